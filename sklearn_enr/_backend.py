@@ -1,0 +1,164 @@
+"""The only place that knows NumPy from Torch from CuPy.
+
+`Backend.xp` is the library itself, for the functions that all three spell alike. The methods
+cover the rest.
+"""
+
+import importlib
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.sparse
+import tensorly as tl
+from numpy.typing import DTypeLike
+from tensorly.cp_tensor import CPTensor
+
+from ._typing import Array, Factors, Tensor
+
+
+@dataclass(frozen=True)
+class Backend:
+    """NumPy, and the defaults for libraries that imitate it."""
+
+    name: ClassVar[str] = "numpy"
+    module: ClassVar[str] = "numpy"
+    device: str | None = None
+
+    @property
+    def xp(self) -> Any:
+        return sys.modules.get(self.module) or importlib.import_module(self.module)
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the Numba kernels can read this backend's arrays."""
+        return self.name == "numpy"
+
+    def send(self, array: Array) -> Tensor:
+        """A host array on this backend's device."""
+        return array
+
+    def fetch(self, tensor: Tensor) -> Array:
+        """A tensor of this backend on the host."""
+        return tensor
+
+    def dtype(self, tensor: Tensor) -> np.dtype:
+        return tensor.dtype
+
+    def cast(self, tensor: Tensor, dtype: DTypeLike) -> Tensor:
+        return tensor.astype(dtype, copy=False)
+
+    def cast_like(self, tensor: Tensor, like: Tensor) -> Tensor:
+        return self.cast(tensor, like.dtype)
+
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Tensor:
+        return self.xp.empty(shape, dtype=dtype)
+
+    def total(self, tensor: Tensor) -> float:
+        """The sum, accumulated in double precision."""
+        return float(tensor.sum(dtype=self.xp.float64))
+
+    def scatter(self, index: Tensor, rows: Tensor, length: int) -> Tensor:
+        """Row i of the result is the sum of the `rows` whose `index` is i."""
+        out = self.xp.zeros((length, *rows.shape[1:]), dtype=rows.dtype)
+        self.xp.add.at(out, index, rows)
+        return out
+
+    def sparse_product(
+        self, values: Tensor, rows: Tensor, columns: Tensor, shape: tuple[int, int]
+    ) -> Callable[[Tensor], Tensor]:
+        """Multiplication by the sparse matrix with these entries."""
+        if self.compiled:
+            return scipy.sparse.coo_array((values, (rows, columns)), shape).tocsr().__matmul__
+        return lambda dense: self.scatter(rows, values[:, None] * dense[columns], shape[0])
+
+    def cp_tensor(self, weights: Array, factors: Factors) -> CPTensor:
+        """A `CPTensor` of this backend's arrays."""
+
+        def build() -> CPTensor:
+            tl.set_backend(self.name, local_threadsafe=True)
+            return CPTensor((self.send(weights), [self.send(factor) for factor in factors]))
+
+        # CPTensor validates with the active backend, and tensorly cannot undo a thread's choice
+        # of one, so a thread of our own makes that choice.
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(build).result()
+
+
+@dataclass(frozen=True)
+class _Torch(Backend):
+    name = "pytorch"
+    module = "torch"
+
+    def send(self, array: Array) -> Tensor:
+        return self.xp.as_tensor(np.require(array, requirements="CW"), device=self.device)
+
+    def fetch(self, tensor: Tensor) -> Array:
+        if tensor.dtype == self.xp.bfloat16:
+            tensor = tensor.float()
+        return tensor.detach().cpu().numpy()
+
+    def dtype(self, tensor: Tensor) -> np.dtype:
+        return np.dtype(str(tensor.dtype).removeprefix("torch.").replace("bfloat16", "float16"))
+
+    def cast(self, tensor: Tensor, dtype: DTypeLike) -> Tensor:
+        return tensor.detach().to(getattr(self.xp, np.dtype(dtype).name))
+
+    def cast_like(self, tensor: Tensor, like: Tensor) -> Tensor:
+        return tensor.detach().to(like.dtype)
+
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Tensor:
+        kind = getattr(self.xp, np.dtype(dtype).name)
+        return self.xp.empty(tuple(shape), dtype=kind, device=self.device)
+
+    def scatter(self, index: Tensor, rows: Tensor, length: int) -> Tensor:
+        return rows.new_zeros((length, *rows.shape[1:])).index_add_(0, index, rows)
+
+
+@dataclass(frozen=True)
+class _CuPy(Backend):
+    name = "cupy"
+    module = "cupy"
+
+    def send(self, array: Array) -> Tensor:
+        return self.xp.asarray(array)
+
+    def fetch(self, tensor: Tensor) -> Array:
+        return self.xp.asnumpy(tensor)
+
+
+NUMPY = Backend()
+_BACKENDS = {kind.name: kind for kind in (Backend, _Torch, _CuPy)}
+
+
+def backend_named(name: str, device: str | None = None) -> Backend:
+    """The backend with tensorly's name for it; "torch" is understood too."""
+    kind = _BACKENDS.get("pytorch" if name == "torch" else name)
+    if kind is None:
+        raise ValueError(f"backend {name!r} is not supported. Use one of {list(_BACKENDS)}.")
+    try:
+        importlib.import_module(kind.module)
+    except ImportError as missing:
+        raise ValueError(
+            f"backend {name!r} needs {kind.module}: install it, or use backend='numpy'."
+        ) from missing
+    return kind(device)
+
+
+def backend_of(array: object) -> Backend:
+    """The backend that owns `array`; NumPy for everything that is not Torch's or CuPy's."""
+    torch, cupy = sys.modules.get("torch"), sys.modules.get("cupy")
+    if torch is not None and isinstance(array, torch.Tensor):
+        return _Torch(str(array.device))
+    if cupy is not None and isinstance(array, cupy.ndarray):
+        return _CuPy()
+    return NUMPY
+
+
+def move(tensor: Tensor, backend: Backend) -> Tensor:
+    """`tensor` on `backend`, untouched if it is there already."""
+    owner = backend_of(tensor)
+    return tensor if owner == backend else backend.send(owner.fetch(tensor))

@@ -1,0 +1,136 @@
+"""What solvers and selection may ask of the data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array, Factors, Tensor
+from .folds import Fold, Sample
+from .loss import Loss
+
+
+@dataclass(frozen=True)
+class Block:
+    """A quadratic that lies above the loss as one mode's factor moves.
+
+    Moving the factor by `step` changes the loss by at most
+    ``-<descent, step> + <step, multiply(step)> / 2``.
+
+    Attributes
+    ----------
+    loss : float
+        The loss before the move. Within a sweep, only the first block's is up to date.
+    descent : ndarray of shape (length of the mode, rank)
+        Minus the gradient.
+    multiply : callable
+        Multiplies each row of its argument by that row's normal matrix.
+    gram : ndarray of shape (rank, rank)
+        The elementwise product of the other modes' Gram matrices.
+    mass : ndarray of shape (length of the mode,)
+        Row i's normal matrix is close to ``mass[i] * gram``.
+    exact : bool
+        Whether it equals ``mass[i] * gram``.
+    """
+
+    loss: float
+    descent: Array
+    multiply: Callable[[Array], Array]
+    gram: Array
+    mass: Array
+    exact: bool = False
+
+
+class Quadratic(NamedTuple):
+    """The parts of a `Block` that need the data, each computed only when called."""
+
+    measure: Callable[[], tuple[float, Array, Array]]
+    """The loss, the descent, and each row's total weight."""
+    multiply: Callable[[Array], Array]
+
+
+class Summary(NamedTuple):
+    """Totals over the observed entries."""
+
+    count: int
+    low: float
+    high: float
+    slice_weights: list[Array]
+
+
+def other_grams(grams: list[Array], mode: int) -> Array:
+    return reduce(np.multiply, grams[:mode] + grams[mode + 1 :])
+
+
+class Observations(ABC):
+    """The observed entries of a tensor. Instances never change."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @abstractmethod
+    def summarize(self) -> Summary: ...
+
+    @abstractmethod
+    def total_loss(self, factors: Factors, loss: Loss) -> float: ...
+
+    @abstractmethod
+    def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
+        """The reweighted least-squares problem for one mode."""
+
+    @abstractmethod
+    def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> "Observations":
+        """The values over `scale`, clipped to within `limit` of zero."""
+
+    @abstractmethod
+    def residual(self, factors: Factors, loss: Loss) -> "Observations":
+        """The same entries, valued at the influence of their residuals."""
+
+    @abstractmethod
+    def sample(self, fold: Fold) -> Sample: ...
+
+    @abstractmethod
+    def without(self, fold: Fold) -> "Observations": ...
+
+    def leading_vectors(self, count: int, seed: int) -> Factors | None:
+        """Bases for modes 1 onwards to start from, or None where random vectors do as well."""
+        return None
+
+    @cached_property
+    def summary(self) -> Summary:
+        return self.summarize()
+
+    @property
+    def count(self) -> int:
+        return self.summary.count
+
+    @cached_property
+    def size(self) -> float:
+        return float(np.prod(self.shape, dtype=float))
+
+    @cached_property
+    def density(self) -> float:
+        """The mean weight over the whole tensor: with no weights, the share observed."""
+        return float(self.summary.slice_weights[0].sum()) / self.size
+
+    def block(self, factors: Factors, mode: int, loss: Loss, gram: Array | None = None) -> Block:
+        if gram is None:
+            gram = other_grams([factor.T @ factor for factor in factors], mode)
+        measure, multiply = self.quadratic(list(factors), mode, loss)
+        value, descent, weights = measure()
+        return Block(value, descent, multiply, gram, weights * (self.shape[mode] / self.size))
+
+    def sweep(self, factors: Factors, loss: Loss) -> Iterator[Block]:
+        """Each mode's block in turn. The caller replaces `factors[mode]` before the next."""
+        grams = [factor.T @ factor for factor in factors]
+        for mode in range(len(factors)):
+            if mode:
+                grams[mode - 1] = factors[mode - 1].T @ factors[mode - 1]
+            yield self.block(factors, mode, loss, other_grams(grams, mode))
+
+
+def rescale(values: Tensor, scale: float, limit: float) -> Tensor:
+    return values / scale if limit == np.inf else values.clip(-limit * scale, limit * scale) / scale

@@ -1,0 +1,250 @@
+"""A whole array with NaN in its gaps, on any backend, by matrix products.
+
+The tensor is read as a matrix whose rows run over the leading modes. Its product with one side's
+Khatri-Rao product serves every mode on the other side.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._backend import Backend
+from .._threads import chunks, run_all, threads_for
+from .._typing import Array, Factors, Tensor
+from .base import Block, Observations, Quadratic, Summary, other_grams, rescale
+from .cp import khatri_rao, squarest_cut
+from .folds import Fold, Sample
+from .loss import Loss
+
+T = TypeVar("T")
+
+
+def fills_in_quickly(summary: Summary, shape: Sequence[int]) -> bool:
+    """Whether so little is missing that filling gaps with the model barely slows a sweep."""
+    size = math.prod(shape)
+    if summary.count < 0.7 * size:
+        return False
+    return all(
+        counts[counts > 0].min() >= 0.4 * size / len(counts) for counts in summary.slice_weights
+    )
+
+
+def _contract(partial: Tensor, side: Sequence[Tensor], position: int, xp: Any) -> Tensor:
+    """Sum a (rows of a side, rank) product over all of that side's modes but one."""
+    if len(side) == 1:
+        return partial
+    rank = partial.shape[1]
+    before, after = side[:position], side[position + 1 :]
+    if after:
+        rest = khatri_rao(after)
+        partial = xp.einsum("ijr,jr->ir", partial.reshape(-1, len(rest), rank), rest)
+    if before:
+        rest = khatri_rao(before)
+        partial = xp.einsum("ijr,ir->jr", partial.reshape(len(rest), -1, rank), rest)
+    return partial
+
+
+class Dense(Observations):
+    """A floating-point tensor in which NaN marks the gaps."""
+
+    def __init__(self, backend: Backend, values: Tensor) -> None:
+        self.backend, self.shape, self.dtype = backend, tuple(values.shape), backend.dtype(values)
+        self.cut = squarest_cut(self.shape)
+        self.matrix = values.reshape(math.prod(self.shape[: self.cut]), -1)
+        n_rows, n_columns = self.matrix.shape
+        # On the host a band of rows should stay in cache between its products.
+        cells = 2**17 if backend.compiled else 2**24
+        n_bands = -(-n_rows // max(cells // n_columns, 32))
+        if backend.compiled and n_rows * n_columns > 2**16:
+            n_bands += n_bands % 2
+        self.bands = chunks(n_rows, -(-n_rows // n_bands))
+
+    def _each_band(self, task: Callable[[slice], T], rank: int = 0) -> list[T]:
+        n_threads = threads_for(self.size * (1 + rank / 20)) if self.backend.compiled else 1
+        return run_all(task, self.bands, n_threads)
+
+    def _mapped(self, task: Callable[[slice], Tensor], dtype: np.dtype, rank: int = 0) -> "Dense":
+        out = self.backend.empty(self.matrix.shape, dtype)
+
+        def fill(band: slice) -> None:
+            out[band] = task(band)
+
+        self._each_band(fill, rank)
+        return Dense(self.backend, out.reshape(self.shape))
+
+    def _sides(self, factors: Sequence[Array]) -> tuple[list[Tensor], list[Tensor]]:
+        sent = [self.backend.send(factor) for factor in factors]
+        return sent[: self.cut], sent[self.cut :]
+
+    def _products(self, factors: Sequence[Array]) -> tuple[Tensor, Tensor]:
+        left, right = self._sides(factors)
+        return khatri_rao(left), khatri_rao(right)
+
+    def _slice_totals(self, matrix: Tensor, mode: int) -> Array:
+        others = tuple(j for j in range(len(self.shape)) if j != mode)
+        return self.backend.fetch(matrix.reshape(self.shape).sum(others)).astype(float)
+
+    def summarize(self) -> Summary:
+        xp = self.backend.xp
+        seen = ~xp.isnan(self.matrix)
+        counts = [self._slice_totals(seen, mode) for mode in range(len(self.shape))]
+
+        def extremes(band: slice) -> tuple[float, float]:
+            low = xp.where(seen[band], self.matrix[band], math.inf).min()
+            return float(low), float(xp.where(seen[band], self.matrix[band], -math.inf).max())
+
+        lows, highs = zip(*self._each_band(extremes), strict=True)
+        return Summary(int(counts[0].sum()), min(lows), max(highs), counts)
+
+    def _band_residual(self, band: slice, model: Tensor) -> tuple[Tensor, Tensor]:
+        """Residuals in double precision, zero in the gaps, and where the gaps are."""
+        gaps = self.backend.xp.isnan(self.matrix[band])
+        residual = self.backend.cast(self.matrix[band], np.float64) - model
+        return self.backend.xp.where(gaps, 0.0, residual), gaps
+
+    def _pull(self, band: slice, model: Tensor, loss: Loss) -> float:
+        """Move `model` in place by the influence of its residuals, and return their loss."""
+        if self.backend.compiled:
+            return loss.pull_model(self.matrix[band], model)
+        losses, influence = loss.evaluate(self._band_residual(band, model)[0], self.backend.xp)
+        model += self.backend.cast_like(influence, model)
+        return self.backend.total(losses)
+
+    def _weigh(self, band: slice, model: Tensor, loss: Loss) -> float:
+        """Replace `model` by the weights that majorize its loss, and return that loss."""
+        if self.backend.compiled:
+            return loss.weigh_model(self.matrix[band], np.empty(0, self.dtype), model)
+        residual, gaps = self._band_residual(band, model)
+        losses, weights = loss.reweigh(residual, self.backend.xp)
+        model[...] = self.backend.xp.where(gaps, 0.0, weights)
+        return self.backend.total(losses)
+
+    def total_loss(self, factors: Factors, loss: Loss) -> float:
+        left, right = self._products(factors)
+        losses = self._each_band(lambda b: self._pull(b, left[b] @ right.T, loss), left.shape[1])
+        return sum(losses)
+
+    def _project(
+        self, factors: Factors, mode: int, change: Callable[[slice, Tensor], Tensor]
+    ) -> Array:
+        """The MTTKRP of the tensor that `change` makes of the model, a band at a time."""
+        xp, sides = self.backend.xp, self._sides(factors)
+        left, right = map(khatri_rao, sides)
+
+        def task(band: slice) -> Tensor:
+            changed = change(band, left[band] @ right.T)
+            return changed @ right if mode < self.cut else changed.T @ left[band]
+
+        parts = self._each_band(task, left.shape[1])
+        if mode < self.cut:
+            return self.backend.fetch(_contract(xp.concatenate(parts), sides[0], mode, xp))
+        return self.backend.fetch(_contract(sum(parts), sides[1], mode - self.cut, xp))
+
+    def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
+        xp, weights = self.backend.xp, self.backend.empty(self.matrix.shape, self.dtype)
+        losses: dict[int, float] = {}
+
+        def weigh(band: slice, model: Tensor) -> Tensor:
+            residual = self.matrix[band] - model
+            losses[band.start] = self._weigh(band, model, loss)
+            weights[band] = model
+            return xp.where(model > 0, model * residual, 0.0)
+
+        descent = self._project(factors, mode, weigh)
+
+        def multiply(step: Array) -> Array:
+            moved = [*factors[:mode], step, *factors[mode + 1 :]]
+            return self._project(moved, mode, lambda band, model: model * weights[band])
+
+        value = math.fsum(losses.values())
+        return Quadratic(lambda: (value, descent, self._slice_totals(weights, mode)), multiply)
+
+    @cached_property
+    def _fills_in(self) -> bool:
+        return fills_in_quickly(self.summary, self.shape)
+
+    def sweep(self, factors: Factors, loss: Loss) -> Iterator[Block]:
+        """Fit every mode to one target: the model, moved by the influence of its residuals.
+
+        Squared distance from the target majorizes the loss and has no gaps, so all the rows of a
+        mode share one normal matrix, and a sweep is three matrix products whatever the order.
+        """
+        if not self._fills_in:
+            yield from super().sweep(factors, loss)
+            return
+        backend, rank = self.backend, factors[0].shape[1]
+        left, right = self._products(factors)
+        target = backend.empty(self.matrix.shape, self.dtype)
+        partial = backend.empty(left.shape, self.dtype)
+
+        def aim(band: slice) -> float:
+            backend.xp.matmul(left[band], right.T, out=target[band])
+            value = self._pull(band, target[band], loss)
+            backend.xp.matmul(target[band], right, out=partial[band])
+            return value
+
+        value = sum(self._each_band(aim, rank))
+        grams = [factor.T @ factor for factor in factors]
+        for mode in range(len(factors)):
+            if mode:
+                grams[mode - 1] = factors[mode - 1].T @ factors[mode - 1]
+            sides = self._sides(factors)
+            if mode == self.cut:
+                partial = self._transposed_product(target, khatri_rao(sides[0]))
+            side, position = (sides[0], mode) if mode < self.cut else (sides[1], mode - self.cut)
+            gram = other_grams(grams, mode)
+            descent = backend.fetch(_contract(partial, side, position, backend.xp))
+            descent = descent - factors[mode] @ gram
+            yield Block(value, descent, gram.__rmatmul__, gram, np.ones(len(descent)), exact=True)
+
+    def _transposed_product(self, matrix: Tensor, left: Tensor) -> Tensor:
+        """`matrix.T @ left`, shared out along the longer side so that the pieces stay small."""
+        rank, n_columns = left.shape[1], matrix.shape[1]
+        if len(matrix) > n_columns or not self.backend.compiled:
+            return sum(self._each_band(lambda band: matrix[band].T @ left[band], rank))
+        strips = chunks(n_columns, -(-n_columns // len(self.bands)))
+        n_threads = threads_for(self.size * rank / 40)
+        return np.concatenate(run_all(lambda part: matrix[:, part].T @ left, strips, n_threads))
+
+    def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> "Dense":
+        cast = self.backend.cast
+        return self._mapped(lambda b: rescale(cast(self.matrix[b], np.float64), scale, limit), dtype)
+
+    def residual(self, factors: Factors, loss: Loss) -> "Dense":
+        xp, (left, right) = self.backend.xp, self._products(factors)
+
+        def influence(band: slice) -> Tensor:
+            residual, gaps = self._band_residual(band, left[band] @ right.T)
+            return xp.where(gaps, math.nan, loss.evaluate(residual, xp)[1])
+
+        return self._mapped(influence, self.dtype, left.shape[1])
+
+    def _membership(self, fold: Fold) -> Callable[[slice], Tensor]:
+        def outer_sum(tables: Sequence[Tensor]) -> Tensor:
+            total = tables[0]
+            for table in tables[1:]:
+                total = (total[:, None] + table[None, :]).reshape(-1)
+            return total
+
+        tables = fold.tables(self.shape, self.backend)
+        rows, columns = outer_sum(tables[: self.cut]), outer_sum(tables[self.cut :])
+        return lambda band: fold.holds(rows[band][:, None] + columns[None, :])
+
+    def sample(self, fold: Fold) -> Sample:
+        xp, fetch, members = self.backend.xp, self.backend.fetch, self._membership(fold)
+
+        def pick(band: slice) -> Sample:
+            values = self.matrix[band].reshape(-1)
+            chosen = xp.where(members(band).reshape(-1) & ~xp.isnan(values))[0]
+            flat = fetch(chosen) + band.start * self.matrix.shape[1]
+            indices = np.stack(np.unravel_index(flat, self.shape), axis=1)
+            return Sample(indices, fetch(values[chosen]).astype(float), np.ones(len(flat)))
+
+        return Sample.join(self._each_band(pick))
+
+    def without(self, fold: Fold) -> "Dense":
+        members, where = self._membership(fold), self.backend.xp.where
+        return self._mapped(lambda b: where(members(b), math.nan, self.matrix[b]), self.dtype)

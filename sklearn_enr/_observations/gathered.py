@@ -1,0 +1,137 @@
+"""A list of entries on any backend, by gather and scatter.
+
+This is also the readable reference for the compiled kernels in `entries.py`.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Self
+
+import numpy as np
+
+from .._backend import Backend
+from .._threads import chunks
+from .._typing import Array, Factors, Tensor
+from . import spectral
+from .base import Observations, Quadratic, Summary, rescale
+from .folds import Fold, Sample
+from .loss import Loss
+
+_CHUNK_CELLS = 2**22
+
+
+class Gathered(Observations):
+    """Entries as one index column a mode, their values, and optionally their weights."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        shape: Sequence[int],
+        columns: Sequence[Tensor],
+        values: Tensor,
+        weights: Tensor | None = None,
+    ) -> None:
+        self.backend, self.shape, self.dtype = backend, tuple(shape), backend.dtype(values)
+        self.columns, self.values = list(columns), values
+        self.weights = None if weights is None else backend.cast_like(weights, values)
+
+    def summarize(self) -> Summary:
+        backend, count = self.backend, len(self.values)
+        if not count:
+            return Summary(0, np.inf, -np.inf, [np.zeros(length) for length in self.shape])
+        totals = [
+            backend.fetch(backend.xp.bincount(column, weights=self.weights, minlength=length))
+            for column, length in zip(self.columns, self.shape, strict=True)
+        ]
+        low, high = float(self.values.min()), float(self.values.max())
+        return Summary(count, low, high, [total.astype(float) for total in totals])
+
+    def _designs(self, factors: Sequence[Tensor], mode: int) -> Iterator[tuple[slice, Tensor]]:
+        """For each chunk of entries, the product of their rows in every other mode."""
+        others = [j for j in range(len(factors)) if j != mode]
+        for part in chunks(len(self.values), _CHUNK_CELLS // max(factors[0].shape[1], 1)):
+            design = factors[others[0]][self.columns[others[0]][part]]
+            for j in others[1:]:
+                design = design * factors[j][self.columns[j][part]]
+            yield part, design
+
+    def _residuals(self, factors: Factors) -> Tensor:
+        sent = [self.backend.send(factor) for factor in factors]
+        model = self.backend.xp.zeros_like(self.values)
+        for part, design in self._designs(sent, 0):
+            model[part] = (design * sent[0][self.columns[0][part]]).sum(1)
+        return self._subtract(self.values, model)
+
+    def _subtract(self, values: Tensor, model: Tensor) -> Tensor:
+        # In single precision a huge outlier would swallow the model's value.
+        return self.backend.cast(values, np.float64) - model
+
+    def _weighted_total(self, losses: Tensor) -> float:
+        return self.backend.total(losses if self.weights is None else losses * self.weights)
+
+    def total_loss(self, factors: Factors, loss: Loss) -> float:
+        return self._weighted_total(loss.evaluate(self._residuals(factors), self.backend.xp)[0])
+
+    def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
+        backend, index, length = self.backend, self.columns[mode], self.shape[mode]
+        sent = [backend.send(factor) for factor in factors]
+        residuals = self._residuals(factors)
+        losses, weights = loss.reweigh(residuals, backend.xp)
+        weights = weights if self.weights is None else weights * self.weights
+        pulls, weights = backend.cast(weights * residuals, self.dtype), backend.cast(weights, self.dtype)
+
+        def project(rows: Tensor | None) -> Array:
+            total = backend.xp.zeros_like(sent[mode])
+            for part, design in self._designs(sent, mode):
+                if rows is None:
+                    pull = pulls[part]
+                else:
+                    pull = weights[part] * (design * rows[index[part]]).sum(1)
+                total += backend.scatter(index[part], pull[:, None] * design, length)
+            return backend.fetch(total)
+
+        def measure() -> tuple[float, Array, Array]:
+            totals = backend.fetch(backend.scatter(index, weights, length))
+            return self._weighted_total(losses), project(None), totals
+
+        return Quadratic(measure, lambda rows: project(backend.send(rows)))
+
+    def _revalued(self, values: Tensor) -> Self:
+        return type(self)(self.backend, self.shape, self.columns, values, self.weights)
+
+    def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> Self:
+        values = rescale(self.backend.cast(self.values, np.float64), scale, limit)
+        return self._revalued(self.backend.cast(values, dtype))
+
+    def residual(self, factors: Factors, loss: Loss) -> Self:
+        influence = loss.evaluate(self._residuals(factors), self.backend.xp)[1]
+        return self._revalued(self.backend.cast(influence, self.dtype))
+
+    def _members(self, fold: Fold) -> Tensor:
+        tables = fold.tables(self.shape, self.backend)
+        members = self.values != self.values
+        for part in chunks(len(members), 2**18):
+            pairs = zip(tables, self.columns, strict=True)
+            members[part] = fold.holds(sum(table[column[part]] for table, column in pairs))
+        return members
+
+    def _take(self, which: Tensor) -> Self:
+        columns = [column[which] for column in self.columns]
+        weights = None if self.weights is None else self.weights[which]
+        return type(self)(self.backend, self.shape, columns, self.values[which], weights)
+
+    def within(self, fold: Fold) -> Self:
+        return self if fold.share >= 1 else self._take(self._members(fold))
+
+    def without(self, fold: Fold) -> Self:
+        return self._take(~self._members(fold))
+
+    def sample(self, fold: Fold) -> Sample:
+        part, fetch = self.within(fold), self.backend.fetch
+        indices = np.stack([fetch(column) for column in part.columns], axis=1).astype(np.int64)
+        weights = np.ones(len(indices)) if part.weights is None else fetch(part.weights)
+        return Sample(indices, fetch(part.values).astype(float), weights.astype(float))
+
+    def leading_vectors(self, count: int, seed: int) -> Factors | None:
+        part = self.within(spectral.spectral_fold(self.shape, len(self.values), seed))
+        values = part.values if part.weights is None else part.values * part.weights
+        return spectral.leading_vectors(self.backend, part.columns, values, self.shape, count, seed)

@@ -1,0 +1,159 @@
+"""The loss on one residual, with the outlier minimized out.
+
+    loss(r) = min over e of (r - e)^2 / 2 + weight |e|^exponent
+
+The minimizing e is the outlier. It is zero up to a threshold, and r - e is the loss's derivative,
+here called the influence. With exponent 1 this is Huber's loss.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._threads import compiled
+from .._typing import Array, Tensor
+
+_NEWTON_STEPS = 3
+_PIECE = 1024
+
+
+def _unit_threshold(exponent: float) -> float:
+    """The residual at which an outlier first pays, for weight 1."""
+    if exponent == 1:
+        return 1.0
+    jump = (2 * (1 - exponent)) ** (1 / (2 - exponent))
+    return jump + exponent * jump ** (exponent - 1)
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Squared error up to `threshold`, and the outlier penalty beyond."""
+
+    threshold: float = math.inf
+    exponent: float = 1.0
+
+    @classmethod
+    def from_weight(cls, weight: float, exponent: float) -> "Loss":
+        return cls(_unit_threshold(exponent) * weight ** (1 / (2 - exponent)), exponent)
+
+    @property
+    def robust(self) -> bool:
+        return self.threshold < math.inf
+
+    @property
+    def weight(self) -> float:
+        return (self.threshold / _unit_threshold(self.exponent)) ** (2 - self.exponent)
+
+    def evaluate(self, residual: Tensor, xp: Any = np) -> tuple[Tensor, Tensor]:
+        """The loss and the influence of each residual."""
+        if not self.robust:
+            return 0.5 * residual * residual, residual
+        weight, q = self.weight, self.exponent
+        size = abs(residual)
+        beyond = xp.clip(size, self.threshold, None)
+        outlier = beyond - weight if q == 1 else beyond
+        # Newton's method on e + weight q e^(q - 1) = |r|, which is convex in e.
+        for _ in range(0 if q == 1 else _NEWTON_STEPS):
+            pull = weight * q * outlier ** (q - 1)
+            outlier = outlier - (outlier + pull - beyond) / (1 + (q - 1) * pull / outlier)
+        power = xp.ones_like(outlier) if q == 1 else outlier ** (q - 1)
+        pull, inside = weight * q * power, size <= self.threshold
+        kept = xp.where(inside, size, pull)
+        penalty = xp.where(inside, 0.0, weight * power * outlier)
+        return 0.5 * kept * kept + penalty, xp.sign(residual) * kept
+
+    def reweigh(self, residual: Tensor, xp: Any = np) -> tuple[Tensor, Tensor]:
+        """The loss, and the w for which w r^2 / 2 plus a constant majorizes it at `residual`."""
+        values, influence = self.evaluate(residual, xp)
+        inside = abs(residual) <= self.threshold
+        return values, xp.where(inside, 1.0, influence / xp.where(inside, 1.0, residual))
+
+    def pull_model(self, values: Array, model: Array) -> float:
+        """Add each residual's influence to `model` in place, and return the summed loss.
+
+        This is `evaluate` fused with the residual, for contiguous NumPy arrays with NaN gaps.
+        """
+        nothing = np.empty(0, model.dtype)
+        return self._fused(values, nothing, model, False)
+
+    def weigh_model(self, values: Array, weights: Array, model: Array) -> float:
+        """Replace `model` by `reweigh`'s weights times `weights`, and return the summed loss.
+
+        Empty `weights` stand for ones, and a gap gets weight zero.
+        """
+        return self._fused(values, weights, model, True)
+
+    def _fused(self, values: Array, weights: Array, model: Array, weigh: bool) -> float:
+        shape = self.threshold, self.weight, self.exponent
+        return _fused(values.reshape(-1), weights, model.reshape(-1), *shape, weigh)
+
+
+@compiled
+def _fused(
+    values: Array,
+    weights: Array,
+    model: Array,
+    threshold: float,
+    weight: float,
+    q: float,
+    weigh: bool,
+) -> float:
+    # Short loops over a piece that stays in cache, so that each of them vectorizes.
+    total = 0.0
+    residuals, pulls, losses = np.empty(_PIECE), np.empty(_PIECE), np.empty(_PIECE)
+    flagged, sizes, outliers = np.empty(_PIECE + 1, np.uint32), np.empty(_PIECE), np.empty(_PIECE)
+    for start in range(0, len(values), _PIECE):
+        given, out = values[start : start + _PIECE], model[start : start + _PIECE]
+        for t in range(len(given)):
+            residual = np.float64(given[t]) - out[t]
+            residuals[t] = residual = residual if residual == residual else 0.0
+            pulls[t] = pull = min(max(residual, -threshold), threshold)
+            losses[t] = pull * (residual - 0.5 * pull)
+        if q < 1:
+            count = 0
+            for t in range(len(given)):
+                flagged[count] = t
+                count += abs(residuals[t]) > threshold
+            for k in range(count):
+                outliers[k] = sizes[k] = abs(residuals[flagged[k]])
+            _shrink(sizes[:count], outliers[:count], weight, q)
+            for k in range(count):
+                t, pull = flagged[k], sizes[k]
+                pulls[t] = math.copysign(pull, residuals[t])
+                losses[t] = pull * (0.5 * pull + outliers[k] / q)
+        if weigh:
+            for t in range(len(given)):
+                ratio = pulls[t] / residuals[t] if abs(residuals[t]) > threshold else 1.0
+                out[t] = ratio if given[t] == given[t] else 0.0
+        else:
+            for t in range(len(given)):
+                out[t] += pulls[t]
+        for t, factor in enumerate(weights[start : start + _PIECE]):
+            out[t] *= factor
+            losses[t] *= factor
+        for t in range(len(given)):
+            total += losses[t]
+    return total
+
+
+@compiled
+def _shrink(sizes: Array, outliers: Array, weight: float, q: float) -> None:
+    """Newton's method from `outliers` = `sizes`. `sizes` ends as the influences."""
+    pulls = np.empty(len(sizes))
+    for step in range(_NEWTON_STEPS + 1):
+        if q == 0.5:
+            for k in range(len(sizes)):
+                pulls[k] = 0.5 * weight / math.sqrt(outliers[k])
+        else:
+            for k in range(len(sizes)):
+                pulls[k] = q * weight * outliers[k] ** (q - 1)
+        for k in range(len(sizes) if step < _NEWTON_STEPS else 0):
+            excess = outliers[k] + pulls[k] - sizes[k]
+            outliers[k] -= outliers[k] * excess / (outliers[k] + (q - 1) * pulls[k])
+    for k in range(len(sizes)):
+        sizes[k] = pulls[k]
+
+
+SQUARED = Loss()
