@@ -1,0 +1,22 @@
+"""Algorithms that minimize the objective at a given penalty."""
+
+from .._observations import Block
+from ._admm import ADMM
+from ._als import ALS
+from ._base import Solution, Solver
+from ._bcde import BCDE
+from ._direct_schatten import DirectSchatten
+from ._lbfgs import LBFGS
+from ._problem import Problem
+
+__all__ = [
+    "ADMM",
+    "ALS",
+    "BCDE",
+    "LBFGS",
+    "Block",
+    "DirectSchatten",
+    "Problem",
+    "Solution",
+    "Solver",
+]

@@ -1,0 +1,112 @@
+"""Reweighted alternating least squares."""
+
+from collections.abc import Iterator
+from itertools import chain
+
+import numpy as np
+
+from .._checks import check_flag, check_integer
+from .._observations import Block
+from .._typing import Array, Factors
+from ._base import Solver
+from ._penalty import column_norms, keep_columns, scale_columns
+from ._problem import Problem
+from ._rows import improve_rows
+
+# A component that shrinks under this much strain is tried without.
+_DOOMED = 10.0
+
+
+class ALS(Solver):
+    """Reweighted alternating least squares: the default, and the fastest.
+
+    The penalty is majorized by a ridge on each component, so that a mode's update is one ridge
+    problem a row, which a few preconditioned conjugate-gradient steps improve in
+    O(entries x rank). After each sweep the components are balanced, dead ones are dropped, and
+    an extrapolation is kept if it lowers the objective. It handles every option.
+
+    Parameters
+    ----------
+    inner_steps : int, default=2
+        Conjugate-gradient steps in each update.
+    extrapolate : bool, default=True
+        Whether to try extrapolating along each sweep's move.
+
+    Examples
+    --------
+    >>> from sklearn_enr import ENRCompleter, datasets, solvers
+    >>> X, _ = datasets.make_completion((20, 20, 20), rank=3, random_state=0)
+    >>> ENRCompleter(solver=solvers.ALS(inner_steps=3), random_state=0).fit(X).rank_
+    3
+    """
+
+    def __init__(self, inner_steps: int = 2, extrapolate: bool = True) -> None:
+        self.inner_steps = inner_steps
+        self.extrapolate = extrapolate
+
+    def check(self, problem: Problem) -> None:
+        check_integer("inner_steps", self.inner_steps)
+        check_flag("extrapolate", self.extrapolate)
+
+    def iterate(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
+        # A sweep's first block gives the loss where it starts, so testing a candidate is free
+        # unless it fails. `bound` is at least the objective of `settled`, the last sweep's result.
+        penalty = problem._penalty
+        settled = candidate = origin = factors
+        bound, momentum = np.inf, 0.3
+        while candidate[0].size:
+            moving = list(candidate)
+            blocks, norms = problem.sweep(moving), penalty.norms(candidate)
+            first = next(blocks)
+            objective = first.loss + float(penalty.costs(norms).sum())
+            if candidate is not settled and not objective <= bound:
+                candidate = origin = settled
+                momentum /= 2
+                continue
+            if bound < np.inf:
+                yield candidate, objective
+            sizes = norms.prod(axis=0)
+            loss = first.loss + self._sweep(problem, chain([first], blocks), moving, norms)
+
+            keep, scales = problem._balancing(norms)
+            settled, norms = scale_columns(keep_columns(moving, keep), scales), norms[:, keep]
+            bound = loss + penalty.least_cost(norms)
+            alive = (problem._strain(norms) < _DOOMED) | (norms.prod(axis=0) > 0.95 * sizes[keep])
+            alive |= not alive.any()
+            before = keep_columns(keep_columns(origin, keep), alive)
+            candidate = origin = keep_columns(settled, alive)
+            if self.extrapolate:
+                origin, candidate = self._leap(problem, origin, before, momentum)
+                momentum = min(0.95, 0.1 + momentum * 1.05)
+        yield candidate, problem.objective(candidate)
+
+    def _sweep(
+        self, problem: Problem, blocks: Iterator[Block], factors: Factors, norms: Array
+    ) -> float:
+        """Update `factors` and their `norms`, and return a bound on the loss's change."""
+        total = 0.0
+        for mode, block in enumerate(blocks):
+            smoothness = problem.smoothness[mode]
+            factors[mode], change = improve_rows(
+                block,
+                factors[mode],
+                problem._penalty.ridge(norms, mode),
+                1 if block.exact and not problem.nonnegative else self.inner_steps,
+                smoothness=smoothness,
+                nonnegative=problem.nonnegative,
+            )
+            norms[mode] = column_norms(factors[mode], smoothness)
+            total += change
+        return total
+
+    def _leap(
+        self, problem: Problem, new: Factors, old: Factors, momentum: float
+    ) -> tuple[Factors, Factors]:
+        """`new`, and a balanced point beyond it on the line from `old`, with the same columns."""
+        leap = [a + momentum * (a - b) for a, b in zip(new, old, strict=True)]
+        if problem.nonnegative:
+            leap = [np.maximum(factor, 0, out=factor) for factor in leap]
+        keep, scales = problem._balancing(problem._penalty.norms(leap))
+        if not keep.any():
+            return new, new
+        return keep_columns(new, keep), scale_columns(keep_columns(leap, keep), scales)

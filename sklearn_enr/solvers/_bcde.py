@@ -1,0 +1,75 @@
+"""Block coordinate descent with extrapolation."""
+
+import numpy as np
+
+from .._checks import check_choice
+from .._observations.base import other_grams
+from .._typing import Array, Factors
+from ._base import refuse_structure
+from ._penalty import column_norms, keep_columns, scale_columns
+from ._problem import Problem
+from ._proximal import Blocks, ProximalBlocks
+
+_REWEIGHTINGS = 10
+
+
+class BCDE(ProximalBlocks):
+    """Block coordinate descent with extrapolation (Algorithm 2 of the paper).
+
+    Each mode takes one proximal gradient step from an extrapolated point. The step constant is
+    estimated from the share of entries observed, and doubles when the objective rises. Columns
+    that the prox sets to zero are removed. Smooth modes are not supported.
+
+    Parameters
+    ----------
+    step_scale : float, default=1.0
+        The factor on the estimated step constant. Larger means shorter steps.
+    damping : float in [0, 1], default=0.95
+        The factor on the extrapolation.
+    inner : {"prox", "reweighted"}, default="prox"
+        The exact prox, or the paper's iteratively reweighted approximation (Algorithm 1).
+
+    Examples
+    --------
+    >>> from sklearn_enr import ENRCompleter, datasets, solvers
+    >>> X, _ = datasets.make_completion((20, 20, 20), rank=3, random_state=0)
+    >>> ENRCompleter(solver=solvers.BCDE(inner="reweighted"), random_state=0).fit(X).rank_
+    3
+    """
+
+    def __init__(self, step_scale: float = 1.0, damping: float = 0.95, inner: str = "prox") -> None:
+        self.step_scale = step_scale
+        self.damping = damping
+        self.inner = inner
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        check_choice("inner", self.inner, ["prox", "reweighted"])
+        refuse_structure(self, problem, nonnegative=False)
+
+    def _split(self, factors: Factors) -> Blocks:
+        return factors
+
+    def _join(self, problem: Problem, blocks: Blocks) -> Factors:
+        return problem.balance(blocks)
+
+    def _curvature(self, blocks: Blocks, which: int) -> Array:
+        return other_grams([block.T @ block for block in blocks], which)
+
+    def _step(self, problem: Problem, blocks: Blocks, which: int, length: float) -> Array:
+        target = blocks[which] + length * problem.block(blocks, which).descent
+        if self.inner == "prox":
+            return problem.prox(target, length, which)
+        if problem.nonnegative:
+            target = np.maximum(target, 0)
+        norms, shrink = column_norms(target), np.ones(target.shape[1])
+        for _ in range(_REWEIGHTINGS):
+            shrink = 1 / (1 + length * problem._penalty.reweight(shrink * norms + 1e-10, which))
+        return target * shrink.astype(target.dtype)
+
+    def _tidy(self, problem: Problem, blocks: Blocks, earlier: Blocks) -> tuple[Blocks, Blocks]:
+        keep, scales = problem._balancing(problem._penalty.norms(blocks))
+        return (
+            scale_columns(keep_columns(blocks, keep), scales),
+            scale_columns(keep_columns(earlier, keep), scales),
+        )

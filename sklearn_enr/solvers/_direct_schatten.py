@@ -1,0 +1,78 @@
+"""The Schatten-p quasi-norm minimized directly."""
+
+from functools import reduce
+
+import numpy as np
+
+from .._typing import Array, Factors
+from ..regularizers import ModePowers
+from ._base import refuse_structure
+from ._penalty import column_norms, keep_columns
+from ._problem import Problem
+from ._proximal import Blocks, ProximalBlocks
+
+
+class DirectSchatten(ProximalBlocks):
+    """The paper's comparison method: unit vectors, and a penalty on explicit weights.
+
+    Each mode takes a gradient step and is projected back to unit columns; then the weights take
+    a proximal step on the sum of their p-th powers. Small components move slowly, so it needs
+    more iterations than the others. It needs a regularizer that is a power, and supports neither
+    smooth modes nor non-negative factors.
+
+    Parameters
+    ----------
+    step_scale : float, default=1.0
+        The factor on the estimated step constant. Larger means shorter steps.
+    damping : float in [0, 1], default=0.95
+        The factor on the extrapolation.
+
+    Examples
+    --------
+    >>> from sklearn_enr import ENRCompleter, datasets
+    >>> X, _ = datasets.make_completion((20, 20, 20), rank=3, random_state=0)
+    >>> ENRCompleter(solver="direct_schatten", random_state=0).fit(X).rank_
+    3
+    """
+
+    def __init__(self, step_scale: float = 1.0, damping: float = 0.95) -> None:
+        self.step_scale = step_scale
+        self.damping = damping
+
+    def check(self, problem: Problem) -> None:
+        super().check(problem)
+        refuse_structure(self, problem)
+        if np.isnan(problem.regularizer.schatten_p(len(problem.shape))):
+            raise ValueError(
+                f"DirectSchatten needs a power of the sizes, and {problem.regularizer!r} is not "
+                "one. Use solver='als'."
+            )
+
+    # The blocks are each mode's unit vectors, then the weights as a matrix of one row.
+    def _split(self, factors: Factors) -> Blocks:
+        norms = np.array([column_norms(factor) for factor in factors], factors[0].dtype)
+        return [*map(np.divide, factors, norms), norms.prod(axis=0, keepdims=True)]
+
+    def _join(self, problem: Problem, blocks: Blocks) -> Factors:
+        return problem.balance([blocks[0] * blocks[-1], *blocks[1:-1]])
+
+    def _curvature(self, blocks: Blocks, which: int) -> Array:
+        return reduce(np.multiply, [b.T @ b for k, b in enumerate(blocks) if k != which])
+
+    def _step(self, problem: Problem, blocks: Blocks, which: int, length: float) -> Array:
+        *factors, weights = blocks
+        mode = which % len(factors)
+        factors[mode] = factors[mode] * weights
+        descent = problem.block(factors, mode).descent
+        if which < len(factors):
+            target = blocks[which] + length * descent * weights
+            return target / np.maximum(column_norms(target), 1e-30).astype(target.dtype)
+        target = weights[0] + length * (descent * blocks[mode]).sum(axis=0)
+        # A tensor of order one whose only exponent is p is penalized by |weight|^p.
+        power = ModePowers([problem.regularizer.schatten_p(len(factors))])
+        sizes = power.prox(abs(target).astype(float), length * problem._penalty.weight, 0, 1)
+        return np.copysign(sizes, target).astype(target.dtype)[None]
+
+    def _tidy(self, problem: Problem, blocks: Blocks, earlier: Blocks) -> tuple[Blocks, Blocks]:
+        keep = blocks[-1][0] != 0
+        return keep_columns(blocks, keep), keep_columns(earlier, keep)

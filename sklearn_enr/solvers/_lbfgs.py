@@ -1,0 +1,104 @@
+"""Limited-memory BFGS on all factors at once."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import Bounds, OptimizeResult, minimize
+
+from .._checks import check_integer
+from .._typing import Array, Factors
+from ._base import Solver
+from ._penalty import keep_columns
+from ._problem import Problem
+
+# Under this much strain a column is vanishing, and the penalty's kink would stall the search.
+_VANISHING = 10.0
+
+
+class LBFGS(Solver):
+    """SciPy's L-BFGS-B on all factors at once (Algorithm 3 of the paper).
+
+    The penalty has a kink at zero, so the search runs in rounds. Between rounds, vanishing
+    columns are removed, the rest are balanced, and the variables are rescaled by their curvature.
+    It handles every option.
+
+    Parameters
+    ----------
+    memory : int, default=10
+        How many steps make up the curvature estimate.
+    restart_every : int, default=20
+        The most iterations in a round.
+
+    Examples
+    --------
+    >>> from sklearn_enr import ENRCompleter, datasets
+    >>> X, _ = datasets.make_completion((20, 20, 20), rank=3, random_state=0)
+    >>> ENRCompleter(solver="lbfgs", random_state=0).fit(X).rank_
+    3
+    """
+
+    def __init__(self, memory: int = 10, restart_every: int = 20) -> None:
+        self.memory = memory
+        self.restart_every = restart_every
+
+    def check(self, problem: Problem) -> None:
+        check_integer("memory", self.memory)
+        check_integer("restart_every", self.restart_every)
+
+    def iterate(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
+        objective = problem.objective(factors)
+        while factors[0].size:
+            before = objective
+            for moved, value in self._round(problem, factors):
+                factors = problem.balance(moved)
+                if factors[0].size == moved[0].size:
+                    objective = value - problem.penalty(moved) + problem.penalty(factors)
+                else:
+                    objective = problem.objective(factors)
+                yield factors, objective
+            strain = problem._strain(problem._penalty.norms(factors))
+            for limit in (_VANISHING, _VANISHING**2):
+                pruned = keep_columns(factors, strain < limit)
+                if pruned is not factors and (value := problem.objective(pruned)) <= objective:
+                    factors, objective = pruned, value
+                    yield factors, objective
+                    break
+            if objective >= before:
+                return
+
+    def _round(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
+        """The iterates of one run of L-BFGS-B, which ends early if a column starts to vanish."""
+        penalty, dtype = problem._penalty, factors[0].dtype
+        norms, cuts = penalty.norms(factors), np.cumsum([factor.size for factor in factors])[:-1]
+        curvatures = [
+            np.outer(block.mass, block.gram.diagonal())
+            + penalty.ridge(norms, mode) * (1 + 2 * problem.smoothness[mode])
+            for mode, block in enumerate(problem.sweep(factors))
+        ]
+        scales = np.sqrt(np.concatenate(curvatures, axis=None) + 1e-30)
+        sound = problem._strain(norms) < _VANISHING
+        iterates: list[tuple[Factors, float]] = []
+
+        def unpack(point: Array) -> Factors:
+            pieces = np.split((point / scales).astype(dtype), cuts)
+            return [piece.reshape(-1, norms.shape[1]) for piece in pieces]
+
+        def evaluate(point: Array) -> tuple[float, Array]:
+            objective, gradients = problem.gradient(unpack(point))
+            return objective, np.concatenate(gradients, axis=None) / scales
+
+        def record(intermediate_result: OptimizeResult) -> None:
+            iterates.append((unpack(intermediate_result.x), intermediate_result.fun))
+            if (problem._strain(penalty.norms(iterates[-1][0]))[sound] > _VANISHING).any():
+                raise StopIteration
+
+        minimize(
+            evaluate,
+            np.concatenate(factors, axis=None) * scales,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=Bounds(0, np.inf) if problem.nonnegative else None,
+            callback=record,
+            options={"maxcor": self.memory, "maxiter": self.restart_every, "ftol": 0, "gtol": 0},
+        )
+        return iter(iterates)

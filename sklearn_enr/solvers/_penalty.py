@@ -1,0 +1,100 @@
+"""A regularizer at a given weight, applied to factors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._typing import Array, Factors
+from ..regularizers import Regularizer
+
+
+def smoothed(factor: Array, strength: float) -> Array:
+    """(I + strength D'D) factor, for first differences D: half the squared norms' gradient."""
+    if not strength:
+        return factor
+    differences = strength * (factor[1:] - factor[:-1])
+    result = factor.copy()
+    result[1:] += differences
+    result[:-1] -= differences
+    return result
+
+
+def column_norms(factor: Array, strength: float = 0) -> Array:
+    """The square roots of ||x||^2 + strength ||Dx||^2."""
+    squares = np.einsum("ir,ir->r", factor, factor).astype(float)
+    if strength:
+        differences = factor[1:] - factor[:-1]
+        squares += strength * np.einsum("ir,ir->r", differences, differences)
+    return np.sqrt(squares)
+
+
+def keep_columns(factors: Factors, keep: Array) -> Factors:
+    return factors if keep.all() else [factor.compress(keep, axis=1) for factor in factors]
+
+
+def scale_columns(factors: Factors, scales: Array) -> Factors:
+    scales = scales.astype(factors[0].dtype)
+    return [factor * scale for factor, scale in zip(factors, scales, strict=True)]
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """alpha R for data that have been divided by `scale`, in the units of their squared error.
+
+    A power's scale folds into `weight`. Any other regularizer sees norms in the data's units.
+    """
+
+    regularizer: Regularizer
+    weight: float
+    smoothness: tuple[float, ...]
+    scale: float = 1.0
+
+    @property
+    def order(self) -> int:
+        return len(self.smoothness)
+
+    @cached_property
+    def _is_power(self) -> bool:
+        return not np.isnan(self.regularizer.schatten_p(self.order))
+
+    @cached_property
+    def _unit(self) -> float:
+        return 1.0 if self._is_power else self.scale ** (1 / self.order)
+
+    @property
+    def log_alpha_per_weight(self) -> float:
+        p = self.regularizer.schatten_p(self.order) if self._is_power else 0
+        return (2 - p) * np.log(self.scale)
+
+    def norms(self, factors: Factors) -> Array:
+        return np.array([column_norms(*pair) for pair in zip(factors, self.smoothness, strict=True)])
+
+    def costs(self, norms: Array) -> Array:
+        """Each component's penalty, from its (order, rank) norms."""
+        value, norms = self.regularizer.value, norms * self._unit
+        return self.weight * sum(value(norms[j], j, self.order) for j in range(self.order))
+
+    def balanced(self, sizes: Array) -> Array:
+        return self.regularizer.balance(sizes * self._unit**self.order, self.order) / self._unit
+
+    def least_cost(self, norms: Array) -> float:
+        """The whole penalty once the components are balanced."""
+        return float(self.costs(self.balanced(norms.prod(axis=0))).sum())
+
+    def reweight(self, norms: Array, mode: int) -> Array:
+        weights = self.regularizer.reweight(norms * self._unit, mode, self.order)
+        return self.weight * self._unit**2 * weights
+
+    def ridge(self, norms: Array, mode: int) -> Array:
+        """Ridge weights on `mode` that majorize the penalty of the balanced components.
+
+        For a power these are alpha p s^p / norm^2, whatever the exponents of the modes.
+        """
+        norms = np.maximum(norms, 1e-12)
+        balanced = self.balanced(norms.prod(axis=0))[mode]
+        return self.reweight(balanced, mode) * (balanced / norms[mode]) ** 2
+
+    def prox(self, norms: Array, step: float | Array, mode: int) -> Array:
+        step = step * self.weight * self._unit**2
+        return self.regularizer.prox(norms * self._unit, step, mode, self.order) / self._unit

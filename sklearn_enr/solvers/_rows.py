@@ -1,0 +1,78 @@
+"""Ridge problems for all the rows of one factor at once, by conjugate gradients."""
+
+import numpy as np
+
+from .._observations import Block
+from .._typing import Array
+from ._penalty import smoothed
+from ._preconditioners import Preconditioner, eigenbasis, nonnegative_step, shared_inverse
+
+
+def _preconditioner(block: Block, ridge: Array, smoothness: float, alone: bool) -> Preconditioner:
+    if smoothness or alone or block.mass.max() > 3 * block.mass.min():
+        return eigenbasis(block, ridge, smoothness)
+    return shared_inverse(block, ridge)
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    out = np.zeros_like(numerator)
+    return np.divide(numerator, denominator, out=out, where=denominator > 1e-30)
+
+
+def improve_rows(
+    block: Block,
+    factor: Array,
+    ridge: Array,
+    steps: int,
+    *,
+    smoothness: float = 0,
+    nonnegative: bool = False,
+    centre: Array | None = None,
+    tol: float = 0,
+) -> tuple[Array, float]:
+    """Lower the block's quadratic plus sum_k ridge[k] ||column k - centre||^2 / 2.
+
+    Every step is an exact line search, so the sum never rises. Unless smoothness couples them,
+    rows take their own step lengths. With `tol`, each row also stops on its own, and its result
+    does not depend on the others.
+
+    Returns the new factor and the change in the block's quadratic.
+    """
+
+    def dot(left: Array, right: Array) -> Array:
+        products = np.einsum("ir,ir->i", left, right)[:, None]
+        return products.sum(keepdims=True) if smoothness else products
+
+    weights = np.minimum(ridge, 1e20).astype(factor.dtype)
+    offset = factor if centre is None else factor - centre
+    residual = block.descent - smoothed(offset, smoothness) * weights
+    if not nonnegative:
+        precondition = _preconditioner(block, ridge, smoothness, alone=tol > 0)
+    moved, curved = factor.copy(), np.zeros_like(factor)
+    direction = previous = enough = np.zeros((1, 1), factor.dtype)
+    for step in range(steps):
+        if nonnegative:
+            guess = nonnegative_step(block, ridge, smoothness, moved, residual)
+        else:
+            guess = precondition(residual)
+        progress = dot(residual, guess)
+        if tol:
+            enough = enough if step else tol**2 * progress
+            progress = progress * (progress > enough)
+            if not progress.any():
+                break
+        if step and not nonnegative:
+            guess += _ratio(progress, previous) * direction
+        direction, previous = guess, progress
+        product = block.multiply(direction)
+        full_product = product + smoothed(direction, smoothness) * weights
+        length = _ratio(progress, dot(direction, full_product))
+        if nonnegative:
+            length = length.clip(0, 1)
+        moved += length * direction
+        curved += length * product
+        if step + 1 < steps:
+            residual -= length * full_product
+    if nonnegative:
+        np.maximum(moved, 0, out=moved)
+    return moved, float(dot(moved - factor, 0.5 * curved - block.descent).sum(dtype=float))
