@@ -1,0 +1,24 @@
+"""Tensor completion and tensor robust PCA under Euclidean norm regularization."""
+
+from . import bounds, datasets, metrics, plotting, regularizers, solvers, testing
+from ._estimators.completer import ENRCompleter
+from ._estimators.ensemble import ENREnsemble
+from ._estimators.regressor import ENRRegressor
+from ._estimators.robust_pca import ENRRobustPCA
+from ._inputs.tensors import to_entries
+
+__version__ = "0.1.0"
+__all__ = [
+    "ENRCompleter",
+    "ENREnsemble",
+    "ENRRegressor",
+    "ENRRobustPCA",
+    "bounds",
+    "datasets",
+    "metrics",
+    "plotting",
+    "regularizers",
+    "solvers",
+    "testing",
+    "to_entries",
+]

@@ -6,6 +6,7 @@ from .dense import Dense
 from .factory import observe_entries, observe_tensor
 from .folds import Fold, Sample
 from .loss import SQUARED, Loss
+from .partitioned import Partitioned
 
 __all__ = [
     "SQUARED",
@@ -14,6 +15,7 @@ __all__ = [
     "Fold",
     "Loss",
     "Observations",
+    "Partitioned",
     "Sample",
     "model_at",
     "model_tensor",

@@ -112,16 +112,32 @@ class Observations(ABC):
         return float(np.prod(self.shape, dtype=float))
 
     @cached_property
+    def extent(self) -> list[int]:
+        """The shape without the slices in which nothing is observed."""
+        return [int(np.count_nonzero(weights)) for weights in self.summary.slice_weights]
+
+    @cached_property
+    def coverage(self) -> float:
+        """The share observed, within the extent. Repeated entries can take it above 1."""
+        return self.count / float(np.prod(self.extent, dtype=float))
+
+    @cached_property
     def density(self) -> float:
-        """The mean weight over the whole tensor: with no weights, the share observed."""
-        return float(self.summary.slice_weights[0].sum()) / self.size
+        """The coverage times the mean weight: the loss's curvature in a component's size."""
+        return self.coverage * float(self.summary.slice_weights[0].sum()) / self.count
 
     def block(self, factors: Factors, mode: int, loss: Loss, gram: Array | None = None) -> Block:
         if gram is None:
             gram = other_grams([factor.T @ factor for factor in factors], mode)
         measure, multiply = self.quadratic(list(factors), mode, loss)
         value, descent, weights = measure()
-        return Block(value, descent, multiply, gram, weights * (self.shape[mode] / self.size))
+        return Block(value, descent, multiply, gram, weights / self._slice_size(mode))
+
+    def _slice_size(self, mode: int) -> float:
+        # Fitted factors vanish in empty slices, so those do not count. Mode 0 counts them all, so
+        # that a new sample's mass does not depend on the samples beside it.
+        lengths = self.extent if mode else self.shape
+        return float(np.prod(lengths, dtype=float)) / lengths[mode]
 
     def sweep(self, factors: Factors, loss: Loss) -> Iterator[Block]:
         """Each mode's block in turn. The caller replaces `factors[mode]` before the next."""

@@ -31,15 +31,17 @@ def model_tensor(factors: Sequence[Tensor]) -> Tensor:
     return (khatri_rao(factors[:cut]) @ khatri_rao(factors[cut:]).T).reshape(shape)
 
 
-def model_at(factors: Factors, indices: Array) -> Array:
-    """The model at (n, order) indices, which the caller has checked."""
+def model_at(factors: Factors, columns: Sequence[Array] | Array) -> Array:
+    """The model at indices that the caller has checked, given as one column a mode."""
     table, starts = kernels.stack_padded(factors)
-    keys = np.require(indices, np.uint32, "CW")
-    out = np.empty(len(keys), table.dtype)
+    out = np.empty(len(columns[0]), table.dtype)
     ones, owner = np.ones((1, factors[0].shape[1]), table.dtype), np.zeros(1, np.int64)
 
     def fill(part: slice) -> None:
-        kernels.evaluate(table, starts, keys, np.array([part.start, part.stop]), owner, ones, out)
+        keys = np.empty((part.stop - part.start, len(factors)), np.uint32)
+        for mode, column in enumerate(columns):
+            keys[:, mode] = column[part]
+        kernels.evaluate(table, starts, keys, np.array([0, len(keys)]), owner, ones, out[part])
 
-    run_all(fill, chunks(len(keys), 2**16), threads_for(len(keys) * table.shape[1] / 8))
+    run_all(fill, chunks(len(out), 2**16), threads_for(len(out) * table.shape[1] / 8))
     return out

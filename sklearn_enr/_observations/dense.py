@@ -211,7 +211,9 @@ class Dense(Observations):
 
     def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> "Dense":
         cast = self.backend.cast
-        return self._mapped(lambda b: rescale(cast(self.matrix[b], np.float64), scale, limit), dtype)
+        return self._mapped(
+            lambda b: rescale(cast(self.matrix[b], np.float64), scale, limit), dtype
+        )
 
     def residual(self, factors: Factors, loss: Loss) -> "Dense":
         xp, (left, right) = self.backend.xp, self._products(factors)

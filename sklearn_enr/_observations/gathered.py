@@ -38,12 +38,12 @@ class Gathered(Observations):
         backend, count = self.backend, len(self.values)
         if not count:
             return Summary(0, np.inf, -np.inf, [np.zeros(length) for length in self.shape])
-        totals = [
-            backend.fetch(backend.xp.bincount(column, weights=self.weights, minlength=length))
-            for column, length in zip(self.columns, self.shape, strict=True)
-        ]
-        low, high = float(self.values.min()), float(self.values.max())
-        return Summary(count, low, high, [total.astype(float) for total in totals])
+        totals = [np.zeros(length) for length in self.shape]
+        for part in chunks(count, _CHUNK_CELLS):
+            weights = None if self.weights is None else self.weights[part]
+            for total, column in zip(totals, self.columns, strict=True):
+                total += backend.fetch(backend.xp.bincount(column[part], weights, len(total)))
+        return Summary(count, float(self.values.min()), float(self.values.max()), totals)
 
     def _designs(self, factors: Sequence[Tensor], mode: int) -> Iterator[tuple[slice, Tensor]]:
         """For each chunk of entries, the product of their rows in every other mode."""
@@ -77,7 +77,10 @@ class Gathered(Observations):
         residuals = self._residuals(factors)
         losses, weights = loss.reweigh(residuals, backend.xp)
         weights = weights if self.weights is None else weights * self.weights
-        pulls, weights = backend.cast(weights * residuals, self.dtype), backend.cast(weights, self.dtype)
+        pulls, weights = (
+            backend.cast(weights * residuals, self.dtype),
+            backend.cast(weights, self.dtype),
+        )
 
         def project(rows: Tensor | None) -> Array:
             total = backend.xp.zeros_like(sent[mode])
@@ -99,8 +102,10 @@ class Gathered(Observations):
         return type(self)(self.backend, self.shape, self.columns, values, self.weights)
 
     def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> Self:
-        values = rescale(self.backend.cast(self.values, np.float64), scale, limit)
-        return self._revalued(self.backend.cast(values, dtype))
+        values = self.backend.empty((len(self.values),), dtype)
+        for part in chunks(len(values), _CHUNK_CELLS):
+            values[part] = rescale(self.backend.cast(self.values[part], np.float64), scale, limit)
+        return self._revalued(values)
 
     def residual(self, factors: Factors, loss: Loss) -> Self:
         influence = loss.evaluate(self._residuals(factors), self.backend.xp)[1]
@@ -132,6 +137,6 @@ class Gathered(Observations):
         return Sample(indices, fetch(part.values).astype(float), weights.astype(float))
 
     def leading_vectors(self, count: int, seed: int) -> Factors | None:
-        part = self.within(spectral.spectral_fold(self.shape, len(self.values), seed))
+        part = self.within(spectral.spectral_fold(self.extent, len(self.values), seed))
         values = part.values if part.weights is None else part.values * part.weights
         return spectral.leading_vectors(self.backend, part.columns, values, self.shape, count, seed)

@@ -19,21 +19,46 @@ _SHORTEST_TILED_SEGMENT = 64
 Table = tuple[Array, tuple[int, ...]]
 
 
-class Layout:
-    """The entries' keys, grouped by their row in `mode`."""
+def index_type(length: int) -> type:
+    """The narrowest of the types in which the kernels take keys."""
+    return np.uint16 if length <= 2**16 else np.uint32
 
-    def __init__(self, columns: Sequence[Array], shape: Sequence[int], mode: int) -> None:
-        length, count = shape[mode], len(columns[0])
+
+def _arrange(column: Array, order: Array, out: Array) -> Array:
+    def gather(part: slice) -> None:
+        out[part] = column.take(order[part])
+
+    run_all(gather, chunks(len(column), 2**17), threads_for(3 * len(column)))
+    return out
+
+
+class Layout:
+    """Entries grouped by their row in `mode`. Empty `weights` stand for ones."""
+
+    def __init__(
+        self,
+        columns: Sequence[Array],
+        values: Array,
+        weights: Array | None,
+        shape: Sequence[int],
+        mode: int,
+    ) -> None:
+        length, count = shape[mode], len(values)
         others = [j for j in range(len(shape)) if j != mode]
         longest = max(others, key=lambda j: shape[j])
         tiles = max(1, min(shape[longest] // _TILE, count // (length * _SHORTEST_TILED_SEGMENT)))
-        groups = columns[mode]
+        groups = columns[mode].astype(np.uint32)
         if tiles > 1:
-            groups = columns[longest] // -(-shape[longest] // tiles) * length + groups
-        self._order, starts = kernels.counting_order(groups, tiles * length)
-        self.keys = np.empty((count, len(others)), np.uint32)
+            groups += columns[longest].astype(np.uint32) // -(-shape[longest] // tiles) * length
+        order, starts = kernels.counting_order(groups, tiles * length)
+        del groups
+        self.keys = np.empty((count, len(others)), index_type(shape[longest]))
         for position, j in enumerate(others):
-            self.arrange(columns[j], self.keys[:, position])
+            _arrange(columns[j], order, self.keys[:, position])
+        self.values = _arrange(values, order, np.empty(count, values.dtype))
+        self.weights = np.empty(0 if weights is None else count, values.dtype)
+        if weights is not None:
+            _arrange(weights, order, self.weights)
 
         pieces = np.maximum(1, -(-np.diff(starts) // _SEGMENT))
         group = np.repeat(np.arange(len(pieces)), pieces)
@@ -44,16 +69,6 @@ class Layout:
         if len(group) > length:
             ones, segments = np.ones(len(group), np.float32), np.arange(len(group))
             self._collector = scipy.sparse.csr_array((ones, (self.owners, segments)))
-
-    def arrange(self, column: Array, out: Array | None = None) -> Array:
-        """A column of the original list, in this layout's order."""
-        arranged = np.empty_like(column) if out is None else out
-
-        def gather(part: slice) -> None:
-            arranged[part] = column.take(self._order[part])
-
-        run_all(gather, chunks(len(column), 2**17), threads_for(3 * len(column)))
-        return arranged
 
     def _share_out(self, width: int, task: Callable[[int, int], None]) -> None:
         nanoseconds = len(self.keys) * (1 + width / 16)
@@ -70,8 +85,10 @@ class Layout:
         return by_segment if self._collector is None else self._collector @ by_segment
 
     def row_totals(self, weights: Array) -> Array:
-        running = np.concatenate([[0], np.cumsum(weights, dtype=float)])
-        return self._by_row(np.diff(running[self.bounds]))
+        filled = self.bounds[:-1] < self.bounds[1:]
+        totals = np.zeros(len(filled))
+        totals[filled] = np.add.reduceat(weights, self.bounds[:-1][filled])
+        return self._by_row(totals)
 
     def evaluate(self, table: Table, rows: Array) -> Array:
         """The model at each entry."""

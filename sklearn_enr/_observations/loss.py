@@ -29,14 +29,19 @@ def _unit_threshold(exponent: float) -> float:
 
 @dataclass(frozen=True)
 class Loss:
-    """Squared error up to `threshold`, and the outlier penalty beyond."""
+    """Squared error up to `threshold`, the outlier penalty beyond, and flat past `cutoff`."""
 
     threshold: float = math.inf
     exponent: float = 1.0
+    cutoff: float = math.inf
 
     @classmethod
     def from_weight(cls, weight: float, exponent: float) -> "Loss":
         return cls(_unit_threshold(exponent) * weight ** (1 / (2 - exponent)), exponent)
+
+    def scaled(self, scale: float) -> "Loss":
+        """The same loss for values that are `scale` times as large."""
+        return Loss(self.threshold * scale, self.exponent, self.cutoff * scale)
 
     @property
     def robust(self) -> bool:
@@ -44,7 +49,8 @@ class Loss:
 
     @property
     def weight(self) -> float:
-        return (self.threshold / _unit_threshold(self.exponent)) ** (2 - self.exponent)
+        root = (self.threshold / _unit_threshold(self.exponent)) ** (1 - self.exponent / 2)
+        return root * root
 
     def evaluate(self, residual: Tensor, xp: Any = np) -> tuple[Tensor, Tensor]:
         """The loss and the influence of each residual."""
@@ -52,7 +58,7 @@ class Loss:
             return 0.5 * residual * residual, residual
         weight, q = self.weight, self.exponent
         size = abs(residual)
-        beyond = xp.clip(size, self.threshold, None)
+        beyond = xp.clip(size, self.threshold, self.cutoff)
         outlier = beyond - weight if q == 1 else beyond
         # Newton's method on e + weight q e^(q - 1) = |r|, which is convex in e.
         for _ in range(0 if q == 1 else _NEWTON_STEPS):
@@ -62,7 +68,7 @@ class Loss:
         pull, inside = weight * q * power, size <= self.threshold
         kept = xp.where(inside, size, pull)
         penalty = xp.where(inside, 0.0, weight * power * outlier)
-        return 0.5 * kept * kept + penalty, xp.sign(residual) * kept
+        return 0.5 * kept * kept + penalty, xp.sign(residual) * kept * (size <= self.cutoff)
 
     def reweigh(self, residual: Tensor, xp: Any = np) -> tuple[Tensor, Tensor]:
         """The loss, and the w for which w r^2 / 2 plus a constant majorizes it at `residual`."""
@@ -86,7 +92,7 @@ class Loss:
         return self._fused(values, weights, model, True)
 
     def _fused(self, values: Array, weights: Array, model: Array, weigh: bool) -> float:
-        shape = self.threshold, self.weight, self.exponent
+        shape = map(float, (self.threshold, self.cutoff, self.weight, self.exponent))
         return _fused(values.reshape(-1), weights, model.reshape(-1), *shape, weigh)
 
 
@@ -96,6 +102,7 @@ def _fused(
     weights: Array,
     model: Array,
     threshold: float,
+    cutoff: float,
     weight: float,
     q: float,
     weigh: bool,
@@ -110,19 +117,22 @@ def _fused(
             residual = np.float64(given[t]) - out[t]
             residuals[t] = residual = residual if residual == residual else 0.0
             pulls[t] = pull = min(max(residual, -threshold), threshold)
-            losses[t] = pull * (residual - 0.5 * pull)
+            losses[t] = pull * (min(max(residual, -cutoff), cutoff) - 0.5 * pull)
         if q < 1:
             count = 0
             for t in range(len(given)):
                 flagged[count] = t
                 count += abs(residuals[t]) > threshold
             for k in range(count):
-                outliers[k] = sizes[k] = abs(residuals[flagged[k]])
+                outliers[k] = sizes[k] = min(abs(residuals[flagged[k]]), cutoff)
             _shrink(sizes[:count], outliers[:count], weight, q)
             for k in range(count):
                 t, pull = flagged[k], sizes[k]
                 pulls[t] = math.copysign(pull, residuals[t])
                 losses[t] = pull * (0.5 * pull + outliers[k] / q)
+        if cutoff < np.inf:
+            for t in range(len(given)):
+                pulls[t] = pulls[t] if abs(residuals[t]) <= cutoff else 0.0
         if weigh:
             for t in range(len(given)):
                 ratio = pulls[t] / residuals[t] if abs(residuals[t]) > threshold else 1.0

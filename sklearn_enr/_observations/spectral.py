@@ -12,7 +12,7 @@ from .._backend import Backend
 from .._typing import Array, Factors, Tensor
 from .folds import Fold
 
-_POWER_STEPS = 6
+_POWER_STEPS = 5
 _SPARE_VECTORS = 6
 
 

@@ -56,7 +56,9 @@ class ADMM(Solver):
                 steps = 1 if block.exact else _INNER_STEPS
                 if quadratic[mode]:
                     ridge = np.full(len(block.gram), probes[mode][0])
-                    fitting[mode] = shrunk[mode] = improve_rows(block, fitting[mode], ridge, steps)[0]
+                    fitting[mode] = shrunk[mode] = improve_rows(block, fitting[mode], ridge, steps)[
+                        0
+                    ]
                     continue
                 mu = (self.mu * block.mass.mean() * block.gram.diagonal() + 1e-20).astype(dtype)
                 pull = duals[mode] / mu

@@ -123,7 +123,10 @@ class Solver(BaseEstimator, ABC):
 
 def refuse_structure(solver: Solver, problem: Problem, *, nonnegative: bool = True) -> None:
     """Refuse smooth modes and, unless told otherwise, non-negative factors."""
-    asked = {"smooth_modes": any(problem.smoothness), "nonnegative": nonnegative and problem.nonnegative}
+    asked = {
+        "smooth_modes": any(problem.smoothness),
+        "nonnegative": nonnegative and problem.nonnegative,
+    }
     for option, refused in asked.items():
         if refused:
             raise ValueError(

@@ -1,6 +1,6 @@
 """A regularizer at a given weight, applied to factors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -62,13 +62,26 @@ class Penalty:
     def _unit(self) -> float:
         return 1.0 if self._is_power else self.scale ** (1 / self.order)
 
+    @cached_property
+    def _root_alpha_per_weight(self) -> float:
+        return self.scale ** (
+            1 - (self.regularizer.schatten_p(self.order) if self._is_power else 0) / 2
+        )
+
     @property
-    def log_alpha_per_weight(self) -> float:
-        p = self.regularizer.schatten_p(self.order) if self._is_power else 0
-        return (2 - p) * np.log(self.scale)
+    def alpha(self) -> float:
+        """The weight in the data's own units."""
+        return self.weight * self._root_alpha_per_weight * self._root_alpha_per_weight
+
+    def with_alpha(self, alpha: float) -> "Penalty":
+        return replace(
+            self, weight=alpha / self._root_alpha_per_weight / self._root_alpha_per_weight
+        )
 
     def norms(self, factors: Factors) -> Array:
-        return np.array([column_norms(*pair) for pair in zip(factors, self.smoothness, strict=True)])
+        return np.array(
+            [column_norms(*pair) for pair in zip(factors, self.smoothness, strict=True)]
+        )
 
     def costs(self, norms: Array) -> Array:
         """Each component's penalty, from its (order, rank) norms."""

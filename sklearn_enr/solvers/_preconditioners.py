@@ -14,35 +14,61 @@ from .._typing import Array
 
 Preconditioner = Callable[[Array], Array]
 _COORDINATE_SWEEPS = 4
+_MASS_RATIO = 4
 
 
-def _floored(block: Block, ridge: Array) -> Array:
-    """The ridge, raised just enough to outweigh the rounding errors in `gram`."""
-    precision = np.finfo(block.gram.dtype).eps
-    return ridge + 4 * precision * block.mass.max() * block.gram.diagonal() + 1e-30
-
-
-def shared_inverse(block: Block, ridge: Array) -> Preconditioner:
-    """One matrix for all rows, which suits rows of similar mass."""
-    matrix = block.gram * np.float64(block.mass.mean())
-    matrix.flat[:: len(matrix) + 1] += _floored(block, ridge)
-    upper, failed = lapack.dpotrf(matrix.T, overwrite_a=True)
+def _shared_inverse(block: Block, ridge: Array, mass: float) -> Preconditioner:
+    gram = block.gram
+    matrix = gram * gram.dtype.type(mass)
+    # The diagonal is raised just enough to outweigh the rounding errors in `gram`.
+    floor = 8 * np.finfo(gram.dtype).eps * matrix.diagonal() + 1e-20
+    matrix.flat[:: len(gram) + 1] += np.minimum(ridge, 1e20) + floor
+    cholesky, solve, invert = lapack.get_lapack_funcs(("potrf", "potrs", "trtri"), (matrix,))
+    upper, failed = cholesky(matrix.T, overwrite_a=True)
     if failed:
-        return eigenbasis(block, ridge, 0)
-    root = lapack.dtrtri(upper, overwrite_c=True)[0].astype(block.gram.dtype)
+        return Eigenbasis(gram, ridge).at(np.array([mass]), 0)
+    if len(block.mass) < 2 * len(gram):
+        return lambda rows: solve(upper, rows.T)[0].T
+    root = invert(upper, overwrite_c=True)[0]
     return lambda rows: rows @ root @ root.T
 
 
-def eigenbasis(block: Block, ridge: Array, smoothness: float) -> Preconditioner:
+def by_mass(block: Block, ridge: Array) -> Preconditioner:
+    """One Cholesky factor for each group of rows of similar mass, if a few groups suffice."""
+    mass = block.mass
+    if mass.max() <= _MASS_RATIO * mass.min():
+        return _shared_inverse(block, ridge, mass.mean())
+    if len(ridge) <= 32:
+        return Eigenbasis(block.gram, ridge).at(mass, 0)
+    groups = -np.log(np.maximum(mass / mass.max(), 1e-9)) // np.log(_MASS_RATIO)
+    members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
+    if len(members) > 4:
+        return Eigenbasis(block.gram, ridge).at(mass, 0)
+    inverses = [_shared_inverse(block, ridge, mass[rows].mean()) for rows in members]
+
+    def precondition(residual: Array) -> Array:
+        guess = np.empty_like(residual)
+        for rows, inverse in zip(members, inverses, strict=True):
+            guess[rows] = inverse(residual[rows])
+        return guess
+
+    return precondition
+
+
+class Eigenbasis:
     """The basis that makes both `gram` and the ridge diagonal, and so serves every mass."""
-    dtype = block.gram.dtype
-    scales = (ridge + 1e-9 * block.gram.diagonal() + 1e-30) ** -0.5
-    spectrum, basis = np.linalg.eigh(block.gram * scales * scales[:, None])
-    basis = (basis * scales[:, None]).astype(dtype)
-    diagonal = (1 + np.outer(block.mass, abs(spectrum))).astype(dtype)
-    if smoothness:
-        return lambda rows: _solve_tridiagonal(diagonal, smoothness, rows @ basis) @ basis.T
-    return lambda rows: (rows @ basis / diagonal) @ basis.T
+
+    def __init__(self, gram: Array, ridge: Array) -> None:
+        scales = (ridge + 1e-9 * gram.diagonal() + 1e-30) ** -0.5
+        spectrum, basis = np.linalg.eigh(gram * scales * scales[:, None])
+        self.spectrum, self.basis = abs(spectrum), (basis * scales[:, None]).astype(gram.dtype)
+
+    def at(self, mass: Array, smoothness: float) -> Preconditioner:
+        basis = self.basis
+        diagonal = (1 + np.outer(mass, self.spectrum)).astype(basis.dtype)
+        if smoothness:
+            return lambda rows: _solve_tridiagonal(diagonal, smoothness, rows @ basis) @ basis.T
+        return lambda rows: (rows @ basis / diagonal) @ basis.T
 
 
 @compiled

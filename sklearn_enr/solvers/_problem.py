@@ -111,5 +111,7 @@ class Problem:
         Those are the cost of huge outliers and of a large offset, which is one component.
         """
         costs = self._penalty.costs(self._penalty.norms(factors))
-        loss_cap = self._data.density * self._data.size * self._loss.threshold**2
+        loss_cap = (
+            self._data.density / self._data.coverage * self._data.count * self._loss.threshold**2
+        )
         return min(objective - costs.sum(), loss_cap) + costs.sum() - costs.max(initial=0)

@@ -45,8 +45,7 @@ class ProximalBlocks(Solver):
 
     def iterate(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
         data = problem._data
-        share = data.count / data.size
-        scale = self.step_scale * np.sqrt(share) * data.density / share
+        scale = self.step_scale * data.density / np.sqrt(min(data.coverage, 1))
         blocks = earlier = self._split(factors)
         objective, constants = problem.objective(factors), np.zeros(len(blocks))
         iteration = back_offs = 0

@@ -5,13 +5,18 @@ import numpy as np
 from .._observations import Block
 from .._typing import Array
 from ._penalty import smoothed
-from ._preconditioners import Preconditioner, eigenbasis, nonnegative_step, shared_inverse
+from ._preconditioners import Eigenbasis, Preconditioner, by_mass, nonnegative_step
+
+# A step that promises less than this share of the first one's gain is not worth its pass.
+_WORTHWHILE = 0.1
 
 
-def _preconditioner(block: Block, ridge: Array, smoothness: float, alone: bool) -> Preconditioner:
-    if smoothness or alone or block.mass.max() > 3 * block.mass.min():
-        return eigenbasis(block, ridge, smoothness)
-    return shared_inverse(block, ridge)
+def _preconditioner(
+    block: Block, ridge: Array, smoothness: float, basis: Eigenbasis | None
+) -> Preconditioner:
+    if smoothness or basis:
+        return (basis or Eigenbasis(block.gram, ridge)).at(block.mass, smoothness)
+    return by_mass(block, ridge)
 
 
 def _ratio(numerator: Array, denominator: Array) -> Array:
@@ -29,12 +34,13 @@ def improve_rows(
     nonnegative: bool = False,
     centre: Array | None = None,
     tol: float = 0,
+    basis: Eigenbasis | None = None,
 ) -> tuple[Array, float]:
     """Lower the block's quadratic plus sum_k ridge[k] ||column k - centre||^2 / 2.
 
     Every step is an exact line search, so the sum never rises. Unless smoothness couples them,
-    rows take their own step lengths. With `tol`, each row also stops on its own, and its result
-    does not depend on the others.
+    rows take their own step lengths. With `tol` and a `basis`, each row also stops on its own,
+    and its result does not depend on the others.
 
     Returns the new factor and the change in the block's quadratic.
     """
@@ -47,7 +53,13 @@ def improve_rows(
     offset = factor if centre is None else factor - centre
     residual = block.descent - smoothed(offset, smoothness) * weights
     if not nonnegative:
-        precondition = _preconditioner(block, ridge, smoothness, alone=tol > 0)
+        precondition = _preconditioner(block, ridge, smoothness, basis)
+        if block.exact and not smoothness:
+            # The preconditioner is the inverse, so H move = residual - ridge move.
+            move = precondition(residual)
+            return factor + move, float(
+                np.vdot(move, (residual - move * weights) / 2 - block.descent)
+            )
     moved, curved = factor.copy(), np.zeros_like(factor)
     direction = previous = enough = np.zeros((1, 1), factor.dtype)
     for step in range(steps):
@@ -56,11 +68,12 @@ def improve_rows(
         else:
             guess = precondition(residual)
         progress = dot(residual, guess)
+        if not step:
+            enough = tol**2 * progress if tol else _WORTHWHILE * progress.sum()
         if tol:
-            enough = enough if step else tol**2 * progress
             progress = progress * (progress > enough)
-            if not progress.any():
-                break
+        if not (progress.any() if tol else progress.sum() > enough):
+            break
         if step and not nonnegative:
             guess += _ratio(progress, previous) * direction
         direction, previous = guess, progress

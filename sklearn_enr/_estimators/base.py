@@ -1,0 +1,213 @@
+"""What the three estimators share: one CP model, fitted to observations."""
+
+import warnings
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+from tensorly.cp_tensor import CPTensor
+
+from .._backend import NUMPY, Backend, backend_named, move
+from .._inputs.numbers import check_fits_in_memory
+from .._inputs.parameters import check_indices, read_settings
+from .._observations import Observations, Partitioned, model_at, model_tensor
+from .._selection import Errors, Fit, Kind, LeaveOut, Model, Progress, Settings, fit_model
+from .._threads import use_threads
+from .._typing import Array, Factors, Tensor
+from .persistence import Persistent
+
+LeftOut = dict[Kind, Errors]
+
+
+def warn_of_empty_slices(empty: dict[int, Array], stacklevel: int) -> None:
+    """One warning for all the slices, given by mode, in which nothing is observed."""
+    places = [
+        f"mode {mode}, indices {indices[:20].tolist()}"
+        + (f" and {len(indices) - 20} more" if len(indices) > 20 else "")
+        for mode, indices in empty.items()
+        if len(indices)
+    ]
+    if places:
+        warnings.warn(
+            f"Nothing is observed in {'; '.join(places)}. Such a slice gets its mode's typical "
+            "factor. If the mode is ordered, put it in smooth_modes to interpolate instead.",
+            stacklevel=stacklevel + 1,
+        )
+
+
+class ENRBase(Persistent):
+    """A subclass reads its input and calls `_fit_observations`."""
+
+    max_iter: int
+    warm_start: bool
+    backend: str | None
+    n_threads: int | None
+    random_state: Any
+    verbose: bool
+    missing_values: Any
+    get_params: Any
+
+    def _keep_parameters(self, parameters: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in parameters.items() if name != "self"})
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_stored_model" in vars(self)
+
+    @property
+    def _model(self) -> Model:
+        check_is_fitted(self)
+        return Model(**self._stored_model)
+
+    def _settings(self, order: int) -> Settings:
+        return read_settings(self.get_params(deep=False), order)
+
+    def _backend_for(self, owner: Backend) -> Backend:
+        if self.backend is None and owner != NUMPY:
+            return owner
+        chosen = backend_named(self.backend or self._active_backend())
+        return owner if chosen.name == owner.name else chosen
+
+    def _check_features(self, X: Any, n_features: int, reset: bool) -> None:
+        """scikit-learn's record of column names and counts."""
+        table = X if hasattr(X, "columns") else np.empty((0, n_features))
+        validate_data(self, getattr(table, "_meta", table), skip_check_array=True, reset=reset)
+
+    @property
+    def _continues(self) -> bool:
+        return bool(self.warm_start) and self.__sklearn_is_fitted__()
+
+    def _keeping_choices(self, settings: Settings) -> Settings:
+        """`settings` with the last fit's choice of whatever is open."""
+        model, order = self._model, len(settings.smoothness)
+        same_p = [r for r in settings.regularizers if r.schatten_p(order) == self.p_]
+        lowered = settings.alpha is not None and settings.alpha < self.alpha_
+        strengths = zip(settings.smoothness, model.smoothness, strict=True)
+        settings = replace(
+            settings,
+            max_rank=settings.max_rank or max(1, 2 * self.rank_ + 8 if lowered else self.rank_),
+            alpha=self.alpha_ if settings.alpha is None else settings.alpha,
+            regularizers=tuple(same_p) or settings.regularizers,
+            smoothness=tuple(last if given is None else given for given, last in strengths),
+        )
+        if settings.robust and settings.outlier_alpha is None:
+            loss = replace(model.loss, exponent=settings.outlier_p or model.outlier_p)
+            weight = loss.scaled(model.scale).weight
+            settings = replace(settings, outlier_alpha=weight, outlier_p=loss.exponent)
+        return settings
+
+    def _fit_observations(
+        self,
+        data: Observations,
+        settings: Settings,
+        start: Factors | None,
+        leave_out: LeaveOut | None,
+    ) -> LeftOut:
+        """Set the fitted attributes, and return the entries that were left out."""
+        if not data.count:
+            raise ValueError(
+                f"Nothing is observed: every entry of X is missing (missing_values="
+                f"{self.missing_values!r}). At least one must be observed."
+            )
+        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        smooth = [strength != 0 for strength in settings.smoothness]
+        empty = {
+            mode: np.flatnonzero(weights == 0)
+            for mode, weights in enumerate(data.summary.slice_weights)
+            if not smooth[mode]
+        }
+        left_out: LeftOut = {}
+        with closing(Progress(self.verbose)) as progress:
+            if leave_out is not None:
+                rest, unseen = leave_out.split(data)
+                self._record(fit_model(rest, settings, seed, progress))
+                start = self._model.with_scores()
+                left_out = {kind: entries.predicted_by(start) for kind, entries in unseen.items()}
+                # A member goes on to see everything, or transform would bend whole samples to fit
+                # the fibres that the other modes' factors know nothing about.
+            if start is not None:
+                settings = self._keeping_choices(settings)
+                start = [factor[:, : settings.max_rank] for factor in start]
+            fit = fit_model(
+                data, settings, seed, progress, start, afresh=bool(next(iter(left_out), ()))
+            )
+        if leave_out is not None:
+            fit = fit._replace(path=vars(self).get("path_"))
+        self._record(fit._replace(model=replace(fit.model, smooth=tuple(smooth))))
+
+        if leave_out is None or leave_out.number == 0:
+            warn_of_empty_slices(empty, stacklevel=4)
+        if not fit.converged:
+            message = f"The solver stopped at max_iter={self.max_iter}. Raise max_iter or tol."
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        if not self.rank_ and (data.summary.low or data.summary.high):
+            cause = "No component predicts the held-out entries"
+            if settings.alpha is not None:
+                cause = f"alpha={settings.alpha:g} removes every component"
+            warnings.warn(
+                f"{cause}, so the model has rank 0 and is zero everywhere. Give a smaller alpha "
+                "to keep some.",
+                stacklevel=4,
+            )
+        return left_out
+
+    def _record(self, fit: Fit) -> None:
+        model = fit.model
+        self._stored_model = dict(vars(model))
+        self.rank_, self.alpha_, self.p_ = len(model.weights), float(fit.alpha), float(fit.p)
+        self.smoothness_ = {j: float(s) for j, s in enumerate(model.smoothness) if model.smooth[j]}
+        self.n_iter_, self.objective_history_ = len(fit.history), fit.history
+        vars(self).pop("path_", None)
+        if fit.path is not None:
+            self.path_ = fit.path
+
+    def _record_form(
+        self, data: Observations, backend: Backend, owner: Backend, dtype: np.dtype
+    ) -> None:
+        """Remember where `cp_` and other results belong."""
+        backend = NUMPY if isinstance(data, Partitioned) else backend
+        self._cp_backend = backend.name, backend.device
+        self._result_backend = owner.name, owner.device
+        self._result_dtype = dtype.name
+
+    @property
+    def cp_(self) -> CPTensor:
+        """The model as a tensorly `CPTensor`, on the backend that it was fitted on."""
+        model, backend = self._model, backend_named(*self._cp_backend)
+        dtype = (
+            np.float32
+            if self._result_dtype in ("float16", "float32") and not backend.compiled
+            else float
+        )
+        return backend.cp_tensor(
+            model.weights.astype(dtype), [f.astype(dtype) for f in model.factors]
+        )
+
+    def _expand(self, factors: Factors, backend: Backend) -> Tensor:
+        check_fits_in_memory([len(factor) for factor in factors])
+        return model_tensor([backend.send(factor) for factor in factors])
+
+    def reconstruct(self, indices: Any = None) -> Tensor:
+        """The fitted model, whole or at some entries.
+
+        Parameters
+        ----------
+        indices : array-like of shape (n, order), optional
+            Positions in the tensor. They cost O(n x rank), whatever the tensor's size.
+
+        Returns
+        -------
+        array
+            The whole tensor, or its n values at `indices`.
+        """
+        model, backend = self._model, backend_named(*self._result_backend)
+        if indices is None:
+            result = self._expand(model.with_scores(), backend)
+        else:
+            columns = check_indices(move(indices, NUMPY), model.shape).T
+            with use_threads(self.n_threads):
+                result = backend.send(model_at(model.with_scores(), columns))
+        return backend.cast(result, self._result_dtype)

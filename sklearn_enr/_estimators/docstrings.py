@@ -1,0 +1,74 @@
+"""The parts of the estimators' documentation that they share."""
+
+from typing import TypeVar
+
+T = TypeVar("T", bound=type)
+
+_SHARED = {
+    "model_parameters": """max_rank : int or "auto", default="auto"
+        The most components. "auto" grows for as long as the held-out error falls.
+    alpha : float or "auto", default="auto"
+        The penalty's weight, in the data's units. "auto" chooses it on held-out entries.
+    p : float in (0, 1] or "auto", default="auto"
+        The Schatten exponent. For order d, "auto" chooses between 2/d and 1/d, or is 1/d beside
+        a numeric `alpha`.
+    regularizer : str or Regularizer, default="symmetric"
+        A registered name, or an instance, which carries its own `p`.
+    solver : str or Solver, default="auto"
+        A registered name, or an instance. "auto" is "als".
+    smooth_modes : tuple of int or dict, optional
+        The ordered modes. Their strengths are chosen on held-out entries, or given as
+        ``{mode: strength}``.
+    nonnegative : bool, default=False
+        Whether the factors must be non-negative.
+    missing_values : float, default=np.nan
+        A value that marks gaps. NaN always does.""",
+    "sample_shape": """sample_shape : tuple of int, optional
+        Reads a 2-D `X` as ``(n_samples, *sample_shape)``. Results keep the shape of `X`.""",
+    "run_parameters": """max_iter : int, default=500
+        The most iterations of the final solve.
+    tol : float, default=1e-4
+        The relative change in the objective at which to stop. Below 1e-6 the fit runs in double
+        precision. Zero runs all `max_iter` iterations.
+    warm_start : bool, default=False
+        Whether to continue from the last fit, keeping its choice of anything that is "auto".
+    backend : {"numpy", "pytorch", "cupy"}, optional
+        Where the data are held. The default is the input's own library if that is Torch or CuPy,
+        and otherwise tensorly's active backend.
+    n_threads : int, optional
+        The default is every core allowed, within the limit that joblib sets in its workers.
+    random_state : int or RandomState, optional
+        Seeds the start and the held-out entries.
+    verbose : bool, default=False
+        Whether to show a progress bar.""",
+    "attributes": """cp_ : tensorly.cp_tensor.CPTensor
+        The model, with unit columns and falling weights. In every mode but the first, each
+        column's largest entry is positive.
+    rank_ : int
+        The number of components.
+    alpha_ : float
+        The penalty's weight.
+    p_ : float
+        The Schatten exponent; NaN for a regularizer that is not a power.
+    smoothness_ : dict
+        The strength of each smooth mode.
+    n_iter_ : int
+        The iterations of the final solve.
+    objective_history_ : ndarray of shape (n_iter_,)
+        The objective after each of them, in the data's units.
+    path_ : dict of ndarray
+        After an automatic choice, a row for each trial: "alpha", "p", "rank", "held_out_error"
+        and "chosen", and any outlier or smoothness parameters.
+    n_features_in_ : int
+        The length of axis 1 of `X`.
+    feature_names_in_ : ndarray of str
+        The column names, if `X` had any.""",
+}
+
+
+def with_shared_docs(cls: T) -> T:
+    """Fill in a public estimator's docstring, and make its pickles name the top-level package."""
+    for name, text in _SHARED.items():
+        cls.__doc__ = (cls.__doc__ or "").replace(f"{{{name}}}", text)
+    cls.__module__ = "sklearn_enr"
+    return cls

@@ -1,0 +1,58 @@
+"""What is stored in a pickle, and how a fit changes an estimator."""
+
+import multiprocessing
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import tensorly as tl
+
+FORMAT_VERSION = 1
+
+
+class Persistent:
+    """Stamps the stored format, and carries tensorly's active backend into worker processes."""
+
+    _inherited_backend: str | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())  # type: ignore[call-overload]
+        state.pop("_inherited_backend", None)
+        state["_format_version"] = FORMAT_VERSION
+        # joblib's workers start on NumPy whatever their parent has chosen.
+        if "n_features_in_" not in state and (name := self._active_backend()) != "numpy":
+            state["_sender"] = os.getpid(), name
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (version := state.pop("_format_version")) > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format {version}, and this release "
+                f"reads up to format {FORMAT_VERSION}. Upgrade sklearn-enr."
+            )
+        sender, name = state.pop("_sender", (None, None))
+        if name and sender != os.getpid() and multiprocessing.parent_process() is not None:
+            state["_inherited_backend"] = name
+        super().__setstate__(state)  # type: ignore[misc]
+
+    def __sklearn_clone__(self) -> Any:
+        twin = super().__sklearn_clone__()  # type: ignore[misc]
+        if self._inherited_backend:
+            twin._inherited_backend = self._inherited_backend
+        return twin
+
+    def _active_backend(self) -> str:
+        return self._inherited_backend or tl.get_backend()
+
+    @contextmanager
+    def _all_or_nothing(self) -> Iterator[None]:
+        """Put the estimator back as it was if the block fails or is interrupted."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise

@@ -1,0 +1,209 @@
+"""Tensor completion as regression on keys."""
+
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._backend import NUMPY, backend_of, move
+from .._inputs.keys import Column, rows_for
+from .._inputs.numbers import to_floats
+from .._inputs.parameters import check_reading
+from .._inputs.tables import as_table, column_names, map_rows, observe_table, read_keys
+from .._observations import model_at
+from .._selection import LeaveOut
+from .._threads import use_threads
+from .._typing import Array, Factors, Tensor
+from ..regularizers import Regularizer
+from ..solvers import Solver
+from .base import ENRBase, LeftOut
+from .docstrings import with_shared_docs
+
+
+def score_observed(estimator: Any, predictions: Tensor, y: Any, sample_weight: Any) -> float:
+    """R^2 over the rows whose `y` is not missing."""
+    values = move(to_floats(y, estimator.missing_values, "y"), NUMPY).ravel()
+    predictions, seen = np.asarray(move(predictions, NUMPY)), ~np.isnan(values)
+    if len(predictions) != len(values):
+        raise ValueError(f"X has {len(predictions)} rows, but y has {len(values)}.")
+    if sample_weight is not None:
+        sample_weight = np.asarray(move(sample_weight, NUMPY))[seen]
+    return float(r2_score(values[seen], predictions[seen], sample_weight=sample_weight))
+
+
+@with_shared_docs
+class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
+    """Tensor completion on a long table: `X` holds an entry's keys, and `y` its value.
+
+    This is the model of `ENRCompleter`. Memory follows the number of entries, and ordinary
+    cross-validation splits them. Keys are labels: integers, strings, dates or categoricals.
+    Repeated keys are repeated measurements, and rows whose `y` is missing are ignored.
+
+    Parameters
+    ----------
+    {model_parameters}
+    {run_parameters}
+
+    Attributes
+    ----------
+    categories_ : list of ndarray
+        Each mode's labels, in the order of its factor's rows: sorted, or as in an ordered
+        categorical. The indices of `reconstruct` are positions in these.
+    {attributes}
+
+    Examples
+    --------
+    >>> from sklearn_enr import ENRRegressor
+    >>> price, people = {"tea": 2, "jam": 3, "oil": 5}, {"Oslo": 7, "Lima": 97, "Pune": 31}
+    >>> keys = [(item, city) for item in price for city in people][:-1]
+    >>> sales = [price[item] * people[city] for item, city in keys]
+    >>> model = ENRRegressor(1, alpha=1e-3, random_state=0).fit(keys, sales)
+    >>> model.predict([("oil", "Pune")]).round()
+    array([155.])
+    """
+
+    def __init__(
+        self,
+        max_rank: int | str = "auto",
+        *,
+        alpha: float | str = "auto",
+        p: float | str = "auto",
+        regularizer: str | Regularizer = "symmetric",
+        solver: str | Solver = "auto",
+        smooth_modes: Any = None,
+        nonnegative: bool = False,
+        missing_values: float = np.nan,
+        max_iter: int = 500,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        backend: str | None = None,
+        n_threads: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.categorical = tags.input_tags.string = True
+        # scikit-learn's test problem has continuous features, which mean nothing as labels.
+        tags.regressor_tags.poor_score = True
+        return tags
+
+    def _fit(
+        self, X: Any, y: Any, sample_weight: Any = None, *, leave_out: LeaveOut | None = None
+    ) -> LeftOut:
+        with self._all_or_nothing():
+            check_reading(self.get_params(deep=False))
+            if y is None:
+                raise ValueError("ENRRegressor requires y to be passed, but the target y is None.")
+            table = as_table(X)
+            order = table.shape[1]
+            if order < 2:
+                raise ValueError(
+                    f"X has {order} feature(s) (shape={table.shape}) while a minimum of 2 is "
+                    "required: one column of keys for each mode."
+                )
+            self._check_features(table, order, reset=not self._continues)
+            settings = self._settings(order)
+            smooth = [strength != 0 for strength in settings.smoothness]
+            owner = backend_of(y) if backend_of(X) == NUMPY else backend_of(X)
+            backend = self._backend_for(owner)
+            with use_threads(self.n_threads):
+                data, labels, dtype = observe_table(
+                    table, y, sample_weight, self.missing_values, smooth, backend
+                )
+                start = self._factors_for(labels, column_names(table)) if self._continues else None
+                left_out = self._fit_observations(data, settings, start, leave_out)
+            self._record_form(data, backend, owner, dtype)
+            self.categories_ = self._mode_labels = labels
+            self._mode_names = [str(name) for name in getattr(table, "columns", [])] or [
+                None
+            ] * order
+        return left_out
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the model to entries.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_entries, order)
+            The keys. Dask arrays and DataFrames stay on their workers.
+        y : array-like of shape (n_entries,)
+            The values.
+        sample_weight : array-like of shape (n_entries,), optional
+            The weight on each squared error.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        self._fit(X, y, sample_weight)
+        return self
+
+    def _factors_for(self, labels: list[Array], names: list[str]) -> Factors:
+        model = self._model
+        return list(
+            map(rows_for, labels, self.categories_, model.with_scores(), model.smooth, names)
+        )
+
+    def _read_like_fitted(self, X: Any) -> Any:
+        check_is_fitted(self)
+        table = as_table(X)
+        self._check_features(table, table.shape[1], reset=False)
+        return table
+
+    def _predict_columns(self, columns: list[Column], names: list[str]) -> Array:
+        factors = self._factors_for([column.labels for column in columns], names)
+        with use_threads(self.n_threads):
+            return model_at(factors, [column.codes for column in columns])
+
+    def _predict_table(self, table: Any) -> Array:
+        return (
+            self._predict_columns(read_keys(table), column_names(table))
+            if len(table)
+            else np.empty(0)
+        )
+
+    def predict(self, X: Any) -> Tensor:
+        """The model's values at some keys.
+
+        A label not seen in `fit` gets its mode's typical factor, or in a smooth mode of numbers
+        or dates, one interpolated from its neighbours.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_entries, order)
+            The keys.
+
+        Returns
+        -------
+        array of shape (n_entries,)
+            The values; a lazy array for Dask input.
+        """
+        table = self._read_like_fitted(X)
+        return map_rows(copy(self)._predict_table, X, table, np.dtype(self._result_dtype))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R^2 of the predictions, over the rows whose `y` is not missing.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_entries, order)
+            The keys.
+        y : array-like of shape (n_entries,)
+            The values.
+        sample_weight : array-like of shape (n_entries,), optional
+            The weight on each squared error.
+
+        Returns
+        -------
+        float
+            1 is perfect, and 0 is no better than a constant.
+        """
+        return score_observed(self, self.predict(X), y, sample_weight)

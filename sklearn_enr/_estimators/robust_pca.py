@@ -1,0 +1,130 @@
+"""Tensor robust PCA."""
+
+from copy import copy
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+
+from .._inputs.tensors import DenseInput
+from .._selection import Fit, robust_spread
+from .._typing import Array, Tensor
+from ..regularizers import Regularizer
+from ..solvers import Solver
+from .docstrings import with_shared_docs
+from .transformer import TensorEstimator
+
+
+@with_shared_docs
+class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
+    """Split a tensor, which may have gaps, into a low-rank part, sparse outliers and noise.
+
+    Minimizes ``||observed(X - model - E)||^2 / 2 + alpha * sum(sizes ** p)
+    + outlier_alpha * sum(|E| ** outlier_p)``. Its `score` is like R^2, on absolute errors capped
+    at three robust standard deviations of the data.
+
+    Parameters
+    ----------
+    {model_parameters}
+    outlier_alpha : float or "auto", default="auto"
+        The weight on the outliers, in the data's units. With ``outlier_p=1`` it is the residual
+        at which an entry starts to be an outlier.
+    outlier_p : float in (0, 1] or "auto", default="auto"
+        1 is the l1 penalty. Below 1, large outliers lose their pull on the model. "auto" chooses
+        between 1/2 and 1, or is 1 beside a numeric `outlier_alpha`.
+    {sample_shape}
+    output : {"low_rank", "outliers", "cleaned", "scores"}, default="low_rank"
+        What `transform` returns: the model; the outliers, which are zero elsewhere; `X` with the
+        model in place of its gaps and outliers; or each sample's coefficients.
+    {run_parameters}
+
+    Attributes
+    ----------
+    outlier_alpha_ : float
+        The weight on the outliers.
+    outlier_p_ : float
+        Their exponent.
+    {attributes}
+
+    Examples
+    --------
+    >>> from sklearn_enr import ENRRobustPCA, datasets, metrics
+    >>> X, truth = datasets.make_corrupted((30, 30, 30), rank=4, density=0.2, random_state=0)
+    >>> low_rank, outliers = ENRRobustPCA(random_state=0).fit(X).decompose(X)
+    >>> metrics.relative_error(truth, low_rank) < 0.03
+    True
+    """
+
+    _outputs = ("low_rank", "outliers", "cleaned", "scores")
+
+    def __init__(
+        self,
+        max_rank: int | str = "auto",
+        *,
+        alpha: float | str = "auto",
+        p: float | str = "auto",
+        regularizer: str | Regularizer = "symmetric",
+        solver: str | Solver = "auto",
+        smooth_modes: Any = None,
+        nonnegative: bool = False,
+        missing_values: float = np.nan,
+        outlier_alpha: float | str = "auto",
+        outlier_p: float | str = "auto",
+        sample_shape: tuple[int, ...] | None = None,
+        output: str = "low_rank",
+        max_iter: int = 500,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        backend: str | None = None,
+        n_threads: int | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self._keep_parameters(locals())
+
+    def _record(self, fit: Fit) -> None:
+        super()._record(fit)
+        given = vars(self)["outlier_alpha"]
+        found = fit.model.loss.scaled(fit.model.scale).weight
+        self.outlier_alpha_ = float(found if isinstance(given, str) else given)
+        self.outlier_p_ = float(fit.model.outlier_p)
+
+    def _compose(self, output: str, batch: DenseInput, low_rank: Tensor) -> Tensor:
+        model, xp = self._model, batch.owner.xp
+        gaps = xp.isnan(batch.values)
+        residual = xp.where(gaps, 0.0, batch.owner.cast(batch.values, float) - low_rank)
+        flagged = abs(residual) > model.threshold * model.scale
+        if output == "cleaned":
+            return xp.where(gaps | flagged, batch.like_input(low_rank), batch.values)
+        outliers, excess = xp.zeros_like(residual), residual[flagged]
+        pull = model.loss.evaluate((excess / model.scale).clip(-1e100, 1e100), xp)[1]
+        outliers[flagged] = excess - pull * model.scale
+        return outliers
+
+    def _both_parts(self, batch: DenseInput) -> Tensor:
+        low_rank = self._low_rank(batch)
+        return batch.owner.xp.stack([low_rank, self._compose("outliers", batch, low_rank)], 1)
+
+    def decompose(self, X: Any) -> tuple[Any, Any]:
+        """Split samples into their low-rank part and their outliers.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples shaped like the fitted ones.
+
+        Returns
+        -------
+        low_rank, outliers : array
+            Each shaped like `X`. What remains of `X` is noise.
+        """
+        source = self._read_like_fitted(X)
+        self._warn_of_empty_samples(source)
+        parts = self._map(source, copy(self)._both_parts, 2)
+        return source.container.wrap(parts[:, 0]), source.container.wrap(parts[:, 1])
+
+    def _goodness(self, values: Array, predictions: Array) -> float:
+        deviations = abs(values - np.median(values))
+        cap = 3 * (robust_spread(deviations) or deviations.mean() or 1.0)
+        baseline = np.minimum(deviations, cap).mean() or 1.0
+        return float(1 - np.minimum(abs(values - predictions), cap).mean() / baseline)

@@ -1,0 +1,301 @@
+"""What the estimators on whole tensors share."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from copy import copy
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from .._backend import NUMPY, backend_of, move
+from .._checks import check_choice
+from .._inputs.numbers import to_floats
+from .._inputs.parameters import check_reading
+from .._inputs.tensors import DenseInput, SparseInput, TensorInput, read_tensor
+from .._observations import Fold, Observations, Partitioned, model_at
+from .._selection import LeaveOut, Model
+from .._threads import use_threads
+from .._typing import Array, Factors, Tensor
+from .base import ENRBase, LeftOut, warn_of_empty_slices
+
+_SCORED_SHARE = 0.2
+
+
+class _Configured(TransformerMixin):
+    def transform(self, X: Any, result: Any) -> Any:
+        return result
+
+
+def as_configured(estimator: Any, X: Any, result: Any) -> Any:
+    """`result` in the container that `set_output` asks for, if a table can hold it.
+
+    scikit-learn wraps every `transform` defined on a `TransformerMixin`, and fails on more than
+    two axes. So ours are defined on classes that are not, and borrow the wrapper from here.
+    """
+    return _Configured.transform(estimator, X, result) if result.ndim == 2 else result
+
+
+class TensorEstimator(ENRBase):
+    """An estimator whose `X` is the tensor, with samples on axis 0."""
+
+    _outputs: ClassVar[tuple[str, ...]]
+    output: str
+    sample_shape: Any
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()  # type: ignore[misc]
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _read(self, X: Any) -> TensorInput:
+        check_reading(self.get_params(deep=False))
+        check_choice("output", self.output, self._outputs)
+        return read_tensor(X, self.missing_values, self.sample_shape)
+
+    def _read_like_fitted(self, X: Any) -> TensorInput:
+        """Read samples, which must match the fitted tensor in every mode but the first."""
+        expected, source = self._model.shape[1:], self._read(X)
+        if hasattr(X, "columns"):
+            self._check_features(X, source.given_shape[1], reset=False)
+        if source.shape[1:] != expected:
+            counts = int(np.prod(source.shape[1:])), int(np.prod(expected))
+            raise ValueError(
+                f"X has {counts[0]} features, but {type(self).__name__} is expecting {counts[1]} "
+                f"features as input: each sample must have shape {expected}, not {source.shape[1:]}."
+            )
+        order = len(source.shape)
+        names, labels = source.container.names(order), source.container.labels(order)
+        if names != self._mode_names and None not in names and set(names) == set(self._mode_names):
+            raise ValueError(
+                f"X has dimensions {names}. Transpose it to {self._mode_names}, as in fit."
+            )
+        for mode in range(1, order):
+            given, known = labels[mode], self._mode_labels[mode]
+            if (
+                given is not None
+                and known is not None
+                and set(given) == set(known)
+                and (given != known).any()
+            ):
+                raise ValueError(
+                    f"X has the labels of mode {mode} in another order. Reindex it as in fit."
+                )
+        if not hasattr(X, "columns") and hasattr(self, "feature_names_in_"):
+            self._check_features(X, self.n_features_in_, reset=False)
+        return source
+
+    def _fit(
+        self, X: Any, leave_out: LeaveOut | None = None, *, dense_result: bool = False
+    ) -> LeftOut:
+        with self._all_or_nothing():
+            source = self._read_like_fitted(X) if self._continues else self._read(X)
+            settings, order = self._settings(len(source.shape)), len(source.shape)
+            if dense_result:
+                source.check_dense_result()
+            backend = self._backend_for(source.owner)
+            with use_threads(self.n_threads):
+                data = source.observe(backend)
+                start = self._warm_factors(data) if self._continues else None
+                left_out = self._fit_observations(data, settings, start, leave_out)
+            self._check_features(X, source.given_shape[1], reset=True)
+            self._record_form(data, backend, source.owner, source.dtype)
+            self._given_shape = source.given_shape
+            self._mode_names = source.container.names(order)
+            self._mode_labels = source.container.labels(order)
+        return left_out
+
+    def _warm_factors(self, data: Observations) -> Factors:
+        return self._model.with_scores(self._model.solve_scores(data))
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model to the observed entries of `X`.
+
+        Parameters
+        ----------
+        X : array-like of order 2 or more
+            The tensor, with samples on axis 0. Gaps are NaN, masked, `missing_values`, or the
+            entries that a sparse array does not store.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        self._fit(X)
+        return self
+
+    def _solve(self, source: TensorInput) -> Array:
+        with use_threads(self.n_threads):
+            return self._model.solve_scores(source.observe(self._backend_for(source.owner)))
+
+    def _low_rank(self, batch: DenseInput) -> Tensor:
+        return self._expand(self._model.with_scores(self._solve(batch)), batch.owner)
+
+    @abstractmethod
+    def _compose(self, output: str, batch: DenseInput, low_rank: Tensor) -> Tensor:
+        """The output that is not the model itself or its scores."""
+
+    def _output_for(self, output: str, batch: DenseInput) -> Tensor:
+        if output == "scores":
+            return self._solve(batch)
+        low_rank = self._low_rank(batch)
+        return low_rank if output == "low_rank" else self._compose(output, batch, low_rank)
+
+    def _map(
+        self, source: TensorInput, function: Callable[[DenseInput], Tensor], *leading: int
+    ) -> Tensor:
+        """`function` of each batch of samples, which gives `leading` tensors for each sample."""
+        trailing = (*leading, *source.given_shape[1:])
+        return source.map_samples(function, trailing, together=self._model.smooth[0])
+
+    def _warn_of_empty_samples(self, source: TensorInput) -> None:
+        empty = source.empty_samples()
+        if not self._model.smooth[0] or len(empty) == source.shape[0]:
+            warn_of_empty_slices({0: empty}, stacklevel=4)
+
+    def _transform(self, X: Any, warn: bool) -> Any:
+        source, model = self._read_like_fitted(X), self._model
+        if warn:
+            self._warn_of_empty_samples(source)
+        # A lazy result must not see a later fit.
+        function = partial(copy(self)._output_for, self.output)
+        if self.output != "scores":
+            return as_configured(self, X, source.container.wrap(self._map(source, function)))
+        if isinstance(source, SparseInput):
+            scores = self._solve(source).astype(source.dtype)
+        else:
+            scores = source.map_samples(function, [self.rank_], together=model.smooth[0])
+        return as_configured(
+            self, X, source.container.wrap_scores(scores, self.get_feature_names_out())
+        )
+
+    def transform(self, X: Any) -> Any:
+        """Solve for the samples in `X`, with the factors of the other modes fixed.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples shaped like the fitted ones. With mode 0 smooth, they are one ordered block.
+
+        Returns
+        -------
+        array
+            What `output` asks for, in the container of `X`. Sparse input gives a NumPy array.
+        """
+        return self._transform(X, warn=True)
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit to `X`, then transform it.
+
+        Parameters
+        ----------
+        X : array-like of order 2 or more
+            The tensor, with samples on axis 0.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        array
+            The same as ``fit(X).transform(X)``.
+        """
+        with self._all_or_nothing():
+            self._fit(X, dense_result=self.output != "scores")
+            return self._transform(X, warn=False)
+
+    def inverse_transform(self, X: Any) -> Tensor:
+        """The tensor that some scores stand for.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, rank_)
+            Scores, as ``output="scores"`` gives them.
+
+        Returns
+        -------
+        array of shape (n_samples, ...)
+            The low-rank samples.
+        """
+        model, scores = self._model, to_floats(X)
+        owner, host = backend_of(scores), move(scores, NUMPY).astype(float)
+        if host.ndim != 2 or host.shape[1] != self.rank_ or np.isnan(host).any():
+            raise ValueError(
+                f"Scores must have shape (n_samples, {self.rank_}) and no NaN; got shape "
+                f"{host.shape}. They come from transform with output='scores'."
+            )
+        result = owner.cast_like(self._expand(model.with_scores(host), owner), scores)
+        return result.reshape(len(host), *self._given_shape[1:])
+
+    def reconstruct(self, indices: Any = None) -> Tensor:
+        result = super().reconstruct(indices)
+        return result.reshape(self._given_shape) if indices is None else result
+
+    reconstruct.__doc__ = ENRBase.reconstruct.__doc__
+
+    @abstractmethod
+    def _goodness(self, values: Array, predictions: Array) -> float: ...
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Hide a fifth of the observed entries, solve on the rest, and score the hidden ones.
+
+        The hidden entries depend on their positions alone, so scores can be compared across
+        parameters. On the training data the score flatters, since the other modes' factors have
+        seen those entries.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples shaped like the fitted ones.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        float
+            1 is perfect, and 0 is no better than a constant.
+        """
+        return self._score_mean([self._model], X)
+
+    def _score_mean(self, models: list[Model], X: Any) -> float:
+        source, scale = self._read_like_fitted(X), models[0].scale
+        with use_threads(self.n_threads):
+            data = source.observe(self._backend_for(source.owner))
+            # From a cluster, only a bounded number of entries may come back.
+            most = 200_000 if isinstance(data, Partitioned) else np.inf
+            share = min(_SCORED_SHARE, most / max(data.count, 1))
+            for seed in range(50):
+                hidden = data.sample(fold := Fold(seed, share))
+                if len(hidden.values) > 1:
+                    rest = data.without(fold)
+                    solved = [model.with_scores(model.solve_scores(rest)) for model in models]
+                    mean = np.mean([model_at(factors, hidden.indices.T) for factors in solved], 0)
+                    return self._goodness(hidden.values / scale, mean / scale)
+        raise ValueError(
+            f"X has {data.count} observed entries, too few to hide some and score them."
+        )
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the output's columns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            The names of the input's columns.
+
+        Returns
+        -------
+        ndarray of str
+            A name for each component if the output is scores, and otherwise the input's names.
+        """
+        check_is_fitted(self)
+        names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
+        if self.output != "scores":
+            return names
+        return np.array([f"{type(self).__name__.lower()}{k}" for k in range(self.rank_)], object)

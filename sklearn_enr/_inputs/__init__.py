@@ -1,0 +1,1 @@
+"""Whatever the user holds becomes observations, and results go back in the same container."""

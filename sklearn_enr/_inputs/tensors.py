@@ -1,0 +1,296 @@
+"""A tensor with gaps, however it is held: dense, sparse or in Dask chunks."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._backend import NUMPY, Backend, backend_of, move
+from .._observations import Observations, Partitioned, observe_entries, observe_tensor
+from .._threads import chunks
+from .._typing import Array, Tensor
+from .containers import Container, container_of
+from .numbers import check_fits_in_memory, for_arithmetic, is_instance, to_floats
+
+_BATCH_CELLS = 2**19
+
+
+def tensor_shape(given: Sequence[int], sample_shape: Sequence[int] | None) -> tuple[int, ...]:
+    """The shape that an input of shape `given` is read as."""
+    given = tuple(map(int, given))
+    if len(given) < 2:
+        raise ValueError(
+            f"X needs at least 2 axes, with samples on the first; got shape {given}. "
+            "Reshape your data, with X.reshape(1, -1) if it is one sample."
+        )
+    if 0 in given:
+        axis = given.index(0)
+        raise ValueError(
+            f"X has an empty axis, axis {axis}: 0 {'feature' if axis else 'sample'}(s) "
+            f"(shape={given}) while a minimum of 1 is required."
+        )
+    if sample_shape is None or given[1:] == tuple(sample_shape):
+        return given
+    if given[1:] != (math.prod(sample_shape),):
+        raise ValueError(
+            f"sample_shape={tuple(sample_shape)} needs rows of {math.prod(sample_shape)} values, "
+            f"but X has shape {given}."
+        )
+    return (given[0], *map(int, sample_shape))
+
+
+class TensorInput(ABC):
+    """A checked input. `shape` is the tensor's, and `given_shape` the caller's."""
+
+    owner: Backend = NUMPY
+    dtype: np.dtype
+
+    def __init__(
+        self, container: Container, given_shape: Sequence[int], sample_shape: Sequence[int] | None
+    ) -> None:
+        self.container, self.given_shape = container, tuple(given_shape)
+        self.shape = tensor_shape(given_shape, sample_shape)
+
+    @abstractmethod
+    def observe(self, backend: Backend) -> Observations: ...
+
+    @abstractmethod
+    def entries(self) -> tuple[Tensor, Tensor]:
+        """The (n, order) indices and the values of the observed entries."""
+
+    @abstractmethod
+    def map_samples(
+        self,
+        function: Callable[["DenseInput"], Tensor],
+        trailing_shape: Sequence[int],
+        together: bool,
+    ) -> Tensor:
+        """Apply `function` to batches of samples, or to all `together`, and join its results."""
+
+    def empty_samples(self) -> Array:
+        """The samples with nothing observed, if that is known without computing."""
+        return np.empty(0, int)
+
+    def check_dense_result(self) -> None:
+        """Refuse now if a result of this shape cannot be held."""
+
+
+class DenseInput(TensorInput):
+    def __init__(
+        self, container: Container, values: Tensor, sample_shape: Sequence[int] | None = None
+    ) -> None:
+        super().__init__(container, values.shape, sample_shape)
+        self.owner, self.values = backend_of(values), values.reshape(self.shape)
+        self.dtype = self.owner.dtype(values)
+
+    def observe(self, backend: Backend) -> Observations:
+        return observe_tensor(backend, move(for_arithmetic(self.values), backend))
+
+    def entries(self) -> tuple[Tensor, Tensor]:
+        xp = self.owner.xp
+        seen = ~xp.isnan(self.values)
+        return xp.stack(xp.where(seen), 1), self.values[seen]
+
+    def empty_samples(self) -> Array:
+        gaps = self.owner.xp.isnan(self.values).reshape(self.shape[0], -1)
+        return np.flatnonzero(self.owner.fetch(gaps.all(1)))
+
+    def like_input(self, result: Tensor) -> Tensor:
+        """`result` with the input's backend and type."""
+        result = move(result, self.owner)
+        if self.dtype.itemsize < 8:
+            largest = float(self.owner.xp.finfo(self.values.dtype).max)
+            result = result.clip(-largest, largest)
+        return self.owner.cast_like(result, self.values)
+
+    def _batches(self, together: bool) -> Iterator[slice]:
+        # Batches bound the working memory. Each repeats a set-up that grows with the other modes.
+        rows = max(_BATCH_CELLS // math.prod(self.shape[1:]), 256)
+        return iter(chunks(self.shape[0], self.shape[0] if together else rows))
+
+    def map_samples(
+        self,
+        function: Callable[["DenseInput"], Tensor],
+        trailing_shape: Sequence[int],
+        together: bool,
+    ) -> Tensor:
+        results = []
+        for rows in self._batches(together):
+            result = self.like_input(function(DenseInput(self.container, self.values[rows])))
+            results.append(result.reshape(rows.stop - rows.start, *trailing_shape))
+        return results[0] if len(results) == 1 else self.owner.xp.concatenate(results)
+
+
+def _stored_entries(X: Any) -> tuple[Sequence[Array], Array]:
+    if not scipy.sparse.issparse(X):
+        X = X.asformat("coo")
+        return X.coords, X.data
+    if X.format == "dia":
+        # Converting this format drops its stored zeros.
+        pattern = type(X)((np.ones(X.data.shape), X.offsets), X.shape).tocoo()
+        return (pattern.row, pattern.col), scipy.sparse.csr_array(X)[pattern.row, pattern.col]
+    X = X.tocoo(copy=True)
+    X.sum_duplicates()
+    return getattr(X, "coords", None) or (X.row, X.col), X.data
+
+
+class SparseInput(TensorInput):
+    """Stored entries, zeros included, are the observed ones."""
+
+    def __init__(
+        self, container: Container, missing_values: Any, sample_shape: Sequence[int] | None
+    ) -> None:
+        super().__init__(container, container.contents.shape, sample_shape)
+        columns, values = _stored_entries(container.contents)
+        values = to_floats(values, missing_values, "The stored data of X")
+        seen = ~np.isnan(values)
+        self.columns = [column[seen] for column in columns]
+        self.values, self.dtype = values[seen], values.dtype
+        if self.shape != self.given_shape:
+            self.columns[1:] = np.unravel_index(self.columns[1], self.shape[1:])
+
+    def observe(self, backend: Backend) -> Observations:
+        columns = [backend.send(column.astype(np.int64, copy=False)) for column in self.columns]
+        values = backend.send(for_arithmetic(self.values))
+        return observe_entries(backend, self.shape, columns, values)
+
+    def entries(self) -> tuple[Tensor, Tensor]:
+        return np.stack(self.columns, axis=1).astype(np.int64), self.values
+
+    def empty_samples(self) -> Array:
+        return np.flatnonzero(np.bincount(self.columns[0], minlength=self.shape[0]) == 0)
+
+    def check_dense_result(self) -> None:
+        check_fits_in_memory(self.shape)
+
+    def map_samples(
+        self,
+        function: Callable[[DenseInput], Tensor],
+        trailing_shape: Sequence[int],
+        together: bool,
+    ) -> Tensor:
+        self.check_dense_result()
+        values = np.full(self.shape, np.nan, self.dtype)
+        values[tuple(self.columns)] = self.values
+        return DenseInput(self.container, values).map_samples(function, trailing_shape, together)
+
+
+def _observe_chunk(
+    shape: tuple[int, ...], corner: Sequence[int], missing_values: Any, chunk: Any
+) -> Observations:
+    indices, values = read_tensor(chunk, missing_values).entries()
+    return observe_entries(NUMPY, shape, (indices + corner).T, for_arithmetic(values))
+
+
+def _map_chunk(
+    missing_values: Any, arguments: tuple[Any, Sequence[int], bool], chunk: Any
+) -> Array:
+    return read_tensor(chunk, missing_values).map_samples(*arguments)
+
+
+class LazyInput(TensorInput):
+    """A Dask array. Its chunks are checked on the workers."""
+
+    def __init__(
+        self, container: Container, missing_values: Any, sample_shape: Sequence[int] | None
+    ) -> None:
+        array = container.contents
+        if np.isnan(array.shape).any():
+            array = array.copy().compute_chunk_sizes()
+        super().__init__(container, array.shape, sample_shape)
+        if self.shape != self.given_shape:
+            array = array.rechunk({1: -1}).reshape(self.shape)
+        self.dtype = to_floats(np.empty(0, array.dtype)).dtype
+        self.array = array.rechunk(tuple(tuple(filter(None, sizes)) for sizes in array.chunks))
+        self.missing_values = missing_values
+
+    def _whole_samples(self, together: bool) -> Any:
+        if together:
+            return self.array.rechunk(-1)
+        if max(self.array.numblocks[1:]) == 1:
+            return self.array
+        return self.array.rechunk(("auto", *[-1] * (self.array.ndim - 1)))
+
+    def observe(self, backend: Backend) -> Observations:
+        import dask
+
+        starts = [np.cumsum((0, *sizes)) for sizes in self.array.chunks]
+        parts = []
+        for place, chunk in np.ndenumerate(self.array.to_delayed()):
+            corner = [start[k] for start, k in zip(starts, place, strict=True)]
+            task = partial(_observe_chunk, self.shape, corner, self.missing_values)
+            parts.append(dask.delayed(task)(chunk))
+        return Partitioned(parts, self.shape, self.dtype)
+
+    def entries(self) -> tuple[Tensor, Tensor]:
+        import dask.array as da
+
+        floats = partial(to_floats, missing_values=self.missing_values)
+        values = self._whole_samples(False).map_blocks(floats, dtype=self.dtype)
+        seen = ~da.isnan(values)
+        return da.argwhere(seen), values.reshape(-1)[seen.reshape(-1)]
+
+    def map_samples(
+        self,
+        function: Callable[[DenseInput], Tensor],
+        trailing_shape: Sequence[int],
+        together: bool,
+    ) -> Tensor:
+        import dask
+        import dask.array as da
+
+        array = self._whole_samples(together)
+        task = dask.delayed(
+            partial(_map_chunk, self.missing_values, (function, trailing_shape, together))
+        )
+        meta = np.empty((0,) * (1 + len(trailing_shape)), self.dtype)
+        return da.concatenate(
+            [
+                da.from_delayed(task(chunk), (rows, *trailing_shape), meta=meta)
+                for chunk, rows in zip(array.to_delayed().flat, array.chunks[0], strict=True)
+            ]
+        )
+
+
+def read_tensor(
+    X: Any, missing_values: Any, sample_shape: Sequence[int] | None = None
+) -> TensorInput:
+    """Check `X`, without changing it."""
+    container = container_of(X)
+    contents = container.contents
+    if is_instance(contents, "dask.array", "Array"):
+        return LazyInput(container, missing_values, sample_shape)
+    if scipy.sparse.issparse(contents) or is_instance(contents, "sparse", "SparseArray"):
+        return SparseInput(container, missing_values, sample_shape)
+    return DenseInput(container, to_floats(contents, missing_values), sample_shape)
+
+
+def to_entries(X: Any, *, missing_values: Any = np.nan) -> tuple[Tensor, Tensor]:
+    """The observed entries of a tensor, as the keys and values that `ENRRegressor` takes.
+
+    Parameters
+    ----------
+    X : array-like of order 2 or more
+        Anything that `ENRCompleter` accepts.
+    missing_values : float, default=np.nan
+        A value that marks gaps, besides NaN.
+
+    Returns
+    -------
+    indices : array of shape (n_entries, order)
+        Where the observed entries are.
+    values : array of shape (n_entries,)
+        Their values. Torch, CuPy and Dask inputs give arrays of their own kind.
+
+    Examples
+    --------
+    >>> from sklearn_enr import to_entries
+    >>> indices, values = to_entries([[1.0, None], [None, 4.0]])
+    >>> indices.tolist(), values.tolist()
+    ([[0, 0], [1, 1]], [1.0, 4.0])
+    """
+    return read_tensor(X, missing_values).entries()

@@ -1,0 +1,105 @@
+"""Entries spread over Dask workers. Only factor-sized arrays travel.
+
+Each partition is an `Entries` of the whole tensor's shape. Tasks keep no state of their own, so
+Dask can rebuild a partition on another worker if one is lost.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._backend import NUMPY
+from .._typing import Array, Factors
+from . import spectral
+from .base import Observations, Quadratic, Summary
+from .entries import Entries
+from .folds import Fold, Sample
+from .gathered import Gathered
+from .loss import Loss
+
+
+def _call(name: str, arguments: tuple[Any, ...], part: Gathered) -> Any:
+    return getattr(part, name)(*arguments)
+
+
+def _measure(factors: Factors, mode: int, loss: Loss, part: Gathered) -> tuple[float, Array, Array]:
+    return part.quadratic(factors, mode, loss).measure()
+
+
+def _multiply(factors: Factors, mode: int, loss: Loss, step: Array, part: Gathered) -> Array:
+    return part.quadratic(factors, mode, loss).multiply(step)
+
+
+def _merge(*parts: Gathered) -> Entries:
+    columns = [np.concatenate(pieces) for pieces in zip(*(p.columns for p in parts), strict=True)]
+    values = np.concatenate([part.values for part in parts])
+    weights = None if parts[0].weights is None else np.hstack([part.weights for part in parts])
+    return Entries(NUMPY, parts[0].shape, columns, values, weights)
+
+
+def _tasks(function: Callable[..., Any], parts: Sequence[Any]) -> list[Any]:
+    import dask
+
+    # Arguments are bound beforehand, so that Dask neither walks nor hashes them.
+    task = dask.delayed(function, pure=False, traverse=False)
+    return [task(part) for part in parts]
+
+
+def _compute(tasks: Sequence[Any]) -> tuple[Any, ...]:
+    import dask
+
+    return dask.compute(*tasks, optimize_graph=False, traverse=False)
+
+
+class Partitioned(Observations):
+    """`parts` are Dask delayed objects, each of which gives an `Entries`."""
+
+    def __init__(self, parts: Sequence[Any], shape: Sequence[int], dtype: np.dtype) -> None:
+        import dask
+
+        self.parts = dask.persist(*parts, optimize_graph=False)
+        self.shape, self.dtype = tuple(shape), np.dtype(dtype)
+
+    def _each(self, name: str, *arguments: Any) -> list[Any]:
+        return _tasks(partial(_call, name, arguments), self.parts)
+
+    def summarize(self) -> Summary:
+        counts, lows, highs, weights = zip(*_compute(self._each("summarize")), strict=True)
+        totals = [np.sum(pieces, axis=0) for pieces in zip(*weights, strict=True)]
+        return Summary(sum(counts), min(lows), max(highs), totals)
+
+    def total_loss(self, factors: Factors, loss: Loss) -> float:
+        return sum(_compute(self._each("total_loss", factors, loss)))
+
+    def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
+        def measure() -> tuple[float, Array, Array]:
+            pieces = _compute(_tasks(partial(_measure, factors, mode, loss), self.parts))
+            value, descent, weights = map(sum, zip(*pieces, strict=True))
+            return value, descent, weights
+
+        def multiply(step: Array) -> Array:
+            return sum(_compute(_tasks(partial(_multiply, factors, mode, loss, step), self.parts)))
+
+        return Quadratic(measure, multiply)
+
+    def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> "Partitioned":
+        return Partitioned(self._each("rescaled", scale, dtype, limit), self.shape, dtype)
+
+    def residual(self, factors: Factors, loss: Loss) -> "Partitioned":
+        return Partitioned(self._each("residual", factors, loss), self.shape, self.dtype)
+
+    def without(self, fold: Fold) -> "Partitioned":
+        return Partitioned(self._each("without", fold), self.shape, self.dtype)
+
+    def sample(self, fold: Fold) -> Sample:
+        return Sample.join(_compute(self._each("sample", fold)))
+
+    def leading_vectors(self, count: int, seed: int) -> Factors | None:
+        import dask
+
+        # Entries of one fibre may lie in different partitions, so a bounded share meets on a worker.
+        shares = self._each("within", spectral.spectral_fold(self.extent, self.count, seed))
+        merged = dask.delayed(_merge)(*shares)
+        return _compute(_tasks(partial(_call, "leading_vectors", (count, seed + 1)), [merged]))[0]

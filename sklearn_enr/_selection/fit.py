@@ -1,0 +1,152 @@
+"""The whole fit: change units, search, then solve on every entry."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._observations import SQUARED, Fold, Loss, Observations
+from .._typing import Array, Factors
+from ..solvers import Problem
+from ..solvers._penalty import Penalty
+from .growth import cold_start, regrow, solve_and_grow
+from .held_out import HeldOut, robust_spread
+from .levels import at_level, level_of
+from .model import VALUE_LIMIT, Model
+from .progress import Progress
+from .search import SHARP_EXPONENT, Search, rank_limit
+from .settings import Settings
+from .trials import Trials
+
+
+class Fit(NamedTuple):
+    """The model, and how it came about, in the data's units."""
+
+    model: Model
+    alpha: float
+    p: float
+    history: Array
+    converged: bool
+    path: dict[str, Array] | None
+
+
+def working_copy(data: Observations, settings: Settings) -> tuple[Observations, float]:
+    """The data near unit size and, where that is precise enough, in single precision."""
+    peak = max(-data.summary.low, data.summary.high)
+    values = data.sample(Fold(0, min(1, 20_000 / data.count))).values
+    scale = spread = 0.0
+    if values.any():
+        values = values / peak
+        if settings.robust:
+            scale = robust_spread(values[values != 0])
+            spread = robust_spread(values - np.median(values))
+        else:
+            scale, spread = np.sqrt(np.mean(values**2)), values.std()
+            # The sample may have missed a few huge values.
+            scale = max(scale, data.count**-0.5)
+    precise = spread < 1e-2 * scale or 0 < settings.tol < 1e-6 or data.size > 1e12 * data.count
+    scale = float(scale * peak or peak or 1)
+    limit = VALUE_LIMIT if settings.robust else np.inf
+    return data.rescaled(scale, np.dtype(float if precise else np.float32), limit), scale
+
+
+def _given_problem(data: Observations, settings: Settings, scale: float) -> Problem:
+    """The problem that the settings describe, with stand-ins for whatever they leave open."""
+    smoothness = tuple(1.0 if strength is None else strength for strength in settings.smoothness)
+    penalty = Penalty(settings.regularizers[-1], 1.0, smoothness, scale)
+    if settings.alpha is None:
+        penalty = at_level(penalty, data, 0.01)
+    else:
+        penalty = penalty.with_alpha(settings.alpha)
+    loss = SQUARED
+    if settings.outlier_alpha is not None:
+        loss = Loss.from_weight(settings.outlier_alpha, settings.outlier_p or 1.0).scaled(1 / scale)
+    elif settings.robust:
+        loss = Loss(3.0, settings.outlier_p or SHARP_EXPONENT)
+    return Problem(data, penalty, loss, settings.nonnegative)
+
+
+def _search(
+    given: Problem,
+    settings: Settings,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[Problem, Factors, dict[str, Array]] | None:
+    """The chosen problem, a start for it and the path; None if no entry can be spared."""
+    data, scale = given._data, given._penalty.scale
+    held_out = HeldOut(data, settings.robust, int(rng.integers(2**31)))
+    if not held_out.tests:
+        return None
+    trials = Trials(held_out, scale, settings.nonnegative, rng, progress)
+    floor = 0.0 if settings.alpha is None else level_of(given._penalty, data)
+    open_loss = settings.robust and settings.outlier_alpha is None
+    best = Search(trials, settings, floor, None if open_loss else given._loss).run()
+
+    points, ranks, spreads = zip(*trials.record, strict=True)
+    tried = [point.problem(data, scale, settings.nonnegative) for point in points]
+    path = {
+        "alpha": np.array([problem._penalty.alpha for problem in tried]),
+        "p": np.array([problem.regularizer.schatten_p(len(data.shape)) for problem in tried]),
+        "rank": np.array(ranks),
+        "held_out_error": np.array(spreads) * scale,
+        "chosen": np.arange(len(points)) == best.number,
+    }
+    if settings.robust:
+        path["outlier_alpha"] = np.array([point.loss.scaled(scale).weight for point in points])
+        path["outlier_p"] = np.array([point.loss.exponent for point in points])
+    for mode, strength in enumerate(settings.smoothness):
+        if strength != 0:
+            path[f"smoothness_{mode}"] = np.array([point.smoothness[mode] for point in points])
+
+    penalty = best.point.problem(data, scale, settings.nonnegative)._penalty
+    if settings.alpha is not None:
+        penalty = replace(given._penalty, smoothness=best.point.smoothness)
+    loss = replace(best.point.loss, cutoff=np.inf) if open_loss else given._loss
+    problem = replace(given, _penalty=penalty, _loss=loss)
+    if held_out.along and best.rank:
+        # A model grown without some whole fibres has settled into a shape that ignores them.
+        return problem, regrow(problem, best.rank, rng), path
+    return problem, best.typical_model, path
+
+
+def fit_model(
+    data: Observations,
+    settings: Settings,
+    seed: int,
+    progress: Progress,
+    start: Factors | None = None,
+    afresh: bool = False,
+) -> Fit:
+    """Fit `data`. With a `start`, whose mode 0 carries the weights, nothing is searched.
+
+    `afresh` takes only the rank from the start.
+    """
+    rng = np.random.default_rng(seed)
+    working, scale = working_copy(data, settings)
+    problem, path = _given_problem(working, settings, scale), None
+    settings.solver.check(problem)
+    limit = settings.max_rank or rank_limit(working)
+    if start is not None and afresh:
+        factors = regrow(problem, start[0].shape[1], rng)
+    elif start is not None:
+        factors = [f.astype(working.dtype, order="C") for f in [start[0] / scale, *start[1:]]]
+    elif settings.leaves_a_choice and (found := _search(problem, settings, rng, progress)):
+        problem, factors, path = found
+        if settings.alpha is None or settings.max_rank is None:
+            limit = 0
+    else:
+        factors = cold_start(problem, limit, rng)
+    callback = progress.begin("fit", settings.max_iter)
+    factors, trace, converged = solve_and_grow(problem, factors, limit, settings, rng, callback)
+
+    smooth = tuple(strength != 0 for strength in settings.smoothness)
+    model = Model.from_solution(problem, factors, smooth)
+    with np.errstate(over="ignore"):
+        history = np.array(trace) * scale * scale
+    if settings.robust and max(-data.summary.low, data.summary.high) > VALUE_LIMIT * scale:
+        # Put back the constant cost of the outliers' clipped parts.
+        exact = data.rescaled(scale, np.dtype(float), np.inf)
+        unclipped = replace(problem, _data=exact).objective([f.astype(float) for f in factors])
+        history += (unclipped - trace[-1]) * scale * scale
+    alpha = problem._penalty.alpha if settings.alpha is None else settings.alpha
+    return Fit(model, alpha, problem.regularizer.schatten_p(len(smooth)), history, converged, path)

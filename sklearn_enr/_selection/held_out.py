@@ -1,0 +1,122 @@
+"""Entries set aside to judge models, and how to compare models on them."""
+
+import math
+
+import numpy as np
+
+from .._observations import Fold, Observations, Sample, model_at
+from .._typing import Array, Factors
+
+_SHARE, _MOST_ENTRIES = 0.1, 20_000
+# Splits are added until this many entries or fibres are held out.
+_ENOUGH_UNITS, _MOST_SPLITS = 4200, 3
+_MOSTLY_FIBRES = 0.75
+# In robust standard deviations: where the held-out loss turns linear, and where it turns flat.
+_HUBER_WIDTH, _GROSS = 4, 50
+
+
+def fibre_labels(indices: Array, along: tuple[int, ...]) -> Array:
+    """Consecutive integers, equal for entries that differ only in the modes `along`."""
+    labels = np.zeros(len(indices), np.int64)
+    for mode in range(indices.shape[1]):
+        if mode not in along and len(indices):
+            codes = labels * (int(indices[:, mode].max()) + 1) + indices[:, mode]
+            labels = np.unique(codes, return_inverse=True)[1]
+    return labels
+
+
+def fibre_gaps(data: Observations, seed: int) -> tuple[tuple[int, ...], float]:
+    """The mode along which whole fibres are missing, and their share of the gaps beyond chance.
+
+    Wholly missing slices do not count, since no choice of model helps to fill them.
+    """
+    lengths, observed = data.extent, data.coverage
+    best: tuple[tuple[int, ...], float] = (), 0.0
+    if observed > 0.99 or sum(length > 1 for length in lengths) < 3:
+        return best
+    for mode, length in enumerate(lengths):
+        sample = data.sample(Fold(seed, min(1, 2 * _MOST_ENTRIES / data.count), along=(mode,)))
+        if length > 2 and len(sample.values):
+            per_fibre = len(sample.values) / (fibre_labels(sample.indices, (mode,)).max() + 1)
+            by_chance = observed * length / -np.expm1(length * np.log1p(-observed))
+            if per_fibre > by_chance:
+                # What is missing from the fibres that remain counts as scattered.
+                share = 1 - (length - per_fibre) / (length - by_chance)
+                if share > best[1]:
+                    best = (mode,), min(float(share), 1.0)
+    return best
+
+
+def robust_spread(residuals: Array) -> float:
+    """The median absolute residual, scaled to match a normal standard deviation."""
+    return 1.4826 * float(np.median(abs(residuals)))
+
+
+class HeldOut:
+    """One or more splits into training entries and held-out entries that resemble the gaps."""
+
+    def __init__(self, data: Observations, robust: bool, seed: int) -> None:
+        self.robust = robust
+        along, fibre_share = fibre_gaps(data, seed)
+        self.along = along = along if fibre_share > _MOSTLY_FIBRES else ()
+        share = min(_SHARE, _MOST_ENTRIES / data.count)
+        units = share * data.count / math.prod(data.shape[mode] for mode in along)
+        wanted = int(np.clip(_ENOUGH_UNITS / units, 1, _MOST_SPLITS)) if share == _SHARE else 1
+        self.trains: list[Observations] = []
+        self.tests: list[Sample] = []
+        for number in range(10):
+            fold = Fold(seed, share, number, along)
+            train, test = data.without(fold), data.sample(fold)
+            # An entry whose slice has left the training data says nothing about any model.
+            seen = zip(train.summary.slice_weights, test.indices.T, strict=True)
+            test = test.take(np.all([weights[index] > 0 for weights, index in seen], axis=0))
+            if len(test.values):
+                self.trains.append(train)
+                self.tests.append(test)
+            if len(self.tests) == wanted:
+                break
+        if self.tests:
+            self.entries = Sample.join(self.tests)
+            self._units = fibre_labels(self.entries.indices, along)
+            self._weights = self.entries.weights / self.entries.weights.sum()
+            values = self.entries.values
+            self.variation = self.spread(values - np.median(values))
+            # The search ignores residuals this large, so that no component chases a stuck sensor.
+            self.cutoff = _GROSS * (self.variation or 1)
+
+    def residuals(self, models: list[Factors]) -> Array:
+        fitted = [model_at(m, test.indices.T) for m, test in zip(models, self.tests, strict=True)]
+        return self.entries.values - np.concatenate(fitted)
+
+    def spread(self, residuals: Array) -> float:
+        """The typical size of the residuals."""
+        if self.robust:
+            return robust_spread(residuals)
+        return float(np.sqrt(self._weights @ residuals**2))
+
+    def gain(self, new: Array, old: Array) -> tuple[float, float]:
+        """The share by which `new` residuals lose less than `old`, and its standard error."""
+        if self.robust:
+            # A narrow core would favour models that give up on every hard entry.
+            sizes, weights = abs(np.array([new, old])), self._weights
+            width = _HUBER_WIDTH * max(min(robust_spread(new), robust_spread(old)), 1e-12)
+            sizes = np.minimum(sizes, max(self.cutoff, width))
+        else:
+            # The few worst entries or fibres would otherwise decide every comparison by chance.
+            weights = np.bincount(self._units, self._weights)
+            sizes = np.sqrt(
+                [np.bincount(self._units, self._weights * r**2) / weights for r in (new, old)]
+            )
+            tail = (4 if self.along else 0.2) / np.sqrt(len(weights))
+            width = np.quantile(sizes, max(0.5, 1 - tail)) or np.inf
+        core = np.minimum(sizes, width)
+        losses = core * (2 * sizes - core)
+        typical = weights @ core[1] ** 2
+        if self.robust:
+            typical = min(typical, 2 * robust_spread(old) ** 2 or np.inf)
+        differences = (losses[1] - losses[0]) / max(typical, 1e-100)
+        mean = float(weights @ differences)
+        deviations = weights * (differences - mean)
+        if self.robust:
+            deviations = np.bincount(self._units, deviations)
+        return mean, float(np.linalg.norm(deviations))

@@ -1,0 +1,205 @@
+"""The search over the penalty, the loss and the smoothness, judged on held-out entries.
+
+1. Lower the level with p = 2/d, seeding new components at each step. Outliers get Huber's loss.
+2. With outliers: sharpen the loss, choose its threshold, and go on lowering both.
+3. Move to each regularizer that was asked for, and choose its level.
+4. Drop the components that the held-out entries do not miss.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._observations import Loss, Observations
+from ..regularizers import Symmetric
+from ..solvers import ALS
+from ..solvers._penalty import Penalty
+from .seeds import has_offset, largest
+from .settings import Settings
+from .smoothness import SmoothnessSearch
+from .trials import TIE, Point, Trial, Trials
+
+SHARP_EXPONENT = 0.5
+_MOST_STEPS = 40
+_FEWEST_SEEDS = 8
+# The level falls slowly while nearly every seed survives, and never stays far above the residuals.
+_FALL, _SLOW_FALL, _MOST_SPREADS = 0.65, 0.85, 2.5
+# Gains, as shares of the held-out loss.
+_PROGRESS, _HOPE, _BREAKTHROUGH = 0.015, 0.04, 0.5
+# The sharp loss's threshold over the level. From about 3, new components swallow outliers.
+_SHARP_THRESHOLD = 2.6
+
+
+def rank_limit(data: Observations) -> int:
+    """No tensor needs more components than fibres, nor do the entries support many more."""
+    fibres = math.prod(data.extent) // max(data.extent)
+    return int(max(1, min(fibres, 4 + 2 * data.count / sum(data.extent), 1000)))
+
+
+def _relevel(point: Point, factor: float) -> Point:
+    return replace(point, level=point.level * factor)
+
+
+def _rethreshold(point: Point, factor: float) -> Point:
+    return replace(point, loss=replace(point.loss, threshold=point.loss.threshold * factor))
+
+
+class Search:
+    """`floor` is the level of a given alpha, or zero. `loss` is None if it is to be chosen."""
+
+    def __init__(self, trials: Trials, settings: Settings, floor: float, loss: Loss | None) -> None:
+        self.trials, self.settings, self.given_loss = trials, settings, loss
+        self.smoothness = SmoothnessSearch(trials, settings.smoothness)
+        data = trials.held_out.trains[0]
+        self.order, self.limit = len(data.shape), settings.max_rank or rank_limit(data)
+        self.finest = 1e-6 if data.dtype == np.float32 else 1e-9
+        self.floor = max(floor, self.finest)
+
+    def run(self) -> Trial:
+        settings, cutoff = self.settings, self.trials.held_out.cutoff
+        level = max(1.0, self.floor)
+        loss = Loss(1.0, 1.0, cutoff) if settings.robust else Loss()
+        # In a missing fibre nothing corrects the milder penalty's shrinkage of large components.
+        sharpest = settings.regularizers[-1].schatten_p(self.order)
+        sharp = bool(self.trials.held_out.along) and sharpest <= 1 / self.order
+        start = Point(
+            level, Symmetric((1 if sharp else 2) / self.order), loss, self.smoothness.start
+        )
+        best = self._descend(self.trials.note(self.trials.empty(start)), opening=True)
+        if settings.robust:
+            best = self._sharpen(best)
+        if settings.alpha is not None:
+            return best
+        scouted, best = best, self._regularize(best)
+        if self.trials.gain(best, scouted)[0] > _BREAKTHROUGH:
+            # The sharper penalty has escaped a poor minimum, so the levels below deserve another look.
+            again = replace(best, point=replace(best.point, regularizer=start.regularizer))
+            again = self._regularize(self._descend(again, opening=False))
+            best = again if self.trials.prefers(again, best) else best
+        return self._truncate(best)
+
+    def _lower(self, trial: Trial, crowded: bool) -> Point:
+        """The next point down. Unless it was given, the threshold falls with the level."""
+        point = trial.point
+        level = min(
+            point.level * (_SLOW_FALL if crowded else _FALL), _MOST_SPREADS * trial.spread or 1
+        )
+        fall = max(level, point.level / 20) / point.level
+        threshold = max(point.loss.threshold * fall, self.finest)
+        if self.settings.robust and self.given_loss is not None:
+            threshold = max(threshold, self.given_loss.threshold)
+        loss = replace(point.loss, threshold=threshold, cutoff=max(point.loss.cutoff, threshold))
+        return replace(point, level=max(point.level * fall, self.floor), loss=loss)
+
+    def _step(self, before: Trial, room: int, crowded: bool, retry: bool) -> Trial:
+        point, grow_to = self._lower(before, crowded), min(before.rank + room, self.limit)
+        trial = self.trials.fit(point, before, grow_to=grow_to)
+        if retry and self.trials.gain(trial, before)[0] < -0.01:
+            # The new components swallowed outliers, which a lower threshold prevents.
+            return self.trials.fit(_rethreshold(point, 0.6), before, grow_to=grow_to)
+        return trial
+
+    def _discouragement(self, trial: Trial, best: Trial, grown: int) -> float:
+        """How much a step that brought no progress counts towards stopping, which takes 1."""
+        held_out, (gain, error) = self.trials.held_out, self.trials.gain(trial, best)
+        if not trial.rank or (not grown and trial.point.level > max(trial.spread, self.floor)):
+            return 0.2  # Nothing has entered yet at this level: a stall, not the end.
+        if best.spread > 0.8 * held_out.variation:
+            return 0.15  # Hard tensors get worse before their components lock in.
+        if best.rank <= 2 or held_out.along:
+            return 0.34  # One step is weak evidence.
+        return 1 if gain + 2 * error < _HOPE else 0.5
+
+    def _descend(self, trial: Trial, opening: bool) -> Trial:
+        """Walk down the levels while the held-out loss falls."""
+        trials, robust = self.trials, self.settings.robust
+        best, discouraged, crowded = trial, 0.0, opening
+        for step in range(_MOST_STEPS):
+            before, room = trial, max(_FEWEST_SEEDS, int(trial.rank * (1 if crowded else 0.6)))
+            if not step and not before.rank and has_offset(trials.held_out.trains[0]):
+                room = 1  # An offset goes into one component, before several can share it out.
+            trial = self._step(before, room, crowded, self.given_loss is None and not opening)
+            grown = trial.rank - before.rank
+            crowded = grown >= 0.9 * room
+            if trials.gain(trial, best)[0] > 0:
+                # Past the best level, more smoothness would win merely by adding to the penalty.
+                trial = self.smoothness.improve(trial)
+            gain, error = trials.gain(trial, best)
+            if gain > max(_PROGRESS, error):
+                discouraged = 0
+            else:
+                discouraged += self._discouragement(trial, best, grown)
+            best = trial if gain > 0 else best
+            # Below this, Huber's loss lets the model swallow the outliers.
+            huber_ends = robust and opening and trial.point.level < min(2 * trial.spread, 0.3)
+            if discouraged > 0.99 or huber_ends or trial.spread < 2 * self.finest:
+                break
+        return best
+
+    def _sharpen(self, huber: Trial) -> Trial:
+        """Continue from Huber's loss to the final one."""
+        loss = self.given_loss
+        if loss is None:
+            exponent = self.settings.outlier_p or SHARP_EXPONENT
+            # A sharper loss lets go sooner beyond its threshold, so the threshold moves out.
+            threshold = huber.point.loss.threshold * _SHARP_THRESHOLD ** min(2 * (1 - exponent), 1)
+            loss = Loss(threshold, exponent)
+        loss = replace(loss, cutoff=max(huber.point.loss.cutoff, 10 * loss.threshold))
+        best = self.trials.fit(replace(huber.point, loss=loss), huber)
+        # A hard entry that is once taken for an outlier stays one, so the threshold is lowered
+        # early only if it does harm.
+        if self.given_loss is None and self.trials.gain(best, huber)[0] < 0:
+            best = self.trials.walk(best, _rethreshold, [1 / 1.5, 1.5])
+        best = self._descend(best, opening=False)
+        if self.given_loss is None:
+            best = self.trials.walk(best, _rethreshold, [1.5, 1 / 1.5])
+        if self.given_loss is None and self.settings.outlier_p is None:
+            gain, error = self.trials.gain(huber, best)
+            return huber if gain > 2 * error + _PROGRESS else best
+        return best
+
+    def _regularize(self, scouted: Trial) -> Trial:
+        trials, solver, candidates = self.trials, self.settings.solver, []
+        for regularizer in self.settings.regularizers:
+            point = replace(scouted.point, regularizer=regularizer)
+            p, scouted_p = (
+                r.schatten_p(self.order) for r in (regularizer, scouted.point.regularizer)
+            )
+            if p > scouted_p and len(self.settings.regularizers) > 1:
+                continue
+            if p == scouted_p:
+                same = type(solver) is ALS
+                candidates.append(
+                    replace(scouted, point=point)
+                    if same
+                    else trials.fit(point, scouted, solver=solver)
+                )
+                continue
+            # A sharper penalty shrinks less at a given level, so it does best at a higher one. The
+            # walk only climbs: lower down, components that it would never seed could enter.
+            first = trials.fit(_relevel(point, 1.7), scouted, solver=solver)
+            candidates.append(trials.walk(first, _relevel, [1.3], solver))
+            if (
+                candidates[-1] is first
+                and first.rank < scouted.rank
+                and trials.prefers(scouted, first)
+            ):
+                candidates.append(trials.fit(_relevel(point, 1.1), scouted, solver=solver))
+        best = candidates[0]
+        for candidate in candidates[1:]:
+            best = candidate if trials.prefers(candidate, best) else best
+        return best if len(candidates) > 1 else trials.walk(best, _relevel, [1.3], solver)
+
+    def _truncate(self, trial: Trial) -> Trial:
+        penalty = Penalty(trial.point.regularizer, 1.0, trial.point.smoothness)
+        best = trial
+        for rank in range(trial.rank - 1, 0, -1):
+            models = [largest(penalty, model, rank) for model in trial.models]
+            smaller = self.trials.judge(trial.point, models)
+            gain, error = self.trials.gain(smaller, trial)
+            exact = smaller.spread < 10 * self.finest and not self.settings.robust
+            if gain < -min(error, TIE) and not exact:
+                break
+            best = smaller
+        return best if best is trial else self.trials.note(best)

@@ -1,0 +1,87 @@
+"""New components, fitted briefly to what a model leaves unexplained."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from .._observations import SQUARED, Fold, Observations
+from .._typing import Array, Factors
+from ..regularizers import Symmetric
+from ..solvers import ALS, Problem
+from ..solvers._penalty import Penalty, column_norms, keep_columns, scale_columns
+from .levels import at_level, threshold_size
+
+# With fewer entries than this in a fibre, random vectors share too little with the true ones.
+_SPECTRAL_BELOW = 2.0
+# Seeds are fitted at this share of the level: lower and they turn into spikes, higher and they die.
+_SEED_LEVEL, _SEED_ITERATIONS = 0.5, 4
+
+
+def no_components(data: Observations) -> Factors:
+    return [np.zeros((length, 0), data.dtype) for length in data.shape]
+
+
+def largest(penalty: Penalty, factors: Factors, count: int) -> Factors:
+    """The `count` largest components, in their present order."""
+    return keep_columns(factors, (-penalty.norms(factors).prod(axis=0)).argsort().argsort() < count)
+
+
+def has_offset(data: Observations) -> bool:
+    """Whether the values lie mostly on one side of zero."""
+    values = data.sample(Fold(0, min(1, 1000 / data.count))).values
+    return bool(abs(np.sign(values).sum()) > 0.5 * np.count_nonzero(values))
+
+
+def join(factors: Factors, more: Factors) -> Factors:
+    return [np.hstack(pair) for pair in zip(factors, more, strict=True)]
+
+
+def gentle(penalty: Penalty, data: Observations, level: float) -> Penalty:
+    """The penalty with p = 2/d, under which no component dies before it has found its place."""
+    return at_level(replace(penalty, regularizer=Symmetric(2 / penalty.order)), data, level)
+
+
+def _directions(residual: Observations, count: int, rng: np.random.Generator) -> Factors:
+    factors = [
+        rng.standard_normal((n, count), np.float32).astype(residual.dtype) for n in residual.shape
+    ]
+    seed = int(rng.integers(2**31))
+    if residual.coverage * min(residual.extent[1:]) < _SPECTRAL_BELOW:
+        for mode, basis in enumerate(residual.leading_vectors(count, seed) or [], start=1):
+            # Eigenvectors do not pair up across modes, so each seed mixes the leading ones. The
+            # noise reaches rows that the eigenvectors missed.
+            mixing = np.triu(rng.standard_normal((basis.shape[1], count)), -3)
+            noise = 0.1 * factors[mode] / np.sqrt(len(basis))
+            factors[mode] = (basis @ (mixing / column_norms(mixing)) + noise).astype(residual.dtype)
+    return factors
+
+
+def _blur(factor: Array, strength: float) -> Array:
+    """Noise on the scale that a smooth mode's norm allows."""
+    width = min(np.sqrt(strength), len(factor) / 4)
+    return uniform_filter1d(factor, 1 + 2 * round(width), axis=0) if strength else factor
+
+
+def seed_components(
+    problem: Problem, factors: Factors, count: int, level: float, rng: np.random.Generator
+) -> Factors:
+    """Up to `count` new components for `factors`."""
+    data = problem._data
+    if factors[0].size or problem._loss.robust:
+        data = data.residual(factors, problem._loss)
+    penalty = gentle(problem._penalty, problem._data, _SEED_LEVEL * level)
+    seeds = list(map(_blur, _directions(data, count, rng), penalty.smoothness))
+    if not factors[0].size and has_offset(problem._data):
+        # From random signs, a component can lock into a pattern that explodes in the gaps.
+        for seed in seeds:
+            seed[:, 0] = 1
+    for seed, weights in zip(seeds, problem._data.summary.slice_weights, strict=True):
+        seed[weights == 0] = 0
+    if problem.nonnegative:
+        seeds = [np.maximum(seed, 0) + 0.01 * abs(seed) for seed in seeds]
+    norms = np.maximum(penalty.norms(seeds), 1e-12)
+    size = threshold_size(problem._data, level)
+    seeds = scale_columns(seeds, size ** (1 / len(seeds)) / norms)
+    brief = Problem(data, penalty, SQUARED, problem.nonnegative)
+    return ALS().solve(brief, seeds, _SEED_ITERATIONS, 0).factors

@@ -1,0 +1,144 @@
+"""Models fitted on the training splits, and the record of how they did."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._observations import Loss, Observations
+from .._typing import Array, Factors
+from ..regularizers import Regularizer
+from ..solvers import ALS, Problem, Solver
+from ..solvers._penalty import Penalty
+from .held_out import HeldOut
+from .levels import at_level
+from .progress import Progress
+from .seeds import join, no_components, seed_components
+
+_MAX_ITER, _TOL = 25, 1e-3
+_CHEAP_WORK, _MOST_EFFORT = 5e6, 3
+_WALK_STEPS, _WALK_ITERATIONS = 4, 12
+# A smaller model may lose at most this share on the held-out entries.
+TIE = 0.002
+
+
+@dataclass(frozen=True)
+class Point:
+    """Everything that the search varies."""
+
+    level: float
+    regularizer: Regularizer
+    loss: Loss
+    smoothness: tuple[float, ...]
+
+    def problem(self, data: Observations, scale: float, nonnegative: bool) -> Problem:
+        penalty = at_level(Penalty(self.regularizer, 1.0, self.smoothness, scale), data, self.level)
+        return Problem(data, penalty, self.loss, nonnegative)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The models fitted at a point, one a split, and their held-out residuals."""
+
+    point: Point
+    models: list[Factors]
+    residuals: Array
+    spread: float
+    number: int
+    """Its place in `Trials.record`."""
+
+    @property
+    def rank(self) -> int:
+        """The middle rank among the splits."""
+        return self.typical_model[0].shape[1]
+
+    @property
+    def typical_model(self) -> Factors:
+        return sorted(self.models, key=lambda model: model[0].shape[1])[len(self.models) // 2]
+
+
+class Trials:
+    """Fits every split in step, and compares the results."""
+
+    def __init__(
+        self,
+        held_out: HeldOut,
+        scale: float,
+        nonnegative: bool,
+        rng: np.random.Generator,
+        progress: Progress,
+    ) -> None:
+        self.held_out, self.scale, self.nonnegative = held_out, scale, nonnegative
+        self.rng, self.progress = rng, progress
+        self.record: list[tuple[Point, int, float]] = []
+
+    def judge(self, point: Point, models: list[Factors]) -> Trial:
+        residuals = self.held_out.residuals(models)
+        return Trial(point, models, residuals, self.held_out.spread(residuals), -1)
+
+    def note(self, trial: Trial) -> Trial:
+        """Enter a trial in the record."""
+        self.record.append((trial.point, trial.rank, trial.spread))
+        return Trial(trial.point, trial.models, trial.residuals, trial.spread, len(self.record) - 1)
+
+    def empty(self, point: Point) -> Trial:
+        return self.judge(point, [no_components(train) for train in self.held_out.trains])
+
+    def fit(
+        self,
+        point: Point,
+        start: Trial,
+        *,
+        grow_to: int = 0,
+        solver: Solver | None = None,
+        max_iter: int = 0,
+    ) -> Trial:
+        """Continue from `start` at `point`, first seeding components up to rank `grow_to`."""
+        # Fresh components overfit for a while before they settle or die, so a trial that is cheap
+        # is solved more closely.
+        work = self.held_out.trains[0].count * max(grow_to, start.rank, 1) * len(start.models)
+        effort = float(np.clip(_CHEAP_WORK / work, 1, _MOST_EFFORT))
+        max_iter, models = max_iter or round(_MAX_ITER * effort), []
+        callback = self.progress.begin(
+            f"search, trial {len(self.record)}", max_iter * len(start.models)
+        )
+        for train, factors in zip(self.held_out.trains, start.models, strict=True):
+            problem = point.problem(train, self.scale, self.nonnegative)
+            if (count := grow_to - factors[0].shape[1]) > 0:
+                seeds = seed_components(problem, factors, count, point.level, self.rng)
+                factors = join(factors, seeds)
+            solution = (solver or ALS()).solve(problem, factors, max_iter, _TOL / effort, callback)
+            models.append(solution.factors)
+        return self.note(self.judge(point, models))
+
+    def gain(self, new: Trial, old: Trial) -> tuple[float, float]:
+        return self.held_out.gain(new.residuals, old.residuals)
+
+    def prefers(self, new: Trial, old: Trial) -> bool:
+        """Whether `new` is better. Within the noise, the smaller model wins."""
+        gain, error = self.gain(new, old)
+        if new.rank == old.rank:
+            return gain > 5e-4
+        margin = min(error / 2, TIE) + 1e-4
+        return gain > (max(margin, error / 2) if new.rank > old.rank else -margin)
+
+    def walk(
+        self,
+        best: Trial,
+        move: Callable[[Point, float], Point],
+        factors: Sequence[float],
+        solver: Solver | None = None,
+    ) -> Trial:
+        """Repeat a move for as long as it helps, by the first of `factors` that does."""
+        start = best
+        for step in factors:
+            for _ in range(_WALK_STEPS):
+                trial = self.fit(
+                    move(best.point, step), best, solver=solver, max_iter=_WALK_ITERATIONS
+                )
+                if not self.prefers(trial, best):
+                    break
+                best = trial
+            if best is not start:
+                break
+        return best
