@@ -94,7 +94,7 @@ class _Torch(Backend):
     module = "torch"
 
     def send(self, array: Array) -> Tensor:
-        return self.xp.as_tensor(np.require(array, requirements="CW"), device=self.device)
+        return self.xp.as_tensor(np.require(array, requirements=["C", "W"]), device=self.device)
 
     def fetch(self, tensor: Tensor) -> Array:
         if tensor.dtype == self.xp.bfloat16:

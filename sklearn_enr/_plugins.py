@@ -2,9 +2,7 @@
 
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
-from typing import TypeVar
-
-T = TypeVar("T")
+from typing import Any
 
 
 @cache
@@ -12,7 +10,7 @@ def _registered(kind: str) -> dict[str, EntryPoint]:
     return {point.name: point for point in entry_points(group=f"sklearn_enr.{kind}s")}
 
 
-def load_plugin(kind: str, name: str, base: type[T]) -> type[T]:
+def load_plugin(kind: str, name: str, base: type) -> Any:
     """The `kind` ("solver" or "regularizer") registered as `name`. No other is imported."""
     if name not in _registered(kind):
         _registered.cache_clear()  # It may have been installed since the last look.

@@ -1,6 +1,7 @@
 """What the three estimators share: one CP model, fitted to observations."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any
@@ -50,6 +51,9 @@ class ENRBase(Persistent):
     verbose: bool
     missing_values: Any
     get_params: Any
+    n_features_in_: int
+    _mode_names: Sequence[str | None]
+    _mode_labels: Sequence[Array | None]
 
     def _keep_parameters(self, parameters: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in parameters.items() if name != "self"})

@@ -177,7 +177,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
             )
         if getattr(self.estimator, "output", None) == "scores":
             raise ValueError(
-                "output='scores' cannot be averaged, as components differ by member. Use another output."
+                "output='scores' cannot be averaged: components differ by member. Use another."
             )
         if sample_weight is not None and _on_tensors(self):
             raise ValueError("sample_weight needs an ENRRegressor. Fit one on to_entries(X).")
@@ -201,8 +201,8 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
             self._calibrate(
                 [left_out for _, left_out in fits], None if _on_keys(self) else self._misfits(X)
             )
-            vars(self).pop("feature_names_in_", None)
-            vars(self).update(
+            self.__dict__.pop("feature_names_in_", None)
+            self.__dict__.update(
                 {name: value for name, value in vars(first).items() if name.endswith("_in_")}
             )
         return self

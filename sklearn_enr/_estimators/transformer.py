@@ -66,7 +66,7 @@ class TensorEstimator(ENRBase):
             counts = int(np.prod(source.shape[1:])), int(np.prod(expected))
             raise ValueError(
                 f"X has {counts[0]} features, but {type(self).__name__} is expecting {counts[1]} "
-                f"features as input: each sample must have shape {expected}, not {source.shape[1:]}."
+                f"features as input: a sample must have shape {expected}, not {source.shape[1:]}."
             )
         order = len(source.shape)
         names, labels = source.container.names(order), source.container.labels(order)

@@ -81,7 +81,7 @@ def _host_floats(X: Any, name: str) -> Array:
         X = _frame_to_array(X, name)
     elif isinstance(X, np.ma.MaskedArray):
         hidden, data = np.ma.getmaskarray(X), np.asarray(X.data)
-        data = np.where(hidden, None, data) if data.dtype == object else data
+        data = np.where(hidden, np.nan, data) if data.dtype == object else data
         return np.where(hidden, np.nan, _host_floats(data, name))
     elif _holds_masks(X):
         return np.stack([_host_floats(item, name) for item in X])

@@ -26,7 +26,7 @@ def as_table(X: Any) -> Any:
     if scipy.sparse.issparse(X) or is_instance(X, "sparse", "SparseArray"):
         raise ValueError("Keys cannot be sparse. For a sparse tensor, fit on to_entries(X).")
     if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
-        X = np.where(np.ma.getmaskarray(X), None, X.data)
+        X = np.where(np.ma.getmaskarray(X), np.array(None), X.data)
     elif isinstance(X, list | tuple):
         X = np.array(X, dtype=object)
     elif not (is_lazy(X) or is_instance(X, "pandas", "DataFrame")):

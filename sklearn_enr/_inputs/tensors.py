@@ -77,6 +77,7 @@ class TensorInput(ABC):
 
     def check_dense_result(self) -> None:
         """Refuse now if a result of this shape cannot be held."""
+        return None
 
 
 class DenseInput(TensorInput):

@@ -52,7 +52,8 @@ class Quadratic(NamedTuple):
     multiply: Callable[[Array], Array]
 
 
-class Summary(NamedTuple):
+@dataclass(frozen=True)
+class Summary:
     """Totals over the observed entries."""
 
     count: int

@@ -52,7 +52,7 @@ class Layout:
             groups += columns[longest].astype(np.uint32) // -(-shape[longest] // tiles) * length
         order, starts = kernels.counting_order(groups, tiles * length)
         del groups
-        self.keys = np.empty((count, len(others)), index_type(shape[longest]))
+        self.keys: Array = np.empty((count, len(others)), index_type(shape[longest]))
         for position, j in enumerate(others):
             _arrange(columns[j], order, self.keys[:, position])
         self.values = _arrange(values, order, np.empty(count, values.dtype))

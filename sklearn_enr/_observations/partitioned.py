@@ -5,7 +5,8 @@ Dask can rebuild a partition on another worker if one is lost.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,8 @@ def _multiply(factors: Factors, mode: int, loss: Loss, step: Array, part: Gather
 def _merge(*parts: Gathered) -> Entries:
     columns = [np.concatenate(pieces) for pieces in zip(*(p.columns for p in parts), strict=True)]
     values = np.concatenate([part.values for part in parts])
-    weights = None if parts[0].weights is None else np.hstack([part.weights for part in parts])
-    return Entries(NUMPY, parts[0].shape, columns, values, weights)
+    weights = [part.weights for part in parts if part.weights is not None]
+    return Entries(NUMPY, parts[0].shape, columns, values, np.hstack(weights) if weights else None)
 
 
 def _tasks(function: Callable[..., Any], parts: Sequence[Any]) -> list[Any]:
@@ -66,7 +67,8 @@ class Partitioned(Observations):
         return _tasks(partial(_call, name, arguments), self.parts)
 
     def summarize(self) -> Summary:
-        counts, lows, highs, weights = zip(*_compute(self._each("summarize")), strict=True)
+        summaries = [vars(summary).values() for summary in _compute(self._each("summarize"))]
+        counts, lows, highs, weights = zip(*summaries, strict=True)
         totals = [np.sum(pieces, axis=0) for pieces in zip(*weights, strict=True)]
         return Summary(sum(counts), min(lows), max(highs), totals)
 
@@ -76,11 +78,12 @@ class Partitioned(Observations):
     def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
         def measure() -> tuple[float, Array, Array]:
             pieces = _compute(_tasks(partial(_measure, factors, mode, loss), self.parts))
-            value, descent, weights = map(sum, zip(*pieces, strict=True))
+            value, descent, weights = (reduce(add, terms) for terms in zip(*pieces, strict=True))
             return value, descent, weights
 
         def multiply(step: Array) -> Array:
-            return sum(_compute(_tasks(partial(_multiply, factors, mode, loss, step), self.parts)))
+            task = partial(_multiply, factors, mode, loss, step)
+            return reduce(add, _compute(_tasks(task, self.parts)))
 
         return Quadratic(measure, multiply)
 
@@ -99,7 +102,7 @@ class Partitioned(Observations):
     def leading_vectors(self, count: int, seed: int) -> Factors | None:
         import dask
 
-        # Entries of one fibre may lie in different partitions, so a bounded share meets on a worker.
+        # A fibre may span partitions, so a bounded share of the entries meets on one worker.
         shares = self._each("within", spectral.spectral_fold(self.extent, self.count, seed))
         merged = dask.delayed(_merge)(*shares)
         return _compute(_tasks(partial(_call, "leading_vectors", (count, seed + 1)), [merged]))[0]

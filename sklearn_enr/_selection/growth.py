@@ -68,7 +68,7 @@ def cold_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors
 
 
 def regrow(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-    """A start of at most `rank` components, grown from one while the level falls to the problem's."""
+    """A start of at most `rank` components, grown while the level falls to the problem's."""
     data = problem._data
     level, factors = level_of(problem._penalty, data), no_components(data)
     sizes = np.geomspace(8, max(rank, 8), 4).round().clip(max=rank)

@@ -108,7 +108,7 @@ class HeldOut:
                 [np.bincount(self._units, self._weights * r**2) / weights for r in (new, old)]
             )
             tail = (4 if self.along else 0.2) / np.sqrt(len(weights))
-            width = np.quantile(sizes, max(0.5, 1 - tail)) or np.inf
+            width = float(np.quantile(sizes, max(0.5, 1 - tail))) or np.inf
         core = np.minimum(sizes, width)
         losses = core * (2 * sizes - core)
         typical = weights @ core[1] ** 2

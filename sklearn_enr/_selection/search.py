@@ -73,7 +73,7 @@ class Search:
             return best
         scouted, best = best, self._regularize(best)
         if self.trials.gain(best, scouted)[0] > _BREAKTHROUGH:
-            # The sharper penalty has escaped a poor minimum, so the levels below deserve another look.
+            # The sharper penalty has escaped a poor minimum, so lower levels deserve a new look.
             again = replace(best, point=replace(best.point, regularizer=start.regularizer))
             again = self._regularize(self._descend(again, opening=False))
             best = again if self.trials.prefers(again, best) else best

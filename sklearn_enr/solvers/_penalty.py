@@ -1,7 +1,7 @@
 """A regularizer at a given weight, applied to factors."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class Penalty:
     def costs(self, norms: Array) -> Array:
         """Each component's penalty, from its (order, rank) norms."""
         value, norms = self.regularizer.value, norms * self._unit
-        return self.weight * sum(value(norms[j], j, self.order) for j in range(self.order))
+        return self.weight * reduce(np.add, (value(norms[j], j, self.order) for j in range(self.order)))
 
     def balanced(self, sizes: Array) -> Array:
         return self.regularizer.balance(sizes * self._unit**self.order, self.order) / self._unit

@@ -82,7 +82,7 @@ class Problem:
         return blocks[0].loss + float(self._penalty.costs(norms).sum()), gradients
 
     def prox(self, factor: Array, step: float | Array, mode: int) -> Array:
-        """The proximal step of the penalty and the sign constraint, on a mode that is not smooth."""
+        """The prox of the penalty and the sign constraint, on a mode that is not smooth."""
         if self.nonnegative:
             factor = np.maximum(factor, 0)
         norms = column_norms(factor)

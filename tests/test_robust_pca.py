@@ -1,0 +1,79 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sklearn_enr import ENRCompleter, ENRRobustPCA, datasets
+from sklearn_enr.metrics import relative_error
+
+
+@pytest.mark.parametrize("size", [5, -300, 1e8, 1e200])
+@pytest.mark.parametrize("missing_rate", [0, 0.5])
+def test_outliers_of_any_size_or_sign(size, missing_rate, rng):
+    X, truth = datasets.make_completion((30, 20, 16), 3, missing_rate=missing_rate, random_state=0)
+    hit = (rng.random(X.shape) < 0.15) & ~np.isnan(X)
+    X = X + size * hit
+    low_rank, outliers = ENRRobustPCA(random_state=0).fit(X).decompose(X)
+    assert relative_error(truth, low_rank) < 0.035
+    assert_allclose(outliers[hit], size, rtol=0.25)
+    assert not outliers[np.isnan(X)].any()
+
+
+@pytest.mark.parametrize("stuck", [np.s_[4, 2], np.s_[4, 2:6]])
+@pytest.mark.parametrize("offset", [0, 50])
+def test_a_sensor_stuck_at_a_huge_value(stuck, offset):
+    X, truth = datasets.make_completion((30, 20, 16), 3, missing_rate=0, random_state=0)
+    X += offset
+    X[stuck] = 1e6
+    assert relative_error(truth, ENRRobustPCA(random_state=0).fit_transform(X) - offset) < 0.03
+
+
+def test_clean_data_cost_almost_nothing(small):
+    robust, plain = (kind(random_state=0).fit(small[0]).reconstruct() for kind in (ENRRobustPCA, ENRCompleter))
+    assert relative_error(small[1], robust) < 1.08 * relative_error(small[1], plain)
+
+
+def test_noiseless_recovery():
+    X, truth = datasets.make_corrupted((20, 20, 20), 3, density=0.2, noise=0, random_state=0)
+    assert relative_error(truth, ENRRobustPCA(random_state=0).fit_transform(X)) < 1e-3
+
+
+def test_outputs_on_new_samples(corrupted):
+    X, truth = corrupted
+    X[25, 0] = np.nan
+    model, new = ENRRobustPCA(outlier_p=1, random_state=0).fit(X[:20]), X[20:]
+    low_rank, outliers = model.decompose(new)
+    residual = np.nan_to_num(new - low_rank)
+    assert relative_error(truth[20:], low_rank) < 0.04
+    assert_allclose(outliers, residual - residual.clip(-model.outlier_alpha_, model.outlier_alpha_), atol=1e-12)
+    assert_array_equal(model.transform(new), low_rank)
+    assert_array_equal(model.set_params(output="outliers").transform(new), outliers)
+    cleaned = np.where((outliers != 0) | np.isnan(new), low_rank, new)
+    assert_array_equal(model.set_params(output="cleaned").transform(new), cleaned)
+
+
+def test_chosen_parameters_can_be_passed_back(corrupted):
+    X, truth = corrupted
+    chosen = ENRRobustPCA(random_state=0).fit(X)
+    given = {name: getattr(chosen, name + "_") for name in ("alpha", "p", "outlier_alpha", "outlier_p")}
+    again = ENRRobustPCA(8, **given, random_state=0).fit(X)
+    assert again.outlier_alpha_ == chosen.outlier_alpha_
+    assert relative_error(truth, again.reconstruct()) < 1.1 * relative_error(truth, chosen.reconstruct())
+
+
+def test_score_ignores_how_large_the_outliers_are(corrupted, rng):
+    X, hit = corrupted[0], rng.random(corrupted[0].shape) < 0.05
+    model = ENRRobustPCA(random_state=0).fit(X)
+    assert model.score(X + 1e3 * hit) == pytest.approx(model.score(X + 1e9 * hit), abs=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(200_000, 10), (130, 130, 100)])
+def test_peak_memory_is_within_six_inputs(shape):
+    X, _ = datasets.make_corrupted(shape, 2, random_state=0)
+    ENRRobustPCA(random_state=0).fit_transform(X[:20])
+    tracemalloc.start()
+    ENRRobustPCA(random_state=0).fit_transform(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 6 * X.nbytes
