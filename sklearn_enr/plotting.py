@@ -89,6 +89,18 @@ def plot_factors(estimator: Any, n_components: int = 5, *, axes: Any = None) -> 
     return axes
 
 
+def _plain_log_ticks(axis: Any, values: Array) -> None:
+    from matplotlib import ticker
+
+    if values.max() < 1000 * values.min():
+        narrow = values.max() < 5 * values.min()
+        axis.set_major_locator(
+            ticker.MaxNLocator(5) if narrow else ticker.LogLocator(subs=(1, 2, 5))
+        )
+        axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(ticker.NullFormatter())
+
+
 def plot_path(estimator: Any, *, ax: Any = None) -> Any:
     """The held-out error of each trial against its alpha, with ranks and the chosen point.
 
@@ -130,7 +142,9 @@ def plot_path(estimator: Any, *, ax: Any = None) -> Any:
     chosen = path["chosen"]
     ax.plot(alphas[chosen], errors[chosen], "ko", ms=11, mfc="none", label="chosen")
     ax.set(xlabel="alpha", ylabel="held-out error", title="Selection path, with ranks")
-    ax.margins(y=0.12)
+    ax.margins(y=0.15)
+    for axis, values in ((ax.xaxis, alphas), (ax.yaxis, errors)):
+        _plain_log_ticks(axis, values)
     ax.legend()
     return ax
 

@@ -13,24 +13,34 @@ from sklearn_enr._backend import backend_of
 from sklearn_enr.metrics import relative_error
 
 
-@pytest.mark.parametrize("options", [{}, {"smooth_modes": {0: 1.0}, "nonnegative": True, "max_rank": 4, "alpha": 0.5}])
+@pytest.mark.parametrize(
+    "options", [{}, {"smooth_modes": {0: 1.0}, "nonnegative": True, "max_rank": 4, "alpha": 0.5}]
+)
 @pytest.mark.parametrize("kind, output", [(ENRCompleter, "completed"), (ENRRobustPCA, "cleaned")])
 def test_results_stay_on_the_backend_and_match_numpy(backend, kind, output, options, small):
     X = (small[0] + 10 * bool(options)).astype(np.float32)
     model, sent = kind(output=output, random_state=0, **options), backend.send(X)
     expected, result = clone(model).fit_transform(X), model.fit_transform(sent)
     scores = model.set_params(output="scores").transform(sent)
-    for tensor in (result, scores, model.inverse_transform(scores), model.reconstruct(), model.reconstruct([[0, 0, 0]])):
+    for tensor in (
+        result,
+        scores,
+        model.inverse_transform(scores),
+        model.reconstruct(),
+        model.reconstruct([[0, 0, 0]]),
+    ):
         assert (backend_of(tensor), backend.dtype(tensor)) == (backend, np.float32)
     assert backend_of(model.cp_.factors[0]) == backend
     assert relative_error(expected, result) < 0.02
-    assert model.score(sent) > 0.6
+    assert model.score(sent) == pytest.approx(clone(model).fit(X).score(X), abs=0.02)
     assert tl.get_backend() == "numpy"
 
 
 def test_decompose(backend, corrupted):
     X, truth = corrupted
-    low_rank, outliers = ENRRobustPCA(random_state=0).fit(backend.send(X)).decompose(backend.send(X))
+    low_rank, outliers = (
+        ENRRobustPCA(random_state=0).fit(backend.send(X)).decompose(backend.send(X))
+    )
     assert backend_of(outliers) == backend
     assert relative_error(truth, low_rank) < 0.03
 
@@ -39,7 +49,9 @@ def test_regressor_and_intervals(backend, small):
     X = backend.send(small[0])
     indices, values = to_entries(X)
     weights = backend.send(np.ones(len(values)))
-    on_keys = ENREnsemble(ENRRegressor(3, alpha=1.0), 2, random_state=0).fit(indices, values, weights)
+    on_keys = ENREnsemble(ENRRegressor(3, alpha=1.0), 2, random_state=0).fit(
+        indices, values, weights
+    )
     on_tensor = ENREnsemble(ENRCompleter(3, alpha=1.0), 2, random_state=0).fit(X)
     assert on_keys.score(indices, values) > 0.98
     for lower, upper in (on_keys.predict_interval(indices), on_tensor.predict_interval(X)):
@@ -60,7 +72,11 @@ def test_the_data_stay_on_the_device(fake_cupy):
 
 def test_the_strict_backend_is_strict(fake_cupy):
     array = fake_cupy.send(np.ones(3))
-    for misuse in (lambda: np.asarray(array), lambda: array + np.ones(3), lambda: np.ones(3) * array):
+    for misuse in (
+        lambda: np.asarray(array),
+        lambda: array + np.ones(3),
+        lambda: np.ones(3) * array,
+    ):
         with pytest.raises(TypeError):
             misuse()
 

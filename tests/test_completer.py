@@ -20,7 +20,9 @@ def fit(X, *args, **parameters):
     return ENRCompleter(*args, random_state=0, **parameters).fit(X)
 
 
-@pytest.mark.parametrize("shape, rank, rate", [((60, 40), 3, 0.5), ((30, 30, 30), 8, 0.88), ((10,) * 4, 6, 0.6)])
+@pytest.mark.parametrize(
+    "shape, rank, rate", [((60, 40), 3, 0.5), ((30, 30, 30), 8, 0.88), ((10,) * 4, 6, 0.6)]
+)
 def test_finds_the_rank_and_nears_the_oracle(shape, rank, rate):
     X, truth = datasets.make_completion(shape, rank, missing_rate=rate, random_state=1)
     model = fit(X)
@@ -55,12 +57,16 @@ def test_outputs_agree(small):
     X, seen = small[0], ~np.isnan(small[0])
     model = fit(X)
     completed = model.transform(X)
-    low_rank, scores = (model.set_params(output=output).transform(X) for output in ("low_rank", "scores"))
+    low_rank, scores = (
+        model.set_params(output=output).transform(X) for output in ("low_rank", "scores")
+    )
     assert_array_equal(completed, np.where(seen, X, low_rank))
     assert_array_equal(completed, ENRCompleter(random_state=0).fit_transform(X))
     assert_allclose(model.inverse_transform(scores), low_rank)
     assert relative_error(model.reconstruct(), low_rank) < 1e-3
-    assert_allclose(model.reconstruct([[0, 1, 2], [-1, -1, -1]]), model.reconstruct()[[0, -1], [1, -1], [2, -1]])
+    assert_allclose(
+        model.reconstruct([[0, 1, 2], [-1, -1, -1]]), model.reconstruct()[[0, -1], [1, -1], [2, -1]]
+    )
 
 
 @pytest.mark.parametrize("kind", [ENRCompleter, ENRRobustPCA])
@@ -79,7 +85,9 @@ def test_rescaling_the_data_rescales_the_result(kind, scale, small):
     plain, scaled = (kind(random_state=0).fit(small[0] * factor) for factor in (1, scale))
     assert (scaled.rank_, scaled.p_) == (plain.rank_, plain.p_)
     assert scaled.alpha_ == pytest.approx(plain.alpha_ * scale ** (2 - plain.p_), rel=1e-3)
-    assert_allclose(scaled.transform(small[0] * scale) / scale, plain.transform(small[0]), atol=1e-3)
+    assert_allclose(
+        scaled.transform(small[0] * scale) / scale, plain.transform(small[0]), atol=1e-3
+    )
 
 
 @pytest.mark.parametrize("offset", [3, 1e3, -1e6])
@@ -135,6 +143,11 @@ def test_warm_start_continues_and_can_grow(small):
     assert model.fit(X[:20]).reconstruct().shape == (20, 12, 10)
     assert model.set_params(max_rank=1).fit(X).rank_ == 1
     assert model.set_params(max_rank=6).fit(X).rank_ == 3
+
+
+def test_warm_start_keeps_p_when_alpha_is_given(small):
+    model = fit(small[0], p=2 / 3, warm_start=True)
+    assert model.set_params(p="auto", alpha=model.alpha_ / 2).fit(small[0]).p_ == 2 / 3
 
 
 def test_score_prefers_the_right_model(small):

@@ -21,20 +21,29 @@ from sklearn_enr.solvers import ALS
 @pytest.fixture(scope="module")
 def client():
     options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster, set_as_default=False) as client:
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         yield client
 
 
+@pytest.fixture(autouse=True)
+def in_this_process():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
 @pytest.fixture
-def on_cluster(client):
-    with client.as_current(), dask.config.set(scheduler=client):
+def on_cluster(client, in_this_process):
+    with dask.config.set(scheduler="distributed"):
         yield client
 
 
 @pytest.mark.parametrize("kind", [ENRCompleter, ENRRobustPCA])
 def test_automatic_fit_matches_the_local_one(kind, small):
     X = small[0]
-    local, lazy = kind(random_state=0).fit(X), kind(random_state=0).fit(da.from_array(X, (20, 7, -1)))
+    local, lazy = (
+        kind(random_state=0).fit(X),
+        kind(random_state=0).fit(da.from_array(X, (20, 7, -1))),
+    )
     result = lazy.transform(da.from_array(X, (20, 7, -1)))
     assert isinstance(result, da.Array)
     assert lazy.rank_ == local.rank_
@@ -63,7 +72,9 @@ def test_xarray_of_dask_and_intervals(small):
 
 
 def test_to_entries(small):
-    for lazy, eager in zip(to_entries(da.from_array(small[0], 7)), to_entries(small[0]), strict=True):
+    for lazy, eager in zip(
+        to_entries(da.from_array(small[0], 7)), to_entries(small[0]), strict=True
+    ):
         assert_array_equal(lazy.compute(), eager)
 
 
@@ -74,7 +85,11 @@ def test_bad_chunks_are_refused(small):
 
 def test_data_frames_on_a_cluster(on_cluster, small):
     indices, values = to_entries(small[0])
-    table = pd.DataFrame(indices, columns=list("abc")).astype({"a": str}).assign(y=values, w=1 + indices[:, 1] % 2)
+    table = (
+        pd.DataFrame(indices, columns=list("abc"))
+        .astype({"a": str})
+        .assign(y=values, w=1 + indices[:, 1] % 2)
+    )
     lazy, model = dd.from_pandas(table, 3), ENRRegressor(3, alpha=1.0, random_state=0)
     expected = clone(model).fit(table[list("abc")], table.y, table.w).predict(table[list("abc")])
     predictions = model.fit(lazy[list("abc")], lazy.y, lazy.w).predict(lazy[list("abc")])
@@ -120,7 +135,9 @@ def test_a_fit_survives_the_loss_of_a_worker(on_cluster):
                     on_cluster.restart_workers(lost)
                 yield step
 
-    model = ENRCompleter(3, alpha=1.0, solver=Saboteur(), random_state=0).fit(da.from_array(X, (10, -1, -1)))
+    model = ENRCompleter(3, alpha=1.0, solver=Saboteur(), random_state=0).fit(
+        da.from_array(X, (10, -1, -1))
+    )
     assert lost[0] not in on_cluster.has_what()
     expected = ENRCompleter(3, alpha=1.0, random_state=0).fit(X)
     assert relative_error(expected.reconstruct(), model.reconstruct()) < 0.002

@@ -6,7 +6,15 @@ import tensorly as tl
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_enr._backend import NUMPY
-from sklearn_enr._observations import SQUARED, Dense, Fold, Loss, model_at, observe_entries, observe_tensor
+from sklearn_enr._observations import (
+    SQUARED,
+    Dense,
+    Fold,
+    Loss,
+    model_at,
+    observe_entries,
+    observe_tensor,
+)
 from sklearn_enr._observations.entries import Entries
 from sklearn_enr._observations.gathered import Gathered
 from sklearn_enr._threads import use_threads
@@ -21,7 +29,9 @@ def case(shape, rank, rng, missing=0.3):
 
 def as_entries(X, backend=NUMPY):
     seen = ~np.isnan(X)
-    return observe_entries(backend, X.shape, list(map(backend.send, np.where(seen))), backend.send(X[seen]))
+    return observe_entries(
+        backend, X.shape, list(map(backend.send, np.where(seen))), backend.send(X[seen])
+    )
 
 
 def expand(factors):
@@ -59,7 +69,9 @@ def test_blocks_match_dense_formulas(backend, shape, rank, kind, loss, rng):
         moved = [*factors[:mode], step, *factors[mode + 1 :]]
         assert block.loss == pytest.approx(losses.sum())
         assert_allclose(block.descent, mttkrp(weights * residual, factors, mode), atol=1e-9)
-        assert_allclose(block.multiply(step), mttkrp(weights * expand(moved), factors, mode), atol=1e-9)
+        assert_allclose(
+            block.multiply(step), mttkrp(weights * expand(moved), factors, mode), atol=1e-9
+        )
         assert_allclose(block.mass, tl.unfold(weights, mode).mean(axis=1), atol=1e-9)
 
 
@@ -75,7 +87,9 @@ def test_dense_sweep_fits_one_target(backend, shape, loss, rng):
 
 
 @pytest.mark.parametrize("loss", LOSSES[:3])
-@pytest.mark.parametrize("shape, dtype", [((2, 5000, 9), np.float32), ((70_000, 3, 40), np.float64)])
+@pytest.mark.parametrize(
+    "shape, dtype", [((2, 5000, 9), np.float32), ((70_000, 3, 40), np.float64)]
+)
 def test_kernels_match_the_reference_on_split_and_tiled_rows(shape, dtype, loss, rng):
     columns = [(rng.random(90_000) ** 3 * n).astype(int) for n in shape]
     values, weights = rng.standard_normal(90_000).astype(dtype), rng.random(90_000)
@@ -110,7 +124,11 @@ def test_folds_are_disjoint_and_the_same_in_every_form(backend, along, rng):
         assert_array_equal(sample.indices, entries.sample(fold).indices)
         assert_array_equal(sample.values, X[tuple(sample.indices.T)])
         assert len(sample.values) == pytest.approx(dense.count / 4, rel=0.2)
-        assert dense.without(fold).count == entries.without(fold).count == dense.count - len(sample.values)
+        assert (
+            dense.without(fold).count
+            == entries.without(fold).count
+            == dense.count - len(sample.values)
+        )
         taken[tuple(sample.indices.T)] += 1
     assert_array_equal(taken, ~np.isnan(X))
 

@@ -6,7 +6,14 @@ from scipy.optimize import minimize
 from sklearn_enr.regularizers import Asymmetric, ModePowers, Regularizer, Symmetric
 from sklearn_enr.testing import check_regularizer
 
-TABLE_1 = {(3, 3, 3): 1, (2, 2, 2): 2 / 3, (1, 1, 1): 1 / 3, (2, 2, 1): 1 / 2, (2, 1, 1): 2 / 5, (3, 1, 1): 3 / 7}
+TABLE_1 = {
+    (3, 3, 3): 1,
+    (2, 2, 2): 2 / 3,
+    (1, 1, 1): 1 / 3,
+    (2, 2, 1): 1 / 2,
+    (2, 1, 1): 2 / 5,
+    (3, 1, 1): 3 / 7,
+}
 BUILT_IN = [
     *(Symmetric(p) for p in (None, 1, 0.9, 2 / 3, 0.4, 1 / 6, 0.02)),
     *(Asymmetric(p, "a", 1) for p in (None, 0.1, 0.45)),
@@ -33,7 +40,9 @@ def least_over_rescalings(cost, size):
     def of_logs(logs):
         return cost(np.exp([*logs, np.log(size) - logs.sum()]))
 
-    return minimize(of_logs, np.zeros(2), method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-12}).fun
+    return minimize(
+        of_logs, np.zeros(2), method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-12}
+    ).fun
 
 
 @pytest.mark.parametrize("regularizer", [*BUILT_IN, Logarithm()], ids=repr)
@@ -62,7 +71,9 @@ def test_table_1(exponents, p):
 
 def test_corrected_constants_give_the_quasi_norm():
     q, p = 0.5, 1 / 3
-    theorem_2b = least_over_rescalings(lambda t: p / 2 * (2 / q * t[0] ** q + t[1] ** 2 + t[2] ** 2), 5.0)
+    theorem_2b = least_over_rescalings(
+        lambda t: p / 2 * (2 / q * t[0] ** q + t[1] ** 2 + t[2] ** 2), 5.0
+    )
     table_1 = least_over_rescalings(lambda t: 729 ** (1 / 7) / 7 * (t[0] ** 3 + t[1] + t[2]), 5.0)
     assert_allclose([theorem_2b, table_1], [5.0**p, 5.0 ** (3 / 7)])
 

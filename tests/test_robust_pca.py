@@ -30,7 +30,9 @@ def test_a_sensor_stuck_at_a_huge_value(stuck, offset):
 
 
 def test_clean_data_cost_almost_nothing(small):
-    robust, plain = (kind(random_state=0).fit(small[0]).reconstruct() for kind in (ENRRobustPCA, ENRCompleter))
+    robust, plain = (
+        kind(random_state=0).fit(small[0]).reconstruct() for kind in (ENRRobustPCA, ENRCompleter)
+    )
     assert relative_error(small[1], robust) < 1.08 * relative_error(small[1], plain)
 
 
@@ -46,7 +48,9 @@ def test_outputs_on_new_samples(corrupted):
     low_rank, outliers = model.decompose(new)
     residual = np.nan_to_num(new - low_rank)
     assert relative_error(truth[20:], low_rank) < 0.04
-    assert_allclose(outliers, residual - residual.clip(-model.outlier_alpha_, model.outlier_alpha_), atol=1e-12)
+    assert_allclose(
+        outliers, residual - residual.clip(-model.outlier_alpha_, model.outlier_alpha_), atol=1e-12
+    )
     assert_array_equal(model.transform(new), low_rank)
     assert_array_equal(model.set_params(output="outliers").transform(new), outliers)
     cleaned = np.where((outliers != 0) | np.isnan(new), low_rank, new)
@@ -56,10 +60,14 @@ def test_outputs_on_new_samples(corrupted):
 def test_chosen_parameters_can_be_passed_back(corrupted):
     X, truth = corrupted
     chosen = ENRRobustPCA(random_state=0).fit(X)
-    given = {name: getattr(chosen, name + "_") for name in ("alpha", "p", "outlier_alpha", "outlier_p")}
+    given = {
+        name: getattr(chosen, name + "_") for name in ("alpha", "p", "outlier_alpha", "outlier_p")
+    }
     again = ENRRobustPCA(8, **given, random_state=0).fit(X)
     assert again.outlier_alpha_ == chosen.outlier_alpha_
-    assert relative_error(truth, again.reconstruct()) < 1.1 * relative_error(truth, chosen.reconstruct())
+    assert relative_error(truth, again.reconstruct()) < 1.1 * relative_error(
+        truth, chosen.reconstruct()
+    )
 
 
 def test_score_ignores_how_large_the_outliers_are(corrupted, rng):

@@ -20,7 +20,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def exemptions(estimator):
-    return {}
+    if not isinstance(estimator, ENRRegressor):
+        return {}
+    reason = (
+        "Read as keys, its random features give each row labels of its own, so no entry says "
+        "anything about another and the fit is not determined. test_regressor.py checks weights."
+    )
+    return {"check_sample_weight_equivalence_on_dense_data": reason}
 
 
 @estimator_checks.parametrize_with_checks(
@@ -43,7 +49,11 @@ def test_estimator_checks(estimator, check):
 )
 @pytest.mark.parametrize(
     "estimator",
-    [ENRCompleter(2, alpha=0.1), ENRCompleter(2, alpha=0.1, output="scores"), ENREnsemble(ENRCompleter(2, alpha=0.1), 2)],
+    [
+        ENRCompleter(2, alpha=0.1),
+        ENRCompleter(2, alpha=0.1, output="scores"),
+        ENREnsemble(ENRCompleter(2, alpha=0.1), 2),
+    ],
 )
 def test_feature_names_and_set_output(estimator, check):
     check(type(estimator).__name__, estimator)
@@ -62,7 +72,9 @@ def test_pandas_output_leaves_tensors_alone(small):
 def test_grid_search_over_nested_parameters(kind, small):
     model = kind(regularizer=Symmetric(), solver=BCDE(), alpha=1.0, random_state=0)
     grid = {"max_rank": [1, 3], "regularizer__p": [0.25, 0.5], "solver__inner": ["reweighted"]}
-    search = GridSearchCV(model, grid, cv=KFold(2, shuffle=True, random_state=0), n_jobs=2, error_score="raise")
+    search = GridSearchCV(
+        model, grid, cv=KFold(2, shuffle=True, random_state=0), n_jobs=2, error_score="raise"
+    )
     search.fit(*(to_entries(small[0]) if kind is ENRRegressor else small[:1]))
     assert search.best_params_["max_rank"] == 3
     assert search.best_estimator_.p_ == search.best_params_["regularizer__p"]
@@ -72,14 +84,18 @@ def test_grid_search_over_nested_parameters(kind, small):
 def test_pipeline(flat):
     X, truth = datasets.make_completion((120, 8, 6), 2, missing_rate=0.6, random_state=0)
     step = ENRCompleter(sample_shape=(8, 6)) if flat else ENRCompleter(output="scores")
-    pipeline = make_pipeline(step.set_params(random_state=0), StandardScaler(), LogisticRegression())
+    pipeline = make_pipeline(
+        step.set_params(random_state=0), StandardScaler(), LogisticRegression()
+    )
     scores = cross_val_score(pipeline, X.reshape(120, -1) if flat else X, truth[:, 0, 0] > 0, cv=2)
     assert scores.mean() > 0.9
 
 
 def test_flat_input_gives_flat_results(small):
     flat = small[0].reshape(30, -1)
-    model = ENRCompleter(3, alpha=1.0, sample_shape=(12, 10), output="scores", random_state=0).fit(flat)
+    model = ENRCompleter(3, alpha=1.0, sample_shape=(12, 10), output="scores", random_state=0).fit(
+        flat
+    )
     tensor = clone(model).set_params(sample_shape=None).fit(small[0])
     assert_array_equal(model.reconstruct(), tensor.reconstruct().reshape(30, -1))
     assert_allclose(model.inverse_transform(model.transform(flat)), model.reconstruct(), atol=0.01)

@@ -13,7 +13,15 @@ from sklearn_enr.solvers._preconditioners import Eigenbasis
 from sklearn_enr.solvers._rows import improve_rows
 from sklearn_enr.testing import check_solver, make_problem
 
-SOLVERS = [ALS(), ALS(1, extrapolate=False), BCDE(), BCDE(inner="reweighted"), LBFGS(), ADMM(), DirectSchatten()]
+SOLVERS = [
+    ALS(),
+    ALS(1, extrapolate=False),
+    BCDE(),
+    BCDE(inner="reweighted"),
+    LBFGS(),
+    ADMM(),
+    DirectSchatten(),
+]
 NAMES = ["als", "bcde", "lbfgs", "admm", "direct_schatten"]
 
 
@@ -37,7 +45,9 @@ def test_contract_catches_a_false_objective():
 def test_gradient_matches_finite_differences(kind, rng):
     problem, factors = make_problem(Asymmetric(0.3), **kind)
     steps = [1e-6 * rng.standard_normal(factor.shape) for factor in factors]
-    ahead, behind = (problem.objective(list(map(op, factors, steps))) for op in (np.add, np.subtract))
+    ahead, behind = (
+        problem.objective(list(map(op, factors, steps))) for op in (np.add, np.subtract)
+    )
     slope = sum(map(np.vdot, problem.gradient(factors)[1], steps))
     assert slope == pytest.approx((ahead - behind) / 2, rel=1e-5)
 
@@ -52,18 +62,31 @@ def test_row_solves_match_a_direct_solve(smoothness, nonnegative):
     penalty = np.kron(np.eye(12) + smoothness * differences.T @ differences, np.diag(ridge))
     matrix, target = block_diag(*normal) + penalty, (block.descent + block.multiply(factor)).ravel()
     root = np.linalg.cholesky(matrix)
-    expected = nnls(root.T, np.linalg.solve(root, target))[0] if nonnegative else np.linalg.solve(matrix, target)
-    options = {"smoothness": smoothness, "nonnegative": nonnegative, "basis": Eigenbasis(block.gram, ridge)}
+    expected = (
+        nnls(root.T, np.linalg.solve(root, target))[0]
+        if nonnegative
+        else np.linalg.solve(matrix, target)
+    )
+    options = {
+        "smoothness": smoothness,
+        "nonnegative": nonnegative,
+        "basis": Eigenbasis(block.gram, ridge),
+    }
     found, _ = improve_rows(block, factor, ridge, 500, tol=1e-9, **options)
     assert_allclose(found.ravel(), expected, atol=1e-6)
 
 
-@pytest.mark.parametrize("regularizer", [Symmetric(2 / 3), Asymmetric(0.25), ModePowers((3, 1, 1))], ids=repr)
+@pytest.mark.parametrize(
+    "regularizer", [Symmetric(2 / 3), Asymmetric(0.25), ModePowers((3, 1, 1))], ids=repr
+)
 @pytest.mark.parametrize("solver", SOLVERS, ids=repr)
 def test_every_solver_reaches_the_same_minimum(solver, regularizer):
     problem, start = make_problem(regularizer, outliers=True)
     best = ALS().solve(problem, [factor[:, :2] for factor in start], 2000, 1e-12)
-    nearby = [factor + 0.2 * noise[:, : factor.shape[1]] for factor, noise in zip(best.factors, start, strict=True)]
+    nearby = [
+        factor + 0.2 * noise[:, : factor.shape[1]]
+        for factor, noise in zip(best.factors, start, strict=True)
+    ]
     history = solver.solve(problem, nearby, 3000, 1e-10).history
     assert history[-1] == pytest.approx(best.history[-1], rel=1e-5)
     assert isinstance(solver, ADMM) or (np.diff(history) <= 1e-9).all()
@@ -84,10 +107,16 @@ def test_history_is_the_documented_objective(solver, small, corrupted):
 
     X = corrupted[0]
     X[0, 0, 0] = 1e9
-    model = ENRRobustPCA(5, alpha=2.0, p=0.5, outlier_alpha=0.3, solver=solver, random_state=0).fit(X)
+    model = ENRRobustPCA(5, alpha=2.0, p=0.5, outlier_alpha=0.3, solver=solver, random_state=0).fit(
+        X
+    )
     residual = X - model.reconstruct()
     noise = residual.clip(-0.3, 0.3)
-    expected = np.sum(noise**2) / 2 + 0.3 * abs(residual - noise).sum() + 2 * np.sum(model.cp_.weights**0.5)
+    expected = (
+        np.sum(noise**2) / 2
+        + 0.3 * abs(residual - noise).sum()
+        + 2 * np.sum(model.cp_.weights**0.5)
+    )
     assert model.objective_history_[-1] == pytest.approx(expected, abs=0.05)
 
 
@@ -103,7 +132,9 @@ def test_a_regularizer_that_is_no_power_sees_the_data_units(solver, small):
     X = 1000 * small[0]
     model = ENRCompleter(regularizer=Logarithm(), solver=solver, random_state=0).fit(X)
     penalty = model.alpha_ * 3 * np.log1p(model.cp_.weights ** (1 / 3)).sum()
-    assert model.objective_history_[-1] == pytest.approx(np.nansum((X - model.reconstruct()) ** 2) / 2 + penalty, rel=1e-4)
+    assert model.objective_history_[-1] == pytest.approx(
+        np.nansum((X - model.reconstruct()) ** 2) / 2 + penalty, rel=1e-4
+    )
     assert model.rank_ == 3
     assert np.isnan(model.p_)
 

@@ -15,25 +15,39 @@ from sklearn_enr.metrics import relative_error
 def waves(rng):
     """A tensor that is smooth along mode 2 only."""
     time = np.linspace(0, 1, 150)[:, None]
-    return model_tensor([rng.standard_normal((12, 3)), rng.standard_normal((10, 3)), np.sin(time * [3, 7, 11] + 1)])
+    return model_tensor(
+        [rng.standard_normal((12, 3)), rng.standard_normal((10, 3)), np.sin(time * [3, 7, 11] + 1)]
+    )
 
 
 def measure(truth, missing_rate, noise, rng):
-    return np.where(rng.random(truth.shape) < missing_rate, np.nan, truth + noise * rng.standard_normal(truth.shape))
+    return np.where(
+        rng.random(truth.shape) < missing_rate,
+        np.nan,
+        truth + noise * rng.standard_normal(truth.shape),
+    )
 
 
 def test_smoothness_is_chosen_where_it_helps(waves, rng):
     X = measure(waves, 0.88, 0.3, rng)
-    plain, smooth = (ENRCompleter(smooth_modes=modes, random_state=0).fit(X) for modes in (None, (0, 2)))
-    assert relative_error(waves, smooth.reconstruct()) < 0.75 * relative_error(waves, plain.reconstruct())
+    plain, smooth = (
+        ENRCompleter(smooth_modes=modes, random_state=0).fit(X) for modes in (None, (0, 2))
+    )
+    assert relative_error(waves, smooth.reconstruct()) < 0.75 * relative_error(
+        waves, plain.reconstruct()
+    )
     assert smooth.smoothness_[2] > 10 * smooth.smoothness_[0]
 
 
 @pytest.mark.parametrize("solver", ["als", "lbfgs"])
 def test_smooth_objective(solver, waves, rng):
     X = measure(waves, 0.5, 0.1, rng)
-    model = ENRCompleter(4, alpha=2.0, p=0.5, smooth_modes={-1: 30.0}, solver=solver, random_state=0).fit(X)
-    sizes = model.cp_.weights * np.sqrt(1 + 30 * np.sum(np.diff(model.cp_.factors[2], axis=0) ** 2, axis=0))
+    model = ENRCompleter(
+        4, alpha=2.0, p=0.5, smooth_modes={-1: 30.0}, solver=solver, random_state=0
+    ).fit(X)
+    sizes = model.cp_.weights * np.sqrt(
+        1 + 30 * np.sum(np.diff(model.cp_.factors[2], axis=0) ** 2, axis=0)
+    )
     expected = np.nansum((X - model.reconstruct()) ** 2) / 2 + 2 * np.sum(sizes**0.5)
     assert model.objective_history_[-1] == pytest.approx(expected, rel=1e-4)
     assert model.smoothness_ == {2: 30.0}
@@ -56,14 +70,18 @@ def test_nonnegative_factors_with_many_zeros(kind, smooth_modes, rng):
     X = measure(truth, 0.4, 0, rng)
     if kind is ENRRobustPCA:
         X += 5 * (rng.random(X.shape) < 0.03)
-    model = kind(nonnegative=True, smooth_modes=smooth_modes, output="scores", random_state=0).fit(X)
+    model = kind(nonnegative=True, smooth_modes=smooth_modes, output="scores", random_state=0).fit(
+        X
+    )
     assert (truth == 0).mean() > 0.5
     assert min(factor.min() for factor in model.cp_.factors) >= 0
     assert model.transform(-X).min() >= 0
     assert relative_error(truth, model.inverse_transform(model.transform(X))) < 0.02
 
 
-@pytest.mark.parametrize("fibres, entries, expected", [(0.3, 0, 1), (0, 0.3, 0), (0, 0.9, 0), (0.2, 0.25, 0.5)])
+@pytest.mark.parametrize(
+    "fibres, entries, expected", [(0.3, 0, 1), (0, 0.3, 0), (0, 0.9, 0), (0.2, 0.25, 0.4)]
+)
 def test_gaps_that_are_fibres_are_recognized(fibres, entries, expected, rng):
     X = measure(np.ones((40, 30, 12)), entries, 0, rng)
     X[rng.random((40, 30)) < fibres] = np.nan

@@ -31,7 +31,9 @@ def test_concurrent_fits_agree_and_restore_blas():
     with ThreadPoolExecutor(3) as pool:
         first, *others = pool.map(fit, [2] * 3)
     assert all((first == other).all() for other in others)
-    assert [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"] == before
+    assert [
+        pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
+    ] == before
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
@@ -43,7 +45,10 @@ def test_fork_after_a_threaded_fit():
 
 def test_joblib_workers_share_the_cores(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
-    assert Parallel(2)(delayed(available_threads)() for _ in range(2)) == [max(1, cpu_count() // 2)] * 2
+    assert (
+        Parallel(2)(delayed(available_threads)() for _ in range(2))
+        == [max(1, cpu_count() // 2)] * 2
+    )
 
 
 def test_an_error_in_any_thread_is_raised():
@@ -54,14 +59,20 @@ def test_an_error_in_any_thread_is_raised():
 def test_works_with_nowhere_to_cache(tmp_path):
     # A file in place of each cache directory stops even root from writing there.
     package = tmp_path / "sklearn_enr"
-    shutil.copytree(Path(sklearn_enr.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copytree(
+        Path(sklearn_enr.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
+    )
     for marker in list(package.rglob("__init__.py")):
         (marker.parent / "__pycache__").touch()
     (blocked := tmp_path / "blocked").touch()
-    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | {"XDG_CACHE_HOME": str(blocked)}
+    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | {
+        "XDG_CACHE_HOME": str(blocked)
+    }
     code = (
         "import sklearn_enr as e; print(e.__file__);"
         "print(e.ENRCompleter(1, alpha=1e-6).fit_transform([[1, 2], [2, 4], [3, None]])[2, 1].round())"
     )
-    output = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True)
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True
+    )
     assert output.split() == [str(package / "__init__.py"), "6.0"]

@@ -87,14 +87,22 @@ class ENRBase(Persistent):
     def _keeping_choices(self, settings: Settings) -> Settings:
         """`settings` with the last fit's choice of whatever is open."""
         model, order = self._model, len(settings.smoothness)
-        same_p = [r for r in settings.regularizers if r.schatten_p(order) == self.p_]
+        parameters = self.get_params(deep=False)
+        named = isinstance(parameters["regularizer"], str)
+        if (
+            named
+            and isinstance(parameters["p"], str)
+            and "p" in settings.regularizers[0].get_params()
+        ):
+            settings = read_settings(
+                parameters | {"p": "auto" if np.isnan(self.p_) else self.p_}, order
+            )
         lowered = settings.alpha is not None and settings.alpha < self.alpha_
         strengths = zip(settings.smoothness, model.smoothness, strict=True)
         settings = replace(
             settings,
             max_rank=settings.max_rank or max(1, 2 * self.rank_ + 8 if lowered else self.rank_),
             alpha=self.alpha_ if settings.alpha is None else settings.alpha,
-            regularizers=tuple(same_p) or settings.regularizers,
             smoothness=tuple(last if given is None else given for given, last in strengths),
         )
         if settings.robust and settings.outlier_alpha is None:

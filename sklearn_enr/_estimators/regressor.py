@@ -121,7 +121,9 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
                 left_out = self._fit_observations(data, settings, start, leave_out)
             self._record_form(data, backend, owner, dtype)
             self.categories_ = self._mode_labels = labels
-            self._mode_names = list(map(str, table.columns)) if hasattr(table, 'columns') else [None] * order
+            self._mode_names = (
+                list(map(str, table.columns)) if hasattr(table, "columns") else [None] * order
+            )
         return left_out
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:

@@ -36,6 +36,9 @@ def as_configured(estimator: Any, X: Any, result: Any) -> Any:
     scikit-learn wraps every `transform` defined on a `TransformerMixin`, and fails on more than
     two axes. So ours are defined on classes that are not, and borrow the wrapper from here.
     """
+    named = any(isinstance(column, str) for column in getattr(X, "columns", ()))
+    if named and not hasattr(estimator, "feature_names_in_"):
+        result = np.asarray(result)  # The fit knows these columns by other names.
     return _Configured.transform(estimator, X, result) if result.ndim == 2 else result
 
 

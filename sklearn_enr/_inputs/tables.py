@@ -31,6 +31,8 @@ def as_table(X: Any) -> Any:
         X = np.array(X, dtype=object)
     elif not (is_lazy(X) or is_instance(X, "pandas", "DataFrame")):
         X = np.asarray(move(X, NUMPY))
+    if isinstance(X, np.ndarray) and X.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: X has keys of type {X.dtype}. Use labels.")
     if X.ndim != 2:
         raise ValueError(
             f"X must have one row an entry and one column a mode; got {X.ndim} axes. "

@@ -45,6 +45,7 @@ def working_copy(data: Observations, settings: Settings) -> tuple[Observations, 
             # The sample may have missed a few huge values.
             scale = max(scale, data.count**-0.5)
     precise = spread < 1e-2 * scale or 0 < settings.tol < 1e-6 or data.size > 1e12 * data.count
+    precise |= not 1e-4 < data.density / data.coverage < 1e4  # The weights' unit.
     scale = float(scale * peak or peak or 1)
     limit = VALUE_LIMIT if settings.robust else np.inf
     return data.rescaled(scale, np.dtype(float if precise else np.float32), limit), scale

@@ -11,7 +11,7 @@ from ..solvers import ALS, Problem, Solution
 from ..solvers._penalty import keep_columns
 from ..solvers._rows import improve_rows
 from .levels import at_level, level_of, threshold_size
-from .seeds import gentle, has_offset, join, largest, no_components, seed_components
+from .seeds import gentle, has_offset, join, largest, no_components, seed_components, untangled
 from .settings import Settings
 
 _SPARE_SEEDS = 5
@@ -60,7 +60,7 @@ def cold_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors
     firm = replace(problem, _penalty=gentle(problem._penalty, data, _FIRM_LEVEL))
     if problem._loss.robust:
         firm = replace(firm, _loss=Loss(max(_FIRM_LEVEL, problem._loss.threshold)))
-    factors = ALS().solve(firm, seeds, 30, 0.003).factors
+    factors = untangled(firm, ALS().solve(firm, seeds, 30, 0.003).factors)
     factors, found = largest(firm._penalty, factors, rank), factors[0].shape[1]
     if found < rank and (not found or level_of(problem._penalty, data) < 0.1):
         factors = join(factors, _paying_seeds(problem, factors, rank, rng))
@@ -96,7 +96,9 @@ def solve_and_grow(
     history: list[float] = []
     while True:
         budget = settings.max_iter - len(history)
-        solution = settings.solver.solve(problem, factors, budget, settings.tol, callback)
+        solution = settings.solver.solve(
+            problem, untangled(problem, factors), budget, settings.tol, callback
+        )
         history += solution.history
         rank = solution.factors[0].shape[1]
         if rank >= limit or len(history) >= settings.max_iter:

@@ -10,9 +10,10 @@ from .._typing import Array, Factors
 _SHARE, _MOST_ENTRIES = 0.1, 20_000
 # Splits are added until this many entries or fibres are held out.
 _ENOUGH_UNITS, _MOST_SPLITS = 4200, 3
-_MOSTLY_FIBRES = 0.75
-# In robust standard deviations: where the held-out loss turns linear, and where it turns flat.
-_HUBER_WIDTH, _GROSS = 4, 50
+MOSTLY_FIBRES = 0.6
+# In robust standard deviations: where the held-out loss turns linear, and what is a clear outlier.
+_HUBER_WIDTH, _CLEAR = 4, 12
+_GROSS = 50
 
 
 def fibre_labels(indices: Array, along: tuple[int, ...]) -> Array:
@@ -35,7 +36,7 @@ def fibre_gaps(data: Observations, seed: int) -> tuple[tuple[int, ...], float]:
     if observed > 0.99 or sum(length > 1 for length in lengths) < 3:
         return best
     for mode, length in enumerate(lengths):
-        sample = data.sample(Fold(seed, min(1, 2 * _MOST_ENTRIES / data.count), along=(mode,)))
+        sample = data.sample(Fold(seed, min(1, _MOST_ENTRIES / data.count), along=(mode,)))
         if length > 2 and len(sample.values):
             per_fibre = len(sample.values) / (fibre_labels(sample.indices, (mode,)).max() + 1)
             by_chance = observed * length / -np.expm1(length * np.log1p(-observed))
@@ -58,7 +59,7 @@ class HeldOut:
     def __init__(self, data: Observations, robust: bool, seed: int) -> None:
         self.robust = robust
         along, fibre_share = fibre_gaps(data, seed)
-        self.along = along = along if fibre_share > _MOSTLY_FIBRES else ()
+        self.along = along = along if fibre_share > MOSTLY_FIBRES else ()
         share = min(_SHARE, _MOST_ENTRIES / data.count)
         units = share * data.count / math.prod(data.shape[mode] for mode in along)
         wanted = int(np.clip(_ENOUGH_UNITS / units, 1, _MOST_SPLITS)) if share == _SHARE else 1
@@ -80,6 +81,9 @@ class HeldOut:
             self._units = fibre_labels(self.entries.indices, along)
             self._weights = self.entries.weights / self.entries.weights.sum()
             values = self.entries.values
+            # A background of one value, such as zero, is easy to fit and would make medians zero.
+            self._lively = values != np.median(values)
+            self._lively |= self._lively.mean() > 0.75 or not self._lively.any()
             self.variation = self.spread(values - np.median(values))
             # The search ignores residuals this large, so that no component chases a stuck sensor.
             self.cutoff = _GROSS * (self.variation or 1)
@@ -91,16 +95,18 @@ class HeldOut:
     def spread(self, residuals: Array) -> float:
         """The typical size of the residuals."""
         if self.robust:
-            return robust_spread(residuals)
+            return robust_spread(residuals[self._lively])
         return float(np.sqrt(self._weights @ residuals**2))
 
     def gain(self, new: Array, old: Array) -> tuple[float, float]:
         """The share by which `new` residuals lose less than `old`, and its standard error."""
         if self.robust:
             # A narrow core would favour models that give up on every hard entry.
-            sizes, weights = abs(np.array([new, old])), self._weights
-            width = _HUBER_WIDTH * max(min(robust_spread(new), robust_spread(old)), 1e-12)
-            sizes = np.minimum(sizes, max(self.cutoff, width))
+            spread = max(min(self.spread(new), self.spread(old)), 1e-12)
+            sizes, weights = np.minimum(abs(np.array([new, old])), self.cutoff), self._weights
+            width = _HUBER_WIDTH * spread
+            # A slight move towards a clear outlier is no gain: if outliers share a sign, it is bias.
+            sizes[:, (sizes.min(axis=0) > _CLEAR * spread) & (abs(new - old) < 2 * spread)] = width
         else:
             # The few worst entries or fibres would otherwise decide every comparison by chance.
             weights = np.bincount(self._units, self._weights)
@@ -113,7 +119,7 @@ class HeldOut:
         losses = core * (2 * sizes - core)
         typical = weights @ core[1] ** 2
         if self.robust:
-            typical = min(typical, 2 * robust_spread(old) ** 2 or np.inf)
+            typical = min(typical, 2 * self.spread(old) ** 2 or np.inf)
         differences = (losses[1] - losses[0]) / max(typical, 1e-100)
         mean = float(weights @ differences)
         deviations = weights * (differences - mean)

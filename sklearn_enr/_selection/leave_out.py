@@ -8,7 +8,7 @@ import numpy as np
 
 from .._observations import Fold, Observations, Sample, model_at
 from .._typing import Array, Factors
-from .held_out import fibre_gaps
+from .held_out import MOSTLY_FIBRES, fibre_gaps
 
 _LEAST_SHARE, _GREATEST_SHARE = 0.01, 0.1
 _MOST_ENTRIES = 20_000
@@ -69,4 +69,4 @@ class LeaveOut(NamedTuple):
             left = Unseen(rest.sample(own), data.sample(common))
             if (smaller := rest.without(own).without(common)).count:
                 rest, unseen[kind] = smaller, left
-        return rest, unseen if fibre_share > 0.5 else dict(reversed(unseen.items()))
+        return rest, unseen if fibre_share > MOSTLY_FIBRES else dict(reversed(unseen.items()))

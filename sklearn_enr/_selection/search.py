@@ -18,7 +18,7 @@ from ..solvers._penalty import Penalty
 from .seeds import has_offset, largest
 from .settings import Settings
 from .smoothness import SmoothnessSearch
-from .trials import TIE, Point, Trial, Trials
+from .trials import Point, Trial, Trials
 
 SHARP_EXPONENT = 0.5
 _MOST_STEPS = 40
@@ -50,11 +50,15 @@ class Search:
 
     def __init__(self, trials: Trials, settings: Settings, floor: float, loss: Loss | None) -> None:
         self.trials, self.settings, self.given_loss = trials, settings, loss
-        self.smoothness = SmoothnessSearch(trials, settings.smoothness)
         data = trials.held_out.trains[0]
         self.order, self.limit = len(data.shape), settings.max_rank or rank_limit(data)
+        self.smoothness = SmoothnessSearch(trials, settings.smoothness, self.limit)
+        # For a tall matrix, a factor of full rank would be as large as the data.
+        self.most_seeds = max(1, math.prod(data.extent) // max(data.extent) // 5)
         self.finest = 1e-6 if data.dtype == np.float32 else 1e-9
-        self.floor = max(floor, self.finest)
+        # On exact data a lower threshold gains nothing, and makes new samples hard to solve.
+        self.least_threshold = max(1e-3 * trials.held_out.variation, self.finest)
+        self.floor = max(floor, self.least_threshold if settings.robust else self.finest)
 
     def run(self) -> Trial:
         settings, cutoff = self.settings, self.trials.held_out.cutoff
@@ -86,7 +90,7 @@ class Search:
             point.level * (_SLOW_FALL if crowded else _FALL), _MOST_SPREADS * trial.spread or 1
         )
         fall = max(level, point.level / 20) / point.level
-        threshold = max(point.loss.threshold * fall, self.finest)
+        threshold = max(point.loss.threshold * fall, self.least_threshold)
         if self.settings.robust and self.given_loss is not None:
             threshold = max(threshold, self.given_loss.threshold)
         loss = replace(point.loss, threshold=threshold, cutoff=max(point.loss.cutoff, threshold))
@@ -100,7 +104,7 @@ class Search:
             return self.trials.fit(_rethreshold(point, 0.6), before, grow_to=grow_to)
         return trial
 
-    def _discouragement(self, trial: Trial, best: Trial, grown: int) -> float:
+    def _discouragement(self, trial: Trial, best: Trial, grown: int, short: bool) -> float:
         """How much a step that brought no progress counts towards stopping, which takes 1."""
         held_out, (gain, error) = self.trials.held_out, self.trials.gain(trial, best)
         if not trial.rank or (not grown and trial.point.level > max(trial.spread, self.floor)):
@@ -109,7 +113,7 @@ class Search:
             return 0.15  # Hard tensors get worse before their components lock in.
         if best.rank <= 2 or held_out.along:
             return 0.34  # One step is weak evidence.
-        return 1 if gain + 2 * error < _HOPE else 0.5
+        return 1 if gain + 2 * error < (-_PROGRESS if short else _HOPE) else 0.5
 
     def _descend(self, trial: Trial, opening: bool) -> Trial:
         """Walk down the levels while the held-out loss falls."""
@@ -117,11 +121,12 @@ class Search:
         best, discouraged, crowded = trial, 0.0, opening
         for step in range(_MOST_STEPS):
             before, room = trial, max(_FEWEST_SEEDS, int(trial.rank * (1 if crowded else 0.6)))
+            room = min(room, self.most_seeds)
             if not step and not before.rank and has_offset(trials.held_out.trains[0]):
                 room = 1  # An offset goes into one component, before several can share it out.
             trial = self._step(before, room, crowded, self.given_loss is None and not opening)
             grown = trial.rank - before.rank
-            crowded = grown >= 0.9 * room
+            short, crowded = crowded, grown >= 0.9 * room
             if trials.gain(trial, best)[0] > 0:
                 # Past the best level, more smoothness would win merely by adding to the penalty.
                 trial = self.smoothness.improve(trial)
@@ -129,11 +134,11 @@ class Search:
             if gain > max(_PROGRESS, error):
                 discouraged = 0
             else:
-                discouraged += self._discouragement(trial, best, grown)
+                discouraged += self._discouragement(trial, best, grown, short)
             best = trial if gain > 0 else best
             # Below this, Huber's loss lets the model swallow the outliers.
             huber_ends = robust and opening and trial.point.level < min(2 * trial.spread, 0.3)
-            if discouraged > 0.99 or huber_ends or trial.spread < 2 * self.finest:
+            if discouraged > 0.99 or huber_ends or self._exact(trial):
                 break
         return best
 
@@ -147,13 +152,13 @@ class Search:
             loss = Loss(threshold, exponent)
         loss = replace(loss, cutoff=max(huber.point.loss.cutoff, 10 * loss.threshold))
         best = self.trials.fit(replace(huber.point, loss=loss), huber)
-        # A hard entry that is once taken for an outlier stays one, so the threshold is lowered
-        # early only if it does harm.
+        # A hard entry that is once taken for an outlier stays one, which held-out entries cannot
+        # show. So the threshold is lowered only if it does harm.
         if self.given_loss is None and self.trials.gain(best, huber)[0] < 0:
             best = self.trials.walk(best, _rethreshold, [1 / 1.5, 1.5])
         best = self._descend(best, opening=False)
         if self.given_loss is None:
-            best = self.trials.walk(best, _rethreshold, [1.5, 1 / 1.5])
+            best = self.trials.walk(best, _rethreshold, [1.5])
         if self.given_loss is None and self.settings.outlier_p is None:
             gain, error = self.trials.gain(huber, best)
             return huber if gain > 2 * error + _PROGRESS else best
@@ -178,28 +183,40 @@ class Search:
                 continue
             # A sharper penalty shrinks less at a given level, so it does best at a higher one. The
             # walk only climbs: lower down, components that it would never seed could enter.
-            first = trials.fit(_relevel(point, 1.7), scouted, solver=solver)
+            first = trials.fit(_relevel(point, 1.4), scouted, solver=solver)
             candidates.append(trials.walk(first, _relevel, [1.3], solver))
             if (
                 candidates[-1] is first
                 and first.rank < scouted.rank
                 and trials.prefers(scouted, first)
             ):
-                candidates.append(trials.fit(_relevel(point, 1.1), scouted, solver=solver))
+                candidates.append(trials.fit(point, scouted, solver=solver))
         best = candidates[0]
         for candidate in candidates[1:]:
             best = candidate if trials.prefers(candidate, best) else best
         return best if len(candidates) > 1 else trials.walk(best, _relevel, [1.3], solver)
 
+    def _exact(self, trial: Trial) -> bool:
+        if self.settings.robust:
+            return trial.spread < self.least_threshold / 10 and trial.point.level <= self.floor
+        return trial.spread < 5 * self.finest
+
     def _truncate(self, trial: Trial) -> Trial:
         penalty = Penalty(trial.point.regularizer, 1.0, trial.point.smoothness)
         best = trial
+        sizes = np.sort(penalty.norms(trial.typical_model).prod(axis=0))[::-1]
+        if len(gaps := np.flatnonzero(sizes[:-1] > 100 * sizes[1:])):
+            # With no noise, tiny components mend the large ones' errors until those are refitted.
+            kept = [largest(penalty, model, gaps[-1] + 1) for model in trial.models]
+            refitted = self.trials.fit(trial.point, replace(trial, models=kept))
+            if self.trials.prefers(refitted, trial) or self._exact(refitted):
+                best = trial = refitted
         for rank in range(trial.rank - 1, 0, -1):
             models = [largest(penalty, model, rank) for model in trial.models]
             smaller = self.trials.judge(trial.point, models)
             gain, error = self.trials.gain(smaller, trial)
-            exact = smaller.spread < 10 * self.finest and not self.settings.robust
-            if gain < -min(error, TIE) and not exact:
+            if self.trials.prefers(smaller, trial) or self._exact(smaller):
+                best = smaller
+            elif gain < -error:
                 break
-            best = smaller
         return best if best is trial else self.trials.note(best)

@@ -27,6 +27,34 @@ def largest(penalty: Penalty, factors: Factors, count: int) -> Factors:
     return keep_columns(factors, (-penalty.norms(factors).prod(axis=0)).argsort().argsort() < count)
 
 
+def untangled(problem: Problem, factors: Factors) -> Factors:
+    """A matrix's model as its SVD, which has the least penalty; any other model as it is.
+
+    A matrix's components can be rotated into each other almost for free, so solvers are slow to
+    see that some are redundant.
+    """
+    long = [mode for mode, length in enumerate(problem.shape) if length > 1]
+    if len(long) != 2 or not factors[0].size or problem.nonnegative or any(problem.smoothness):
+        return factors
+    short = [factor for factor in factors if len(factor) == 1]
+    left, right = factors[long[0]], factors[long[1]]
+    # The Gram matrices are in double precision, so that small singular values survive.
+    roots = []
+    for factor in (left, right):
+        spectrum, basis = np.linalg.eigh(
+            sum(f.T.astype(float) @ f for f in np.array_split(factor, 8))
+        )
+        keep = spectrum > 1e-12 * spectrum[-1]
+        roots.append((basis[:, keep], np.sqrt(spectrum[keep])))
+    (u, a), (v, b) = roots
+    signs = np.prod(short, axis=0)[0] if short else 1.0
+    turn_left, sizes, turn_right = np.linalg.svd((u * a).T * signs @ (v * b), full_matrices=False)
+    result = [np.ones((1, len(sizes)), left.dtype) for _ in factors]
+    result[long[0]] = left @ (u / a @ turn_left * sizes).astype(left.dtype)
+    result[long[1]] = right @ (v / b @ turn_right.T).astype(left.dtype)
+    return problem.balance(result)
+
+
 def has_offset(data: Observations) -> bool:
     """Whether the values lie mostly on one side of zero."""
     values = data.sample(Fold(0, min(1, 1000 / data.count))).values

@@ -5,15 +5,19 @@ from dataclasses import replace
 
 from .trials import Trial, Trials
 
-_WEAKEST, _FIRST, _STRONGEST = 0.25, 4.0, 4.0**7
+_WEAKEST, _FIRST = 0.25, 4.0
 _ITERATIONS = 4
 
 
 class SmoothnessSearch:
     """Tries each open mode's next strength with a few iterations, and turns round on failure."""
 
-    def __init__(self, trials: Trials, given: Sequence[float | None]) -> None:
-        self.trials = trials
+    def __init__(self, trials: Trials, given: Sequence[float | None], most_rank: int) -> None:
+        self.trials, self.most_rank, self.lengths = (
+            trials,
+            most_rank,
+            trials.held_out.trains[0].shape,
+        )
         # Smoothness along fibres that are wholly missing cannot help to fill them.
         guesses = [0.0 if mode in trials.held_out.along else _FIRST for mode in range(len(given))]
         self.start = tuple(
@@ -22,20 +26,22 @@ class SmoothnessSearch:
         self.factors = {mode: 4.0 for mode, strength in enumerate(given) if strength is None}
 
     def improve(self, trial: Trial) -> Trial:
-        if not (self.factors and trial.rank):
+        # One component is usually an offset, which would ask for any amount of smoothness.
+        if not self.factors or trial.rank < min(2, self.most_rank):
             return trial
         # A move must beat more iterations at the same point, or it would take their credit.
         baseline = self.trials.fit(trial.point, trial, max_iter=_ITERATIONS)
-        credit = max(self.trials.gain(baseline, trial)[0], 0) / 2
+        credit = max(self.trials.gain(baseline, trial)[0], 0) / 2 + 1e-3
         best = baseline
         for mode in self.factors:
             for _ in range(2):
                 strengths = list(best.point.smoothness)
                 moved = (strengths[mode] or _WEAKEST / 4) * self.factors[mode]
-                strengths[mode] = min(moved, _STRONGEST) if moved >= _WEAKEST else 0.0
+                strengths[mode] = moved if moved >= _WEAKEST else 0.0
                 point = replace(best.point, smoothness=tuple(strengths))
                 gain = error = 0.0
-                if point != best.point:
+                # A vector that varies over a quarter of its mode must stay affordable.
+                if point != best.point and moved <= max(self.lengths[mode] / 4, 4) ** 2:
                     trial = self.trials.fit(point, best, max_iter=_ITERATIONS)
                     gain, error = self.trials.gain(trial, best)
                 if gain <= credit + (error / 2 if self.factors[mode] > 1 else 0):

@@ -13,13 +13,13 @@ from ..solvers._penalty import Penalty
 from .held_out import HeldOut
 from .levels import at_level
 from .progress import Progress
-from .seeds import join, no_components, seed_components
+from .seeds import join, no_components, seed_components, untangled
 
 _MAX_ITER, _TOL = 25, 1e-3
 _CHEAP_WORK, _MOST_EFFORT = 5e6, 3
 _WALK_STEPS, _WALK_ITERATIONS = 4, 12
 # A smaller model may lose at most this share on the held-out entries.
-TIE = 0.002
+_TIE, _FEW_COMPONENTS = 0.002, 5
 
 
 @dataclass(frozen=True)
@@ -105,22 +105,28 @@ class Trials:
         for train, factors in zip(self.held_out.trains, start.models, strict=True):
             problem = point.problem(train, self.scale, self.nonnegative)
             if (count := grow_to - factors[0].shape[1]) > 0:
-                seeds = seed_components(problem, factors, count, point.level, self.rng)
-                factors = join(factors, seeds)
+                factors = join(
+                    factors, seed_components(problem, factors, count, point.level, self.rng)
+                )
             solution = (solver or ALS()).solve(problem, factors, max_iter, _TOL / effort, callback)
-            models.append(solution.factors)
+            models.append(untangled(problem, solution.factors))
         return self.note(self.judge(point, models))
 
     def gain(self, new: Trial, old: Trial) -> tuple[float, float]:
         return self.held_out.gain(new.residuals, old.residuals)
 
     def prefers(self, new: Trial, old: Trial) -> bool:
-        """Whether `new` is better. Within the noise, the smaller model wins."""
+        """Whether `new` is better. Within the noise, a slightly smaller model wins.
+
+        A much smaller one must win outright, since components that are only just worth keeping
+        gain the most from the held-out entries when the model is refitted.
+        """
         gain, error = self.gain(new, old)
         if new.rank == old.rank:
             return gain > 5e-4
-        margin = min(error / 2, TIE) + 1e-4
-        return gain > (max(margin, error / 2) if new.rank > old.rank else -margin)
+        if 0 < old.rank - new.rank <= _FEW_COMPONENTS:
+            return gain > -min(error / 2, _TIE) - 1e-4
+        return gain > error
 
     def walk(
         self,

@@ -54,6 +54,7 @@ class ALS(Solver):
         penalty = problem._penalty
         settled = candidate = origin = factors
         bound, momentum = np.inf, 0.3
+        del factors
         while candidate[0].size:
             moving = list(candidate)
             blocks, norms = problem.sweep(moving), penalty.norms(candidate)
@@ -68,15 +69,17 @@ class ALS(Solver):
             sizes = norms.prod(axis=0)
             loss = first.loss + self._sweep(problem, chain([first], blocks), moving, norms)
 
+            # A tall matrix's factors are nearly as large as its data, so none is kept for long.
+            del first, blocks, settled
             keep, scales = problem._balancing(norms)
             settled, norms = scale_columns(keep_columns(moving, keep), scales), norms[:, keep]
             bound = loss + penalty.least_cost(norms)
             alive = (problem._strain(norms) < _DOOMED) | (norms.prod(axis=0) > 0.95 * sizes[keep])
             alive |= not alive.any()
-            before = keep_columns(keep_columns(origin, keep), alive)
+            moving = keep_columns(keep_columns(origin, keep), alive)
             candidate = origin = keep_columns(settled, alive)
             if self.extrapolate:
-                origin, candidate = self._leap(problem, origin, before, momentum)
+                origin, candidate = self._leap(problem, origin, moving, momentum)
                 momentum = min(0.95, 0.1 + momentum * 1.05)
         yield candidate, problem.objective(candidate)
 
@@ -103,7 +106,7 @@ class ALS(Solver):
         self, problem: Problem, new: Factors, old: Factors, momentum: float
     ) -> tuple[Factors, Factors]:
         """`new`, and a balanced point beyond it on the line from `old`, with the same columns."""
-        leap = [a + momentum * (a - b) for a, b in zip(new, old, strict=True)]
+        leap = [(a - b) * momentum + a for a, b in zip(new, old, strict=True)]
         if problem.nonnegative:
             leap = [np.maximum(factor, 0, out=factor) for factor in leap]
         keep, scales = problem._balancing(problem._penalty.norms(leap))

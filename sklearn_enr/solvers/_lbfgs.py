@@ -50,12 +50,15 @@ class LBFGS(Solver):
         while factors[0].size:
             before = objective
             for moved, value in self._round(problem, factors):
-                factors = problem.balance(moved)
-                if factors[0].size == moved[0].size:
-                    objective = value - problem.penalty(moved) + problem.penalty(factors)
+                balanced = problem.balance(moved)
+                if balanced[0].size == moved[0].size:
+                    value += problem.penalty(balanced) - problem.penalty(moved)
                 else:
-                    objective = problem.objective(factors)
-                yield factors, objective
+                    value = problem.objective(balanced)
+                # A step that only improves the balance gains nothing once it is balanced.
+                if value <= objective:
+                    factors, objective = balanced, value
+                    yield factors, objective
             strain = problem._strain(problem._penalty.norms(factors))
             for limit in (_VANISHING, _VANISHING**2):
                 pruned = keep_columns(factors, strain < limit)

@@ -86,7 +86,9 @@ class Penalty:
     def costs(self, norms: Array) -> Array:
         """Each component's penalty, from its (order, rank) norms."""
         value, norms = self.regularizer.value, norms * self._unit
-        return self.weight * reduce(np.add, (value(norms[j], j, self.order) for j in range(self.order)))
+        return self.weight * reduce(
+            np.add, (value(norms[j], j, self.order) for j in range(self.order))
+        )
 
     def balanced(self, sizes: Array) -> Array:
         return self.regularizer.balance(sizes * self._unit**self.order, self.order) / self._unit

@@ -81,7 +81,12 @@ def improve_rows(
         full_product = product + smoothed(direction, smoothness) * weights
         length = _ratio(progress, dot(direction, full_product))
         if nonnegative:
-            length = length.clip(0, 1)
+            # The step may stretch until its first entry reaches zero, which is at 1 or beyond.
+            room = np.divide(
+                moved, -direction, out=np.full_like(moved, 8), where=direction < -1e-20
+            )
+            room = room.min(keepdims=True) if smoothness else room.min(axis=1, keepdims=True)
+            length = length.clip(0, np.maximum(room, 1))
         moved += length * direction
         curved += length * product
         if step + 1 < steps:

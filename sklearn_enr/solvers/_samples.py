@@ -26,30 +26,35 @@ def solve_samples(
     Unless mode 0 is smooth, no row's result depends on any other row.
     """
     rows, rank = factors[0], len(ridge)
-    if loss.robust:
-        # The threshold comes down from the size of the data, which is near 1, so that good
-        # entries are not taken for outliers while the rows are still far off.
-        halvings = int(np.clip(np.log2(2 / loss.threshold), 0, 24))
-        stages = [
-            (replace(loss, threshold=loss.threshold * 2**k), 2) for k in range(halvings, 0, -1)
-        ]
-        stages += [(loss, 3)] * _REWEIGHTINGS
-    else:
-        stages = [(loss, 500 if nonnegative or smoothness else 4 * rank + 20)]
     if not rank:
         return rows
     gram = other_grams([factor.T @ factor for factor in factors], 0)
     basis = Eigenbasis(gram, ridge)
-    for stage, steps in stages:
+
+    def improve(rows: Array, stage: Loss, steps: int, signed: bool) -> Array:
         block = data.block([rows, *factors[1:]], 0, stage, gram)
-        rows, _ = improve_rows(
+        return improve_rows(
             block,
             rows,
             ridge,
             steps,
             smoothness=smoothness,
-            nonnegative=nonnegative,
+            nonnegative=not signed,
             tol=1e-7,
             basis=basis,
-        )
+        )[0]
+
+    if loss.robust:
+        # The threshold comes down from the size of the data, which is near 1, so that good
+        # entries are not taken for outliers while the rows are still far off.
+        for halvings in range(int(np.clip(np.log2(2 / loss.threshold), 0, 24)), 0, -1):
+            rows = improve(rows, replace(loss, threshold=loss.threshold * 2**halvings), 2, True)
+    rounds, steps = (_REWEIGHTINGS, 3) if loss.robust else (1, 4 * rank + 100)
+    for _ in range(rounds):
+        rows = improve(rows, loss, steps, True)
+    if nonnegative:
+        # Steps within the constraint are slower, so they start from the answer without it.
+        rows = np.maximum(rows, 0)
+        for _ in range(rounds):
+            rows = improve(rows, loss, 3 * steps, False)
     return rows
