@@ -1,0 +1,131 @@
+"""How time and memory follow the entries, the threads and the workers."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from common import peak_bytes, print_table, run, timed
+
+from sklearn_enr import ENRRegressor
+from sklearn_enr.solvers import ALS, Problem
+
+
+class Stopwatch(ALS):
+    """Notes when each iteration of the final solve ends."""
+
+    ticks: list[float] = []  # noqa: RUF012
+
+    def iterate(self, problem: Problem, factors: Any) -> Iterator[Any]:
+        self.ticks[:] = [time.perf_counter()]
+        for step in super().iterate(problem, factors):
+            self.ticks.append(time.perf_counter())
+            yield step
+
+
+def entries(
+    options: Namespace, shape: tuple[int, ...], count: int, skew: float = 1
+) -> tuple[Any, Any]:
+    """From a noisy tensor of rank 10. With `skew` above 1, the first rows hold most entries."""
+    if options.quick:
+        shape, count = tuple(max(n // 50, 3) for n in shape), count // 1000
+    rng = np.random.default_rng(0)
+    indices = np.stack([(rng.random(count) ** skew * n).astype(int) for n in shape], axis=1)
+    values = 0.1 * rng.standard_normal(count, np.float32)
+    for _ in range(10):
+        vectors = (rng.standard_normal(n, np.float32)[indices[:, j]] for j, n in enumerate(shape))
+        values += np.prod(list(vectors), axis=0) / 10**0.5
+    return indices, values
+
+
+def rank_32(iterations: int, n_threads: int | None = None) -> ENRRegressor:
+    given = {"alpha": 1e-3, "p": 2 / 3, "solver": Stopwatch(), "tol": 0, "random_state": 0}
+    return ENRRegressor(32, max_iter=iterations, n_threads=n_threads, **given)
+
+
+def set_up_and_iteration(model: ENRRegressor, *data: Any) -> tuple[float, float]:
+    start = time.perf_counter()
+    model.fit(*data)
+    return Stopwatch.ticks[0] - start, float(np.median(np.diff(Stopwatch.ticks)[1:]))
+
+
+def size(options: Namespace) -> None:
+    rows = []
+    for length, count in ((5000, 2_000_000), (50_000, 20_000_000)):
+        data = entries(options, (length, 2000, 500), count)
+        memory = peak_bytes(rank_32(2).fit, *data) / len(data[1])
+        set_up, iteration = set_up_and_iteration(rank_32(10), *data)
+        rows.append([f"{len(data[1]):,}", iteration, set_up, set_up / iteration, memory])
+    print_table(
+        [
+            "entries",
+            "seconds an iteration",
+            "set-up seconds",
+            "set-up in iterations",
+            "bytes an entry",
+        ],
+        rows,
+    )
+
+
+def threads(options: Namespace) -> None:
+    rows = []
+    for label, shape, skew in [
+        ("uniform", (5000, 2000, 500), 1),
+        ("a mode of length 3", (5000, 2000, 3), 1),
+        ("crowded rows", (5000, 2000, 500), 8),
+    ]:
+        data = entries(options, shape, 2_000_000, skew)
+        one, two = (set_up_and_iteration(rank_32(15, n), *data)[1] for n in (1, 2))
+        rows.append([label, one, two, one / two])
+    print_table(["2 million entries", "one thread", "two threads", "ratio"], rows)
+
+
+def start_up(options: Namespace) -> None:
+    fit = "import sklearn_enr as e; e.ENRCompleter().fit(e.datasets.make_completion((20, 20, 20), 2)[0])"
+
+    def seconds(code: str, repeats: int, **environment: str) -> float:
+        command = [sys.executable, "-c", code]
+        return min(
+            timed(lambda: subprocess.run(command, check=True, env=os.environ | environment))[1]
+            for _ in range(repeats)
+        )
+
+    repeats = 1 if options.quick else 4
+    rows = [
+        ["import scikit-learn", seconds("import sklearn", repeats)],
+        ["import and a small automatic fit", seconds(fit, repeats)],
+    ]
+    if not options.quick:
+        with tempfile.TemporaryDirectory() as empty:
+            rows.append(["the same, compiling the kernels", seconds(fit, 1, NUMBA_CACHE_DIR=empty)])
+    print_table(["new process", "seconds"], rows)
+
+
+def cluster(options: Namespace) -> None:
+    import dask.array as da
+    from distributed import Client, LocalCluster
+
+    rows = []
+    workers = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with LocalCluster(**workers) as pool, Client(pool):
+        for count in [2_000_000] if options.quick else [200_000, 2_000_000]:
+            data = entries(options, (5000, 2000, 500), count)
+            lazy = [da.from_array(array, (len(array) // 2, -1)[: array.ndim]) for array in data]
+            local, remote = (set_up_and_iteration(rank_32(8), *given)[1] for given in (data, lazy))
+            rows.append([f"{len(data[1]):,}", local, remote])
+    print_table(["entries", "two threads, seconds an iteration", "two workers"], rows)
+
+
+if __name__ == "__main__":
+    run(__doc__, [size, threads, start_up, cluster])

@@ -1,0 +1,33 @@
+"""Complete the Indian Pines hyperspectral image with 95% of it hidden."""
+
+import time
+
+import numpy as np
+from tensorly.datasets import load_indian_pines
+
+from sklearn_enr import ENRCompleter, metrics, plotting
+
+truth = np.asarray(load_indian_pines().tensor, dtype=float)
+hidden = np.random.default_rng(0).random(truth.shape) < 0.95
+X = np.where(hidden, np.nan, truth)
+
+start = time.perf_counter()
+model = ENRCompleter(random_state=0, verbose=True)
+completed = model.fit_transform(X)
+seconds = time.perf_counter() - start
+
+print(
+    f"Relative error on the hidden entries: {metrics.relative_error(truth, completed, where=hidden):.4f}"
+)
+print(f"Rank: {model.rank_}")
+print(f"Time: {seconds:.1f} s (a first run also compiles the kernels)")
+
+try:
+    before, after = plotting.plot_slice(X, completed, 30)
+except ImportError as missing:
+    print(f"No picture. {missing}")
+else:
+    before.set_title("Band 30, with 95% hidden")
+    after.set_title(f"Completed at rank {model.rank_}")
+    after.figure.savefig("indian_pines.png", dpi=100)
+    print("Saved indian_pines.png")

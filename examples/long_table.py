@@ -1,0 +1,27 @@
+"""Predict sales from a long table of shops, products and dates."""
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import train_test_split
+
+from sklearn_enr import ENRRegressor, plotting
+
+rng = np.random.default_rng(0)
+shops, products = (
+    [f"shop {k:02}" for k in range(14)],
+    ["coal", "cream", "fans", "ices", "soup", "tea"],
+)
+weeks = pd.date_range("2024-01-07", periods=104, freq="W")
+table = pd.MultiIndex.from_product(
+    [shops, products, weeks], names=["shop", "product", "week"]
+).to_frame(index=False)
+
+summer = -np.cos(2 * np.pi * np.arange(104) / 52)
+steady = np.einsum("s,p,w", rng.uniform(5, 20, 14), rng.uniform(2, 4, 6), np.ones(104))
+seasonal = np.einsum("s,p,w", rng.uniform(2, 9, 14), [-1, 0.3, 1, 1, -0.7, -0.3], summer)
+sales = (steady + seasonal).ravel() + rng.standard_normal(len(table))
+
+train, test, y_train, y_test = train_test_split(table, sales, train_size=0.15, random_state=0)
+model = ENRRegressor(smooth_modes=(2,), random_state=0).fit(train, y_train)
+print(f"Rank {model.rank_}, R^2 on the other 85% of the rows: {model.score(test, y_test):.3f}")
+plotting.plot_factors(model)[0].figure.savefig("long_table.png")
