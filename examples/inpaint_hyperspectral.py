@@ -16,9 +16,8 @@ model = ENRCompleter(random_state=0, verbose=True)
 completed = model.fit_transform(X)
 seconds = time.perf_counter() - start
 
-print(
-    f"Relative error on the hidden entries: {metrics.relative_error(truth, completed, where=hidden):.4f}"
-)
+error = metrics.relative_error(truth, completed, where=hidden)
+print(f"Relative error on the hidden entries: {error:.4f}")
 print(f"Rank: {model.rank_}")
 print(f"Time: {seconds:.1f} s (a first run also compiles the kernels)")
 

@@ -18,9 +18,8 @@ X = np.where(gaps, np.nan, counts)
 member = ENRCompleter(smooth_modes=(2,), output="low_rank")
 ensemble = ENREnsemble(member, random_state=0).fit(X)
 mean, (lower, upper) = ensemble.transform(X), ensemble.predict_interval(X, coverage=0.9)
-print(
-    f"The bands hold {np.mean(((lower <= counts) & (counts <= upper))[gaps]):.1%} of the hidden counts"
-)
+held = ((lower <= counts) & (counts <= upper))[gaps].mean()
+print(f"The bands hold {held:.1%} of the hidden counts")
 
 figure, axes = plt.subplots(2, figsize=(10, 5), sharex=True, layout="constrained")
 time = np.arange(3 * 48) / 2

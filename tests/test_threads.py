@@ -70,7 +70,8 @@ def test_works_with_nowhere_to_cache(tmp_path):
     }
     code = (
         "import sklearn_enr as e; print(e.__file__);"
-        "print(e.ENRCompleter(1, alpha=1e-6).fit_transform([[1, 2], [2, 4], [3, None]])[2, 1].round())"
+        "X = [[1, 2], [2, 4], [3, None]];"
+        "print(e.ENRCompleter(1, alpha=1e-6).fit_transform(X)[2, 1].round())"
     )
     output = subprocess.check_output(
         [sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True

@@ -153,9 +153,9 @@ def complete(
             peers[f"{package} {function}"] = method, ranks, counts
         else:
             print(f"({package} is not installed: it is in the bench extra.)")
-    imputers = [SimpleImputer(), KNNImputer()]
-    if X.shape[-1] <= 50:  # It fits one regression a feature in each round.
-        imputers.append(IterativeImputer(max_iter=5))
+    imputers = [SimpleImputer()]
+    if X.size < 10**6:  # These take many minutes on more.
+        imputers += [KNNImputer(), IterativeImputer(max_iter=5)]
     peers |= {
         type(imputer).__name__: (partial(impute, imputer), [None], [1]) for imputer in imputers
     }

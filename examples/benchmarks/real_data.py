@@ -7,6 +7,7 @@ from common import outside, print_table, run
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRobustPCA
 
+SEED = 3
 # The best RMSE of BGCP, HaLRTC and LRTC-TNN on each mask, from Xinyu Chen's transdim.
 PUBLISHED = {
     "hangzhou": {"entries20": 24.90, "entries40": 25.90, "days20": 27.42, "days40": 29.03},
@@ -22,10 +23,10 @@ def traffic(options: Namespace) -> None:
         for mask, published in list(masks.items())[: 1 if options.quick else None]:
             kept = outside(options, city, mask) > 0
             X, scored = np.where(kept & (truth > 0), truth, np.nan), ~kept & (truth > 0)
-            ensemble = ENREnsemble(ENRCompleter(smooth_modes=(2,)), n_jobs=-1, random_state=0).fit(
+            ensemble = ENREnsemble(ENRCompleter(smooth_modes=(2,)), n_jobs=-1, random_state=SEED).fit(
                 X
             )
-            fills = ENRCompleter(random_state=0).fit_transform(X), ensemble.transform(X)
+            fills = ENRCompleter(random_state=SEED).fit_transform(X), ensemble.transform(X)
             errors = [float(np.sqrt(np.mean((fill - truth)[scored] ** 2))) for fill in fills]
             lower, upper = ensemble.predict_interval(X)
             rows.append(
@@ -48,7 +49,7 @@ def video(options: Namespace) -> None:
         hits = np.cumsum(moving.flat[np.argsort(-abs(frames[..., 15] - background), axis=None)])
         return float(np.max(2 * hits / (np.arange(1, hits.size + 1) + moving.sum())))
 
-    model = ENRRobustPCA(3, smooth_modes={1: 1000.0}, random_state=0)
+    model = ENRRobustPCA(3, smooth_modes={1: 1000.0}, random_state=SEED)
     low_rank = model.fit_transform(frames.reshape(-1, frames.shape[2])).reshape(frames.shape)
     rows = [
         ["per-pixel median", best_f1(np.median(frames, axis=2))],

@@ -87,7 +87,8 @@ def threads(options: Namespace) -> None:
 
 
 def start_up(options: Namespace) -> None:
-    fit = "import sklearn_enr as e; e.ENRCompleter().fit(e.datasets.make_completion((20, 20, 20), 2)[0])"
+    fit = "import sklearn_enr as e; X, _ = e.datasets.make_completion((20, 20, 20), 2);"
+    fit += "e.ENRCompleter().fit(X)"
 
     def seconds(code: str, repeats: int, **environment: str) -> float:
         command = [sys.executable, "-c", code]

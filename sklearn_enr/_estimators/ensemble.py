@@ -1,7 +1,6 @@
 """An average of fits, with error bars."""
 
 import warnings
-from copy import copy
 from functools import partial
 from typing import Any, Self
 
@@ -12,15 +11,13 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from .._backend import NUMPY, move
 from .._checks import check_integer, check_number
-from .._inputs.keys import positions_in
-from .._inputs.tables import column_names, map_rows, read_keys
-from .._inputs.tensors import DenseInput
-from .._selection import Calibration, Errors, Kind, LeaveOut
+from .._inputs.tables import map_rows
+from .._selection import Kind, LeaveOut
 from .._typing import Array, Tensor
 from .base import ENRBase, LeftOut
 from .docstrings import with_shared_docs
+from .members import Members
 from .persistence import Persistent
 from .regressor import ENRRegressor, score_observed
 from .transformer import as_configured
@@ -38,21 +35,18 @@ def _fit_member(member: Any, data: tuple[Any, ...], leave_out: LeaveOut) -> tupl
     return member, member._fit(*data, leave_out=leave_out)
 
 
-def _mean(members: list[Any], function: Any) -> Tensor:
-    """Exact wherever the members agree, as they do on observed values."""
-    first = function(members[0])
-    return first + sum((function(member) - first) / len(members) for member in members[1:])
-
-
 class _Averaging(Persistent):
     """The methods that return tensors, kept off the `TransformerMixin`: see `as_configured`."""
 
     estimator: Any
     estimators_: list[Any]
+    _calibrations: dict[Kind, dict[str, Any]]
     fit: Any
 
-    def _average(self, batch: DenseInput) -> Tensor:
-        return _mean(self.estimators_, lambda member: member._output_for(member.output, batch))
+    @property
+    def _members(self) -> Members:
+        check_is_fitted(self)
+        return Members(self.estimators_, self._calibrations)
 
     def _transform(self, X: Any, warn: bool) -> Any:
         check_is_fitted(self)
@@ -61,7 +55,7 @@ class _Averaging(Persistent):
         if warn:
             first._warn_of_empty_samples(source)
         return as_configured(
-            self, X, source.container.wrap(first._map(source, copy(self)._average))
+            self, X, source.container.wrap(first._map(source, self._members.output))
         )
 
     @available_if(_on_tensors)
@@ -195,87 +189,17 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
             )
             for number, seed in enumerate(seeds)
         )
-        with self._all_or_nothing():
-            self.estimators_ = [member for member, _ in fits]
-            first = self.estimators_[0]
-            self._calibrate(
-                [left_out for _, left_out in fits], None if _on_keys(self) else self._misfits(X)
-            )
-            self.__dict__.pop("feature_names_in_", None)
-            self.__dict__.update(
-                {name: value for name, value in vars(first).items() if name.endswith("_in_")}
-            )
+        members, left_outs = Members([member for member, _ in fits], {}), [out for _, out in fits]
+        members = members.calibrated(left_outs, None if _on_keys(self) else members.misfits(X))
+        features = {k: v for k, v in vars(members.estimators[0]).items() if k.endswith("_in_")}
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(
+            features, estimators_=members.estimators, _calibrations=members.calibrations
+        )
         return self
 
-    def _calibrate(self, left_outs: list[LeftOut], misfits: Array | None) -> None:
-        self._calibrations: dict[Kind, dict[str, Any]] = {}
-        shape = self.estimators_[0]._model.shape
-        for kind in left_outs[0]:
-            indices, predictions, residuals = Errors.of_the_mean(
-                [out[kind] for out in left_outs if kind in out]
-            )
-            if len(residuals):
-                fitted = Calibration.fit(indices, predictions, residuals, shape, kind, misfits)
-                self._calibrations[kind] = vars(fitted)
-
-    def _misfits(self, X: Any) -> Array:
-        first = self.estimators_[0]
-        source = first._read_like_fitted(X)
-        misfits = source.map_samples(copy(self)._batch_misfits, [], first._model.smooth[0])
-        return np.asarray(move(misfits, NUMPY), float)
-
-    def _mean_model(self, batch: DenseInput) -> Tensor:
-        return _mean(self.estimators_, lambda member: member._low_rank(batch))
-
-    def _batch_misfits(self, batch: DenseInput, low_rank: Tensor | None = None) -> Array:
-        """Each sample's typical error on its observed entries; -1 if it has none."""
-        xp, rows = batch.owner.xp, batch.shape[0]
-        low_rank = self._mean_model(batch) if low_rank is None else low_rank
-        errors = abs(batch.values - low_rank).reshape(rows, -1)
-        # A geometric mean, which outliers barely move.
-        seen, floor = ~xp.isnan(errors), 1e-9 * self.estimators_[0]._model.scale
-        logs = batch.owner.fetch(xp.where(seen, xp.log(errors + floor), 0.0).sum(1))
-        counts = batch.owner.fetch(seen.sum(1))
-        return np.where(counts > 0, np.exp(logs / np.maximum(counts, 1)), -1.0)
-
-    def _bounds_on_tensor(self, coverage: float, batch: DenseInput) -> Tensor:
-        backend, xp, first = batch.owner, batch.owner.xp, self.estimators_[0]
-        low_rank, gaps = self._mean_model(batch), xp.isnan(batch.values)
-        grid = np.indices(batch.shape, sparse=True)
-        place = coverage, grid, low_rank, self._batch_misfits(batch, low_rank), backend
-        width = None
-        for along in sorted(self._calibrations):
-            own = Calibration(**self._calibrations[along]).half_width(*place)
-            width = (
-                own if width is None else xp.where(gaps.all(along[0], keepdims=True), own, width)
-            )
-        if first.output == "completed":
-            low_rank, width = (
-                first._compose("completed", batch, low_rank),
-                xp.where(gaps, width, 0.0),
-            )
-        elif first.output == "cleaned":
-            low_rank = self._average(batch)
-        return xp.stack([low_rank - width, low_rank + width], 1)
-
-    def _predict_table(self, sign: int, coverage: float, table: Any) -> Array:
-        if not len(table):
-            return np.empty(0)
-        columns, names = read_keys(table), column_names(table)
-        mean = _mean(self.estimators_, lambda member: member._predict_columns(columns, names))
-        if not sign:
-            return mean
-        known = zip(self.estimators_[0].categories_, columns, names, strict=True)
-        indices = [
-            positions_in(labels, column.labels, name)[column.codes]
-            for labels, column, name in known
-        ]
-        calibration = Calibration(**next(iter(self._calibrations.values())))
-        return mean + sign * calibration.half_width(coverage, indices, mean)
-
-    def _map_keys(self, X: Any, sign: int = 0, coverage: float = 0) -> Tensor:
-        check_is_fitted(self)
-        first, function = self.estimators_[0], partial(copy(self)._predict_table, sign, coverage)
+    def _map_keys(self, X: Any, side: int = 0, coverage: float = 0) -> Tensor:
+        function, first = partial(self._members.at_keys, side, coverage), self.estimators_[0]
         return map_rows(function, X, first._read_like_fitted(X), np.dtype(first._result_dtype))
 
     @available_if(_on_keys)
@@ -329,7 +253,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         if first.output == "outliers":
             raise ValueError("output='outliers' has no intervals. Use 'low_rank' or 'cleaned'.")
         source = first._read_like_fitted(X)
-        bounds = first._map(source, partial(copy(self)._bounds_on_tensor, coverage), 2)
+        bounds = first._map(source, partial(self._members.bounds, coverage), 2)
         return source.container.wrap(bounds[:, 0]), source.container.wrap(bounds[:, 1])
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:

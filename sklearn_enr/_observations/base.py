@@ -34,6 +34,13 @@ class Block:
         Row i's normal matrix is close to ``mass[i] * gram``.
     exact : bool
         Whether it equals ``mass[i] * gram``.
+
+    Examples
+    --------
+    >>> from sklearn_enr.testing import make_problem
+    >>> problem, factors = make_problem()
+    >>> problem.block(factors, mode=1).descent.shape
+    (10, 4)
     """
 
     loss: float

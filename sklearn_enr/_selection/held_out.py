@@ -105,7 +105,7 @@ class HeldOut:
             spread = max(min(self.spread(new), self.spread(old)), 1e-12)
             sizes, weights = np.minimum(abs(np.array([new, old])), self.cutoff), self._weights
             width = _HUBER_WIDTH * spread
-            # A slight move towards a clear outlier is no gain: if outliers share a sign, it is bias.
+            # A slight move towards a clear outlier is no gain. If they share a sign, it is bias.
             sizes[:, (sizes.min(axis=0) > _CLEAR * spread) & (abs(new - old) < 2 * spread)] = width
         else:
             # The few worst entries or fibres would otherwise decide every comparison by chance.

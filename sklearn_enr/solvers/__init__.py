@@ -20,3 +20,7 @@ __all__ = [
     "Solution",
     "Solver",
 ]
+
+# Pickles name this module, so that they keep loading when files move.
+for _strategy in (ADMM, ALS, BCDE, LBFGS, DirectSchatten):
+    _strategy.__module__ = __name__

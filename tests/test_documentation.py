@@ -1,0 +1,82 @@
+"""The docstrings, the manual's code and the examples all run, and imports respect the layers."""
+
+import ast
+import doctest
+import os
+import re
+import subprocess
+import sys
+from importlib.util import find_spec, resolve_name
+from pathlib import Path
+from types import ModuleType
+
+import matplotlib.pyplot as plt
+import pytest
+
+import sklearn_enr
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    "_backend",
+    "_observations",
+    "regularizers",
+    "solvers",
+    "_selection",
+    "_inputs",
+    "_estimators",
+]
+
+
+def public_objects(module=sklearn_enr):
+    for name in module.__all__:
+        member = getattr(module, name)
+        yield from public_objects(member) if isinstance(member, ModuleType) else [member]
+
+
+@pytest.mark.parametrize("member", list(public_objects()), ids=lambda member: member.__name__)
+def test_docstring_examples(member):
+    test = doctest.DocTestParser().get_doctest(member.__doc__, {}, member.__name__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(test)
+    plt.close("all")
+    assert attempted > failed == 0
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_code_and_links_in_the_manual(page):
+    text = page.read_text(encoding="utf-8")
+    exec("\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL)), {"__name__": "manual"})
+    links = re.findall(r"\]\((?!http)([^)#]+)", text)
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+@pytest.mark.parametrize(
+    "script",
+    [
+        *sorted(ROOT.glob("examples/*.py")),
+        ROOT / "examples/log_penalty_plugin/enr_log_penalty.py",
+        *(
+            ROOT / f"examples/benchmarks/{name}.py"
+            for name in ("paper", "peers", "scaling", "real_data")
+        ),
+    ],
+    ids=lambda script: script.name,
+)
+def test_examples(script, tmp_path):
+    if script.name == "backends.py" and not find_spec("torch"):
+        pytest.skip("Torch is not installed")
+    command = [sys.executable, script, *(["--quick"] if script.parent.name == "benchmarks" else [])]
+    environment = os.environ | {"MPLBACKEND": "Agg"}
+    assert subprocess.check_output(command, cwd=tmp_path, env=environment).strip()
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    package = ROOT / "sklearn_enr"
+    for path in [*package.glob(f"{layer}/*.py"), *package.glob(f"{layer}.py")]:
+        home = ".".join(path.parent.relative_to(ROOT).parts)
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                target = resolve_name("." * node.level + (node.module or ""), home).split(".")[1]
+                assert target not in LAYERS[LAYERS.index(layer) + 1 :], path

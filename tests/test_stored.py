@@ -1,0 +1,70 @@
+"""Estimators pickled in each released format still load whole and give the same results.
+
+Run this file to store the current format. It never replaces a stored one.
+"""
+
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, ENRRobustPCA, datasets, to_entries
+from sklearn_enr._estimators.persistence import FORMAT_VERSION
+from sklearn_enr.regularizers import Asymmetric
+from sklearn_enr.solvers import BCDE
+
+STORED = Path(__file__).parent / "stored"
+
+
+def results(model, X):
+    found = {"main": model.predict(X) if hasattr(model, "predict") else model.transform(X)}
+    if isinstance(model, ENREnsemble):
+        return found | {"interval": np.array(model.predict_interval(X))}
+    found |= {
+        name: getattr(model, name) for name in ("rank_", "alpha_", "p_", "objective_history_")
+    }
+    return found | {
+        "model": model.reconstruct(),
+        "weights": model.cp_.weights,
+        "path": model.path_["alpha"],
+    }
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("*/*.pickle")), ids=lambda p: f"{p.parent.name}/{p.stem}"
+)
+def test_stored_estimators_give_the_same_results(path):
+    model, X, expected = pickle.loads(path.read_bytes())
+    for name, found in results(model, X).items():
+        assert_allclose(found, expected[name], rtol=1e-4, atol=1e-4, err_msg=name)
+
+
+def test_the_current_format_is_stored():
+    assert len(list(STORED.glob(f"format_{FORMAT_VERSION}/*.pickle"))) == 5
+
+
+def test_a_later_format_is_refused():
+    state = ENRCompleter().__getstate__() | {"_format_version": FORMAT_VERSION + 1}
+    with pytest.raises(ValueError, match="Upgrade"):
+        ENRCompleter().__setstate__(state)
+
+
+if __name__ == "__main__":
+    X, _ = datasets.make_corrupted((10, 7, 6), 2, density=0.03, missing_rate=0.2, random_state=0)
+    indices, values = to_entries(X)
+    keys = np.char.add("k", indices.astype(str))
+    (folder := STORED / f"format_{FORMAT_VERSION}").mkdir(parents=True)
+    for name, model, data in [
+        ("completer", ENRCompleter(regularizer=Asymmetric(0.25), solver=BCDE()), (X,)),
+        ("robust_pca", ENRRobustPCA(smooth_modes={0: 1.0}, output="cleaned"), (X,)),
+        ("regressor", ENRRegressor(nonnegative=True), (keys, abs(values))),
+        ("ensemble", ENREnsemble(ENRCompleter(), 2), (X,)),
+        ("ensemble_of_regressors", ENREnsemble(ENRRegressor(), 2), (keys, values)),
+    ]:
+        model.set_params(random_state=0).fit(*data)
+        (folder / f"{name}.pickle").write_bytes(
+            pickle.dumps((model, data[0][:20], results(model, data[0][:20])), 4)
+        )
