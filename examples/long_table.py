@@ -17,8 +17,8 @@ table = pd.MultiIndex.from_product(
 ).to_frame(index=False)
 
 summer = -np.cos(2 * np.pi * np.arange(104) / 52)
-steady = np.einsum("s,p,w", rng.uniform(5, 20, 14), rng.uniform(2, 4, 6), np.ones(104))
-seasonal = np.einsum("s,p,w", rng.uniform(2, 9, 14), [-1, 0.3, 1, 1, -0.7, -0.3], summer)
+steady = np.einsum("s,p,w->spw", rng.uniform(5, 20, 14), rng.uniform(2, 4, 6), np.ones(104))
+seasonal = np.einsum("s,p,w->spw", rng.uniform(2, 9, 14), [-1, 0.3, 1, 1, -0.7, -0.3], summer)
 sales = (steady + seasonal).ravel() + rng.standard_normal(len(table))
 
 train, test, y_train, y_test = train_test_split(table, sales, train_size=0.15, random_state=0)

@@ -23,9 +23,9 @@ def traffic(options: Namespace) -> None:
         for mask, published in list(masks.items())[: 1 if options.quick else None]:
             kept = outside(options, city, mask) > 0
             X, scored = np.where(kept & (truth > 0), truth, np.nan), ~kept & (truth > 0)
-            ensemble = ENREnsemble(ENRCompleter(smooth_modes=(2,)), n_jobs=-1, random_state=SEED).fit(
-                X
-            )
+            ensemble = ENREnsemble(
+                ENRCompleter(smooth_modes=(2,)), n_jobs=-1, random_state=SEED
+            ).fit(X)
             fills = ENRCompleter(random_state=SEED).fit_transform(X), ensemble.transform(X)
             errors = [float(np.sqrt(np.mean((fill - truth)[scored] ** 2))) for fill in fills]
             lower, upper = ensemble.predict_interval(X)

@@ -135,7 +135,10 @@ class Search:
                 discouraged = 0
             else:
                 discouraged += self._discouragement(trial, best, grown, short)
-            best = trial if gain > 0 else best
+            # New components tie the model to the lower threshold, so with outliers they must clearly pay.
+            best = (
+                trial if gain > (2 * error if robust and not opening and grown > 0 else 0) else best
+            )
             # Below this, Huber's loss lets the model swallow the outliers.
             huber_ends = robust and opening and trial.point.level < min(2 * trial.spread, 0.3)
             if discouraged > 0.99 or huber_ends or self._exact(trial):
@@ -158,11 +161,26 @@ class Search:
             best = self.trials.walk(best, _rethreshold, [1 / 1.5, 1.5])
         best = self._descend(best, opening=False)
         if self.given_loss is None:
-            best = self.trials.walk(best, _rethreshold, [1.5])
+            best = self._settle_threshold(best)
         if self.given_loss is None and self.settings.outlier_p is None:
             gain, error = self.trials.gain(huber, best)
             return huber if gain > 2 * error + _PROGRESS else best
         return best
+
+    def _settle_threshold(self, trial: Trial) -> Trial:
+        trials = self.trials
+        if trial.point.loss.threshold > 3.5 * trial.spread:
+            # This far above the noise, one step down risks no hard entries.
+            lower = trials.fit(_rethreshold(trial.point, 1 / 1.5), trial)
+            if trials.prefers(lower, trial):
+                return lower
+        raised = trials.walk(trial, _rethreshold, [1.5])
+        if raised is trial:
+            return trial
+        # A low threshold also starves the seeds of small components.
+        point = replace(raised.point, level=max(_FALL * raised.point.level, self.floor))
+        grown = trials.fit(point, raised, grow_to=min(raised.rank + _FEWEST_SEEDS, self.limit))
+        return grown if trials.prefers(grown, raised) else raised
 
     def _regularize(self, scouted: Trial) -> Trial:
         trials, solver, candidates = self.trials, self.settings.solver, []
