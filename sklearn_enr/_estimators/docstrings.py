@@ -54,7 +54,7 @@ _SHARED = {
         The strength of each smooth mode.
     n_iter_ : int
         The iterations of the final solve.
-    objective_history_ : ndarray of shape (n_iter_,)
+    objective_history_ : ndarray of shape (n_iterations,)
         The objective after each of them, in the data's units.
     path_ : dict of ndarray
         After an automatic choice, a row for each trial: "alpha", "p", "rank", "held_out_error"

@@ -218,7 +218,7 @@ class TensorEstimator(ENRBase):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, rank_)
+        X : array-like of shape (n_samples, rank)
             Scores, as ``output="scores"`` gives them.
 
         Returns

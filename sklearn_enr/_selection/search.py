@@ -135,7 +135,7 @@ class Search:
                 discouraged = 0
             else:
                 discouraged += self._discouragement(trial, best, grown, short)
-            # New components tie the model to the lower threshold, so with outliers they must clearly pay.
+            # New components tie the model to the lower threshold, so they must clearly pay.
             best = (
                 trial if gain > (2 * error if robust and not opening and grown > 0 else 0) else best
             )
