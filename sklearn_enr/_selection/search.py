@@ -111,7 +111,8 @@ class Search:
             return 0.2  # Nothing has entered yet at this level: a stall, not the end.
         if best.spread > 0.8 * held_out.variation:
             return 0.15  # Hard tensors get worse before their components lock in.
-        if best.rank <= 2 or held_out.along:
+        retuning = self.smoothness.factors and not self.settings.robust and error > _PROGRESS
+        if best.rank <= 2 or held_out.along or retuning:
             return 0.34  # One step is weak evidence.
         return 1 if gain + 2 * error < (-_PROGRESS if short else _HOPE) else 0.5
 
@@ -127,8 +128,8 @@ class Search:
             trial = self._step(before, room, crowded, self.given_loss is None and not opening)
             grown = trial.rank - before.rank
             short, crowded = crowded, grown >= 0.9 * room
-            if trials.gain(trial, best)[0] > 0:
-                # Past the best level, more smoothness would win merely by adding to the penalty.
+            if trials.gain(trial, best)[0] > 0 or not (robust or trials.held_out.along):
+                # On noisy comparisons, more smoothness would win merely by adding to the penalty.
                 trial = self.smoothness.improve(trial)
             gain, error = trials.gain(trial, best)
             if gain > max(_PROGRESS, error):

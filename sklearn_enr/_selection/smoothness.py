@@ -40,8 +40,8 @@ class SmoothnessSearch:
                 strengths[mode] = moved if moved >= _WEAKEST else 0.0
                 point = replace(best.point, smoothness=tuple(strengths))
                 gain = error = 0.0
-                # A vector that varies over a quarter of its mode must stay affordable.
-                if point != best.point and moved <= max(self.lengths[mode] / 4, 4) ** 2:
+                # A vector that varies over a third of its mode must stay affordable.
+                if point != best.point and moved <= max(self.lengths[mode] / 3, 4) ** 2:
                     trial = self.trials.fit(point, best, max_iter=_ITERATIONS)
                     gain, error = self.trials.gain(trial, best)
                 if gain <= credit + (error / 2 if self.factors[mode] > 1 else 0):
