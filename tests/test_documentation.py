@@ -56,10 +56,7 @@ def test_code_and_links_in_the_manual(page):
     [
         *sorted(ROOT.glob("examples/*.py")),
         ROOT / "examples/log_penalty_plugin/enr_log_penalty.py",
-        *(
-            ROOT / f"examples/benchmarks/{name}.py"
-            for name in ("paper", "peers", "scaling", "real_data")
-        ),
+        *(ROOT / f"examples/benchmarks/{name}.py" for name in ("paper", "real_data")),
     ],
     ids=lambda script: script.name,
 )

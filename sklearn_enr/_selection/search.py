@@ -180,7 +180,8 @@ class Search:
             return trial
         # A low threshold also starves the seeds of small components.
         point = replace(raised.point, level=max(_FALL * raised.point.level, self.floor))
-        grown = trials.fit(point, raised, grow_to=min(raised.rank + _FEWEST_SEEDS, self.limit))
+        room = min(_FEWEST_SEEDS, self.most_seeds)
+        grown = trials.fit(point, raised, grow_to=min(raised.rank + room, self.limit))
         return grown if trials.prefers(grown, raised) else raised
 
     def _regularize(self, scouted: Trial) -> Trial:
