@@ -36,8 +36,10 @@ def fibre_gaps(data: Observations, seed: int) -> tuple[tuple[int, ...], float]:
     if observed > 0.99 or sum(length > 1 for length in lengths) < 3:
         return best
     for mode, length in enumerate(lengths):
+        if length <= 2:
+            continue
         sample = data.sample(Fold(seed, min(1, _MOST_ENTRIES / data.count), along=(mode,)))
-        if length > 2 and len(sample.values):
+        if len(sample.values):
             per_fibre = len(sample.values) / (fibre_labels(sample.indices, (mode,)).max() + 1)
             by_chance = observed * length / -np.expm1(length * np.log1p(-observed))
             if per_fibre > by_chance:

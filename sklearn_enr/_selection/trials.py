@@ -1,7 +1,7 @@
 """Models fitted on the training splits, and the record of how they did."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class Trials:
     def note(self, trial: Trial) -> Trial:
         """Enter a trial in the record."""
         self.record.append((trial.point, trial.rank, trial.spread))
-        return Trial(trial.point, trial.models, trial.residuals, trial.spread, len(self.record) - 1)
+        return replace(trial, number=len(self.record) - 1)
 
     def empty(self, point: Point) -> Trial:
         return self.judge(point, [no_components(train) for train in self.held_out.trains])
