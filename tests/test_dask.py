@@ -103,14 +103,15 @@ def entries_made_on_workers(count):
 
 
 def test_client_memory_does_not_grow_with_the_entries(on_cluster):
-    peaks = []
-    for count in (100_000, 100_000, 2_000_000):
+    model, peaks = ENRRegressor(1, alpha=1.0, tol=0.01, random_state=0), []
+    model.fit(*entries_made_on_workers(5000))  # Imports and caches are no part of the measure.
+    for count in (100_000, 2_000_000):
         tracemalloc.start()
-        model = ENRRegressor(1, alpha=1.0, random_state=0).fit(*entries_made_on_workers(count))
+        model.fit(*entries_made_on_workers(count))
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
         assert model.predict([[1, 2, 3]]) == pytest.approx(np.cos([1, 2, 3]).prod(), abs=0.01)
-    assert peaks[2] < peaks[1] + 4_000_000
+    assert peaks[1] < peaks[0] + 4_000_000
 
 
 def test_searches_and_ensembles_on_the_dask_backend(on_cluster, small):

@@ -4,9 +4,10 @@ import ast
 import doctest
 import os
 import re
+import runpy
 import subprocess
 import sys
-from importlib.util import find_spec, resolve_name
+from importlib.util import resolve_name
 from pathlib import Path
 from types import ModuleType
 
@@ -53,19 +54,22 @@ def test_code_and_links_in_the_manual(page):
 
 @pytest.mark.parametrize(
     "script",
-    [
-        *sorted(ROOT.glob("examples/*.py")),
-        ROOT / "examples/log_penalty_plugin/enr_log_penalty.py",
-        *(ROOT / f"examples/benchmarks/{name}.py" for name in ("paper", "real_data")),
-    ],
+    [*sorted(ROOT.glob("examples/*.py")), ROOT / "examples/log_penalty_plugin/enr_log_penalty.py"],
     ids=lambda script: script.name,
 )
-def test_examples(script, tmp_path):
-    if script.name == "backends.py" and not find_spec("torch"):
-        pytest.skip("Torch is not installed")
-    command = [sys.executable, script, *(["--quick"] if script.parent.name == "benchmarks" else [])]
-    environment = os.environ | {"MPLBACKEND": "Agg"}
-    assert subprocess.check_output(command, cwd=tmp_path, env=environment).strip()
+def test_examples(script, tmp_path, monkeypatch, capsys):
+    if script.name == "backends.py":
+        pytest.importorskip("torch")
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script), run_name="__main__")
+    plt.close("all")
+    assert capsys.readouterr().out.strip()
+
+
+@pytest.mark.parametrize("name", ["paper", "real_data"])
+def test_benchmarks_run(name, tmp_path):
+    command = [sys.executable, ROOT / f"examples/benchmarks/{name}.py", "--quick"]
+    assert subprocess.check_output(command, cwd=tmp_path, env=os.environ | {"MPLBACKEND": "Agg"})
 
 
 @pytest.mark.parametrize("layer", LAYERS)

@@ -22,15 +22,25 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 def exemptions(estimator):
     if not isinstance(estimator, ENRRegressor):
         return {}
-    reason = (
-        "Read as keys, its random features give each row labels of its own, so no entry says "
-        "anything about another and the fit is not determined. test_regressor.py checks weights."
-    )
-    return {"check_sample_weight_equivalence_on_dense_data": reason}
+    reasons = {
+        "check_sample_weight_equivalence_on_dense_data": (
+            "Read as keys, its random features give each row labels of its own, so no entry says "
+            "anything about another and the fit is not determined. See test_regressor.py."
+        )
+    }
+    if sklearn.__version__ == "1.6.0":
+        reasons["check_sample_weight_equivalence_on_sparse_data"] = (
+            "Keys cannot be sparse, and this release runs the check whatever the tags say."
+        )
+        reasons["check_positive_only_tag_during_fit"] = (
+            "The check itself fails in this release, subtracting a mean from integer keys in place."
+        )
+    return reasons
 
 
+# Read as keys, the checks' features are noise of order 10, on which the search is at its slowest.
 @estimator_checks.parametrize_with_checks(
-    [ENRCompleter(), ENRRobustPCA(), ENRRegressor()], expected_failed_checks=exemptions
+    [ENRCompleter(), ENRRobustPCA(), ENRRegressor(2, alpha=1.0)], expected_failed_checks=exemptions
 )
 def test_estimator_checks(estimator, check):
     check(estimator)

@@ -1,5 +1,6 @@
 """What solvers and selection may ask of the data."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -145,7 +146,7 @@ class Observations(ABC):
         # Fitted factors vanish in empty slices, so those do not count. Mode 0 counts them all, so
         # that a new sample's mass does not depend on the samples beside it.
         lengths = self.extent if mode else self.shape
-        return float(np.prod(lengths, dtype=float)) / lengths[mode]
+        return math.prod(lengths) / lengths[mode]
 
     def sweep(self, factors: Factors, loss: Loss) -> Iterator[Block]:
         """Each mode's block in turn. The caller replaces `factors[mode]` before the next."""

@@ -55,8 +55,12 @@ class Penalty:
         return len(self.smoothness)
 
     @cached_property
+    def _p(self) -> float:
+        return self.regularizer.schatten_p(self.order)
+
+    @cached_property
     def _is_power(self) -> bool:
-        return not np.isnan(self.regularizer.schatten_p(self.order))
+        return not np.isnan(self._p)
 
     @cached_property
     def _unit(self) -> float:
@@ -64,9 +68,7 @@ class Penalty:
 
     @cached_property
     def _root_alpha_per_weight(self) -> float:
-        return self.scale ** (
-            1 - (self.regularizer.schatten_p(self.order) if self._is_power else 0) / 2
-        )
+        return self.scale ** (1 - (self._p if self._is_power else 0) / 2)
 
     @property
     def alpha(self) -> float:
@@ -95,19 +97,22 @@ class Penalty:
 
     def least_cost(self, norms: Array) -> float:
         """The whole penalty once the components are balanced."""
-        return float(self.costs(self.balanced(norms.prod(axis=0))).sum())
+        sizes = norms.prod(axis=0)
+        if self._is_power:
+            return self.weight * float((sizes**self._p).sum())
+        return float(self.costs(self.balanced(sizes)).sum())
 
     def reweight(self, norms: Array, mode: int) -> Array:
         weights = self.regularizer.reweight(norms * self._unit, mode, self.order)
         return self.weight * self._unit**2 * weights
 
     def ridge(self, norms: Array, mode: int) -> Array:
-        """Ridge weights on `mode` that majorize the penalty of the balanced components.
-
-        For a power these are alpha p s^p / norm^2, whatever the exponents of the modes.
-        """
+        """Ridge weights on `mode` that majorize the penalty of the balanced components."""
         norms = np.maximum(norms, 1e-12)
-        balanced = self.balanced(norms.prod(axis=0))[mode]
+        sizes = norms.prod(axis=0)
+        if self._is_power:
+            return self.weight * self._p * sizes**self._p / norms[mode] ** 2
+        balanced = self.balanced(sizes)[mode]
         return self.reweight(balanced, mode) * (balanced / norms[mode]) ** 2
 
     def prox(self, norms: Array, step: float | Array, mode: int) -> Array:
