@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, ENRRobustPCA, datasets, to_entries
@@ -148,3 +149,23 @@ def test_the_ensemble_is_its_members_mean(small):
 def test_ensemble_refusals(model, coverage, message, small):
     with pytest.raises(ValueError, match=message):
         model.fit(small[0]).predict_interval(small[0], coverage)
+
+
+def test_an_ensemble_of_a_sparse_tensor_matches_the_dense_one(small):
+    indices, values = to_entries(small[0])
+    model = ENREnsemble(ENRCompleter(3, alpha=1.0), 2, random_state=0)
+    expected = model.fit(small[0]).predict_interval(small[0])
+    model.fit(sparse.COO(indices.T, values, small[0].shape))
+    assert_allclose(model.predict_interval(small[0]), expected, atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+def test_an_ensemble_never_expands_a_huge_sparse_tensor(small):
+    indices, values = to_entries(small[0])
+    huge = sparse.COO(indices.T, values, (30, 60_000, 60_000))
+    model = ENREnsemble(ENRCompleter(3, alpha=1.0), 2, random_state=0)
+    with pytest.raises(ValueError, match=r"reconstruct\(indices\)"):
+        model.fit_transform(huge)
+    assert not hasattr(model, "estimators_")
+    fitted = model.fit(huge).reconstruct(indices)
+    assert relative_error(small[1][tuple(indices.T)], fitted) < 0.04

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,10 @@ from .._backend import NUMPY, Backend, backend_named, move
 from .._inputs.numbers import check_fits_in_memory
 from .._inputs.parameters import check_indices, read_settings
 from .._observations import Observations, Partitioned, model_at, model_tensor
-from .._selection import Errors, Fit, Kind, LeaveOut, Model, Progress, Settings, fit_model
+from .._selection import Fit, Fitter, LeaveOut, LeftOut, Model, Progress, Settings
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from .persistence import Persistent
-
-LeftOut = dict[Kind, Errors]
 
 
 def warn_of_empty_slices(empty: dict[int, Array], stacklevel: int) -> None:
@@ -86,30 +83,11 @@ class ENRBase(Persistent):
 
     def _keeping_choices(self, settings: Settings) -> Settings:
         """`settings` with the last fit's choice of whatever is open."""
-        model, order = self._model, len(settings.smoothness)
         parameters = self.get_params(deep=False)
-        named = isinstance(parameters["regularizer"], str)
-        if (
-            named
-            and isinstance(parameters["p"], str)
-            and "p" in settings.regularizers[0].get_params()
-        ):
-            settings = read_settings(
-                parameters | {"p": "auto" if np.isnan(self.p_) else self.p_}, order
-            )
-        lowered = settings.alpha is not None and settings.alpha < self.alpha_
-        strengths = zip(settings.smoothness, model.smoothness, strict=True)
-        settings = replace(
-            settings,
-            max_rank=settings.max_rank or max(1, 2 * self.rank_ + 8 if lowered else self.rank_),
-            alpha=self.alpha_ if settings.alpha is None else settings.alpha,
-            smoothness=tuple(last if given is None else given for given, last in strengths),
-        )
-        if settings.robust and settings.outlier_alpha is None:
-            loss = replace(model.loss, exponent=settings.outlier_p or model.outlier_p)
-            weight = loss.scaled(model.scale).weight
-            settings = replace(settings, outlier_alpha=weight, outlier_p=loss.exponent)
-        return settings
+        open_p = isinstance(parameters["regularizer"], str) and isinstance(parameters["p"], str)
+        if open_p and "p" in settings.regularizers[0].get_params() and not np.isnan(self.p_):
+            settings = read_settings(parameters | {"p": self.p_}, len(settings.smooth))
+        return settings.keeping(self._model, self.alpha_, self.p_)
 
     def _fit_observations(
         self,
@@ -125,32 +103,20 @@ class ENRBase(Persistent):
                 f"{self.missing_values!r}). At least one must be observed."
             )
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        smooth = [strength != 0 for strength in settings.smoothness]
-        empty = {
-            mode: np.flatnonzero(weights == 0)
-            for mode, weights in enumerate(data.summary.slice_weights)
-            if not smooth[mode]
-        }
         left_out: LeftOut = {}
         with closing(Progress(self.verbose)) as progress:
             if leave_out is not None:
-                rest, unseen = leave_out.split(data)
-                self._record(fit_model(rest, settings, seed, progress))
-                start = self._model.with_scores()
-                left_out = {kind: entries.predicted_by(start) for kind, entries in unseen.items()}
-                # A member goes on to see everything, or transform would bend whole samples to fit
-                # the fibres that the other modes' factors know nothing about.
-            if start is not None:
+                fit, left_out = leave_out.fit(data, settings, seed, progress)
+            elif start is not None:
                 settings = self._keeping_choices(settings)
-                start = [factor[:, : settings.max_rank] for factor in start]
-            fit = fit_model(
-                data, settings, seed, progress, start, afresh=bool(next(iter(left_out), ()))
-            )
-        if leave_out is not None:
-            fit = fit._replace(path=vars(self).get("path_"))
-        self._record(fit._replace(model=replace(fit.model, smooth=tuple(smooth))))
+                fit = Fitter(data, settings, seed, progress).from_factors(start)
+            else:
+                fit = Fitter(data, settings, seed, progress).from_nothing()
+        self._record(fit)
 
         if leave_out is None or leave_out.number == 0:
+            slices = enumerate(data.summary.slice_weights)
+            empty = {j: np.flatnonzero(w == 0) for j, w in slices if not settings.smooth[j]}
             warn_of_empty_slices(empty, stacklevel=4)
         if not fit.converged:
             message = f"The solver stopped at max_iter={self.max_iter}. Raise max_iter or tol."

@@ -13,9 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_integer, check_number
 from .._inputs.tables import map_rows
-from .._selection import Kind, LeaveOut
+from .._selection import Kind, LeaveOut, LeftOut
 from .._typing import Array, Tensor
-from .base import ENRBase, LeftOut
+from .base import ENRBase
 from .docstrings import with_shared_docs
 from .members import Members
 from .persistence import Persistent
@@ -39,9 +39,22 @@ class _Averaging(Persistent):
     """The methods that return tensors, kept off the `TransformerMixin`: see `as_configured`."""
 
     estimator: Any
+    n_estimators: int
     estimators_: list[Any]
     _calibrations: dict[Kind, dict[str, Any]]
     fit: Any
+
+    def _check_parameters(self) -> None:
+        if not isinstance(self.estimator, ENRBase):
+            raise ValueError(
+                "estimator must be an ENRCompleter, ENRRobustPCA or ENRRegressor instance; got "
+                f"{self.estimator!r}."
+            )
+        if getattr(self.estimator, "output", None) == "scores":
+            raise ValueError(
+                "output='scores' cannot be averaged: components differ by member. Use another."
+            )
+        check_integer("n_estimators", self.n_estimators)
 
     @property
     def _members(self) -> Members:
@@ -90,6 +103,8 @@ class _Averaging(Persistent):
         array
             The same as ``fit(X).transform(X)``.
         """
+        self._check_parameters()
+        self.estimator._read(X).check_dense_result()
         return self.fit(X)._transform(X, warn=False)
 
 
@@ -164,18 +179,9 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         self
             The fitted ensemble.
         """
-        if not isinstance(self.estimator, ENRBase):
-            raise ValueError(
-                "estimator must be an ENRCompleter, ENRRobustPCA or ENRRegressor instance; got "
-                f"{self.estimator!r}."
-            )
-        if getattr(self.estimator, "output", None) == "scores":
-            raise ValueError(
-                "output='scores' cannot be averaged: components differ by member. Use another."
-            )
+        self._check_parameters()
         if sample_weight is not None and _on_tensors(self):
             raise ValueError("sample_weight needs an ENRRegressor. Fit one on to_entries(X).")
-        check_integer("n_estimators", self.n_estimators)
         *seeds, shared = map(
             int,
             check_random_state(self.random_state).randint(2**31 - 2, size=self.n_estimators + 1),
@@ -197,6 +203,21 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
             features, estimators_=members.estimators, _calibrations=members.calibrations
         )
         return self
+
+    def reconstruct(self, indices: Any = None) -> Tensor:
+        """The mean of the members' fitted models, whole or at some entries.
+
+        Parameters
+        ----------
+        indices : array-like of shape (n, order), optional
+            Positions in the tensor.
+
+        Returns
+        -------
+        array
+            The whole tensor, or its n values at `indices`.
+        """
+        return self._members.mean(lambda member: member.reconstruct(indices))
 
     def _map_keys(self, X: Any, side: int = 0, coverage: float = 0) -> Tensor:
         function, first = partial(self._members.at_keys, side, coverage), self.estimators_[0]

@@ -9,10 +9,15 @@ import numpy as np
 from .._backend import NUMPY, move
 from .._inputs.keys import positions_in
 from .._inputs.tables import column_names, read_keys
-from .._inputs.tensors import DenseInput
-from .._selection import Calibration, Errors, Kind
+from .._inputs.tensors import DenseInput, SparseInput
+from .._observations import model_at
+from .._selection import Calibration, Errors, Kind, LeftOut
 from .._typing import Array, Tensor
-from .base import LeftOut
+
+
+def _geometric_means(log_sums: Array, counts: Array) -> Array:
+    """A mean that outliers barely move; -1 for a sample with nothing observed."""
+    return np.where(counts > 0, np.exp(log_sums / np.maximum(counts, 1)), -1.0)
 
 
 @dataclass(frozen=True)
@@ -22,7 +27,7 @@ class Members:
     estimators: Sequence[Any]
     calibrations: dict[Kind, dict[str, Any]]
 
-    def _mean(self, function: Callable[[Any], Tensor]) -> Tensor:
+    def mean(self, function: Callable[[Any], Tensor]) -> Tensor:
         """Exact wherever the members agree, as they do on observed values."""
         first, count = function(self.estimators[0]), len(self.estimators)
         return first + sum((function(member) - first) / count for member in self.estimators[1:])
@@ -40,27 +45,38 @@ class Members:
         return Members(self.estimators, calibrations)
 
     def output(self, batch: DenseInput) -> Tensor:
-        return self._mean(lambda member: member._output_for(member.output, batch))
+        return self.mean(lambda member: member._output_for(member.output, batch))
 
     def misfits(self, X: Any) -> Array:
         """Each sample's typical error on its observed entries, over the data's scale."""
         first = self.estimators[0]
         source = first._read_like_fitted(X)
+        if isinstance(source, SparseInput):
+            return self._sparse_misfits(source)
         misfits = source.map_samples(self._batch_misfits, [], first._model.smooth[0])
         return np.asarray(move(misfits, NUMPY), float)
 
+    def _log_errors(self, errors: Tensor, xp: Any = np) -> Tensor:
+        return xp.log(abs(errors) / self.estimators[0]._model.scale + 1e-9)
+
+    def _sparse_misfits(self, source: SparseInput) -> Array:
+        """On the stored entries alone, since even one dense sample may not fit in memory."""
+        samples, count = source.columns[0], source.shape[0]
+        fitted = self.mean(
+            lambda m: model_at(m._model.with_scores(m._solve(source)), source.columns)
+        )
+        logs = np.bincount(samples, self._log_errors(source.values - fitted), count)
+        return _geometric_means(logs, np.bincount(samples, minlength=count))
+
     def _low_rank(self, batch: DenseInput) -> Tensor:
-        return self._mean(lambda member: member._low_rank(batch))
+        return self.mean(lambda member: member._low_rank(batch))
 
     def _batch_misfits(self, batch: DenseInput, low_rank: Tensor | None = None) -> Array:
-        """A geometric mean, which outliers barely move; -1 for a sample with nothing observed."""
-        xp, scale = batch.owner.xp, self.estimators[0]._model.scale
+        xp, fetch = batch.owner.xp, batch.owner.fetch
         low_rank = self._low_rank(batch) if low_rank is None else low_rank
-        errors = abs(batch.values - low_rank).reshape(batch.shape[0], -1) / scale
-        seen = ~xp.isnan(errors)
-        logs = batch.owner.fetch(xp.where(seen, xp.log(errors + 1e-9), 0.0).sum(1))
-        counts = batch.owner.fetch(seen.sum(1))
-        return np.where(counts > 0, np.exp(logs / np.maximum(counts, 1)), -1.0)
+        logs = self._log_errors(batch.values - low_rank, xp).reshape(batch.shape[0], -1)
+        seen = ~xp.isnan(logs)
+        return _geometric_means(fetch(xp.where(seen, logs, 0.0).sum(1)), fetch(seen.sum(1)))
 
     def bounds(self, coverage: float, batch: DenseInput) -> Tensor:
         """Each sample's lower and upper bounds, stacked on axis 1."""
@@ -86,7 +102,7 @@ class Members:
         if not len(table):
             return np.empty(0)
         columns, names = read_keys(table), column_names(table)
-        mean = self._mean(lambda member: member._predict_columns(columns, names))
+        mean = self.mean(lambda member: member._predict_columns(columns, names))
         if not side:
             return mean
         known = zip(self.estimators[0].categories_, columns, names, strict=True)

@@ -15,12 +15,12 @@ from .._inputs.numbers import to_floats
 from .._inputs.parameters import check_reading
 from .._inputs.tables import as_table, column_names, map_rows, observe_table, read_keys
 from .._observations import model_at
-from .._selection import LeaveOut
+from .._selection import LeaveOut, LeftOut
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from ..regularizers import Regularizer
 from ..solvers import Solver
-from .base import ENRBase, LeftOut
+from .base import ENRBase
 from .docstrings import with_shared_docs
 
 
@@ -110,12 +110,11 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
                 )
             self._check_features(table, order, reset=not self._continues)
             settings = self._settings(order)
-            smooth = [strength != 0 for strength in settings.smoothness]
             owner = backend_of(y) if backend_of(X) == NUMPY else backend_of(X)
             backend = self._backend_for(owner)
             with use_threads(self.n_threads):
                 data, labels, dtype = observe_table(
-                    table, y, sample_weight, self.missing_values, smooth, backend
+                    table, y, sample_weight, self.missing_values, settings.smooth, backend
                 )
                 start = self._factors_for(labels, column_names(table)) if self._continues else None
                 left_out = self._fit_observations(data, settings, start, leave_out)

@@ -17,10 +17,10 @@ from .._inputs.numbers import to_floats
 from .._inputs.parameters import check_reading
 from .._inputs.tensors import DenseInput, SparseInput, TensorInput, read_tensor
 from .._observations import Fold, Observations, Partitioned, model_at
-from .._selection import LeaveOut, Model
+from .._selection import LeaveOut, LeftOut, Model
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
-from .base import ENRBase, LeftOut, warn_of_empty_slices
+from .base import ENRBase, warn_of_empty_slices
 
 _SCORED_SHARE = 0.2
 

@@ -106,12 +106,14 @@ def read_settings(parameters: Mapping[str, Any], order: int) -> Settings:
         value = _given(get(name))
         return None if value is None else float(value)
 
+    smoothness = _smoothness(get("smooth_modes"), order)
     return Settings(
         max_rank=_given(get("max_rank")),
         alpha=number("alpha"),
         regularizers=_regularizers(get("regularizer"), number("p"), number("alpha") is None, order),
         solver=_solver(get("solver")),
-        smoothness=_smoothness(get("smooth_modes"), order),
+        smoothness=smoothness,
+        smooth=tuple(strength != 0 for strength in smoothness),
         nonnegative=bool(get("nonnegative")),
         max_iter=int(parameters["max_iter"]),
         tol=float(parameters["tol"]),

@@ -1,9 +1,9 @@
 """From observations to a fitted model: starting points, held-out entries, and the search."""
 
-from .fit import Fit, fit_model
+from .fit import Fit, Fitter
 from .held_out import robust_spread
 from .intervals import Calibration
-from .leave_out import Errors, Kind, LeaveOut
+from .leave_out import Errors, Kind, LeaveOut, LeftOut
 from .model import Model
 from .progress import Progress
 from .settings import Settings
@@ -12,11 +12,12 @@ __all__ = [
     "Calibration",
     "Errors",
     "Fit",
+    "Fitter",
     "Kind",
     "LeaveOut",
+    "LeftOut",
     "Model",
     "Progress",
     "Settings",
-    "fit_model",
     "robust_spread",
 ]

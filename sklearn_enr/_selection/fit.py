@@ -30,7 +30,7 @@ class Fit(NamedTuple):
     path: dict[str, Array] | None
 
 
-def working_copy(data: Observations, settings: Settings) -> tuple[Observations, float]:
+def _working_copy(data: Observations, settings: Settings) -> tuple[Observations, float]:
     """The data near unit size and, where that is precise enough, in single precision."""
     peak = max(-data.summary.low, data.summary.high)
     values = data.sample(Fold(0, min(1, 20_000 / data.count))).values
@@ -95,8 +95,8 @@ def _search(
     if settings.robust:
         path["outlier_alpha"] = np.array([point.loss.scaled(scale).weight for point in points])
         path["outlier_p"] = np.array([point.loss.exponent for point in points])
-    for mode, strength in enumerate(settings.smoothness):
-        if strength != 0:
+    for mode, smooth in enumerate(settings.smooth):
+        if smooth:
             path[f"smoothness_{mode}"] = np.array([point.smoothness[mode] for point in points])
 
     penalty = best.point.problem(data, scale, settings.nonnegative)._penalty
@@ -110,44 +110,57 @@ def _search(
     return problem, best.typical_model, path
 
 
-def fit_model(
-    data: Observations,
-    settings: Settings,
-    seed: int,
-    progress: Progress,
-    start: Factors | None = None,
-    afresh: bool = False,
-) -> Fit:
-    """Fit `data`. With a `start`, whose mode 0 carries the weights, nothing is searched.
+class Fitter:
+    """Some data in working units, and the ways to fit them."""
 
-    `afresh` takes only the rank from the start.
-    """
-    rng = np.random.default_rng(seed)
-    working, scale = working_copy(data, settings)
-    problem, path = _given_problem(working, settings, scale), None
-    settings.solver.check(problem)
-    limit = settings.max_rank or rank_limit(working)
-    if start is not None and afresh:
-        factors = regrow(problem, start[0].shape[1], rng)
-    elif start is not None:
-        factors = [f.astype(working.dtype, order="C") for f in [start[0] / scale, *start[1:]]]
-    elif settings.leaves_a_choice and (found := _search(problem, settings, rng, progress)):
+    def __init__(
+        self, data: Observations, settings: Settings, seed: int, progress: Progress
+    ) -> None:
+        self.data, self.settings, self.progress = data, settings, progress
+        self.rng = np.random.default_rng(seed)
+        working, self.scale = _working_copy(data, settings)
+        self.given = _given_problem(working, settings, self.scale)
+        settings.solver.check(self.given)
+        self.limit = settings.max_rank or rank_limit(working)
+
+    def from_nothing(self) -> Fit:
+        """Search for whatever the settings leave open."""
+        settings = self.settings
+        found = settings.leaves_a_choice and _search(self.given, settings, self.rng, self.progress)
+        if not found:
+            return self._finish(
+                self.given, cold_start(self.given, self.limit, self.rng), self.limit
+            )
         problem, factors, path = found
-        if settings.alpha is None or settings.max_rank is None:
-            limit = 0
-    else:
-        factors = cold_start(problem, limit, rng)
-    callback = progress.begin("fit", settings.max_iter)
-    factors, trace, converged = solve_and_grow(problem, factors, limit, settings, rng, callback)
+        rank_was_chosen = settings.alpha is None or settings.max_rank is None
+        return self._finish(problem, factors, 0 if rank_was_chosen else self.limit, path)
 
-    smooth = tuple(strength != 0 for strength in settings.smoothness)
-    model = Model.from_solution(problem, factors, smooth)
-    with np.errstate(over="ignore"):
-        history = np.array(trace) * scale * scale
-    if settings.robust and max(-data.summary.low, data.summary.high) > VALUE_LIMIT * scale:
-        # Put back the constant cost of the outliers' clipped parts.
-        exact = data.rescaled(scale, np.dtype(float), np.inf)
-        unclipped = replace(problem, _data=exact).objective([f.astype(float) for f in factors])
-        history += (unclipped - trace[-1]) * scale * scale
-    alpha = problem._penalty.alpha if settings.alpha is None else settings.alpha
-    return Fit(model, alpha, problem.regularizer.schatten_p(len(smooth)), history, converged, path)
+    def from_factors(self, start: Factors) -> Fit:
+        """Continue from factors in the data's units, whose mode 0 carries the weights."""
+        dtype, scaled = self.given._data.dtype, [start[0] / self.scale, *start[1:]]
+        factors = [factor[:, : self.limit].astype(dtype, order="C") for factor in scaled]
+        return self._finish(self.given, factors, self.limit)
+
+    def regrown(self) -> Fit:
+        """Grow a new model along a path that ends at the given penalty."""
+        return self._finish(self.given, regrow(self.given, self.limit, self.rng), self.limit)
+
+    def _finish(
+        self, problem: Problem, factors: Factors, limit: int, path: dict[str, Array] | None = None
+    ) -> Fit:
+        settings, summary, scale = self.settings, self.data.summary, self.scale
+        callback = self.progress.begin("fit", settings.max_iter)
+        factors, trace, converged = solve_and_grow(
+            problem, factors, limit, settings, self.rng, callback
+        )
+        model = Model.from_solution(problem, factors, settings.smooth)
+        with np.errstate(over="ignore"):
+            history = np.array(trace) * scale * scale
+        if settings.robust and max(-summary.low, summary.high) > VALUE_LIMIT * scale:
+            # Put back the constant cost of the outliers' clipped parts.
+            exact = self.data.rescaled(scale, np.dtype(float), np.inf)
+            unclipped = replace(problem, _data=exact).objective([f.astype(float) for f in factors])
+            history += (unclipped - trace[-1]) * scale * scale
+        alpha = problem._penalty.alpha if settings.alpha is None else settings.alpha
+        p = problem.regularizer.schatten_p(len(problem.shape))
+        return Fit(model, alpha, p, history, converged, path)

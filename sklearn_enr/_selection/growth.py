@@ -11,7 +11,16 @@ from ..solvers import ALS, Problem, Solution
 from ..solvers._penalty import keep_columns
 from ..solvers._rows import improve_rows
 from .levels import at_level, level_of, threshold_size
-from .seeds import gentle, has_offset, join, largest, no_components, seed_components, untangled
+from .seeds import (
+    gentle,
+    grown,
+    has_offset,
+    join,
+    largest,
+    no_components,
+    seed_components,
+    untangled,
+)
 from .settings import Settings
 
 _SPARE_SEEDS = 5
@@ -78,9 +87,7 @@ def regrow(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         strict=True,
     ):
         stage = replace(problem, _penalty=at_level(problem._penalty, data, step))
-        if (count := int(size) - factors[0].shape[1]) > 0:
-            factors = join(factors, seed_components(stage, factors, count, step, rng))
-        factors = ALS().solve(stage, factors, 25, 1e-3).factors
+        factors = ALS().solve(stage, grown(stage, factors, int(size), step, rng), 25, 1e-3).factors
     return factors
 
 

@@ -55,6 +55,18 @@ def robust_spread(residuals: Array) -> float:
     return 1.4826 * float(np.median(abs(residuals)))
 
 
+def _huber_gain(
+    sizes: Array, weights: Array, width: float, most_typical: float = np.inf
+) -> tuple[float, Array]:
+    """How much less Huber's loss is on row 0 than on row 1, and each column's part in its error."""
+    core = np.minimum(sizes, width)
+    losses = core * (2 * sizes - core)
+    typical = min(weights @ core[1] ** 2, most_typical)
+    differences = (losses[1] - losses[0]) / max(typical, 1e-100)
+    mean = float(weights @ differences)
+    return mean, weights * (differences - mean)
+
+
 class HeldOut:
     """One or more splits into training entries and held-out entries that resemble the gaps."""
 
@@ -102,29 +114,23 @@ class HeldOut:
 
     def gain(self, new: Array, old: Array) -> tuple[float, float]:
         """The share by which `new` residuals lose less than `old`, and its standard error."""
-        if self.robust:
-            # A narrow core would favour models that give up on every hard entry.
-            spread = max(min(self.spread(new), self.spread(old)), 1e-12)
-            sizes, weights = np.minimum(abs(np.array([new, old])), self.cutoff), self._weights
-            width = _HUBER_WIDTH * spread
-            # A slight move towards a clear outlier is no gain. If they share a sign, it is bias.
-            sizes[:, (sizes.min(axis=0) > _CLEAR * spread) & (abs(new - old) < 2 * spread)] = width
-        else:
-            # The few worst entries or fibres would otherwise decide every comparison by chance.
-            weights = np.bincount(self._units, self._weights)
-            sizes = np.sqrt(
-                [np.bincount(self._units, self._weights * r**2) / weights for r in (new, old)]
-            )
-            tail = (4 if self.along else 0.2) / np.sqrt(len(weights))
-            width = float(np.quantile(sizes, max(0.5, 1 - tail))) or np.inf
-        core = np.minimum(sizes, width)
-        losses = core * (2 * sizes - core)
-        typical = weights @ core[1] ** 2
-        if self.robust:
-            typical = min(typical, 2 * self.spread(old) ** 2 or np.inf)
-        differences = (losses[1] - losses[0]) / max(typical, 1e-100)
-        mean = float(weights @ differences)
-        deviations = weights * (differences - mean)
-        if self.robust:
-            deviations = np.bincount(self._units, deviations)
+        return (self._robust_gain if self.robust else self._squared_gain)(new, old)
+
+    def _squared_gain(self, new: Array, old: Array) -> tuple[float, float]:
+        # The few worst entries or fibres would otherwise decide every comparison by chance.
+        weights = np.bincount(self._units, self._weights)
+        squares = [np.bincount(self._units, self._weights * r**2) / weights for r in (new, old)]
+        sizes, tail = np.sqrt(squares), (4 if self.along else 0.2) / np.sqrt(len(weights))
+        width = float(np.quantile(sizes, max(0.5, 1 - tail))) or np.inf
+        mean, deviations = _huber_gain(sizes, weights, width)
         return mean, float(np.linalg.norm(deviations))
+
+    def _robust_gain(self, new: Array, old: Array) -> tuple[float, float]:
+        # A narrow core would favour models that give up on every hard entry.
+        spread = max(min(self.spread(new), self.spread(old)), 1e-12)
+        sizes, width = np.minimum(abs(np.array([new, old])), self.cutoff), _HUBER_WIDTH * spread
+        # A slight move towards a clear outlier is no gain. If they share a sign, it is bias.
+        sizes[:, (sizes.min(axis=0) > _CLEAR * spread) & (abs(new - old) < 2 * spread)] = width
+        most = 2 * self.spread(old) ** 2 or np.inf
+        mean, deviations = _huber_gain(sizes, self._weights, width, most)
+        return mean, float(np.linalg.norm(np.bincount(self._units, deviations)))

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._observations import Fold, Observations, Sample, model_at
 from .._typing import Array, Factors
+from .fit import Fit, Fitter
 from .held_out import MOSTLY_FIBRES, fibre_gaps
+from .progress import Progress
+from .settings import Settings
 
 _LEAST_SHARE, _GREATEST_SHARE = 0.01, 0.1
 _MOST_ENTRIES = 20_000
@@ -47,6 +51,9 @@ class Errors(NamedTuple):
         return indices, predictions, residuals
 
 
+LeftOut = dict[Kind, Errors]
+
+
 class LeaveOut(NamedTuple):
     """Member `number` of `members`. All of them share the seed."""
 
@@ -54,7 +61,25 @@ class LeaveOut(NamedTuple):
     number: int
     members: int
 
-    def split(self, data: Observations) -> tuple[Observations, dict[Kind, Unseen]]:
+    def fit(
+        self, data: Observations, settings: Settings, seed: int, progress: Progress
+    ) -> tuple[Fit, LeftOut]:
+        """Fit without this member's entries, measure the errors on them, and refit on all."""
+        rest, unseen = self._split(data)
+        blind = Fitter(rest, settings, seed, progress).from_nothing()
+        factors = blind.model.with_scores()
+        left_out = {kind: entries.predicted_by(factors) for kind, entries in unseen.items()}
+        # A member goes on to see everything, or transform would bend whole samples to fit the
+        # fibres that the other modes' factors know nothing about.
+        kept = settings.keeping(blind.model, blind.alpha, blind.p)
+        if next(iter(unseen), ()):
+            kept = replace(kept, max_rank=max(len(blind.model.weights), 1))
+            fit = Fitter(data, kept, seed, progress).regrown()
+        else:
+            fit = Fitter(data, kept, seed, progress).from_factors(factors)
+        return fit._replace(path=blind.path), left_out
+
+    def _split(self, data: Observations) -> tuple[Observations, dict[Kind, Unseen]]:
         """The rest, and what is left out by kind. The kind most like the data's gaps is first."""
         along, fibre_share = fibre_gaps(data, self.seed)
         wanted: dict[Kind, int] = {along: 50, (): 500} if fibre_share > 0.1 else {(): 500}

@@ -113,3 +113,12 @@ def seed_components(
     seeds = scale_columns(seeds, size ** (1 / len(seeds)) / norms)
     brief = Problem(data, penalty, SQUARED, problem.nonnegative)
     return ALS().solve(brief, seeds, _SEED_ITERATIONS, 0).factors
+
+
+def grown(
+    problem: Problem, factors: Factors, rank: int, level: float, rng: np.random.Generator
+) -> Factors:
+    """`factors`, with new components up to `rank`."""
+    if (count := rank - factors[0].shape[1]) <= 0:
+        return factors
+    return join(factors, seed_components(problem, factors, count, level, rng))

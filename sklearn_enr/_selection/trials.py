@@ -13,7 +13,7 @@ from ..solvers._penalty import Penalty
 from .held_out import HeldOut
 from .levels import at_level
 from .progress import Progress
-from .seeds import join, no_components, seed_components, untangled
+from .seeds import grown, no_components, untangled
 
 _MAX_ITER, _TOL = 25, 1e-3
 _CHEAP_WORK, _MOST_EFFORT = 5e6, 3
@@ -104,10 +104,7 @@ class Trials:
         )
         for train, factors in zip(self.held_out.trains, start.models, strict=True):
             problem = point.problem(train, self.scale, self.nonnegative)
-            if (count := grow_to - factors[0].shape[1]) > 0:
-                factors = join(
-                    factors, seed_components(problem, factors, count, point.level, self.rng)
-                )
+            factors = grown(problem, factors, grow_to, point.level, self.rng)
             solution = (solver or ALS()).solve(problem, factors, max_iter, _TOL / effort, callback)
             models.append(untangled(problem, solution.factors))
         return self.note(self.judge(point, models))
