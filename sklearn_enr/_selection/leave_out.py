@@ -1,57 +1,75 @@
-"""The entries that an ensemble's members leave out, and their errors on them."""
+"""The entries that an ensemble's members leave out, and their errors on them.
+
+A member is fitted three times. It is *blind* to its own entries and to as many common ones, which
+every member leaves out. Then it is *refined* with the common ones, and last with its own. Its own
+entries give the errors, and what more data do to them. The common ones show what averaging does.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from .._observations import Fold, Observations, Sample, model_at
-from .._typing import Array, Factors
+from .._typing import Array
 from .fit import Fit, Fitter
 from .held_out import MOSTLY_FIBRES, fibre_gaps
 from .progress import Progress
 from .settings import Settings
 
-_LEAST_SHARE, _GREATEST_SHARE = 0.01, 0.1
-_MOST_ENTRIES = 20_000
+_LEAST_SHARE, _GREATEST_SHARE = 0.01, 0.07
+_ENOUGH_FIBRES, _ENOUGH_ENTRIES, _MOST_ENTRIES = 50, 500, 20_000
 
 Kind = tuple[int, ...]
 """() for scattered entries, or (mode,) for whole fibres along that mode."""
 
 
-class Unseen(NamedTuple):
-    """A member's own left-out entries, and a few that every member leaves out."""
+def _size(residuals: Array) -> float:
+    # Square roots keep a few large errors from deciding a ratio of sizes.
+    return float(np.sqrt(abs(residuals)).mean() ** 2)
 
-    own: Sample
-    common: Sample
 
-    def predicted_by(self, factors: Factors) -> "Errors":
-        own, common = (model_at(factors, sample.indices.T) for sample in self)
-        return Errors(self.own.indices, own, self.own.values - own, self.common.values - common)
+def _residuals(fit: Fit, entries: Sample) -> Array:
+    return entries.values - model_at(fit.model.with_scores(), entries.indices.T)
 
 
 class Errors(NamedTuple):
+    """A refined member's errors on its own entries, and those that it made while blind."""
+
     indices: Array
     predictions: Array
     residuals: Array
-    common_residuals: Array
+    blind_own: Array
+    blind_common: Array
 
     @staticmethod
     def of_the_mean(members: Sequence["Errors"]) -> tuple[Array, Array, Array]:
-        """Pooled indices, predictions and residuals, as large as those of the members' mean."""
-        indices, predictions, residuals, _ = map(np.concatenate, zip(*members, strict=True))
-        common = np.array([member.common_residuals for member in members])
+        """Pooled indices, predictions and residuals, as large as those of the final mean."""
+        indices, predictions, residuals, blind, _ = map(np.concatenate, zip(*members, strict=True))
+        if blind.any():
+            # The last fit adds as many entries as the refined one did, so it gains as much again.
+            residuals *= min(_size(residuals) / _size(blind), 1)
+        common = np.array([member.blind_common for member in members])
         if common.any():
-            # Square roots keep a few large errors from deciding the ratio.
-            residuals *= (
-                np.sqrt(abs(common.mean(axis=0))).mean() / np.sqrt(abs(common)).mean()
-            ) ** 2
+            residuals *= _size(common.mean(axis=0)) / _size(common)
         return indices, predictions, residuals
 
 
 LeftOut = dict[Kind, Errors]
+
+
+class _Unseen(NamedTuple):
+    own: Sample
+    common: Sample
+    own_fold: Fold
+
+    def errors(self, blind: Fit, refined: Fit) -> Errors:
+        own = _residuals(refined, self.own)
+        earlier = _residuals(blind, self.own), _residuals(blind, self.common)
+        return Errors(self.own.indices, self.own.values - own, own, *earlier)
 
 
 class LeaveOut(NamedTuple):
@@ -64,34 +82,42 @@ class LeaveOut(NamedTuple):
     def fit(
         self, data: Observations, settings: Settings, seed: int, progress: Progress
     ) -> tuple[Fit, LeftOut]:
-        """Fit without this member's entries, measure the errors on them, and refit on all."""
+        """The member's last fit, and its errors for each kind of gap."""
         rest, unseen = self._split(data)
         blind = Fitter(rest, settings, seed, progress).from_nothing()
-        factors = blind.model.with_scores()
-        left_out = {kind: entries.predicted_by(factors) for kind, entries in unseen.items()}
+        settings = settings.keeping(blind.model, blind.alpha, blind.p)
+        rest = reduce(lambda kept, part: kept.without(part.own_fold), unseen.values(), data)
+        refined = Fitter(rest, settings, seed, progress).from_factors(blind.model.with_scores())
         # A member goes on to see everything, or transform would bend whole samples to fit the
         # fibres that the other modes' factors know nothing about.
-        kept = settings.keeping(blind.model, blind.alpha, blind.p)
         if next(iter(unseen), ()):
-            kept = replace(kept, max_rank=max(len(blind.model.weights), 1))
-            fit = Fitter(data, kept, seed, progress).regrown()
+            settings = replace(settings, max_rank=max(len(blind.model.weights), 1))
+            last = Fitter(data, settings, seed, progress).regrown()
         else:
-            fit = Fitter(data, kept, seed, progress).from_factors(factors)
-        return fit._replace(path=blind.path), left_out
+            last = Fitter(data, settings, seed, progress).from_factors(refined.model.with_scores())
+        left_out = {kind: entries.errors(blind, refined) for kind, entries in unseen.items()}
+        return last._replace(path=blind.path), left_out
 
-    def _split(self, data: Observations) -> tuple[Observations, dict[Kind, Unseen]]:
+    def _folds(self, data: Observations, kind: Kind) -> tuple[Fold, Fold, Fold]:
+        """This member's own fold, the common one, and the union of those of all members."""
+        # Every entry left out weakens the member, so there are only just enough.
+        units = data.count / math.prod(data.shape[mode] for mode in kind)
+        wanted = _ENOUGH_FIBRES if kind else _ENOUGH_ENTRIES
+        share = float(np.clip(wanted / units, _LEAST_SHARE, _GREATEST_SHARE))
+        share = min(share, 1 / (self.members + 1), _MOST_ENTRIES / data.count)
+        own = Fold(self.seed + len(kind), share, self.number, kind)
+        anyones = replace(own, share=share * (self.members + 1), number=0)
+        return own, replace(own, number=self.members), anyones
+
+    def _split(self, data: Observations) -> tuple[Observations, dict[Kind, _Unseen]]:
         """The rest, and what is left out by kind. The kind most like the data's gaps is first."""
         along, fibre_share = fibre_gaps(data, self.seed)
-        wanted: dict[Kind, int] = {along: 50, (): 500} if fibre_share > 0.1 else {(): 500}
-        rest, unseen = data, {}
-        for kind, enough in wanted.items():
-            # Every entry left out weakens the member, and so widens the intervals.
-            units = data.count / math.prod(data.shape[mode] for mode in kind)
-            share = float(np.clip(enough / units, _LEAST_SHARE, _GREATEST_SHARE))
-            share = min(share, 1 / (self.members + 1), _MOST_ENTRIES / data.count)
-            own = Fold(self.seed + len(kind), share, self.number, kind)
-            common = Fold(own.seed, share / 2, 2 * self.members, kind)
-            left = Unseen(rest.sample(own), data.sample(common))
+        rest, seen_by_all, unseen = data, data, {}
+        for kind in [along, ()] if fibre_share > 0.1 else [()]:
+            own, common, anyones = self._folds(data, kind)
+            left = _Unseen(rest.sample(own), seen_by_all.sample(common), own)
             if (smaller := rest.without(own).without(common)).count:
                 rest, unseen[kind] = smaller, left
+                # An entry in a fibre that some member lacks would not stand for a scattered gap.
+                seen_by_all = data.without(anyones) if kind else data
         return rest, unseen if fibre_share > MOSTLY_FIBRES else dict(reversed(unseen.items()))
