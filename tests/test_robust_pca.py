@@ -76,12 +76,16 @@ def test_score_ignores_how_large_the_outliers_are(corrupted, rng):
     assert model.score(X + 1e3 * hit) == pytest.approx(model.score(X + 1e9 * hit), abs=1e-3)
 
 
-@pytest.mark.parametrize("shape, inputs", [((200_000, 10), 7), ((130, 130, 100), 6)])
-def test_peak_memory_is_a_few_inputs(shape, inputs):
+@pytest.mark.parametrize(
+    "shape, dtype, missing_rate",
+    [((100_000, 10), float, 0), ((100, 100, 100), np.float32, 0), ((100, 100, 100), float, 0.4)],
+)
+def test_peak_memory_is_a_few_inputs(shape, dtype, missing_rate, rng):
     X, _ = datasets.make_corrupted(shape, 2, random_state=0)
+    X = np.where(rng.random(shape) < missing_rate, np.nan, X).astype(dtype)
     ENRRobustPCA(random_state=0).fit_transform(X[:20])
     tracemalloc.start()
     ENRRobustPCA(random_state=0).fit_transform(X)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < inputs * X.nbytes
+    assert peak < 6 * X.nbytes

@@ -197,7 +197,7 @@ class Dense(Observations):
             side, position = (sides[0], mode) if mode < self.cut else (sides[1], mode - self.cut)
             gram = other_grams(grams, mode)
             descent = backend.fetch(_contract(partial, side, position, backend.xp))
-            descent = descent - factors[mode] @ gram
+            descent -= factors[mode] @ gram
             yield Block(value, descent, gram.__rmatmul__, gram, np.ones(len(descent)), exact=True)
 
     def _transposed_product(self, matrix: Tensor, left: Tensor) -> Tensor:
@@ -219,8 +219,10 @@ class Dense(Observations):
         xp, (left, right) = self.backend.xp, self._products(factors)
 
         def influence(band: slice) -> Tensor:
-            residual, gaps = self._band_residual(band, left[band] @ right.T)
-            return xp.where(gaps, math.nan, loss.evaluate(residual, xp)[1])
+            model = left[band] @ right.T
+            pulled = model + 0
+            self._pull(band, pulled, loss)
+            return xp.where(xp.isnan(self.matrix[band]), math.nan, pulled - model)
 
         return self._mapped(influence, self.dtype, left.shape[1])
 

@@ -43,7 +43,9 @@ class Entries(Gathered):
     def residual(self, factors: Factors, loss: Loss) -> Self:
         def influence(values: Array, model: Array) -> Array:
             for part in chunks(len(values), 2**18):
-                model[part] = loss.evaluate(self._subtract(values[part], model[part]))[1]
+                pulled = model[part].copy()
+                loss.pull_model(values[part], pulled)
+                model[part] = pulled - model[part]
             return model
 
         twin = self._revalued(influence(self.values, model_at(factors, self.columns)))

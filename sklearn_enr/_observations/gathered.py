@@ -59,11 +59,8 @@ class Gathered(Observations):
         model = self.backend.xp.zeros_like(self.values)
         for part, design in self._designs(sent, 0):
             model[part] = (design * sent[0][self.columns[0][part]]).sum(1)
-        return self._subtract(self.values, model)
-
-    def _subtract(self, values: Tensor, model: Tensor) -> Tensor:
         # In single precision a huge outlier would swallow the model's value.
-        return self.backend.cast(values, np.float64) - model
+        return self.backend.cast(self.values, np.float64) - model
 
     def _weighted_total(self, losses: Tensor) -> float:
         return self.backend.total(losses if self.weights is None else losses * self.weights)

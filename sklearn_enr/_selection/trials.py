@@ -104,8 +104,14 @@ class Trials:
         )
         for train, factors in zip(self.held_out.trains, start.models, strict=True):
             problem = point.problem(train, self.scale, self.nonnegative)
-            factors = grown(problem, factors, grow_to, point.level, self.rng)
-            solution = (solver or ALS()).solve(problem, factors, max_iter, _TOL / effort, callback)
+            # The start gets no name, so that the solver can free it.
+            solution = (solver or ALS()).solve(
+                problem,
+                grown(problem, factors, grow_to, point.level, self.rng),
+                max_iter,
+                _TOL / effort,
+                callback,
+            )
             models.append(untangled(problem, solution.factors))
         return self.note(self.judge(point, models))
 

@@ -24,6 +24,18 @@ def _ratio(numerator: Array, denominator: Array) -> Array:
     return np.divide(numerator, denominator, out=out, where=denominator > 1e-30)
 
 
+def _solve_exactly(
+    block: Block, factor: Array, ridge: Array, residual: Array, inverse: Preconditioner
+) -> tuple[Array, float]:
+    """One step, with no more arrays than needed, since a tall factor rivals the data in size."""
+    move = inverse(residual)
+    # The block's matrix takes `move` to residual - ridge move.
+    curvature = np.vdot(move, residual) - np.einsum("ir,ir->r", move, move) @ ridge
+    change = float(curvature / 2 - np.vdot(move, block.descent))
+    move += factor
+    return move, change
+
+
 def improve_rows(
     block: Block,
     factor: Array,
@@ -55,11 +67,7 @@ def improve_rows(
     if not nonnegative:
         precondition = _preconditioner(block, ridge, smoothness, basis)
         if block.exact and not smoothness:
-            # The preconditioner is the inverse, so H move = residual - ridge move.
-            move = precondition(residual)
-            return factor + move, float(
-                np.vdot(move, (residual - move * weights) / 2 - block.descent)
-            )
+            return _solve_exactly(block, factor, weights, residual, precondition)
     moved, curved = factor.copy(), np.zeros_like(factor)
     direction = previous = enough = np.zeros((1, 1), factor.dtype)
     for step in range(steps):
