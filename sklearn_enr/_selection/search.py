@@ -9,13 +9,11 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from .._observations import Loss, Observations
 from ..regularizers import Symmetric
 from ..solvers import ALS
-from ..solvers._penalty import Penalty
-from .seeds import has_offset, largest
+from .pruning import pruned
+from .seeds import has_offset
 from .settings import Settings
 from .smoothness import SmoothnessSearch
 from .trials import Point, Trial, Trials
@@ -55,10 +53,7 @@ class Search:
         self.smoothness = SmoothnessSearch(trials, settings.smoothness, self.limit)
         # For a tall matrix, a factor of full rank would be as large as the data.
         self.most_seeds = max(1, math.prod(data.extent) // max(data.extent) // 5)
-        self.finest = 1e-6 if data.dtype == np.float32 else 1e-9
-        # On exact data a lower threshold gains nothing, and makes new samples hard to solve.
-        self.least_threshold = max(1e-3 * trials.held_out.variation, self.finest)
-        self.floor = max(floor, self.least_threshold if settings.robust else self.finest)
+        self.floor = max(floor, trials.least_level)
 
     def run(self) -> Trial:
         settings, cutoff = self.settings, self.trials.held_out.cutoff
@@ -81,7 +76,7 @@ class Search:
             again = replace(best, point=replace(best.point, regularizer=start.regularizer))
             again = self._regularize(self._descend(again, opening=False))
             best = again if self.trials.prefers(again, best) else best
-        return self._truncate(best)
+        return pruned(self.trials, best)
 
     def _lower(self, trial: Trial, crowded: bool) -> Point:
         """The next point down. Unless it was given, the threshold falls with the level."""
@@ -90,7 +85,7 @@ class Search:
             point.level * (_SLOW_FALL if crowded else _FALL), _MOST_SPREADS * trial.spread or 1
         )
         fall = max(level, point.level / 20) / point.level
-        threshold = max(point.loss.threshold * fall, self.least_threshold)
+        threshold = max(point.loss.threshold * fall, self.trials.least_level)
         if self.settings.robust and self.given_loss is not None:
             threshold = max(threshold, self.given_loss.threshold)
         loss = replace(point.loss, threshold=threshold, cutoff=max(point.loss.cutoff, threshold))
@@ -142,7 +137,8 @@ class Search:
             )
             # Below this, Huber's loss lets the model swallow the outliers.
             huber_ends = robust and opening and trial.point.level < min(2 * trial.spread, 0.3)
-            if discouraged > 0.99 or huber_ends or self._exact(trial):
+            exact = trials.is_exact(trial) and (not robust or trial.point.level <= self.floor)
+            if discouraged > 0.99 or huber_ends or exact:
                 break
         return best
 
@@ -215,28 +211,3 @@ class Search:
         for candidate in candidates[1:]:
             best = candidate if trials.prefers(candidate, best) else best
         return best if len(candidates) > 1 else trials.walk(best, _relevel, [1.3], solver)
-
-    def _exact(self, trial: Trial) -> bool:
-        if self.settings.robust:
-            return trial.spread < self.least_threshold / 10 and trial.point.level <= self.floor
-        return trial.spread < 5 * self.finest
-
-    def _truncate(self, trial: Trial) -> Trial:
-        penalty = Penalty(trial.point.regularizer, 1.0, trial.point.smoothness)
-        best = trial
-        sizes = np.sort(penalty.norms(trial.typical_model).prod(axis=0))[::-1]
-        if len(gaps := np.flatnonzero(sizes[:-1] > 100 * sizes[1:])):
-            # With no noise, tiny components mend the large ones' errors until those are refitted.
-            kept = [largest(penalty, model, gaps[-1] + 1) for model in trial.models]
-            refitted = self.trials.fit(trial.point, replace(trial, models=kept))
-            if self.trials.prefers(refitted, trial) or self._exact(refitted):
-                best = trial = refitted
-        for rank in range(trial.rank - 1, 0, -1):
-            models = [largest(penalty, model, rank) for model in trial.models]
-            smaller = self.trials.judge(trial.point, models)
-            gain, error = self.trials.gain(smaller, trial)
-            if self.trials.prefers(smaller, trial) or self._exact(smaller):
-                best = smaller
-            elif gain < -error:
-                break
-        return best if best is trial else self.trials.note(best)

@@ -19,7 +19,7 @@ _MAX_ITER, _TOL = 25, 1e-3
 _CHEAP_WORK, _MOST_EFFORT = 5e6, 3
 _WALK_STEPS, _WALK_ITERATIONS = 4, 12
 # A smaller model may lose at most this share on the held-out entries.
-_TIE, _FEW_COMPONENTS = 0.002, 5
+TIE, _FEW_COMPONENTS = 0.002, 5
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,14 @@ class Trials:
         self.held_out, self.scale, self.nonnegative = held_out, scale, nonnegative
         self.rng, self.progress = rng, progress
         self.record: list[tuple[Point, int, float]] = []
+        self.least_level = 1e-6 if held_out.trains[0].dtype == np.float32 else 1e-9
+        if held_out.robust:
+            # On exact data a lower threshold gains nothing, and makes new samples hard to solve.
+            self.least_level = max(1e-3 * held_out.variation, self.least_level)
+
+    def is_exact(self, trial: Trial) -> bool:
+        """Whether the errors are as small as the precision allows."""
+        return trial.spread < self.least_level * (0.1 if self.held_out.robust else 5)
 
     def judge(self, point: Point, models: list[Factors]) -> Trial:
         residuals = self.held_out.residuals(models)
@@ -128,7 +136,7 @@ class Trials:
         if new.rank == old.rank:
             return gain > 5e-4
         if 0 < old.rank - new.rank <= _FEW_COMPONENTS:
-            return gain > -min(error / 2, _TIE) - 1e-4
+            return gain > -min(error / 2, TIE) - 1e-4
         return gain > error
 
     def walk(

@@ -15,6 +15,9 @@ from ._rows import improve_rows
 
 # A component that shrinks under this much strain is tried without.
 _DOOMED = 10.0
+# A sweep cannot raise the objective. If it does by this much, only rounding errors are left to fit,
+# and further sweeps would amplify them.
+_ROUNDING_RISE = 1.1
 
 
 class ALS(Solver):
@@ -53,7 +56,7 @@ class ALS(Solver):
         # unless it fails. `bound` is at least the objective of `settled`, the last sweep's result.
         penalty = problem._penalty
         settled = candidate = origin = factors
-        bound, momentum = np.inf, 0.3
+        bound, lowest, momentum = np.inf, np.inf, 0.3
         del factors
         while candidate[0].size:
             moving = list(candidate)
@@ -64,6 +67,9 @@ class ALS(Solver):
                 candidate = origin = settled
                 momentum /= 2
                 continue
+            if not objective <= _ROUNDING_RISE * lowest and lowest < np.inf:
+                return
+            lowest = min(lowest, objective)
             if bound < np.inf:
                 yield candidate, objective
             sizes = norms.prod(axis=0)

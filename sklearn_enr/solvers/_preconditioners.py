@@ -21,7 +21,7 @@ def _shared_inverse(block: Block, ridge: Array, mass: float) -> Preconditioner:
     gram = block.gram
     matrix = gram * gram.dtype.type(mass)
     # The diagonal is raised just enough to outweigh the rounding errors in `gram`.
-    floor = 8 * np.finfo(gram.dtype).eps * matrix.diagonal() + 1e-20
+    floor = max(8, len(gram)) * np.finfo(gram.dtype).eps * matrix.diagonal() + 1e-20
     matrix.flat[:: len(gram) + 1] += np.minimum(ridge, 1e20) + floor
     cholesky, solve, invert = lapack.get_lapack_funcs(("potrf", "potrs", "trtri"), (matrix,))
     upper, failed = cholesky(matrix.T, overwrite_a=True)
