@@ -27,6 +27,7 @@ _FALL, _SLOW_FALL, _MOST_SPREADS = 0.65, 0.85, 2.5
 _PROGRESS, _HOPE, _BREAKTHROUGH = 0.015, 0.04, 0.5
 # The sharp loss's threshold over the level. From about 3, new components swallow outliers.
 _SHARP_THRESHOLD = 2.6
+_LAST_HUBER_LEVEL = 0.3
 
 
 def rank_limit(data: Observations) -> int:
@@ -62,9 +63,8 @@ class Search:
         # In a missing fibre nothing corrects the milder penalty's shrinkage of large components.
         sharpest = settings.regularizers[-1].schatten_p(self.order)
         sharp = bool(self.trials.held_out.along) and sharpest <= 1 / self.order
-        start = Point(
-            level, Symmetric((1 if sharp else 2) / self.order), loss, self.smoothness.start
-        )
+        p = (1 if sharp else 2) / self.order
+        start = Point(level, Symmetric(p), loss, self.smoothness.start)
         best = self._descend(self.trials.note(self.trials.empty(start)), opening=True)
         if settings.robust:
             best = self._sharpen(best)
@@ -73,7 +73,7 @@ class Search:
         scouted, best = best, self._regularize(best)
         if self.trials.gain(best, scouted)[0] > _BREAKTHROUGH:
             # The sharper penalty has escaped a poor minimum, so lower levels deserve a new look.
-            again = replace(best, point=replace(best.point, regularizer=start.regularizer))
+            again = replace(best, point=replace(best.point, regularizer=scouted.point.regularizer))
             again = self._regularize(self._descend(again, opening=False))
             best = again if self.trials.prefers(again, best) else best
         return pruned(self.trials, best)
@@ -135,12 +135,17 @@ class Search:
             best = (
                 trial if gain > (2 * error if robust and not opening and grown > 0 else 0) else best
             )
-            # Below this, Huber's loss lets the model swallow the outliers.
-            huber_ends = robust and opening and trial.point.level < min(2 * trial.spread, 0.3)
             exact = trials.is_exact(trial) and (not robust or trial.point.level <= self.floor)
-            if discouraged > 0.99 or huber_ends or exact:
+            if discouraged > 0.99 or exact or (robust and opening and self._huber_ends(trial)):
                 break
         return best
+
+    def _huber_ends(self, trial: Trial) -> bool:
+        """Near the noise, Huber's loss lets the model swallow the outliers."""
+        # A matrix's residuals are mostly shrinkage, and fall with the level for ever.
+        nearing_noise = self.order == 2 or trial.point.level < 2 * trial.spread
+        level = trial.point.level
+        return (nearing_noise and level < _LAST_HUBER_LEVEL) or level <= self.trials.least_level
 
     def _sharpen(self, huber: Trial) -> Trial:
         """Continue from Huber's loss to the final one."""
@@ -151,7 +156,12 @@ class Search:
             threshold = huber.point.loss.threshold * _SHARP_THRESHOLD ** min(2 * (1 - exponent), 1)
             loss = Loss(threshold, exponent)
         loss = replace(loss, cutoff=max(huber.point.loss.cutoff, 10 * loss.threshold))
-        best = self.trials.fit(replace(huber.point, loss=loss), huber)
+        point = replace(huber.point, loss=loss)
+        if self.order == 2 and loss.exponent < 1:
+            # The nuclear norm shrinks so hard that its residuals would pass for outliers. Under
+            # Huber's loss it had to stay, or a component could have taken up one row's outliers.
+            point = replace(point, regularizer=Symmetric(2 / 3))
+        best = self.trials.fit(point, huber)
         # A hard entry that is once taken for an outlier stays one, which held-out entries cannot
         # show. So the threshold is lowered only if it does harm.
         if self.given_loss is None and self.trials.gain(best, huber)[0] < 0:
@@ -181,33 +191,39 @@ class Search:
         return grown if trials.prefers(grown, raised) else raised
 
     def _regularize(self, scouted: Trial) -> Trial:
-        trials, solver, candidates = self.trials, self.settings.solver, []
-        for regularizer in self.settings.regularizers:
-            point = replace(scouted.point, regularizer=regularizer)
-            p, scouted_p = (
-                r.schatten_p(self.order) for r in (regularizer, scouted.point.regularizer)
-            )
-            if p > scouted_p and len(self.settings.regularizers) > 1:
-                continue
+        """The best of the regularizers that were asked for, at its own best level."""
+        scouted_p = scouted.point.regularizer.schatten_p(self.order)
+        regularizers, candidates = self.settings.regularizers, []
+        for regularizer in regularizers:
+            trial = replace(scouted, point=replace(scouted.point, regularizer=regularizer))
+            p = regularizer.schatten_p(self.order)
             if p == scouted_p:
-                same = type(solver) is ALS
-                candidates.append(
-                    replace(scouted, point=point)
-                    if same
-                    else trials.fit(point, scouted, solver=solver)
-                )
-                continue
-            # A sharper penalty shrinks less at a given level, so it does best at a higher one. The
-            # walk only climbs: lower down, components that it would never seed could enter.
-            first = trials.fit(_relevel(point, 1.4), scouted, solver=solver)
-            candidates.append(trials.walk(first, _relevel, [1.3], solver))
-            if (
-                candidates[-1] is first
-                and first.rank < scouted.rank
-                and trials.prefers(scouted, first)
-            ):
-                candidates.append(trials.fit(point, scouted, solver=solver))
+                candidates.append(self._with_own_solver(trial))
+            elif not p > scouted_p:
+                candidates += self._sharper(trial)
+            elif len(regularizers) == 1:
+                # A milder penalty shrinks more at a given level, so its path goes on down.
+                milder = self._descend(self.trials.fit(trial.point, trial), opening=False)
+                candidates.append(self._with_own_solver(milder))
         best = candidates[0]
         for candidate in candidates[1:]:
-            best = candidate if trials.prefers(candidate, best) else best
-        return best if len(candidates) > 1 else trials.walk(best, _relevel, [1.3], solver)
+            best = candidate if self.trials.prefers(candidate, best) else best
+        if len(candidates) > 1:
+            return best
+        return self.trials.walk(best, _relevel, [1.3], self.settings.solver)
+
+    def _with_own_solver(self, trial: Trial) -> Trial:
+        solver = self.settings.solver
+        return trial if type(solver) is ALS else self.trials.fit(trial.point, trial, solver=solver)
+
+    def _sharper(self, scouted: Trial) -> list[Trial]:
+        """A sharper penalty shrinks less at a given level, so it does best at a higher one.
+
+        The walk only climbs: lower down, components that it would never seed could enter.
+        """
+        trials, solver = self.trials, self.settings.solver
+        first = trials.fit(_relevel(scouted.point, 1.4), scouted, solver=solver)
+        best = trials.walk(first, _relevel, [1.3], solver)
+        if best is first and first.rank < scouted.rank and trials.prefers(scouted, first):
+            return [first, trials.fit(scouted.point, scouted, solver=solver)]
+        return [best]

@@ -11,6 +11,8 @@ from ._preconditioners import Eigenbasis
 from ._rows import improve_rows
 
 _REWEIGHTINGS = 8
+# Between reweightings a rough solve will do. Only rows with few entries need all the steps.
+_ROUGH_STEPS, _ROUGH_TOL = 5, 0.1
 
 
 def solve_samples(
@@ -40,7 +42,7 @@ def solve_samples(
             steps,
             smoothness=smoothness,
             nonnegative=not signed,
-            tol=1e-7,
+            tol=_ROUGH_TOL if loss.robust else 1e-7,
             basis=basis,
         )[0]
 
@@ -48,7 +50,9 @@ def solve_samples(
         # The threshold comes down from the size of the data, which is near 1, so that good
         # entries are not taken for outliers while the rows are still far off.
         for halvings in range(int(np.clip(np.log2(2 / loss.threshold), 0, 24)), 0, -1):
-            rows = improve(rows, replace(loss, threshold=loss.threshold * 2**halvings), 2, True)
+            rows = improve(
+                rows, replace(loss, threshold=loss.threshold * 2**halvings), _ROUGH_STEPS, True
+            )
     rounds, steps = (_REWEIGHTINGS, 3) if loss.robust else (1, 4 * rank + 100)
     for _ in range(rounds):
         rows = improve(rows, loss, steps, True)
