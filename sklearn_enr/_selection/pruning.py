@@ -44,7 +44,7 @@ def _merged(trials: Trials, trial: Trial) -> Trial:
     ]
     smaller = trials.fit(trial.point, replace(trial, models=models))
     gain, error = trials.gain(smaller, trial)
-    return smaller if gain > -max(error, TIE) or trials.is_exact(smaller) else trial
+    return smaller if gain > -max(error, TIE) or trials.agree(smaller, trial) else trial
 
 
 def _truncated(trials: Trials, trial: Trial) -> Trial:
@@ -53,7 +53,7 @@ def _truncated(trials: Trials, trial: Trial) -> Trial:
     for rank in range(trial.rank - 1, 0, -1):
         smaller = trials.judge(trial.point, [largest(penalty, m, rank) for m in trial.models])
         gain, error = trials.gain(smaller, trial)
-        if trials.prefers(smaller, trial) or trials.is_exact(smaller):
+        if trials.prefers(smaller, trial) or trials.agree(smaller, trial):
             best = smaller
         elif gain < -error:
             break

@@ -75,10 +75,15 @@ class Trials:
         if held_out.robust:
             # On exact data a lower threshold gains nothing, and makes new samples hard to solve.
             self.least_level = max(1e-3 * held_out.variation, self.least_level)
+        self._precision = self.least_level * (0.1 if held_out.robust else 5)
 
     def is_exact(self, trial: Trial) -> bool:
         """Whether the errors are as small as the precision allows."""
-        return trial.spread < self.least_level * (0.1 if self.held_out.robust else 5)
+        return trial.spread < self._precision
+
+    def agree(self, one: Trial, other: Trial) -> bool:
+        """Whether two trials predict the same, as nearly as the precision allows."""
+        return bool(np.mean((one.residuals - other.residuals) ** 2) < self._precision**2)
 
     def judge(self, point: Point, models: list[Factors]) -> Trial:
         residuals = self.held_out.residuals(models)

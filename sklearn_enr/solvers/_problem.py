@@ -105,13 +105,15 @@ class Problem:
         keep = (sizes > 1e-10) & (self._strain(norms) < _VANISHED)
         return keep, self._penalty.balanced(sizes[keep]) / norms[:, keep]
 
-    def _movable(self, factors: Factors, objective: float) -> float:
-        """The objective without the parts that would drown a measure of progress.
+    def _is_negligible(self, change: float, tol: float, factors: Factors, objective: float) -> bool:
+        """Whether a change in the objective is under a share `tol` of it, or is only rounding.
 
-        Those are the cost of huge outliers and of a large offset, which is one component.
+        The costs of huge outliers and of a large offset, which is one component, would drown any
+        measure of progress, so they are left out.
         """
-        costs = self._penalty.costs(self._penalty.norms(factors))
-        loss_cap = (
-            self._data.density / self._data.coverage * self._data.count * self._loss.threshold**2
-        )
-        return min(objective - costs.sum(), loss_cap) + costs.sum() - costs.max(initial=0)
+        if change > tol * objective:
+            return False
+        data, costs = self._data, self._penalty.costs(self._penalty.norms(factors))
+        loss_cap = data.density / data.coverage * data.count * self._loss.threshold**2
+        movable = min(objective - costs.sum(), loss_cap) + costs.sum() - costs.max(initial=0)
+        return bool(change <= tol * movable + 4 * np.finfo(data.dtype).eps * costs.sum())
