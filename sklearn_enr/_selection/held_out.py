@@ -14,6 +14,8 @@ MOSTLY_FIBRES = 0.6
 # In robust standard deviations: where the held-out loss turns linear, and what is a clear outlier.
 _HUBER_WIDTH, _CLEAR = 4, 12
 _GROSS = 50
+# Where a long tail begins, in robust standard deviations, and a share too small to make one.
+_TAIL, _FEW = 9, 0.005
 
 
 def fibre_labels(indices: Array, along: tuple[int, ...]) -> Array:
@@ -55,13 +57,38 @@ def robust_spread(residuals: Array) -> float:
     return 1.4826 * float(np.median(abs(residuals)))
 
 
+def _reach(deviations: Array, typical: float) -> float:
+    """How far a tail extends without a break, or zero if there is none."""
+    reach = start = _TAIL * typical
+    while np.mean((deviations > reach) & (deviations <= 3 * reach)) > _FEW:
+        reach *= 3
+    return reach if reach > start else 0.0
+
+
+def _centre(residuals: Array) -> float:
+    """Where the bulk of the residuals lie: Tukey's biweight location."""
+    centre = float(np.median(residuals))
+    width = 3 * robust_spread(residuals - centre)
+    for _ in range(4 if width else 0):
+        offsets = (residuals - centre).clip(-width, width)
+        centre += np.average(offsets, weights=(1 - (offsets / width) ** 2) ** 2)
+    return centre
+
+
 def _huber_gain(
-    sizes: Array, weights: Array, width: float, most_typical: float = np.inf
+    sizes: Array,
+    weights: Array,
+    width: float,
+    most_typical: float = np.inf,
+    shifts: tuple[float, float] = (0.0, 0.0),
 ) -> tuple[float, Array]:
-    """How much less Huber's loss is on row 0 than on row 1, and each column's part in its error."""
+    """How much less Huber's loss is on row 0 than on row 1, and each column's part in its error.
+
+    `shifts` were taken out of the rows, and cost their squares.
+    """
     core = np.minimum(sizes, width)
-    losses = core * (2 * sizes - core)
-    typical = min(weights @ core[1] ** 2, most_typical)
+    losses = core * (2 * sizes - core) + np.square(shifts)[:, None]
+    typical = min(weights @ core[1] ** 2, most_typical) + shifts[1] ** 2
     differences = (losses[1] - losses[0]) / max(typical, 1e-100)
     mean = float(weights @ differences)
     return mean, weights * (differences - mean)
@@ -101,6 +128,8 @@ class HeldOut:
             self.variation = self.spread(values - np.median(values))
             # The search ignores residuals this large, so that no component chases a stuck sensor.
             self.cutoff = _GROSS * (self.variation or 1)
+            self._deviations = abs(values - np.median(values))
+            self.reach = _reach(self._deviations, self.variation)
 
     def residuals(self, models: list[Factors]) -> Array:
         fitted = [model_at(m, test.indices.T) for m, test in zip(models, self.tests, strict=True)]
@@ -111,6 +140,11 @@ class HeldOut:
         if self.robust:
             return robust_spread(residuals[self._lively])
         return float(np.sqrt(self._weights @ residuals**2))
+
+    def explains_tail(self, residuals: Array) -> bool:
+        """Whether a model gets more than a few of the farthest entries mostly right."""
+        far = self._deviations > _TAIL * self.variation
+        return bool(np.mean(far & (abs(residuals) < self._deviations / 2)) > _FEW)
 
     def gain(self, new: Array, old: Array) -> tuple[float, float]:
         """The share by which `new` residuals lose less than `old`, and its standard error."""
@@ -126,11 +160,14 @@ class HeldOut:
         return mean, float(np.linalg.norm(deviations))
 
     def _robust_gain(self, new: Array, old: Array) -> tuple[float, float]:
+        # Outliers of one sign reward any shift towards them, so shifts are judged on the bulk.
+        shifts = _centre(new), _centre(old)
+        new, old = new - shifts[0], old - shifts[1]
         # A narrow core would favour models that give up on every hard entry.
         spread = max(min(self.spread(new), self.spread(old)), 1e-12)
         sizes, width = np.minimum(abs(np.array([new, old])), self.cutoff), _HUBER_WIDTH * spread
         # A slight move towards a clear outlier is no gain. If they share a sign, it is bias.
         sizes[:, (sizes.min(axis=0) > _CLEAR * spread) & (abs(new - old) < 2 * spread)] = width
         most = 2 * self.spread(old) ** 2 or np.inf
-        mean, deviations = _huber_gain(sizes, self._weights, width, most)
+        mean, deviations = _huber_gain(sizes, self._weights, width, most, shifts)
         return mean, float(np.linalg.norm(np.bincount(self._units, deviations)))

@@ -57,15 +57,16 @@ class Search:
         self.floor = max(floor, trials.least_level)
 
     def run(self) -> Trial:
-        settings, cutoff = self.settings, self.trials.held_out.cutoff
+        settings = self.settings
         level = max(1.0, self.floor)
-        loss = Loss(1.0, 1.0, cutoff) if settings.robust else Loss()
+        loss = self._huber(1.0) if settings.robust else Loss()
         # In a missing fibre nothing corrects the milder penalty's shrinkage of large components.
         sharpest = settings.regularizers[-1].schatten_p(self.order)
         sharp = bool(self.trials.held_out.along) and sharpest <= 1 / self.order
         p = (1 if sharp else 2) / self.order
         start = Point(level, Symmetric(p), loss, self.smoothness.start)
-        best = self._descend(self.trials.note(self.trials.empty(start)), opening=True)
+        first = self.trials.note(self.trials.empty(start))
+        best = self._descend(self._down_the_tail(first) if settings.robust else first, opening=True)
         if settings.robust:
             best = self._sharpen(best)
         if settings.alpha is not None:
@@ -78,6 +79,25 @@ class Search:
             best = again if self.trials.prefers(again, best) else best
         return pruned(self.trials, best)
 
+    def _huber(self, threshold: float) -> Loss:
+        return Loss(threshold, 1.0, max(self.trials.held_out.cutoff, 5 * threshold))
+
+    def _down_the_tail(self, empty: Trial) -> Trial:
+        """A model grown from the top of the data's tail, if that is low-rank; or else `empty`.
+
+        Peaks can be tens of times the typical value. A search that began at the typical value
+        would write them off as outliers, and never take them back.
+        """
+        held_out, trial = self.trials.held_out, empty
+        level = held_out.reach
+        while (level := level / 3) > max(held_out.variation / 2, self.floor):
+            point = replace(empty.point, level=level, loss=self._huber(level))
+            room = min(max(_FEWEST_SEEDS, trial.rank // 2), self.most_seeds)
+            if not trial.rank and has_offset(held_out.trains[0]):
+                room = 1
+            trial = self.trials.fit(point, trial, grow_to=min(trial.rank + room, self.limit))
+        return trial if held_out.explains_tail(trial.residuals) else empty
+
     def _lower(self, trial: Trial, crowded: bool) -> Point:
         """The next point down. Unless it was given, the threshold falls with the level."""
         point = trial.point
@@ -88,7 +108,7 @@ class Search:
         threshold = max(point.loss.threshold * fall, self.trials.least_level)
         if self.settings.robust and self.given_loss is not None:
             threshold = max(threshold, self.given_loss.threshold)
-        loss = replace(point.loss, threshold=threshold, cutoff=max(point.loss.cutoff, threshold))
+        loss = replace(self._huber(threshold), exponent=point.loss.exponent)
         return replace(point, level=max(point.level * fall, self.floor), loss=loss)
 
     def _step(self, before: Trial, room: int, crowded: bool, retry: bool) -> Trial:

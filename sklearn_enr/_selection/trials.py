@@ -74,7 +74,8 @@ class Trials:
         self.least_level = 1e-6 if held_out.trains[0].dtype == np.float32 else 1e-9
         if held_out.robust:
             # On exact data a lower threshold gains nothing, and makes new samples hard to solve.
-            self.least_level = max(1e-3 * held_out.variation, self.least_level)
+            least = max(1e-3 * held_out.variation, 3e-6 * held_out.reach)
+            self.least_level = max(least, self.least_level)
         self._precision = self.least_level * (0.1 if held_out.robust else 5)
 
     def is_exact(self, trial: Trial) -> bool:
