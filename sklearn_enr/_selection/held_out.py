@@ -16,6 +16,8 @@ _HUBER_WIDTH, _CLEAR = 4, 12
 _GROSS = 50
 # Where a long tail begins, in robust standard deviations, and a share too small to make one.
 _TAIL, _FEW = 9, 0.005
+# The share of all entries by which large residuals of one sign must outnumber the others.
+_LOPSIDED = 0.08
 
 
 def fibre_labels(indices: Array, along: tuple[int, ...]) -> Array:
@@ -145,6 +147,12 @@ class HeldOut:
         """Whether a model gets more than a few of the farthest entries mostly right."""
         far = self._deviations > _TAIL * self.variation
         return bool(np.mean(far & (abs(residuals) < self._deviations / 2)) > _FEW)
+
+    def is_lopsided(self, residuals: Array) -> bool:
+        """Whether the large residuals mostly share a sign."""
+        offsets = residuals - np.median(residuals)
+        large = abs(offsets) > 3 * self.spread(offsets)
+        return bool(abs(np.mean(np.sign(offsets) * large)) > _LOPSIDED)
 
     def gain(self, new: Array, old: Array) -> tuple[float, float]:
         """The share by which `new` residuals lose less than `old`, and its standard error."""

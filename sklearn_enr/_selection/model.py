@@ -84,6 +84,12 @@ class Model:
         return tuple(map(len, self.factors))
 
     @property
+    def peak(self) -> float:
+        """The largest entry of any one component."""
+        peaks = np.prod([abs(factor).max(axis=0) for factor in self.factors], axis=0)
+        return float((self.weights * peaks).max(initial=0))
+
+    @property
     def loss(self) -> Loss:
         return Loss(self.threshold, self.outlier_p)
 
@@ -105,6 +111,7 @@ class Model:
                 self.loss,
                 self.smoothness[0],
                 self.nonnegative,
+                self.peak / self.scale,
             )
             scores[~seen] = typical
             if self.smooth[0]:

@@ -105,7 +105,8 @@ class Search:
             point.level * (_SLOW_FALL if crowded else _FALL), _MOST_SPREADS * trial.spread or 1
         )
         fall = max(level, point.level / 20) / point.level
-        threshold = max(point.loss.threshold * fall, self.trials.least_level)
+        least = self.trials.least_level * (_SHARP_THRESHOLD if point.loss.exponent < 1 else 1)
+        threshold = max(point.loss.threshold * fall, least)
         if self.settings.robust and self.given_loss is not None:
             threshold = max(threshold, self.given_loss.threshold)
         loss = replace(self._huber(threshold), exponent=point.loss.exponent)
@@ -183,8 +184,10 @@ class Search:
             point = replace(point, regularizer=Symmetric(2 / 3))
         best = self.trials.fit(point, huber)
         # A hard entry that is once taken for an outlier stays one, which held-out entries cannot
-        # show. So the threshold is lowered only if it does harm.
-        if self.given_loss is None and self.trials.gain(best, huber)[0] < 0:
+        # show. So the threshold is lowered only if it does harm, or if outliers of one sign have
+        # left components that must starve.
+        lopsided = self.trials.held_out.is_lopsided(huber.residuals)
+        if self.given_loss is None and (lopsided or self.trials.gain(best, huber)[0] < 0):
             best = self.trials.walk(best, _rethreshold, [1 / 1.5, 1.5])
         best = self._descend(best, opening=False)
         if self.given_loss is None:

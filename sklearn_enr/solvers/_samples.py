@@ -15,6 +15,15 @@ _REWEIGHTINGS = 8
 _ROUGH_STEPS, _ROUGH_TOL = 5, 0.1
 
 
+def _thresholds(last: float, largest: float) -> list[float]:
+    """Thresholds that fall from above the signal, so that no good entry is written off early."""
+    halvings = int(np.clip(np.log2(2 / last), 0, 24))
+    typical = last * 2**halvings
+    thirds = int(np.clip(np.log(max(4 * largest / typical, 1)) / np.log(3), 0, 12))
+    tail = [typical * 3**step for step in range(thirds, 0, -1)]
+    return tail + [last * 2**step for step in range(halvings, 0, -1)]
+
+
 def solve_samples(
     data: Observations,
     factors: Factors,
@@ -22,10 +31,12 @@ def solve_samples(
     loss: Loss,
     smoothness: float,
     nonnegative: bool,
+    largest: float,
 ) -> Array:
     """Minimize the loss plus a fixed ridge over `factors[0]`, starting from it.
 
-    Unless mode 0 is smooth, no row's result depends on any other row.
+    Typical values are near 1, and the signal reaches about `largest`. Unless mode 0 is smooth,
+    no row's result depends on any other row.
     """
     rows, rank = factors[0], len(ridge)
     if not rank:
@@ -47,12 +58,8 @@ def solve_samples(
         )[0]
 
     if loss.robust:
-        # The threshold comes down from the size of the data, which is near 1, so that good
-        # entries are not taken for outliers while the rows are still far off.
-        for halvings in range(int(np.clip(np.log2(2 / loss.threshold), 0, 24)), 0, -1):
-            rows = improve(
-                rows, replace(loss, threshold=loss.threshold * 2**halvings), _ROUGH_STEPS, True
-            )
+        for threshold in _thresholds(loss.threshold, largest):
+            rows = improve(rows, replace(loss, threshold=threshold), _ROUGH_STEPS, True)
     rounds, steps = (_REWEIGHTINGS, 3) if loss.robust else (1, 4 * rank + 100)
     for _ in range(rounds):
         rows = improve(rows, loss, steps, True)
