@@ -2,6 +2,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import tensorly as tl
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA, datasets
@@ -27,6 +28,33 @@ def test_a_sensor_stuck_at_a_huge_value(stuck, offset):
     X += offset
     X[stuck] = 1e6
     assert relative_error(truth, ENRRobustPCA(random_state=0).fit_transform(X) - offset) < 0.03
+
+
+@pytest.mark.parametrize("shape", [(40, 30, 20), (150, 100)])
+@pytest.mark.parametrize("rank", [1, 2])
+@pytest.mark.parametrize("size", [0, 100])
+def test_peaks_are_not_outliers(shape, rank, size, rng):
+    bumps = [np.linspace(0, 1, length)[:, None] - rng.random(rank) for length in shape]
+    truth = tl.cp_to_tensor((None, [np.exp(-((bump / 0.2) ** 2)) for bump in bumps]))
+    X = truth + size * truth.std() * rng.standard_normal(shape) * (rng.random(shape) < 0.1)
+    model = ENRRobustPCA(random_state=0)
+    assert relative_error(truth, model.fit_transform(X)) < 0.005
+    assert relative_error(5 * truth, model.transform(5 * X)) < 0.005
+
+
+def test_outliers_of_every_size_at_once(rng):
+    X, truth = datasets.make_completion((30, 20, 16), 3, missing_rate=0, random_state=0)
+    X += (rng.random(X.shape) < 0.25) * 10 ** rng.uniform(0, 9, X.shape)
+    assert relative_error(truth, ENRRobustPCA(random_state=0).fit_transform(X)) < 0.03
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_many_outliers_of_one_sign_leave_no_component(seed):
+    X, truth = datasets.make_completion((40, 40, 40), 2, missing_rate=0.3, random_state=seed)
+    X += 3 * truth.std() * (np.random.default_rng(seed + 10).random(X.shape) < 0.25)
+    model = ENRRobustPCA(random_state=0)
+    assert relative_error(truth, model.fit_transform(X)) < 0.015
+    assert model.rank_ == 2
 
 
 def test_clean_data_cost_almost_nothing(small):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -34,6 +36,16 @@ class Boastful(ALS):
 @pytest.mark.parametrize("solver", SOLVERS, ids=repr)
 def test_contract(solver, backend):
     check_solver(solver, backend.name)
+
+
+def test_als_reports_an_objective_that_is_not_a_number(monkeypatch):
+    problem, factors = make_problem()
+    sweep = type(problem).sweep
+    monkeypatch.setattr(
+        type(problem), "sweep", lambda *args: (replace(b, loss=np.nan) for b in sweep(*args))
+    )
+    with pytest.raises(FloatingPointError, match="diverged"):
+        ALS().solve(problem, factors)
 
 
 def test_contract_catches_a_false_objective():

@@ -28,6 +28,8 @@ _PROGRESS, _HOPE, _BREAKTHROUGH = 0.015, 0.04, 0.5
 # The sharp loss's threshold over the level. From about 3, new components swallow outliers.
 _SHARP_THRESHOLD = 2.6
 _LAST_HUBER_LEVEL = 0.3
+# The loss turns flat no sooner than this many thresholds out.
+_CUTOFF = 5
 
 
 def rank_limit(data: Observations) -> int:
@@ -41,7 +43,9 @@ def _relevel(point: Point, factor: float) -> Point:
 
 
 def _rethreshold(point: Point, factor: float) -> Point:
-    return replace(point, loss=replace(point.loss, threshold=point.loss.threshold * factor))
+    threshold = point.loss.threshold * factor
+    cutoff = max(point.loss.cutoff, _CUTOFF * threshold)
+    return replace(point, loss=replace(point.loss, threshold=threshold, cutoff=cutoff))
 
 
 class Search:
@@ -54,7 +58,11 @@ class Search:
         self.smoothness = SmoothnessSearch(trials, settings.smoothness, self.limit)
         # For a tall matrix, a factor of full rank would be as large as the data.
         self.most_seeds = max(1, math.prod(data.extent) // max(data.extent) // 5)
-        self.floor = max(floor, trials.least_level)
+        self._given_level = floor
+
+    @property
+    def floor(self) -> float:
+        return max(self._given_level, self.trials.least_level)
 
     def run(self) -> Trial:
         settings = self.settings
@@ -80,7 +88,7 @@ class Search:
         return pruned(self.trials, best)
 
     def _huber(self, threshold: float) -> Loss:
-        return Loss(threshold, 1.0, max(self.trials.held_out.cutoff, 5 * threshold))
+        return Loss(threshold, 1.0, max(self.trials.held_out.cutoff, _CUTOFF * threshold))
 
     def _down_the_tail(self, empty: Trial) -> Trial:
         """A model grown from the top of the data's tail, if that is low-rank; or else `empty`.
@@ -96,7 +104,10 @@ class Search:
             if not trial.rank and has_offset(held_out.trains[0]):
                 room = 1
             trial = self.trials.fit(point, trial, grow_to=min(trial.rank + room, self.limit))
-        return trial if held_out.explains_tail(trial.residuals) else empty
+        if not held_out.explains_tail(trial.residuals):
+            return empty
+        self.trials.allow_for_rounding(trial)
+        return trial
 
     def _lower(self, trial: Trial, crowded: bool) -> Point:
         """The next point down. Unless it was given, the threshold falls with the level."""
@@ -176,7 +187,7 @@ class Search:
             # A sharper loss lets go sooner beyond its threshold, so the threshold moves out.
             threshold = huber.point.loss.threshold * _SHARP_THRESHOLD ** min(2 * (1 - exponent), 1)
             loss = Loss(threshold, exponent)
-        loss = replace(loss, cutoff=max(huber.point.loss.cutoff, 10 * loss.threshold))
+        loss = replace(loss, cutoff=max(huber.point.loss.cutoff, 2 * _CUTOFF * loss.threshold))
         point = replace(huber.point, loss=loss)
         if self.order == 2 and loss.exponent < 1:
             # The nuclear norm shrinks so hard that its residuals would pass for outliers. Under

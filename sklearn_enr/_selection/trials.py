@@ -74,9 +74,16 @@ class Trials:
         self.least_level = 1e-6 if held_out.trains[0].dtype == np.float32 else 1e-9
         if held_out.robust:
             # On exact data a lower threshold gains nothing, and makes new samples hard to solve.
-            least = max(1e-3 * held_out.variation, 3e-6 * held_out.reach)
-            self.least_level = max(least, self.least_level)
-        self._precision = self.least_level * (0.1 if held_out.robust else 5)
+            self.least_level = max(1e-3 * held_out.variation, self.least_level)
+
+    @property
+    def _precision(self) -> float:
+        return self.least_level * (0.1 if self.held_out.robust else 5)
+
+    def allow_for_rounding(self, trial: Trial) -> None:
+        """Stay above the rounding errors of the model's peaks, which would pass for outliers."""
+        fitted = self.held_out.entries.values - trial.residuals
+        self.least_level = max(self.least_level, 3e-6 * float(np.quantile(abs(fitted), 0.999)))
 
     def is_exact(self, trial: Trial) -> bool:
         """Whether the errors are as small as the precision allows."""

@@ -56,7 +56,7 @@ class ALS(Solver):
         # unless it fails. `bound` is at least the objective of `settled`, the last sweep's result.
         penalty = problem._penalty
         settled = candidate = origin = factors
-        bound, lowest, momentum = np.inf, np.inf, 0.3
+        bound, lowest, momentum, swept = np.inf, np.inf, 0.3, False
         del factors
         while candidate[0].size:
             moving = list(candidate)
@@ -70,9 +70,9 @@ class ALS(Solver):
             if not objective <= _ROUNDING_RISE * lowest and lowest < np.inf:
                 return
             lowest = min(lowest, objective)
-            if bound < np.inf:
+            if swept:
                 yield candidate, objective
-            sizes = norms.prod(axis=0)
+            sizes, swept = norms.prod(axis=0), True
             loss = first.loss + self._sweep(problem, chain([first], blocks), moving, norms)
 
             # A tall matrix's factors are nearly as large as its data, so none is kept for long.
