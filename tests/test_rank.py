@@ -71,5 +71,8 @@ def test_a_matrix_with_outliers_and_little_noise(shape, rank, missing_rate, dens
 
 def test_a_mild_penalty_gets_a_level_of_its_own(small):
     X, truth = small
-    mild, default = (ENRCompleter(p=p, random_state=0).fit(X).reconstruct() for p in (1, "auto"))
-    assert relative_error(truth, mild) < 1.4 * relative_error(truth, default)
+    mild = ENRCompleter(p=1, random_state=0).fit(X)
+    inherited = mild.path_["alpha"][mild.path_["p"] == 1][0]
+    fixed = ENRCompleter(p=1, alpha=inherited, random_state=0).fit(X)
+    errors = [relative_error(truth, model.reconstruct()) for model in (mild, fixed)]
+    assert errors[0] < 0.7 * errors[1]

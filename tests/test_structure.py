@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, ENRRobustPCA, datasets, to_entries
 from sklearn_enr._backend import NUMPY
 from sklearn_enr._observations import model_tensor, observe_tensor
-from sklearn_enr._selection.held_out import fibre_gaps
+from sklearn_enr._selection.gaps import fibre_gaps
 from sklearn_enr.metrics import relative_error
 
 
@@ -119,7 +119,10 @@ def test_intervals_cover_missing_fibres_and_scattered_gaps(rng):
     fibres = np.broadcast_to(rng.random((25, 20, 1)) < 0.2, values.shape)
     scattered = (rng.random(values.shape) < 0.1) & ~fibres
     X = np.where(fibres | scattered, np.nan, values)
-    bounds = ENREnsemble(ENRCompleter(), 4, n_jobs=2, random_state=0).fit(X).predict_interval(X)
+    model = ENREnsemble(ENRCompleter(), 4, n_jobs=2, random_state=0).fit(X)
+    bounds = model.predict_interval(X)
+    # Nothing can predict a missing fibre's own level, but nothing more should be lost.
+    assert (model.transform(X) - values)[fibres].std() < 1.2 * own_level.std()
     assert covered(bounds, values, fibres) == pytest.approx(0.9, abs=0.08)
     assert covered(bounds, values, scattered) == pytest.approx(0.9, abs=0.05)
 

@@ -110,7 +110,7 @@ class DenseInput(TensorInput):
 
     def _batches(self, together: bool) -> Iterator[slice]:
         # Batches bound the working memory. Each repeats a set-up that grows with the other modes.
-        rows = max(_BATCH_CELLS // math.prod(self.shape[1:]), 256)
+        rows = max(_BATCH_CELLS // math.prod(self.shape[1:]), min(-(-self.shape[0] // 4), 256))
         return iter(chunks(self.shape[0], self.shape[0] if together else rows))
 
     def map_samples(

@@ -222,7 +222,9 @@ class Dense(Observations):
             model = left[band] @ right.T
             pulled = model + 0
             self._pull(band, pulled, loss)
-            return xp.where(xp.isnan(self.matrix[band]), math.nan, pulled - model)
+            pulled -= model
+            pulled[xp.isnan(self.matrix[band])] = math.nan
+            return pulled
 
         return self._mapped(influence, self.dtype, left.shape[1])
 

@@ -39,10 +39,12 @@ class Fold:
         ]
 
     def holds(self, table_sums: Tensor) -> Tensor:
-        """Which entries belong, given the sum of each one's integers from `tables`."""
+        """Which entries belong, given sums of their integers from `tables`, which it overwrites."""
         # Squaring breaks the additive structure, which would otherwise be a low-rank pattern.
-        residue = table_sums % _PRIME
-        residue = residue * residue % _PRIME
+        residue = table_sums
+        residue %= _PRIME
+        residue *= residue
+        residue %= _PRIME
         low, high = (int(n * self.share * _PRIME) for n in (self.number, self.number + 1))
         return (residue >= low) & (residue < high)
 

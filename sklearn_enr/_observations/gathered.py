@@ -34,12 +34,17 @@ class Gathered(Observations):
         self.columns, self.values = list(columns), values
         self.weights = None if weights is None else backend.cast_like(weights, values)
 
+    def _parts(self, least: int = 0) -> Sequence[slice]:
+        """Runs of entries, short enough on the host that their scratch arrays stay in cache."""
+        size = 2**16 if self.backend.compiled else _CHUNK_CELLS
+        return chunks(len(self.values), max(size, least))
+
     def summarize(self) -> Summary:
         backend, count = self.backend, len(self.values)
         if not count:
             return Summary(0, np.inf, -np.inf, [np.zeros(length) for length in self.shape])
         totals = [np.zeros(length) for length in self.shape]
-        for part in chunks(count, _CHUNK_CELLS):
+        for part in self._parts(least=max(self.shape)):
             weights = None if self.weights is None else self.weights[part]
             for total, column in zip(totals, self.columns, strict=True):
                 total += backend.fetch(backend.xp.bincount(column[part], weights, len(total)))
@@ -100,7 +105,7 @@ class Gathered(Observations):
 
     def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> Self:
         values = self.backend.empty((len(self.values),), dtype)
-        for part in chunks(len(values), _CHUNK_CELLS):
+        for part in self._parts():
             values[part] = rescale(self.backend.cast(self.values[part], np.float64), scale, limit)
         return self._revalued(values)
 
@@ -111,7 +116,7 @@ class Gathered(Observations):
     def _members(self, fold: Fold) -> Tensor:
         tables = fold.tables(self.shape, self.backend)
         members = self.values != self.values
-        for part in chunks(len(members), 2**18):
+        for part in self._parts():
             pairs = zip(tables, self.columns, strict=True)
             members[part] = fold.holds(sum(table[column[part]] for table, column in pairs))
         return members

@@ -9,6 +9,7 @@ from .._observations import SQUARED, Fold, Loss, Observations
 from .._typing import Array, Factors
 from ..solvers import Problem
 from ..solvers._penalty import Penalty
+from .gaps import Kind, main_kind
 from .growth import cold_start, regrow, solve_and_grow
 from .held_out import HeldOut, robust_spread
 from .levels import at_level, level_of
@@ -72,10 +73,12 @@ def _search(
     settings: Settings,
     rng: np.random.Generator,
     progress: Progress,
+    kind: Kind | None,
 ) -> tuple[Problem, Factors, dict[str, Array]] | None:
     """The chosen problem, a start for it and the path; None if no entry can be spared."""
     data, scale = given._data, given._penalty.scale
-    held_out = HeldOut(data, settings.robust, int(rng.integers(2**31)))
+    seed = int(rng.integers(2**31))
+    held_out = HeldOut(data, settings.robust, seed, main_kind(data, seed) if kind is None else kind)
     if not held_out.tests:
         return None
     trials = Trials(held_out, scale, settings.nonnegative, rng, progress)
@@ -123,10 +126,12 @@ class Fitter:
         settings.solver.check(self.given)
         self.limit = settings.max_rank or rank_limit(working)
 
-    def from_nothing(self) -> Fit:
-        """Search for whatever the settings leave open."""
+    def from_nothing(self, kind: Kind | None = None) -> Fit:
+        """Search for whatever the settings leave open, by default for the data's own gaps."""
         settings = self.settings
-        found = settings.leaves_a_choice and _search(self.given, settings, self.rng, self.progress)
+        found = settings.leaves_a_choice and _search(
+            self.given, settings, self.rng, self.progress, kind
+        )
         if not found:
             return self._finish(
                 self.given, cold_start(self.given, self.limit, self.rng), self.limit

@@ -6,11 +6,11 @@ import numpy as np
 
 from .._observations import Fold, Observations, Sample, model_at
 from .._typing import Array, Factors
+from .gaps import Kind, fibre_labels
 
 _SHARE, _MOST_ENTRIES = 0.1, 20_000
 # Splits are added until this many entries or fibres are held out.
 _ENOUGH_UNITS, _MOST_SPLITS = 4200, 3
-MOSTLY_FIBRES = 0.6
 # In robust standard deviations: where the held-out loss turns linear, and what is a clear outlier.
 _HUBER_WIDTH, _CLEAR = 4, 12
 _GROSS = 50
@@ -18,40 +18,6 @@ _GROSS = 50
 _TAIL, _FEW = 9, 0.005
 # The share of all entries by which large residuals of one sign must outnumber the others.
 _LOPSIDED = 0.08
-
-
-def fibre_labels(indices: Array, along: tuple[int, ...]) -> Array:
-    """Consecutive integers, equal for entries that differ only in the modes `along`."""
-    labels = np.zeros(len(indices), np.int64)
-    for mode in range(indices.shape[1]):
-        if mode not in along and len(indices):
-            codes = labels * (int(indices[:, mode].max()) + 1) + indices[:, mode]
-            labels = np.unique(codes, return_inverse=True)[1]
-    return labels
-
-
-def fibre_gaps(data: Observations, seed: int) -> tuple[tuple[int, ...], float]:
-    """The mode along which whole fibres are missing, and their share of the gaps beyond chance.
-
-    Wholly missing slices do not count, since no choice of model helps to fill them.
-    """
-    lengths, observed = data.extent, data.coverage
-    best: tuple[tuple[int, ...], float] = (), 0.0
-    if observed > 0.99 or sum(length > 1 for length in lengths) < 3:
-        return best
-    for mode, length in enumerate(lengths):
-        if length <= 2:
-            continue
-        sample = data.sample(Fold(seed, min(1, _MOST_ENTRIES / data.count), along=(mode,)))
-        if len(sample.values):
-            per_fibre = len(sample.values) / (fibre_labels(sample.indices, (mode,)).max() + 1)
-            by_chance = observed * length / -np.expm1(length * np.log1p(-observed))
-            if per_fibre > by_chance:
-                # What is missing from the fibres that remain counts as scattered.
-                share = 1 - (length - per_fibre) / (length - by_chance)
-                if share > best[1]:
-                    best = (mode,), min(float(share), 1.0)
-    return best
 
 
 def robust_spread(residuals: Array) -> float:
@@ -99,10 +65,8 @@ def _huber_gain(
 class HeldOut:
     """One or more splits into training entries and held-out entries that resemble the gaps."""
 
-    def __init__(self, data: Observations, robust: bool, seed: int) -> None:
-        self.robust = robust
-        along, fibre_share = fibre_gaps(data, seed)
-        self.along = along = along if fibre_share > MOSTLY_FIBRES else ()
+    def __init__(self, data: Observations, robust: bool, seed: int, along: Kind) -> None:
+        self.robust, self.along = robust, along
         share = min(_SHARE, _MOST_ENTRIES / data.count)
         units = share * data.count / math.prod(data.shape[mode] for mode in along)
         wanted = int(np.clip(_ENOUGH_UNITS / units, 1, _MOST_SPLITS)) if share == _SHARE else 1

@@ -16,15 +16,13 @@ import numpy as np
 from .._observations import Fold, Observations, Sample, model_at
 from .._typing import Array
 from .fit import Fit, Fitter
-from .held_out import MOSTLY_FIBRES, fibre_gaps
+from .gaps import MOSTLY_FIBRES, Kind, fibre_gaps
 from .progress import Progress
 from .settings import Settings
 
 _LEAST_SHARE, _GREATEST_SHARE = 0.01, 0.07
 _ENOUGH_FIBRES, _ENOUGH_ENTRIES, _MOST_ENTRIES = 50, 500, 20_000
-
-Kind = tuple[int, ...]
-"""() for scattered entries, or (mode,) for whole fibres along that mode."""
+_MOST_GROWTH = 1.5
 
 
 def _size(residuals: Array) -> float:
@@ -51,7 +49,8 @@ class Errors(NamedTuple):
         indices, predictions, residuals, blind, _ = map(np.concatenate, zip(*members, strict=True))
         if blind.any():
             # The last fit adds as many entries as the refined one did, so it gains as much again.
-            residuals *= min(_size(residuals) / _size(blind), 1)
+            # It can also lose, on gaps of a kind that the model was not chosen for.
+            residuals *= min(_size(residuals) / _size(blind), _MOST_GROWTH)
         common = np.array([member.blind_common for member in members])
         if common.any():
             residuals *= _size(common.mean(axis=0)) / _size(common)
@@ -84,18 +83,20 @@ class LeaveOut(NamedTuple):
     ) -> tuple[Fit, LeftOut]:
         """The member's last fit, and its errors for each kind of gap."""
         rest, unseen = self._split(data)
-        blind = Fitter(rest, settings, seed, progress).from_nothing()
+        # What is left out adds gaps of its own, which must not sway the search.
+        kind = next(iter(unseen), ())
+        blind = Fitter(rest, settings, seed, progress).from_nothing(kind)
         settings = settings.keeping(blind.model, blind.alpha, blind.p)
         rest = reduce(lambda kept, part: kept.without(part.own_fold), unseen.values(), data)
         refined = Fitter(rest, settings, seed, progress).from_factors(blind.model.with_scores())
         # A member goes on to see everything, or transform would bend whole samples to fit the
         # fibres that the other modes' factors know nothing about.
-        if next(iter(unseen), ()):
+        if kind:
             settings = replace(settings, max_rank=max(len(blind.model.weights), 1))
             last = Fitter(data, settings, seed, progress).regrown()
         else:
             last = Fitter(data, settings, seed, progress).from_factors(refined.model.with_scores())
-        left_out = {kind: entries.errors(blind, refined) for kind, entries in unseen.items()}
+        left_out = {each: entries.errors(blind, refined) for each, entries in unseen.items()}
         return last._replace(path=blind.path), left_out
 
     def _folds(self, data: Observations, kind: Kind) -> tuple[Fold, Fold, Fold]:
