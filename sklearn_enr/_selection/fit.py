@@ -9,14 +9,16 @@ from .._observations import SQUARED, Fold, Loss, Observations
 from .._typing import Array, Factors
 from ..solvers import Problem
 from ..solvers._penalty import Penalty
+from .descent import rank_limit
 from .gaps import Kind, main_kind
 from .growth import cold_start, regrow, solve_and_grow
 from .held_out import HeldOut, robust_spread
 from .levels import at_level, level_of
 from .model import VALUE_LIMIT, Model
 from .progress import Progress
-from .search import SHARP_EXPONENT, Search, rank_limit
+from .search import Search
 from .settings import Settings
+from .sharpening import SHARP_EXPONENT
 from .trials import Trials
 
 
