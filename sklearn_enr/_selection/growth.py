@@ -10,7 +10,7 @@ from .._typing import Factors
 from ..solvers import ALS, Problem, Solution
 from ..solvers._penalty import keep_columns
 from ..solvers._rows import improve_rows
-from .levels import at_level, level_of, threshold_size
+from .levels import level_of, threshold_size
 from .seeds import (
     gentle,
     grown,
@@ -77,7 +77,10 @@ def cold_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors
 
 
 def regrow(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-    """A start of at most `rank` components, grown while the level falls to the problem's."""
+    """A start of at most `rank` components, grown while the level falls to the problem's.
+
+    Growing under p = 2/d, whatever the problem's p, ends in better and more even minima.
+    """
     data = problem._data
     level, factors = level_of(problem._penalty, data), no_components(data)
     sizes = np.geomspace(8, max(rank, 8), 4).round().clip(max=rank)
@@ -86,7 +89,7 @@ def regrow(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         [1 if has_offset(data) else sizes[0], *sizes],
         strict=True,
     ):
-        stage = replace(problem, _penalty=at_level(problem._penalty, data, step))
+        stage = replace(problem, _penalty=gentle(problem._penalty, data, step))
         factors = ALS().solve(stage, grown(stage, factors, int(size), step, rng), 25, 1e-3).factors
     return factors
 
