@@ -1,13 +1,11 @@
-"""The docstrings, the manual's code and the examples all run, and imports respect the layers."""
+"""The docstrings, the manual's code and the examples all run."""
 
-import ast
 import doctest
 import os
 import re
 import runpy
 import subprocess
 import sys
-from importlib.util import resolve_name
 from pathlib import Path
 from types import ModuleType
 
@@ -17,15 +15,6 @@ import pytest
 import sklearn_enr
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    "_backend",
-    "_observations",
-    "regularizers",
-    "solvers",
-    "_selection",
-    "_inputs",
-    "_estimators",
-]
 
 
 def public_objects(module=sklearn_enr):
@@ -70,14 +59,3 @@ def test_examples(script, tmp_path, monkeypatch, capsys):
 def test_benchmarks_run(name, tmp_path):
     command = [sys.executable, ROOT / f"examples/benchmarks/{name}.py", "--quick"]
     assert subprocess.check_output(command, cwd=tmp_path, env=os.environ | {"MPLBACKEND": "Agg"})
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_down(layer):
-    package = ROOT / "sklearn_enr"
-    for path in [*package.glob(f"{layer}/*.py"), *package.glob(f"{layer}.py")]:
-        home = ".".join(path.parent.relative_to(ROOT).parts)
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level:
-                target = resolve_name("." * node.level + (node.module or ""), home).split(".")[1]
-                assert target not in LAYERS[LAYERS.index(layer) + 1 :], path

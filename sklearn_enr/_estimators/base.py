@@ -14,8 +14,10 @@ from tensorly.cp_tensor import CPTensor
 from .._backend import NUMPY, Backend, backend_named, move
 from .._inputs.numbers import check_fits_in_memory
 from .._inputs.parameters import check_indices, read_settings
+from .._intervals import LeaveOut, LeftOut
+from .._models import Model
 from .._observations import Observations, Partitioned, model_at, model_tensor
-from .._selection import Fit, Fitter, LeaveOut, LeftOut, Model, Progress, Settings
+from .._search import Fit, Fitter, Progress, Settings
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from .persistence import Persistent

@@ -13,8 +13,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_integer, check_number
 from .._inputs.tables import map_rows
-from .._selection import Kind, LeaveOut, LeftOut
+from .._intervals import LeaveOut, LeftOut
 from .._typing import Array, Tensor
+from .._validation import Kind
 from .base import ENRBase
 from .docstrings import with_shared_docs
 from .members import Members

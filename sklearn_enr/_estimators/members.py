@@ -10,9 +10,10 @@ from .._backend import NUMPY, move
 from .._inputs.keys import positions_in
 from .._inputs.tables import column_names, read_keys
 from .._inputs.tensors import DenseInput, SparseInput
+from .._intervals import Calibration, Errors, LeftOut
 from .._observations import model_at
-from .._selection import Calibration, Errors, Kind, LeftOut
 from .._typing import Array, Tensor
+from .._validation import Kind
 
 
 def _geometric_means(log_sums: Array, counts: Array) -> Array:

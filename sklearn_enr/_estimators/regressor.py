@@ -14,8 +14,8 @@ from .._inputs.keys import Column, rows_for
 from .._inputs.numbers import to_floats
 from .._inputs.parameters import check_reading
 from .._inputs.tables import as_table, column_names, map_rows, observe_table, read_keys
+from .._intervals import LeaveOut, LeftOut
 from .._observations import model_at
-from .._selection import LeaveOut, LeftOut
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from ..regularizers import Regularizer

@@ -7,8 +7,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._inputs.tensors import DenseInput
-from .._selection import Fit, robust_spread
+from .._search import Fit
 from .._typing import Array, Tensor
+from .._validation import robust_spread
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .docstrings import with_shared_docs

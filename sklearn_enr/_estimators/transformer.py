@@ -16,8 +16,9 @@ from .._checks import check_choice
 from .._inputs.numbers import to_floats
 from .._inputs.parameters import check_reading
 from .._inputs.tensors import DenseInput, SparseInput, TensorInput, read_tensor
+from .._intervals import LeaveOut, LeftOut
+from .._models import Model
 from .._observations import Fold, Observations, Partitioned, model_at
-from .._selection import LeaveOut, LeftOut, Model
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from .base import ENRBase, warn_of_empty_slices

@@ -9,7 +9,7 @@ from sklearn.base import clone
 
 from .._checks import check_choice, check_flag, check_integer, check_number, is_integer
 from .._plugins import load_plugin
-from .._selection import Settings
+from .._search import Settings
 from ..regularizers import Regularizer
 from ..solvers import ALS, Solver
 from .numbers import is_instance

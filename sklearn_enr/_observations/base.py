@@ -126,14 +126,14 @@ class Observations(ABC):
         return [int(np.count_nonzero(weights)) for weights in self.summary.slice_weights]
 
     @cached_property
-    def coverage(self) -> float:
+    def observed_share(self) -> float:
         """The share observed, within the extent. Repeated entries can take it above 1."""
         return self.count / float(np.prod(self.extent, dtype=float))
 
     @cached_property
     def density(self) -> float:
-        """The coverage times the mean weight: the loss's curvature in a component's size."""
-        return self.coverage * float(self.summary.slice_weights[0].sum()) / self.count
+        """The share observed times the mean weight: the loss's curvature in a component's size."""
+        return self.observed_share * float(self.summary.slice_weights[0].sum()) / self.count
 
     def block(self, factors: Factors, mode: int, loss: Loss, gram: Array | None = None) -> Block:
         if gram is None:

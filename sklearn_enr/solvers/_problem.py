@@ -114,6 +114,6 @@ class Problem:
         if change > tol * objective:
             return False
         data, costs = self._data, self._penalty.costs(self._penalty.norms(factors))
-        loss_cap = data.density / data.coverage * data.count * self._loss.threshold**2
+        loss_cap = data.density / data.observed_share * data.count * self._loss.threshold**2
         movable = min(objective - costs.sum(), loss_cap) + costs.sum() - costs.max(initial=0)
         return bool(change <= tol * movable + 4 * np.finfo(data.dtype).eps * costs.sum())

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 from .._observations import Loss
 from ..regularizers import Symmetric
-from .descent import CUTOFF, PROGRESS, SHARP_THRESHOLD, Descent, rethreshold
+from .path import CUTOFF, PROGRESS, SHARP_THRESHOLD, RegularizationPath, rethreshold
 from .trials import Trial
 
 SHARP_EXPONENT = 0.5
 
 
-def sharpened(descent: Descent, huber: Trial) -> Trial:
+def sharpened(path: RegularizationPath, huber: Trial) -> Trial:
     """Continue from Huber's loss to the final one."""
-    trials, settings, loss = descent.trials, descent.settings, descent.given_loss
+    trials, settings, loss = path.trials, path.settings, path.given_loss
     is_open = loss is None
     if loss is None:
         exponent = settings.outlier_p or SHARP_EXPONENT
@@ -21,7 +21,7 @@ def sharpened(descent: Descent, huber: Trial) -> Trial:
         loss = Loss(threshold, exponent)
     loss = replace(loss, cutoff=max(huber.point.loss.cutoff, 2 * CUTOFF * loss.threshold))
     point = replace(huber.point, loss=loss)
-    if descent.order == 2 and loss.exponent < 1:
+    if path.order == 2 and loss.exponent < 1:
         # The nuclear norm shrinks so hard that its residuals would pass for outliers. Under
         # Huber's loss it had to stay, or a component could have taken up one row's outliers.
         point = replace(point, regularizer=Symmetric(2 / 3))
@@ -29,20 +29,20 @@ def sharpened(descent: Descent, huber: Trial) -> Trial:
     # A hard entry that is once taken for an outlier stays one, which held-out entries cannot
     # show. So the threshold is lowered only if it does harm, or if outliers of one sign have
     # left components that must starve.
-    lopsided = trials.held_out.is_lopsided(huber.residuals)
+    lopsided = trials.validation.is_lopsided(huber.residuals)
     if is_open and (lopsided or trials.gain(best, huber)[0] < 0):
         best = trials.walk(best, rethreshold, [1 / 1.5, 1.5])
-    best = descent.descend(best, opening=False)
+    best = path.descend(best, opening=False)
     if is_open:
-        best = _settle_threshold(descent, best)
+        best = _settle_threshold(path, best)
     if is_open and settings.outlier_p is None:
         gain, error = trials.gain(huber, best)
         return huber if gain > 2 * error + PROGRESS else best
     return best
 
 
-def _settle_threshold(descent: Descent, trial: Trial) -> Trial:
-    trials = descent.trials
+def _settle_threshold(path: RegularizationPath, trial: Trial) -> Trial:
+    trials = path.trials
     if trial.point.loss.threshold > 3.5 * trial.spread:
         # This far above the noise, one step down risks no hard entries.
         lower = trials.fit(rethreshold(trial.point, 1 / 1.5), trial)
@@ -51,6 +51,6 @@ def _settle_threshold(descent: Descent, trial: Trial) -> Trial:
     raised = trials.walk(trial, rethreshold, [1.5])
     if raised is trial:
         return trial
-    # A low threshold also starves the seeds of small components.
-    grown = descent.grown_once(raised)
+    # A low threshold also starves the candidates of small components.
+    grown = path.grown_once(raised)
     return grown if trials.prefers(grown, raised) else raised

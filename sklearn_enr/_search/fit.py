@@ -5,20 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._models.cp import VALUE_LIMIT, Model
 from .._observations import SQUARED, Fold, Loss, Observations
+from .._starts.growth import cold_start, regrow, solve_and_grow
+from .._starts.noise_level import at_noise_level, noise_level_of
 from .._typing import Array, Factors
-from ..solvers import Problem
+from .._validation.gaps import Kind, main_kind
+from .._validation.validation_set import ValidationSet, robust_spread
+from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty
-from .descent import rank_limit
-from .gaps import Kind, main_kind
-from .growth import cold_start, regrow, solve_and_grow
-from .held_out import HeldOut, robust_spread
-from .levels import at_level, level_of
-from .model import VALUE_LIMIT, Model
+from .path import rank_limit
 from .progress import Progress
+from .robust import SHARP_EXPONENT
 from .search import Search
 from .settings import Settings
-from .sharpening import SHARP_EXPONENT
 from .trials import Trials
 
 
@@ -48,18 +48,18 @@ def _working_copy(data: Observations, settings: Settings) -> tuple[Observations,
             # The sample may have missed a few huge values.
             scale = max(scale, data.count**-0.5)
     precise = spread < 1e-2 * scale or 0 < settings.tol < 1e-6 or data.size > 1e12 * data.count
-    precise |= not 1e-4 < data.density / data.coverage < 1e4  # The weights' unit.
+    precise |= not 1e-4 < data.density / data.observed_share < 1e4  # The weights' unit.
     scale = float(scale * peak or peak or 1)
     limit = VALUE_LIMIT if settings.robust else np.inf
     return data.rescaled(scale, np.dtype(float if precise else np.float32), limit), scale
 
 
-def _given_problem(data: Observations, settings: Settings, scale: float) -> Problem:
-    """The problem that the settings describe, with stand-ins for whatever they leave open."""
+def _given_problem(data: Observations, settings: Settings, scale: float) -> Objective:
+    """The objective that the settings describe, with stand-ins for whatever they leave open."""
     smoothness = tuple(1.0 if strength is None else strength for strength in settings.smoothness)
     penalty = Penalty(settings.regularizers[-1], 1.0, smoothness, scale)
     if settings.alpha is None:
-        penalty = at_level(penalty, data, 0.01)
+        penalty = at_noise_level(penalty, data, 0.01)
     else:
         penalty = penalty.with_alpha(settings.alpha)
     loss = SQUARED
@@ -67,32 +67,36 @@ def _given_problem(data: Observations, settings: Settings, scale: float) -> Prob
         loss = Loss.from_weight(settings.outlier_alpha, settings.outlier_p or 1.0).scaled(1 / scale)
     elif settings.robust:
         loss = Loss(3.0, settings.outlier_p or SHARP_EXPONENT)
-    return Problem(data, penalty, loss, settings.nonnegative)
+    return Objective(data, penalty, loss, settings.nonnegative)
 
 
 def _search(
-    given: Problem,
+    given: Objective,
     settings: Settings,
     rng: np.random.Generator,
     progress: Progress,
     kind: Kind | None,
-) -> tuple[Problem, Factors, dict[str, Array]] | None:
-    """The chosen problem, a start for it and the path; None if no entry can be spared."""
-    data, scale = given._data, given._penalty.scale
+) -> tuple[Objective, Factors, dict[str, Array]] | None:
+    """The chosen objective, a start for it and the path; None if no entry can be spared."""
+    data, scale = given.data, given.penalty.scale
     seed = int(rng.integers(2**31))
-    held_out = HeldOut(data, settings.robust, seed, main_kind(data, seed) if kind is None else kind)
-    if not held_out.tests:
+    validation = ValidationSet(
+        data, settings.robust, seed, main_kind(data, seed) if kind is None else kind
+    )
+    if not validation.tests:
         return None
-    trials = Trials(held_out, scale, settings.nonnegative, rng, progress)
-    floor = 0.0 if settings.alpha is None else level_of(given._penalty, data)
+    trials = Trials(validation, scale, settings.nonnegative, rng, progress)
+    floor = 0.0 if settings.alpha is None else noise_level_of(given.penalty, data)
     open_loss = settings.robust and settings.outlier_alpha is None
-    best = Search(trials, settings, floor, None if open_loss else given._loss).run()
+    best = Search(trials, settings, floor, None if open_loss else given.loss).run()
 
     points, ranks, spreads = zip(*trials.record, strict=True)
-    tried = [point.problem(data, scale, settings.nonnegative) for point in points]
+    tried = [point.objective(data, scale, settings.nonnegative) for point in points]
     path = {
-        "alpha": np.array([problem._penalty.alpha for problem in tried]),
-        "p": np.array([problem.regularizer.schatten_p(len(data.shape)) for problem in tried]),
+        "alpha": np.array([objective.penalty.alpha for objective in tried]),
+        "p": np.array(
+            [objective.penalty.regularizer.schatten_p(len(data.shape)) for objective in tried]
+        ),
         "rank": np.array(ranks),
         "held_out_error": np.array(spreads) * scale,
         "chosen": np.arange(len(points)) == best.number,
@@ -104,15 +108,15 @@ def _search(
         if smooth:
             path[f"smoothness_{mode}"] = np.array([point.smoothness[mode] for point in points])
 
-    penalty = best.point.problem(data, scale, settings.nonnegative)._penalty
+    penalty = best.point.objective(data, scale, settings.nonnegative).penalty
     if settings.alpha is not None:
-        penalty = replace(given._penalty, smoothness=best.point.smoothness)
-    loss = replace(best.point.loss, cutoff=np.inf) if open_loss else given._loss
-    problem = replace(given, _penalty=penalty, _loss=loss)
-    if held_out.along and best.rank:
+        penalty = replace(given.penalty, smoothness=best.point.smoothness)
+    loss = replace(best.point.loss, cutoff=np.inf) if open_loss else given.loss
+    objective = replace(given, penalty=penalty, loss=loss)
+    if validation.along and best.rank:
         # A model grown without some whole fibres has settled into a shape that ignores them.
-        return problem, regrow(problem, best.rank, rng), path
-    return problem, best.typical_model, path
+        return objective, regrow(objective, best.rank, rng), path
+    return objective, best.typical_model, path
 
 
 class Fitter:
@@ -125,7 +129,7 @@ class Fitter:
         self.rng = np.random.default_rng(seed)
         working, self.scale = _working_copy(data, settings)
         self.given = _given_problem(working, settings, self.scale)
-        settings.solver.check(self.given)
+        settings.solver.check(self.given.problem)
         self.limit = settings.max_rank or rank_limit(working)
 
     def from_nothing(self, kind: Kind | None = None) -> Fit:
@@ -138,13 +142,13 @@ class Fitter:
             return self._finish(
                 self.given, cold_start(self.given, self.limit, self.rng), self.limit
             )
-        problem, factors, path = found
+        objective, factors, path = found
         rank_was_chosen = settings.alpha is None or settings.max_rank is None
-        return self._finish(problem, factors, 0 if rank_was_chosen else self.limit, path)
+        return self._finish(objective, factors, 0 if rank_was_chosen else self.limit, path)
 
     def from_factors(self, start: Factors) -> Fit:
         """Continue from factors in the data's units, whose mode 0 carries the weights."""
-        dtype, scaled = self.given._data.dtype, [start[0] / self.scale, *start[1:]]
+        dtype, scaled = self.given.data.dtype, [start[0] / self.scale, *start[1:]]
         factors = [factor[:, : self.limit].astype(dtype, order="C") for factor in scaled]
         return self._finish(self.given, factors, self.limit)
 
@@ -153,21 +157,34 @@ class Fitter:
         return self._finish(self.given, regrow(self.given, self.limit, self.rng), self.limit)
 
     def _finish(
-        self, problem: Problem, factors: Factors, limit: int, path: dict[str, Array] | None = None
+        self,
+        objective: Objective,
+        factors: Factors,
+        limit: int,
+        path: dict[str, Array] | None = None,
     ) -> Fit:
         settings, summary, scale = self.settings, self.data.summary, self.scale
         callback = self.progress.begin("fit", settings.max_iter)
         factors, trace, converged = solve_and_grow(
-            problem, factors, limit, settings, self.rng, callback
+            objective,
+            factors,
+            limit,
+            settings.solver,
+            settings.max_iter,
+            settings.tol,
+            self.rng,
+            callback,
         )
-        model = Model.from_solution(problem, factors, settings.smooth)
+        model = Model.from_solution(objective, factors, settings.smooth)
         with np.errstate(over="ignore"):
             history = np.array(trace) * scale * scale
         if settings.robust and max(-summary.low, summary.high) > VALUE_LIMIT * scale:
             # Put back the constant cost of the outliers' clipped parts.
             exact = self.data.rescaled(scale, np.dtype(float), np.inf)
-            unclipped = replace(problem, _data=exact).objective([f.astype(float) for f in factors])
+            unclipped = replace(objective, data=exact).problem.objective(
+                [f.astype(float) for f in factors]
+            )
             history += (unclipped - trace[-1]) * scale * scale
-        alpha = problem._penalty.alpha if settings.alpha is None else settings.alpha
-        p = problem.regularizer.schatten_p(len(problem.shape))
+        alpha = objective.penalty.alpha if settings.alpha is None else settings.alpha
+        p = objective.penalty.regularizer.schatten_p(len(objective.data.shape))
         return Fit(model, alpha, p, history, converged, path)

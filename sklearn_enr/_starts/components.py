@@ -8,14 +8,15 @@ from scipy.ndimage import uniform_filter1d
 from .._observations import SQUARED, Fold, Observations
 from .._typing import Array, Factors
 from ..regularizers import Symmetric
-from ..solvers import ALS, Problem
+from ..solvers import ALS
+from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty, column_norms, keep_columns, scale_columns
-from .levels import at_level, threshold_size
+from .noise_level import at_noise_level, threshold_size
 
 # With fewer entries than this in a fibre, random vectors share too little with the true ones.
 _SPECTRAL_BELOW = 2.0
 # Seeds are fitted at this share of the level: lower and they turn into spikes, higher and they die.
-_SEED_LEVEL, _SEED_ITERATIONS = 0.5, 4
+_CANDIDATE_LEVEL, _CANDIDATE_ITERATIONS = 0.5, 4
 
 
 def no_components(data: Observations) -> Factors:
@@ -27,14 +28,19 @@ def largest(penalty: Penalty, factors: Factors, count: int) -> Factors:
     return keep_columns(factors, (-penalty.norms(factors).prod(axis=0)).argsort().argsort() < count)
 
 
-def untangled(problem: Problem, factors: Factors) -> Factors:
+def orthogonalized(objective: Objective, factors: Factors) -> Factors:
     """A matrix's model as its SVD, which has the least penalty; any other model as it is.
 
     A matrix's components can be rotated into each other almost for free, so solvers are slow to
     see that some are redundant.
     """
-    long = [mode for mode, length in enumerate(problem.shape) if length > 1]
-    if len(long) != 2 or not factors[0].size or problem.nonnegative or any(problem.smoothness):
+    long = [mode for mode, length in enumerate(objective.data.shape) if length > 1]
+    if (
+        len(long) != 2
+        or not factors[0].size
+        or objective.nonnegative
+        or any(objective.penalty.smoothness)
+    ):
         return factors
     short = [factor for factor in factors if len(factor) == 1]
     left, right = factors[long[0]], factors[long[1]]
@@ -52,7 +58,7 @@ def untangled(problem: Problem, factors: Factors) -> Factors:
     result = [np.ones((1, len(sizes)), left.dtype) for _ in factors]
     result[long[0]] = left @ (u / a @ turn_left * sizes).astype(left.dtype)
     result[long[1]] = right @ (v / b @ turn_right.T).astype(left.dtype)
-    return problem.balance(result)
+    return objective.problem.balance(result)
 
 
 def has_offset(data: Observations) -> bool:
@@ -65,9 +71,9 @@ def join(factors: Factors, more: Factors) -> Factors:
     return [np.hstack(pair) for pair in zip(factors, more, strict=True)]
 
 
-def gentle(penalty: Penalty, data: Observations, level: float) -> Penalty:
+def with_ridge_penalty(penalty: Penalty, data: Observations, level: float) -> Penalty:
     """The penalty with p = 2/d, under which no component dies before it has found its place."""
-    return at_level(replace(penalty, regularizer=Symmetric(2 / penalty.order)), data, level)
+    return at_noise_level(replace(penalty, regularizer=Symmetric(2 / penalty.order)), data, level)
 
 
 def _directions(residual: Observations, count: int, rng: np.random.Generator) -> Factors:
@@ -75,7 +81,7 @@ def _directions(residual: Observations, count: int, rng: np.random.Generator) ->
         rng.standard_normal((n, count), np.float32).astype(residual.dtype) for n in residual.shape
     ]
     seed = int(rng.integers(2**31))
-    if residual.coverage * min(residual.extent[1:]) < _SPECTRAL_BELOW:
+    if residual.observed_share * min(residual.extent[1:]) < _SPECTRAL_BELOW:
         for mode, basis in enumerate(residual.leading_vectors(count, seed) or [], start=1):
             # Eigenvectors do not pair up across modes, so each seed mixes the leading ones. The
             # noise reaches rows that the eigenvectors missed.
@@ -91,34 +97,34 @@ def _blur(factor: Array, strength: float) -> Array:
     return uniform_filter1d(factor, 1 + 2 * round(width), axis=0) if strength else factor
 
 
-def seed_components(
-    problem: Problem, factors: Factors, count: int, level: float, rng: np.random.Generator
+def new_components(
+    objective: Objective, factors: Factors, count: int, level: float, rng: np.random.Generator
 ) -> Factors:
     """Up to `count` new components for `factors`."""
-    data = problem._data
-    if factors[0].size or problem._loss.robust:
-        data = data.residual(factors, problem._loss)
-    penalty = gentle(problem._penalty, problem._data, _SEED_LEVEL * level)
-    seeds = list(map(_blur, _directions(data, count, rng), penalty.smoothness))
-    if not factors[0].size and has_offset(problem._data):
+    data = objective.data
+    if factors[0].size or objective.loss.robust:
+        data = data.residual(factors, objective.loss)
+    penalty = with_ridge_penalty(objective.penalty, objective.data, _CANDIDATE_LEVEL * level)
+    candidates = list(map(_blur, _directions(data, count, rng), penalty.smoothness))
+    if not factors[0].size and has_offset(objective.data):
         # From random signs, a component can lock into a pattern that explodes in the gaps.
-        for seed in seeds:
-            seed[:, 0] = 1
-    for seed, weights in zip(seeds, problem._data.summary.slice_weights, strict=True):
-        seed[weights == 0] = 0
-    if problem.nonnegative:
-        seeds = [np.maximum(seed, 0) + 0.01 * abs(seed) for seed in seeds]
-    norms = np.maximum(penalty.norms(seeds), 1e-12)
-    size = threshold_size(problem._data, level)
-    seeds = scale_columns(seeds, size ** (1 / len(seeds)) / norms)
-    brief = Problem(data, penalty, SQUARED, problem.nonnegative)
-    return ALS().solve(brief, seeds, _SEED_ITERATIONS, 0).factors
+        for candidate in candidates:
+            candidate[:, 0] = 1
+    for candidate, weights in zip(candidates, objective.data.summary.slice_weights, strict=True):
+        candidate[weights == 0] = 0
+    if objective.nonnegative:
+        candidates = [np.maximum(f, 0) + 0.01 * abs(f) for f in candidates]
+    norms = np.maximum(penalty.norms(candidates), 1e-12)
+    size = threshold_size(objective.data, level)
+    candidates = scale_columns(candidates, size ** (1 / len(candidates)) / norms)
+    brief = Objective(data, penalty, SQUARED, objective.nonnegative)
+    return ALS().solve(brief.problem, candidates, _CANDIDATE_ITERATIONS, 0).factors
 
 
 def grown(
-    problem: Problem, factors: Factors, rank: int, level: float, rng: np.random.Generator
+    objective: Objective, factors: Factors, rank: int, level: float, rng: np.random.Generator
 ) -> Factors:
     """`factors`, with new components up to `rank`."""
     if (count := rank - factors[0].shape[1]) <= 0:
         return factors
-    return join(factors, seed_components(problem, factors, count, level, rng))
+    return join(factors, new_components(objective, factors, count, level, rng))

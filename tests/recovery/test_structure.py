@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, ENRRobustPCA, datasets, to_entries
 from sklearn_enr._backend import NUMPY
 from sklearn_enr._observations import model_tensor, observe_tensor
-from sklearn_enr._selection.gaps import fibre_gaps
+from sklearn_enr._validation.gaps import fibre_gaps
 from sklearn_enr.metrics import relative_error
 
 

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
+from .._models.cp import Model
 from ..regularizers import Regularizer
 from ..solvers import Solver
-from .model import Model
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ class SmoothnessSearch:
         self.trials, self.most_rank, self.lengths = (
             trials,
             most_rank,
-            trials.held_out.trains[0].shape,
+            trials.validation.trains[0].shape,
         )
         # Smoothness along fibres that are wholly missing cannot help to fill them.
-        guesses = [0.0 if mode in trials.held_out.along else _FIRST for mode in range(len(given))]
+        guesses = [0.0 if mode in trials.validation.along else _FIRST for mode in range(len(given))]
         self.start = tuple(
             guess if s is None else s for guess, s in zip(guesses, given, strict=True)
         )

@@ -27,7 +27,7 @@ def fibre_gaps(data: Observations, seed: int) -> tuple[Kind, float]:
 
     Wholly missing slices do not count, since no choice of model helps to fill them.
     """
-    lengths, observed = data.extent, data.coverage
+    lengths, observed = data.extent, data.observed_share
     best: tuple[Kind, float] = (), 0.0
     if observed > 0.99 or sum(length > 1 for length in lengths) < 3:
         return best

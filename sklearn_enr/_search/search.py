@@ -12,10 +12,10 @@ from dataclasses import replace
 from .._observations import Loss
 from ..regularizers import Symmetric
 from ..solvers import ALS
-from .descent import Descent
+from .path import RegularizationPath
 from .pruning import pruned
+from .robust import sharpened
 from .settings import Settings
-from .sharpening import sharpened
 from .trials import Point, Trial, Trials
 
 # A gain, as a share of the held-out loss, that no mere change of penalty would bring.
@@ -27,52 +27,52 @@ def _relevel(point: Point, factor: float) -> Point:
 
 
 class Search:
-    """The four steps in turn. The arguments are those of `Descent`."""
+    """The four steps in turn. The arguments are those of `RegularizationPath`."""
 
     def __init__(self, trials: Trials, settings: Settings, floor: float, loss: Loss | None) -> None:
         self.trials, self.settings = trials, settings
-        self.descent = Descent(trials, settings, floor, loss)
-        self.order = self.descent.order
+        self.path = RegularizationPath(trials, settings, floor, loss)
+        self.order = self.path.order
 
     def run(self) -> Trial:
-        settings, descent = self.settings, self.descent
-        level = max(1.0, descent.floor)
-        loss = descent.huber(1.0) if settings.robust else Loss()
+        settings, path = self.settings, self.path
+        level = max(1.0, path.floor)
+        loss = path.huber(1.0) if settings.robust else Loss()
         # In a missing fibre nothing corrects the milder penalty's shrinkage of large components.
         sharpest = settings.regularizers[-1].schatten_p(self.order)
-        sharp = bool(self.trials.held_out.along) and sharpest <= 1 / self.order
+        sharp = bool(self.trials.validation.along) and sharpest <= 1 / self.order
         p = (1 if sharp else 2) / self.order
-        start = Point(level, Symmetric(p), loss, descent.smoothness.start)
+        start = Point(level, Symmetric(p), loss, path.smoothness.start)
         first = self.trials.note(self.trials.empty(start))
-        best = descent.descend(
-            descent.down_the_tail(first) if settings.robust else first, opening=True
-        )
+        best = path.descend(path.fit_heavy_tail(first) if settings.robust else first, opening=True)
         if settings.robust:
-            best = sharpened(descent, best)
+            best = sharpened(path, best)
         if settings.alpha is not None:
             return best
-        scouted, best = best, self._regularize(best)
-        if self.trials.gain(best, scouted)[0] > _BREAKTHROUGH:
+        path_best, best = best, self._regularize(best)
+        if self.trials.gain(best, path_best)[0] > _BREAKTHROUGH:
             # The sharper penalty has escaped a poor minimum, so lower levels deserve a new look.
-            again = replace(best, point=replace(best.point, regularizer=scouted.point.regularizer))
-            again = self._regularize(descent.descend(again, opening=False))
+            again = replace(
+                best, point=replace(best.point, regularizer=path_best.point.regularizer)
+            )
+            again = self._regularize(path.descend(again, opening=False))
             best = again if self.trials.prefers(again, best) else best
         return pruned(self.trials, best)
 
-    def _regularize(self, scouted: Trial) -> Trial:
+    def _regularize(self, path_best: Trial) -> Trial:
         """The best of the regularizers that were asked for, at its own best level."""
-        scouted_p = scouted.point.regularizer.schatten_p(self.order)
+        path_p = path_best.point.regularizer.schatten_p(self.order)
         regularizers, candidates = self.settings.regularizers, []
         for regularizer in regularizers:
-            trial = replace(scouted, point=replace(scouted.point, regularizer=regularizer))
+            trial = replace(path_best, point=replace(path_best.point, regularizer=regularizer))
             p = regularizer.schatten_p(self.order)
-            if p == scouted_p:
+            if p == path_p:
                 candidates.append(self._with_own_solver(trial))
-            elif not p > scouted_p:
+            elif not p > path_p:
                 candidates += self._sharper(trial)
             elif len(regularizers) == 1:
                 # A milder penalty shrinks more at a given level, so its path goes on down.
-                milder = self.descent.descend(self.trials.fit(trial.point, trial), opening=False)
+                milder = self.path.descend(self.trials.fit(trial.point, trial), opening=False)
                 candidates.append(self._with_own_solver(milder))
         best = candidates[0]
         for candidate in candidates[1:]:
@@ -85,14 +85,14 @@ class Search:
         solver = self.settings.solver
         return trial if type(solver) is ALS else self.trials.fit(trial.point, trial, solver=solver)
 
-    def _sharper(self, scouted: Trial) -> list[Trial]:
+    def _sharper(self, path_best: Trial) -> list[Trial]:
         """A sharper penalty shrinks less at a given level, so it does best at a higher one.
 
         The walk only climbs: lower down, components that it would never seed could enter.
         """
         trials, solver = self.trials, self.settings.solver
-        first = trials.fit(_relevel(scouted.point, 1.4), scouted, solver=solver)
+        first = trials.fit(_relevel(path_best.point, 1.4), path_best, solver=solver)
         best = trials.walk(first, _relevel, [1.3], solver)
-        if best is first and first.rank < scouted.rank and trials.prefers(scouted, first):
-            return [first, trials.fit(scouted.point, scouted, solver=solver)]
+        if best is first and first.rank < path_best.rank and trials.prefers(path_best, first):
+            return [first, trials.fit(path_best.point, path_best, solver=solver)]
         return [best]

@@ -20,10 +20,10 @@ _FRACTIONS = np.geomspace(1e-4, 1, 200)
 
 
 def threshold_size(data: Observations, level: float) -> float:
-    return level * float(np.sqrt(sum(data.extent) / data.coverage))
+    return level * float(np.sqrt(sum(data.extent) / data.observed_share))
 
 
-def at_level(penalty: Penalty, data: Observations, level: float) -> Penalty:
+def at_noise_level(penalty: Penalty, data: Observations, level: float) -> Penalty:
     """`penalty` with the weight of that level."""
     sigma = threshold_size(data, level)
     sizes, unit = sigma * _FRACTIONS, replace(penalty, weight=1.0)
@@ -31,11 +31,13 @@ def at_level(penalty: Penalty, data: Observations, level: float) -> Penalty:
     return replace(penalty, weight=float((gains / unit.costs(unit.balanced(sizes))).max()))
 
 
-def level_of(penalty: Penalty, data: Observations) -> float:
-    """The inverse of `at_level`, within 1e-9 to 1e9."""
+def noise_level_of(penalty: Penalty, data: Observations) -> float:
+    """The inverse of `at_noise_level`, within 1e-9 to 1e9."""
 
     def excess(log_level: float) -> float:
-        return np.log(at_level(penalty, data, 10**log_level).weight / max(penalty.weight, 1e-300))
+        return np.log(
+            at_noise_level(penalty, data, 10**log_level).weight / max(penalty.weight, 1e-300)
+        )
 
     if excess(-9) >= 0 or excess(9) <= 0:
         return 1e-9 if excess(-9) >= 0 else 1e9

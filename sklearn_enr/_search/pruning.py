@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from .._models.compression import Compression
+from .._starts.components import largest
+from .._starts.noise_level import threshold_size
 from .._typing import Factors
 from ..solvers._penalty import Penalty
-from .compression import Compression
-from .levels import threshold_size
-from .seeds import largest
 from .trials import TIE, Trial, Trials
 
 _MOST_RANK = 150
@@ -31,10 +31,10 @@ def _compressed(factors: Factors, budget: float, nonnegative: bool) -> Factors:
 
 def _merged(trials: Trials, trial: Trial) -> Trial:
     """Bring the model down to a clear rank. Held-out entries barely notice spare components."""
-    if trials.held_out.along or not 1 < trial.rank <= _MOST_RANK:
+    if trials.validation.along or not 1 < trial.rank <= _MOST_RANK:
         return trial
     noise = max(trial.spread, trials.least_level)
-    budget = _NOISE_COST * threshold_size(trials.held_out.trains[0], noise) ** 2
+    budget = _NOISE_COST * threshold_size(trials.validation.trains[0], noise) ** 2
     typical = _compressed(trial.typical_model, budget, trials.nonnegative)
     if typical[0].shape[1] == trial.rank:
         return trial

@@ -4,13 +4,13 @@ import math
 from dataclasses import replace
 
 from .._observations import Loss, Observations
-from .seeds import has_offset
+from .._starts.components import has_offset
 from .settings import Settings
 from .smoothness import SmoothnessSearch
 from .trials import Point, Trial, Trials
 
 _MOST_STEPS = 40
-_FEWEST_SEEDS = 8
+_FEWEST_CANDIDATES = 8
 # The level falls slowly while nearly every seed survives, and never stays far above the residuals.
 _FALL, _SLOW_FALL, _MOST_SPREADS = 0.65, 0.85, 2.5
 # Gains, as shares of the held-out loss.
@@ -34,16 +34,16 @@ def rethreshold(point: Point, factor: float) -> Point:
     return replace(point, loss=replace(point.loss, threshold=threshold, cutoff=cutoff))
 
 
-class Descent:
+class RegularizationPath:
     """`floor` is the level of a given alpha, or zero. `loss` is None if it is to be chosen."""
 
     def __init__(self, trials: Trials, settings: Settings, floor: float, loss: Loss | None) -> None:
         self.trials, self.settings, self.given_loss = trials, settings, loss
-        data = trials.held_out.trains[0]
+        data = trials.validation.trains[0]
         self.order, self.limit = len(data.shape), settings.max_rank or rank_limit(data)
         self.smoothness = SmoothnessSearch(trials, settings.smoothness, self.limit)
         # For a tall matrix, a factor of full rank would be as large as the data.
-        self.most_seeds = max(1, math.prod(data.extent) // max(data.extent) // 5)
+        self.most_candidates = max(1, math.prod(data.extent) // max(data.extent) // 5)
         self._given_level = floor
 
     @property
@@ -51,27 +51,27 @@ class Descent:
         return max(self._given_level, self.trials.least_level)
 
     def huber(self, threshold: float) -> Loss:
-        return Loss(threshold, 1.0, max(self.trials.held_out.cutoff, CUTOFF * threshold))
+        return Loss(threshold, 1.0, max(self.trials.validation.cutoff, CUTOFF * threshold))
 
     def _room(self, trial: Trial, share: float, first: bool = False) -> int:
         """How many components to seed, for growth by about `share`."""
-        if first and not trial.rank and has_offset(self.trials.held_out.trains[0]):
+        if first and not trial.rank and has_offset(self.trials.validation.trains[0]):
             return 1  # An offset goes into one component, before several can share it out.
-        return min(max(_FEWEST_SEEDS, int(trial.rank * share)), self.most_seeds)
+        return min(max(_FEWEST_CANDIDATES, int(trial.rank * share)), self.most_candidates)
 
-    def down_the_tail(self, empty: Trial) -> Trial:
+    def fit_heavy_tail(self, empty: Trial) -> Trial:
         """A model grown from the top of the data's tail, if that is low-rank; or else `empty`.
 
         Peaks can be tens of times the typical value. A search that began at the typical value
         would write them off as outliers, and never take them back.
         """
-        held_out, trial = self.trials.held_out, empty
-        level = held_out.reach
-        while (level := level / 3) > max(held_out.variation / 2, self.floor):
+        validation, trial = self.trials.validation, empty
+        level = validation.reach
+        while (level := level / 3) > max(validation.variation / 2, self.floor):
             point = replace(empty.point, level=level, loss=self.huber(level))
             room = self._room(trial, 0.5, first=True)
             trial = self.trials.fit(point, trial, grow_to=min(trial.rank + room, self.limit))
-        if not held_out.explains_tail(trial.residuals):
+        if not validation.explains_tail(trial.residuals):
             return empty
         self.trials.allow_for_rounding(trial)
         return trial
@@ -98,41 +98,41 @@ class Descent:
             return self.trials.fit(rethreshold(point, 0.6), before, grow_to=grow_to)
         return trial
 
-    def _discouragement(self, trial: Trial, best: Trial, grown: int, short: bool) -> float:
+    def _patience_spent(self, trial: Trial, best: Trial, grown: int, short: bool) -> float:
         """How much a step that brought no progress counts towards stopping, which takes 1."""
-        held_out, (gain, error) = self.trials.held_out, self.trials.gain(trial, best)
+        validation, (gain, error) = self.trials.validation, self.trials.gain(trial, best)
         if not trial.rank or (not grown and trial.point.level > max(trial.spread, self.floor)):
             return 0.2  # Nothing has entered yet at this level: a stall, not the end.
-        if best.spread > 0.8 * held_out.variation:
+        if best.spread > 0.8 * validation.variation:
             return 0.15  # Hard tensors get worse before their components lock in.
         retuning = self.smoothness.factors and not self.settings.robust and error > PROGRESS
-        if best.rank <= 2 or held_out.along or retuning:
+        if best.rank <= 2 or validation.along or retuning:
             return 0.34  # One step is weak evidence.
         return 1 if gain + 2 * error < (-PROGRESS if short else _HOPE) else 0.5
 
     def descend(self, trial: Trial, opening: bool) -> Trial:
         """Walk down the levels while the held-out loss falls."""
         trials, robust = self.trials, self.settings.robust
-        best, discouraged, crowded = trial, 0.0, opening
+        best, spent, crowded = trial, 0.0, opening
         for step in range(_MOST_STEPS):
             before, room = trial, self._room(trial, 1 if crowded else 0.6, first=not step)
             trial = self._step(before, room, crowded, self.given_loss is None and not opening)
             grown = trial.rank - before.rank
             short, crowded = crowded, grown >= 0.9 * room
-            if trials.gain(trial, best)[0] > 0 or not (robust or trials.held_out.along):
+            if trials.gain(trial, best)[0] > 0 or not (robust or trials.validation.along):
                 # On noisy comparisons, more smoothness would win merely by adding to the penalty.
                 trial = self.smoothness.improve(trial)
             gain, error = trials.gain(trial, best)
             if gain > max(PROGRESS, error):
-                discouraged = 0
+                spent = 0
             else:
-                discouraged += self._discouragement(trial, best, grown, short)
+                spent += self._patience_spent(trial, best, grown, short)
             # New components tie the model to the lower threshold, so they must clearly pay.
             best = (
                 trial if gain > (2 * error if robust and not opening and grown > 0 else 0) else best
             )
             exact = trials.is_exact(trial) and (not robust or trial.point.level <= self.floor)
-            if discouraged > 0.99 or exact or (robust and opening and self._huber_ends(trial)):
+            if spent > 0.99 or exact or (robust and opening and self._huber_ends(trial)):
                 break
         return best
 
@@ -144,7 +144,7 @@ class Descent:
         return (nearing_noise and level < _LAST_HUBER_LEVEL) or level <= self.trials.least_level
 
     def grown_once(self, trial: Trial) -> Trial:
-        """One level down with a few more seeds, at the same threshold."""
+        """One level down with a few more candidates, at the same threshold."""
         point = replace(trial.point, level=max(_FALL * trial.point.level, self.floor))
         grow_to = min(trial.rank + self._room(trial, 0), self.limit)
         return self.trials.fit(point, trial, grow_to=grow_to)

@@ -15,7 +15,7 @@ from sklearn_enr._estimators.persistence import FORMAT_VERSION
 from sklearn_enr.regularizers import Asymmetric
 from sklearn_enr.solvers import BCDE
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def results(model, X):

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._observations import Loss, Observations
 from .._typing import Array, Factors
-from ..solvers import Problem
+from ..solvers._objective import Objective
 from ..solvers._penalty import column_norms
 from ..solvers._samples import solve_samples
 
@@ -49,12 +49,14 @@ class Model:
     outlier_p: float
 
     @classmethod
-    def from_solution(cls, problem: Problem, factors: Factors, smooth: tuple[bool, ...]) -> "Model":
-        penalty, loss = problem._penalty, problem._loss
+    def from_solution(
+        cls, objective: Objective, factors: Factors, smooth: tuple[bool, ...]
+    ) -> "Model":
+        penalty, loss = objective.penalty, objective.loss
         ridge = penalty.ridge(penalty.norms(factors), 0)
         factors = [factor.astype(float) for factor in factors]
         ridge /= np.prod([column_norms(factor) for factor in factors[1:]], axis=0) ** 2
-        for mode, weights in enumerate(problem._data.summary.slice_weights):
+        for mode, weights in enumerate(objective.data.summary.slice_weights):
             fill_rows(factors[mode], weights > 0, smooth[mode])
         norms = np.array([column_norms(factor) for factor in factors])
         sizes = norms.prod(axis=0)
@@ -73,7 +75,7 @@ class Model:
             ridge[order],
             penalty.smoothness,
             smooth,
-            problem.nonnegative,
+            objective.nonnegative,
             penalty.scale,
             loss.threshold,
             loss.exponent,

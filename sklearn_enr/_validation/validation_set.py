@@ -62,7 +62,7 @@ def _huber_gain(
     return mean, weights * (differences - mean)
 
 
-class HeldOut:
+class ValidationSet:
     """One or more splits into training entries and held-out entries that resemble the gaps."""
 
     def __init__(self, data: Observations, robust: bool, seed: int, along: Kind) -> None:
@@ -89,8 +89,8 @@ class HeldOut:
             self._weights = self.entries.weights / self.entries.weights.sum()
             values = self.entries.values
             # A background of one value, such as zero, is easy to fit and would make medians zero.
-            self._lively = values != np.median(values)
-            self._lively |= self._lively.mean() > 0.75 or not self._lively.any()
+            self._foreground = values != np.median(values)
+            self._foreground |= self._foreground.mean() > 0.75 or not self._foreground.any()
             self.variation = self.spread(values - np.median(values))
             # The search ignores residuals this large, so that no component chases a stuck sensor.
             self.cutoff = _GROSS * (self.variation or 1)
@@ -104,7 +104,7 @@ class HeldOut:
     def spread(self, residuals: Array) -> float:
         """The typical size of the residuals."""
         if self.robust:
-            return robust_spread(residuals[self._lively])
+            return robust_spread(residuals[self._foreground])
         return float(np.sqrt(self._weights @ residuals**2))
 
     def explains_tail(self, residuals: Array) -> bool:

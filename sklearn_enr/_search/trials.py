@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._observations import Loss, Observations
+from .._starts.components import grown, no_components, orthogonalized
+from .._starts.noise_level import at_noise_level
 from .._typing import Array, Factors
+from .._validation.validation_set import ValidationSet
 from ..regularizers import Regularizer
-from ..solvers import ALS, Problem, Solver
+from ..solvers import ALS, Solver
+from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty
-from .held_out import HeldOut
-from .levels import at_level
 from .progress import Progress
-from .seeds import grown, no_components, untangled
 
 _MAX_ITER, _TOL = 25, 1e-3
 _CHEAP_WORK, _MOST_EFFORT = 5e6, 3
@@ -31,9 +32,11 @@ class Point:
     loss: Loss
     smoothness: tuple[float, ...]
 
-    def problem(self, data: Observations, scale: float, nonnegative: bool) -> Problem:
-        penalty = at_level(Penalty(self.regularizer, 1.0, self.smoothness, scale), data, self.level)
-        return Problem(data, penalty, self.loss, nonnegative)
+    def objective(self, data: Observations, scale: float, nonnegative: bool) -> Objective:
+        penalty = at_noise_level(
+            Penalty(self.regularizer, 1.0, self.smoothness, scale), data, self.level
+        )
+        return Objective(data, penalty, self.loss, nonnegative)
 
 
 @dataclass(frozen=True)
@@ -62,27 +65,27 @@ class Trials:
 
     def __init__(
         self,
-        held_out: HeldOut,
+        validation: ValidationSet,
         scale: float,
         nonnegative: bool,
         rng: np.random.Generator,
         progress: Progress,
     ) -> None:
-        self.held_out, self.scale, self.nonnegative = held_out, scale, nonnegative
+        self.validation, self.scale, self.nonnegative = validation, scale, nonnegative
         self.rng, self.progress = rng, progress
         self.record: list[tuple[Point, int, float]] = []
-        self.least_level = 1e-6 if held_out.trains[0].dtype == np.float32 else 1e-9
-        if held_out.robust:
+        self.least_level = 1e-6 if validation.trains[0].dtype == np.float32 else 1e-9
+        if validation.robust:
             # On exact data a lower threshold gains nothing, and makes new samples hard to solve.
-            self.least_level = max(1e-3 * held_out.variation, self.least_level)
+            self.least_level = max(1e-3 * validation.variation, self.least_level)
 
     @property
     def _precision(self) -> float:
-        return self.least_level * (0.1 if self.held_out.robust else 5)
+        return self.least_level * (0.1 if self.validation.robust else 5)
 
     def allow_for_rounding(self, trial: Trial) -> None:
         """Stay above the rounding errors of the model's peaks, which would pass for outliers."""
-        fitted = self.held_out.entries.values - trial.residuals
+        fitted = self.validation.entries.values - trial.residuals
         self.least_level = max(self.least_level, 3e-6 * float(np.quantile(abs(fitted), 0.999)))
 
     def is_exact(self, trial: Trial) -> bool:
@@ -94,8 +97,8 @@ class Trials:
         return bool(np.mean((one.residuals - other.residuals) ** 2) < self._precision**2)
 
     def judge(self, point: Point, models: list[Factors]) -> Trial:
-        residuals = self.held_out.residuals(models)
-        return Trial(point, models, residuals, self.held_out.spread(residuals), -1)
+        residuals = self.validation.residuals(models)
+        return Trial(point, models, residuals, self.validation.spread(residuals), -1)
 
     def note(self, trial: Trial) -> Trial:
         """Enter a trial in the record."""
@@ -103,7 +106,7 @@ class Trials:
         return replace(trial, number=len(self.record) - 1)
 
     def empty(self, point: Point) -> Trial:
-        return self.judge(point, [no_components(train) for train in self.held_out.trains])
+        return self.judge(point, [no_components(train) for train in self.validation.trains])
 
     def fit(
         self,
@@ -117,27 +120,27 @@ class Trials:
         """Continue from `start` at `point`, first seeding components up to rank `grow_to`."""
         # Fresh components overfit for a while before they settle or die, so a trial that is cheap
         # is solved more closely.
-        work = self.held_out.trains[0].count * max(grow_to, start.rank, 1) * len(start.models)
+        work = self.validation.trains[0].count * max(grow_to, start.rank, 1) * len(start.models)
         effort = float(np.clip(_CHEAP_WORK / work, 1, _MOST_EFFORT))
         max_iter, models = max_iter or round(_MAX_ITER * effort), []
         callback = self.progress.begin(
             f"search, trial {len(self.record)}", max_iter * len(start.models)
         )
-        for train, factors in zip(self.held_out.trains, start.models, strict=True):
-            problem = point.problem(train, self.scale, self.nonnegative)
+        for train, factors in zip(self.validation.trains, start.models, strict=True):
+            objective = point.objective(train, self.scale, self.nonnegative)
             # The start gets no name, so that the solver can free it.
             solution = (solver or ALS()).solve(
-                problem,
-                grown(problem, factors, grow_to, point.level, self.rng),
+                objective.problem,
+                grown(objective, factors, grow_to, point.level, self.rng),
                 max_iter,
                 _TOL / effort,
                 callback,
             )
-            models.append(untangled(problem, solution.factors))
+            models.append(orthogonalized(objective, solution.factors))
         return self.note(self.judge(point, models))
 
     def gain(self, new: Trial, old: Trial) -> tuple[float, float]:
-        return self.held_out.gain(new.residuals, old.residuals)
+        return self.validation.gain(new.residuals, old.residuals)
 
     def prefers(self, new: Trial, old: Trial) -> bool:
         """Whether `new` is better. Within the noise, a slightly smaller model wins.

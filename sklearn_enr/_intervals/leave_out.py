@@ -14,11 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._observations import Fold, Observations, Sample, model_at
+from .._search.fit import Fit, Fitter
+from .._search.progress import Progress
+from .._search.settings import Settings
 from .._typing import Array
-from .fit import Fit, Fitter
-from .gaps import MOSTLY_FIBRES, Kind, fibre_gaps
-from .progress import Progress
-from .settings import Settings
+from .._validation.gaps import MOSTLY_FIBRES, Kind, fibre_gaps
 
 _LEAST_SHARE, _GREATEST_SHARE = 0.01, 0.07
 _ENOUGH_FIBRES, _ENOUGH_ENTRIES, _MOST_ENTRIES = 50, 500, 20_000

@@ -1,0 +1,6 @@
+"""Validation errors become calibrated bands."""
+
+from .calibration import Calibration
+from .leave_out import Errors, LeaveOut, LeftOut
+
+__all__ = ["Calibration", "Errors", "LeaveOut", "LeftOut"]

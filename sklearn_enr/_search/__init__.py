@@ -1,0 +1,7 @@
+"""From observations to a fitted model, choosing whatever the user left open."""
+
+from .fit import Fit, Fitter
+from .progress import Progress
+from .settings import Settings
+
+__all__ = ["Fit", "Fitter", "Progress", "Settings"]

@@ -1,0 +1,1 @@
+"""Starting points for a solver, and growth by new components."""

@@ -1,0 +1,130 @@
+"""Solving at a given penalty, with fresh components for as long as they pay."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._observations import Fold, Loss
+from .._typing import Factors
+from ..solvers import ALS, Solution, Solver
+from ..solvers._objective import Objective
+from ..solvers._penalty import keep_columns
+from ..solvers._rows import improve_rows
+from .components import (
+    grown,
+    has_offset,
+    join,
+    largest,
+    new_components,
+    no_components,
+    orthogonalized,
+    with_ridge_penalty,
+)
+from .noise_level import noise_level_of, threshold_size
+
+_SPARE_CANDIDATES = 5
+_FIRM_LEVEL = 0.5
+_ENOUGH_ENTRIES = 1_000_000
+
+
+def _worthwhile_components(
+    objective: Objective, factors: Factors, limit: int, rng: np.random.Generator
+) -> Factors:
+    """Seeds up to rank `limit` that are large enough to stand a chance under the penalty."""
+    level = noise_level_of(objective.penalty, objective.data)
+    count = limit - factors[0].shape[1]
+    candidates = new_components(objective, factors, count, float(np.clip(level, 0.01, 1)), rng)
+    sizes = objective.penalty.norms(candidates).prod(axis=0)
+    return keep_columns(candidates, sizes > 0.7 * threshold_size(objective.data, level))
+
+
+def _extend(objective: Objective, factors: Factors, mode: int) -> Factors:
+    ridge = objective.penalty.ridge(objective.penalty.norms(factors), mode)
+    block, extended = objective.problem.block(factors, mode), list(factors)
+    extended[mode], _ = improve_rows(
+        block, factors[mode], ridge, 4, nonnegative=objective.nonnegative
+    )
+    return extended
+
+
+def cold_start(objective: Objective, rank: int, rng: np.random.Generator) -> Factors:
+    """A start of at most `rank` components, with no held-out entries to guide it.
+
+    Spare components and a firm penalty with p = 2/d keep it out of the poor minima that a tight
+    rank, a weak penalty or a sharp one would fall into.
+    """
+    data = objective.data
+    longest = int(np.argmax(data.extent))
+    others = tuple(mode for mode in range(len(data.shape)) if mode != longest)
+    enough = max(_ENOUGH_ENTRIES, 10 * rank * sum(data.extent[mode] for mode in others))
+    share = max(enough / data.count, 20 * rank / data.extent[longest], 200 / data.extent[longest])
+    if share < 0.4 and not objective.penalty.smoothness[longest]:
+        # Some slices of the longest mode settle the other modes, and the rest of it follows.
+        part = data.without(Fold(int(rng.integers(2**31)), 1 - share, along=others))
+        factors = cold_start(replace(objective, data=part), rank, rng)
+        return _extend(objective, factors, longest) if factors[0].size else factors
+
+    candidates = new_components(
+        objective, no_components(data), rank + _SPARE_CANDIDATES, _FIRM_LEVEL, rng
+    )
+    firm = replace(objective, penalty=with_ridge_penalty(objective.penalty, data, _FIRM_LEVEL))
+    if objective.loss.robust:
+        firm = replace(firm, loss=Loss(max(_FIRM_LEVEL, objective.loss.threshold)))
+    factors = orthogonalized(firm, ALS().solve(firm.problem, candidates, 30, 0.003).factors)
+    factors, found = largest(firm.penalty, factors, rank), factors[0].shape[1]
+    if found < rank and (not found or noise_level_of(objective.penalty, data) < 0.1):
+        factors = join(factors, _worthwhile_components(objective, factors, rank, rng))
+    return factors
+
+
+def regrow(objective: Objective, rank: int, rng: np.random.Generator) -> Factors:
+    """A start of at most `rank` components, grown while the level falls to the objective's.
+
+    Growing under p = 2/d, whatever the objective's p, ends in better and more even minima.
+    """
+    data = objective.data
+    level, factors = noise_level_of(objective.penalty, data), no_components(data)
+    sizes = np.geomspace(8, max(rank, 8), 4).round().clip(max=rank)
+    for step, size in zip(
+        np.geomspace(max(level, 0.85), level, 5),
+        [1 if has_offset(data) else sizes[0], *sizes],
+        strict=True,
+    ):
+        stage = replace(objective, penalty=with_ridge_penalty(objective.penalty, data, step))
+        factors = (
+            ALS()
+            .solve(stage.problem, grown(stage, factors, int(size), step, rng), 25, 1e-3)
+            .factors
+        )
+    return factors
+
+
+def solve_and_grow(
+    objective: Objective,
+    factors: Factors,
+    limit: int,
+    solver: Solver,
+    max_iter: int,
+    tol: float,
+    rng: np.random.Generator,
+    callback: Callable[[Factors], object] | None,
+) -> Solution:
+    """Solve, and then refill up to rank `limit`, because a dead component never revives."""
+    history: list[float] = []
+    while True:
+        budget = max_iter - len(history)
+        solution = solver.solve(
+            objective.problem, orthogonalized(objective, factors), budget, tol, callback
+        )
+        history += solution.history
+        rank = solution.factors[0].shape[1]
+        if rank >= limit or len(history) >= max_iter:
+            break
+        candidates = _worthwhile_components(objective, solution.factors, limit, rng)
+        if not candidates[0].size:
+            break
+        factors, trace, _ = ALS().solve(objective.problem, join(solution.factors, candidates), 6, 0)
+        if factors[0].shape[1] <= rank or trace[-1] >= history[-1]:
+            break
+    return solution._replace(history=history)

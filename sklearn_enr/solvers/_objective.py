@@ -1,0 +1,21 @@
+"""The parts of a `Problem`, for the layers above that put them together."""
+
+from dataclasses import dataclass
+
+from .._observations import SQUARED, Loss, Observations
+from ._penalty import Penalty
+from ._problem import Problem
+
+
+@dataclass(frozen=True)
+class Objective:
+    """What to minimize. Solvers see only its `problem`, whose interface is public."""
+
+    data: Observations
+    penalty: Penalty
+    loss: Loss = SQUARED
+    nonnegative: bool = False
+
+    @property
+    def problem(self) -> Problem:
+        return Problem(self.data, self.penalty, self.loss, self.nonnegative)

@@ -1,0 +1,71 @@
+"""Imports point only down the layers."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "sklearn_enr"
+# Lowest first. The names in one row may import each other.
+LAYERS = [
+    ["_typing", "_checks", "_plugins", "_threads"],
+    ["_backend"],
+    ["_observations"],
+    ["regularizers"],
+    ["solvers"],
+    ["_starts"],
+    ["_models"],
+    ["_validation"],
+    ["_search"],
+    ["_intervals"],
+    ["_inputs"],
+    ["_estimators"],
+    ["bounds", "datasets", "metrics", "plotting", "testing"],
+    ["__init__"],
+]
+HEIGHTS = {name: height for height, names in enumerate(LAYERS) for name in names}
+SOURCES = sorted(path.relative_to(PACKAGE) for path in PACKAGE.rglob("*.py"))
+
+
+def layer_of(source):
+    return source.parts[0].removesuffix(".py")
+
+
+def imported_layers(code, package):
+    """The layers that `code`, in `package`, imports in any way."""
+    modules = []
+    for node in ast.walk(ast.parse(code)):
+        if isinstance(node, ast.Import):
+            modules += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            modules += [f"{base}.{alias.name}" for alias in node.names]
+    ours = [f"{module}.".split(".") for module in modules]
+    return {p[1] if p[1] in HEIGHTS else "__init__" for p in ours if p[0] == "sklearn_enr"}
+
+
+@pytest.mark.parametrize(
+    "code, expected",
+    [
+        ("from ..._search.fit import Fit", {"_search"}),
+        ("from ... import _inputs, ENRCompleter", {"_inputs", "__init__"}),
+        ("def f():\n    import sklearn_enr._models.cp", {"_models"}),
+        ("from sklearn_enr.datasets import make_low_rank", {"datasets"}),
+        ("import numpy, sklearn_enr", {"__init__"}),
+        ("from . import sibling", {"solvers"}),
+    ],
+)
+def test_every_form_of_import_is_seen(code, expected):
+    assert imported_layers(code, "sklearn_enr.solvers.nested") == expected
+
+
+def test_the_layers_are_the_package():
+    assert set(map(layer_of, SOURCES)) == set(HEIGHTS)
+
+
+@pytest.mark.parametrize("source", SOURCES, ids=str)
+def test_imports_point_down(source):
+    package = ".".join(["sklearn_enr", *source.parent.parts])
+    imported = imported_layers((PACKAGE / source).read_text(encoding="utf-8"), package)
+    assert [name for name in imported if HEIGHTS[name] > HEIGHTS[layer_of(source)]] == []
