@@ -1,6 +1,6 @@
 """The few operations that touch data, for each way of holding them."""
 
-from .base import Block, Observations
+from .base import Block, Observations, Units
 from .cp import model_at, model_tensor
 from .dense import Dense
 from .factory import observe_entries, observe_tensor
@@ -17,6 +17,7 @@ __all__ = [
     "Observations",
     "Partitioned",
     "Sample",
+    "Units",
     "model_at",
     "model_tensor",
     "observe_entries",

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,6 +70,14 @@ class Summary:
     slice_weights: list[Array]
 
 
+class Units(NamedTuple):
+    """A centre and a scale for each slice of `mode`, or one for all if that is None."""
+
+    mode: int | None
+    centres: Array
+    scales: Array
+
+
 def other_grams(grams: list[Array], mode: int) -> Array:
     return reduce(np.multiply, grams[:mode] + grams[mode + 1 :])
 
@@ -91,8 +99,8 @@ class Observations(ABC):
         """The reweighted least-squares problem for one mode."""
 
     @abstractmethod
-    def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> "Observations":
-        """The values over `scale`, clipped to within `limit` of zero."""
+    def converted(self, units: Units, dtype: np.dtype, limit: float) -> "Observations":
+        """The values in `units`, clipped to within `limit` of zero."""
 
     @abstractmethod
     def residual(self, factors: Factors, loss: Loss) -> "Observations":
@@ -103,6 +111,10 @@ class Observations(ABC):
 
     @abstractmethod
     def without(self, fold: Fold) -> "Observations": ...
+
+    def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> "Observations":
+        """`converted`, for one scale and no centre."""
+        return self.converted(Units(None, np.zeros(1), np.full(1, scale)), dtype, limit)
 
     def leading_vectors(self, count: int, seed: int) -> Factors | None:
         """Bases for modes 1 onwards to start from, or None where random vectors do as well."""
@@ -157,5 +169,9 @@ class Observations(ABC):
             yield self.block(factors, mode, loss, other_grams(grams, mode))
 
 
-def rescale(values: Tensor, scale: float, limit: float) -> Tensor:
-    return values / scale if limit == np.inf else values.clip(-limit * scale, limit * scale) / scale
+def convert(values: Tensor, centres: Any, scales: Any, limit: float, xp: Any) -> Tensor:
+    """`Observations.converted` on double-precision values."""
+    with np.errstate(over="ignore"):
+        result = values - centres
+        result /= scales
+    return result if limit == np.inf else xp.clip(result, -limit, limit)

@@ -14,7 +14,7 @@ import numpy as np
 from .._backend import Backend
 from .._threads import chunks, run_all, threads_for
 from .._typing import Array, Factors, Tensor
-from .base import Block, Observations, Quadratic, Summary, other_grams, rescale
+from .base import Block, Observations, Quadratic, Summary, Units, convert, other_grams
 from .cp import khatri_rao, squarest_cut
 from .folds import Fold, Sample
 from .loss import Loss
@@ -209,11 +209,27 @@ class Dense(Observations):
         n_threads = threads_for(self.size * rank / 40)
         return np.concatenate(run_all(lambda part: matrix[:, part].T @ left, strips, n_threads))
 
-    def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> "Dense":
-        cast = self.backend.cast
-        return self._mapped(
-            lambda b: rescale(cast(self.matrix[b], np.float64), scale, limit), dtype
-        )
+    def converted(self, units: Units, dtype: np.dtype, limit: float) -> "Dense":
+        backend, mode = self.backend, units.mode
+        by_row = mode is not None and mode < self.cut
+
+        def spread_out(per_slice: Array) -> Any:
+            """One number a row, or a column, of the matrix."""
+            if mode is None:
+                return float(per_slice[0])
+            first, last = (0, self.cut) if by_row else (self.cut, len(self.shape))
+            repeated = per_slice.repeat(math.prod(self.shape[mode + 1 : last]))
+            flat = np.tile(repeated, math.prod(self.shape[first:mode]))
+            return backend.send(flat[:, None] if by_row else flat)
+
+        terms = spread_out(units.centres), spread_out(units.scales)
+
+        def task(band: slice) -> Tensor:
+            centres, scales = (term[band] if by_row else term for term in terms)
+            values = backend.cast(self.matrix[band], np.float64)
+            return convert(values, centres, scales, limit, backend.xp)
+
+        return self._mapped(task, dtype)
 
     def residual(self, factors: Factors, loss: Loss) -> "Dense":
         xp, (left, right) = self.backend.xp, self._products(factors)

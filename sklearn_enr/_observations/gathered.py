@@ -12,7 +12,7 @@ from .._backend import Backend
 from .._threads import chunks
 from .._typing import Array, Factors, Tensor
 from . import spectral
-from .base import Observations, Quadratic, Summary, rescale
+from .base import Observations, Quadratic, Summary, Units, convert
 from .folds import Fold, Sample
 from .loss import Loss
 
@@ -103,10 +103,14 @@ class Gathered(Observations):
     def _revalued(self, values: Tensor) -> Self:
         return type(self)(self.backend, self.shape, self.columns, values, self.weights)
 
-    def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> Self:
-        values = self.backend.empty((len(self.values),), dtype)
+    def converted(self, units: Units, dtype: np.dtype, limit: float) -> Self:
+        backend, mode = self.backend, units.mode
+        values = backend.empty((len(self.values),), dtype)
+        terms = backend.send(units.centres), backend.send(units.scales)
         for part in self._parts():
-            values[part] = rescale(self.backend.cast(self.values[part], np.float64), scale, limit)
+            centres, scales = (t if mode is None else t[self.columns[mode][part]] for t in terms)
+            given = backend.cast(self.values[part], np.float64)
+            values[part] = convert(given, centres, scales, limit, backend.xp)
         return self._revalued(values)
 
     def residual(self, factors: Factors, loss: Loss) -> Self:

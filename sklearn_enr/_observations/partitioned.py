@@ -14,7 +14,7 @@ import numpy as np
 from .._backend import NUMPY
 from .._typing import Array, Factors
 from . import spectral
-from .base import Observations, Quadratic, Summary
+from .base import Observations, Quadratic, Summary, Units
 from .entries import Entries
 from .folds import Fold, Sample
 from .gathered import Gathered
@@ -87,8 +87,8 @@ class Partitioned(Observations):
 
         return Quadratic(measure, multiply)
 
-    def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> "Partitioned":
-        return Partitioned(self._each("rescaled", scale, dtype, limit), self.shape, dtype)
+    def converted(self, units: Units, dtype: np.dtype, limit: float) -> "Partitioned":
+        return Partitioned(self._each("converted", units, dtype, limit), self.shape, dtype)
 
     def residual(self, factors: Factors, loss: Loss) -> "Partitioned":
         return Partitioned(self._each("residual", factors, loss), self.shape, self.dtype)
