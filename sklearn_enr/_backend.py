@@ -8,6 +8,7 @@ import importlib
 import sys
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -37,6 +38,15 @@ class Backend:
         """Whether the Numba kernels can read this backend's arrays."""
         return self.name == "numpy"
 
+    @property
+    def has_float64(self) -> bool:
+        return True
+
+    @property
+    def or_host(self) -> "Backend":
+        """NumPy if it does this backend's arithmetic better, and otherwise this backend."""
+        return self
+
     def send(self, array: Array) -> Tensor:
         """A host array on this backend's device."""
         return array
@@ -46,7 +56,17 @@ class Backend:
         return tensor
 
     def dtype(self, tensor: Tensor) -> np.dtype:
+        """The narrowest NumPy type that holds the tensor's values."""
         return tensor.dtype
+
+    def dtype_name(self, tensor: Tensor) -> str:
+        """The tensor's own type, which may be one that NumPy lacks."""
+        return tensor.dtype.name
+
+    def deliver(self, result: Tensor, dtype_name: str) -> Tensor:
+        """A result from any backend on this one, in the nearest type, without overflow."""
+        dtype = host_dtype(dtype_name)
+        return self.cast(move(_within(result, np.finfo(dtype).max), self), dtype)
 
     def cast(self, tensor: Tensor, dtype: DTypeLike) -> Tensor:
         return tensor.astype(dtype, copy=False)
@@ -77,10 +97,12 @@ class Backend:
 
     def cp_tensor(self, weights: Array, factors: Factors) -> CPTensor:
         """A `CPTensor` of this backend's arrays."""
+        # Torch's default device and CuPy's current one belong to the calling thread.
+        sent = self.send(weights), [self.send(factor) for factor in factors]
 
         def build() -> CPTensor:
             tl.set_backend(self.name, local_threadsafe=True)
-            return CPTensor((self.send(weights), [self.send(factor) for factor in factors]))
+            return CPTensor(sent)
 
         # CPTensor validates with the active backend, and tensorly cannot undo a thread's choice
         # of one, so a thread of our own makes that choice.
@@ -93,16 +115,39 @@ class _Torch(Backend):
     name = "pytorch"
     module = "torch"
 
+    @property
+    def has_float64(self) -> bool:
+        try:
+            self.empty((0,), float)
+        except (TypeError, RuntimeError):  # Apple's MPS
+            return False
+        return True
+
+    @property
+    def or_host(self) -> Backend:
+        # On the CPU the two share memory, so the compiled kernels cost no copy.
+        return NUMPY if self.device == "cpu" or not self.has_float64 else self
+
     def send(self, array: Array) -> Tensor:
         return self.xp.as_tensor(np.require(array, requirements=["C", "W"]), device=self.device)
 
     def fetch(self, tensor: Tensor) -> Array:
-        if tensor.dtype == self.xp.bfloat16:
-            tensor = tensor.float()
-        return tensor.detach().cpu().numpy()
+        return self.cast(tensor, self.dtype(tensor)).numpy(force=True)
 
     def dtype(self, tensor: Tensor) -> np.dtype:
-        return np.dtype(str(tensor.dtype).removeprefix("torch.").replace("bfloat16", "float16"))
+        return host_dtype(self.dtype_name(tensor))
+
+    def dtype_name(self, tensor: Tensor) -> str:
+        return str(tensor.dtype).removeprefix("torch.")
+
+    def deliver(self, result: Tensor, dtype_name: str) -> Tensor:
+        dtype = getattr(self.xp, dtype_name, self.xp.float64)
+        if dtype == self.xp.float64 and not self.has_float64:
+            dtype = self.xp.float32
+        result = _within(result, self.xp.finfo(dtype).max)
+        if backend_of(result) != self and dtype != self.xp.float64:
+            result = backend_of(result).cast(result, np.float32)
+        return move(result, self).to(dtype)
 
     def cast(self, tensor: Tensor, dtype: DTypeLike) -> Tensor:
         return tensor.detach().to(getattr(self.xp, np.dtype(dtype).name))
@@ -134,6 +179,17 @@ NUMPY = Backend()
 _BACKENDS = {kind.name: kind for kind in (Backend, _Torch, _CuPy)}
 
 
+def host_dtype(name: str) -> np.dtype:
+    """NumPy's type of this name. Single precision holds the short floats that it lacks."""
+    return np.dtype("float32" if name.startswith(("bfloat", "float8")) else name)
+
+
+def _within(values: Tensor, largest: Any) -> Tensor:
+    if largest >= np.finfo(backend_of(values).dtype(values)).max.astype(np.longdouble):
+        return values
+    return values.clip(-float(largest), float(largest))
+
+
 def backend_named(name: str, device: str | None = None) -> Backend:
     """The backend with tensorly's name for it; "torch" is understood too."""
     kind = _BACKENDS.get("pytorch" if name == "torch" else name)
@@ -146,6 +202,29 @@ def backend_named(name: str, device: str | None = None) -> Backend:
             f"backend {name!r} needs {kind.module}: install it, or use backend='numpy'."
         ) from missing
     return kind(device)
+
+
+def available_backend(name: str, device: str | None = None) -> Backend:
+    """The nearest to a stored backend that this machine has: its library's default, or NumPy."""
+    for choice in (device, None):
+        # An absent library, driver or device each fail in a way of their own.
+        with suppress(Exception):
+            backend = backend_named(name, choice)
+            backend.empty((0,), np.float32)
+            return backend
+    return NUMPY
+
+
+def choose_backend(named: str | None, active: str, owner: Backend) -> tuple[Backend, Backend]:
+    """The backend that a fit belongs to, and the one that does its arithmetic.
+
+    `named` is the estimator's parameter, `active` is tensorly's choice, and `owner` the input's.
+    """
+    if named is None and owner != NUMPY and active != owner.name:
+        return owner, owner.or_host
+    chosen = backend_named(named or (active if active in _BACKENDS else "numpy"))
+    chosen = owner if chosen.name == owner.name else chosen
+    return chosen, chosen if chosen.has_float64 else NUMPY
 
 
 def backend_of(array: object) -> Backend:

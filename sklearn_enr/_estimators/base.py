@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 from tensorly.cp_tensor import CPTensor
 
-from .._backend import NUMPY, Backend, backend_named, move
+from .._backend import NUMPY, Backend, available_backend, choose_backend, host_dtype, move
+from .._inputs.frames import has_columns
 from .._inputs.numbers import check_fits_in_memory
 from .._inputs.parameters import check_indices, read_settings
+from .._inputs.partitions import is_lazy
+from .._inputs.seeds import read_random_state
 from .._intervals import LeaveOut, LeftOut
 from .._models import Model
 from .._observations import Observations, Partitioned, model_at, model_tensor
@@ -68,16 +70,21 @@ class ENRBase(Persistent):
     def _settings(self, order: int) -> Settings:
         return read_settings(self.get_params(deep=False), order)
 
+    def _backends_to_fit(self, owner: Backend) -> tuple[Backend, Backend]:
+        """The backend of `cp_`, and the one that does the arithmetic, for input on `owner`."""
+        return choose_backend(self.backend, self._active_backend(), owner)
+
     def _backend_for(self, owner: Backend) -> Backend:
-        if self.backend is None and owner != NUMPY:
-            return owner
-        chosen = backend_named(self.backend or self._active_backend())
-        return owner if chosen.name == owner.name else chosen
+        """What a fitted model computes on. It may have come from a machine with other libraries."""
+        named = self.backend and available_backend(self.backend).name
+        return choose_backend(named, self._active_backend(), owner)[1]
 
     def _check_features(self, X: Any, n_features: int, reset: bool) -> None:
         """scikit-learn's record of column names and counts."""
-        table = X if hasattr(X, "columns") else np.empty((0, n_features))
-        validate_data(self, getattr(table, "_meta", table), skip_check_array=True, reset=reset)
+        table: Any = X if has_columns(X) else np.empty((0, n_features))
+        validate_data(
+            self, table._meta if is_lazy(table) else table, skip_check_array=True, reset=reset
+        )
 
     @property
     def _continues(self) -> bool:
@@ -104,7 +111,7 @@ class ENRBase(Persistent):
                 f"Nothing is observed: every entry of X is missing (missing_values="
                 f"{self.missing_values!r}). At least one must be observed."
             )
-        seed = int(check_random_state(self.random_state).randint(2**31 - 1))
+        seed = int(read_random_state(self.random_state).randint(2**31 - 1))
         left_out: LeftOut = {}
         with closing(Progress(self.verbose)) as progress:
             if leave_out is not None:
@@ -145,23 +152,20 @@ class ENRBase(Persistent):
             self.path_ = fit.path
 
     def _record_form(
-        self, data: Observations, backend: Backend, owner: Backend, dtype: np.dtype
+        self, data: Observations, backend: Backend, owner: Backend, dtype_name: str
     ) -> None:
         """Remember where `cp_` and other results belong."""
         backend = NUMPY if isinstance(data, Partitioned) else backend
         self._cp_backend = backend.name, backend.device
         self._result_backend = owner.name, owner.device
-        self._result_dtype = dtype.name
+        self._result_dtype = dtype_name
 
     @property
     def cp_(self) -> CPTensor:
         """The model as a tensorly `CPTensor`, on the backend that it was fitted on."""
-        model, backend = self._model, backend_named(*self._cp_backend)
-        dtype = (
-            np.float32
-            if self._result_dtype in ("float16", "float32") and not backend.compiled
-            else float
-        )
+        model, backend = self._model, available_backend(*self._cp_backend)
+        single = host_dtype(self._result_dtype).itemsize < 8 or not backend.has_float64
+        dtype = np.float32 if single and not backend.compiled else float
         return backend.cp_tensor(
             model.weights.astype(dtype), [f.astype(dtype) for f in model.factors]
         )
@@ -183,11 +187,11 @@ class ENRBase(Persistent):
         array
             The whole tensor, or its n values at `indices`.
         """
-        model, backend = self._model, backend_named(*self._result_backend)
+        model, backend = self._model, available_backend(*self._result_backend)
         if indices is None:
-            result = self._expand(model.with_scores(), backend)
+            result = self._expand(model.with_scores(), backend.or_host)
         else:
             columns = check_indices(move(indices, NUMPY), model.shape).T
             with use_threads(self.n_threads):
-                result = backend.send(model_at(model.with_scores(), columns))
-        return backend.cast(result, self._result_dtype)
+                result = model_at(model.with_scores(), columns)
+        return backend.deliver(result, self._result_dtype)

@@ -37,7 +37,7 @@ _SHARED = {
         and otherwise tensorly's active backend.
     n_threads : int, optional
         The default is every core allowed, within the limit that joblib sets in its workers.
-    random_state : int or RandomState, optional
+    random_state : int, RandomState or Generator, optional
         Seeds the start and the held-out entries.
     verbose : bool, default=False
         Whether to show a progress bar.""",

@@ -1,26 +1,27 @@
 """An average of fits, with error bars."""
 
+import inspect
 import warnings
-from functools import partial
+from collections.abc import Callable
+from functools import partial, wraps
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, clone
-from sklearn.utils import Tags, check_random_state, get_tags
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_integer, check_number
-from .._inputs.tables import map_rows
+from .._inputs.seeds import read_random_state
+from .._inputs.tables import map_rows, score_rows
 from .._intervals import LeaveOut, LeftOut
 from .._typing import Array, Tensor
-from .._validation import Kind
 from .base import ENRBase
 from .docstrings import with_shared_docs
 from .members import Members
 from .persistence import Persistent
-from .regressor import ENRRegressor, score_observed
+from .regressor import ENRRegressor
 from .transformer import as_configured
 
 
@@ -30,6 +31,32 @@ def _on_keys(ensemble: Any) -> bool:
 
 def _on_tensors(ensemble: Any) -> bool:
     return not _on_keys(ensemble)
+
+
+class _WeightedOnKeys:
+    """A method whose signature shows `sample_weight` only around a regressor.
+
+    scikit-learn reads an instance's signature to learn whether it takes weights.
+    """
+
+    def __init__(self, method: Callable[..., Any]) -> None:
+        @wraps(method)
+        def unweighted(*args: Any, **kwargs: Any) -> Any:
+            return method(*args, **kwargs)
+
+        signature = inspect.signature(method)
+        shown = [p for p in signature.parameters.values() if p.name != "sample_weight"]
+        unweighted.__signature__ = signature.replace(parameters=shown)  # type: ignore[attr-defined]
+        self.method, self.unweighted = method, unweighted
+
+    def __get__(self, ensemble: Any, owner: type | None = None) -> Any:
+        method = self.method if ensemble is None or _on_keys(ensemble) else self.unweighted
+        return method.__get__(ensemble, owner)
+
+
+def _as_list(calibrations: dict[Any, dict[str, Any]]) -> list[dict[str, Any]]:
+    """Calibrations as they are stored, where every dict has strings for keys."""
+    return [{"along": list(along), "fields": fields} for along, fields in calibrations.items()]
 
 
 def _fit_member(member: Any, data: tuple[Any, ...], leave_out: LeaveOut) -> tuple[Any, LeftOut]:
@@ -42,8 +69,13 @@ class _Averaging(Persistent):
     estimator: Any
     n_estimators: int
     estimators_: list[Any]
-    _calibrations: dict[Kind, dict[str, Any]]
+    _calibrations: list[dict[str, Any]]
     fit: Any
+
+    def _upgrade_format_1(self, state: dict[str, Any]) -> None:
+        super()._upgrade_format_1(state)
+        if "_calibrations" in state:
+            state["_calibrations"] = _as_list(state["_calibrations"])
 
     def _check_parameters(self) -> None:
         if not isinstance(self.estimator, ENRBase):
@@ -60,7 +92,9 @@ class _Averaging(Persistent):
     @property
     def _members(self) -> Members:
         check_is_fitted(self)
-        return Members(self.estimators_, self._calibrations)
+        return Members(
+            self.estimators_, {tuple(c["along"]): c["fields"] for c in self._calibrations}
+        )
 
     def _transform(self, X: Any, warn: bool) -> Any:
         check_is_fitted(self)
@@ -125,7 +159,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         The number of members.
     n_jobs : int, optional
         How many members joblib fits at once.
-    random_state : int or RandomState, optional
+    random_state : int, RandomState or Generator, optional
         Seeds the members, in place of their own seed, and the entries that they leave out.
 
     Attributes
@@ -163,6 +197,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
     def __sklearn_tags__(self) -> Tags:
         return get_tags(self.estimator)
 
+    @_WeightedOnKeys
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the members, and measure their errors on the entries that they left out.
 
@@ -185,7 +220,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
             raise ValueError("sample_weight needs an ENRRegressor. Fit one on to_entries(X).")
         *seeds, shared = map(
             int,
-            check_random_state(self.random_state).randint(2**31 - 2, size=self.n_estimators + 1),
+            read_random_state(self.random_state).randint(2**31 - 2, size=self.n_estimators + 1),
         )
         data = (X, y, sample_weight) if _on_keys(self) else (X,)
         fits = Parallel(self.n_jobs)(
@@ -201,7 +236,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         features = {k: v for k, v in vars(members.estimators[0]).items() if k.endswith("_in_")}
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(
-            features, estimators_=members.estimators, _calibrations=members.calibrations
+            features, estimators_=members.estimators, _calibrations=_as_list(members.calibrations)
         )
         return self
 
@@ -222,7 +257,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
 
     def _map_keys(self, X: Any, side: int = 0, coverage: float = 0) -> Tensor:
         function, first = partial(self._members.at_keys, side, coverage), self.estimators_[0]
-        return map_rows(function, X, first._read_like_fitted(X), np.dtype(first._result_dtype))
+        return map_rows(function, X, first._read_like_fitted(X), first._result_dtype)
 
     @available_if(_on_keys)
     def predict(self, X: Any) -> Tensor:
@@ -257,7 +292,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         """
         check_is_fitted(self)
         check_number("coverage", coverage, 0, 1)
-        count = min((stored["count"] for stored in self._calibrations.values()), default=0)
+        count = min((stored["fields"]["count"] for stored in self._calibrations), default=0)
         if coverage == 1 or not count:
             raise ValueError(
                 f"coverage={coverage} cannot be promised from {count} left-out entries. It must "
@@ -298,7 +333,8 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         check_is_fitted(self)
         first = self.estimators_[0]
         if _on_keys(self):
-            return score_observed(first, self.predict(X), y, sample_weight)
+            mean, table = partial(self._members.at_keys, 0, 0), first._read_like_fitted(X)
+            return score_rows(mean, table, y, sample_weight, first.missing_values)
         return first._score_mean([member._model for member in self.estimators_], X)
 
     @available_if(_on_tensors)

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._backend import NUMPY, move
 from .._inputs.keys import positions_in
-from .._inputs.tables import column_names, read_keys
 from .._inputs.tensors import DenseInput, SparseInput
 from .._intervals import Calibration, Errors, LeftOut
 from .._observations import model_at
@@ -102,7 +101,7 @@ class Members:
         """The lower bound, the mean or the upper bound, for `side` -1, 0 or 1."""
         if not len(table):
             return np.empty(0)
-        columns, names = read_keys(table), column_names(table)
+        columns, names = self.estimators[0]._read_keys(table)
         mean = self.mean(lambda member: member._predict_columns(columns, names))
         if not side:
             return mean

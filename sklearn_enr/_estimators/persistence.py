@@ -8,7 +8,7 @@ from typing import Any
 
 import tensorly as tl
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Persistent:
@@ -32,10 +32,15 @@ class Persistent:
                 f"This {type(self).__name__} was stored in format {version}, and this release "
                 f"reads up to format {FORMAT_VERSION}. Upgrade sklearn-enr."
             )
+        if version < 2:
+            self._upgrade_format_1(state)
         sender, name = state.pop("_sender", (None, None))
         if name and sender != os.getpid() and multiprocessing.parent_process() is not None:
             state["_inherited_backend"] = name
         super().__setstate__(state)  # type: ignore[misc]
+
+    def _upgrade_format_1(self, state: dict[str, Any]) -> None:
+        """Change a state of format 1, fitted or not, in place. An override calls `super()` too."""
 
     def __sklearn_clone__(self) -> Any:
         twin = super().__sklearn_clone__()  # type: ignore[misc]

@@ -5,15 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._backend import NUMPY, backend_of, move
+from .._backend import NUMPY, backend_of
+from .._inputs.containers import check_same_order
+from .._inputs.frames import columns_of, foreign_frame
 from .._inputs.keys import Column, rows_for
-from .._inputs.numbers import to_floats
+from .._inputs.modes import compare_with_fit, warn_of_doubtful_labels
 from .._inputs.parameters import check_reading
-from .._inputs.tables import as_table, column_names, map_rows, observe_table, read_keys
+from .._inputs.tables import as_table, column_names, map_rows, observe_table, read_keys, score_rows
 from .._intervals import LeaveOut, LeftOut
 from .._observations import model_at
 from .._threads import use_threads
@@ -22,17 +23,6 @@ from ..regularizers import Regularizer
 from ..solvers import Solver
 from .base import ENRBase
 from .docstrings import with_shared_docs
-
-
-def score_observed(estimator: Any, predictions: Tensor, y: Any, sample_weight: Any) -> float:
-    """R^2 over the rows whose `y` is not missing."""
-    values = move(to_floats(y, estimator.missing_values, "y"), NUMPY).ravel()
-    predictions, seen = np.asarray(move(predictions, NUMPY)), ~np.isnan(values)
-    if len(predictions) != len(values):
-        raise ValueError(f"X has {len(predictions)} rows, but y has {len(values)}.")
-    if sample_weight is not None:
-        sample_weight = np.asarray(move(sample_weight, NUMPY))[seen]
-    return float(r2_score(values[seen], predictions[seen], sample_weight=sample_weight))
 
 
 @with_shared_docs
@@ -52,7 +42,8 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
     ----------
     categories_ : list of ndarray
         Each mode's labels, in the order of its factor's rows: sorted, or as in an ordered
-        categorical. The indices of `reconstruct` are positions in these.
+        categorical. Numbers and dates held as text sort as text, unless their mode is in
+        `smooth_modes`. The indices of `reconstruct` are positions in these.
     {attributes}
 
     Examples
@@ -65,6 +56,9 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
     >>> model.predict([("oil", "Pune")]).round()
     array([155.])
     """
+
+    _key_zones: list[str] | None
+    """Each column's time zone, or "". None for a fit in format 1."""
 
     def __init__(
         self,
@@ -87,6 +81,11 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
     ) -> None:
         self._keep_parameters(locals())
 
+    def _upgrade_format_1(self, state: dict[str, Any]) -> None:
+        super()._upgrade_format_1(state)
+        if "_stored_model" in state:
+            state["_key_zones"] = None
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.categorical = tags.input_tags.string = True
@@ -101,28 +100,31 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
             check_reading(self.get_params(deep=False))
             if y is None:
                 raise ValueError("ENRRegressor requires y to be passed, but the target y is None.")
-            table = as_table(X)
+            table = self._read_like_fitted(X) if self._continues else as_table(X)
             order = table.shape[1]
             if order < 2:
                 raise ValueError(
                     f"X has {order} feature(s) (shape={table.shape}) while a minimum of 2 is "
                     "required: one column of keys for each mode."
                 )
-            self._check_features(table, order, reset=not self._continues)
+            if not self._continues:
+                self._check_features(table, order, reset=True)
             settings = self._settings(order)
             owner = backend_of(y) if backend_of(X) == NUMPY else backend_of(X)
-            backend = self._backend_for(owner)
+            home, backend = self._backends_to_fit(owner)
             with use_threads(self.n_threads):
-                data, labels, dtype = observe_table(
+                data, modes, dtype_name = observe_table(
                     table, y, sample_weight, self.missing_values, settings.smooth, backend
                 )
-                start = self._factors_for(labels, column_names(table)) if self._continues else None
+                labels, names = [mode.labels for mode in modes], column_names(table)
+                if leave_out is None or leave_out.number == 0:
+                    warn_of_doubtful_labels(modes, settings.smooth, names)
+                start = self._factors_for(labels, names) if self._continues else None
                 left_out = self._fit_observations(data, settings, start, leave_out)
-            self._record_form(data, backend, owner, dtype)
+            self._record_form(data, home, owner, dtype_name)
             self.categories_ = self._mode_labels = labels
-            self._mode_names = (
-                list(map(str, table.columns)) if hasattr(table, "columns") else [None] * order
-            )
+            self._key_zones = [mode.zone for mode in modes]
+            self._mode_names = list(map(str, columns_of(table) or ())) or [None] * order
         return left_out
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -153,9 +155,17 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
 
     def _read_like_fitted(self, X: Any) -> Any:
         check_is_fitted(self)
+        if self._key_zones is None and foreign_frame(X) is not None and None in self._mode_names:
+            X = np.asarray(X)  # Format 1 took its labels from this view of such a table.
         table = as_table(X)
         self._check_features(table, table.shape[1], reset=False)
+        check_same_order(list(map(str, columns_of(table) or ())), self._mode_names, "its columns")
         return table
+
+    def _read_keys(self, table: Any) -> tuple[list[Column], list[str]]:
+        columns, names = read_keys(table), column_names(table)
+        compare_with_fit(columns, names, self.categories_, self._key_zones, self._model.smooth)
+        return columns, names
 
     def _predict_columns(self, columns: list[Column], names: list[str]) -> Array:
         factors = self._factors_for([column.labels for column in columns], names)
@@ -163,11 +173,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
             return model_at(factors, [column.codes for column in columns])
 
     def _predict_table(self, table: Any) -> Array:
-        return (
-            self._predict_columns(read_keys(table), column_names(table))
-            if len(table)
-            else np.empty(0)
-        )
+        return self._predict_columns(*self._read_keys(table)) if len(table) else np.empty(0)
 
     def predict(self, X: Any) -> Tensor:
         """The model's values at some keys.
@@ -186,7 +192,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
             The values; a lazy array for Dask input.
         """
         table = self._read_like_fitted(X)
-        return map_rows(copy(self)._predict_table, X, table, np.dtype(self._result_dtype))
+        return map_rows(copy(self)._predict_table, X, table, self._result_dtype)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R^2 of the predictions, over the rows whose `y` is not missing.
@@ -205,4 +211,5 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         float
             1 is perfect, and 0 is no better than a constant.
         """
-        return score_observed(self, self.predict(X), y, sample_weight)
+        table = self._read_like_fitted(X)
+        return score_rows(self._predict_table, table, y, sample_weight, self.missing_values)

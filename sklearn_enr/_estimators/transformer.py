@@ -7,13 +7,15 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._backend import NUMPY, backend_of, move
 from .._checks import check_choice
-from .._inputs.numbers import to_floats
+from .._inputs.frames import columns_of, has_columns
+from .._inputs.numbers import is_instance, to_floats
 from .._inputs.parameters import check_reading
 from .._inputs.tensors import DenseInput, SparseInput, TensorInput, read_tensor
 from .._intervals import LeaveOut, LeftOut
@@ -37,10 +39,18 @@ def as_configured(estimator: Any, X: Any, result: Any) -> Any:
     scikit-learn wraps every `transform` defined on a `TransformerMixin`, and fails on more than
     two axes. So ours are defined on classes that are not, and borrow the wrapper from here.
     """
-    named = any(isinstance(column, str) for column in getattr(X, "columns", ()))
+    if is_instance(result, "xarray", "Dataset") or result.ndim != 2:
+        return result
+    named = any(isinstance(column, str) for column in columns_of(X) or ())
     if named and not hasattr(estimator, "feature_names_in_"):
         result = np.asarray(result)  # The fit knows these columns by other names.
-    return _Configured.transform(estimator, X, result) if result.ndim == 2 else result
+    own = getattr(estimator, "_sklearn_output_config", {})
+    wanted = own.get("transform", get_config()["transform_output"])
+    if wanted == "pandas" and is_instance(result, "xarray", "DataArray"):
+        result = result.to_pandas().rename_axis(columns=None)
+    elif wanted != "default" and not has_columns(result):
+        result = np.asarray(move(result, NUMPY))
+    return _Configured.transform(estimator, X, result)
 
 
 class TensorEstimator(ENRBase):
@@ -49,6 +59,12 @@ class TensorEstimator(ENRBase):
     _outputs: ClassVar[tuple[str, ...]]
     output: str
     sample_shape: Any
+    _column_labels: Array | None
+
+    def _upgrade_format_1(self, state: dict[str, Any]) -> None:
+        super()._upgrade_format_1(state)
+        if "_stored_model" in state:
+            state["_column_labels"] = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
@@ -59,12 +75,13 @@ class TensorEstimator(ENRBase):
     def _read(self, X: Any) -> TensorInput:
         check_reading(self.get_params(deep=False))
         check_choice("output", self.output, self._outputs)
-        return read_tensor(X, self.missing_values, self.sample_shape)
+        source = read_tensor(X, self.missing_values, self.sample_shape)
+        return source.on_host() if self._backend_for(source.owner) == NUMPY else source
 
     def _read_like_fitted(self, X: Any) -> TensorInput:
         """Read samples, which must match the fitted tensor in every mode but the first."""
         expected, source = self._model.shape[1:], self._read(X)
-        if hasattr(X, "columns"):
+        if has_columns(X):
             self._check_features(X, source.given_shape[1], reset=False)
         if source.shape[1:] != expected:
             counts = int(np.prod(source.shape[1:])), int(np.prod(expected))
@@ -72,24 +89,8 @@ class TensorEstimator(ENRBase):
                 f"X has {counts[0]} features, but {type(self).__name__} is expecting {counts[1]} "
                 f"features as input: a sample must have shape {expected}, not {source.shape[1:]}."
             )
-        order = len(source.shape)
-        names, labels = source.container.names(order), source.container.labels(order)
-        if names != self._mode_names and None not in names and set(names) == set(self._mode_names):
-            raise ValueError(
-                f"X has dimensions {names}. Transpose it to {self._mode_names}, as in fit."
-            )
-        for mode in range(1, order):
-            given, known = labels[mode], self._mode_labels[mode]
-            if (
-                given is not None
-                and known is not None
-                and set(given) == set(known)
-                and (given != known).any()
-            ):
-                raise ValueError(
-                    f"X has the labels of mode {mode} in another order. Reindex it as in fit."
-                )
-        if not hasattr(X, "columns") and hasattr(self, "feature_names_in_"):
+        source.check_arrangement(self._mode_names, self._mode_labels, self._column_labels)
+        if not has_columns(X) and hasattr(self, "feature_names_in_"):
             self._check_features(X, self.n_features_in_, reset=False)
         return source
 
@@ -101,16 +102,17 @@ class TensorEstimator(ENRBase):
             settings, order = self._settings(len(source.shape)), len(source.shape)
             if dense_result:
                 source.check_dense_result()
-            backend = self._backend_for(source.owner)
+            names, labels = source.container.names(order), source.container.labels(order)
+            home, backend = self._backends_to_fit(source.origin[0])
             with use_threads(self.n_threads):
                 data = source.observe(backend)
                 start = self._warm_factors(data) if self._continues else None
                 left_out = self._fit_observations(data, settings, start, leave_out)
             self._check_features(X, source.given_shape[1], reset=True)
-            self._record_form(data, backend, source.owner, source.dtype)
+            self._record_form(data, home, *source.origin)
             self._given_shape = source.given_shape
-            self._mode_names = source.container.names(order)
-            self._mode_labels = source.container.labels(order)
+            self._mode_names, self._mode_labels = names, labels
+            self._column_labels = source.container.column_labels()
         return left_out
 
     def _warm_factors(self, data: Observations) -> Factors:
@@ -137,7 +139,7 @@ class TensorEstimator(ENRBase):
 
     def _solve(self, source: TensorInput) -> Array:
         with use_threads(self.n_threads):
-            return self._model.solve_scores(source.observe(self._backend_for(source.owner)))
+            return self._model.solve_scores(source.observe(self._backend_for(source.origin[0])))
 
     def _low_rank(self, batch: DenseInput) -> Tensor:
         return self._expand(self._model.with_scores(self._solve(batch)), batch.owner)
@@ -234,7 +236,8 @@ class TensorEstimator(ENRBase):
                 f"Scores must have shape (n_samples, {self.rank_}) and no NaN; got shape "
                 f"{host.shape}. They come from transform with output='scores'."
             )
-        result = owner.cast_like(self._expand(model.with_scores(host), owner), scores)
+        result = self._expand(model.with_scores(host), owner.or_host)
+        result = owner.deliver(result, owner.dtype_name(scores))
         return result.reshape(len(host), *self._given_shape[1:])
 
     def reconstruct(self, indices: Any = None) -> Tensor:
@@ -270,7 +273,7 @@ class TensorEstimator(ENRBase):
     def _score_mean(self, models: list[Model], X: Any) -> float:
         source, scale = self._read_like_fitted(X), models[0].scale
         with use_threads(self.n_threads):
-            data = source.observe(self._backend_for(source.owner))
+            data = source.observe(self._backend_for(source.origin[0]))
             # From a cluster, only a bounded number of entries may come back.
             most = 200_000 if isinstance(data, Partitioned) else np.inf
             share = min(_SCORED_SHARE, most / max(data.count, 1))

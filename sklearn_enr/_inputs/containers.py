@@ -4,8 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import Backend
 from .._typing import Array, Tensor
+from .frames import columns_of
 from .numbers import is_instance
+from .order import Order, order_of_index
 
 
 def plain_labels(labels: Any) -> Array:
@@ -32,8 +35,30 @@ class Container:
     def names(self, order: int) -> list[str | None]:
         return [None] * order
 
-    def labels(self, order: int) -> list[Array | None]:
+    def indexes(self, order: int) -> list[Any]:
+        """Each mode's labels as the caller holds them, or None."""
         return [None] * order
+
+    def labels(self, order: int) -> list[Array | None]:
+        return [
+            None
+            if index is None or is_instance(index, "pandas", "RangeIndex")
+            else plain_labels(index)
+            for index in self.indexes(order)
+        ]
+
+    def mode_orders(self, order: int) -> list[Order]:
+        return list(map(order_of_index, self.indexes(order)))
+
+    @property
+    def variables(self) -> list[str] | None:
+        """The names along the last mode, if its slices are separate variables."""
+        return None
+
+    def column_labels(self) -> Array | None:
+        """The labels of a table's columns, whatever modes those are folded into."""
+        columns = columns_of(self.original)
+        return None if columns is None else np.array(list(map(str, columns)))
 
     def wrap(self, result: Tensor) -> Any:
         """A result with the input's shape."""
@@ -43,23 +68,40 @@ class Container:
         return scores
 
 
-class _Masked(Container):
+class Fetched(Container):
+    """A Torch or CuPy array that is worked on in host memory."""
+
+    def __init__(self, original: Any, home: Backend, dtype_name: str) -> None:
+        super().__init__(original)
+        self.home, self.dtype_name = home, dtype_name
+
+    def wrap(self, result: Tensor) -> Any:
+        return self.home.deliver(result, self.dtype_name)
+
+    def wrap_scores(self, scores: Tensor, columns: Array) -> Any:
+        return self.wrap(scores)
+
+
+class MaskedContainer(Container):
     def wrap(self, result: Tensor) -> Any:
         return np.ma.array(result, mask=False)
 
 
-class _Frame(Container):
+class FrameContainer(Container):
     def names(self, order: int) -> list[str | None]:
         names = [None if axis.name is None else str(axis.name) for axis in self.original.axes]
         return names if order == 2 else [names[0], *super().names(order - 1)]
 
-    def labels(self, order: int) -> list[Array | None]:
+    def indexes(self, order: int) -> list[Any]:
         rows, columns = self.original.axes
-        labels = [
-            None if is_instance(axis, "pandas", "RangeIndex") else plain_labels(axis)
-            for axis in (rows, columns)
-        ]
-        return labels if order == 2 else [labels[0], *super().labels(order - 1)]
+        return [rows, columns] if order == 2 else [rows, *super().indexes(order - 1)]
+
+    def column_labels(self) -> Array | None:
+        columns = self.original.columns
+        if 1 < columns.nlevels == len(set(columns.names) - {None}):
+            # Swapping the levels gives a column another tuple, but it is the same column.
+            columns = columns.reorder_levels(sorted(columns.names, key=str))
+        return np.array(list(map(str, columns)))
 
     def wrap(self, result: Tensor) -> Any:
         return self.wrap_scores(result, self.original.columns)
@@ -70,42 +112,12 @@ class _Frame(Container):
         return pd.DataFrame(scores, index=self.original.index, columns=columns, copy=False)
 
 
-class _Labelled(Container):
-    @property
-    def contents(self) -> Any:
-        return self.original.data
-
-    def names(self, order: int) -> list[str | None]:
-        same = order == self.original.ndim
-        return [str(dim) for dim in self.original.dims] if same else super().names(order)
-
-    def labels(self, order: int) -> list[Array | None]:
-        if order != self.original.ndim:
-            return super().labels(order)
-        indexes = self.original.indexes
-        return [
-            plain_labels(indexes[dim]) if dim in indexes else None for dim in self.original.dims
-        ]
-
-    def wrap(self, result: Tensor) -> Any:
-        return self.original.copy(deep=False, data=result)
-
-    def wrap_scores(self, scores: Tensor, columns: Array) -> Any:
-        first = self.original.dims[0]
-        coords = {k: v for k, v in self.original.coords.items() if set(v.dims) <= {first}}
-        return type(self.original)(scores, coords, dims=(first, "component"))
-
-
-def container_of(X: Any) -> Container:
-    if is_instance(X, "xarray", "Dataset"):
-        raise ValueError("X is an xarray Dataset. Pick one variable, or call X.to_dataarray().")
-    if is_instance(X, "dask.dataframe", "DataFrame"):
+def check_same_order(given: Any, known: Any, what: str) -> None:
+    """Refuse labels that are the fitted ones, rearranged."""
+    if given is None or known is None or np.array_equal(given, known):
+        return
+    if set(given) == set(known):
+        first = [str(label) for label in known[:4]]
         raise ValueError(
-            "X is a Dask DataFrame. Give a long table to ENRRegressor, or call "
-            "X.to_dask_array(lengths=True) on a matrix."
+            f"X has {what} in another order. Reindex it as in fit, where they began {first}."
         )
-    if is_instance(X, "xarray", "DataArray"):
-        return _Labelled(X)
-    if is_instance(X, "pandas", "DataFrame"):
-        return _Frame(X)
-    return _Masked(X) if isinstance(X, np.ma.MaskedArray) else Container(X)

@@ -1,15 +1,16 @@
 """One column of labels, and its translation to positions along a mode."""
 
 import datetime
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._threads import chunks
 from .._typing import Array
 from .containers import plain_labels
 from .numbers import is_instance
+from .order import places_of_objects
 
 
 class Column(NamedTuple):
@@ -18,6 +19,18 @@ class Column(NamedTuple):
     labels: Array
     codes: Array
     ordered: bool = False
+    nominal: bool = False
+    """Whether the keys were given as unordered categories."""
+    places: Array | None = None
+    """What sorts the labels truly, if they were objects with an order and are now strings."""
+    zone: str = ""
+    """The time zone of dates that had one. Their labels are in UTC."""
+
+    def in_use(self) -> "Column":
+        """This column with each code once."""
+        present = np.zeros(len(self.labels), bool)
+        present[self.codes] = True
+        return self._replace(codes=np.flatnonzero(present))
 
 
 def _missing_key(name: str, row: int, value: object) -> ValueError:
@@ -37,7 +50,13 @@ def _typed(labels: Any, name: str) -> Array:
     if array.dtype != object:
         return array
     if all(isinstance(label, int | float | np.number | np.bool_) for label in array):
-        return np.array(array.tolist())
+        numbers = np.array(array.tolist())
+        if len(np.unique(numbers)) < len(array):
+            raise ValueError(
+                f"Column {name} of X holds numbers that no one type tells apart, such as "
+                f"{max(array, key=abs)}. Convert them to text."
+            )
+        return numbers
     if all(isinstance(label, datetime.date | np.datetime64) for label in array):
         utc = [
             d.astimezone(datetime.UTC).replace(tzinfo=None) if getattr(d, "tzinfo", None) else d
@@ -52,6 +71,17 @@ def _typed(labels: Any, name: str) -> Array:
             f"Column {name} of X mixes labels that read alike, such as 1 and '1'. Give it one type."
         )
     return strings
+
+
+def _zone(labels: Any, name: str) -> str:
+    if (zone := getattr(labels.dtype, "tz", None)) is not None:
+        return str(zone)
+    if labels.dtype.kind != "O" or not len(labels) or not isinstance(labels[0], datetime.date):
+        return ""
+    zones = {str(getattr(label, "tzinfo", None) or "") for label in labels}
+    if "" in zones and len(zones) > 1:
+        raise ValueError(f"Column {name} of X mixes times with and without a zone. Give all one.")
+    return max(zones)
 
 
 def _factorize_integers(keys: Array) -> tuple[Array, Array] | None:
@@ -88,18 +118,38 @@ def _is_missing(label: Any) -> bool:
         return True
 
 
+def _factorize_foreign(keys: Any, name: str) -> Column:
+    if keys.null_count():
+        raise _missing_key(name, int(keys.is_null().arg_true()[0]), None)
+    if keys.dtype not in (nw.Categorical, nw.Enum):
+        zone = getattr(keys.dtype, "time_zone", None) or ""
+        return factorize(keys.to_numpy(), name)._replace(zone=zone)
+    column = factorize(np.fromiter(keys.to_list(), object, len(keys)), name)
+    if not nw.is_ordered_categorical(keys):
+        return column._replace(nominal=True)
+    levels = keys.dtype.categories if keys.dtype == nw.Enum else keys.cat.get_categories().to_list()
+    labels = _typed(np.array(levels, object), name)
+    return Column(labels, positions_in(labels, column.labels, name)[column.codes], True)
+
+
 def factorize(keys: Any, name: str) -> Column:
-    """A column of keys, from a pandas Series or a NumPy array."""
+    """A column of keys, from a pandas or narwhals Series, or a NumPy array."""
+    if isinstance(keys, nw.Series):
+        return _factorize_foreign(keys, name)
+    nominal = False
     if is_instance(keys, "pandas", "Series"):
         if (absent := keys.isna().to_numpy()).any():
             raise _missing_key(name, int(absent.argmax()), keys.iloc[absent.argmax()])
         if getattr(keys.dtype, "ordered", False):
-            return Column(_typed(keys.cat.categories, name), keys.cat.codes.to_numpy(), True)
+            levels, codes = keys.cat.categories, keys.cat.codes.to_numpy()
+            return Column(_typed(levels, name), codes, True, zone=_zone(levels, name))
         if isinstance(keys.dtype, np.dtype) and keys.dtype.kind in "iu":
             return factorize(keys.to_numpy(), name)
         codes, labels = keys.factorize()
-        if hasattr(labels, "categories"):
+        if nominal := hasattr(labels, "categories"):
             labels = labels.astype(labels.categories.dtype)
+        if zone := getattr(getattr(labels.dtype, "pyarrow_dtype", None), "tz", None):
+            labels = labels.astype(f"datetime64[{labels.dtype.pyarrow_dtype.unit}, {zone}]")
     elif keys.dtype.kind in "iu" and len(keys) and (quick := _factorize_integers(keys)):
         return Column(*quick)
     elif keys.dtype == object:
@@ -112,26 +162,62 @@ def factorize(keys: Any, name: str) -> Column:
         for position, label in enumerate(labels):
             if _is_missing(label):
                 raise _missing_key(name, int((codes == position).argmax()), label)
-    labels = _typed(labels, name)
-    order = np.argsort(labels, kind="stable")
-    return Column(labels[order], order.argsort().astype(np.min_scalar_type(len(order)))[codes])
+    typed = _typed(labels, name)
+    places = places_of_objects(labels) if family(typed) == "text" else None
+    order = np.argsort(typed, kind="stable")
+    return Column(
+        typed[order],
+        order.argsort().astype(np.min_scalar_type(len(order)))[codes],
+        nominal=nominal,
+        places=None if places is None else places[order],
+        zone=_zone(labels, name),
+    )
 
 
-def _family(labels: Array) -> str:
+def family(labels: Array) -> str:
     kind = labels.dtype.kind
     return "numbers" if kind in "biuf" else {"M": "dates", "m": "durations"}.get(kind, "text")
 
 
+def _search(known: Array, labels: Array) -> tuple[Array, Array]:
+    """The first position in `known` of each label, and the number of times that it is there."""
+    order = np.argsort(known, kind="stable")
+    first, last = (np.searchsorted(known[order], labels, side) for side in ("left", "right"))  # type: ignore[call-overload]
+    return order[first.clip(max=len(known) - 1)], last - first
+
+
 def positions_in(known: Array, labels: Array, name: str) -> Array:
     """Where each label is among the `known` ones; -1 if it is not."""
-    if len(labels) and _family(labels) != _family(known):
+    if not len(labels):
+        return np.empty(0, int)
+    if family(labels) != family(known):
         raise ValueError(
-            f"Column {name} of X holds {_family(labels)}, such as {labels[0].item()!r}, but held "
-            f"{_family(known)} in fit. Convert it to the same type."
+            f"Column {name} of X holds {family(labels)}, such as {labels[0].item()!r}, but held "
+            f"{family(known)} in fit. Convert it to the same type."
         )
-    order = np.argsort(known, kind="stable")
-    nearest = order[np.searchsorted(known, labels, sorter=order).clip(max=len(known) - 1)]
-    return np.where(known[nearest] == labels, nearest, -1)
+    given, possible = labels, np.ones(len(labels), bool)
+    floats = [a.dtype for a in (known, labels) if a.dtype.kind == "f"]
+    if floats:
+        # A number that has been through the shorter type matches only when rounded to it.
+        shorter = min(floats, key=lambda dtype: dtype.itemsize)
+        with np.errstate(over="ignore"):
+            known, labels = known.astype(shorter), labels.astype(shorter)
+    elif {known.dtype.kind, labels.dtype.kind} == {"i", "u"}:
+        # NumPy would search these as floats, in which large integers coincide.
+        labels = labels.astype(known.dtype)
+        possible = (labels.astype(given.dtype) == given) & ((labels < 0) == (given < 0))
+    positions, counts = _search(known, labels)
+    if (counts > 1).any():
+        raise ValueError(
+            f"Column {name} of X holds {given[counts.argmax()]} as {given.dtype}, which cannot "
+            "tell apart the labels of fit. Keep the column in the type that it had then."
+        )
+    return np.where(possible & (counts > 0), positions, -1)
+
+
+def interpolates(known: Array) -> bool:
+    """Whether a new label has a place between these."""
+    return family(known) != "text" and bool((known[1:] > known[:-1]).all())
 
 
 def rows_for(labels: Array, known: Array, factor: Array, smooth: bool, name: str) -> Array:
@@ -141,7 +227,7 @@ def rows_for(labels: Array, known: Array, factor: Array, smooth: bool, name: str
     """
     positions = positions_in(known, labels, name)
     rows, unknown = factor[positions], positions < 0
-    if smooth and _family(known) != "text" and (known[1:] > known[:-1]).all():
+    if smooth and interpolates(known):
         common = np.concatenate([known, labels[unknown]]).astype(float)
         place = np.interp(common[len(known) :], common[: len(known)], np.arange(len(known)))
         below, above = np.floor(place).astype(int), np.ceil(place).astype(int)
@@ -149,11 +235,3 @@ def rows_for(labels: Array, known: Array, factor: Array, smooth: bool, name: str
     else:
         rows[unknown] = factor.mean(axis=0)
     return rows
-
-
-def merge_labels(columns: Sequence[Column], keep_unused: bool) -> Array:
-    """The labels of a mode, from each partition's column, where `codes` lists those in use."""
-    if columns[0].ordered and all(np.array_equal(c.labels, columns[0].labels) for c in columns):
-        used = np.unique(np.concatenate([column.codes for column in columns]))
-        return columns[0].labels if keep_unused else columns[0].labels[used]
-    return np.unique(np.concatenate([c.labels[c.codes] for c in columns if len(c.codes)]))

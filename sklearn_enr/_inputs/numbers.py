@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import NUMPY, backend_of
+from .._backend import NUMPY, backend_of, move
 from .._typing import Array, Tensor
 
 
@@ -102,25 +102,38 @@ def _host_floats(X: Any, name: str) -> Array:
     return array.astype(array.dtype.newbyteorder("=") if kind == "f" else float, copy=False)
 
 
+def check_strided(X: Any, name: str) -> None:
+    """Refuse the sparse arrays of Torch and CuPy."""
+    in_torch = is_instance(X, "torch", "Tensor") and X.layout != sys.modules["torch"].strided
+    if in_torch or is_instance(X, "cupyx.scipy.sparse", "spmatrix"):
+        raise ValueError(
+            f"{name} is a sparse {'Torch tensor' if in_torch else 'CuPy matrix'}. Give its indices "
+            "and values to ENRRegressor, or convert it to a SciPy sparse array."
+        )
+
+
 def to_floats(X: Any, missing_values: Any = None, name: str = "X") -> Tensor:
     """`X` on its own backend, in its own floating-point type if it has one. It may be a view."""
+    check_strided(X, name)
     backend = backend_of(X)
     if backend == NUMPY:
         values = _host_floats(X, name)
-    elif getattr(X, "is_sparse", False):
-        raise ValueError(f"{name} is a sparse Torch tensor. Give its entries to ENRRegressor.")
     elif backend.dtype(X).kind == "c":
         raise _complex_error(name, X.dtype)
+    elif backend.dtype(X).kind == "f":
+        values = backend.cast_like(X, X)
     else:
-        values = backend.cast_like(X, X) if backend.dtype(X).kind == "f" else backend.cast(X, float)
+        values = backend.cast(X, np.float64 if backend.has_float64 else np.float32)
     xp = backend.xp
     if isinstance(missing_values, Real) and not math.isnan(missing_values):
         with np.errstate(over="ignore"):
             values = xp.where(values == float(missing_values), math.nan, values)
-    if bool((infinite := xp.isinf(values)).any()):
+    visible = move(values, backend.or_host)
+    xp = backend.or_host.xp
+    if bool((infinite := xp.isinf(visible)).any()):
         place = tuple(int(axis[0]) for axis in xp.where(xp.atleast_1d(infinite)))
         raise ValueError(
-            f"{name} holds infinity: {float(xp.atleast_1d(values)[place])} at {place}. "
+            f"{name} holds infinity: {float(xp.atleast_1d(visible)[place])} at {place}. "
             "Replace it with NaN to mark a gap."
         )
     return values

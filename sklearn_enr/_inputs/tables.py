@@ -1,30 +1,32 @@
 """A long table of keys and values, in memory or in Dask partitions."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from sklearn.metrics import r2_score
 from sklearn.utils.validation import column_or_1d
 
-from .._backend import NUMPY, Backend, backend_of, move
+from .._backend import NUMPY, Backend, backend_of, host_dtype, move
 from .._observations import Observations, Partitioned, observe_entries
 from .._typing import Array, Tensor
-from .keys import Column, factorize, merge_labels, positions_in
-from .numbers import for_arithmetic, is_instance, to_floats
-
-
-def is_lazy(X: Any) -> bool:
-    return is_instance(X, "dask.array", "Array") or is_instance(
-        X, "dask.dataframe", "DataFrame", "Series"
-    )
+from .frames import columns_of, foreign_frame, has_columns
+from .keys import Column, factorize, positions_in
+from .modes import Mode, merge_columns
+from .numbers import check_strided, for_arithmetic, is_instance, to_floats
+from .partitions import is_lazy, map_aligned, map_partitions
 
 
 def as_table(X: Any) -> Any:
     """`X` as a DataFrame, a Dask collection or a NumPy array of keys with two axes."""
     if scipy.sparse.issparse(X) or is_instance(X, "sparse", "SparseArray"):
         raise ValueError("Keys cannot be sparse. For a sparse tensor, fit on to_entries(X).")
+    check_strided(X, "X")
+    if foreign_frame(X) is not None:
+        return X
     if isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X):
         X = np.where(np.ma.getmaskarray(X), np.array(None), X.data)
     elif isinstance(X, list | tuple):
@@ -42,12 +44,14 @@ def as_table(X: Any) -> Any:
 
 
 def column_names(X: Any) -> list[str]:
-    return [repr(name) for name in getattr(X, "columns", range(X.shape[1]))]
+    return [repr(name) for name in columns_of(X) or range(X.shape[1])]
 
 
 def read_keys(X: Any) -> list[Column]:
     """Each column of a table in memory."""
-    columns = X.iloc if hasattr(X, "iloc") else X
+    if (frame := foreign_frame(X)) is not None:
+        return [factorize(frame.get_column(name), repr(name)) for name in frame.columns]
+    columns = X.iloc if has_columns(X) else as_table(X)
     return [factorize(columns[:, j], name) for j, name in enumerate(column_names(X))]
 
 
@@ -86,12 +90,7 @@ class Part:
             self.weights = None if self.weights is None else self.weights[keep]
 
     def labels_in_use(self) -> list[Column]:
-        def used(column: Column) -> Column:
-            present = np.zeros(len(column.labels), bool)
-            present[column.codes] = True
-            return column._replace(codes=np.flatnonzero(present))
-
-        return [used(column) for column in self.columns]
+        return [column.in_use() for column in self.columns]
 
     def observe(self, categories: Sequence[Array], backend: Backend = NUMPY) -> Observations:
         columns = []
@@ -104,30 +103,15 @@ class Part:
         return observe_entries(backend, tuple(map(len, categories)), columns, values, weights)
 
 
-def _partitions(X: Any) -> tuple[list[Any], tuple[int, ...]]:
-    """A Dask table's partitions, and their lengths."""
-    import dask
-
-    if hasattr(X, "chunks"):
-        X = X.copy().compute_chunk_sizes() if np.isnan(X.shape).any() else X
-        return list(X.rechunk({1: -1}).to_delayed().flat), X.chunks[0]
-    parts = X.to_delayed()
-    return parts, dask.compute(*map(dask.delayed(len), parts))
-
-
-def _aligned(vector: Any, name: str, lengths: tuple[int, ...]) -> list[Any]:
-    """`vector` in pieces of these lengths."""
-    import dask.array as da
-
-    if vector is None or np.isscalar(vector):
-        return [vector] * len(lengths)
-    if hasattr(vector, "to_dask_array"):
-        vector = vector.astype(float).to_dask_array(lengths=True)
-    vector = vector if is_lazy(vector) else da.from_array(to_floats(vector, name=name))
-    vector = vector.copy().compute_chunk_sizes() if np.isnan(vector.shape).any() else vector
-    if vector.shape != (sum(lengths),):
-        raise ValueError(f"X has {sum(lengths)} rows, but {name} has shape {vector.shape}.")
-    return list(vector.rechunk((lengths,)).to_delayed())
+def _on_partitions(
+    function: Callable[..., Any], missing_values: Any, X: Any, y: Any, sample_weight: Any
+) -> list[Any]:
+    """Delayed calls of `function(missing_values, X, y, sample_weight)` on runs of rows."""
+    if not is_lazy(y):
+        y = np.atleast_1d(move(to_floats(y, missing_values, "y"), NUMPY))
+    if not (sample_weight is None or np.isscalar(sample_weight) or is_lazy(sample_weight)):
+        sample_weight = move(to_floats(sample_weight, name="sample_weight"), NUMPY)
+    return map_aligned(partial(function, missing_values), X, y=y, sample_weight=sample_weight)
 
 
 def observe_table(
@@ -137,20 +121,14 @@ def observe_table(
     missing_values: Any,
     smooth: Sequence[bool],
     backend: Backend,
-) -> tuple[Observations, list[Array], np.dtype]:
-    """The entries of `as_table(X)`, each mode's labels, and the type of predictions."""
+) -> tuple[Observations, list[Mode], str]:
+    """The entries of `as_table(X)`, its modes, and the name of the type of predictions."""
     if is_lazy(X):
         import dask
 
-        tables, lengths = _partitions(X)
-        rows = zip(
-            tables,
-            _aligned(y, "y", lengths),
-            _aligned(sample_weight, "sample_weight", lengths),
-            strict=True,
-        )
-        parts = dask.persist(*(dask.delayed(partial(Part, missing_values))(*row) for row in rows))
-        in_use = dask.compute(*(part.labels_in_use() for part in parts))
+        tasks = _on_partitions(Part, missing_values, X, y, sample_weight)
+        parts = dask.persist(*tasks, optimize_graph=False)
+        in_use = dask.compute(*(part.labels_in_use() for part in parts), optimize_graph=False)
     else:
         whole = Part(missing_values, X, y, sample_weight)
         in_use = [whole.labels_in_use()]
@@ -159,35 +137,55 @@ def observe_table(
             "Nothing is observed: there are 0 samples whose y is not missing and whose "
             "sample_weight is above zero. Give at least one."
         )
-    categories = [
-        merge_labels(*pair) for pair in zip(zip(*in_use, strict=True), smooth, strict=True)
-    ]
+    modes = list(map(merge_columns, zip(*in_use, strict=True), smooth, column_names(X)))
+    categories = [mode.labels for mode in modes]
     if not is_lazy(X):
-        return (
-            whole.observe(categories, backend),
-            categories,
-            backend_of(whole.values).dtype(whole.values),
-        )
+        dtype_name = backend_of(whole.values).dtype_name(whole.values)
+        return whole.observe(categories, backend), modes, dtype_name
     observe = dask.delayed(partial(Part.observe, categories=categories))
-    dtype = np.dtype(float)
-    return (
-        Partitioned([observe(part) for part in parts], tuple(map(len, categories)), dtype),
-        categories,
-        dtype,
-    )
+    shape = tuple(map(len, categories))
+    return Partitioned(list(map(observe, parts)), shape, np.dtype(float)), modes, "float64"
 
 
-def map_rows(function: Callable[[Any], Array], X: Any, table: Any, dtype: np.dtype) -> Tensor:
+def map_rows(function: Callable[[Any], Array], X: Any, table: Any, dtype_name: str) -> Tensor:
     """One number for each row of `table = as_table(X)`: lazily for Dask, else on `X`'s backend."""
     if not is_lazy(table):
-        return backend_of(X).send(function(table).astype(dtype, copy=False))
-    array = table.rechunk({1: -1}) if hasattr(table, "chunks") else None
-    meta = np.empty(0, dtype)
-    typed = partial(_typed_result, function, dtype)
-    if array is not None:
-        return array.map_blocks(typed, drop_axis=1, meta=meta)
-    return table.map_partitions(typed, meta=meta)
+        return backend_of(X).deliver(function(table), dtype_name)
+    typed = partial(_typed_result, function, dtype_name)
+    result, repeatable = map_partitions(typed, table, host_dtype(dtype_name))
+    if not repeatable:
+        warnings.warn(
+            "X comes from a Dask shuffle, so its rows are in another order each time that it is "
+            "computed. Call persist() on it first, to match these results with its rows.",
+            stacklevel=3,
+        )
+    return result
 
 
-def _typed_result(function: Callable[[Any], Array], dtype: np.dtype, table: Any) -> Array:
-    return function(table).astype(dtype, copy=False)
+def _typed_result(function: Callable[[Any], Array], dtype_name: str, table: Any) -> Array:
+    return NUMPY.deliver(function(table), dtype_name)
+
+
+def _scored_rows(
+    function: Callable[[Any], Array], missing_values: Any, X: Any, y: Any, sample_weight: Any
+) -> Array:
+    values = move(_vector(y, "y", len(X), missing_values), NUMPY)
+    weights = 1.0 if sample_weight is None else sample_weight
+    weights = np.full(len(X), weights) if np.isscalar(weights) else weights
+    weights = move(_vector(weights, "sample_weight", len(X)), NUMPY)
+    return np.stack([values, function(X), weights])[:, ~np.isnan(values)]
+
+
+def score_rows(
+    function: Callable[[Any], Array], table: Any, y: Any, sample_weight: Any, missing_values: Any
+) -> float:
+    """R^2 of `function(table)`, over the rows whose `y` is not missing."""
+    scored = partial(_scored_rows, function)
+    if is_lazy(table):
+        import dask
+
+        tasks = _on_partitions(scored, missing_values, table, y, sample_weight)
+        rows = np.hstack([np.empty((3, 0)), *dask.compute(*tasks, optimize_graph=False)])
+    else:
+        rows = scored(missing_values, table, y, sample_weight)
+    return float(r2_score(rows[0], rows[1], sample_weight=rows[2]))

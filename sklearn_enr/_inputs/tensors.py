@@ -13,8 +13,12 @@ from .._backend import NUMPY, Backend, backend_of, move
 from .._observations import Observations, Partitioned, observe_entries, observe_tensor
 from .._threads import chunks
 from .._typing import Array, Tensor
-from .containers import Container, container_of
+from .containers import Container, Fetched, FrameContainer, MaskedContainer, check_same_order
+from .frames import check_numeric, foreign_frame
 from .numbers import check_fits_in_memory, for_arithmetic, is_instance, to_floats
+from .order import Order
+from .partitions import with_checked_chunks
+from .xarrays import DataArrayContainer, DatasetContainer
 
 _BATCH_CELLS = 2**19
 
@@ -25,7 +29,9 @@ def tensor_shape(given: Sequence[int], sample_shape: Sequence[int] | None) -> tu
     if len(given) < 2:
         raise ValueError(
             f"X needs at least 2 axes, with samples on the first; got shape {given}. "
-            "Reshape your data, with X.reshape(1, -1) if it is one sample."
+            "Reshape your data: for one series, use X.reshape(-1, 1) or series.to_frame(), so that "
+            "time runs down axis 0, or fold it by its period, as X.reshape(-1, 24) does hours into "
+            "days. For one sample of a fitted model, use X.reshape(1, -1)."
         )
     if 0 in given:
         axis = given.index(0)
@@ -54,6 +60,43 @@ class TensorInput(ABC):
     ) -> None:
         self.container, self.given_shape = container, tuple(given_shape)
         self.shape = tensor_shape(given_shape, sample_shape)
+
+    @property
+    def origin(self) -> tuple[Backend, str]:
+        """The backend and the type that results are to have."""
+        return self.owner, self.dtype.name
+
+    def mode_orders(self) -> list[Order]:
+        """What each mode's labels say about its order."""
+        return self.container.mode_orders(len(self.shape))
+
+    def on_host(self) -> "TensorInput":
+        """This input in host memory. Its container takes results back to where it came from."""
+        return self
+
+    def check_arrangement(
+        self, names: Sequence[str | None], labels: Sequence[Array | None], columns: Array | None
+    ) -> None:
+        """Refuse dimensions, labels or columns that are arranged otherwise than those of a fit."""
+        order, variables = len(self.shape), self.container.variables
+        if (
+            variables
+            and labels[-1] is not None
+            and variables != (fitted := list(map(str, labels[-1])))
+        ):
+            raise ValueError(f"X has variables {variables}. Select them as in fit: X[{fitted}].")
+        given = self.container.names(order)
+        if given != names and None not in given and set(given) == set(names):
+            last = -1 if variables else None
+            raise ValueError(
+                f"X has dimensions {given[:last]}. Transpose it to {names[:last]}, as in fit."
+            )
+        check_same_order(self.container.column_labels(), columns, "its columns")
+        for mode, (own, known) in enumerate(
+            zip(self.container.labels(order), labels, strict=False)
+        ):
+            if mode:
+                check_same_order(own, known, f"the labels of mode {mode}")
 
     @abstractmethod
     def observe(self, backend: Backend) -> Observations: ...
@@ -88,6 +131,18 @@ class DenseInput(TensorInput):
         self.owner, self.values = backend_of(values), values.reshape(self.shape)
         self.dtype = self.owner.dtype(values)
 
+    @property
+    def origin(self) -> tuple[Backend, str]:
+        if isinstance(self.container, Fetched):
+            return self.container.home, self.container.dtype_name
+        return self.owner, self.owner.dtype_name(self.values)
+
+    def on_host(self) -> "DenseInput":
+        if self.owner == NUMPY:
+            return self
+        values = self.owner.fetch(self.values).reshape(self.given_shape)
+        return DenseInput(Fetched(self.container.original, *self.origin), values, self.shape[1:])
+
     def observe(self, backend: Backend) -> Observations:
         return observe_tensor(backend, move(for_arithmetic(self.values), backend))
 
@@ -102,11 +157,7 @@ class DenseInput(TensorInput):
 
     def like_input(self, result: Tensor) -> Tensor:
         """`result` with the input's backend and type."""
-        result = move(result, self.owner)
-        if self.dtype.itemsize < 8:
-            largest = float(self.owner.xp.finfo(self.values.dtype).max)
-            result = result.clip(-largest, largest)
-        return self.owner.cast_like(result, self.values)
+        return self.owner.deliver(result, self.owner.dtype_name(self.values))
 
     def _batches(self, together: bool) -> Iterator[slice]:
         # Batches bound the working memory. Each repeats a set-up that grows with the other modes.
@@ -174,17 +225,40 @@ class SparseInput(TensorInput):
         trailing_shape: Sequence[int],
         together: bool,
     ) -> Tensor:
+        dense = DenseInput(self.container, self.densified())
+        return dense.map_samples(function, trailing_shape, together)
+
+    def densified(self) -> Array:
         self.check_dense_result()
         values = np.full(self.shape, np.nan, self.dtype)
         values[tuple(self.columns)] = self.values
-        return DenseInput(self.container, values).map_samples(function, trailing_shape, together)
+        return values
+
+
+def _is_sparse(X: Any) -> bool:
+    return scipy.sparse.issparse(X) or is_instance(X, "sparse", "SparseArray")
+
+
+def _dense_chunk(chunk: Any) -> Any:
+    return SparseInput(Container(chunk), None, None).densified() if _is_sparse(chunk) else chunk
+
+
+def _densified(array: Any) -> Any:
+    """Sparse chunks with NaN in their gaps, which Dask would fill with zeros as it joins them."""
+    meta = _dense_meta(array._meta)
+    return array.map_blocks(_dense_chunk, meta=meta, dtype=meta.dtype)
+
+
+def _dense_meta(meta: Any) -> Any:
+    return to_floats(np.empty((0,) * meta.ndim, meta.dtype)) if _is_sparse(meta) else meta
 
 
 def _observe_chunk(
-    shape: tuple[int, ...], corner: Sequence[int], missing_values: Any, chunk: Any
+    shape: tuple[int, ...], corner: Sequence[int], missing_values: Any, dtype: np.dtype, chunk: Any
 ) -> Observations:
     indices, values = read_tensor(chunk, missing_values).entries()
-    return observe_entries(NUMPY, shape, (indices + corner).T, for_arithmetic(values))
+    values = for_arithmetic(values.astype(dtype, copy=False))
+    return observe_entries(NUMPY, shape, (indices + corner).T, values)
 
 
 def _map_chunk(
@@ -203,18 +277,20 @@ class LazyInput(TensorInput):
         if np.isnan(array.shape).any():
             array = array.copy().compute_chunk_sizes()
         super().__init__(container, array.shape, sample_shape)
+        array = with_checked_chunks(array)
         if self.shape != self.given_shape:
-            array = array.rechunk({1: -1}).reshape(self.shape)
+            array = _densified(array).rechunk({1: -1}).reshape(self.shape)
         self.dtype = to_floats(np.empty(0, array.dtype)).dtype
         self.array = array.rechunk(tuple(tuple(filter(None, sizes)) for sizes in array.chunks))
         self.missing_values = missing_values
 
     def _whole_samples(self, together: bool) -> Any:
+        array = _densified(self.array)
         if together:
-            return self.array.rechunk(-1)
-        if max(self.array.numblocks[1:]) == 1:
-            return self.array
-        return self.array.rechunk(("auto", *[-1] * (self.array.ndim - 1)))
+            return array.rechunk(-1)
+        if max(array.numblocks[1:]) == 1:
+            return array
+        return array.rechunk(("auto", *[-1] * (array.ndim - 1)))
 
     def observe(self, backend: Backend) -> Observations:
         import dask
@@ -223,7 +299,7 @@ class LazyInput(TensorInput):
         parts = []
         for place, chunk in np.ndenumerate(self.array.to_delayed()):
             corner = [start[k] for start, k in zip(starts, place, strict=True)]
-            task = partial(_observe_chunk, self.shape, corner, self.missing_values)
+            task = partial(_observe_chunk, self.shape, corner, self.missing_values, self.dtype)
             parts.append(dask.delayed(task)(chunk))
         return Partitioned(parts, self.shape, self.dtype)
 
@@ -257,15 +333,32 @@ class LazyInput(TensorInput):
         )
 
 
+def _container_of(X: Any, missing_values: Any) -> Container:
+    if is_instance(X, "dask.dataframe", "DataFrame"):
+        raise ValueError(
+            "X is a Dask DataFrame. Give a long table to ENRRegressor, or call "
+            "X.to_dask_array(lengths=True) on a matrix."
+        )
+    if is_instance(X, "xarray", "Dataset"):
+        return DatasetContainer(X, missing_values)
+    if is_instance(X, "xarray", "DataArray"):
+        return DataArrayContainer(X)
+    if is_instance(X, "pandas", "DataFrame"):
+        return FrameContainer(X)
+    if (frame := foreign_frame(X)) is not None:
+        check_numeric(frame)
+    return MaskedContainer(X) if isinstance(X, np.ma.MaskedArray) else Container(X)
+
+
 def read_tensor(
     X: Any, missing_values: Any, sample_shape: Sequence[int] | None = None
 ) -> TensorInput:
     """Check `X`, without changing it."""
-    container = container_of(X)
+    container = _container_of(X, missing_values)
     contents = container.contents
     if is_instance(contents, "dask.array", "Array"):
         return LazyInput(container, missing_values, sample_shape)
-    if scipy.sparse.issparse(contents) or is_instance(contents, "sparse", "SparseArray"):
+    if _is_sparse(contents):
         return SparseInput(container, missing_values, sample_shape)
     return DenseInput(container, to_floats(contents, missing_values), sample_shape)
 

@@ -136,7 +136,7 @@ def test_xarray_keeps_its_labels_and_checks_them(small):
         (np.zeros((2, 3, 0)), "empty axis, axis 2"),
         ([1, 2, 3], "at least 2 axes"),
         (4.0, "at least 2 axes"),
-        (xr.Dataset(), "Pick one variable"),
+        (xr.Dataset(), "no variables"),
     ],
 )
 def test_bad_data(X, message):
