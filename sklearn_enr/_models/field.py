@@ -1,0 +1,112 @@
+"""A stationary Gaussian field: what the neighbours of a gap say about it.
+
+Related work adds such a local process to a factorization (Lei and Sun, 2024).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._typing import Array
+from .basis import Basis, from_samples, modes_with_basis, padded, to_samples
+from .conditional import NANOSECONDS_PER_STEP, first_guess, solve
+from .field_learning import STEPS_PER_ROUND, learn_field
+from .spectrum import Spectrum
+
+# Further rounds change the errors on real data by about a hundredth.
+ROUNDS = 5
+# A fill stops when a step gains less than this share of the energy, or after so many steps.
+_TOLERANCE, _MOST_STEPS = 1e-4, 100
+# About what a fill takes on real data.
+_USUAL_STEPS = 30
+
+
+def _count_observed(values: Array) -> int:
+    return values.size - int(np.count_nonzero(np.isnan(values)))
+
+
+def has_basis(values: Array, ordered: Sequence[bool]) -> bool:
+    """Whether a field has anything to go on: observations, and a mode to correlate them along."""
+    n_observed = _count_observed(values)
+    return n_observed > 0 and bool(modes_with_basis(values.shape, ordered, n_observed))
+
+
+def field_seconds(n_cells: int, rounds: int = ROUNDS) -> float:
+    """Roughly the time on one core to learn a field and fill once. Gaps cost like any cell."""
+    return 1e-9 * NANOSECONDS_PER_STEP * n_cells * (2 * rounds * STEPS_PER_ROUND + _USUAL_STEPS)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A zero-mean Gaussian field, for values that are centred and standardized."""
+
+    modes: list[int]
+    """The modes with a basis: first those with eigenvectors, then those with cosines."""
+    eigenvectors: list[Array]
+    table: Array
+    table_edges: list[Array]
+    profiles: list[Array]
+    profile_edges: list[Array]
+
+    @classmethod
+    def learn(
+        cls,
+        values: Array,
+        ordered: Sequence[bool],
+        rng: np.random.Generator,
+        rounds: int = ROUNDS,
+        start: "Field | None" = None,
+    ) -> "Field":
+        """Learn from `values`, which has NaN in its gaps, given which modes are `ordered`.
+
+        One round gives a rough field, from which a later call can go on as its `start`.
+        """
+        if not has_basis(values, ordered):
+            raise ValueError(
+                "A Gaussian field needs observed entries, and a mode that is ordered or short "
+                "enough to learn its covariance. Ask has_basis first."
+            )
+        if start is None:
+            modes = modes_with_basis(values.shape, ordered, _count_observed(values))
+            n_unordered, state = sum(not ordered[mode] for mode in modes), None
+        else:
+            start._check_shape(values.shape)
+            modes, n_unordered = start.modes, len(start.eigenvectors)
+            state = start.eigenvectors, start._spectrum
+        samples = to_samples(values, modes)
+        eigenvectors, spectrum = learn_field(samples, n_unordered, rng, rounds, state)
+        return cls(modes, eigenvectors, *spectrum)
+
+    @property
+    def _spectrum(self) -> Spectrum:
+        return Spectrum(self.table, self.table_edges, self.profiles, self.profile_edges)
+
+    def _check_shape(self, shape: Sequence[int]) -> None:
+        for mode, vectors in zip(self.modes, self.eigenvectors, strict=False):
+            if shape[mode] != len(vectors):
+                raise ValueError(
+                    f"Mode {mode} has length {shape[mode]}, but the field was learned on "
+                    f"length {len(vectors)}. Give it the same variables."
+                )
+
+    def fill(self, values: Array, ordered_samples: bool = True) -> Array:
+        """A copy of `values` with each NaN replaced by its conditional mean.
+
+        Mode 0 and the ordered modes may have any length. If mode 0 is unordered, or
+        `ordered_samples` is false, each slice of it is filled independently of the others.
+        """
+        self._check_shape(values.shape)
+        missing = np.isnan(values)
+        # A row alone is a series of length 1, whose variance is the mean of the spectrum.
+        modes = [mode for mode in self.modes if mode or ordered_samples]
+        if not modes or not missing.any():
+            return np.where(missing, 0, values)
+        n_unordered = len(self.eigenvectors)
+        samples = padded(to_samples(values, modes), n_unordered)
+        shape, lengths = samples.shape[1:], dict(zip(modes, samples.shape[1:], strict=True))
+        variances = self._spectrum.variances([lengths.get(mode, 1) for mode in self.modes])
+        gaps, samples = np.isnan(samples), first_guess(samples, n_unordered)
+        basis = Basis.of(self.eigenvectors, shape)
+        solve([samples], gaps, basis, variances.reshape(shape), _MOST_STEPS, _TOLERANCE)
+        return np.where(missing, from_samples(samples, modes, values.shape), values)
