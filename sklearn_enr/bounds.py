@@ -1,6 +1,6 @@
-"""The paper's error bounds, for tensors whose modes all have one length.
+"""The error bounds of Fan et al. (2023), for tensors whose modes all have one length.
 
-The bounds on completion hold up to constants that the paper leaves unknown, which are 1 here. So
+The bounds on completion hold up to constants that they leave unknown, which are 1 here. So
 they show how the error moves with p, the rank or the number of entries, and are no guarantee on a
 particular fit.
 """
@@ -194,7 +194,7 @@ def robust_pca(
     """A bound on the squared error of the low-rank part plus that of the outliers.
 
     It is for the best fit with orthogonal factors whose two penalties are at most the truth's,
-    which the estimators only approximate. Its constant is the paper's, and is not tight.
+    which the estimators only approximate. Its constant is that of Fan et al., and is not tight.
 
     Parameters
     ----------

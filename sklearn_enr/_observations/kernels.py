@@ -3,25 +3,45 @@
 Entries come in segments: segment s holds entries `bounds[s]:bounds[s + 1]`, which all lie in row
 `owners[s]` of the mode being updated. For entry t, z_t is the elementwise product of the other
 modes' rows, so the model there is <rows[owner], z_t>. `gathered.py` is the plain reference.
+Inner loops test at their end, which stops the compiler from unrolling a loop of a few turns.
 """
 
 import numpy as np
 
 from .._threads import compiled
 from .._typing import Array, Factors
-from .simd import LANES, broadcast, lane_sum, load, locate, multiply_add, row_product, spread, store
+from .simd import (
+    LANES,
+    broadcast,
+    lane_sum,
+    load,
+    load_first,
+    locate,
+    read,
+    row_product,
+    spread,
+    store,
+    store_sums,
+    write,
+)
 
-_BATCH = 32
+# A batch of entries takes this many numbers, so that it stays in the core's first cache.
+_BATCH_CELLS = 2048
+
+
+@compiled
+def aligned_zeros(size: int, dtype: np.dtype) -> Array:
+    """Zeros that begin a cache line, so that no vector straddles two."""
+    buffer = np.zeros(size + LANES, dtype)
+    shift = (64 - np.int64(buffer.ctypes.data) % 64) // buffer.itemsize
+    return buffer[shift : shift + size]
 
 
 def stack_padded(factors: Factors) -> tuple[Array, tuple[int, ...]]:
     """The factors in one table whose rows are whole, aligned vectors, and where each starts."""
-    rank, dtype = factors[0].shape[1], factors[0].dtype
+    rank, height = factors[0].shape[1], sum(map(len, factors))
     width = max(1, -(-rank // LANES)) * LANES
-    size = sum(map(len, factors)) * width
-    buffer = np.zeros(size + LANES, dtype)
-    shift = -buffer.ctypes.data % 64 // dtype.itemsize
-    table = buffer[shift : shift + size].reshape(sum(map(len, factors)), width)
+    table = aligned_zeros(height * width, factors[0].dtype).reshape(height, width)
     starts, start = [], 0
     for factor in factors:
         table[start : start + len(factor), :rank] = factor
@@ -47,55 +67,64 @@ def accumulate(
 
     Empty `weights` stand for ones. With empty `values`, e_t is the model itself, which makes `out`
     the product of each row with its normal matrix. Entries go in batches: one loop gathers their
-    z_t into a buffer that stays in cache, and the next sums them in registers.
+    z_t into a buffer that stays in cache, and the next sums them in registers. Both take four
+    entries at a time, which hides the latency of each addition.
     """
-    rank, width = rows.shape[1], table.shape[1]
-    row, total = np.zeros(width, table.dtype), np.zeros(width, table.dtype)
-    designs, pulls = np.zeros(_BATCH * width + 16, table.dtype), np.zeros(_BATCH + 3, table.dtype)
-    designs = designs[(64 - np.int64(designs.ctypes.data) % 64) // designs.itemsize :]
+    width, zero = table.shape[1], broadcast(table, 0)
+    batch = min(64, max(8, _BATCH_CELLS // width // 4 * 4))
+    row = aligned_zeros((batch + 2) * width + batch + LANES, table.dtype)
+    total, designs, pulls = row[width:], row[2 * width :], row[(batch + 2) * width :]
     for s in range(len(owners)):
-        for k in range(rank):
-            row[k], total[k] = rows[owners[s], k], 0
-        square = 0.0
-        for first in range(bounds[s], bounds[s + 1], _BATCH):
-            count = min(_BATCH, bounds[s + 1] - first)
-            for i in range(count):
-                offsets = locate(keys, first + i, starts, width)
-                model, k = broadcast(table, 0), 0
+        for k in range(0, width, LANES):
+            store(row, k, read(rows, owners[s], k))
+            store(total, k, zero)
+        square, last = zero, bounds[s + 1] - 1
+        for first in range(bounds[s], last + 1, batch):
+            count = min(batch, last + 1 - first)
+            for i in range(0, count, 4):
+                # Past the segment's end its last entry is repeated, and then given no pull.
+                at_a = locate(keys, first + i, starts, width)
+                at_b = locate(keys, min(first + i + 1, last), starts, width)
+                at_c = locate(keys, min(first + i + 2, last), starts, width)
+                at_d = locate(keys, min(first + i + 3, last), starts, width)
+                a = b = c = d = zero
+                k = 0
                 while True:
-                    design = row_product(table, offsets, k)
-                    store(designs, i * width + k, design)
-                    model = multiply_add(design, load(row, k), model)
+                    za, zb = row_product(table, at_a, k), row_product(table, at_b, k)
+                    zc, zd = row_product(table, at_c, k), row_product(table, at_d, k)
+                    x, at = load(row, k), k * batch + i * LANES
+                    a, b, c, d = a + za * x, b + zb * x, c + zc * x, d + zd * x
+                    store(designs, at, za)
+                    store(designs, at + LANES, zb)
+                    store(designs, at + 2 * LANES, zc)
+                    store(designs, at + 3 * LANES, zd)
                     k += LANES
                     if k >= width:
                         break
-                pulls[i] = lane_sum(model)
-            if len(values):
-                for i in range(count):
-                    t = np.uint64(first + i)
-                    error = values[t] - pulls[i]
-                    pulls[i] = error * weights[t] if len(weights) else error
-                    square += pulls[i] * error
-            elif len(weights):
-                for i in range(count):
-                    pulls[i] *= weights[np.uint64(first + i)]
-            pulls[count] = pulls[count + 1] = pulls[count + 2] = 0
+                store_sums(pulls, i, (a, b, c, d))
+            for i in range(0, count, LANES):
+                error = load_first(pulls, i, count - i)
+                if len(values):
+                    error = zero - error + load_first(values, first + i, count - i)
+                pull = error * load_first(weights, first + i, count - i) if len(weights) else error
+                square += pull * error
+                store(pulls, i, pull)
             for k in range(0, width, LANES):
-                # Four running sums hide the latency of each addition.
-                a = load(total, k)
-                b = c = d = broadcast(table, 0)
-                for group in range((count + 3) // 4):
-                    i, at = 4 * group, 4 * group * width + k
-                    a = multiply_add(load(designs, at), spread(pulls, i), a)
-                    b = multiply_add(load(designs, at + width), spread(pulls, i + 1), b)
-                    c = multiply_add(load(designs, at + 2 * width), spread(pulls, i + 2), c)
-                    d = multiply_add(load(designs, at + 3 * width), spread(pulls, i + 3), d)
-                one = broadcast(table, 1)
-                a, c = multiply_add(a, one, b), multiply_add(c, one, d)
-                store(total, k, multiply_add(a, one, c))
-        squares[s] = square
-        for k in range(rank):
-            out[s, k] = total[k]
+                a, b, c, d = load(total, k), zero, zero, zero
+                i = 0
+                while True:
+                    at = k * batch + i * LANES
+                    a += load(designs, at) * spread(pulls, i)
+                    b += load(designs, at + LANES) * spread(pulls, i + 1)
+                    c += load(designs, at + 2 * LANES) * spread(pulls, i + 2)
+                    d += load(designs, at + 3 * LANES) * spread(pulls, i + 3)
+                    i += 4
+                    if i >= count:
+                        break
+                store(total, k, (a + b) + (c + d))
+        squares[s] = lane_sum(square)
+        for k in range(0, width, LANES):
+            write(out, s, k, load(total, k))
 
 
 @compiled
@@ -109,16 +138,19 @@ def evaluate(
     out: Array,
 ) -> None:
     """out[t] = the model at entry t."""
-    rank, width = rows.shape[1], table.shape[1]
-    row = np.zeros(width, table.dtype)
+    width = table.shape[1]
+    row = aligned_zeros(width, table.dtype)
     for s in range(len(owners)):
-        for k in range(rank):
-            row[k] = rows[owners[s], k]
+        for k in range(0, width, LANES):
+            store(row, k, read(rows, owners[s], k))
         for t in range(bounds[s], bounds[s + 1]):
             offsets = locate(keys, t, starts, width)
-            total = broadcast(table, 0)
-            for k in range(0, width, LANES):
-                total = multiply_add(row_product(table, offsets, k), load(row, k), total)
+            total, k = broadcast(table, 0), 0
+            while True:
+                total += row_product(table, offsets, k) * load(row, k)
+                k += LANES
+                if k >= width:
+                    break
             out[t] = lane_sum(total)
 
 

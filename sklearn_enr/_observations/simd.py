@@ -2,15 +2,17 @@
 
 Numba vectorizes only long loops, and a loop over the rank is short. These intrinsics work on
 `LANES` numbers at once, and LLVM maps them to whatever registers the machine has. Offsets count
-elements from the start of a C-contiguous array and are not checked.
+elements from the start of a C-contiguous array and are not checked. Vectors take +, -, * and /,
+with another vector or with a number on the right, in the precision of the left.
 """
 
+import operator
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
 _FLAGS = ("reassoc", "contract", "nsz")
@@ -27,6 +29,35 @@ class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, LANES))
+
+
+def _cast(builder: Any, vector: Any, kind: Any) -> Any:
+    if vector.type == kind:
+        return vector
+    return (builder.fpext if kind.element == ir.DoubleType() else builder.fptrunc)(vector, kind)
+
+
+def _define_arithmetic(operation: Any, instruction: str) -> None:
+    @type_callable(operation)
+    def infer(context: Any) -> Any:
+        def typer(left: Any, right: Any) -> Any:
+            fits = isinstance(right, _Vector | types.Number)
+            return left if isinstance(left, _Vector) and fits else None
+
+        return typer
+
+    @lower_builtin(operation, _Vector, _Vector)
+    @lower_builtin(operation, _Vector, types.Number)
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (left, right), (vector, kind) = arguments, signature.args
+        if not isinstance(kind, _Vector):
+            right = _repeat(builder, context.cast(builder, right, kind, vector.dtype))
+        return getattr(builder, instruction)(left, _cast(builder, right, left.type), flags=_FLAGS)
+
+
+for _name in ("add", "sub", "mul", "truediv"):
+    for _prefix in ("", "i"):
+        _define_arithmetic(getattr(operator, _prefix + _name), "f" + _name[-3:])
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
@@ -49,6 +80,14 @@ def _repeat(builder: Any, number: Any) -> Any:
     return _shuffle(builder, builder.insert_element(empty, number, ir.IntType(32)(0)), [0] * LANES)
 
 
+def _halve(builder: Any, vector: Any, width: int) -> Any:
+    """Add the vector's halves until `width` lanes remain."""
+    while (count := vector.type.count) > width:
+        low = _shuffle(builder, vector, list(range(count // 2)))
+        vector = builder.fadd(low, _shuffle(builder, vector, list(range(count // 2, count))))
+    return vector
+
+
 @intrinsic
 def load(typing: Any, array: Any, offset: Any) -> Any:
     """The vector at `offset`."""
@@ -64,9 +103,66 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     """Write `vector` at `offset`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _pointer(context, builder, array, *arguments[:2]), align=4)
+        vector = _cast(builder, arguments[2], context.get_value_type(_Vector(array.dtype)))
+        builder.store(vector, _pointer(context, builder, array, *arguments[:2]), align=4)
 
     return types.void(array, types.intp, vector), emit
+
+
+def _masked(
+    context: Any, builder: Any, kind: Any, array: Any, offset: Any, count: Any, vector: Any = None
+) -> Any:
+    """Load the first `count` lanes, or store those of `vector`, touching no memory beyond."""
+    word, lanes = ir.IntType(32), context.get_value_type(_Vector(kind.dtype))
+    counts = _repeat(builder, builder.trunc(count, word))
+    mask = builder.icmp_signed("<", counts.type(list(range(LANES))), counts)
+    operands = [_pointer(context, builder, kind, array, offset), word(4), mask]
+    if vector is None:
+        action, result, operands = "load", lanes, [*operands, lanes(None)]
+    else:
+        action, result, operands = (
+            "store",
+            ir.VoidType(),
+            [_cast(builder, vector, lanes), *operands],
+        )
+    name = f"llvm.masked.{action}.v{LANES}f{kind.dtype.bitwidth}.p0"
+    signature = ir.FunctionType(result, [operand.type for operand in operands])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
+
+
+def _in_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    (matrix, row, column, *vector), kind = arguments, signature.args[0]
+    width = builder.extract_value(context.make_array(kind)(context, builder, matrix).shape, 1)
+    offset, count = builder.add(builder.mul(row, width), column), builder.sub(width, column)
+    return _masked(context, builder, kind, matrix, offset, count, *vector)
+
+
+@intrinsic
+def load_first(typing: Any, array: Any, offset: Any, count: Any) -> Any:
+    """Up to `count` numbers from `offset` on, and zeros in the other lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _masked(context, builder, array, *arguments)
+
+    return _Vector(array.dtype)(array, types.intp, types.intp), emit
+
+
+@intrinsic
+def read(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """`matrix[row, column : column + LANES]`, with zeros beyond the row's end."""
+    signature = _Vector(matrix.dtype)(matrix, types.intp, types.intp)
+    return (signature, _in_row) if matrix.layout == "C" else None
+
+
+@intrinsic
+def write(typing: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
+    """Set `matrix[row, column : column + LANES]`, as far as the row's end."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        _in_row(context, builder, signature, arguments)
+
+    signature = types.void(matrix, types.intp, types.intp, vector)
+    return (signature, emit) if matrix.layout == "C" else None
 
 
 @intrinsic
@@ -91,29 +187,34 @@ def spread(typing: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def multiply_add(typing: Any, left: Any, right: Any, addend: Any) -> Any:
-    """left * right + addend."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        product = builder.fmul(*arguments[:2], flags=_FLAGS)
-        return builder.fadd(product, arguments[2], flags=_FLAGS)
-
-    return left(left, right, addend), emit
-
-
-@intrinsic
 def lane_sum(typing: Any, vector: Any) -> Any:
     """The sum of the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value, width = arguments[0], LANES
-        while width > 1:
-            width //= 2
-            low = _shuffle(builder, value, list(range(width)))
-            value = builder.fadd(low, _shuffle(builder, value, list(range(width, 2 * width))))
-        return builder.extract_element(value, ir.IntType(32)(0))
+        return builder.extract_element(_halve(builder, arguments[0], 1), ir.IntType(32)(0))
 
     return vector.dtype(vector), emit
+
+
+@intrinsic
+def store_sums(typing: Any, array: Any, offset: Any, vectors: Any) -> Any:
+    """Write the `lane_sum` of each of four vectors from `offset` on, at half the cost."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def fold(left: Any, right: Any, step: int) -> Any:
+            # Neighbouring runs of `step` lanes are added, and the two vectors' sums interleaved.
+            picks = [k // (2 * step) * 2 * step + k % step + k // step % 2 * LANES for k in lanes]
+            masks = (
+                ir.VectorType(ir.IntType(32), LANES)([k + n for k in picks]) for n in (0, step)
+            )
+            return builder.fadd(*(builder.shuffle_vector(left, right, mask) for mask in masks))
+
+        lanes, (a, b, c, d) = range(LANES), cgutils.unpack_tuple(builder, arguments[2])
+        sums = _halve(builder, fold(fold(a, b, 1), fold(c, d, 1), 2), 4)
+        pointer = _pointer(context, builder, array, *arguments[:2])
+        builder.store(sums, builder.bitcast(pointer, sums.type.as_pointer()), align=4)
+
+    return types.void(array, types.intp, vectors), emit
 
 
 @intrinsic

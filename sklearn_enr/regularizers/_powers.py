@@ -1,4 +1,4 @@
-"""The paper's regularizers: a power of each vector's norm."""
+"""The regularizers of Fan et al. (2023): a power of each vector's norm."""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -79,7 +79,7 @@ class _GivenP(_Powers):
 
 
 class Symmetric(_GivenP):
-    """The same power, p times the order, in every mode (Theorem 1 of the paper).
+    """The same power, p times the order, in every mode (Theorem 1 of Fan et al., 2023).
 
     Parameters
     ----------
@@ -102,7 +102,7 @@ class Symmetric(_GivenP):
 
 
 class Asymmetric(_GivenP):
-    """One sharp mode, and convex powers in the rest (Theorem 2 of the paper).
+    """One sharp mode, and convex powers in the rest (Theorem 2 of Fan et al., 2023).
 
     Parameters
     ----------
@@ -151,7 +151,7 @@ class Asymmetric(_GivenP):
 
 
 class ModePowers(_Powers):
-    """Any power in each mode, which covers Table 1 of the paper.
+    """Any power in each mode, which covers Table 1 of Fan et al. (2023).
 
     Parameters
     ----------

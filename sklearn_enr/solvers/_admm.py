@@ -15,7 +15,7 @@ _INNER_STEPS = 3
 
 
 class ADMM(Solver):
-    """ADMM for robust PCA (Algorithms 4 and 5 of the paper).
+    """ADMM for robust PCA (Algorithms 4 and 5 of Fan et al., 2023).
 
     A mode whose penalty is not quadratic is split into a copy X that fits the data and a copy Y
     that takes the prox. So the symmetric regularizer splits every mode, form (b) of the
@@ -27,6 +27,12 @@ class ADMM(Solver):
     ----------
     mu : float, default=0.5
         The weight on ``X - Y``, relative to the loss's curvature in each column.
+
+    References
+    ----------
+    Fan, Ding, Yang, Zhang and Udell (2023). Euclidean-norm-induced Schatten-p quasi-norm
+    regularization for low-rank tensor completion and tensor robust principal component analysis.
+    *Transactions on Machine Learning Research*.
 
     Examples
     --------
@@ -44,12 +50,12 @@ class ADMM(Solver):
         refuse_structure(self, problem)
 
     def iterate(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
-        penalty, dtype = problem._penalty, factors[0].dtype
-        probes = [penalty.reweight(np.array([0.1, 1.0, 10.0]), j) for j in range(len(factors))]
+        dtype = factors[0].dtype
+        probes = [problem.reweight(np.array([0.1, 1.0, 10.0]), j) for j in range(len(factors))]
         quadratic = [np.allclose(probe, probe[0], atol=0) for probe in probes]
         # At a solution the multiplier Z is minus the penalty's gradient, so it starts there.
-        norms = penalty.norms(factors)
-        duals = [-f * penalty.reweight(norms[j], j).astype(dtype) for j, f in enumerate(factors)]
+        norms = problem.norms(factors)
+        duals = [-f * problem.reweight(norms[j], j).astype(dtype) for j, f in enumerate(factors)]
         fitting, shrunk = list(factors), list(factors)
         while shrunk[0].size:
             for mode, block in enumerate(problem.sweep(fitting)):
@@ -66,7 +72,7 @@ class ADMM(Solver):
                 fitting[mode] = improve_rows(block, fitting[mode], mu, steps, centre=centre)[0]
                 shrunk[mode] = problem.prox(fitting[mode] - pull, 1 / mu.astype(float), mode)
                 duals[mode] = duals[mode] + mu * (shrunk[mode] - fitting[mode])
-            keep, scales = problem._balancing(penalty.norms(shrunk))
+            keep, scales = problem.balancing(problem.norms(shrunk))
             fitting = scale_columns(keep_columns(fitting, keep), scales)
             shrunk = scale_columns(keep_columns(shrunk, keep), scales)
             duals = scale_columns(keep_columns(duals, keep), 1 / scales)

@@ -13,7 +13,7 @@ from ._penalty import column_norms, keep_columns, scale_columns
 from ._problem import Problem
 from ._rows import improve_rows
 
-# A component that shrinks under this much strain is tried without.
+# A component that dwindles under this much shrinkage is tried without.
 _DOOMED = 10.0
 # A sweep cannot raise the objective. If it does by this much, only rounding errors are left to fit,
 # and further sweeps would amplify them.
@@ -35,6 +35,12 @@ class ALS(Solver):
     extrapolate : bool, default=True
         Whether to try extrapolating along each sweep's move.
 
+    References
+    ----------
+    Fan, Ding, Yang, Zhang and Udell (2023). Euclidean-norm-induced Schatten-p quasi-norm
+    regularization for low-rank tensor completion and tensor robust principal component analysis.
+    *Transactions on Machine Learning Research*. The objective is theirs; this solver is not.
+
     Examples
     --------
     >>> from sklearn_enr import ENRCompleter, datasets, solvers
@@ -54,15 +60,14 @@ class ALS(Solver):
     def iterate(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
         # A sweep's first block gives the loss where it starts, so testing a candidate is free
         # unless it fails. `bound` is at least the objective of `settled`, the last sweep's result.
-        penalty = problem._penalty
         settled = candidate = origin = factors
         bound, lowest, momentum, swept = np.inf, np.inf, 0.3, False
         del factors
         while candidate[0].size:
             moving = list(candidate)
-            blocks, norms = problem.sweep(moving), penalty.norms(candidate)
-            first = next(blocks)
-            objective = first.loss + float(penalty.costs(norms).sum())
+            blocks, norms = problem.sweep(moving), problem.norms(candidate)
+            first, before = next(blocks), norms.prod(axis=0)
+            objective = first.loss + problem.balanced_penalty(before)
             if candidate is not settled and not objective <= bound:
                 candidate = origin = settled
                 momentum /= 2
@@ -72,15 +77,15 @@ class ALS(Solver):
             lowest = min(lowest, objective)
             if swept:
                 yield candidate, objective
-            sizes, swept = norms.prod(axis=0), True
+            swept = True
             loss = first.loss + self._sweep(problem, chain([first], blocks), moving, norms)
 
             # A tall matrix's factors are nearly as large as its data, so none is kept for long.
             del first, blocks, settled
-            keep, scales = problem._balancing(norms)
-            settled, norms = scale_columns(keep_columns(moving, keep), scales), norms[:, keep]
-            bound = loss + penalty.least_cost(norms)
-            alive = (problem._strain(norms) < _DOOMED) | (norms.prod(axis=0) > 0.95 * sizes[keep])
+            keep, scales = problem.balancing(norms)
+            settled, sizes = scale_columns(keep_columns(moving, keep), scales), norms.prod(0)[keep]
+            bound = loss + problem.balanced_penalty(sizes)
+            alive = (problem.shrinkage(sizes) < _DOOMED) | (sizes > 0.95 * before[keep])
             alive |= not alive.any()
             moving = keep_columns(keep_columns(origin, keep), alive)
             candidate = origin = keep_columns(settled, alive)
@@ -99,7 +104,7 @@ class ALS(Solver):
             factors[mode], change = improve_rows(
                 block,
                 factors[mode],
-                problem._penalty.ridge(norms, mode),
+                problem.ridge(norms, mode),
                 1 if block.exact and not problem.nonnegative else self.inner_steps,
                 smoothness=smoothness,
                 nonnegative=problem.nonnegative,
@@ -115,7 +120,7 @@ class ALS(Solver):
         leap = [(a - b) * momentum + a for a, b in zip(new, old, strict=True)]
         if problem.nonnegative:
             leap = [np.maximum(factor, 0, out=factor) for factor in leap]
-        keep, scales = problem._balancing(problem._penalty.norms(leap))
+        keep, scales = problem.balancing(problem.norms(leap))
         if not keep.any():
             return new, new
         return keep_columns(new, keep), scale_columns(keep_columns(leap, keep), scales)

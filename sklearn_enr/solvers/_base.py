@@ -113,7 +113,7 @@ class Solver(BaseEstimator, ABC):
                 return Solution(factors, history, True)
             if tol and len(history) > _CALM_ITERATIONS:
                 change = sum(abs(a - b) for a, b in pairwise(history[-_CALM_ITERATIONS - 1 :]))
-                if problem._is_negligible(change / _CALM_ITERATIONS, tol, factors, objective):
+                if problem.is_negligible(change / _CALM_ITERATIONS, tol, factors, objective):
                     return Solution(factors, history, True)
         return Solution(factors, history or [problem.objective(factors)], len(history) < max_iter)
 

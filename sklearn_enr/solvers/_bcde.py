@@ -14,7 +14,7 @@ _REWEIGHTINGS = 10
 
 
 class BCDE(ProximalBlocks):
-    """Block coordinate descent with extrapolation (Algorithm 2 of the paper).
+    """Block coordinate descent with extrapolation (Algorithm 2 of Fan et al., 2023).
 
     Each mode takes one proximal gradient step from an extrapolated point. The step constant is
     estimated from the share of entries observed, and doubles when the objective rises. Columns
@@ -27,7 +27,17 @@ class BCDE(ProximalBlocks):
     damping : float in [0, 1], default=0.95
         The factor on the extrapolation.
     inner : {"prox", "reweighted"}, default="prox"
-        The exact prox, or the paper's iteratively reweighted approximation (Algorithm 1).
+        The exact prox, or the iteratively reweighted approximation of their Algorithm 1.
+
+    References
+    ----------
+    Fan, Ding, Yang, Zhang and Udell (2023). Euclidean-norm-induced Schatten-p quasi-norm
+    regularization for low-rank tensor completion and tensor robust principal component analysis.
+    *Transactions on Machine Learning Research*.
+
+    Xu and Yin (2013). A block coordinate descent method for regularized multiconvex optimization
+    with applications to nonnegative tensor factorization and completion. *SIAM Journal on Imaging
+    Sciences*.
 
     Examples
     --------
@@ -64,11 +74,11 @@ class BCDE(ProximalBlocks):
             target = np.maximum(target, 0)
         norms, shrink = column_norms(target), np.ones(target.shape[1])
         for _ in range(_REWEIGHTINGS):
-            shrink = 1 / (1 + length * problem._penalty.reweight(shrink * norms + 1e-10, which))
+            shrink = 1 / (1 + length * problem.reweight(shrink * norms + 1e-10, which))
         return target * shrink.astype(target.dtype)
 
     def _tidy(self, problem: Problem, blocks: Blocks, earlier: Blocks) -> tuple[Blocks, Blocks]:
-        keep, scales = problem._balancing(problem._penalty.norms(blocks))
+        keep, scales = problem.balancing(problem.norms(blocks))
         return (
             scale_columns(keep_columns(blocks, keep), scales),
             scale_columns(keep_columns(earlier, keep), scales),

@@ -13,7 +13,7 @@ from ._proximal import Blocks, ProximalBlocks
 
 
 class DirectSchatten(ProximalBlocks):
-    """The paper's comparison method: unit vectors, and a penalty on explicit weights.
+    """Unit vectors, and a penalty on explicit weights: the baseline of Fan et al. (2023).
 
     Each mode takes a gradient step and is projected back to unit columns; then the weights take
     a proximal step on the sum of their p-th powers. Small components move slowly, so it needs
@@ -26,6 +26,16 @@ class DirectSchatten(ProximalBlocks):
         The factor on the estimated step constant. Larger means shorter steps.
     damping : float in [0, 1], default=0.95
         The factor on the extrapolation.
+
+    References
+    ----------
+    Fan, Ding, Yang, Zhang and Udell (2023). Euclidean-norm-induced Schatten-p quasi-norm
+    regularization for low-rank tensor completion and tensor robust principal component analysis.
+    *Transactions on Machine Learning Research*.
+
+    Xu and Yin (2013). A block coordinate descent method for regularized multiconvex optimization
+    with applications to nonnegative tensor factorization and completion. *SIAM Journal on Imaging
+    Sciences*.
 
     Examples
     --------
@@ -70,7 +80,8 @@ class DirectSchatten(ProximalBlocks):
         target = weights[0] + length * (descent * blocks[mode]).sum(axis=0)
         # A tensor of order one whose only exponent is p is penalized by |weight|^p.
         power = ModePowers([problem.regularizer.schatten_p(len(factors))])
-        sizes = power.prox(abs(target).astype(float), length * problem._penalty.weight, 0, 1)
+        step = length * problem.balanced_penalty(np.ones(1))
+        sizes = power.prox(abs(target).astype(float), step, 0, 1)
         return np.copysign(sizes, target).astype(target.dtype)[None]
 
     def _tidy(self, problem: Problem, blocks: Blocks, earlier: Blocks) -> tuple[Blocks, Blocks]:

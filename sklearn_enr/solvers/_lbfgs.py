@@ -11,12 +11,16 @@ from ._base import Solver
 from ._penalty import keep_columns
 from ._problem import Problem
 
-# Under this much strain a column is vanishing, and the penalty's kink would stall the search.
+# Under this much shrinkage a column is vanishing, and the penalty's kink would stall the search.
 _VANISHING = 10.0
 
 
+def _shrinkage(problem: Problem, factors: Factors) -> Array:
+    return problem.shrinkage(problem.norms(factors).prod(axis=0))
+
+
 class LBFGS(Solver):
-    """SciPy's L-BFGS-B on all factors at once (Algorithm 3 of the paper).
+    """SciPy's L-BFGS-B on all factors at once (Algorithm 3 of Fan et al., 2023).
 
     The penalty has a kink at zero, so the search runs in rounds. Between rounds, vanishing
     columns are removed, the rest are balanced, and the variables are rescaled by their curvature.
@@ -28,6 +32,12 @@ class LBFGS(Solver):
         How many steps make up the curvature estimate.
     restart_every : int, default=20
         The most iterations in a round.
+
+    References
+    ----------
+    Fan, Ding, Yang, Zhang and Udell (2023). Euclidean-norm-induced Schatten-p quasi-norm
+    regularization for low-rank tensor completion and tensor robust principal component analysis.
+    *Transactions on Machine Learning Research*.
 
     Examples
     --------
@@ -59,9 +69,9 @@ class LBFGS(Solver):
                 if value <= objective:
                     factors, objective = balanced, value
                     yield factors, objective
-            strain = problem._strain(problem._penalty.norms(factors))
+            shrinkage = _shrinkage(problem, factors)
             for limit in (_VANISHING, _VANISHING**2):
-                pruned = keep_columns(factors, strain < limit)
+                pruned = keep_columns(factors, shrinkage < limit)
                 if pruned is not factors and (value := problem.objective(pruned)) <= objective:
                     factors, objective = pruned, value
                     yield factors, objective
@@ -71,15 +81,15 @@ class LBFGS(Solver):
 
     def _round(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
         """The iterates of one run of L-BFGS-B, which ends early if a column starts to vanish."""
-        penalty, dtype = problem._penalty, factors[0].dtype
-        norms, cuts = penalty.norms(factors), np.cumsum([factor.size for factor in factors])[:-1]
+        dtype = factors[0].dtype
+        norms, cuts = problem.norms(factors), np.cumsum([factor.size for factor in factors])[:-1]
         curvatures = [
             np.outer(block.mass, block.gram.diagonal())
-            + penalty.ridge(norms, mode) * (1 + 2 * problem.smoothness[mode])
+            + problem.ridge(norms, mode) * (1 + 2 * problem.smoothness[mode])
             for mode, block in enumerate(problem.sweep(factors))
         ]
         scales = np.sqrt(np.concatenate(curvatures, axis=None) + 1e-30)
-        sound = problem._strain(norms) < _VANISHING
+        sound = _shrinkage(problem, factors) < _VANISHING
         iterates: list[tuple[Factors, float]] = []
 
         def unpack(point: Array) -> Factors:
@@ -92,7 +102,7 @@ class LBFGS(Solver):
 
         def record(intermediate_result: OptimizeResult) -> None:
             iterates.append((unpack(intermediate_result.x), intermediate_result.fun))
-            if (problem._strain(penalty.norms(iterates[-1][0]))[sound] > _VANISHING).any():
+            if (_shrinkage(problem, iterates[-1][0])[sound] > _VANISHING).any():
                 raise StopIteration
 
         minimize(

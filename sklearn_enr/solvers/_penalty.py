@@ -7,35 +7,31 @@ import numpy as np
 
 from .._typing import Array, Factors
 from ..regularizers import Regularizer
+from . import _kernels
 
 
-def smoothed(factor: Array, strength: float) -> Array:
-    """(I + strength D'D) factor, for first differences D: half the squared norms' gradient."""
-    if not strength:
-        return factor
-    differences = strength * (factor[1:] - factor[:-1])
-    result = factor.copy()
-    result[1:] += differences
-    result[:-1] -= differences
-    return result
+def add_ridge(base: Array, factor: Array, ridge: Array, strength: float) -> Array:
+    """`base` plus the gradient of sum_k ridge[k] column_norms(factor, strength)[k]^2 / 2."""
+    base, factor = np.ascontiguousarray(base), np.ascontiguousarray(factor)
+    return _kernels.add_ridge(base, factor, ridge, float(strength))
 
 
 def column_norms(factor: Array, strength: float = 0) -> Array:
-    """The square roots of ||x||^2 + strength ||Dx||^2."""
-    squares = np.einsum("ir,ir->r", factor, factor).astype(float)
-    if strength:
-        differences = factor[1:] - factor[:-1]
-        squares += strength * np.einsum("ir,ir->r", differences, differences)
-    return np.sqrt(squares)
+    """The square roots of ||x||^2 + strength ||Dx||^2, for first differences D."""
+    return _kernels.column_norms(np.ascontiguousarray(factor), float(strength))
 
 
 def keep_columns(factors: Factors, keep: Array) -> Factors:
-    return factors if keep.all() else [factor.compress(keep, axis=1) for factor in factors]
+    return (
+        factors
+        if np.count_nonzero(keep) == len(keep)
+        else [factor.compress(keep, axis=1) for factor in factors]
+    )
 
 
 def scale_columns(factors: Factors, scales: Array) -> Factors:
-    scales = scales.astype(factors[0].dtype)
-    return [factor * scale for factor, scale in zip(factors, scales, strict=True)]
+    pairs = zip(factors, np.ascontiguousarray(scales, float), strict=True)
+    return [_kernels.scaled(np.ascontiguousarray(factor), scale) for factor, scale in pairs]
 
 
 @dataclass(frozen=True)
@@ -93,11 +89,12 @@ class Penalty:
         )
 
     def balanced(self, sizes: Array) -> Array:
+        if self._is_power:
+            return self.regularizer.balance(sizes, self.order)
         return self.regularizer.balance(sizes * self._unit**self.order, self.order) / self._unit
 
-    def least_cost(self, norms: Array) -> float:
-        """The whole penalty once the components are balanced."""
-        sizes = norms.prod(axis=0)
+    def least_cost(self, sizes: Array) -> float:
+        """The whole penalty on balanced components of these sizes."""
         if self._is_power:
             return self.weight * float((sizes**self._p).sum())
         return float(self.costs(self.balanced(sizes)).sum())
@@ -106,14 +103,19 @@ class Penalty:
         weights = self.regularizer.reweight(norms * self._unit, mode, self.order)
         return self.weight * self._unit**2 * weights
 
+    def size_ridge(self, sizes: Array) -> Array:
+        """The w for which w size^2 / 2 majorizes the penalty of each balanced component."""
+        sizes = np.maximum(sizes, 1e-100)
+        if self._is_power:
+            return self.weight * self._p * sizes ** (self._p - 2)
+        balanced = self.balanced(sizes)[0]
+        return self.reweight(balanced, 0) * (balanced / sizes) ** 2
+
     def ridge(self, norms: Array, mode: int) -> Array:
         """Ridge weights on `mode` that majorize the penalty of the balanced components."""
         norms = np.maximum(norms, 1e-12)
         sizes = norms.prod(axis=0)
-        if self._is_power:
-            return self.weight * self._p * sizes**self._p / norms[mode] ** 2
-        balanced = self.balanced(sizes)[mode]
-        return self.reweight(balanced, mode) * (balanced / norms[mode]) ** 2
+        return self.size_ridge(sizes) * (sizes / norms[mode]) ** 2
 
     def prox(self, norms: Array, step: float | Array, mode: int) -> Array:
         step = step * self.weight * self._unit**2

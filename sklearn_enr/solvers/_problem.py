@@ -8,7 +8,7 @@ import numpy as np
 from .._observations import SQUARED, Block, Loss, Observations
 from .._typing import Array, Factors
 from ..regularizers import Regularizer
-from ._penalty import Penalty, column_norms, keep_columns, scale_columns, smoothed
+from ._penalty import Penalty, add_ridge, column_norms, keep_columns, scale_columns
 
 # A component whose ridge exceeds the data's curvature this many times has all but vanished.
 _VANISHED = 1e6
@@ -54,13 +54,23 @@ class Problem:
         """Whether the factors must be non-negative."""
         return self._nonnegative
 
+    @property
+    def observed_share(self) -> float:
+        """The share of entries observed, leaving out slices with none. Repeats can exceed 1."""
+        return self._data.observed_share
+
+    @property
+    def density(self) -> float:
+        """`observed_share` times the mean weight: the loss's curvature in a component's size."""
+        return self._data.density
+
     def objective(self, factors: Factors) -> float:
         """The loss plus the penalty."""
         return self._data.total_loss(factors, self._loss) + self.penalty(factors)
 
     def penalty(self, factors: Factors) -> float:
         """The weighted regularizer."""
-        return float(self._penalty.costs(self._penalty.norms(factors)).sum())
+        return float(self._penalty.costs(self.norms(factors)).sum())
 
     def block(self, factors: Factors, mode: int) -> Block:
         """The loss, its gradient and its curvature in one mode's factor."""
@@ -72,11 +82,14 @@ class Problem:
 
     def gradient(self, factors: Factors) -> tuple[float, Factors]:
         """The objective and its gradient, for factors with no zero column."""
-        norms, blocks = self._penalty.norms(factors), list(self.sweep(factors))
+        norms, blocks = self.norms(factors), list(self.sweep(factors))
         gradients = [
-            smoothed(factors[j], self.smoothness[j])
-            * self._penalty.reweight(np.maximum(norms[j], 1e-12), j).astype(factors[j].dtype)
-            - block.descent
+            add_ridge(
+                -block.descent,
+                factors[j],
+                self.reweight(np.maximum(norms[j], 1e-12), j),
+                self.smoothness[j],
+            )
             for j, block in enumerate(blocks)
         ]
         return blocks[0].loss + float(self._penalty.costs(norms).sum()), gradients
@@ -91,21 +104,46 @@ class Problem:
 
     def balance(self, factors: Factors) -> Factors:
         """The same model at its least penalty, without the components that have vanished."""
-        keep, scales = self._balancing(self._penalty.norms(factors))
+        keep, scales = self.balancing(self.norms(factors))
         return scale_columns(keep_columns(factors, keep), scales)
 
-    def _strain(self, norms: Array) -> Array:
-        """Each component's ridge over the data's curvature: at a minimum, at most 1 / (1 - p)."""
-        curvature = self._data.density * np.maximum(norms[1:].prod(axis=0), 1e-100) ** 2
-        return self._penalty.ridge(norms, 0) / curvature
+    def norms(self, factors: Factors) -> Array:
+        """Every vector's norm, with its mode's smoothness, in an array of shape (order, rank).
 
-    def _balancing(self, norms: Array) -> tuple[Array, Array]:
-        """Which components remain, and the (order, rank) scales that balance those."""
+        A component's *size* is the product of its norms.
+        """
+        return self._penalty.norms(factors)
+
+    def balancing(self, norms: Array) -> tuple[Array, Array]:
+        """What `balance` does: a mask of the components kept, and the scales of their vectors."""
         sizes = norms.prod(axis=0)
-        keep = (sizes > 1e-10) & (self._strain(norms) < _VANISHED)
-        return keep, self._penalty.balanced(sizes[keep]) / norms[:, keep]
+        keep = (sizes > 1e-10) & (self.shrinkage(sizes) < _VANISHED)
+        return keep, self._penalty.balanced(sizes[keep]) / norms.compress(keep, axis=1)
 
-    def _is_negligible(self, change: float, tol: float, factors: Factors, objective: float) -> bool:
+    def balanced_penalty(self, sizes: Array) -> float:
+        """The penalty on balanced components of these sizes."""
+        return self._penalty.least_cost(sizes)
+
+    def reweight(self, norms: Array, mode: int) -> Array:
+        """The regularizer's `reweight` times its weight, for the norms of one mode's vectors."""
+        return self._penalty.reweight(norms, mode)
+
+    def ridge(self, norms: Array, mode: int) -> Array:
+        """The w for which ``sum(w * norms[mode]**2) / 2`` majorizes `balanced_penalty`.
+
+        That is up to a constant, as `mode` moves. For balanced `norms` it equals `reweight`.
+        """
+        return self._penalty.ridge(norms, mode)
+
+    def shrinkage(self, sizes: Array) -> Array:
+        """Each component's ridge over the loss's curvature.
+
+        A least-squares size is divided by about one plus this. It grows without limit as a
+        component dies, and is at most about ``1 / (1 - p)`` at a minimum.
+        """
+        return self._penalty.size_ridge(sizes) / self.density
+
+    def is_negligible(self, change: float, tol: float, factors: Factors, objective: float) -> bool:
         """Whether a change in the objective is under a share `tol` of it, or is only rounding.
 
         The costs of huge outliers and of a large offset, which is one component, would drown any
@@ -113,7 +151,7 @@ class Problem:
         """
         if change > tol * objective:
             return False
-        data, costs = self._data, self._penalty.costs(self._penalty.norms(factors))
+        data, costs = self._data, self._penalty.costs(self.norms(factors))
         loss_cap = data.density / data.observed_share * data.count * self._loss.threshold**2
         movable = min(objective - costs.sum(), loss_cap) + costs.sum() - costs.max(initial=0)
         return bool(change <= tol * movable + 4 * np.finfo(data.dtype).eps * costs.sum())

@@ -44,8 +44,7 @@ class ProximalBlocks(Solver):
         """Drop the dead columns of `blocks` from both."""
 
     def iterate(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
-        data = problem._data
-        scale = self.step_scale * data.density / np.sqrt(min(data.observed_share, 1))
+        scale = self.step_scale * problem.density / np.sqrt(min(problem.observed_share, 1))
         blocks = earlier = self._split(factors)
         objective, constants = problem.objective(factors), np.zeros(len(blocks))
         iteration = back_offs = 0

@@ -4,36 +4,19 @@ import numpy as np
 
 from .._observations import Block
 from .._typing import Array
-from ._penalty import smoothed
-from ._preconditioners import Eigenbasis, Preconditioner, by_mass, nonnegative_step
+from ._kernels import conjugate, line_search, row_products
+from ._penalty import add_ridge, column_norms
+from ._preconditioners import Eigenbasis, nonnegative_step, preconditioner
 
 # A step that promises less than this share of the first one's gain is not worth its pass.
 _WORTHWHILE = 0.1
+_NONE = np.empty(0)
 
 
-def _preconditioner(
-    block: Block, ridge: Array, smoothness: float, basis: Eigenbasis | None
-) -> Preconditioner:
-    if smoothness or basis:
-        return (basis or Eigenbasis(block.gram, ridge)).at(block.mass, smoothness)
-    return by_mass(block, ridge)
-
-
-def _ratio(numerator: Array, denominator: Array) -> Array:
-    out = np.zeros_like(numerator)
-    return np.divide(numerator, denominator, out=out, where=denominator > 1e-30)
-
-
-def _solve_exactly(
-    block: Block, factor: Array, ridge: Array, residual: Array, inverse: Preconditioner
-) -> tuple[Array, float]:
-    """One step, with no more arrays than needed, since a tall factor rivals the data in size."""
-    move = inverse(residual)
-    # The block's matrix takes `move` to residual - ridge move.
-    curvature = np.vdot(move, residual) - np.einsum("ir,ir->r", move, move) @ ridge
-    change = float(curvature / 2 - np.vdot(move, block.descent))
-    move += factor
-    return move, change
+def _longest_step(factor: Array, direction: Array, coupled: bool) -> Array:
+    """A step may stretch until its first entry reaches zero, which is at 1 or beyond."""
+    room = np.divide(factor, -direction, out=np.full_like(factor, 8), where=direction < -1e-20)
+    return np.maximum(room.reshape(1 if coupled else len(room), -1).min(axis=1), 1, dtype=float)
 
 
 def improve_rows(
@@ -56,49 +39,46 @@ def improve_rows(
 
     Returns the new factor and the change in the block's quadratic.
     """
+    weights, smoothness = np.minimum(ridge, 1e20, dtype=float), float(smoothness)
+    descent, offset = (
+        np.ascontiguousarray(block.descent),
+        factor if centre is None else factor - centre,
+    )
+    residual = add_ridge(descent, offset, -weights, smoothness)
+    if basis:
+        precondition, solves = basis.at(block.mass, smoothness), False
+    elif not nonnegative:
+        precondition, solves = preconditioner(block, ridge, smoothness)
+    if not nonnegative and solves:
+        move = precondition(residual)
+        # The block's matrix takes `move` to the residual less the ridge's pull.
+        curvature = np.vdot(move, residual) - column_norms(move, smoothness) ** 2 @ weights
+        change = float(curvature / 2 - np.vdot(move, descent))
+        move += factor
+        return move, change
 
-    def dot(left: Array, right: Array) -> Array:
-        products = np.einsum("ir,ir->i", left, right)[:, None]
-        return products.sum(keepdims=True) if smoothness else products
-
-    weights = np.minimum(ridge, 1e20).astype(factor.dtype)
-    offset = factor if centre is None else factor - centre
-    residual = block.descent - smoothed(offset, smoothness) * weights
-    if not nonnegative:
-        precondition = _preconditioner(block, ridge, smoothness, basis)
-        if block.exact and not smoothness:
-            return _solve_exactly(block, factor, weights, residual, precondition)
-    moved, curved = factor.copy(), np.zeros_like(factor)
-    direction = previous = enough = np.zeros((1, 1), factor.dtype)
+    move, change = np.zeros(factor.shape, factor.dtype), 0.0
+    direction = previous = longest = enough = _NONE
     for step in range(steps):
         if nonnegative:
+            moved = np.maximum(factor + move, 0)
             guess = nonnegative_step(block, ridge, smoothness, moved, residual)
+            longest = _longest_step(moved, guess, bool(smoothness))
         else:
             guess = precondition(residual)
-        progress = dot(residual, guess)
+        total = float(np.vdot(residual, guess))
+        progress = np.array([total]) if smoothness else row_products(residual, guess)
         if not step:
-            enough = tol**2 * progress if tol else _WORTHWHILE * progress.sum()
+            enough = tol**2 * progress if tol else np.array(_WORTHWHILE * total)
         if tol:
-            progress = progress * (progress > enough)
-        if not (progress.any() if tol else progress.sum() > enough):
+            progress *= progress > enough
+        if not (progress.any() if tol else total > enough):
             break
         if step and not nonnegative:
-            guess += _ratio(progress, previous) * direction
-        direction, previous = guess, progress
-        product = block.multiply(direction)
-        full_product = product + smoothed(direction, smoothness) * weights
-        length = _ratio(progress, dot(direction, full_product))
-        if nonnegative:
-            # The step may stretch until its first entry reaches zero, which is at 1 or beyond.
-            room = np.divide(
-                moved, -direction, out=np.full_like(moved, 8), where=direction < -1e-20
-            )
-            room = room.min(keepdims=True) if smoothness else room.min(axis=1, keepdims=True)
-            length = length.clip(0, np.maximum(room, 1))
-        moved += length * direction
-        curved += length * product
-        if step + 1 < steps:
-            residual -= length * full_product
-    if nonnegative:
-        np.maximum(moved, 0, out=moved)
-    return moved, float(dot(moved - factor, 0.5 * curved - block.descent).sum(dtype=float))
+            conjugate(guess, progress, previous, direction)
+        direction, previous, product = guess, progress, np.ascontiguousarray(block.multiply(guess))
+        change += line_search(
+            direction, product, descent, weights, smoothness, progress, longest, move, residual
+        )
+    move += factor
+    return (np.maximum(move, 0, out=move) if nonnegative else move), change
