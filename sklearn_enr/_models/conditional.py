@@ -16,7 +16,7 @@ from .interpolation import interpolate
 # The preconditioner is S to this power. Deep in a gap 1 is exact, and among observations 0 is.
 _PRECONDITIONER_POWER = 0.4
 # Samples are solved in blocks whose working arrays stay in the cache.
-_BLOCK_CELLS = 2**15
+_BLOCK_CELLS = 2**17
 # About what one step costs a cell.
 NANOSECONDS_PER_STEP = 25
 

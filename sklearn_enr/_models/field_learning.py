@@ -17,13 +17,11 @@ from .spectrum import TINY, Spectrum, fit_spectrum, table_edges
 # Each round goes on from the last one's fills, so a few steps are enough.
 STEPS_PER_ROUND = 6
 # They end sooner where a step gains less than this share of the energy.
-_ROUND_TOLERANCE = 0.0
-# Standardized values beyond this count as gross errors, which would flatten the spectrum.
+_ROUND_TOLERANCE = 3e-3
+# Standardized values beyond this are left out, since gross errors would flatten the spectrum.
 _LARGEST_VALUE = 8.0
 # A sample's size is drawn towards the typical one as if by this many coefficients.
 _SIZE_PRIOR_COUNT = 4.0
-# No sample counts for more than this many typical ones.
-_LARGEST_WEIGHT = 2.0
 
 
 def _informative(samples: Array, n_unordered: int) -> Array:
@@ -61,7 +59,7 @@ def _equalize(data: Array, twin: Array) -> None:
     if (sizes > TINY).any():
         sizes /= np.median(sizes[sizes > TINY])
         shrunk = (counts * sizes + _SIZE_PRIOR_COUNT) / (counts + _SIZE_PRIOR_COUNT)
-        rows /= np.sqrt(np.maximum(np.sqrt(shrunk), shrunk / _LARGEST_WEIGHT))[:, None]
+        rows /= shrunk[:, None] ** 0.25
 
 
 def _first_field(
@@ -104,7 +102,8 @@ def learn_field(
 ) -> tuple[list[Array], Spectrum]:
     """The eigenvectors and spectrum of (samples, *unordered modes, *ordered modes)."""
     data = padded(_informative(samples, n_unordered), n_unordered)
-    np.clip(data, -_LARGEST_VALUE, _LARGEST_VALUE, out=data)
+    if (abs(data) <= _LARGEST_VALUE).any():
+        data[abs(data) > _LARGEST_VALUE] = np.nan
     gaps, shape = np.isnan(data), data.shape[1:]
     edges = table_edges(shape, gaps.size - int(np.count_nonzero(gaps)))
     data = first_guess(data, n_unordered)
