@@ -75,6 +75,21 @@ def _shuffles(pieces: Sequence[Any]) -> set[str]:
     return {name for name in names if str(name).startswith(_SHUFFLES)}
 
 
+def _other_shuffle(name: str) -> ValueError:
+    return ValueError(
+        f"X and {name} do not come from the same Dask shuffle, so their rows need not line up. "
+        "Give columns of one Dask DataFrame, or persist() it before splitting it."
+    )
+
+
+def in_memory(**vectors: Any) -> list[Any]:
+    """Vectors that go with keys in memory, computed if they are lazy."""
+    for name, vector in vectors.items():
+        if is_lazy(vector) and _shuffles(_pieces(vector, name)):
+            raise _other_shuffle(name)
+    return [vector.compute() if is_lazy(vector) else vector for vector in vectors.values()]
+
+
 def map_partitions(function: Callable[[Any], Array], X: Any, dtype: np.dtype) -> tuple[Any, bool]:
     """A lazy array of one number a row, and whether its rows come in a repeatable order."""
     import dask
@@ -119,10 +134,7 @@ def map_aligned(function: Callable[..., Any], X: Any, **vectors: Any) -> list[An
     pieces = {name: _pieces(v, name) if is_lazy(v) else [] for name, v in given.items()}
     for name in given:
         if _shuffles(pieces[name]) != _shuffles(pieces["X"]):
-            raise ValueError(
-                f"X and {name} do not come from the same Dask shuffle, so their rows need not "
-                "line up. Give columns of one Dask DataFrame, or persist() it before splitting it."
-            )
+            raise _other_shuffle(name)
     # One task holds a partition's keys and values, so that they are also lost and rebuilt together.
     bundles = dask.persist(
         *(dask.delayed(_bundle)(*row) for row in zip_longest(*pieces.values())),

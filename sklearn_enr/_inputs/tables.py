@@ -17,7 +17,7 @@ from .frames import columns_of, foreign_frame, has_columns
 from .keys import Column, factorize, positions_in
 from .modes import Mode, merge_columns
 from .numbers import check_strided, for_arithmetic, is_instance, to_floats
-from .partitions import is_lazy, map_aligned, map_partitions
+from .partitions import in_memory, is_lazy, map_aligned, map_partitions
 
 
 def as_table(X: Any) -> Any:
@@ -130,7 +130,7 @@ def observe_table(
         parts = dask.persist(*tasks, optimize_graph=False)
         in_use = dask.compute(*(part.labels_in_use() for part in parts), optimize_graph=False)
     else:
-        whole = Part(missing_values, X, y, sample_weight)
+        whole = Part(missing_values, X, *in_memory(y=y, sample_weight=sample_weight))
         in_use = [whole.labels_in_use()]
     if not any(len(columns[0].codes) for columns in in_use):
         raise ValueError(
@@ -187,5 +187,5 @@ def score_rows(
         tasks = _on_partitions(scored, missing_values, table, y, sample_weight)
         rows = np.hstack([np.empty((3, 0)), *dask.compute(*tasks, optimize_graph=False)])
     else:
-        rows = scored(missing_values, table, y, sample_weight)
+        rows = scored(missing_values, table, *in_memory(y=y, sample_weight=sample_weight))
     return float(r2_score(rows[0], rows[1], sample_weight=rows[2]))

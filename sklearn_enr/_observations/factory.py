@@ -23,6 +23,14 @@ def observe_entries(
     weights: Tensor | None = None,
 ) -> Gathered:
     """Entries at the indices in `columns`, one column a mode."""
+    # The compiled kernels check no bounds.
+    if backend.compiled and not (
+        len(columns) == len(shape)
+        and all(len(column) == len(values) for column in columns)
+        and (weights is None or len(weights) == len(values))
+        and all(not len(c) or 0 <= c.min() <= c.max() < n for c, n in zip(columns, shape, strict=True))
+    ):
+        raise ValueError(f"The indices of {len(values)} entries do not fit shape {tuple(shape)}.")
     return (Entries if backend.compiled else Gathered)(backend, shape, columns, values, weights)
 
 
