@@ -1,15 +1,17 @@
 import pickle
+import sys
 
 import numpy as np
 import pytest
 import strict_cupy
 import tensorly as tl
 from joblib import Parallel, delayed
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, ENRRobustPCA, datasets, to_entries
 from sklearn_enr._backend import backend_of
+from sklearn_enr._inputs.tensors import DenseInput
 from sklearn_enr.metrics import relative_error
 
 
@@ -20,7 +22,9 @@ from sklearn_enr.metrics import relative_error
 def test_results_stay_on_the_backend_and_match_numpy(backend, kind, output, options, small):
     X = (small[0] + 10 * bool(options)).astype(np.float32)
     model, sent = kind(output=output, random_state=0, **options), backend.send(X)
-    expected, result = clone(model).fit_transform(X), model.fit_transform(sent)
+    reference = clone(model)
+    expected = reference.fit_transform(X)
+    result = model.set_params(backend=backend.name).fit_transform(sent)
     scores = model.set_params(output="scores").transform(sent)
     for tensor in (
         result,
@@ -32,14 +36,16 @@ def test_results_stay_on_the_backend_and_match_numpy(backend, kind, output, opti
         assert (backend_of(tensor), backend.dtype(tensor)) == (backend, np.float32)
     assert backend_of(model.cp_.factors[0]) == backend
     assert relative_error(expected, result) < 0.02
-    assert model.score(sent) == pytest.approx(clone(model).fit(X).score(X), abs=0.02)
+    assert model.score(sent) == pytest.approx(reference.score(X), abs=0.02)
     assert tl.get_backend() == "numpy"
 
 
 def test_decompose(backend, corrupted):
     X, truth = corrupted
     low_rank, outliers = (
-        ENRRobustPCA(random_state=0).fit(backend.send(X)).decompose(backend.send(X))
+        ENRRobustPCA(backend=backend.name, random_state=0)
+        .fit(backend.send(X))
+        .decompose(backend.send(X))
     )
     assert backend_of(outliers) == backend
     assert relative_error(truth, low_rank) < 0.03
@@ -49,10 +55,12 @@ def test_regressor_and_intervals(backend, small):
     X = backend.send(small[0])
     indices, values = to_entries(X)
     weights = backend.send(np.ones(len(values)))
-    on_keys = ENREnsemble(ENRRegressor(3, alpha=1.0), 2, random_state=0).fit(
+    on_keys = ENREnsemble(ENRRegressor(3, alpha=1.0, backend=backend.name), 2, random_state=0).fit(
         indices, values, weights
     )
-    on_tensor = ENREnsemble(ENRCompleter(3, alpha=1.0), 2, random_state=0).fit(X)
+    on_tensor = ENREnsemble(
+        ENRCompleter(3, alpha=1.0, backend=backend.name), 2, random_state=0
+    ).fit(X)
     assert on_keys.score(indices, values) > 0.98
     for lower, upper in (on_keys.predict_interval(indices), on_tensor.predict_interval(X)):
         assert backend_of(lower) == backend
@@ -61,7 +69,8 @@ def test_regressor_and_intervals(backend, small):
 
 def test_very_sparse_tensors_are_gathered(backend):
     X, truth = datasets.make_completion((70, 70, 70), 2, missing_rate=0.985, random_state=0)
-    assert relative_error(truth, ENRCompleter(random_state=0).fit_transform(backend.send(X))) < 0.05
+    model = ENRCompleter(backend=backend.name, random_state=0)
+    assert relative_error(truth, model.fit_transform(backend.send(X))) < 0.05
 
 
 def test_the_data_stay_on_the_device(fake_cupy):
@@ -91,6 +100,117 @@ def test_torch_types(small):
         assert relative_error(small[1], result) < 0.1
     assert ENRCompleter(3, alpha=1.0).fit_transform(X.nan_to_num().int()).dtype == torch.float64
     assert torch.is_tensor(ENRCompleter(3, alpha=1.0, backend="numpy").fit_transform(X))
+
+
+@pytest.fixture
+def torch():
+    return pytest.importorskip("torch")
+
+
+def every_result(X, unit=1.0, **parameters):
+    """What each method of each estimator gives for a tensor."""
+    parameters |= {"max_rank": 3, "alpha": 1.0, "random_state": 0}
+    robust, (keys, y) = ENRRobustPCA(outlier_alpha=unit, **parameters).fit(X), to_entries(X)
+    ensemble = ENREnsemble(ENRCompleter(**parameters), 2, random_state=0).fit(X)
+    regressor = ENRRegressor(**parameters).fit(keys, y)
+    scores = robust.set_params(output="scores").transform(X)
+    return [
+        *(*robust.decompose(X), scores, robust.inverse_transform(scores), robust.reconstruct()),
+        *(ensemble.transform(X), *ensemble.predict_interval(X), ensemble.reconstruct(keys)),
+        *(regressor.predict(keys), regressor.reconstruct(), regressor.cp_.weights),
+        robust.cp_.factors[0],
+    ]
+
+
+def test_torch_on_the_cpu_gives_the_results_of_numpy(torch, small):
+    results = every_result(torch.tensor(small[0]))
+    for result, expected in zip(results, every_result(small[0]), strict=True):
+        assert torch.is_tensor(result)
+        assert_array_equal(result, expected)
+
+
+def test_torch_on_the_cpu_shares_its_memory_unless_it_is_asked_for(torch, small, monkeypatch):
+    X, observe, seen = torch.tensor(small[0]), DenseInput.observe, []
+
+    def spy(source, backend):
+        seen.append((backend.name, np.shares_memory(np.asarray(source.values), X.numpy())))
+        return observe(source, backend)
+
+    monkeypatch.setattr(DenseInput, "observe", spy)
+    ENRCompleter(3, alpha=1.0).fit_transform(X)
+    ENRCompleter(3, alpha=1.0, backend="pytorch").fit_transform(X)
+    with tl.backend_context("pytorch"):
+        ENRCompleter(3, alpha=1.0).fit_transform(X)
+    assert seen == [("numpy", True)] * 2 + [("pytorch", True)] * 4
+
+
+@pytest.mark.parametrize("named", [None, "pytorch"])
+def test_bfloat16_keeps_its_type_and_its_range(named, torch, small):
+    X = torch.tensor(small[0] * 1e6).bfloat16()
+    *results, weights, factor = every_result(X, 1e6, backend=named)
+    assert {result.dtype for result in results} == {torch.bfloat16}
+    assert weights.dtype == factor.dtype == torch.float32
+    assert all(result.isfinite().all() for result in results)
+    assert torch.equal(results[5][~X.isnan()], X[~X.isnan()])
+    assert relative_error(small[1] * 1e6, results[5]) < 0.1
+
+
+@pytest.mark.parametrize("named", [None, "pytorch"])
+def test_a_device_with_no_float64(named, torch, small):
+    class NoDoubles(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            if torch.is_tensor(result) and result.dtype == torch.float64:
+                raise TypeError("This device has no float64.")
+            return result
+
+    X = torch.tensor(small[0], dtype=torch.float32)
+    with NoDoubles():
+        results = every_result(X, backend=named) + every_result(X.nan_to_num().int(), backend=named)
+        assert ENRCompleter(3, alpha=1.0, backend=named).fit(small[0]).cp_.rank == 3
+    assert {result.dtype for result in results} == {torch.float32}
+    assert relative_error(small[1], results[5]) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("layout", ["to_sparse", "to_sparse_csr", "to_sparse_csc"])
+def test_sparse_torch_tensors_are_refused(layout, torch):
+    for model in (ENRCompleter(), ENRRegressor()):
+        with pytest.raises(ValueError, match="sparse Torch tensor"):
+            model.fit(getattr(torch.eye(3), layout)(), [1, 2, 3])
+
+
+@pytest.mark.parametrize("named", [None, "pytorch"])
+@pytest.mark.parametrize("absent", ["library", "device"])
+def test_a_pickle_works_without_its_backend(absent, named, torch, small, monkeypatch):
+    model = ENRCompleter(3, alpha=1.0, backend=named).fit(torch.tensor(small[0]))
+    expected, whole = model.transform(small[0]), model.reconstruct().numpy()
+    model = pickle.loads(pickle.dumps(model))
+    if absent == "library":
+        monkeypatch.delitem(sys.modules, "torch")
+        monkeypatch.setattr(sys, "meta_path", [])
+    else:
+        model._cp_backend = model._result_backend = "pytorch", "cuda:99"
+    assert_allclose(model.transform(small[0]), expected, atol=1e-3)
+    assert_allclose(model.reconstruct(), whole)
+    assert isinstance(model.cp_.weights, np.ndarray) == (absent == "library")
+    monkeypatch.undo()
+    assert "ENRCompleter" in model._repr_html_()
+
+
+def test_cp_lands_on_the_callers_device(torch, small):
+    model = ENRCompleter(3, alpha=1.0, backend="pytorch").fit(small[0])
+    with torch.device("meta"):
+        assert model.cp_.weights.device.type == "meta"
+
+
+def test_tensorly_may_be_on_a_backend_that_we_lack(small, monkeypatch):
+    model = ENRCompleter(3, alpha=1.0, random_state=0)
+    expected = model.fit_transform(small[0])
+    monkeypatch.setattr(tl, "get_backend", lambda: "jax")
+    assert_array_equal(model.transform(small[0]), expected)
+    assert_array_equal(clone(model).fit_transform(small[0]), expected)
+    assert isinstance(model.cp_.weights, np.ndarray)
 
 
 def fitted_on(model, X):

@@ -56,24 +56,42 @@ def test_an_error_in_any_thread_is_raised():
         run_all(lambda k: 1 / k, [3, 2, 1, 0], 3)
 
 
-def test_works_with_nowhere_to_cache(tmp_path):
-    # A file in place of each cache directory stops even root from writing there.
-    package = tmp_path / "sklearn_enr"
-    shutil.copytree(
-        Path(sklearn_enr.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
-    )
-    for marker in list(package.rglob("__init__.py")):
-        (marker.parent / "__pycache__").touch()
+@pytest.fixture
+def package(tmp_path):
+    """A copy of the package."""
+    source, ignore = Path(sklearn_enr.__file__).parent, shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(source, tmp_path / "sklearn_enr", ignore=ignore)
+
+
+def run_beside(package, code, **variables):
+    inherited = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
+    environment = inherited | {name: str(value) for name, value in variables.items()}
+    code = f"import sklearn_enr as e; assert e.__path__ == [{str(package)!r}]; {code}"
+    command = [sys.executable, "-c", code]
+    return subprocess.check_output(command, cwd=package.parent, env=environment, text=True).split()
+
+
+def test_works_with_nowhere_to_cache(package, tmp_path):
+    # A file in place of the cache's folder stops even root from writing there.
     (blocked := tmp_path / "blocked").touch()
-    environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"} | {
-        "XDG_CACHE_HOME": str(blocked)
-    }
-    code = (
-        "import sklearn_enr as e; print(e.__file__);"
-        "X = [[1, 2], [2, 4], [3, None]];"
-        "print(e.ENRCompleter(1, alpha=1e-6).fit_transform(X)[2, 1].round())"
-    )
-    output = subprocess.check_output(
-        [sys.executable, "-c", code], cwd=tmp_path, env=environment, text=True
-    )
-    assert output.split() == [str(package / "__init__.py"), "6.0"]
+    code = "X = [[1, 2], [2, 4], [3, None]];"
+    code += "print(e.ENRCompleter(1, alpha=1e-6).fit_transform(X)[2, 1].round())"
+    assert run_beside(package, code, NUMBA_CACHE_DIR=blocked) == ["6.0"]
+
+
+def test_the_cache_lies_outside_the_package_and_follows_every_kernel_file(package, tmp_path):
+    kernel = "from ._threads import compiled\n{}\n@compiled\ndef {}():\n    return {}\n"
+    (package / "outer.py").write_text(kernel.format("from .inner import g", "f", "g()"))
+    code = "import numba; from sklearn_enr.outer import f;"
+    code += "print(f(), len(f.stats.cache_hits), repr(numba.config.CACHE_DIR))"
+
+    def run(value, **variables):
+        (package / "inner.py").write_text(kernel.format("", "g", value))
+        return run_beside(
+            package, code, HOME=tmp_path, XDG_CACHE_HOME=tmp_path / "user", **variables
+        )
+
+    assert [run(1), run(1), run(22)] == [["1", "0", "''"], ["1", "1", "''"], ["22", "0", "''"]]
+    assert run(1, NUMBA_CACHE_DIR=tmp_path / "chosen")[:2] == ["1", "0"]
+    assert list((tmp_path / "chosen").rglob("*.nbi"))
+    assert not list(package.rglob("*.nb[ci]"))

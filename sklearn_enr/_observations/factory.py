@@ -28,7 +28,9 @@ def observe_entries(
         len(columns) == len(shape)
         and all(len(column) == len(values) for column in columns)
         and (weights is None or len(weights) == len(values))
-        and all(not len(c) or 0 <= c.min() <= c.max() < n for c, n in zip(columns, shape, strict=True))
+        and all(
+            not len(c) or 0 <= c.min() <= c.max() < n for c, n in zip(columns, shape, strict=True)
+        )
     ):
         raise ValueError(f"The indices of {len(values)} entries do not fit shape {tuple(shape)}.")
     return (Entries if backend.compiled else Gathered)(backend, shape, columns, values, weights)

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def exemptions(estimator):
-    if not isinstance(estimator, ENRRegressor):
+    if not isinstance(getattr(estimator, "estimator", estimator), ENRRegressor):
         return {}
     reasons = {
         "check_sample_weight_equivalence_on_dense_data": (
@@ -40,7 +40,14 @@ def exemptions(estimator):
 
 # Read as keys, the checks' features are noise of order 10, on which the search is at its slowest.
 @estimator_checks.parametrize_with_checks(
-    [ENRCompleter(), ENRRobustPCA(), ENRRegressor(2, alpha=1.0)], expected_failed_checks=exemptions
+    [
+        ENRCompleter(),
+        ENRRobustPCA(),
+        ENRRegressor(2, alpha=1.0),
+        ENREnsemble(ENRCompleter(2, alpha=1.0), 2),
+        ENREnsemble(ENRRegressor(2, alpha=1.0), 2),
+    ],
+    expected_failed_checks=exemptions,
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
@@ -109,6 +116,26 @@ def test_flat_input_gives_flat_results(small):
     tensor = clone(model).set_params(sample_shape=None).fit(small[0])
     assert_array_equal(model.reconstruct(), tensor.reconstruct().reshape(30, -1))
     assert_allclose(model.inverse_transform(model.transform(flat)), model.reconstruct(), atol=0.01)
+
+
+@pytest.mark.parametrize("kind", [ENRCompleter, ENRRobustPCA, ENRRegressor])
+def test_skops_stores_every_estimator(kind, small):
+    skops = pytest.importorskip("skops.io")
+    data = to_entries(small[0]) if kind is ENRRegressor else small[:1]
+    ensemble = ENREnsemble(kind(3, alpha=1.0), 2, random_state=0).fit(*data)
+    stored = skops.dumps(ensemble)
+    loaded = skops.loads(stored, trusted=skops.get_untrusted_types(data=stored))
+    assert_array_equal(loaded.predict_interval(data[0]), ensemble.predict_interval(data[0]))
+
+
+@pytest.mark.parametrize("wrap", [lambda model: model, lambda model: ENREnsemble(model, 2)])
+def test_a_generator_is_a_random_state(wrap, small):
+    model, generators = wrap(ENRCompleter(3, alpha=1.0)), [np.random.default_rng(0) for _ in "abc"]
+    first, second = (
+        model.set_params(random_state=g).fit_transform(small[0]) for g in generators[:2]
+    )
+    assert_array_equal(first, second)
+    assert generators[0].random() == generators[1].random() != generators[2].random()
 
 
 def test_pickles_hold_no_data():

@@ -134,7 +134,7 @@ def test_xarray_keeps_its_labels_and_checks_them(small):
         ([[1, 2], [3]], "ragged"),
         (np.full((2, 2), np.nan), "Nothing is observed"),
         (np.zeros((2, 3, 0)), "empty axis, axis 2"),
-        ([1, 2, 3], "at least 2 axes"),
+        ([1, 2, 3], r"Reshape your data.*reshape\(-1, 1\).*period"),
         (4.0, "at least 2 axes"),
         (xr.Dataset(), "no variables"),
     ],

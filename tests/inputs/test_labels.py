@@ -148,7 +148,9 @@ def test_polars_and_arrow_keys_are_read_as_pandas_keys_are(convert, labels):
 
 def test_polars_enums_nulls_and_lazy_frames():
     levels = list("zyxwvutsrqpo")
-    keys = pl.DataFrame({"step": pl.Series(np.take(levels, STEP), dtype=pl.Enum(levels)), "s": SITE})
+    keys = pl.DataFrame(
+        {"step": pl.Series(np.take(levels, STEP), dtype=pl.Enum(levels)), "s": SITE}
+    )
     assert fit(keys).categories_[0].tolist() == levels
     with pytest.raises(ValueError, match=r"missing key.*row 2 of column 's'"):
         fit(keys.with_columns(s=pl.col("s").replace(1, None)))

@@ -43,7 +43,9 @@ STEPS = {
 @pytest.mark.parametrize("step", STEPS)
 def test_keys_values_and_weights_stay_together(step, table, tmp_path):
     lazy = STEPS[step](dd.from_pandas(table, 6), tmp_path)
-    calls = map_aligned(lambda X, y, w: X.assign(y=y.values, w=w.values), lazy[KEYS], y=lazy.y, w=lazy.w)
+    calls = map_aligned(
+        lambda X, y, w: X.assign(y=y.values, w=w.values), lazy[KEYS], y=lazy.y, w=lazy.w
+    )
     found = pd.concat(dask.compute(*calls)).sort_values(KEYS)
     assert_array_equal(found, table[table.a > 15] if step == "filter" else table)
 
@@ -68,7 +70,11 @@ def test_fit_after_a_shuffle(table):
 
 def test_rows_from_separate_shuffles_are_refused(table):
     lazy = dd.from_pandas(table, 4).shuffle("b")
-    for X, y in [(lazy[KEYS], lazy.y.compute()), (lazy[KEYS].values, lazy.y.values), (lazy[KEYS].compute(), lazy.y)]:
+    for X, y in [
+        (lazy[KEYS], lazy.y.compute()),
+        (lazy[KEYS].values, lazy.y.values),
+        (lazy[KEYS].compute(), lazy.y),
+    ]:
         with pytest.raises(ValueError, match="same Dask shuffle"):
             ENRRegressor().fit(X, y)
 
@@ -76,7 +82,12 @@ def test_rows_from_separate_shuffles_are_refused(table):
 def test_values_may_be_partitioned_otherwise(table):
     model = ENRRegressor(3, alpha=1.0, random_state=0).fit(table[KEYS], table.y)
     X, expected = dd.from_pandas(table[KEYS], 3), model.score(table[KEYS], table.y)
-    for y in (table.y, list(table.y), dd.from_pandas(table.y, 7), da.from_array(table.y.values, 999)):
+    for y in (
+        table.y,
+        list(table.y),
+        dd.from_pandas(table.y, 7),
+        da.from_array(table.y.values, 999),
+    ):
         assert model.score(X, y) == pytest.approx(expected)
         assert model.score(table[KEYS], y) == pytest.approx(expected)
     with pytest.raises(ValueError, match="but y has 5"):
@@ -86,7 +97,10 @@ def test_values_may_be_partitioned_otherwise(table):
 @pytest.mark.parametrize("change", [lambda c: np.tile(c, 2), lambda c: c[1:], lambda c: c[..., 0]])
 def test_chunks_of_another_shape_are_refused(change, small):
     X, (keys, y) = small[0], to_entries(small[0])
-    completer, regressor = ENRCompleter(3, alpha=1.0).fit(X), ENRRegressor(3, alpha=1.0).fit(keys, y)
+    completer, regressor = (
+        ENRCompleter(3, alpha=1.0).fit(X),
+        ENRRegressor(3, alpha=1.0).fit(keys, y),
+    )
     bad, bad_keys = (
         da.from_array(a, {0: len(a) // 2}).map_blocks(change, meta=a[:0]) for a in (X, keys)
     )

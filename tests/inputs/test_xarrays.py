@@ -90,7 +90,10 @@ def test_every_method_takes_a_dataset(panel, small):
             assert_allclose(stacked(part), expected)
     assert ensemble.score(X) == ensemble.score(small[0])
     scores = completer(output="scores").fit_transform(X)
-    assert (scores.dims, scores.indexes["day"].equals(X.indexes["day"])) == (("day", "component"), True)
+    assert (scores.dims, scores.indexes["day"].equals(X.indexes["day"])) == (
+        ("day", "component"),
+        True,
+    )
 
 
 @pytest.mark.parametrize("library", ["pandas", "polars"])
