@@ -1,8 +1,9 @@
 """What the three estimators share: one CP model, fitted to observations."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,16 +14,18 @@ from tensorly.cp_tensor import CPTensor
 from .._backend import NUMPY, Backend, available_backend, choose_backend, host_dtype, move
 from .._inputs.frames import has_columns
 from .._inputs.numbers import check_fits_in_memory
-from .._inputs.parameters import check_indices, read_settings
+from .._inputs.parameters import OFF, check_indices, read_settings
 from .._inputs.partitions import is_lazy
 from .._inputs.seeds import read_random_state
 from .._intervals import LeaveOut, LeftOut
 from .._models import Model
+from .._models.limits import Limits
 from .._observations import Observations, Partitioned, model_at, model_tensor
-from .._search import Fit, Fitter, Progress, Settings
+from .._search import Fit, Outcome, Progress, Settings, fit_everything
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from .persistence import Persistent
+from .summary import summarize, validation_errors
 
 
 def warn_of_empty_slices(empty: dict[int, Array], stacklevel: int) -> None:
@@ -52,12 +55,21 @@ class ENRBase(Persistent):
     verbose: bool
     missing_values: Any
     get_params: Any
+    _get_param_names: Any
     n_features_in_: int
     _mode_names: Sequence[str | None]
     _mode_labels: Sequence[Array | None]
 
     def _keep_parameters(self, parameters: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in parameters.items() if name != "self"})
+
+    def _upgrade_format_1(self, state: dict[str, Any]) -> None:
+        super()._upgrade_format_1(state)
+        added = OFF | {"init": "auto"}
+        for name in self._get_param_names() & added.keys():
+            state.setdefault(name, added[name])
+        if "_stored_model" in state:
+            state |= {"_stored_limits": dict(vars(Limits.none())), "_report": {}}
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_stored_model" in vars(self)
@@ -66,6 +78,10 @@ class ENRBase(Persistent):
     def _model(self) -> Model:
         check_is_fitted(self)
         return Model(**self._stored_model)
+
+    @property
+    def _limits(self) -> Limits:
+        return Limits(**self._stored_limits)
 
     def _settings(self, order: int) -> Settings:
         return read_settings(self.get_params(deep=False), order)
@@ -96,7 +112,7 @@ class ENRBase(Persistent):
         open_p = isinstance(parameters["regularizer"], str) and isinstance(parameters["p"], str)
         if open_p and "p" in settings.regularizers[0].get_params() and not np.isnan(self.p_):
             settings = read_settings(parameters | {"p": self.p_}, len(settings.smooth))
-        return settings.keeping(self._model, self.alpha_, self.p_)
+        return replace(settings.keeping(self._model, self.alpha_, self.p_), init="auto")
 
     def _fit_observations(
         self,
@@ -104,8 +120,12 @@ class ENRBase(Persistent):
         settings: Settings,
         start: Factors | None,
         leave_out: LeaveOut | None,
+        values: Callable[[], Array] | None = None,
     ) -> LeftOut:
-        """Set the fitted attributes, and return the entries that were left out."""
+        """Set the fitted attributes, and return the entries that were left out.
+
+        `values` gives the dense tensor on the host, where there is one for the field to learn.
+        """
         if not data.count:
             raise ValueError(
                 f"Nothing is observed: every entry of X is missing (missing_values="
@@ -114,19 +134,26 @@ class ENRBase(Persistent):
         seed = int(read_random_state(self.random_state).randint(2**31 - 1))
         left_out: LeftOut = {}
         with closing(Progress(self.verbose)) as progress:
-            if leave_out is not None:
-                fit, left_out = leave_out.fit(data, settings, seed, progress)
-            elif start is not None:
+            if start is not None:
                 settings = self._keeping_choices(settings)
-                fit = Fitter(data, settings, seed, progress).from_factors(start)
-            else:
-                fit = Fitter(data, settings, seed, progress).from_nothing()
-        self._record(fit)
+            outcome = fit_everything(data, settings, seed, progress, start, values)
+            if leave_out is not None:
+                left_out = leave_out.fit(data, settings, seed, progress)[1]
+            progress.finish()
+        self._record(fit := outcome.fit)
+        self._record_outcome(outcome)
 
         if leave_out is None or leave_out.number == 0:
             slices = enumerate(data.summary.slice_weights)
-            empty = {j: np.flatnonzero(w == 0) for j, w in slices if not settings.smooth[j]}
+            empty = {j: np.flatnonzero(w == 0) for j, w in slices if not fit.model.smooth[j]}
             warn_of_empty_slices(empty, stacklevel=4)
+            if self.rank_ and (rivals := outcome.report["beaten_by"]):
+                warnings.warn(
+                    f"On the validation entries the fit does worse than plain {rivals[-1]}: "
+                    f"{validation_errors(fit.model, outcome.report)}. Use that instead, or check "
+                    "the choices in summary().",
+                    stacklevel=4,
+                )
         if not fit.converged:
             message = f"The solver stopped at max_iter={self.max_iter}. Raise max_iter or tol."
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
@@ -151,6 +178,9 @@ class ENRBase(Persistent):
         if fit.path is not None:
             self.path_ = fit.path
 
+    def _record_outcome(self, outcome: Outcome) -> None:
+        self._stored_limits, self._report = dict(vars(outcome.limits)), outcome.report
+
     def _record_form(
         self, data: Observations, backend: Backend, owner: Backend, dtype_name: str
     ) -> None:
@@ -169,6 +199,48 @@ class ENRBase(Persistent):
         return backend.cp_tensor(
             model.weights.astype(dtype), [f.astype(dtype) for f in model.factors]
         )
+
+    @property
+    def standardized_mode_(self) -> int | None:
+        """The mode whose slices each have their own centre and scale, or None."""
+        return self._model.standardized_mode
+
+    @property
+    def chosen_params_(self) -> dict[str, Any]:
+        """Parameters that fit this kind of model again, with no search."""
+        model, limits = self._model, self._limits
+        # A fit with a standardized mode spends a component on centres, and one on undoing them.
+        spare = 2 * (model.standardized_mode is not None and model.centre_column is None)
+        chosen = {
+            "max_rank": max(self.rank_ + spare * (not model.nonnegative), 1),
+            "alpha": self.alpha_,
+            "p": "auto" if np.isnan(self.p_) else self.p_,
+            "smooth_modes": dict(self.smoothness_) or None,
+            "standardize": model.standardize,
+        }
+        for name, bounds in {"min_value": limits.low, "max_value": limits.high}.items():
+            plain = bounds.tolist() if (bounds != bounds[0]).any() else float(bounds[0])
+            chosen[name] = plain if np.isfinite(bounds).any() else None
+        return chosen | self._own_choices()
+
+    def _own_choices(self) -> dict[str, Any]:
+        """What a subclass adds to `chosen_params_`."""
+        return {}
+
+    def _summary_lines(self) -> dict[str, str]:
+        return {"Model": f"rank {self.rank_}, alpha {self.alpha_:.3g}, p {self.p_:.3g}"}
+
+    def summary(self) -> str:
+        """The gaps seen, the choices made, and the validation error beside simple methods'.
+
+        Returns
+        -------
+        str
+            A few lines to print. Their wording may change: programs should read `chosen_params_`.
+        """
+        model, title = self._model, type(self).__name__
+        lines = self._summary_lines()
+        return summarize(title, model, self._limits, self._report, self._mode_names, lines)
 
     def _expand(self, factors: Factors, backend: Backend) -> Tensor:
         check_fits_in_memory([len(factor) for factor in factors])

@@ -1,17 +1,22 @@
 """Tensor completion."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
 
 from .._inputs.tensors import DenseInput
+from .._models.blend import Blend
+from .._search import Outcome, Settings
+from .._threads import use_threads
 from .._typing import Array, Tensor
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .docstrings import with_shared_docs
-from .transformer import TensorEstimator
+from .transformer import Solved, TensorEstimator
 
 
 @with_shared_docs
@@ -24,6 +29,9 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     Parameters
     ----------
     {model_parameters}
+    local : "auto" or bool, default="auto"
+        Whether fills also draw on neighbouring values, through a Gaussian field. "auto" does so
+        where it helps, on dense input in memory. It changes only the gaps of "completed".
     {sample_shape}
     output : {"completed", "low_rank", "scores"}, default="completed"
         What `transform` returns: `X` with its gaps filled, the model everywhere, or each sample's
@@ -32,6 +40,8 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
 
     Attributes
     ----------
+    local_weight_ : float
+        The share of a typical fill that comes from neighbouring values, and not from CP.
     {attributes}
 
     Examples
@@ -55,11 +65,16 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         p: float | str = "auto",
         regularizer: str | Regularizer = "symmetric",
         solver: str | Solver = "auto",
-        smooth_modes: Any = None,
+        smooth_modes: Any = "auto",
+        standardize: int | str | None = "auto",
+        local: bool | str = "auto",
+        min_value: Any = "auto",
+        max_value: Any = "auto",
         nonnegative: bool = False,
         missing_values: float = np.nan,
         sample_shape: tuple[int, ...] | None = None,
         output: str = "completed",
+        init: Any = "auto",
         max_iter: int = 500,
         tol: float = 1e-4,
         warm_start: bool = False,
@@ -70,9 +85,48 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _compose(self, output: str, batch: DenseInput, low_rank: Tensor) -> Tensor:
-        xp = batch.owner.xp
-        return xp.where(xp.isnan(batch.values), batch.like_input(low_rank), batch.values)
+    def _upgrade_format_1(self, state: dict[str, Any]) -> None:
+        super()._upgrade_format_1(state)
+        if "_stored_model" in state:
+            state["_stored_blend"] = None
+
+    @property
+    def _blend(self) -> Blend | None:
+        check_is_fitted(self)
+        return None if self._stored_blend is None else Blend(**self._stored_blend)
+
+    @property
+    def local_weight_(self) -> float:
+        """The share of a typical fill that comes from its neighbours, and not from CP."""
+        return 0.0 if (blend := self._blend) is None else blend.local_weight
+
+    def _keeping_choices(self, settings: Settings) -> Settings:
+        settings = super()._keeping_choices(settings)
+        local = self._blend is not None if settings.local is None else settings.local
+        return replace(settings, local=local)
+
+    def _record_outcome(self, outcome: Outcome) -> None:
+        super()._record_outcome(outcome)
+        blend = outcome.blend and dict(vars(outcome.blend))
+        self._stored_blend: dict[str, Any] | None = blend
+
+    def _own_choices(self) -> dict[str, Any]:
+        return {"local": self._blend is not None}
+
+    def _summary_lines(self) -> dict[str, str]:
+        local = f"{self.local_weight_:.0%} of a fill comes from neighbouring values"
+        if self._blend is None:
+            local = f"off ({self._report.get('no_field', 'not asked for')})"
+        return super()._summary_lines() | {"Local": local}
+
+    def _compose(self, output: str, batch: DenseInput, low_rank: Tensor, solved: Solved) -> Tensor:
+        owner, fills = batch.owner, low_rank
+        if (blend := self._blend) is not None:
+            values, low_rank = owner.fetch(batch.values), owner.fetch(low_rank)
+            with use_threads(self.n_threads):
+                fills = owner.send(blend.fill(values, low_rank, solved.units, solved.in_order))
+        fills = self._limits.clip(fills, batch.values, solved.in_order)
+        return owner.xp.where(owner.xp.isnan(batch.values), batch.like_input(fills), batch.values)
 
     def _goodness(self, values: Array, predictions: Array) -> float:
         return float(r2_score(values, predictions))

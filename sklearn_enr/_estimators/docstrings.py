@@ -6,9 +6,10 @@ T = TypeVar("T", bound=type)
 
 _SHARED = {
     "model_parameters": """max_rank : int or "auto", default="auto"
-        The most components. "auto" grows for as long as the held-out error falls.
+        The most components. "auto" grows for as long as the validation error falls.
     alpha : float or "auto", default="auto"
-        The penalty's weight, in the data's units. "auto" chooses it on held-out entries.
+        The penalty's weight, in the data's units. "auto" chooses it on validation entries. A
+        number also switches off every parameter below that is "auto" and can be None or False.
     p : float in (0, 1] or "auto", default="auto"
         The Schatten exponent. For order d, "auto" chooses between 2/d and 1/d, or is 1/d beside
         a numeric `alpha`.
@@ -16,16 +17,26 @@ _SHARED = {
         A registered name, or an instance, which carries its own `p`.
     solver : str or Solver, default="auto"
         A registered name, or an instance. "auto" is "als".
-    smooth_modes : tuple of int or dict, optional
-        The ordered modes. Their strengths are chosen on held-out entries, or given as
+    smooth_modes : "auto", tuple of int, dict or None, default="auto"
+        The ordered modes, along which neighbours are alike. "auto" finds them from the values and
+        from date labels. Their strengths follow from the data, or are given as
         ``{mode: strength}``.
+    standardize : "auto", int, "center" or None, default="auto"
+        The mode whose slices are variables, each to have its own centre and scale. "center"
+        gives all values one centre. The centres are a component, and count towards `max_rank`.
+    min_value, max_value : "auto", float, array-like or None, default="auto"
+        Bounds on what is filled or predicted; an array has one for each standardized variable.
+        "auto" uses those that the data show, such as zero for counts and one for shares.
     nonnegative : bool, default=False
         Whether the factors must be non-negative.
     missing_values : float, default=np.nan
         A value that marks gaps. NaN always does.""",
     "sample_shape": """sample_shape : tuple of int, optional
         Reads a 2-D `X` as ``(n_samples, *sample_shape)``. Results keep the shape of `X`.""",
-    "run_parameters": """max_iter : int, default=500
+    "run_parameters": """init : "auto", "random" or CPTensor, default="auto"
+        The solver's start. "auto" grows one with ALS. From `max_rank` random components, or from
+        a given model, the solver runs alone and no component is added.
+    max_iter : int, default=500
         The most iterations of the final solve.
     tol : float, default=1e-4
         The relative change in the objective at which to stop. Below 1e-6 the fit runs in double
@@ -38,7 +49,7 @@ _SHARED = {
     n_threads : int, optional
         The default is every core allowed, within the limit that joblib sets in its workers.
     random_state : int, RandomState or Generator, optional
-        Seeds the start and the held-out entries.
+        Seeds the start and the validation entries.
     verbose : bool, default=False
         Whether to show a progress bar.""",
     "attributes": """cp_ : tensorly.cp_tensor.CPTensor
@@ -52,6 +63,10 @@ _SHARED = {
         The Schatten exponent; NaN for a regularizer that is not a power.
     smoothness_ : dict
         The strength of each smooth mode.
+    standardized_mode_ : int or None
+        The mode whose slices each have their own centre and scale.
+    chosen_params_ : dict
+        What the fit chose. ``clone(model).set_params(**model.chosen_params_)`` needs no search.
     n_iter_ : int
         The iterations of the final solve.
     objective_history_ : ndarray of shape (n_iterations,)

@@ -10,9 +10,9 @@ from .._backend import NUMPY, move
 from .._inputs.keys import positions_in
 from .._inputs.tensors import DenseInput, SparseInput
 from .._intervals import Calibration, Errors, LeftOut
+from .._intervals.fibres import Kind
 from .._observations import model_at
 from .._typing import Array, Tensor
-from .._validation import Kind
 
 
 def _geometric_means(log_sums: Array, counts: Array) -> Array:
@@ -92,7 +92,7 @@ class Members:
                 own if width is None else xp.where(gaps.all(along[0], keepdims=True), own, width)
             )
         if first.output == "completed":
-            centre, width = first._compose("completed", batch, centre), xp.where(gaps, width, 0.0)
+            centre, width = self.output(batch), xp.where(gaps, width, 0.0)
         elif first.output == "cleaned":
             centre = self.output(batch)
         return xp.stack([centre - width, centre + width], 1)

@@ -1,6 +1,7 @@
 """Tensor completion as regression on keys."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._backend import NUMPY, backend_of
 from .._inputs.containers import check_same_order
 from .._inputs.frames import columns_of, foreign_frame
-from .._inputs.keys import Column, rows_for
+from .._inputs.keys import Column, positions_in, rows_for
 from .._inputs.modes import compare_with_fit, warn_of_doubtful_labels
 from .._inputs.parameters import check_reading
 from .._inputs.tables import as_table, column_names, map_rows, observe_table, read_keys, score_rows
@@ -21,6 +22,7 @@ from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from ..regularizers import Regularizer
 from ..solvers import Solver
+from ..solvers._penalty import keep_columns
 from .base import ENRBase
 from .docstrings import with_shared_docs
 
@@ -68,9 +70,13 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         p: float | str = "auto",
         regularizer: str | Regularizer = "symmetric",
         solver: str | Solver = "auto",
-        smooth_modes: Any = None,
+        smooth_modes: Any = "auto",
+        standardize: int | str | None = "auto",
+        min_value: Any = "auto",
+        max_value: Any = "auto",
         nonnegative: bool = False,
         missing_values: float = np.nan,
+        init: Any = "auto",
         max_iter: int = 500,
         tol: float = 1e-4,
         warm_start: bool = False,
@@ -119,7 +125,11 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
                 labels, names = [mode.labels for mode in modes], column_names(table)
                 if leave_out is None or leave_out.number == 0:
                     warn_of_doubtful_labels(modes, settings.smooth, names)
-                start = self._factors_for(labels, names) if self._continues else None
+                settings, start = replace(settings, labels=tuple(m.order for m in modes)), None
+                if self._continues:
+                    start = keep_columns(
+                        self._factors_for(labels, names), self._model.fitted_columns
+                    )
                 left_out = self._fit_observations(data, settings, start, leave_out)
             self._record_form(data, home, owner, dtype_name)
             self.categories_ = self._mode_labels = labels
@@ -170,7 +180,11 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
     def _predict_columns(self, columns: list[Column], names: list[str]) -> Array:
         factors = self._factors_for([column.labels for column in columns], names)
         with use_threads(self.n_threads):
-            return model_at(factors, [column.codes for column in columns])
+            predictions = model_at(factors, [column.codes for column in columns])
+        if (mode := (limits := self._limits).mode) is None:
+            return limits.clip_at(predictions, 0)
+        slices = positions_in(self.categories_[mode], columns[mode].labels, names[mode])
+        return limits.clip_at(predictions, slices[columns[mode].codes])
 
     def _predict_table(self, table: Any) -> Array:
         return self._predict_columns(*self._read_keys(table)) if len(table) else np.empty(0)

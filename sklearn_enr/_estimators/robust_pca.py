@@ -7,13 +7,14 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._inputs.tensors import DenseInput
+from .._models.blend import along
 from .._search import Fit
 from .._typing import Array, Tensor
 from .._validation import robust_spread
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .docstrings import with_shared_docs
-from .transformer import TensorEstimator
+from .transformer import Solved, TensorEstimator
 
 
 @with_shared_docs
@@ -66,13 +67,17 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         p: float | str = "auto",
         regularizer: str | Regularizer = "symmetric",
         solver: str | Solver = "auto",
-        smooth_modes: Any = None,
+        smooth_modes: Any = "auto",
+        standardize: int | str | None = "auto",
+        min_value: Any = "auto",
+        max_value: Any = "auto",
         nonnegative: bool = False,
         missing_values: float = np.nan,
         outlier_alpha: float | str = "auto",
         outlier_p: float | str = "auto",
         sample_shape: tuple[int, ...] | None = None,
         output: str = "low_rank",
+        init: Any = "auto",
         max_iter: int = 500,
         tol: float = 1e-4,
         warm_start: bool = False,
@@ -90,21 +95,30 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         self.outlier_alpha_ = float(found if isinstance(given, str) else given)
         self.outlier_p_ = float(fit.model.outlier_p)
 
-    def _compose(self, output: str, batch: DenseInput, low_rank: Tensor) -> Tensor:
+    def _own_choices(self) -> dict[str, Any]:
+        return {"outlier_alpha": self.outlier_alpha_, "outlier_p": self.outlier_p_}
+
+    def _compose(self, output: str, batch: DenseInput, low_rank: Tensor, solved: Solved) -> Tensor:
         model, xp = self._model, batch.owner.xp
         gaps = xp.isnan(batch.values)
+        scales = batch.owner.send(along(solved.units.scales, solved.units.mode, gaps.ndim))
         residual = xp.where(gaps, 0.0, batch.owner.cast(batch.values, float) - low_rank)
-        flagged = abs(residual) > model.threshold * model.scale
+        flagged = abs(residual) > model.threshold * scales
         if output == "cleaned":
-            return xp.where(gaps | flagged, batch.like_input(low_rank), batch.values)
+            good = xp.where(flagged, np.nan, batch.values)
+            fills = self._limits.clip(low_rank, good, solved.in_order)
+            return xp.where(gaps | flagged, batch.like_input(fills), batch.values)
         outliers, excess = xp.zeros_like(residual), residual[flagged]
-        pull = model.loss.evaluate((excess / model.scale).clip(-1e100, 1e100), xp)[1]
-        outliers[flagged] = excess - pull * model.scale
+        scales = (outliers + scales)[flagged]
+        pull = model.loss.evaluate((excess / scales).clip(-1e100, 1e100), xp)[1]
+        outliers[flagged] = excess - pull * scales
         return outliers
 
     def _both_parts(self, batch: DenseInput) -> Tensor:
-        low_rank = self._low_rank(batch)
-        return batch.owner.xp.stack([low_rank, self._compose("outliers", batch, low_rank)], 1)
+        solved = self._solution(batch)
+        low_rank = self._expand(self._model.with_scores(solved.scores), batch.owner)
+        outliers = self._compose("outliers", batch, low_rank, solved)
+        return batch.owner.xp.stack([low_rank, outliers], 1)
 
     def decompose(self, X: Any) -> tuple[Any, Any]:
         """Split samples into their low-rank part and their outliers.

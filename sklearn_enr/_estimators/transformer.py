@@ -3,8 +3,9 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from sklearn import get_config
@@ -17,15 +18,26 @@ from .._checks import check_choice
 from .._inputs.frames import columns_of, has_columns
 from .._inputs.numbers import is_instance, to_floats
 from .._inputs.parameters import check_reading
-from .._inputs.tensors import DenseInput, SparseInput, TensorInput, read_tensor
+from .._inputs.tensors import DenseInput, LazyInput, SparseInput, TensorInput, read_tensor
 from .._intervals import LeaveOut, LeftOut
 from .._models import Model
-from .._observations import Fold, Observations, Partitioned, model_at
+from .._observations import Fold, Observations, Partitioned, Units, model_at
+from .._search import Settings
+from .._search.order import shows_order
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
+from ..solvers._penalty import keep_columns
 from .base import ENRBase, warn_of_empty_slices
 
 _SCORED_SHARE = 0.2
+
+
+class Solved(NamedTuple):
+    """New samples' scores, whether they were read as a series, and the units that they are in."""
+
+    scores: Array
+    in_order: bool
+    units: Units
 
 
 class _Configured(TransformerMixin):
@@ -100,23 +112,39 @@ class TensorEstimator(ENRBase):
         with self._all_or_nothing():
             source = self._read_like_fitted(X) if self._continues else self._read(X)
             settings, order = self._settings(len(source.shape)), len(source.shape)
+            labels = source.mode_orders()
+            if self.output == "scores":
+                labels[0] = "none"  # A score that drew on its neighbours would leak their labels.
+            settings = replace(settings, labels=tuple(labels))
             if dense_result:
                 source.check_dense_result()
-            names, labels = source.container.names(order), source.container.labels(order)
+            names, ticks = source.container.names(order), source.container.labels(order)
             home, backend = self._backends_to_fit(source.origin[0])
             with use_threads(self.n_threads):
                 data = source.observe(backend)
                 start = self._warm_factors(data) if self._continues else None
-                left_out = self._fit_observations(data, settings, start, leave_out)
+                values = self._dense_values(source, settings)
+                left_out = self._fit_observations(data, settings, start, leave_out, values)
             self._check_features(X, source.given_shape[1], reset=True)
             self._record_form(data, home, *source.origin)
             self._given_shape = source.given_shape
-            self._mode_names, self._mode_labels = names, labels
+            self._mode_names, self._mode_labels = names, ticks
             self._column_labels = source.container.column_labels()
         return left_out
 
+    def _dense_values(self, source: TensorInput, settings: Settings) -> Callable[[], Array] | None:
+        if isinstance(source, DenseInput):
+            return partial(source.owner.fetch, source.values)
+        if settings.local:
+            raise ValueError(
+                "local=True needs the whole tensor in memory, and X is sparse or in Dask chunks. "
+                "Give a dense array with NaN in its gaps, or leave local='auto'."
+            )
+        return None
+
     def _warm_factors(self, data: Observations) -> Factors:
-        return self._model.with_scores(self._model.solve_scores(data))
+        model = self._model
+        return keep_columns(model.with_scores(model.solve_scores(data)), model.fitted_columns)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to the observed entries of `X`.
@@ -137,29 +165,49 @@ class TensorEstimator(ENRBase):
         self._fit(X)
         return self
 
-    def _solve(self, source: TensorInput) -> Array:
+    def _in_order(self, data: Observations) -> bool:
+        """Whether new samples are to be read as a series."""
+        model = self._model
+        if not model.order_found:
+            return model.smooth[0]
+        return self.output != "scores" and shows_order(data, model.units)
+
+    def _solution(self, source: TensorInput) -> Solved:
+        model = self._model
         with use_threads(self.n_threads):
-            return self._model.solve_scores(source.observe(self._backend_for(source.origin[0])))
+            data = source.observe(self._backend_for(source.origin[0]))
+            in_order, units = self._in_order(data), model.units_for(data)
+            return Solved(model.solve_scores(data, in_order, units), in_order, units)
+
+    def _solve(self, source: TensorInput) -> Array:
+        return self._solution(source).scores
 
     def _low_rank(self, batch: DenseInput) -> Tensor:
         return self._expand(self._model.with_scores(self._solve(batch)), batch.owner)
 
     @abstractmethod
-    def _compose(self, output: str, batch: DenseInput, low_rank: Tensor) -> Tensor:
+    def _compose(self, output: str, batch: DenseInput, low_rank: Tensor, solved: Solved) -> Tensor:
         """The output that is not the model itself or its scores."""
 
     def _output_for(self, output: str, batch: DenseInput) -> Tensor:
+        solved = self._solution(batch)
         if output == "scores":
-            return self._solve(batch)
-        low_rank = self._low_rank(batch)
-        return low_rank if output == "low_rank" else self._compose(output, batch, low_rank)
+            return solved.scores
+        low_rank = self._expand(self._model.with_scores(solved.scores), batch.owner)
+        return low_rank if output == "low_rank" else self._compose(output, batch, low_rank, solved)
+
+    def _together(self, source: TensorInput) -> bool:
+        """Whether all samples must be solved in one batch."""
+        # An order that was only found must not pull a whole Dask array onto one worker.
+        model = self._model
+        return model.smooth[0] and not (model.order_found and isinstance(source, LazyInput))
 
     def _map(
         self, source: TensorInput, function: Callable[[DenseInput], Tensor], *leading: int
     ) -> Tensor:
         """`function` of each batch of samples, which gives `leading` tensors for each sample."""
         trailing = (*leading, *source.given_shape[1:])
-        return source.map_samples(function, trailing, together=self._model.smooth[0])
+        return source.map_samples(function, trailing, self._together(source))
 
     def _warn_of_empty_samples(self, source: TensorInput) -> None:
         empty = source.empty_samples()
@@ -167,7 +215,7 @@ class TensorEstimator(ENRBase):
             warn_of_empty_slices({0: empty}, stacklevel=4)
 
     def _transform(self, X: Any, warn: bool) -> Any:
-        source, model = self._read_like_fitted(X), self._model
+        source = self._read_like_fitted(X)
         if warn:
             self._warn_of_empty_samples(source)
         # A lazy result must not see a later fit.
@@ -177,7 +225,7 @@ class TensorEstimator(ENRBase):
         if isinstance(source, SparseInput):
             scores = self._solve(source).astype(source.dtype)
         else:
-            scores = source.map_samples(function, [self.rank_], together=model.smooth[0])
+            scores = source.map_samples(function, [self.rank_], self._together(source))
         return as_configured(
             self, X, source.container.wrap_scores(scores, self.get_feature_names_out())
         )
@@ -271,7 +319,7 @@ class TensorEstimator(ENRBase):
         return self._score_mean([self._model], X)
 
     def _score_mean(self, models: list[Model], X: Any) -> float:
-        source, scale = self._read_like_fitted(X), models[0].scale
+        source, first = self._read_like_fitted(X), models[0]
         with use_threads(self.n_threads):
             data = source.observe(self._backend_for(source.origin[0]))
             # From a cluster, only a bounded number of entries may come back.
@@ -281,9 +329,10 @@ class TensorEstimator(ENRBase):
                 hidden = data.sample(fold := Fold(seed, share))
                 if len(hidden.values) > 1:
                     rest = data.without(fold)
-                    solved = [model.with_scores(model.solve_scores(rest)) for model in models]
+                    in_order = self._in_order(data)
+                    solved = [m.with_scores(m.solve_scores(rest, in_order)) for m in models]
                     mean = np.mean([model_at(factors, hidden.indices.T) for factors in solved], 0)
-                    return self._goodness(hidden.values / scale, mean / scale)
+                    return self._goodness(hidden.values / first.scale, mean / first.scale)
         raise ValueError(
             f"X has {data.count} observed entries, too few to hide some and score them."
         )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import clone
 
+from .._backend import NUMPY, move
 from .._checks import check_choice, check_flag, check_integer, check_number, is_integer
 from .._plugins import load_plugin
 from .._search import Settings
@@ -15,10 +16,22 @@ from ..solvers import ALS, Solver
 from .numbers import is_instance
 
 _AUTO = ["auto"]
+# The value that switches off each choice that the data can make.
+OFF = {
+    "smooth_modes": None,
+    "standardize": None,
+    "local": False,
+    "min_value": None,
+    "max_value": None,
+}
 
 
 def _given(value: Any) -> Any:
     return None if isinstance(value, str) else value
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
 
 
 def check_reading(parameters: Mapping[str, Any]) -> None:
@@ -69,7 +82,7 @@ def _solver(given: Any) -> Solver:
 
 def _smoothness(given: Any, order: int) -> tuple[float | None, ...]:
     strengths: list[float | None] = [0.0] * order
-    if given is None:
+    if given is None or _is_auto(given):
         return tuple(strengths)
     modes = (
         list(given)
@@ -87,9 +100,64 @@ def _smoothness(given: Any, order: int) -> tuple[float | None, ...]:
     return tuple(strengths)
 
 
+def _standardize(given: Any, order: int) -> Any:
+    if is_integer(given) and -order <= given < order:
+        return int(given) % order
+    if given is None or (isinstance(given, str) and given in ("auto", "center")):
+        return given
+    raise ValueError(
+        f"standardize must be a mode from 0 to {order - 1}, 'auto', 'center' or None; "
+        f"got {given!r}."
+    )
+
+
+def _limits(low: Any, high: Any) -> tuple[Any, Any]:
+    for name, bound in {"min_value": low, "max_value": high}.items():
+        if bound is not None and not _is_auto(bound):
+            array = np.asarray(bound)
+            if array.dtype.kind not in "iuf" or array.ndim > 1 or np.isnan(array).any():
+                raise ValueError(
+                    f"{name} must be a number, one a variable, 'auto' or None; got {bound!r}."
+                )
+    if not any(bound is None or _is_auto(bound) for bound in (low, high)):
+        comparable = np.size(low) == np.size(high) or 1 in (np.size(low), np.size(high))
+        if not comparable or np.greater(low, high).any():
+            raise ValueError(f"min_value={low!r} must not be above max_value={high!r}.")
+    return low, high
+
+
+def _init(given: Any, most_rank: int | None, nonnegative: bool) -> Any:
+    """A name, or factors on the host, of which mode 0 carries the weights."""
+    if isinstance(given, str) and given in ("auto", "random"):
+        return given
+    try:
+        weights, factors = given
+        factors = [np.array(move(factor, NUMPY), float, ndmin=2) for factor in factors]
+        (rank,) = {factor.shape[1] for factor in factors}
+        factors[0] *= 1 if weights is None else np.reshape(move(weights, NUMPY), rank)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"init must be 'auto', 'random' or a CPTensor, which is a pair of weights and factors; "
+            f"got {given!r}."
+        ) from None
+    if not all(np.isfinite(factor).all() and factor.ndim == 2 for factor in factors):
+        raise ValueError("The factors in init must be finite matrices.")
+    if most_rank is not None and rank > most_rank:
+        raise ValueError(f"init has {rank} components, more than max_rank={most_rank}. Raise that.")
+    if nonnegative and any((factor < 0).any() for factor in factors):
+        raise ValueError("init has negative entries, but nonnegative=True. Give one without.")
+    return factors
+
+
 def read_settings(parameters: Mapping[str, Any], order: int) -> Settings:
     """The settings for a tensor with `order` modes."""
+    if not _is_auto(parameters["alpha"]):
+        # A given alpha weighs the plain objective, in the data's own units.
+        off = {name: OFF[name] for name in OFF if _is_auto(parameters.get(name))}
+        parameters = {**parameters, **off}
     get = parameters.get
+    if not _is_auto(local := get("local", False)):
+        check_flag("local", local)
     check_integer("max_rank", get("max_rank"), also=_AUTO)
     check_number("alpha", get("alpha"), closed=True, also=_AUTO)
     check_number("p", get("p"), 0, 1, also=_AUTO)
@@ -107,6 +175,9 @@ def read_settings(parameters: Mapping[str, Any], order: int) -> Settings:
         return None if value is None else float(value)
 
     smoothness = _smoothness(get("smooth_modes"), order)
+    standardize = _standardize(get("standardize"), order)
+    if standardize == "center" and get("nonnegative"):
+        raise ValueError("Non-negative factors cannot reach below a centre. Use standardize=None.")
     return Settings(
         max_rank=_given(get("max_rank")),
         alpha=number("alpha"),
@@ -120,6 +191,11 @@ def read_settings(parameters: Mapping[str, Any], order: int) -> Settings:
         robust="outlier_alpha" in parameters,
         outlier_alpha=number("outlier_alpha"),
         outlier_p=number("outlier_p"),
+        standardize=standardize,
+        find_order=_is_auto(get("smooth_modes")),
+        local=None if _is_auto(local) else bool(local),
+        limits=_limits(get("min_value"), get("max_value")),
+        init=_init(get("init"), _given(get("max_rank")), bool(get("nonnegative"))),
     )
 
 

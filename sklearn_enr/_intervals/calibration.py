@@ -13,7 +13,7 @@ import numpy as np
 
 from .._backend import NUMPY, Backend
 from .._typing import Array, Tensor
-from .._validation.gaps import fibre_labels
+from .fibres import fibre_labels
 
 _LEVELS = 12
 # Each effect is shrunk towards 1 as if it had this many more independent, average residuals.

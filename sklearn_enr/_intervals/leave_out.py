@@ -18,7 +18,7 @@ from .._search.fit import Fit, Fitter
 from .._search.progress import Progress
 from .._search.settings import Settings
 from .._typing import Array
-from .._validation.gaps import MOSTLY_FIBRES, Kind, fibre_gaps
+from .fibres import MOSTLY_FIBRES, Kind, fibre_gaps
 
 _LEAST_SHARE, _GREATEST_SHARE = 0.01, 0.07
 _ENOUGH_FIBRES, _ENOUGH_ENTRIES, _MOST_ENTRIES = 50, 500, 20_000
@@ -85,17 +85,17 @@ class LeaveOut(NamedTuple):
         rest, unseen = self._split(data)
         # What is left out adds gaps of its own, which must not sway the search.
         kind = next(iter(unseen), ())
-        blind = Fitter(rest, settings, seed, progress).from_nothing(kind)
+        blind = Fitter(rest, settings, seed, progress).fit()
         settings = settings.keeping(blind.model, blind.alpha, blind.p)
         rest = reduce(lambda kept, part: kept.without(part.own_fold), unseen.values(), data)
-        refined = Fitter(rest, settings, seed, progress).from_factors(blind.model.with_scores())
+        refined = Fitter(rest, settings, seed, progress).fit(blind.model.fitted_factors)
         # A member goes on to see everything, or transform would bend whole samples to fit the
         # fibres that the other modes' factors know nothing about.
         if kind:
             settings = replace(settings, max_rank=max(len(blind.model.weights), 1))
-            last = Fitter(data, settings, seed, progress).regrown()
+            last = Fitter(data, settings, seed, progress).fit()
         else:
-            last = Fitter(data, settings, seed, progress).from_factors(refined.model.with_scores())
+            last = Fitter(data, settings, seed, progress).fit(refined.model.fitted_factors)
         left_out = {each: entries.errors(blind, refined) for each, entries in unseen.items()}
         return last._replace(path=blind.path), left_out
 

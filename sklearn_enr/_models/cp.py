@@ -1,14 +1,19 @@
 """A fitted model, in plain arrays and numbers."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from .._observations import Loss, Observations
+from .._observations import Fold, Loss, Observations, Units
+from .._starts.components import join
 from .._typing import Array, Factors
 from ..solvers._objective import Objective
-from ..solvers._penalty import column_norms
+from ..solvers._penalty import column_norms, keep_columns
 from ..solvers._samples import solve_samples
+from .scaling import completed_units, measure_slices
 
 # Robust fits clip values at this many times the data's scale. An outlier that large pulls on the
 # model no harder than one at the limit, and would only cost precision.
@@ -25,6 +30,13 @@ def fill_rows(factor: Array, seen: Array, smooth: bool) -> None:
     positions = np.arange(len(factor))
     for column in factor.T:
         column[~seen] = np.interp(positions[~seen], positions[seen], column[seen])
+
+
+def centre_component(shape: Sequence[int], mode: int | None, centres: Array) -> Factors:
+    """The rank-one tensor that equals each slice's centre."""
+    factors = [np.ones((length, 1)) for length in shape]
+    factors[mode or 0] *= centres[:, None]
+    return factors
 
 
 @dataclass(frozen=True)
@@ -44,20 +56,39 @@ class Model:
     """Which modes are ordered, even if their strength is zero."""
     nonnegative: bool
     scale: float
+    """The size of a typical value, once the centres are out."""
     threshold: float
-    """Where outliers begin, in multiples of `scale`; infinite for completion."""
+    """Where outliers begin, in multiples of a slice's scale; infinite for completion."""
     outlier_p: float
+    standardized_mode: int | None = None
+    centres: Array | None = None
+    scales: Array | None = None
+    """One for each slice of the standardized mode, or one for all. None stands for `scale`."""
+    centre_column: int | None = None
+    """The component that holds the centres. It is not fitted, and has no penalty."""
+    order_found: bool = False
+    """Whether mode 0 is ordered by the evidence of the data, so that new samples may not be."""
 
     @classmethod
     def from_solution(
-        cls, objective: Objective, factors: Factors, smooth: tuple[bool, ...]
+        cls, objective: Objective, factors: Factors, smooth: tuple[bool, ...], units: Units
     ) -> "Model":
+        """From the factors of data in `units`."""
         penalty, loss = objective.penalty, objective.loss
         ridge = penalty.ridge(penalty.norms(factors), 0)
         factors = [factor.astype(float) for factor in factors]
+        factors[units.mode or 0] *= units.scales[:, None] / penalty.scale
         ridge /= np.prod([column_norms(factor) for factor in factors[1:]], axis=0) ** 2
         for mode, weights in enumerate(objective.data.summary.slice_weights):
-            fill_rows(factors[mode], weights > 0, smooth[mode])
+            # Along a smooth mode the solver has already interpolated.
+            if not penalty.smoothness[mode]:
+                fill_rows(factors[mode], weights > 0, smooth[mode])
+        fitted = len(ridge)
+        if units.centres.any():
+            centre = centre_component(
+                objective.data.shape, units.mode, units.centres / penalty.scale
+            )
+            factors, ridge = join(factors, centre), np.append(ridge, 0)
         norms = np.array([column_norms(factor) for factor in factors])
         sizes = norms.prod(axis=0)
         order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
@@ -79,17 +110,37 @@ class Model:
             penalty.scale,
             loss.threshold,
             loss.exponent,
+            *units,
+            centre_column=int(order.argmax()) if fitted in order else None,
         )
+
+    @property
+    def units(self) -> Units:
+        """What the solver's data were measured in."""
+        if self.centres is None or self.scales is None:
+            return Units(None, np.zeros(1), np.full(1, self.scale))
+        return Units(self.standardized_mode, self.centres, self.scales)
+
+    @property
+    def standardize(self) -> int | Literal["center"] | None:
+        """The parameter that gives such units."""
+        if self.standardized_mode is None and self.centre_column is not None:
+            return "center"
+        return self.standardized_mode
+
+    @property
+    def fitted_columns(self) -> Array:
+        """True for every component but the centres'."""
+        return np.arange(len(self.weights)) != self.centre_column
+
+    @property
+    def fitted_factors(self) -> Factors:
+        """`with_scores`, without the centres."""
+        return keep_columns(self.with_scores(), self.fitted_columns)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.factors))
-
-    @property
-    def peak(self) -> float:
-        """The largest entry of any one component."""
-        peaks = np.prod([abs(factor).max(axis=0) for factor in self.factors], axis=0)
-        return float((self.weights * peaks).max(initial=0))
 
     @property
     def loss(self) -> Loss:
@@ -99,23 +150,64 @@ class Model:
         """Factors whose product is the model of these samples, by default the fitted ones."""
         return [self.factors[0] * self.weights if scores is None else scores, *self.factors[1:]]
 
-    def solve_scores(self, data: Observations) -> Array:
-        """The scores of new samples. One with nothing observed gets typical scores."""
-        typical = self.factors[0].mean(axis=0) * (self.weights / self.scale)
+    def units_for(self, data: Observations) -> Units:
+        """The units of new samples. If mode 0 is standardized, each sample has its own."""
+        if self.standardized_mode != 0:
+            return self.units
+        measured = measure_slices(data.sample(Fold(0, 1)), 0, data.shape[0], self.loss.robust)
+        units = completed_units(measured, data.summary.slice_weights[0] > 0, self.units)
+        return units._replace(centres=units.centres * (self.centre_column is not None))
+
+    def solve_scores(
+        self, data: Observations, in_order: bool = True, units: Units | None = None
+    ) -> Array:
+        """The scores of new samples. One with nothing observed gets typical scores.
+
+        Samples that are not `in_order` are solved one by one, even if mode 0 is smooth.
+        """
+        fitted, scores = self.fitted_columns, self.with_scores()[0]
+        units = units or self.units_for(data)
+        factors = keep_columns([scores / self.scale, *self.factors[1:]], fitted)
+        factors[units.mode or 0] = factors[units.mode or 0] / (
+            self.units.scales[:, None] / self.scale
+        )
+        # A scale changes its mode's norms, which the scores make up for.
+        norms = np.prod([column_norms(factor) for factor in factors[1:]], axis=0)
+        if units.mode:
+            factors[0], factors[units.mode] = factors[0] * norms, factors[units.mode] / norms
+        solved = self._solve(data, units, factors, self.ridge[fitted] / norms**2, in_order) / norms
+
+        result = np.tile(scores.mean(axis=0), (data.shape[0], 1))
+        result[:, fitted] = solved * (units.scales[:, None] if units.mode == 0 else self.scale)
+        if units.mode == 0:
+            result[:, ~fitted] = units.centres[:, None] * math.sqrt(math.prod(self.shape[1:]))
+        return result
+
+    def _solve(
+        self, data: Observations, units: Units, factors: Factors, ridge: Array, in_order: bool
+    ) -> Array:
+        """`solve_scores` for `factors` and a `ridge` that suit data in `units`."""
+        typical, loss = factors[0].mean(axis=0), self.loss
         scores = np.tile(typical, (data.shape[0], 1))
-        if data.count:
+        if not data.count:
+            return scores
+        smoothness = self.smoothness[0]
+        if not in_order:
+            # Without its neighbours a row has the variance of a whole smooth vector's entries.
+            ridge, smoothness = ridge * math.sqrt(1 + 4 * smoothness), 0.0
+        peak = np.prod([abs(factor).max(axis=0) for factor in factors], axis=0).max(initial=0)
+        scores = solve_samples(
+            data.converted(units, np.dtype(float), VALUE_LIMIT if loss.robust else np.inf),
+            [scores if loss.robust else np.zeros_like(scores), *factors[1:]],
+            ridge,
+            loss,
+            smoothness,
+            self.nonnegative,
+            float(peak),
+        )
+        if not smoothness or self.centres is None:
             seen = data.summary.slice_weights[0] > 0
-            limit = VALUE_LIMIT if self.loss.robust else np.inf
-            scores = solve_samples(
-                data.rescaled(self.scale, np.dtype(float), limit),
-                self.with_scores(scores if self.loss.robust else np.zeros_like(scores)),
-                self.ridge,
-                self.loss,
-                self.smoothness[0],
-                self.nonnegative,
-                self.peak / self.scale,
-            )
             scores[~seen] = typical
-            if self.smooth[0]:
+            if self.smooth[0] and in_order:
                 fill_rows(scores, seen, smooth=True)
-        return scores * self.scale
+        return scores

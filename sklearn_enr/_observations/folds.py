@@ -1,42 +1,47 @@
-"""Pseudo-random subsets of entries, decided by their indices alone.
+"""Subsets of entries, decided by their indices alone.
 
-Because membership is a hash of the index, every container, backend and partitioning of the same
-data is split the same way, and no mask is stored.
+Membership is a function of a sum of integers, one for each of an entry's indices. So every
+container, backend and partitioning of the same data is split the same way, and no mask is stored.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Backend
+from .._backend import Backend, backend_of
 from .._typing import Array, Tensor
 
 _PRIME = 2**31 - 1
+# A stencil's cell rides in the low bits of a sum, under the hash.
+MOST_STENCIL_CELLS = 2**20
 
 
 @dataclass(frozen=True)
 class Fold:
-    """The `number`-th of the disjoint subsets that each hold `share` of the entries.
+    """The `number`-th of the disjoint random subsets that each hold `share` of the entries.
 
-    The modes in `along` are left out of the hash, so the fold holds whole fibres along them.
+    It holds whole fibres along the modes in `along`, and whole boxes with the sides in `patch`.
     """
 
     seed: int
     share: float
     number: int = 0
     along: tuple[int, ...] = ()
+    patch: tuple[int, ...] = ()
+
+    def _table(self, mode: int, length: int) -> Array:
+        side = length if mode in self.along else self.patch[mode] if self.patch else 1
+        rng = np.random.default_rng([self.seed, mode])
+        if side >= length > 1 or mode in self.along:
+            return np.zeros(length, np.int64)
+        return rng.integers(_PRIME, size=-(-length // side)).repeat(side)[:length]
 
     def tables(self, shape: Sequence[int], backend: Backend) -> list[Tensor]:
-        """A random integer for each index of each mode."""
-        return [
-            backend.send(
-                np.random.default_rng([self.seed, mode]).integers(_PRIME, size=length)
-                * (mode not in self.along)
-            )
-            for mode, length in enumerate(shape)
-        ]
+        """An integer for each index of each mode."""
+        return [backend.send(self._table(mode, length)) for mode, length in enumerate(shape)]
 
     def holds(self, table_sums: Tensor) -> Tensor:
         """Which entries belong, given sums of their integers from `tables`, which it overwrites."""
@@ -47,6 +52,43 @@ class Fold:
         residue %= _PRIME
         low, high = (int(n * self.share * _PRIME) for n in (self.number, self.number + 1))
         return (residue >= low) & (residue < high)
+
+
+@dataclass(frozen=True, eq=False)
+class StencilFold(Fold):
+    """The entries of a `Fold` that lie under a boolean `stencil`, which tiles the tensor.
+
+    Its `share` is that of the patches, and must be below 1.
+    """
+
+    stencil: Array = field(kw_only=True)
+
+    def _table(self, mode: int, length: int) -> Array:
+        stride = math.prod(self.stencil.shape[mode + 1 :])
+        cells = np.arange(length) % self.stencil.shape[mode] * stride
+        return super()._table(mode, length) * MOST_STENCIL_CELLS + cells
+
+    def holds(self, table_sums: Tensor) -> Tensor:
+        stencil = backend_of(table_sums).send(self.stencil.reshape(-1))
+        under = stencil[table_sums % MOST_STENCIL_CELLS]
+        return under & super().holds(table_sums // MOST_STENCIL_CELLS)
+
+
+@dataclass(frozen=True, eq=False)
+class Window(Fold):
+    """The entries in a `box`, which is one slice a mode."""
+
+    seed: int = 0
+    share: float = 0.0
+    box: tuple[slice, ...] = field(kw_only=True)
+
+    def _table(self, mode: int, length: int) -> Array:
+        outside = np.ones(length, np.int64)
+        outside[self.box[mode]] = 0
+        return outside
+
+    def holds(self, table_sums: Tensor) -> Tensor:
+        return table_sums == 0
 
 
 class Sample(NamedTuple):

@@ -1,7 +1,8 @@
 """From observations to a fitted model, choosing whatever the user left open."""
 
 from .fit import Fit, Fitter
+from .outcome import Outcome, fit_everything
 from .progress import Progress
 from .settings import Settings
 
-__all__ = ["Fit", "Fitter", "Progress", "Settings"]
+__all__ = ["Fit", "Fitter", "Outcome", "Progress", "Settings", "fit_everything"]

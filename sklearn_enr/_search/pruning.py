@@ -1,60 +1,66 @@
-"""The smallest model that the held-out entries support."""
+"""The smallest model that the validation entries support."""
 
 from dataclasses import replace
 
+from .. import _tuning as tuning
 from .._models.compression import Compression
 from .._starts.components import largest
 from .._starts.noise_level import threshold_size
 from .._typing import Factors
 from ..solvers._penalty import Penalty
-from .trials import TIE, Trial, Trials
-
-_MOST_RANK = 150
-# In squared sizes of a component that fits only noise: what dropping one may cost, and what
-# dropping one more must cost for the data to have a clear rank.
-_NOISE_COST, _CLIFF = 1.5, 3.0
+from .path import fibre_count
+from .trials import Trial, Trials
 
 
-def pruned(trials: Trials, trial: Trial) -> Trial:
-    return _truncated(trials, _merged(trials, trial))
+def at_clear_rank(trials: Trials, trial: Trial, models: list[Factors]) -> list[Factors] | None:
+    """`models` compressed to their clear rank; None if components fade gradually into the noise.
+
+    The rank is clear if losing one more component would cost far more than the trial's noise, and
+    the validation entries do not miss those that went. The models may add centres to the trial's.
+    """
+    data, noise = trials.validation.trains[0], max(trial.spread, trials.validation.least_level)
+    budget, compressed = (
+        tuning.NOISE_COST * threshold_size(data, noise, trial.point.smoothness) ** 2,
+        [],
+    )
+    for model in models:
+        if not 0 < model[0].shape[1] <= tuning.MOST_CLEAR_RANK:
+            return None
+        compression, cost = Compression(model), 0.0
+        while cost <= 1 and compression.rank > 1:
+            cost = compression.drop_one(budget)
+        if 1 < cost < tuning.CLIFF or 1 < compression.rank >= fibre_count(data):
+            return None
+        factors = compression.factors
+        compressed.append(list(map(abs, factors)) if trials.nonnegative else factors)
+    validation = trials.validation
+    residuals = trial.residuals + validation.residuals(compressed) - validation.residuals(models)
+    gain = validation.gain(residuals, trial.residuals)
+    kept = gain.mean + gain.error > -tuning.HOPE
+    return compressed if kept or validation.spread(residuals) < 10 * validation.precision else None
 
 
-def _compressed(factors: Factors, budget: float, nonnegative: bool) -> Factors:
-    """The model at its clear rank, or as it is if its components fade gradually into the noise."""
-    compression, cost = Compression(factors), 0.0
-    while cost <= 1 and compression.rank > 1:
-        cost = compression.drop_one(budget)
-    if 1 < cost < _CLIFF / _NOISE_COST:
-        return factors
-    return list(map(abs, compression.factors)) if nonnegative else compression.factors
+def is_as_good(trials: Trials, new: Trial, old: Trial) -> bool:
+    gain = trials.gain(new, old)
+    return gain.mean > -max(gain.error, tuning.TIE) or trials.agree(new, old)
 
 
-def _merged(trials: Trials, trial: Trial) -> Trial:
-    """Bring the model down to a clear rank. Held-out entries barely notice spare components."""
-    if trials.validation.along or not 1 < trial.rank <= _MOST_RANK:
+def merged(trials: Trials, trial: Trial, models: list[Factors]) -> Trial:
+    """The trial continued from smaller `models`, unless that is worse."""
+    if (smaller := replace(trial, models=models)).rank == trial.rank:
         return trial
-    noise = max(trial.spread, trials.least_level)
-    budget = _NOISE_COST * threshold_size(trials.validation.trains[0], noise) ** 2
-    typical = _compressed(trial.typical_model, budget, trials.nonnegative)
-    if typical[0].shape[1] == trial.rank:
-        return trial
-    models = [
-        typical if model is trial.typical_model else _compressed(model, budget, trials.nonnegative)
-        for model in trial.models
-    ]
-    smaller = trials.fit(trial.point, replace(trial, models=models))
-    gain, error = trials.gain(smaller, trial)
-    return smaller if gain > -max(error, TIE) or trials.agree(smaller, trial) else trial
+    smaller = trials.fit(trial.point, smaller)
+    return smaller if is_as_good(trials, smaller, trial) else trial
 
 
-def _truncated(trials: Trials, trial: Trial) -> Trial:
-    """Without the smallest components, for as long as the held-out entries do not miss them."""
+def truncated(trials: Trials, trial: Trial) -> Trial:
+    """Without the smallest components, for as long as the validation entries do not miss them."""
     penalty, best = Penalty(trial.point.regularizer, 1.0, trial.point.smoothness), trial
     for rank in range(trial.rank - 1, 0, -1):
         smaller = trials.judge(trial.point, [largest(penalty, m, rank) for m in trial.models])
-        gain, error = trials.gain(smaller, trial)
+        gain = trials.gain(smaller, trial)
         if trials.prefers(smaller, trial) or trials.agree(smaller, trial):
             best = smaller
-        elif gain < -error:
+        elif gain.mean < -gain.error:
             break
     return best if best is trial else trials.note(best)

@@ -1,25 +1,29 @@
-"""The search over the penalty, the loss and the smoothness, judged on held-out entries.
+"""The search over the penalty, the loss and the smoothness, judged on validation entries.
 
-1. Lower the level with p = 2/d, seeding new components at each step. Outliers get Huber's loss,
-   from the top of the data's tail if that is low-rank.
-2. With outliers: sharpen the loss, choose its threshold, and go on lowering both.
-3. Move to each regularizer that was asked for, and choose its level.
-4. Drop the components that the held-out entries do not miss.
+1. Follow the regularization path under p = 2/d, and tune the smoothness along it.
+2. If the data have a clear rank, merge the components down to it.
+3. Move to the regularizer that was asked for, or to the best of several.
+4. Drop the components that the validation entries do not miss.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
-from .._observations import Loss
-from ..regularizers import Symmetric
+import numpy as np
+
+from .. import _tuning as tuning
+from .._observations import SQUARED, Loss
+from .._starts.noise_level import noise_level_of
+from .._validation import GapShape, RobustValidationSet, ValidationSet
 from ..solvers import ALS
+from ..solvers._objective import Objective
 from .path import RegularizationPath
-from .pruning import pruned
-from .robust import sharpened
+from .progress import Progress
+from .pruning import truncated
+from .robust import RobustPath
 from .settings import Settings
 from .trials import Point, Trial, Trials
-
-# A gain, as a share of the held-out loss, that no mere change of penalty would bring.
-_BREAKTHROUGH = 0.5
+from .working import Working
 
 
 def _relevel(point: Point, factor: float) -> Point:
@@ -27,72 +31,68 @@ def _relevel(point: Point, factor: float) -> Point:
 
 
 class Search:
-    """The four steps in turn. The arguments are those of `RegularizationPath`."""
+    """The steps above, on data in one set of working units."""
 
-    def __init__(self, trials: Trials, settings: Settings, floor: float, loss: Loss | None) -> None:
-        self.trials, self.settings = trials, settings
-        self.path = RegularizationPath(trials, settings, floor, loss)
-        self.order = self.path.order
+    def __init__(
+        self,
+        working: Working,
+        given: Objective,
+        settings: Settings,
+        gaps: GapShape,
+        seed: int,
+        progress: Progress,
+    ) -> None:
+        self.working, self.given, self.settings = working, given, settings
+        kind = RobustValidationSet if settings.robust else ValidationSet
+        self.validation = kind(working.data, gaps, settings.smooth, seed)
+        rng = np.random.default_rng(seed)
+        self.trials = Trials(self.validation, working.scale, settings.nonnegative, rng, progress)
+        self.order = len(working.data.shape)
 
-    def run(self) -> Trial:
-        settings, path = self.settings, self.path
-        level = max(1.0, path.floor)
-        loss = path.huber(1.0) if settings.robust else Loss()
-        # In a missing fibre nothing corrects the milder penalty's shrinkage of large components.
-        sharpest = settings.regularizers[-1].schatten_p(self.order)
-        sharp = bool(self.trials.validation.along) and sharpest <= 1 / self.order
-        p = (1 if sharp else 2) / self.order
-        start = Point(level, Symmetric(p), loss, path.smoothness.start)
-        first = self.trials.note(self.trials.empty(start))
-        best = path.descend(path.fit_heavy_tail(first) if settings.robust else first, opening=True)
-        if settings.robust:
-            best = sharpened(path, best)
-        if settings.alpha is not None:
-            return best
-        path_best, best = best, self._regularize(best)
-        if self.trials.gain(best, path_best)[0] > _BREAKTHROUGH:
-            # The sharper penalty has escaped a poor minimum, so lower levels deserve a new look.
-            again = replace(
-                best, point=replace(best.point, regularizer=path_best.point.regularizer)
-            )
-            again = self._regularize(path.descend(again, opening=False))
+    @cached_property
+    def path(self) -> RegularizationPath:
+        settings, given = self.settings, self.given
+        floor = 0.0 if settings.alpha is None else noise_level_of(given.penalty, given.data)
+        if not settings.robust:
+            return RegularizationPath(self.trials, settings, floor, SQUARED)
+        loss: Loss | None = None if settings.outlier_alpha is None else given.loss
+        return RobustPath(self.trials, settings, floor, loss)
+
+    def finish(self, trial: Trial, clear_rank: bool) -> Trial:
+        """Steps 3 and 4."""
+        best = self._regularize(trial, clear_rank)
+        if self.trials.gain(best, trial).mean > tuning.BREAKTHROUGH:
+            # The sharper penalty has escaped a poor minimum, so the path deserves a new look.
+            again = replace(best, point=replace(best.point, regularizer=trial.point.regularizer))
+            again = self._regularize(self.path.descend(again), clear_rank)
             best = again if self.trials.prefers(again, best) else best
-        return pruned(self.trials, best)
+        return truncated(self.trials, best)
 
-    def _regularize(self, path_best: Trial) -> Trial:
-        """The best of the regularizers that were asked for, at its own best level."""
-        path_p = path_best.point.regularizer.schatten_p(self.order)
-        regularizers, candidates = self.settings.regularizers, []
-        for regularizer in regularizers:
-            trial = replace(path_best, point=replace(path_best.point, regularizer=regularizer))
-            p = regularizer.schatten_p(self.order)
-            if p == path_p:
-                candidates.append(self._with_own_solver(trial))
-            elif not p > path_p:
-                candidates += self._sharper(trial)
-            elif len(regularizers) == 1:
-                # A milder penalty shrinks more at a given level, so its path goes on down.
-                milder = self.path.descend(self.trials.fit(trial.point, trial), opening=False)
-                candidates.append(self._with_own_solver(milder))
-        best = candidates[0]
-        for candidate in candidates[1:]:
-            best = candidate if self.trials.prefers(candidate, best) else best
-        if len(candidates) > 1:
-            return best
-        return self.trials.walk(best, _relevel, [1.3], self.settings.solver)
-
-    def _with_own_solver(self, trial: Trial) -> Trial:
-        solver = self.settings.solver
-        return trial if type(solver) is ALS else self.trials.fit(trial.point, trial, solver=solver)
-
-    def _sharper(self, path_best: Trial) -> list[Trial]:
-        """A sharper penalty shrinks less at a given level, so it does best at a higher one.
-
-        The walk only climbs: lower down, components that it would never seed could enter.
-        """
+    def _regularize(self, found: Trial, clear_rank: bool) -> Trial:
+        """The best of the regularizers that were asked for, at a penalty that suits it."""
         trials, solver = self.trials, self.settings.solver
-        first = trials.fit(_relevel(path_best.point, 1.4), path_best, solver=solver)
-        best = trials.walk(first, _relevel, [1.3], solver)
-        if best is first and first.rank < path_best.rank and trials.prefers(path_best, first):
-            return [first, trials.fit(path_best.point, path_best, solver=solver)]
-        return [best]
+        path_p, best = found.point.regularizer.schatten_p(self.order), None
+        for regularizer in self.settings.regularizers:
+            trial = replace(found, point=replace(found.point, regularizer=regularizer))
+            p = regularizer.schatten_p(self.order)
+            if p > path_p:
+                if len(self.settings.regularizers) > 1:
+                    continue
+                # A milder penalty shrinks more at a given noise level, so its path goes on down.
+                trial = self.path.descend(trials.fit(trial.point, trial))
+            if not p >= path_p and best is not None and not (clear_rank or tuning.ALWAYS_SHARP):
+                continue
+            if not p >= path_p:
+                # A sharper penalty shrinks less, so it does best at a higher noise level.
+                trial = trials.fit(_relevel(trial.point, tuning.SHARP_LEVEL), trial, solver=solver)
+                if len(self.settings.regularizers) == 1 or trials.prefers(trial, found):
+                    trial = trials.walk(trial, _relevel, [tuning.SHARP_LEVEL], solver)
+            elif type(solver) is not ALS:
+                trial = trials.fit(trial.point, trial, solver=solver)
+            if best is None or trials.prefers(trial, best):
+                best = trial
+            elif clear_rank and (gain := trials.gain(trial, best)).mean > -2 * gain.error:
+                # With the rank known, less shrinkage is better by more than validation can see.
+                best = trial
+        assert best is not None
+        return best

@@ -5,22 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._observations import Loss, Observations
 from .._starts.components import grown, no_components, orthogonalized
 from .._starts.noise_level import at_noise_level
 from .._typing import Array, Factors
-from .._validation.validation_set import ValidationSet
+from .._validation import Gain, ValidationSet
 from ..regularizers import Regularizer
 from ..solvers import ALS, Solver
 from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty
 from .progress import Progress
-
-_MAX_ITER, _TOL = 25, 1e-3
-_CHEAP_WORK, _MOST_EFFORT = 5e6, 3
-_WALK_STEPS, _WALK_ITERATIONS = 4, 12
-# A smaller model may lose at most this share on the held-out entries.
-TIE, _FEW_COMPONENTS = 0.002, 5
 
 
 @dataclass(frozen=True)
@@ -28,6 +23,7 @@ class Point:
     """Everything that the search varies."""
 
     level: float
+    """The penalty's weight, as a noise level."""
     regularizer: Regularizer
     loss: Loss
     smoothness: tuple[float, ...]
@@ -47,7 +43,7 @@ class Trial:
     models: list[Factors]
     residuals: Array
     spread: float
-    number: int
+    number: int = -1
     """Its place in `Trials.record`."""
 
     @property
@@ -74,31 +70,18 @@ class Trials:
         self.validation, self.scale, self.nonnegative = validation, scale, nonnegative
         self.rng, self.progress = rng, progress
         self.record: list[tuple[Point, int, float]] = []
-        self.least_level = 1e-6 if validation.trains[0].dtype == np.float32 else 1e-9
-        if validation.robust:
-            # On exact data a lower threshold gains nothing, and makes new samples hard to solve.
-            self.least_level = max(1e-3 * validation.variation, self.least_level)
-
-    @property
-    def _precision(self) -> float:
-        return self.least_level * (0.1 if self.validation.robust else 5)
-
-    def allow_for_rounding(self, trial: Trial) -> None:
-        """Stay above the rounding errors of the model's peaks, which would pass for outliers."""
-        fitted = self.validation.entries.values - trial.residuals
-        self.least_level = max(self.least_level, 3e-6 * float(np.quantile(abs(fitted), 0.999)))
 
     def is_exact(self, trial: Trial) -> bool:
         """Whether the errors are as small as the precision allows."""
-        return trial.spread < self._precision
+        return trial.spread < self.validation.precision
 
     def agree(self, one: Trial, other: Trial) -> bool:
         """Whether two trials predict the same, as nearly as the precision allows."""
-        return bool(np.mean((one.residuals - other.residuals) ** 2) < self._precision**2)
+        return bool(np.mean((one.residuals - other.residuals) ** 2) < self.validation.precision**2)
 
     def judge(self, point: Point, models: list[Factors]) -> Trial:
         residuals = self.validation.residuals(models)
-        return Trial(point, models, residuals, self.validation.spread(residuals), -1)
+        return Trial(point, models, residuals, self.validation.spread(residuals))
 
     def note(self, trial: Trial) -> Trial:
         """Enter a trial in the record."""
@@ -121,11 +104,8 @@ class Trials:
         # Fresh components overfit for a while before they settle or die, so a trial that is cheap
         # is solved more closely.
         work = self.validation.trains[0].count * max(grow_to, start.rank, 1) * len(start.models)
-        effort = float(np.clip(_CHEAP_WORK / work, 1, _MOST_EFFORT))
-        max_iter, models = max_iter or round(_MAX_ITER * effort), []
-        callback = self.progress.begin(
-            f"search, trial {len(self.record)}", max_iter * len(start.models)
-        )
+        effort = float(np.clip(tuning.CHEAP_WORK / work, 1, tuning.MOST_EFFORT))
+        max_iter, models = max_iter or round(tuning.TRIAL_ITERATIONS * effort), []
         for train, factors in zip(self.validation.trains, start.models, strict=True):
             objective = point.objective(train, self.scale, self.nonnegative)
             # The start gets no name, so that the solver can free it.
@@ -133,13 +113,13 @@ class Trials:
                 objective.problem,
                 grown(objective, factors, grow_to, point.level, self.rng),
                 max_iter,
-                _TOL / effort,
-                callback,
+                tuning.TRIAL_TOL / effort,
+                self.progress.advance,
             )
             models.append(orthogonalized(objective, solution.factors))
         return self.note(self.judge(point, models))
 
-    def gain(self, new: Trial, old: Trial) -> tuple[float, float]:
+    def gain(self, new: Trial, old: Trial) -> Gain:
         return self.validation.gain(new.residuals, old.residuals)
 
     def prefers(self, new: Trial, old: Trial) -> bool:
@@ -151,8 +131,8 @@ class Trials:
         gain, error = self.gain(new, old)
         if new.rank == old.rank:
             return gain > 5e-4
-        if 0 < old.rank - new.rank <= _FEW_COMPONENTS:
-            return gain > -min(error / 2, TIE) - 1e-4
+        if 0 < old.rank - new.rank <= tuning.FEW_COMPONENTS:
+            return gain > -min(error / 2, tuning.TIE) - 1e-4
         return gain > error
 
     def walk(
@@ -165,9 +145,9 @@ class Trials:
         """Repeat a move for as long as it helps, by the first of `factors` that does."""
         start = best
         for step in factors:
-            for _ in range(_WALK_STEPS):
+            for _ in range(tuning.WALK_STEPS):
                 trial = self.fit(
-                    move(best.point, step), best, solver=solver, max_iter=_WALK_ITERATIONS
+                    move(best.point, step), best, solver=solver, max_iter=tuning.WALK_ITERATIONS
                 )
                 if not self.prefers(trial, best):
                     break

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._observations import Fold, Loss
 from .._typing import Factors
-from ..solvers import ALS, Solution, Solver
+from ..solvers import ALS, Solution
 from ..solvers._objective import Objective
 from ..solvers._penalty import keep_columns
 from ..solvers._rows import improve_rows
@@ -36,7 +36,10 @@ def _worthwhile_components(
     count = limit - factors[0].shape[1]
     candidates = new_components(objective, factors, count, float(np.clip(level, 0.01, 1)), rng)
     sizes = objective.penalty.norms(candidates).prod(axis=0)
-    return keep_columns(candidates, sizes > 0.7 * threshold_size(objective.data, level))
+    return keep_columns(
+        candidates,
+        sizes > 0.7 * threshold_size(objective.data, level, objective.penalty.smoothness),
+    )
 
 
 def _extend(objective: Objective, factors: Factors, mode: int) -> Factors:
@@ -104,19 +107,14 @@ def solve_and_grow(
     objective: Objective,
     factors: Factors,
     limit: int,
-    solver: Solver,
+    solve: Callable[[Factors, int], Solution],
     max_iter: int,
-    tol: float,
     rng: np.random.Generator,
-    callback: Callable[[Factors], object] | None,
 ) -> Solution:
     """Solve, and then refill up to rank `limit`, because a dead component never revives."""
     history: list[float] = []
     while True:
-        budget = max_iter - len(history)
-        solution = solver.solve(
-            objective.problem, orthogonalized(objective, factors), budget, tol, callback
-        )
+        solution = solve(orthogonalized(objective, factors), max_iter - len(history))
         history += solution.history
         rank = solution.factors[0].shape[1]
         if rank >= limit or len(history) >= max_iter:

@@ -5,9 +5,11 @@ A rank-one tensor of least-squares size sigma is worth keeping if, for some size
     density (sigma s - s^2 / 2) > weight penalty(s).
 
 Noise of standard deviation v fits components of size about v sqrt(sum(shape) / share observed).
-So the *level* of a weight is the v whose components it just removes.
+So the *noise level* of a weight is the v whose components it just removes.
 """
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,13 +21,18 @@ from ..solvers._penalty import Penalty
 _FRACTIONS = np.geomspace(1e-4, 1, 200)
 
 
-def threshold_size(data: Observations, level: float) -> float:
-    return level * float(np.sqrt(sum(data.extent) / data.observed_share))
+def threshold_size(data: Observations, level: float, smoothness: Sequence[float] = ()) -> float:
+    """The size of a component that fits only noise of standard deviation `level`."""
+    freedom = sum(data.extent)
+    for extent, strength in zip(data.extent, smoothness, strict=False):
+        # A smooth vector has about one free value in every sqrt(1 + 4 strength).
+        freedom -= extent - max(extent / math.sqrt(1 + 4 * strength), 1)
+    return level * math.sqrt(freedom / data.observed_share)
 
 
 def at_noise_level(penalty: Penalty, data: Observations, level: float) -> Penalty:
-    """`penalty` with the weight of that level."""
-    sigma = threshold_size(data, level)
+    """`penalty` with the weight of that noise level."""
+    sigma = threshold_size(data, level, penalty.smoothness)
     sizes, unit = sigma * _FRACTIONS, replace(penalty, weight=1.0)
     gains = data.density * sizes * (sigma - sizes / 2)
     return replace(penalty, weight=float((gains / unit.costs(unit.balanced(sizes))).max()))

@@ -1,6 +1,7 @@
 """Splits shaped like the gaps, and paired comparison on them."""
 
-from .gaps import Kind
-from .validation_set import robust_spread
+from .gaps import GapShape
+from .robust import RobustValidationSet, robust_spread
+from .validation_set import Gain, ValidationSet
 
-__all__ = ["Kind", "robust_spread"]
+__all__ = ["Gain", "GapShape", "RobustValidationSet", "ValidationSet", "robust_spread"]

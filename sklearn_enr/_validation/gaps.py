@@ -1,52 +1,115 @@
-"""Whether the gaps are scattered entries or whole fibres."""
+"""Folds shaped like the data's own gaps.
+
+The mask of gaps is rolled by a random offset, and the observed entries under it are held out. That
+copies outages, blackouts, clouds, missing fibres and their mixtures alike. It is then thinned in
+patches as large as the gaps, so that thinning does not turn a long gap into many short ones.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._observations import Fold, Observations
+from .._observations.folds import MOST_STENCIL_CELLS, StencilFold
+from .._observations.masks import observed_in
 from .._typing import Array
 
-_MOST_ENTRIES = 20_000
-MOSTLY_FIBRES = 0.6
 
-Kind = tuple[int, ...]
-"""() for scattered entries, or (mode,) for whole fibres along that mode."""
-
-
-def fibre_labels(indices: Array, along: Kind) -> Array:
-    """Consecutive integers, equal for entries that differ only in the modes `along`."""
-    labels = np.zeros(len(indices), np.int64)
-    for mode in range(indices.shape[1]):
-        if mode not in along and len(indices):
-            codes = labels * (int(indices[:, mode].max()) + 1) + indices[:, mode]
-            labels = np.unique(codes, return_inverse=True)[1]
-    return labels
+def _box(shape: Sequence[int], rng: np.random.Generator) -> tuple[slice, ...]:
+    """The whole tensor, or a random part of it that a stencil can cover."""
+    sides = list(shape)
+    while math.prod(sides) > MOST_STENCIL_CELLS:
+        sides[int(np.argmax(sides))] //= 2
+    starts = rng.integers(np.subtract(shape, sides) + 1).tolist()
+    return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
 
 
-def fibre_gaps(data: Observations, seed: int) -> tuple[Kind, float]:
-    """The mode along which whole fibres are missing, and their share of the gaps beyond chance.
-
-    Wholly missing slices do not count, since no choice of model helps to fill them.
-    """
-    lengths, observed = data.extent, data.observed_share
-    best: tuple[Kind, float] = (), 0.0
-    if observed > 0.99 or sum(length > 1 for length in lengths) < 3:
-        return best
-    for mode, length in enumerate(lengths):
-        if length <= 2:
-            continue
-        sample = data.sample(Fold(seed, min(1, _MOST_ENTRIES / data.count), along=(mode,)))
-        if len(sample.values):
-            per_fibre = len(sample.values) / (fibre_labels(sample.indices, (mode,)).max() + 1)
-            by_chance = observed * length / -np.expm1(length * np.log1p(-observed))
-            if per_fibre > by_chance:
-                # What is missing from the fibres that remain counts as scattered.
-                share = 1 - (length - per_fibre) / (length - by_chance)
-                if share > best[1]:
-                    best = (mode,), min(float(share), 1.0)
-    return best
+def _chance(seen: Array, ordered: Sequence[bool]) -> Array:
+    """Each cell's chance of being observed, if gaps fell at each unordered slice's own rate."""
+    overall = np.float32(seen.mean())
+    chance = np.full([1] * seen.ndim, overall)
+    for mode in np.flatnonzero(np.logical_not(ordered)):
+        others = tuple(j for j in range(seen.ndim) if j != mode)
+        chance = chance * (seen.mean(others, np.float32, keepdims=True) / overall)
+    return np.minimum(chance, 1, out=chance)
 
 
-def main_kind(data: Observations, seed: int) -> Kind:
-    """The kind of gap that a model of these data should be chosen for."""
-    along, share = fibre_gaps(data, seed)
-    return along if share > MOSTLY_FIBRES else ()
+def _reach(surprise: Array, mode: int) -> int:
+    """The lag, rounded up generously, beyond which a gap says nothing about another."""
+    length, energy = surprise.shape[mode], float(np.vdot(surprise, surprise))
+    lines = surprise.reshape(math.prod(surprise.shape[:mode]), -1)
+    stride, lag = lines.shape[1] // length, 1
+    while lag < length:
+        product = np.einsum("ij,ij->", lines[:, lag * stride :], lines[:, : -lag * stride])
+        if product * length / (length - lag) <= tuning.GAP_CORRELATION * energy:
+            return 1 if lag == 1 else min(2 * lag, length)
+        lag *= 2
+    return length
+
+
+def _patch(surprise: Array) -> list[int]:
+    return [_reach(surprise, mode) for mode in range(surprise.ndim)]
+
+
+def _too_large(patch: Sequence[int], shape: Sequence[int]) -> bool:
+    return math.prod(patch) > max(math.prod(shape) / tuning.FEWEST_PATCHES, 1)
+
+
+@dataclass(frozen=True)
+class GapShape:
+    """`patch` is the size of the gaps in each mode. Scattered gaps need no `mask`."""
+
+    patch: tuple[int, ...]
+    mask: Array | None = None
+    fixed_mode: int | None = None
+
+    @classmethod
+    def of(
+        cls, data: Observations, ordered: Sequence[bool], variables: int | None, seed: int
+    ) -> "GapShape":
+        """The shape of the gaps. Each slice of the mode `variables` keeps its own."""
+        scattered = cls((1,) * len(data.shape))
+        if data.count == data.size:
+            return scattered
+        seen = observed_in(data, _box(data.shape, np.random.default_rng(seed)))
+        if not seen.any():
+            return scattered
+        chance = _chance(seen, ordered)
+        patch = _patch(seen - chance)
+        if _too_large(patch, seen.shape):
+            # Cells that no sample holds, such as land on a map of the sea, are not gaps to copy.
+            inside = seen.any(0, keepdims=True)
+            chance = np.minimum(chance / np.float32(inside.mean()), 1) * inside
+            patch = _patch(seen - chance)
+        while _too_large(patch, data.shape):
+            patch[int(np.argmax(patch))] //= 2
+        gaps = ~seen & (chance > 0)
+        return cls(tuple(patch), gaps, variables) if max(patch) > 1 and gaps.any() else scattered
+
+    def fold(self, seed: int, share: float, number: int) -> Fold:
+        """The `number`-th subset of about `share` of the entries."""
+        if self.mask is None:
+            return Fold(seed, share, number)
+        rng, modes = np.random.default_rng([seed, number]), tuple(range(self.mask.ndim))
+        stencil, covered = np.zeros_like(self.mask), 0.0
+        # A few gaps are copied several times over, to hold out enough.
+        for _ in range(tuning.MOST_ROLLS):
+            offsets = rng.integers(self.mask.shape) * [mode != self.fixed_mode for mode in modes]
+            stencil |= np.roll(self.mask, offsets, modes)
+            covered = np.count_nonzero(stencil & ~self.mask) / np.count_nonzero(~self.mask)
+            if covered > share:
+                break
+        kept = share / max(covered, share * (1 + 1e-9))
+        return StencilFold(int(rng.integers(2**31)), kept, patch=self.patch, stencil=stencil)
+
+    def groups(self, indices: Array) -> Array:
+        """Consecutive integers, equal for entries in one patch, whose errors move together."""
+        if self.mask is None:
+            return np.arange(len(indices))
+        codes = np.zeros(len(indices), np.int64)
+        for column in (indices // self.patch).T:
+            codes = codes * (int(column.max(initial=0)) + 1) + column
+        return np.unique(codes, return_inverse=True)[1]

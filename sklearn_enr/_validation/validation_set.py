@@ -1,49 +1,25 @@
 """Entries set aside to judge models, and how to compare models on them."""
 
-import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._observations import Fold, Observations, Sample, model_at
 from .._typing import Array, Factors
-from .gaps import Kind, fibre_labels
-
-_SHARE, _MOST_ENTRIES = 0.1, 20_000
-# Splits are added until this many entries or fibres are held out.
-_ENOUGH_UNITS, _MOST_SPLITS = 4200, 3
-# In robust standard deviations: where the held-out loss turns linear, and what is a clear outlier.
-_HUBER_WIDTH, _CLEAR = 4, 12
-_GROSS = 50
-# Where a long tail begins, in robust standard deviations, and a share too small to make one.
-_TAIL, _FEW = 9, 0.005
-# The share of all entries by which large residuals of one sign must outnumber the others.
-_LOPSIDED = 0.08
+from .gaps import GapShape
 
 
-def robust_spread(residuals: Array) -> float:
-    """The median absolute residual, scaled to match a normal standard deviation."""
-    return 1.4826 * float(np.median(abs(residuals)))
+class Gain(NamedTuple):
+    """The share of the validation loss that one model saves over another."""
+
+    mean: float
+    error: float
+    """Its standard error."""
 
 
-def _reach(deviations: Array, typical: float) -> float:
-    """How far a tail extends without a break, or zero if there is none."""
-    reach = start = _TAIL * typical
-    while np.mean((deviations > reach) & (deviations <= 3 * reach)) > _FEW:
-        reach *= 3
-    return reach if reach > start else 0.0
-
-
-def _centre(residuals: Array) -> float:
-    """Where the bulk of the residuals lie: Tukey's biweight location."""
-    centre = float(np.median(residuals))
-    width = 3 * robust_spread(residuals - centre)
-    for _ in range(4 if width else 0):
-        offsets = (residuals - centre).clip(-width, width)
-        centre += np.average(offsets, weights=(1 - (offsets / width) ** 2) ** 2)
-    return centre
-
-
-def _huber_gain(
+def huber_gain(
     sizes: Array,
     weights: Array,
     width: float,
@@ -62,84 +38,74 @@ def _huber_gain(
     return mean, weights * (differences - mean)
 
 
-class ValidationSet:
-    """One or more splits into training entries and held-out entries that resemble the gaps."""
+def paired_gain(new: Array, old: Array, weights: Array, groups: Array) -> Gain:
+    """Compare two models' residuals group by group, since a group's errors move together."""
+    totals = np.bincount(groups, weights)
+    sizes = np.sqrt([np.bincount(groups, weights * r**2) / totals for r in (new, old)])
+    # The few worst groups would otherwise decide every comparison by chance.
+    tail = (tuning.TEMPERED_GROUPS if len(totals) < len(groups) else 0.2) / np.sqrt(len(totals))
+    place = int(max(0.5, 1 - tail) * (sizes.size - 1))
+    width = float(np.partition(sizes.ravel(), place)[place]) or np.inf
+    mean, deviations = huber_gain(sizes, totals / totals.sum(), width)
+    return Gain(mean, float(np.linalg.norm(deviations)))
 
-    def __init__(self, data: Observations, robust: bool, seed: int, along: Kind) -> None:
-        self.robust, self.along = robust, along
-        share = min(_SHARE, _MOST_ENTRIES / data.count)
-        units = share * data.count / math.prod(data.shape[mode] for mode in along)
-        wanted = int(np.clip(_ENOUGH_UNITS / units, 1, _MOST_SPLITS)) if share == _SHARE else 1
+
+class ValidationSet:
+    """One or more splits into training entries and validation entries that resemble the gaps.
+
+    It has no splits if the data cannot spare an entry.
+    """
+
+    def __init__(
+        self, data: Observations, gaps: GapShape, ordered: Sequence[bool], seed: int
+    ) -> None:
+        self.gaps, self.ordered, self.seed = gaps, ordered, seed
+        self.folds: list[Fold] = []
         self.trains: list[Observations] = []
         self.tests: list[Sample] = []
-        for number in range(10):
-            fold = Fold(seed, share, number, along)
+        share = min(tuning.VALIDATION_SHARE, tuning.SAMPLE_SIZE / data.count)
+        most = tuning.MOST_SPLITS if share == tuning.VALIDATION_SHARE else 1
+        groups: list[Array] = []
+        count = 0
+        for number in range(round(1 / tuning.VALIDATION_SHARE)):
+            fold = gaps.fold(seed, share, number)
             train, test = data.without(fold), data.sample(fold)
-            # An entry whose slice has left the training data says nothing about any model.
-            seen = zip(train.summary.slice_weights, test.indices.T, strict=True)
-            test = test.take(np.all([weights[index] > 0 for weights, index in seen], axis=0))
-            if len(test.values):
+            # An entry whose slice has left the training data says nothing about any model,
+            # unless the slice has neighbours.
+            slices = zip(train.summary.slice_weights, test.indices.T, ordered, strict=True)
+            test = test.take(np.all([(w[index] > 0) | near for w, index, near in slices], axis=0))
+            if len(test.values) and train.count:
+                self.folds.append(fold)
                 self.trains.append(train)
                 self.tests.append(test)
-            if len(self.tests) == wanted:
+                groups.append(gaps.groups(test.indices) + count)
+                count = int(groups[-1].max()) + 1
+            if count >= tuning.ENOUGH_GROUPS or len(self.tests) == most:
                 break
+        # Below this noise level a fit is lost in rounding.
+        self.least_level = 1e-6 if data.dtype == np.float32 else 1e-9
         if self.tests:
-            self.entries = Sample.join(self.tests)
-            self._units = fibre_labels(self.entries.indices, along)
-            self._weights = self.entries.weights / self.entries.weights.sum()
-            values = self.entries.values
-            # A background of one value, such as zero, is easy to fit and would make medians zero.
-            self._foreground = values != np.median(values)
-            self._foreground |= self._foreground.mean() > 0.75 or not self._foreground.any()
-            self.variation = self.spread(values - np.median(values))
-            # The search ignores residuals this large, so that no component chases a stuck sensor.
-            self.cutoff = _GROSS * (self.variation or 1)
-            self._deviations = abs(values - np.median(values))
-            self.reach = _reach(self._deviations, self.variation)
+            self.entries, self.groups = Sample.join(self.tests), np.concatenate(groups)
+            self.weights = self.entries.weights / self.entries.weights.sum()
+            self._describe(self.entries.values)
+
+    def _describe(self, values: Array) -> None:
+        self.variation = self.spread(values - np.median(values))
+
+    @property
+    def precision(self) -> float:
+        """Errors below this count as none."""
+        return 5 * self.least_level
 
     def residuals(self, models: list[Factors]) -> Array:
+        """The errors of one model a split."""
         fitted = [model_at(m, test.indices.T) for m, test in zip(models, self.tests, strict=True)]
         return self.entries.values - np.concatenate(fitted)
 
     def spread(self, residuals: Array) -> float:
         """The typical size of the residuals."""
-        if self.robust:
-            return robust_spread(residuals[self._foreground])
-        return float(np.sqrt(self._weights @ residuals**2))
+        return float(np.sqrt(self.weights @ residuals**2))
 
-    def explains_tail(self, residuals: Array) -> bool:
-        """Whether a model gets more than a few of the farthest entries mostly right."""
-        far = self._deviations > _TAIL * self.variation
-        return bool(np.mean(far & (abs(residuals) < self._deviations / 2)) > _FEW)
-
-    def is_lopsided(self, residuals: Array) -> bool:
-        """Whether the large residuals mostly share a sign."""
-        offsets = residuals - np.median(residuals)
-        large = abs(offsets) > 3 * self.spread(offsets)
-        return bool(abs(np.mean(np.sign(offsets) * large)) > _LOPSIDED)
-
-    def gain(self, new: Array, old: Array) -> tuple[float, float]:
-        """The share by which `new` residuals lose less than `old`, and its standard error."""
-        return (self._robust_gain if self.robust else self._squared_gain)(new, old)
-
-    def _squared_gain(self, new: Array, old: Array) -> tuple[float, float]:
-        # The few worst entries or fibres would otherwise decide every comparison by chance.
-        weights = np.bincount(self._units, self._weights)
-        squares = [np.bincount(self._units, self._weights * r**2) / weights for r in (new, old)]
-        sizes, tail = np.sqrt(squares), (4 if self.along else 0.2) / np.sqrt(len(weights))
-        width = float(np.quantile(sizes, max(0.5, 1 - tail))) or np.inf
-        mean, deviations = _huber_gain(sizes, weights, width)
-        return mean, float(np.linalg.norm(deviations))
-
-    def _robust_gain(self, new: Array, old: Array) -> tuple[float, float]:
-        # Outliers of one sign reward any shift towards them, so shifts are judged on the bulk.
-        shifts = _centre(new), _centre(old)
-        new, old = new - shifts[0], old - shifts[1]
-        # A narrow core would favour models that give up on every hard entry.
-        spread = max(min(self.spread(new), self.spread(old)), 1e-12)
-        sizes, width = np.minimum(abs(np.array([new, old])), self.cutoff), _HUBER_WIDTH * spread
-        # A slight move towards a clear outlier is no gain. If they share a sign, it is bias.
-        sizes[:, (sizes.min(axis=0) > _CLEAR * spread) & (abs(new - old) < 2 * spread)] = width
-        most = 2 * self.spread(old) ** 2 or np.inf
-        mean, deviations = _huber_gain(sizes, self._weights, width, most, shifts)
-        return mean, float(np.linalg.norm(np.bincount(self._units, deviations)))
+    def gain(self, new: Array, old: Array) -> Gain:
+        """How much less the `new` residuals lose than the `old`."""
+        return paired_gain(new, old, self.weights, self.groups)

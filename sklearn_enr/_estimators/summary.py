@@ -1,0 +1,75 @@
+"""A fit in a few lines of text."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._models import Model
+from .._models.limits import Limits
+
+
+def _listed(items: Sequence[str]) -> str:
+    return ", ".join(items) or "none"
+
+
+def _gaps(model: Model, report: dict[str, Any], modes: Sequence[str]) -> str:
+    missing = max(1 - report["count"] / math.prod(model.shape), 0)
+    text = f"{100 * missing:.4g}% missing" if missing > 0.999 else f"{missing:.1%} missing"
+    if not missing or report["gap_size"] is None:
+        return text
+    sides = zip(modes, report["gap_size"], model.shape, strict=True)
+    spans = [
+        f"across {mode}" if side == length else f"in runs along {mode}"
+        for mode, side, length in sides
+        if side > 1
+    ]
+    return f"{text}, {' and '.join(spans) or 'scattered'}"
+
+
+def _units(model: Model, modes: Sequence[str]) -> str:
+    centred = model.centre_column is not None
+    if model.standardized_mode is None:
+        return "one unit, centred" if centred else "as given"
+    own = "centre and scale" if centred else "scale"
+    return f"each slice of {modes[model.standardized_mode]} has its own {own}"
+
+
+def _bound(word: str, bounds: Any) -> list[str]:
+    finite = bounds[np.isfinite(bounds)]
+    if not len(finite):
+        return []
+    span = f"{finite.min():g}" + (f" to {finite.max():g}" if np.ptp(finite) else "")
+    some = f" ({len(finite)} of {len(bounds)} variables)" if len(finite) < len(bounds) else ""
+    return [f"{word} {span}{some}"]
+
+
+def validation_errors(model: Model, report: dict[str, Any]) -> str:
+    if not report.get("errors"):
+        return "none were held out"
+    unit = "" if model.standardized_mode is None else ", in each variable's scale"
+    errors = ", ".join(f"{name} {error:.3g}" for name, error in report["errors"].items())
+    return f"{errors} (mean absolute error{unit})"
+
+
+def summarize(
+    title: str,
+    model: Model,
+    limits: Limits,
+    report: dict[str, Any],
+    names: Sequence[str | None],
+    choices: dict[str, str],
+) -> str:
+    """`choices` are the lines that an estimator adds. `report` is empty for a format-1 fit."""
+    modes = [f"mode {j}" + (f" ({name})" if name else "") for j, name in enumerate(names)]
+    ordered = [
+        f"{modes[j]} with strength {model.smoothness[j]:.3g}" for j in np.flatnonzero(model.smooth)
+    ]
+    lines = {"Gaps": _gaps(model, report, modes)} if report else {}
+    lines |= {"Units": _units(model, modes), "Ordered": _listed(ordered), **choices}
+    lines["Bounds"] = _listed(_bound("at least", limits.low) + _bound("at most", limits.high))
+    if report:
+        lines["Validation"] = validation_errors(model, report)
+    head = f"{title} on a {' x '.join(map(str, model.shape))} tensor"
+    return "\n".join([head, *(f"{name + ':':<12}{text}" for name, text in lines.items())])
