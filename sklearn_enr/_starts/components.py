@@ -15,7 +15,7 @@ from .noise_level import at_noise_level, threshold_size
 
 # With fewer entries than this in a fibre, random vectors share too little with the true ones.
 _SPECTRAL_BELOW = 2.0
-# Seeds are fitted at this share of the level: lower and they turn into spikes, higher and they die.
+# Candidates are fitted at this share of the level: lower and they turn into spikes, higher and they die.
 _CANDIDATE_LEVEL, _CANDIDATE_ITERATIONS = 0.5, 4
 
 
@@ -83,7 +83,7 @@ def _directions(residual: Observations, count: int, rng: np.random.Generator) ->
     seed = int(rng.integers(2**31))
     if residual.observed_share * min(residual.extent[1:]) < _SPECTRAL_BELOW:
         for mode, basis in enumerate(residual.leading_vectors(count, seed) or [], start=1):
-            # Eigenvectors do not pair up across modes, so each seed mixes the leading ones. The
+            # Eigenvectors do not pair up across modes, so each candidate mixes the leading ones. The
             # noise reaches rows that the eigenvectors missed.
             mixing = np.triu(rng.standard_normal((basis.shape[1], count)), -3)
             noise = 0.1 * factors[mode] / np.sqrt(len(basis))
@@ -95,6 +95,24 @@ def _blur(factor: Array, strength: float) -> Array:
     """Noise on the scale that a smooth mode's norm allows."""
     width = min(np.sqrt(strength), len(factor) / 4)
     return uniform_filter1d(factor, 1 + 2 * round(width), axis=0) if strength else factor
+
+
+def random_factors(objective: Objective, rank: int, rng: np.random.Generator) -> Factors:
+    """Gaussian vectors of one length, the start of Fan et al. (2023).
+
+    Their length is 1, at which a sharp penalty or a robust loss can kill every component before
+    it has turned towards the data. So here the model's mean square is 1, as the data's is.
+    """
+    data, factors = objective.data, []
+    for weights, strength in zip(
+        data.summary.slice_weights, objective.penalty.smoothness, strict=True
+    ):
+        factor = _blur(rng.standard_normal((len(weights), rank)), strength)
+        factor[weights == 0] = 0
+        factors.append((abs(factor) if objective.nonnegative else factor) / column_norms(factor))
+    squared_norm = np.prod([factor.T @ factor for factor in factors], axis=0).sum()
+    length = (np.prod(data.extent, dtype=float) / squared_norm) ** (0.5 / len(factors))
+    return [(length * factor).astype(data.dtype) for factor in factors]
 
 
 def new_components(

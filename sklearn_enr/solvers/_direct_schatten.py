@@ -11,6 +11,9 @@ from ._penalty import column_norms, keep_columns
 from ._problem import Problem
 from ._proximal import Blocks, ProximalBlocks
 
+# Extrapolation changes a weight by at most this share.
+_LONGEST_LEAP = 0.02
+
 
 class DirectSchatten(ProximalBlocks):
     """Unit vectors, and a penalty on explicit weights: the baseline of Fan et al. (2023).
@@ -65,6 +68,11 @@ class DirectSchatten(ProximalBlocks):
 
     def _join(self, problem: Problem, blocks: Blocks) -> Factors:
         return problem.balance([blocks[0] * blocks[-1], *blocks[1:-1]])
+
+    def _limit(self, blocks: Blocks, which: int, leap: Array) -> Array:
+        # Momentum would carry a shrinking weight to zero before its vectors have turned.
+        most = _LONGEST_LEAP * abs(blocks[-1])
+        return leap.clip(-most, most) if which == len(blocks) - 1 else leap
 
     def _curvature(self, blocks: Blocks, which: int) -> Array:
         return reduce(np.multiply, [b.T @ b for k, b in enumerate(blocks) if k != which])

@@ -43,6 +43,10 @@ class ProximalBlocks(Solver):
     def _tidy(self, problem: Problem, blocks: Blocks, earlier: Blocks) -> tuple[Blocks, Blocks]:
         """Drop the dead columns of `blocks` from both."""
 
+    def _limit(self, blocks: Blocks, which: int, leap: Array) -> Array:
+        """The part of an extrapolation that `blocks[which]` takes."""
+        return leap
+
     def iterate(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
         scale = self.step_scale * problem.density / np.sqrt(min(problem.observed_share, 1))
         blocks = earlier = self._split(factors)
@@ -54,7 +58,7 @@ class ProximalBlocks(Solver):
             for which, (block, before) in enumerate(zip(blocks, earlier, strict=True)):
                 constant = max(scale * np.linalg.eigvalsh(self._curvature(moved, which))[-1], 1e-30)
                 momentum = float(damping * min(1, np.sqrt(constants[which] / constant)))
-                moved[which] = block + momentum * (block - before)
+                moved[which] = block + self._limit(blocks, which, momentum * (block - before))
                 moved[which] = self._step(problem, moved, which, float(1 / constant))
                 new_constants[which] = constant
             trial = self._join(problem, moved)
