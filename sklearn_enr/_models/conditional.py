@@ -17,8 +17,30 @@ from .interpolation import interpolate
 _PRECONDITIONER_POWER = 0.4
 # Samples are solved in blocks whose working arrays stay in the cache.
 _BLOCK_CELLS = 2**17
+# A spike is this many standard deviations from the centre, and so many times as far as its
+# neighbours. A peak that builds up, or a shift of level, is not one.
+_SPIKE_SIZE, _SPIKE_RATIO = 8.0, 4.0
 # About what one step costs a cell.
-NANOSECONDS_PER_STEP = 25
+NANOSECONDS_PER_STEP = 35
+
+
+def drop_spikes(samples: Array, n_unordered: int) -> None:
+    """Turn lone gross errors along the last ordered axis into gaps, in place.
+
+    A Gaussian has no tails for them: they would flatten the spectrum and spread into nearby gaps.
+    """
+    if samples.ndim - 1 == n_unordered:
+        return
+    large = (abs(samples) > _SPIKE_SIZE).any(-1)
+    fibres = samples[large]
+    rows, columns = np.nonzero(~np.isnan(fibres))
+    sizes = abs(fibres[rows, columns])
+    adjacent = rows[1:] == rows[:-1]
+    before, after = (np.where(adjacent, side, np.nan) for side in (sizes[:-1], sizes[1:]))
+    neighbours = np.fmax(np.r_[np.nan, before], np.r_[after, np.nan])
+    spikes = (sizes > _SPIKE_SIZE) & (sizes > _SPIKE_RATIO * neighbours[: len(sizes)])
+    fibres[rows[spikes], columns[spikes]] = np.nan
+    samples[large] = fibres
 
 
 def first_guess(samples: Array, n_unordered: int) -> Array:

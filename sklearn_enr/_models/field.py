@@ -5,14 +5,15 @@ Related work adds such a local process to a factorization (Lei and Sun, 2024).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._typing import Array
 from .basis import Basis, from_samples, modes_with_basis, padded, to_samples
-from .conditional import NANOSECONDS_PER_STEP, first_guess, solve
-from .field_learning import STEPS_PER_ROUND, learn_field
-from .spectrum import Spectrum
+from .conditional import NANOSECONDS_PER_STEP, drop_spikes, first_guess, solve
+from .field_learning import STEPS_PER_ROUND, fit_complete, learn_field
+from .spectrum import Spectrum, table_edges
 
 # Further rounds change the errors on real data by about a hundredth.
 ROUNDS = 5
@@ -48,6 +49,8 @@ class Field:
     table_edges: list[Array]
     profiles: list[Array]
     profile_edges: list[Array]
+    marginal: dict[str, Any] | None = None
+    """If mode 0 is ordered, the state of the field of one of its slices alone."""
 
     @classmethod
     def learn(
@@ -67,16 +70,27 @@ class Field:
                 "A Gaussian field needs observed entries, and a mode that is ordered or short "
                 "enough to learn its covariance. Ask has_basis first."
             )
+        if rounds < 1:
+            raise ValueError(f"rounds must be at least 1, not {rounds}.")
+        n_observed = _count_observed(values)
         if start is None:
-            modes = modes_with_basis(values.shape, ordered, _count_observed(values))
+            modes = modes_with_basis(values.shape, ordered, n_observed)
             n_unordered, state = sum(not ordered[mode] for mode in modes), None
         else:
             start._check_shape(values.shape)
             modes, n_unordered = start.modes, len(start.eigenvectors)
             state = start.eigenvectors, start._spectrum
         samples = to_samples(values, modes)
-        eigenvectors, spectrum = learn_field(samples, n_unordered, rng, rounds, state)
-        return cls(modes, eigenvectors, *spectrum)
+        eigenvectors, spectrum, draw = learn_field(samples, n_unordered, rng, rounds, state)
+        marginal = None
+        if 0 in modes and len(modes) > 1:
+            # Averaging the spectrum over mode 0 would not do: slow variation dominates a slice
+            # alone, and has other eigenvectors than the quick variation that decides these.
+            slices = to_samples(draw, [axis for axis, mode in enumerate(modes, 1) if mode])
+            edges = table_edges(slices.shape[1:], n_observed)
+            vectors, rest = fit_complete(slices, n_unordered, edges)
+            marginal = dict(vars(cls([mode for mode in modes if mode], vectors, *rest)))
+        return cls(modes, eigenvectors, *spectrum, marginal)
 
     @property
     def _spectrum(self) -> Spectrum:
@@ -95,18 +109,21 @@ class Field:
 
         Mode 0 and the ordered modes may have any length. If mode 0 is unordered, or
         `ordered_samples` is false, each slice of it is filled independently of the others.
+        Lone spikes stay in the result, but inform no gap.
         """
         self._check_shape(values.shape)
         missing = np.isnan(values)
-        # A row alone is a series of length 1, whose variance is the mean of the spectrum.
-        modes = [mode for mode in self.modes if mode or ordered_samples]
-        if not modes or not missing.any():
-            return np.where(missing, 0, values)
+        if 0 in self.modes and (len(values) == 1 or not ordered_samples):
+            if self.marginal is None:
+                return np.where(missing, 0, values)
+            return Field(**self.marginal).fill(values)
+        if not missing.any():
+            return values.copy()
         n_unordered = len(self.eigenvectors)
-        samples = padded(to_samples(values, modes), n_unordered)
-        shape, lengths = samples.shape[1:], dict(zip(modes, samples.shape[1:], strict=True))
-        variances = self._spectrum.variances([lengths.get(mode, 1) for mode in self.modes])
-        gaps, samples = np.isnan(samples), first_guess(samples, n_unordered)
-        basis = Basis.of(self.eigenvectors, shape)
-        solve([samples], gaps, basis, variances.reshape(shape), _MOST_STEPS, _TOLERANCE)
-        return np.where(missing, from_samples(samples, modes, values.shape), values)
+        samples = padded(to_samples(values, self.modes), n_unordered)
+        drop_spikes(samples, n_unordered)
+        gaps, shape = np.isnan(samples), samples.shape[1:]
+        samples = first_guess(samples, n_unordered)
+        basis, variances = Basis.of(self.eigenvectors, shape), self._spectrum.variances(shape)
+        solve([samples], gaps, basis, variances, _MOST_STEPS, _TOLERANCE)
+        return np.where(missing, from_samples(samples, self.modes, values.shape), values)

@@ -11,15 +11,13 @@ import numpy as np
 
 from .._typing import Array
 from .basis import Basis, multiply, padded
-from .conditional import first_guess, solve
+from .conditional import drop_spikes, first_guess, solve
 from .spectrum import TINY, Spectrum, fit_spectrum, table_edges
 
 # Each round goes on from the last one's fills, so a few steps are enough.
 STEPS_PER_ROUND = 6
 # They end sooner where a step gains less than this share of the energy.
 _ROUND_TOLERANCE = 3e-3
-# Standardized values beyond this are left out, since gross errors would flatten the spectrum.
-_LARGEST_VALUE = 8.0
 # A sample's size is drawn towards the typical one as if by this many coefficients.
 _SIZE_PRIOR_COUNT = 4.0
 
@@ -62,10 +60,10 @@ def _equalize(data: Array, twin: Array) -> None:
         rows /= shrunk[:, None] ** 0.25
 
 
-def _first_field(
+def fit_complete(
     filled: Array, n_unordered: int, edges: list[Array]
 ) -> tuple[list[Array], Spectrum]:
-    """The eigenvectors and spectrum of the interpolated data, as if they were complete."""
+    """The eigenvectors and spectrum of samples that have no gaps left."""
     shape = filled.shape[1:]
     counts = np.full(shape, len(filled), np.float32)
     eigenvectors = [np.eye(n, dtype=np.float32) for n in shape[:n_unordered]]
@@ -93,48 +91,64 @@ def _rotation(data: Array, twin: Array, variances: Array, mode: int) -> Array:
     return _principal_axes(ratio * np.outer(spreads, spreads))
 
 
+def _update(
+    data: Array, twin: Array, variances: Array, n_unordered: int, edges: list[Array]
+) -> tuple[list[Array], Spectrum]:
+    """A turn for each unordered mode, and the spectrum after them, from the two whitened fills."""
+    _equalize(data, twin)
+    turns = []
+    for mode in range(n_unordered):
+        turn, before = _rotation(data, twin, variances, mode), np.sqrt(variances)
+        variances = multiply(turn**2, variances[None], mode + 1)[0]
+        data = multiply(turn, data * before, mode + 1) / np.sqrt(variances)
+        twin = multiply(turn, twin * before, mode + 1) / np.sqrt(variances)
+        turns.append(turn)
+    return turns, fit_spectrum(_power(data) * variances, _power(twin), edges)
+
+
 def learn_field(
     samples: Array,
     n_unordered: int,
     rng: np.random.Generator,
     rounds: int,
     start: tuple[list[Array], Spectrum] | None = None,
-) -> tuple[list[Array], Spectrum]:
-    """The eigenvectors and spectrum of (samples, *unordered modes, *ordered modes)."""
+) -> tuple[list[Array], Spectrum, Array]:
+    """The eigenvectors and spectrum of (samples, *unordered modes, *ordered modes).
+
+    Also returns the data, cropped and padded, with a random draw in each gap.
+    """
     data = padded(_informative(samples, n_unordered), n_unordered)
-    if (abs(data) <= _LARGEST_VALUE).any():
-        data[abs(data) > _LARGEST_VALUE] = np.nan
+    drop_spikes(data, n_unordered)
     gaps, shape = np.isnan(data), data.shape[1:]
     edges = table_edges(shape, gaps.size - int(np.count_nonzero(gaps)))
     data = first_guess(data, n_unordered)
-    eigenvectors, spectrum = start or _first_field(data, n_unordered, edges)
+    eigenvectors, spectrum = start or fit_complete(data, n_unordered, edges)
     eigenvectors = list(eigenvectors)
 
     # Random signs have the right covariance, and no noise in their power.
     signs = (2 * rng.integers(0, 2, data.shape, np.int8) - 1).astype(np.float32)
-    whitened_twin = None
-    for _ in range(rounds):
+    for done in range(rounds):
         basis, variances = Basis.of(eigenvectors, shape), spectrum.variances(shape)
         spreads = np.sqrt(variances)
-        twin = basis.inverse(signs * spreads)
-        if whitened_twin is None:
+        if done == 0:
+            twin = basis.inverse(signs * spreads)
             twin[gaps] = np.nan
             twin = first_guess(twin, n_unordered)
         else:
             # The last fill is recoloured like the twin. Left as it was, its misfit feeds on itself.
-            twin = np.where(gaps, basis.inverse(whitened_twin * spreads), twin)
+            twin = basis.inverse(twin * spreads)
+            np.copyto(twin, basis.inverse(signs * spreads), where=~gaps)
         solve([data, twin], gaps, basis, variances, STEPS_PER_ROUND, _ROUND_TOLERANCE)
+        if done == rounds - 1:
+            # The twin's error is a draw of the data's.
+            draw = data + basis.inverse(signs * spreads) - twin
 
-        whitened, whitened_twin = basis.forward(data) / spreads, basis.forward(twin) / spreads
-        _equalize(whitened, whitened_twin)
-        power, twin_power = whitened, whitened_twin
-        for mode in range(n_unordered):
-            turn = _rotation(power, twin_power, variances, mode)
+        # Between rounds the twin is kept as whitened coefficients, which turn with the basis.
+        twin = basis.forward(twin) / spreads
+        turns, spectrum = _update(
+            basis.forward(data) / spreads, twin, variances, n_unordered, edges
+        )
+        for mode, turn in enumerate(turns):
             eigenvectors[mode] = turn @ eigenvectors[mode]
-            signs, whitened_twin = (multiply(turn, a, mode + 1) for a in (signs, whitened_twin))
-            variances = multiply(turn**2, variances[None], mode + 1)[0]
-            before, spreads = spreads, np.sqrt(variances)
-            power = multiply(turn, power * before, mode + 1) / spreads
-            twin_power = multiply(turn, twin_power * before, mode + 1) / spreads
-        spectrum = fit_spectrum(_power(power) * variances, _power(twin_power), edges)
-    return eigenvectors, spectrum
+            signs, twin = multiply(turn, signs, mode + 1), multiply(turn, twin, mode + 1)
+    return eigenvectors, spectrum, draw

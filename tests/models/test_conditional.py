@@ -7,7 +7,7 @@ from scipy import fft
 from scipy.stats import ortho_group
 
 from sklearn_enr._models.basis import Basis
-from sklearn_enr._models.conditional import first_guess, solve
+from sklearn_enr._models.conditional import drop_spikes, first_guess, solve
 
 
 @pytest.mark.parametrize("shape", [(6,), (3, 5, 8), (2, 300)])
@@ -28,3 +28,21 @@ def test_solve_matches_the_dense_conditional_mean(shape):
     for found, x, gap in zip(*(a.reshape(4, -1) for a in (filled, values, gaps)), strict=True):
         weights = np.linalg.solve(covariance[~gap][:, ~gap], x[~gap])
         assert_allclose(found[gap], covariance[gap][:, ~gap] @ weights, atol=1e-3)
+
+
+def test_only_lone_spikes_are_dropped():
+    gap = np.nan
+    given, expected = zip(
+        ([1, gap, 50, 1], [1, gap, gap, 1]),
+        ([-50, 1, 1, 50], [gap, 1, 1, gap]),
+        ([gap, 50, gap, gap], [gap, 50, gap, gap]),
+        ([0, 50, gap, 50], [0, 50, gap, 50]),
+        ([1, 5, 12, 4], [1, 5, 12, 4]),
+        ([0, 7, 0, 0], [0, 7, 0, 0]),
+        strict=True,
+    )
+    series, table = np.array(given), np.array(given)
+    drop_spikes(series, 0)
+    drop_spikes(table, 1)
+    assert_array_equal(series, expected)
+    assert_array_equal(table, given)

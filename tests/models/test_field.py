@@ -66,12 +66,13 @@ def test_a_rough_field_can_be_continued():
     assert pickle.dumps(rough) == before
 
 
-def test_gross_errors_in_a_few_samples_spare_the_rest():
+def test_gross_errors_spoil_neither_the_spectrum_nor_their_neighbours():
     truth = simulated(60, 64)
     values, spoiled = hidden(truth), hidden(truth)
-    spoiled[:4, ::9] = 1000
-    clean, robust = (learned(v, PANEL).fill(values) for v in (values, spoiled))
+    spoiled[::5, ::19, 1] *= 1000
+    clean, robust = (learned(v, PANEL).fill(v) for v in (values, spoiled))
     assert error(robust, truth, values) < 1.05 * error(clean, truth, values)
+    assert_array_equal(robust[~np.isnan(values)], spoiled[~np.isnan(values)])
 
 
 @pytest.mark.parametrize("length", [30, 997, 5000])
@@ -94,7 +95,9 @@ def test_samples_are_independent(shape):
 
 
 def test_shuffled_rows_of_a_series_are_filled_as_a_table():
-    truth = np.random.default_rng(0).permutation(series := simulated(1, 2000)[0])
+    # A slow trend that all variables share, along none of the eigenvectors.
+    series = simulated(1, 2000)[0] + 4 * np.sin(np.arange(2000) / 100)[:, None]
+    truth = np.random.default_rng(0).permutation(series)
     field, values = learned(hidden(series), SERIES), hidden(truth)
     filled = field.fill(values, ordered_samples=False)
     rival = learned(values, (False, False)).fill(values)
@@ -165,6 +168,8 @@ def test_what_a_field_cannot_do_is_refused():
         assert not has_basis(values, ordered)
         with pytest.raises(ValueError, match="needs observed entries"):
             learned(values, ordered)
+    with pytest.raises(ValueError, match="at least 1"):
+        learned(np.ones((9, 2)), SERIES, rounds=0)
     with pytest.raises(ValueError, match="Mode 1 has length 2"):
         learned(simulated(1, 100)[0], SERIES).fill(np.ones((100, 2)))
 
