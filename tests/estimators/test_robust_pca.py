@@ -111,9 +111,11 @@ def test_score_ignores_how_large_the_outliers_are(corrupted, rng):
 def test_peak_memory_is_a_few_inputs(shape, dtype, missing_rate, rng):
     X, _ = datasets.make_corrupted(shape, 2, random_state=0)
     X = np.where(rng.random(shape) < missing_rate, np.nan, X).astype(dtype)
-    ENRRobustPCA(random_state=0).fit_transform(X[:20])
+    # Each thread has scratch arrays of a fixed size, and whether they overlap in time is chance.
+    model = ENRRobustPCA(n_threads=1, random_state=0)
+    model.fit_transform(X)  # Compiling the kernels for this shape is no part of the measure.
     tracemalloc.start()
-    ENRRobustPCA(random_state=0).fit_transform(X)
+    model.fit_transform(X)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 6 * X.nbytes
