@@ -1,6 +1,6 @@
 """A list of entries on the compiled kernels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from typing import Self
 
@@ -12,8 +12,8 @@ from .._typing import Array, Factors
 from .base import Quadratic
 from .cp import model_at
 from .gathered import Gathered
-from .kernels import stack_padded
-from .layout import Layout, Table, index_type
+from .kernels import hollow_gram, stack_padded
+from .layout import Layout, Table, index_type, shared_fibres
 from .loss import Loss
 
 
@@ -34,6 +34,7 @@ class Entries(Gathered):
         ]
         super().__init__(backend, shape, columns, values, weights)
         self._layouts: dict[int, Layout] = {}
+        self._fibres: dict[int, tuple[Array, Array]] = {}
 
     def _layout(self, mode: int) -> Layout:
         if mode not in self._layouts:
@@ -49,12 +50,29 @@ class Entries(Gathered):
             return model
 
         twin = self._revalued(influence(self.values, model_at(factors, self.columns)))
+        twin._fibres = self._fibres
         for mode in range(len(factors)):
             # The copy shares the keys, which is most of a layout's memory and set-up.
             layout = twin._layouts[mode] = copy(self._layout(mode))
             model = layout.evaluate(_others(factors, mode), factors[mode])
             layout.values = influence(layout.values, model)
         return twin
+
+    def _hollow_gram(self, mode: int) -> Callable[[Array], Array]:
+        if mode not in self._fibres:
+            self._fibres[mode] = shared_fibres(self.columns, self.shape, mode)
+        order, bounds = self._fibres[mode]
+        rows, values = self.columns[mode].take(order), self.values.take(order)
+        if self.weights is not None:
+            values *= self.weights.take(order)
+
+        def multiply(vectors: Array) -> Array:
+            table = stack_padded([vectors])[0]
+            out = np.zeros_like(table)
+            hollow_gram(table, rows, values, bounds, out)
+            return out[:, : vectors.shape[1]]
+
+        return multiply
 
     def total_loss(self, factors: Factors, loss: Loss) -> float:
         return self.quadratic(factors, 0, loss).measure()[0]

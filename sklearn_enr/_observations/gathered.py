@@ -3,7 +3,7 @@
 This is also the readable reference for the compiled kernels in `entries.py`.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
 import numpy as np
@@ -144,5 +144,30 @@ class Gathered(Observations):
 
     def leading_vectors(self, count: int, seed: int) -> Factors | None:
         part = self.within(spectral.spectral_fold(self.extent, len(self.values), seed))
-        values = part.values if part.weights is None else part.values * part.weights
-        return spectral.leading_vectors(self.backend, part.columns, values, self.shape, count, seed)
+        rng = np.random.default_rng(seed)
+        return [
+            spectral.leading_vectors(part._hollow_gram(mode), length, count, self.dtype, rng)
+            for mode, length in enumerate(self.shape[1:], start=1)
+        ]
+
+    def _hollow_gram(self, mode: int) -> Callable[[Array], Array]:
+        """Multiplication by the Gram matrix of an unfolding, without each entry's own square."""
+        backend, xp, length = self.backend, self.backend.xp, self.shape[mode]
+        values = self.values if self.weights is None else self.values * self.weights
+        # Beyond 2^63 fibres the codes wrap around, which merges a negligible few of them.
+        codes = backend.cast(self.columns[0], np.int64)
+        for other in range(1, len(self.shape)):
+            if other != mode:
+                codes = codes * self.shape[other] + self.columns[other]
+        _, fibres, sizes = xp.unique(codes, return_inverse=True, return_counts=True)
+        shared = sizes > 1
+        paired = shared[fibres]
+        fibres, n_fibres = (xp.cumsum(shared, 0) - 1)[fibres[paired]], int(shared.sum())
+        rows, values = self.columns[mode][paired], values[paired][:, None]
+
+        def multiply(vectors: Array) -> Array:
+            own = values * backend.send(vectors)[rows]
+            others = backend.scatter(fibres, own, n_fibres)[fibres] - own
+            return backend.fetch(backend.scatter(rows, values * others, length))
+
+        return multiply

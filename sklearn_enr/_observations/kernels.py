@@ -155,6 +155,20 @@ def evaluate(
 
 
 @compiled
+def hollow_gram(table: Array, rows: Array, values: Array, bounds: Array, out: Array) -> None:
+    """out[rows[s]] += values[s] values[t] table[rows[t]], for entries s != t in one segment."""
+    width = table.shape[1]
+    for segment in range(len(bounds) - 1):
+        for k in range(0, width, LANES):
+            total = broadcast(table, 0)
+            for t in range(bounds[segment], bounds[segment + 1]):
+                total += load(table, rows[t] * width + k) * values[t]
+            for t in range(bounds[segment], bounds[segment + 1]):
+                at = rows[t] * width + k
+                store(out, at, load(out, at) + (total - load(table, at) * values[t]) * values[t])
+
+
+@compiled
 def counting_order(groups: Array, n_groups: int) -> tuple[Array, Array]:
     """The stable order that sorts `groups`, and where each group starts in it, in linear time."""
     bounds = np.zeros(n_groups + 1, np.int64)

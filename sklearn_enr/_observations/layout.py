@@ -32,6 +32,22 @@ def _arrange(column: Array, order: Array, out: Array) -> Array:
     return out
 
 
+def shared_fibres(columns: Sequence[Array], shape: Sequence[int], mode: int) -> tuple[Array, Array]:
+    """The entries that share a fibre along `mode`, fibre by fibre, and the fibres' bounds."""
+    others = [j for j in range(len(shape)) if j != mode]
+    order = kernels.counting_order(columns[others[-1]].astype(np.uint32), shape[others[-1]])[0]
+    for j in others[-2::-1]:
+        groups = columns[j].take(order).astype(np.uint32)
+        order = order.take(kernels.counting_order(groups, shape[j])[0])
+    begins = np.ones(len(order) + 1, bool)
+    begins[1:-1] = False
+    for j in others:
+        keys = columns[j].take(order)
+        begins[1:-1] |= keys[1:] != keys[:-1]
+    shared = np.flatnonzero(~(begins[:-1] & begins[1:]))
+    return order.take(shared), np.flatnonzero(np.append(begins.take(shared), True))
+
+
 class Layout:
     """Entries grouped by their row in `mode`. Empty `weights` stand for ones."""
 

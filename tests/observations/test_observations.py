@@ -143,6 +143,19 @@ def test_leading_vectors_match_a_dense_eigensolver(backend, rng):
         assert_allclose(basis @ basis.T, expected @ expected.T, atol=0.01)
 
 
+@pytest.mark.parametrize("shape", [(30, 9), (9, 8, 7), (3, 4, 5, 6)])
+@pytest.mark.parametrize("count", [1, 200])
+def test_the_compiled_hollow_gram_matches_the_reference(shape, count, rng):
+    columns, (values, weights) = (
+        [rng.integers(n, size=count) for n in shape],
+        rng.random((2, count)),
+    )
+    fast, plain = (kind(NUMPY, shape, columns, values, weights) for kind in (Entries, Gathered))
+    for mode in range(1, len(shape)):
+        vectors = rng.standard_normal((shape[mode], 19))
+        assert_allclose(fast._hollow_gram(mode)(vectors), plain._hollow_gram(mode)(vectors))
+
+
 def test_the_dense_path_is_chosen_when_little_is_missing(rng):
     assert isinstance(observe_tensor(NUMPY, case((20, 20, 20), 1, rng, 0.1)[0]), Dense)
     assert isinstance(observe_tensor(NUMPY, case((20, 20, 20), 1, rng, 0.6)[0]), Entries)
