@@ -104,19 +104,22 @@ class Field:
                     f"length {len(vectors)}. Give it the same variables."
                 )
 
-    def fill(self, values: Array, ordered_samples: bool = True) -> Array:
+    def fill(
+        self, values: Array, ordered_samples: bool = True, max_steps: int = _MOST_STEPS
+    ) -> Array:
         """A copy of `values` with each NaN replaced by its conditional mean.
 
         Mode 0 and the ordered modes may have any length. If mode 0 is unordered, or
         `ordered_samples` is false, each slice of it is filled independently of the others.
-        Lone spikes stay in the result, but inform no gap.
+        Lone spikes stay in the result, but inform no gap. A small `max_steps` gives a rough fill,
+        which is poorest in long gaps.
         """
         self._check_shape(values.shape)
         missing = np.isnan(values)
         if 0 in self.modes and (len(values) == 1 or not ordered_samples):
             if self.marginal is None:
                 return np.where(missing, 0, values)
-            return Field(**self.marginal).fill(values)
+            return Field(**self.marginal).fill(values, max_steps=max_steps)
         if not missing.any():
             return values.copy()
         n_unordered = len(self.eigenvectors)
@@ -125,5 +128,5 @@ class Field:
         gaps, shape = np.isnan(samples), samples.shape[1:]
         samples = first_guess(samples, n_unordered)
         basis, variances = Basis.of(self.eigenvectors, shape), self._spectrum.variances(shape)
-        solve([samples], gaps, basis, variances, _MOST_STEPS, _TOLERANCE)
+        solve([samples], gaps, basis, variances, max_steps, _TOLERANCE)
         return np.where(missing, from_samples(samples, self.modes, values.shape), values)

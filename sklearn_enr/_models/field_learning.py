@@ -103,7 +103,9 @@ def _update(
         data = multiply(turn, data * before, mode + 1) / np.sqrt(variances)
         twin = multiply(turn, twin * before, mode + 1) / np.sqrt(variances)
         turns.append(turn)
-    return turns, fit_spectrum(_power(data) * variances, _power(twin), edges)
+        del before
+    data, twin = _power(data) * variances, _power(twin)
+    return turns, fit_spectrum(data, twin, edges)
 
 
 def learn_field(

@@ -176,3 +176,12 @@ def test_what_a_field_cannot_do_is_refused():
 
 def test_a_rough_field_is_cheaper():
     assert 0 < field_seconds(1000, rounds=1) < field_seconds(1000) < field_seconds(2000)
+
+
+def test_more_steps_come_closer_to_the_conditional_mean():
+    values = hidden(simulated(1, 1000)[0], 0.6)
+    field = learned(values, SERIES)
+    distances = [
+        abs(field.fill(values, max_steps=n) - field.fill(values)).mean() for n in (0, 2, 8)
+    ]
+    assert distances[0] > distances[1] > distances[2] > 0
