@@ -20,6 +20,7 @@ from .._inputs.seeds import read_random_state
 from .._intervals import LeaveOut, LeftOut
 from .._models import Model
 from .._models.limits import Limits
+from .._models.predictor import Predictor
 from .._observations import Observations, Partitioned, model_at, model_tensor
 from .._search import Fit, Outcome, Progress, Settings, fit_everything
 from .._threads import use_threads
@@ -82,6 +83,10 @@ class ENRBase(Persistent):
     @property
     def _limits(self) -> Limits:
         return Limits(**self._stored_limits)
+
+    @property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._model, self._limits)
 
     def _settings(self, order: int) -> Settings:
         return read_settings(self.get_params(deep=False), order)

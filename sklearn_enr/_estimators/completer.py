@@ -10,13 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._inputs.tensors import DenseInput
 from .._models.blend import Blend
+from .._models.predictor import Predictor, Solved
 from .._search import Outcome, Settings
 from .._threads import use_threads
 from .._typing import Array, Tensor
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .docstrings import with_shared_docs
-from .transformer import Solved, TensorEstimator
+from .transformer import TensorEstimator
 
 
 @with_shared_docs
@@ -96,6 +97,10 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         return None if self._stored_blend is None else Blend(**self._stored_blend)
 
     @property
+    def _predictor(self) -> Predictor:
+        return Predictor(self._model, self._limits, self._blend)
+
+    @property
     def local_weight_(self) -> float:
         """The share of a typical fill that comes from its neighbours, and not from CP."""
         return 0.0 if (blend := self._blend) is None else blend.local_weight
@@ -120,13 +125,10 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         return super()._summary_lines() | {"Local": local}
 
     def _compose(self, output: str, batch: DenseInput, low_rank: Tensor, solved: Solved) -> Tensor:
-        owner, fills = batch.owner, low_rank
-        if (blend := self._blend) is not None:
-            values, low_rank = owner.fetch(batch.values), owner.fetch(low_rank)
-            with use_threads(self.n_threads):
-                fills = owner.send(blend.fill(values, low_rank, solved.units, solved.in_order))
-        fills = self._limits.clip(fills, batch.values, solved.in_order)
-        return owner.xp.where(owner.xp.isnan(batch.values), batch.like_input(fills), batch.values)
+        with use_threads(self.n_threads):
+            fills = self._predictor.fill(batch.values, low_rank, solved)
+        xp = batch.owner.xp
+        return xp.where(xp.isnan(batch.values), batch.like_input(fills), batch.values)
 
     def _goodness(self, values: Array, predictions: Array) -> float:
         return float(r2_score(values, predictions))

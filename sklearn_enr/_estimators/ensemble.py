@@ -22,7 +22,7 @@ from .docstrings import with_shared_docs
 from .members import Members
 from .persistence import Persistent
 from .regressor import ENRRegressor
-from .transformer import as_configured
+from .set_output import as_configured
 
 
 def _on_keys(ensemble: Any) -> bool:

@@ -5,64 +5,32 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn import get_config
-from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._backend import NUMPY, backend_of, move
 from .._checks import check_choice
-from .._inputs.frames import columns_of, has_columns
-from .._inputs.numbers import is_instance, to_floats
+from .._inputs.frames import has_columns
+from .._inputs.numbers import to_floats
 from .._inputs.parameters import check_reading
 from .._inputs.tensors import DenseInput, LazyInput, SparseInput, TensorInput, read_tensor
 from .._intervals import LeaveOut, LeftOut
 from .._models import Model
-from .._observations import Fold, Observations, Partitioned, Units, model_at
+from .._models.predictor import Solved
+from .._observations import Fold, Observations, Partitioned, model_at
 from .._search import Settings
 from .._search.order import shows_order
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from ..solvers._penalty import keep_columns
 from .base import ENRBase, warn_of_empty_slices
+from .set_output import as_configured
 
 _SCORED_SHARE = 0.2
-
-
-class Solved(NamedTuple):
-    """New samples' scores, whether they were read as a series, and the units that they are in."""
-
-    scores: Array
-    in_order: bool
-    units: Units
-
-
-class _Configured(TransformerMixin):
-    def transform(self, X: Any, result: Any) -> Any:
-        return result
-
-
-def as_configured(estimator: Any, X: Any, result: Any) -> Any:
-    """`result` in the container that `set_output` asks for, if a table can hold it.
-
-    scikit-learn wraps every `transform` defined on a `TransformerMixin`, and fails on more than
-    two axes. So ours are defined on classes that are not, and borrow the wrapper from here.
-    """
-    if is_instance(result, "xarray", "Dataset") or result.ndim != 2:
-        return result
-    named = any(isinstance(column, str) for column in columns_of(X) or ())
-    if named and not hasattr(estimator, "feature_names_in_"):
-        result = np.asarray(result)  # The fit knows these columns by other names.
-    own = getattr(estimator, "_sklearn_output_config", {})
-    wanted = own.get("transform", get_config()["transform_output"])
-    if wanted == "pandas" and is_instance(result, "xarray", "DataArray"):
-        result = result.to_pandas().rename_axis(columns=None)
-    elif wanted != "default" and not has_columns(result):
-        result = np.asarray(move(result, NUMPY))
-    return _Configured.transform(estimator, X, result)
 
 
 class TensorEstimator(ENRBase):
@@ -173,11 +141,9 @@ class TensorEstimator(ENRBase):
         return self.output != "scores" and shows_order(data, model.units)
 
     def _solution(self, source: TensorInput) -> Solved:
-        model = self._model
         with use_threads(self.n_threads):
             data = source.observe(self._backend_for(source.origin[0]))
-            in_order, units = self._in_order(data), model.units_for(data)
-            return Solved(model.solve_scores(data, in_order, units), in_order, units)
+            return self._predictor.solve(data, self._in_order(data))
 
     def _solve(self, source: TensorInput) -> Array:
         return self._solution(source).scores
@@ -193,7 +159,7 @@ class TensorEstimator(ENRBase):
         solved = self._solution(batch)
         if output == "scores":
             return solved.scores
-        low_rank = self._expand(self._model.with_scores(solved.scores), batch.owner)
+        low_rank = self._predictor.low_rank(solved, batch.owner)
         return low_rank if output == "low_rank" else self._compose(output, batch, low_rank, solved)
 
     def _together(self, source: TensorInput) -> bool:

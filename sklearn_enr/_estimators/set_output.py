@@ -1,0 +1,36 @@
+"""scikit-learn's `set_output`, for results that may have more than two axes."""
+
+from typing import Any
+
+import numpy as np
+from sklearn import get_config
+from sklearn.base import TransformerMixin
+
+from .._backend import NUMPY, move
+from .._inputs.frames import columns_of, has_columns
+from .._inputs.numbers import is_instance
+
+
+class _Configured(TransformerMixin):
+    def transform(self, X: Any, result: Any) -> Any:
+        return result
+
+
+def as_configured(estimator: Any, X: Any, result: Any) -> Any:
+    """`result` in the container that `set_output` asks for, if a table can hold it.
+
+    scikit-learn wraps every `transform` defined on a `TransformerMixin`, and fails on more than
+    two axes. So ours are defined on classes that are not, and borrow the wrapper from here.
+    """
+    if is_instance(result, "xarray", "Dataset") or result.ndim != 2:
+        return result
+    named = any(isinstance(column, str) for column in columns_of(X) or ())
+    if named and not hasattr(estimator, "feature_names_in_"):
+        result = np.asarray(result)  # The fit knows these columns by other names.
+    own = getattr(estimator, "_sklearn_output_config", {})
+    wanted = own.get("transform", get_config()["transform_output"])
+    if wanted == "pandas" and is_instance(result, "xarray", "DataArray"):
+        result = result.to_pandas().rename_axis(columns=None)
+    elif wanted != "default" and not has_columns(result):
+        result = np.asarray(move(result, NUMPY))
+    return _Configured.transform(estimator, X, result)
