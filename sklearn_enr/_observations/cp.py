@@ -21,7 +21,9 @@ def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
 
 def squarest_cut(shape: Sequence[int]) -> int:
     """How many leading modes to fold into rows so that both Khatri-Rao products are small."""
-    return min(range(1, len(shape)), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:]))
+    return min(
+        range(len(shape) - 1, 0, -1), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:])
+    )
 
 
 def model_tensor(factors: Sequence[Tensor]) -> Tensor:

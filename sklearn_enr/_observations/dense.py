@@ -6,7 +6,7 @@ Khatri-Rao product serves every mode on the other side.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ import numpy as np
 from .._backend import Backend
 from .._threads import chunks, run_all, threads_for
 from .._typing import Array, Factors, Tensor
+from . import kernels
 from .base import Block, Observations, Quadratic, Summary, Units, convert, other_grams
 from .cp import khatri_rao, squarest_cut
 from .folds import Fold, Sample
@@ -32,19 +33,27 @@ def fills_in_quickly(summary: Summary, shape: Sequence[int]) -> bool:
     )
 
 
-def _contract(partial: Tensor, side: Sequence[Tensor], position: int, xp: Any) -> Tensor:
+def _khatri_rao(side: Sequence[Tensor], backend: Backend) -> Tensor:
+    if backend.compiled:
+        return reduce(kernels.khatri_rao, map(np.ascontiguousarray, side))
+    return khatri_rao(side)
+
+
+def _contract(partial: Tensor, side: Sequence[Tensor], position: int, backend: Backend) -> Array:
     """Sum a (rows of a side, rank) product over all of that side's modes but one."""
-    if len(side) == 1:
-        return partial
-    rank = partial.shape[1]
-    before, after = side[:position], side[position + 1 :]
-    if after:
-        rest = khatri_rao(after)
-        partial = xp.einsum("ijr,jr->ir", partial.reshape(-1, len(rest), rank), rest)
-    if before:
-        rest = khatri_rao(before)
-        partial = xp.einsum("ijr,ir->jr", partial.reshape(len(rest), -1, rank), rest)
-    return partial
+    for modes, leading in ((side[position + 1 :], False), (side[:position], True)):
+        if not modes:
+            continue
+        rest = _khatri_rao(modes, backend)
+        if backend.compiled:
+            partial = kernels.contract(partial, rest, leading)
+        elif leading:
+            partial = backend.xp.einsum(
+                "ijr,ir->jr", partial.reshape(len(rest), -1, rest.shape[1]), rest
+            )
+        else:
+            partial = backend.xp.einsum("ijr,jr->ir", partial.reshape(-1, *rest.shape), rest)
+    return backend.fetch(partial)
 
 
 class Dense(Observations):
@@ -81,7 +90,7 @@ class Dense(Observations):
 
     def _products(self, factors: Sequence[Array]) -> tuple[Tensor, Tensor]:
         left, right = self._sides(factors)
-        return khatri_rao(left), khatri_rao(right)
+        return _khatri_rao(left, self.backend), _khatri_rao(right, self.backend)
 
     def _slice_totals(self, matrix: Tensor, mode: int) -> Array:
         others = tuple(j for j in range(len(self.shape)) if j != mode)
@@ -132,7 +141,7 @@ class Dense(Observations):
     ) -> Array:
         """The MTTKRP of the tensor that `change` makes of the model, a band at a time."""
         xp, sides = self.backend.xp, self._sides(factors)
-        left, right = map(khatri_rao, sides)
+        left, right = (_khatri_rao(side, self.backend) for side in sides)
 
         def task(band: slice) -> Tensor:
             changed = change(band, left[band] @ right.T)
@@ -140,8 +149,8 @@ class Dense(Observations):
 
         parts = self._each_band(task, left.shape[1])
         if mode < self.cut:
-            return self.backend.fetch(_contract(xp.concatenate(parts), sides[0], mode, xp))
-        return self.backend.fetch(_contract(sum(parts), sides[1], mode - self.cut, xp))
+            return _contract(xp.concatenate(parts), sides[0], mode, self.backend)
+        return _contract(sum(parts), sides[1], mode - self.cut, self.backend)
 
     def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
         xp, weights = self.backend.xp, self.backend.empty(self.matrix.shape, self.dtype)
@@ -173,17 +182,30 @@ class Dense(Observations):
         mode share one normal matrix, and a sweep is three matrix products whatever the order.
         """
         if not self._fills_in:
-            yield from super().sweep(factors, loss)
-            return
+            return super().sweep(factors, loss)
+        # A long mode in the middle makes either Khatri-Rao product huge, so it is moved to the front.
+        order, longest = list(range(len(factors))), int(np.argmax(self.shape))
+        saved = sum(self.matrix.shape) - self.shape[longest] - self.size / self.shape[longest]
+        if not self.backend.compiled or saved * factors[0].shape[1] < self.size:
+            return self._fill_in(factors, loss, order)
+        order.insert(0, order.pop(longest))
+        turned = np.ascontiguousarray(self.matrix.reshape(self.shape).transpose(order))
+        return Dense(self.backend, turned)._fill_in(factors, loss, order)
+
+    def _fill_in(self, factors: Factors, loss: Loss, order: list[int]) -> Iterator[Block]:
+        """`sweep`, where this tensor's modes are those of `factors` in the given `order`."""
         backend, rank = self.backend, factors[0].shape[1]
-        left, right = self._products(factors)
+        left, right = self._products([factors[j] for j in order])
         target = backend.empty(self.matrix.shape, self.dtype)
+        # `partial` is the target's product with one side, and serves the modes of the other.
+        serves = 0 if order.index(0) < self.cut else None
         partial = backend.empty(left.shape, self.dtype)
 
         def aim(band: slice) -> float:
             backend.xp.matmul(left[band], right.T, out=target[band])
             value = self._pull(band, target[band], loss)
-            backend.xp.matmul(target[band], right, out=partial[band])
+            if serves == 0:
+                backend.xp.matmul(target[band], right, out=partial[band])
             return value
 
         value = sum(self._each_band(aim, rank))
@@ -191,23 +213,32 @@ class Dense(Observations):
         for mode in range(len(factors)):
             if mode:
                 grams[mode - 1] = factors[mode - 1].T @ factors[mode - 1]
-            sides = self._sides(factors)
-            if mode == self.cut:
-                partial = self._transposed_product(target, khatri_rao(sides[0]))
-            side, position = (sides[0], mode) if mode < self.cut else (sides[1], mode - self.cut)
+            sides, position = self._sides([factors[j] for j in order]), order.index(mode)
+            side = int(position >= self.cut)
+            if side != serves:
+                other = _khatri_rao(sides[1 - side], backend)
+                partial, serves = self._product(target.T if side else target, other), side
             gram = other_grams(grams, mode)
-            descent = backend.fetch(_contract(partial, side, position, backend.xp))
+            descent = _contract(partial, sides[side], position - side * self.cut, backend)
             descent -= factors[mode] @ gram
             yield Block(value, descent, gram.__rmatmul__, gram, np.ones(len(descent)), exact=True)
 
-    def _transposed_product(self, matrix: Tensor, left: Tensor) -> Tensor:
-        """`matrix.T @ left`, shared out along the longer side so that the pieces stay small."""
-        rank, n_columns = left.shape[1], matrix.shape[1]
-        if len(matrix) > n_columns or not self.backend.compiled:
-            return sum(self._each_band(lambda band: matrix[band].T @ left[band], rank))
-        strips = chunks(n_columns, -(-n_columns // len(self.bands)))
-        n_threads = threads_for(self.size * rank / 40)
-        return np.concatenate(run_all(lambda part: matrix[:, part].T @ left, strips, n_threads))
+    def _product(self, matrix: Tensor, other: Tensor) -> Tensor:
+        """`matrix @ other`, shared out along the longer side so that the pieces stay small."""
+        if not self.backend.compiled:
+            return matrix @ other
+        longer, rank = max(matrix.shape), other.shape[1]
+        strips, n_threads = (
+            chunks(longer, -(-longer // len(self.bands))),
+            threads_for(self.size * rank / 40),
+        )
+        if len(matrix) < longer:
+            return reduce(
+                np.add, run_all(lambda part: matrix[:, part] @ other[part], strips, n_threads)
+            )
+        out = np.empty((longer, rank), self.dtype)
+        run_all(lambda part: np.matmul(matrix[part], other, out=out[part]), strips, n_threads)
+        return out
 
     def converted(self, units: Units, dtype: np.dtype, limit: float) -> "Dense":
         backend, mode = self.backend, units.mode

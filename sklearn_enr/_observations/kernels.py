@@ -1,4 +1,4 @@
-"""Compiled passes over a list of entries, each O(entries x rank).
+"""Compiled passes over the data, each O(entries x rank).
 
 Entries come in segments: segment s holds entries `bounds[s]:bounds[s + 1]`, which all lie in row
 `owners[s]` of the mode being updated. For entry t, z_t is the elementwise product of the other
@@ -166,6 +166,36 @@ def hollow_gram(table: Array, rows: Array, values: Array, bounds: Array, out: Ar
             for t in range(bounds[segment], bounds[segment + 1]):
                 at = rows[t] * width + k
                 store(out, at, load(out, at) + (total - load(table, at) * values[t]) * values[t])
+
+
+@compiled
+def khatri_rao(left: Array, right: Array) -> Array:
+    """Row (i, j) is the elementwise product of `left[i]` and `right[j]`."""
+    out = np.empty((len(left) * len(right), left.shape[1]), left.dtype)
+    for i in range(len(left)):
+        for j in range(len(right)):
+            for k in range(0, left.shape[1], LANES):
+                write(out, i * len(right) + j, k, read(left, i, k) * read(right, j, k))
+    return out
+
+
+@compiled
+def contract(partial: Array, rest: Array, leading: bool) -> Array:
+    """Sum the rows (i, j) of `partial` times `rest[i]` over i if `leading`, or else over j."""
+    length, rank = len(partial) // len(rest), partial.shape[1]
+    kept_stride, summed_stride = (1, length) if leading else (len(rest), 1)
+    out = np.zeros((length, rank), partial.dtype)
+    # A few rows at a time, so that even strided ones are read from cache.
+    for first in range(0, len(rest), 16):
+        for i in range(length):
+            for k in range(0, rank, LANES):
+                total = read(out, i, k)
+                for j in range(first, min(first + 16, len(rest))):
+                    total += read(partial, i * kept_stride + j * summed_stride, k) * read(
+                        rest, j, k
+                    )
+                write(out, i, k, total)
+    return out
 
 
 @compiled

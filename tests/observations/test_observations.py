@@ -76,9 +76,11 @@ def test_blocks_match_dense_formulas(backend, shape, rank, kind, loss, rng):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize("shape", [(40, 6), (5, 40), (6, 7, 8), (4, 5, 3, 4, 3)])
+@pytest.mark.parametrize(
+    "shape", [(40, 6), (5, 40), (6, 7, 8), (4, 5, 3, 4, 3), (2, 60, 2), (2, 1, 90, 2)]
+)
 def test_dense_sweep_fits_one_target(backend, shape, loss, rng):
-    X, factors = case(shape, 3, rng, missing=0.03)
+    X, factors = case(shape, 18, rng, missing=0.03)
     target = expand(factors) + loss.evaluate(np.nan_to_num(X - expand(factors)))[1]
     for mode, block in enumerate(Dense(backend, backend.send(X)).sweep(factors, loss)):
         assert block.exact
