@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._observations import Fold, Loss
 from .._typing import Factors
 from ..solvers import ALS, Solution
@@ -24,7 +25,6 @@ from .components import (
 from .noise_level import noise_level_of, threshold_size
 
 _SPARE_CANDIDATES = 5
-_FIRM_LEVEL = 0.5
 _ENOUGH_ENTRIES = 1_000_000
 
 
@@ -69,14 +69,30 @@ def cold_start(objective: Objective, rank: int, rng: np.random.Generator) -> Fac
         return _extend(objective, factors, longest) if factors[0].size else factors
 
     candidates = new_components(
-        objective, no_components(data), rank + _SPARE_CANDIDATES, _FIRM_LEVEL, rng
+        objective, no_components(data), rank + _SPARE_CANDIDATES, tuning.FIRM_LEVEL, rng
     )
-    firm = replace(objective, penalty=with_ridge_penalty(objective.penalty, data, _FIRM_LEVEL))
+    firm = replace(objective, penalty=with_ridge_penalty(objective.penalty, data, tuning.FIRM_LEVEL))
     if objective.loss.robust:
-        firm = replace(firm, loss=Loss(max(_FIRM_LEVEL, objective.loss.threshold)))
+        firm = replace(firm, loss=Loss(max(tuning.FIRM_LEVEL, objective.loss.threshold)))
     factors = orthogonalized(firm, ALS().solve(firm.problem, candidates, 30, 0.003).factors)
-    factors, found = largest(firm.penalty, factors, rank), factors[0].shape[1]
-    if found < rank and (not found or noise_level_of(objective.penalty, data) < 0.1):
+    factors = largest(firm.penalty, factors, rank)
+    return grown_down(replace(firm, penalty=objective.penalty), factors, rank, rng)
+
+
+def grown_down(
+    objective: Objective, factors: Factors, rank: int, rng: np.random.Generator
+) -> Factors:
+    """`factors` from a firm penalty, grown towards `rank` while that falls to the objective's.
+
+    Components added all at once under a weak penalty would fit the entries with any wild shape.
+    """
+    data, level = objective.data, tuning.FIRM_LEVEL
+    target = noise_level_of(objective.penalty, data)
+    while (found := factors[0].shape[1]) < rank and (level := level * tuning.FALL**2) > target:
+        stage = replace(objective, penalty=with_ridge_penalty(objective.penalty, data, level))
+        start = grown(stage, factors, min(2 * found + tuning.FEWEST_CANDIDATES, rank), level, rng)
+        factors = ALS().solve(stage.problem, start, tuning.TRIAL_ITERATIONS, tuning.TRIAL_TOL).factors
+    if not found or (found < rank and target < tuning.FIRM_LEVEL * tuning.FALL**2):
         factors = join(factors, _worthwhile_components(objective, factors, rank, rng))
     return factors
 
@@ -95,11 +111,8 @@ def regrow(objective: Objective, rank: int, rng: np.random.Generator) -> Factors
         strict=True,
     ):
         stage = replace(objective, penalty=with_ridge_penalty(objective.penalty, data, step))
-        factors = (
-            ALS()
-            .solve(stage.problem, grown(stage, factors, int(size), step, rng), 25, 1e-3)
-            .factors
-        )
+        start = grown(stage, factors, int(size), step, rng)
+        factors = ALS().solve(stage.problem, start, 25, 1e-3).factors
     return factors
 
 
