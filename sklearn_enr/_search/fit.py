@@ -25,7 +25,7 @@ from .pruning import at_clear_rank, is_as_good, merged
 from .robust import SHARP_EXPONENT
 from .search import Search
 from .settings import Settings
-from .survey import survey
+from .survey import for_gaps, survey
 from .trials import Trial
 from .working import Working
 
@@ -175,8 +175,10 @@ class Fitter:
 
     def _searched(self) -> tuple[Objective, Factors, Working, dict[str, Any]] | None:
         """The chosen objective, a start for it, its units, and what else the search found."""
-        settings, seed = self.settings, int(self.rng.integers(2**31))
-        gaps = GapShape.of(self.data, settings.smooth, self.working.units.mode, seed)
+        seed = int(self.rng.integers(2**31))
+        gaps = GapShape.of(self.data, self.settings.smooth, self.working.units.mode, seed)
+        if tuning.SPAN: self.settings = for_gaps(self.settings, self.asked, gaps, self.data.shape)
+        settings = self.settings
         search = self._search(self.working, gaps, seed)
         if not search.validation.tests:
             return None

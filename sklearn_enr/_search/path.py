@@ -76,7 +76,7 @@ class RegularizationPath:
         return self.trials.fit(point, before, grow_to=rank)
 
     def _improves(self, gain: Gain, grew: bool) -> bool:
-        return gain.mean > 0
+        return gain.mean > tuning.SE * gain.error
 
     def _is_last(self, trial: Trial) -> bool:
         return self.trials.is_exact(trial)

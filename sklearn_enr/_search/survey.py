@@ -1,5 +1,6 @@
 """What the data say about themselves before any fit: their units and their ordered modes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._models.scaling import completed_units, measure_slices
 from .._observations import Fold, Observations, Sample, Units
+from .._validation import GapShape
 from .order import is_ordered, smoothness_for, variogram
 from .settings import Settings, Standardize
 
@@ -89,6 +91,20 @@ def _with_order(data: Observations, units: Units, settings: Settings) -> Setting
             if smooth[mode]:
                 smoothness[mode] = smoothness_for(found, length, data.count / length)
     return replace(settings, smoothness=tuple(smoothness), smooth=tuple(smooth))
+
+
+def for_gaps(settings: Settings, asked: Settings, gaps: GapShape, shape: Sequence[int]) -> Settings:
+    """Without smoothness along a mode that the gaps span, unless its strength was given.
+
+    It could not help to fill such gaps, and makes the components that overfit them cheap.
+    """
+    strengths = [
+        0.0 if side == length and (asked.find_order or given is None) else strength
+        for strength, given, side, length in zip(
+            settings.smoothness, asked.smoothness, gaps.patch, shape, strict=True
+        )
+    ]
+    return replace(settings, smoothness=tuple(strengths))
 
 
 def survey(data: Observations, settings: Settings) -> tuple[Settings, Units, Sample]:
