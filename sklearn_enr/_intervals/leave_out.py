@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._observations import Fold, Observations, Sample, model_at
-from .._search.fit import Fit, Fitter
+from .._search import Fit, Fitter
 from .._search.progress import Progress
 from .._search.settings import Settings
 from .._typing import Array

@@ -13,7 +13,7 @@ from .._models.scaling import standardized
 from .._observations import Fold, Observations
 from .._typing import Array
 from .._validation.validation_set import paired_gain
-from .fit import Fit
+from .results import Fit
 from .settings import Settings
 
 _LEAST = 1e-9
@@ -103,9 +103,9 @@ def fit_blend(
         gain = paired_gain(truth - predictions, truth - low_rank, np.ones(len(truth)), groups)
         return insist or gain.mean > tuning.TIE
 
-    # One round of learning is enough to show that the field's weight would be nil.
     field = Field.learn(training, model.smooth, rng, 1)
-    if not helps(weighed(field)[1]):
+    # Where it may well add nothing, one round of learning is enough to show that.
+    if (fit.clear_rank or not modes) and not helps(weighed(field)[1]):
         return None
     field = Field.learn(training, model.smooth, rng, ROUNDS - 1, field)
     blend, predictions = weighed(field)

@@ -10,10 +10,11 @@ from .._models.limits import Limits, natural_bounds
 from .._models.scaling import slices_of
 from .._observations import Observations, Sample
 from .._typing import Array, Factors
-from .fit import Fit, Fitter
+from .fit import Fitter
 from .local import fit_blend, why_no_field
 from .progress import Progress
 from .report import make_report
+from .results import Fit
 from .settings import Settings
 from .survey import sample_for
 

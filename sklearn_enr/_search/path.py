@@ -45,13 +45,8 @@ class RegularizationPath:
 
     def first(self, loss: Loss) -> Trial:
         """No components, at the size of the data, under the ridge penalty p = 2/d."""
-        sharp = tuning.SHARP_START and self.validation.gaps.mask is not None
-        point = Point(
-            max(1.0, self.floor),
-            Symmetric((1 if sharp else 2) / self.order),
-            loss,
-            self.settings.strengths,
-        )
+        ridge = Symmetric(2 / self.order)
+        point = Point(max(1.0, self.floor), ridge, loss, self.settings.strengths)
         return self.trials.note(self.trials.empty(point))
 
     def _room(self, trial: Trial, growth: float) -> int:
@@ -76,7 +71,8 @@ class RegularizationPath:
         return self.trials.fit(point, before, grow_to=rank)
 
     def _improves(self, gain: Gain, grew: bool) -> bool:
-        return gain.mean > tuning.SE * gain.error
+        # Within the noise, the earlier and smaller model stays.
+        return gain.mean > gain.error
 
     def _is_last(self, trial: Trial) -> bool:
         return self.trials.is_exact(trial)

@@ -7,7 +7,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._observations import Observations
 from .._typing import Array
-from .fit import Fit
+from .results import Fit
 
 
 def _loses(ours: Array, theirs: Array, groups: Array) -> bool:

@@ -1,6 +1,6 @@
-"""The search over the penalty, the loss and the smoothness, judged on validation entries.
+"""The search over the penalty and the loss, judged on validation entries.
 
-1. Follow the regularization path under p = 2/d, and tune the smoothness along it.
+1. Follow the regularization path under p = 2/d.
 2. If the data have a clear rank, merge the components down to it.
 3. Move to the regularizer that was asked for, or to the best of several.
 4. Drop the components that the validation entries do not miss.
@@ -80,7 +80,13 @@ class Search:
                     continue
                 # A milder penalty shrinks more at a given noise level, so its path goes on down.
                 trial = self.path.descend(trials.fit(trial.point, trial))
-            if not p >= path_p and best is not None and not (clear_rank or tuning.ALWAYS_SHARP):
+            if (
+                not p >= path_p
+                and best is not None
+                and any(self.settings.smooth)
+                and not clear_rank
+            ):
+                # On smooth data with no clear rank, the small components that it removes all help.
                 continue
             if not p >= path_p:
                 # A sharper penalty shrinks less, so it does best at a higher noise level.

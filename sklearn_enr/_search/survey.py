@@ -61,7 +61,7 @@ def _find_standardize(data: Observations, entries: Sample, settings: Settings) -
         return mode
     signs = np.sign(entries.values)
     offset = abs(signs.sum()) > tuning.ONE_SIDED * np.count_nonzero(signs)
-    return "center" if offset and tuning.CENTRE and not settings.nonnegative else None
+    return "center" if offset and not settings.nonnegative else None
 
 
 def _units(data: Observations, entries: Sample, settings: Settings) -> Units:

@@ -98,22 +98,18 @@ class Trials:
         *,
         grow_to: int = 0,
         solver: Solver | None = None,
-        max_iter: int = 0,
+        max_iter: int | None = None,
     ) -> Trial:
         """Continue from `start` at `point`, first seeding components up to rank `grow_to`."""
-        # Fresh components overfit for a while before they settle or die, so a trial that is cheap
-        # is solved more closely.
-        work = self.validation.trains[0].count * max(grow_to, start.rank, 1) * len(start.models)
-        effort = float(np.clip(tuning.CHEAP_WORK / work, 1, tuning.MOST_EFFORT))
-        max_iter, models = max_iter or round(tuning.TRIAL_ITERATIONS * effort), []
+        models = []
         for train, factors in zip(self.validation.trains, start.models, strict=True):
             objective = point.objective(train, self.scale, self.nonnegative)
             # The start gets no name, so that the solver can free it.
             solution = (solver or ALS()).solve(
                 objective.problem,
                 grown(objective, factors, grow_to, point.level, self.rng),
-                max_iter,
-                tuning.TRIAL_TOL / effort,
+                max_iter or tuning.TRIAL_ITERATIONS,
+                tuning.TRIAL_TOL,
                 self.progress.advance,
             )
             models.append(orthogonalized(objective, solution.factors))

@@ -14,7 +14,6 @@ from ..solvers._penalty import keep_columns
 from ..solvers._rows import improve_rows
 from .components import (
     grown,
-    has_offset,
     join,
     largest,
     new_components,
@@ -23,9 +22,6 @@ from .components import (
     with_ridge_penalty,
 )
 from .noise_level import noise_level_of, threshold_size
-
-_SPARE_CANDIDATES = 5
-_ENOUGH_ENTRIES = 1_000_000
 
 
 def _worthwhile_components(
@@ -60,7 +56,7 @@ def cold_start(objective: Objective, rank: int, rng: np.random.Generator) -> Fac
     data = objective.data
     longest = int(np.argmax(data.extent))
     others = tuple(mode for mode in range(len(data.shape)) if mode != longest)
-    enough = max(_ENOUGH_ENTRIES, 10 * rank * sum(data.extent[mode] for mode in others))
+    enough = max(tuning.ENOUGH_FOR_A_START, 10 * rank * sum(data.extent[mode] for mode in others))
     share = max(enough / data.count, 20 * rank / data.extent[longest], 200 / data.extent[longest])
     if share < 0.4 and not objective.penalty.smoothness[longest]:
         # Some slices of the longest mode settle the other modes, and the rest of it follows.
@@ -69,9 +65,11 @@ def cold_start(objective: Objective, rank: int, rng: np.random.Generator) -> Fac
         return _extend(objective, factors, longest) if factors[0].size else factors
 
     candidates = new_components(
-        objective, no_components(data), rank + _SPARE_CANDIDATES, tuning.FIRM_LEVEL, rng
+        objective, no_components(data), rank + tuning.FEWEST_CANDIDATES, tuning.FIRM_LEVEL, rng
     )
-    firm = replace(objective, penalty=with_ridge_penalty(objective.penalty, data, tuning.FIRM_LEVEL))
+    firm = replace(
+        objective, penalty=with_ridge_penalty(objective.penalty, data, tuning.FIRM_LEVEL)
+    )
     if objective.loss.robust:
         firm = replace(firm, loss=Loss(max(tuning.FIRM_LEVEL, objective.loss.threshold)))
     factors = orthogonalized(firm, ALS().solve(firm.problem, candidates, 30, 0.003).factors)
@@ -91,28 +89,11 @@ def grown_down(
     while (found := factors[0].shape[1]) < rank and (level := level * tuning.FALL**2) > target:
         stage = replace(objective, penalty=with_ridge_penalty(objective.penalty, data, level))
         start = grown(stage, factors, min(2 * found + tuning.FEWEST_CANDIDATES, rank), level, rng)
-        factors = ALS().solve(stage.problem, start, tuning.TRIAL_ITERATIONS, tuning.TRIAL_TOL).factors
+        factors = (
+            ALS().solve(stage.problem, start, tuning.TRIAL_ITERATIONS, tuning.TRIAL_TOL).factors
+        )
     if not found or (found < rank and target < tuning.FIRM_LEVEL * tuning.FALL**2):
         factors = join(factors, _worthwhile_components(objective, factors, rank, rng))
-    return factors
-
-
-def regrow(objective: Objective, rank: int, rng: np.random.Generator) -> Factors:
-    """A start of at most `rank` components, grown while the level falls to the objective's.
-
-    Growing under p = 2/d, whatever the objective's p, ends in better and more even minima.
-    """
-    data = objective.data
-    level, factors = noise_level_of(objective.penalty, data), no_components(data)
-    sizes = np.geomspace(8, max(rank, 8), 4).round().clip(max=rank)
-    for step, size in zip(
-        np.geomspace(max(level, 0.85), level, 5),
-        [1 if has_offset(data) else sizes[0], *sizes],
-        strict=True,
-    ):
-        stage = replace(objective, penalty=with_ridge_penalty(objective.penalty, data, step))
-        start = grown(stage, factors, int(size), step, rng)
-        factors = ALS().solve(stage.problem, start, 25, 1e-3).factors
     return factors
 
 

@@ -43,7 +43,7 @@ def paired_gain(new: Array, old: Array, weights: Array, groups: Array) -> Gain:
     totals = np.bincount(groups, weights)
     sizes = np.sqrt([np.bincount(groups, weights * r**2) / totals for r in (new, old)])
     # The few worst groups would otherwise decide every comparison by chance.
-    tail = (tuning.TEMPERED_GROUPS if len(totals) < len(groups) else tuning.TS) / np.sqrt(len(totals))
+    tail = tuning.TEMPERED_GROUPS / np.sqrt(len(totals))
     place = int(max(0.5, 1 - tail) * (sizes.size - 1))
     width = float(np.partition(sizes.ravel(), place)[place]) or np.inf
     mean, deviations = huber_gain(sizes, totals / totals.sum(), width)
