@@ -1,16 +1,31 @@
-"""Options, data and reporting that the benchmarks share."""
+"""Options, data and reporting that the benchmarks share.
+
+A full run writes each table into the manual, between ``<!-- name -->`` and ``<!-- /name -->``.
+A run with `--quick` or `--only`, or one that lacks some of its data, only prints.
+"""
 
 import argparse
+import os
+import platform
+import re
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from importlib.metadata import version
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from sklearn.datasets import load_sample_image
 from tensorly.datasets import load_indian_pines
+
+from sklearn_enr import ENRCompleter, ENRRobustPCA, datasets
+
+ROOT = Path(__file__).resolve().parents[2]
+# The method of Fan et al. (2023) with none of this library's additions to the model.
+PLAIN = {"standardize": None, "smooth_modes": None, "min_value": None, "max_value": None}
 
 
 def run(description: str | None, parts: Sequence[Callable[[argparse.Namespace], None]]) -> None:
@@ -19,9 +34,8 @@ def run(description: str | None, parts: Sequence[Callable[[argparse.Namespace], 
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("parts", nargs="*", help=f"any of: {', '.join(by_name)}")
     parser.add_argument("--quick", action="store_true", help="small sizes, to check that it runs")
-    parser.add_argument(
-        "--data", type=Path, help="a folder of outside data: see docs/benchmarks.md"
-    )
+    parser.add_argument("--data", type=Path, help="outside data: see docs/benchmarks.md")
+    parser.add_argument("--only", default="", help="only the real cases whose names contain this")
     parser.add_argument("--out", type=Path, default=Path("results"), help="where figures go")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(by_name):
@@ -30,9 +44,20 @@ def run(description: str | None, parts: Sequence[Callable[[argparse.Namespace], 
         parser.error(f"--data {options.data} is not a folder")
     options.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore")
+    if not options.quick:
+        load_kernels()
     for name in options.parts or by_name:
         print(f"\n## {name}\n", flush=True)
-        by_name[name](options)
+        options.publish = not (options.quick or options.only)
+        print(f"({timed(by_name[name], options)[1]:.0f} s)")
+
+
+def load_kernels() -> None:
+    """Keep compilation out of the timings."""
+    for shape in [(60, 12), (20, 12, 10)]:
+        X = datasets.make_completion(shape, 2, missing_rate=0.5, random_state=0)[0]
+        for kind in (ENRCompleter, ENRRobustPCA):
+            kind(smooth_modes=(0,), random_state=0).fit_transform(X)
 
 
 def outside(options: argparse.Namespace, name: str, key: str = "x") -> Any:
@@ -41,20 +66,28 @@ def outside(options: argparse.Namespace, name: str, key: str = "x") -> Any:
         with np.load(path) as arrays:
             return arrays[key].astype(float)
     print(f"({name}.npz is not in --data, so it is left out or replaced by bundled data.)")
+    options.publish = False
     return None
+
+
+def installed(options: argparse.Namespace, package: str) -> bool:
+    if not (found := find_spec(package) is not None):
+        print(f"({package} is not installed, so it is left out. It is in the bench extra.)")
+        options.publish = False
+    return found
 
 
 def indian_pines(options: argparse.Namespace) -> np.ndarray:
     tensor = np.asarray(load_indian_pines().tensor, dtype=float)
-    return tensor[::5, ::5, ::8] if options.quick else tensor
+    return tensor[::8, ::8, ::12] if options.quick else tensor
 
 
 def pictures(options: argparse.Namespace) -> np.ndarray:
-    """The paper's nine images, or else one of scikit-learn's."""
+    """The nine images of Fan et al., or else one of scikit-learn's."""
     images = outside(options, "nine_images")
     if images is None:
         images = load_sample_image("china.jpg")[None, 100:356, 150:406]
-    return (images[:1, ::6, ::6] if options.quick else images) / 255
+    return (images[:1, ::12, ::12] if options.quick else images) / 255
 
 
 def hide(tensor: np.ndarray, rate: float, seed: int = 0) -> np.ndarray:
@@ -82,9 +115,53 @@ def peak_bytes(function: Callable[..., Any], *arguments: Any) -> int:
         tracemalloc.stop()
 
 
-def print_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+def cell(value: object) -> str:
+    """Three significant digits for a float, and a dash for NaN."""
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    if np.isnan(value):
+        return "-"
+    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
+
+
+def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
     """In Markdown."""
-    for row in [header, ["---"] * len(header), *rows]:
-        cells = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row)
-        print("| " + " | ".join(cells) + " |")
-    print(flush=True)
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
+
+
+def hardware(*packages: str) -> str:
+    """Where and with what the figures were measured."""
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = re.sub(r"\((R|TM)\)", "", named[1]) if named else platform.machine()
+    names = ["numpy", "numba", "scikit-learn", *packages]
+    versions = ", ".join(f"{name} {version(name)}" for name in names)
+    cores = os.environ.get("OMP_NUM_THREADS", os.cpu_count())
+    return f"*{processor}, {cores} core(s); Python {platform.python_version()}, {versions}.*"
+
+
+def publish(
+    options: argparse.Namespace, page: str, name: str, *blocks: str, packages: Sequence[str] = ()
+) -> None:
+    """Print some Markdown, and after a full run put it between the markers `name` of `page`."""
+    body = "\n\n".join(blocks)
+    print(body, end="\n\n", flush=True)
+    path, opening, closing = ROOT / page, f"<!-- {name} -->", f"<!-- /{name} -->"
+    before, _, rest = path.read_text(encoding="utf-8").partition(opening)
+    _, found, after = rest.partition(closing)
+    if not found:
+        raise LookupError(f"{page} lacks the markers {opening} and {closing}.")
+    if options.publish:
+        marked = "\n\n".join([opening, body, hardware(*packages), closing])
+        path.write_text(before + marked + after, encoding="utf-8")
+
+
+def save(options: argparse.Namespace, figure: Any, name: str) -> None:
+    """Save a figure in `--out`, and after a full run in the manual too."""
+    for folder in [options.out, *[ROOT / "docs/images"] * options.publish]:
+        figure.savefig(folder / f"{name}.png", dpi=80)
+
+
+def print_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
+    print(table(header, rows), end="\n\n", flush=True)
