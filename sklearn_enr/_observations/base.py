@@ -78,6 +78,11 @@ class Units(NamedTuple):
     scales: Array
 
 
+def gram_matrices(factors: Factors) -> list[Array]:
+    """Each factor's Gram matrix for `other_grams`. Mode 0's is not needed until it has moved."""
+    return [factors[0][:0], *(factor.T.dot(factor) for factor in factors[1:])]
+
+
 def other_grams(grams: list[Array], mode: int) -> Array:
     return reduce(np.multiply, grams[:mode] + grams[mode + 1 :])
 
@@ -162,10 +167,10 @@ class Observations(ABC):
 
     def sweep(self, factors: Factors, loss: Loss) -> Iterator[Block]:
         """Each mode's block in turn. The caller replaces `factors[mode]` before the next."""
-        grams = [factor.T @ factor for factor in factors]
+        grams = gram_matrices(factors)
         for mode in range(len(factors)):
             if mode:
-                grams[mode - 1] = factors[mode - 1].T @ factors[mode - 1]
+                grams[mode - 1] = factors[mode - 1].T.dot(factors[mode - 1])
             yield self.block(factors, mode, loss, other_grams(grams, mode))
 
 

@@ -7,6 +7,7 @@ Khatri-Rao product serves every mode on the other side.
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, reduce
+from functools import partial as bind
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,21 +16,33 @@ from .._backend import Backend
 from .._threads import chunks, run_all, threads_for
 from .._typing import Array, Factors, Tensor
 from . import kernels
-from .base import Block, Observations, Quadratic, Summary, Units, convert, other_grams
+from .base import (
+    Block,
+    Observations,
+    Quadratic,
+    Summary,
+    Units,
+    convert,
+    gram_matrices,
+    other_grams,
+)
 from .cp import khatri_rao, squarest_cut
 from .folds import Fold, Sample
 from .loss import Loss
 
 T = TypeVar("T")
+Change = Callable[[slice, Tensor], Tensor]
+"""Takes a band and the model there, which it may overwrite."""
+
+# Gaps are filled in if this share is observed, and half of it in every slice that has entries.
+FILL_IN_SHARE = 0.7
 
 
 def fills_in_quickly(summary: Summary, shape: Sequence[int]) -> bool:
     """Whether so little is missing that filling gaps with the model barely slows a sweep."""
-    size = math.prod(shape)
-    if summary.count < 0.7 * size:
-        return False
-    return all(
-        counts[counts > 0].min() >= 0.4 * size / len(counts) for counts in summary.slice_weights
+    least = FILL_IN_SHARE * math.prod(shape)
+    return summary.count >= least and all(
+        counts[counts > 0].min() >= least / 2 / len(counts) for counts in summary.slice_weights
     )
 
 
@@ -54,6 +67,12 @@ def _contract(partial: Tensor, side: Sequence[Tensor], position: int, backend: B
         else:
             partial = backend.xp.einsum("ijr,jr->ir", partial.reshape(-1, *rest.shape), rest)
     return backend.fetch(partial)
+
+
+def _multiply_seen(gram: Array, seen: Array, step: Array) -> Array:
+    product = step @ gram
+    product[~seen] = 0
+    return product
 
 
 class Dense(Observations):
@@ -82,7 +101,10 @@ class Dense(Observations):
             out[band] = task(band)
 
         self._each_band(fill, rank)
-        return Dense(self.backend, out.reshape(self.shape))
+        mapped = Dense(self.backend, out.reshape(self.shape))
+        # Holding out entries should not send a tensor down the far slower path.
+        mapped._fills_in = self._fills_in
+        return mapped
 
     def _sides(self, factors: Sequence[Array]) -> tuple[list[Tensor], list[Tensor]]:
         sent = [self.backend.send(factor) for factor in factors]
@@ -136,40 +158,51 @@ class Dense(Observations):
         losses = self._each_band(lambda b: self._pull(b, left[b] @ right.T, loss), left.shape[1])
         return sum(losses)
 
-    def _project(
-        self, factors: Factors, mode: int, change: Callable[[slice, Tensor], Tensor]
-    ) -> Array:
-        """The MTTKRP of the tensor that `change` makes of the model, a band at a time."""
-        xp, sides = self.backend.xp, self._sides(factors)
-        left, right = (_khatri_rao(side, self.backend) for side in sides)
+    def _projector(self, factors: Factors, mode: int) -> Callable[[Array, Change], Array]:
+        """For given rows of `mode`, the MTTKRP of the tensor that a `Change` makes of the model."""
+        backend, sides, side = self.backend, self._sides(factors), int(mode >= self.cut)
+        own, position = sides[side], mode - side * self.cut
+        fixed = _khatri_rao(sides[1 - side], backend)
 
-        def task(band: slice) -> Tensor:
-            changed = change(band, left[band] @ right.T)
-            return changed @ right if mode < self.cut else changed.T @ left[band]
+        def project(rows: Array, change: Change) -> Array:
+            moving = _khatri_rao(
+                [*own[:position], backend.send(rows), *own[position + 1 :]], backend
+            )
+            left, right = (fixed, moving) if side else (moving, fixed)
 
-        parts = self._each_band(task, left.shape[1])
-        if mode < self.cut:
-            return _contract(xp.concatenate(parts), sides[0], mode, self.backend)
-        return _contract(sum(parts), sides[1], mode - self.cut, self.backend)
+            def task(band: slice) -> Tensor:
+                changed = change(band, left[band] @ right.T)
+                return changed.T @ left[band] if side else changed @ right
+
+            parts = self._each_band(task, left.shape[1])
+            return _contract(
+                sum(parts) if side else backend.xp.concatenate(parts), own, position, backend
+            )
+
+        return project
 
     def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
         xp, weights = self.backend.xp, self.backend.empty(self.matrix.shape, self.dtype)
         losses: dict[int, float] = {}
 
         def weigh(band: slice, model: Tensor) -> Tensor:
-            residual = self.matrix[band] - model
-            losses[band.start] = self._weigh(band, model, loss)
             weights[band] = model
-            return xp.where(model > 0, model * residual, 0.0)
+            losses[band.start] = self._weigh(band, weights[band], loss)
+            model -= self.matrix[band]
+            model *= weights[band]
+            model[xp.isnan(model)] = 0
+            return model
 
-        descent = self._project(factors, mode, weigh)
+        def weighted(band: slice, model: Tensor) -> Tensor:
+            model *= weights[band]
+            return model
 
-        def multiply(step: Array) -> Array:
-            moved = [*factors[:mode], step, *factors[mode + 1 :]]
-            return self._project(moved, mode, lambda band, model: model * weights[band])
-
-        value = math.fsum(losses.values())
-        return Quadratic(lambda: (value, descent, self._slice_totals(weights, mode)), multiply)
+        project = self._projector(factors, mode)
+        descent, value = -project(factors[mode], weigh), math.fsum(losses.values())
+        return Quadratic(
+            lambda: (value, descent, self._slice_totals(weights, mode)),
+            lambda step: project(step, weighted),
+        )
 
     @cached_property
     def _fills_in(self) -> bool:
@@ -180,22 +213,31 @@ class Dense(Observations):
 
         Squared distance from the target majorizes the loss and has no gaps, so all the rows of a
         mode share one normal matrix, and a sweep is three matrix products whatever the order.
+        Empty slices are left out of the target, which would hold their rows where they are.
         """
         if not self._fills_in:
             return super().sweep(factors, loss)
-        # A long mode in the middle makes either Khatri-Rao product huge, so it is moved to the front.
+        seen = [weights > 0 for weights in self.summary.slice_weights]
+        # A long mode in the middle makes either Khatri-Rao product huge, so it goes to the front.
         order, longest = list(range(len(factors))), int(np.argmax(self.shape))
         saved = sum(self.matrix.shape) - self.shape[longest] - self.size / self.shape[longest]
         if not self.backend.compiled or saved * factors[0].shape[1] < self.size:
-            return self._fill_in(factors, loss, order)
+            return self._fill_in(factors, loss, order, seen)
         order.insert(0, order.pop(longest))
         turned = np.ascontiguousarray(self.matrix.reshape(self.shape).transpose(order))
-        return Dense(self.backend, turned)._fill_in(factors, loss, order)
+        return Dense(self.backend, turned)._fill_in(factors, loss, order, seen)
 
-    def _fill_in(self, factors: Factors, loss: Loss, order: list[int]) -> Iterator[Block]:
+    def _fill_in(
+        self, factors: Factors, loss: Loss, order: list[int], seen: list[Array]
+    ) -> Iterator[Block]:
         """`sweep`, where this tensor's modes are those of `factors` in the given `order`."""
         backend, rank = self.backend, factors[0].shape[1]
-        left, right = self._products([factors[j] for j in order])
+
+        def used(mode: int) -> Array:
+            return factors[mode] if seen[mode].all() else factors[mode] * seen[mode][:, None]
+
+        rows = [used(mode) for mode in range(len(factors))]
+        left, right = self._products([rows[j] for j in order])
         target = backend.empty(self.matrix.shape, self.dtype)
         # `partial` is the target's product with one side, and serves the modes of the other.
         serves = 0 if order.index(0) < self.cut else None
@@ -209,19 +251,21 @@ class Dense(Observations):
             return value
 
         value = sum(self._each_band(aim, rank))
-        grams = [factor.T @ factor for factor in factors]
+        grams = gram_matrices(rows)
         for mode in range(len(factors)):
             if mode:
-                grams[mode - 1] = factors[mode - 1].T @ factors[mode - 1]
-            sides, position = self._sides([factors[j] for j in order]), order.index(mode)
+                rows[mode - 1] = used(mode - 1)
+                grams[mode - 1] = rows[mode - 1].T @ rows[mode - 1]
+            sides, position = self._sides([rows[j] for j in order]), order.index(mode)
             side = int(position >= self.cut)
             if side != serves:
                 other = _khatri_rao(sides[1 - side], backend)
                 partial, serves = self._product(target.T if side else target, other), side
             gram = other_grams(grams, mode)
             descent = _contract(partial, sides[side], position - side * self.cut, backend)
-            descent -= factors[mode] @ gram
-            yield Block(value, descent, gram.__rmatmul__, gram, np.ones(len(descent)), exact=True)
+            descent -= rows[mode] @ gram
+            multiply = bind(_multiply_seen, gram, seen[mode])
+            yield Block(value, descent, multiply, gram, seen[mode].astype(float), exact=True)
 
     def _product(self, matrix: Tensor, other: Tensor) -> Tensor:
         """`matrix @ other`, shared out along the longer side so that the pieces stay small."""

@@ -15,7 +15,8 @@ from .noise_level import at_noise_level, threshold_size
 
 # With fewer entries than this in a fibre, random vectors share too little with the true ones.
 _SPECTRAL_BELOW = 2.0
-# Candidates are fitted at this share of the level: lower and they turn into spikes, higher and they die.
+# Candidates are fitted at this share of the level: lower and they become spikes, higher and they
+# die.
 _CANDIDATE_LEVEL, _CANDIDATE_ITERATIONS = 0.5, 4
 
 
@@ -83,8 +84,8 @@ def _directions(residual: Observations, count: int, rng: np.random.Generator) ->
     seed = int(rng.integers(2**31))
     if residual.observed_share * min(residual.extent[1:]) < _SPECTRAL_BELOW:
         for mode, basis in enumerate(residual.leading_vectors(count, seed) or [], start=1):
-            # Eigenvectors do not pair up across modes, so each candidate mixes the leading ones. The
-            # noise reaches rows that the eigenvectors missed.
+            # Eigenvectors do not pair up across modes, so each candidate mixes the leading ones.
+            # The noise reaches rows that the eigenvectors missed.
             mixing = np.triu(rng.standard_normal((basis.shape[1], count)), -3)
             noise = 0.1 * factors[mode] / np.sqrt(len(basis))
             factors[mode] = (basis @ (mixing / column_norms(mixing)) + noise).astype(residual.dtype)

@@ -35,7 +35,7 @@ def _shared_inverse(gram: Array, ridge: Array, mass: float) -> Preconditioner:
 def by_mass(block: Block, ridge: Array) -> Preconditioner:
     """One Cholesky factor for each group of rows of similar mass, if a few groups suffice."""
     gram, mass = block.gram, block.mass
-    if block.exact or mass.max() <= _RATIO * mass.min():
+    if mass.max() <= _RATIO * mass.min():
         return _shared_inverse(gram, ridge, float(mass.sum()) / len(mass))
     if len(ridge) <= _LOW_RANK:
         return Eigenbasis(gram, ridge).at(mass, 0)

@@ -18,6 +18,9 @@ from sklearn_enr._observations import (
 from sklearn_enr._observations.entries import Entries
 from sklearn_enr._observations.gathered import Gathered
 from sklearn_enr._threads import use_threads
+from sklearn_enr.regularizers import Symmetric
+from sklearn_enr.solvers import ALS, Problem
+from sklearn_enr.solvers._penalty import Penalty
 
 LOSSES = [SQUARED, Loss(0.7), Loss(0.7, 0.5), Loss(0.7, 0.2), Loss(0.7, 0.5, 2.0)]
 
@@ -81,11 +84,27 @@ def test_blocks_match_dense_formulas(backend, shape, rank, kind, loss, rng):
 )
 def test_dense_sweep_fits_one_target(backend, shape, loss, rng):
     X, factors = case(shape, 18, rng, missing=0.03)
+    if shape[-1] > 2:
+        X[0] = X[..., -1] = np.nan
+    counted = expand([tl.unfold(~np.isnan(X), j).any(axis=1)[:, None] * 1.0 for j in range(X.ndim)])
     target = expand(factors) + loss.evaluate(np.nan_to_num(X - expand(factors)))[1]
     for mode, block in enumerate(Dense(backend, backend.send(X)).sweep(factors, loss)):
+        model = counted * expand(factors)
         assert block.exact
-        assert_allclose(block.descent, mttkrp(target - expand(factors), factors, mode), atol=1e-9)
+        assert_allclose(block.descent, mttkrp(counted * target - model, factors, mode), atol=1e-9)
+        assert_allclose(block.multiply(factors[mode]), mttkrp(model, factors, mode), atol=1e-9)
+        assert_allclose(
+            block.multiply(factors[mode]), block.mass[:, None] * factors[mode] @ block.gram
+        )
         factors[mode] = factors[mode] + 0.1
+
+
+def test_a_dense_sweep_crosses_a_blackout_at_once(rng):
+    X = np.outer(np.linspace(1, 2, 200), rng.standard_normal(6))
+    gaps = np.where(abs(np.arange(200) - 100)[:, None] < 20, np.nan, X)
+    problem = Problem(Dense(NUMPY, gaps), Penalty(Symmetric(1), 1e-7, (1e4, 0.0)))
+    factors = ALS().solve(problem, [rng.random((200, 1)), X[:1].T], 5, 0).factors
+    assert_allclose(expand(factors), X, rtol=0.1)
 
 
 @pytest.mark.parametrize("loss", LOSSES[:3])
@@ -156,6 +175,13 @@ def test_the_compiled_hollow_gram_matches_the_reference(shape, count, rng):
     for mode in range(1, len(shape)):
         vectors = rng.standard_normal((shape[mode], 19))
         assert_allclose(fast._hollow_gram(mode)(vectors), plain._hollow_gram(mode)(vectors))
+
+
+def test_a_split_is_swept_as_its_tensor_is(rng):
+    X, factors = case((20, 20, 20), 2, rng, 0.25)
+    train = Dense(NUMPY, X).without(Fold(0, 0.2))
+    assert next(train.residual(factors, SQUARED).sweep(factors, SQUARED)).exact
+    assert not next(Dense(NUMPY, train.matrix.reshape(X.shape)).sweep(factors, SQUARED)).exact
 
 
 def test_the_dense_path_is_chosen_when_little_is_missing(rng):
