@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -17,7 +17,7 @@ from .._inputs.numbers import check_fits_in_memory
 from .._inputs.parameters import OFF, check_indices, read_settings
 from .._inputs.partitions import is_lazy
 from .._inputs.seeds import read_random_state
-from .._intervals import LeaveOut, LeftOut
+from .._intervals import Calibration, calibrate
 from .._models import Model
 from .._models.limits import Limits
 from .._models.predictor import Predictor
@@ -25,8 +25,15 @@ from .._observations import Observations, Partitioned, model_at, model_tensor
 from .._search import Fit, Outcome, Progress, Settings, fit_everything
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
+from .members import Member, Members
 from .persistence import Persistent
 from .summary import summarize, validation_errors
+
+HOW_TO_VALIDATE = (
+    "It was given both max_rank and alpha, continued a fit with other parameters, was stored by an "
+    "earlier release, or had no entry to spare. Fit afresh with max_rank='auto' or alpha='auto', "
+    "or wrap the estimator in ENREnsemble, which always validates."
+)
 
 
 def warn_of_empty_slices(empty: dict[int, Array], stacklevel: int) -> None:
@@ -47,6 +54,9 @@ def warn_of_empty_slices(empty: dict[int, Array], stacklevel: int) -> None:
 
 class ENRBase(Persistent):
     """A subclass reads its input and calls `_fit_observations`."""
+
+    _on_keys: ClassVar[bool] = False
+    _stored_calibration: dict[str, Any] | None
 
     max_iter: int
     warm_start: bool
@@ -71,6 +81,7 @@ class ENRBase(Persistent):
             state.setdefault(name, added[name])
         if "_stored_model" in state:
             state |= {"_stored_limits": dict(vars(Limits.none())), "_report": {}}
+            state["_stored_calibration"] = None
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_stored_model" in vars(self)
@@ -87,6 +98,19 @@ class ENRBase(Persistent):
     @property
     def _predictor(self) -> Predictor:
         return Predictor(self._model, self._limits)
+
+    @property
+    def _calibration(self) -> Calibration | None:
+        check_is_fitted(self)
+        return None if (stored := self._stored_calibration) is None else Calibration(**stored)
+
+    @property
+    def _member(self) -> Member:
+        """All that an ensemble needs of this fit."""
+        return Member(self._predictor, self._calibration)
+
+    def _alone(self, owner: Backend) -> Members:
+        return Members([self._member], self._backend_for(owner), self.n_threads)
 
     def _settings(self, order: int) -> Settings:
         return read_settings(self.get_params(deep=False), order)
@@ -124,12 +148,15 @@ class ENRBase(Persistent):
         data: Observations,
         settings: Settings,
         start: Factors | None,
-        leave_out: LeaveOut | None,
+        member: int | None,
         values: Callable[[], Array] | None = None,
-    ) -> LeftOut:
-        """Set the fitted attributes, and return the entries that were left out.
+        positions: Sequence[Array] | None = None,
+    ) -> None:
+        """Set the fitted attributes.
 
+        A `member` of an ensemble always validates, and only number 0 warns about the data.
         `values` gives the dense tensor on the host, where there is one for the field to learn.
+        `positions` say where each mode's slices were in the fit that a `start` comes from.
         """
         if not data.count:
             raise ValueError(
@@ -137,18 +164,22 @@ class ENRBase(Persistent):
                 f"{self.missing_values!r}). At least one must be observed."
             )
         seed = int(read_random_state(self.random_state).randint(2**31 - 1))
-        left_out: LeftOut = {}
         with closing(Progress(self.verbose)) as progress:
             if start is not None:
                 settings = self._keeping_choices(settings)
-            outcome = fit_everything(data, settings, seed, progress, start, values)
-            if leave_out is not None:
-                left_out = leave_out.fit(data, settings, seed, progress)[1]
+            validate = member is not None
+            outcome = fit_everything(data, settings, seed, progress, start, values, validate)
+            calibration = None
+            if validate or hasattr(self, "predict_interval"):
+                calibration = calibrate(data, outcome, self._on_keys)
             progress.finish()
+        if calibration is None and start is not None and self._is_like(outcome, settings):
+            calibration = (earlier := self._calibration) and earlier.carried_to(data, positions)
+        self._stored_calibration = calibration and dict(vars(calibration))
         self._record(fit := outcome.fit)
         self._record_outcome(outcome)
 
-        if leave_out is None or leave_out.number == 0:
+        if not member:
             slices = enumerate(data.summary.slice_weights)
             empty = {j: np.flatnonzero(w == 0) for j, w in slices if not fit.model.smooth[j]}
             warn_of_empty_slices(empty, stacklevel=4)
@@ -171,7 +202,19 @@ class ENRBase(Persistent):
                 "to keep some.",
                 stacklevel=4,
             )
-        return left_out
+
+    def _is_like(self, outcome: Outcome, settings: Settings) -> bool:
+        """Whether a warm start has kept the kind of model that the last calibration describes."""
+        old, new = self._predictor, outcome.fit
+        return (
+            np.allclose([self.alpha_, self.p_], [new.alpha, new.p], atol=0, equal_nan=True)
+            and (settings.max_rank or 0) >= self.rank_
+            and (old.blend is None) == (outcome.blend is None)
+            and all(
+                getattr(old.model, name) == getattr(new.model, name)
+                for name in ("smooth", "smoothness", "standardize", "nonnegative")
+            )
+        )
 
     def _record(self, fit: Fit) -> None:
         model = fit.model

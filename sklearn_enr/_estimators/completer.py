@@ -1,6 +1,7 @@
 """Tensor completion."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._threads import use_threads
 from .._typing import Array, Tensor
 from ..regularizers import Regularizer
 from ..solvers import Solver
+from .base import HOW_TO_VALIDATE
 from .docstrings import with_shared_docs
 from .transformer import TensorEstimator
 
@@ -129,6 +131,40 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
             fills = self._predictor.fill(batch.values, low_rank, solved)
         xp = batch.owner.xp
         return xp.where(xp.isnan(batch.values), batch.like_input(fills), batch.values)
+
+    def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:
+        """Bounds that hold a measurement at each entry with about the given probability.
+
+        They are calibrated on the fit's validation entries, so `max_rank` or `alpha` must be
+        "auto". They are narrow beside an observation, and widen into a gap.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples shaped like the fitted ones.
+        coverage : float in (0, 1), default=0.9
+            The share of entries that the intervals should hold.
+
+        Returns
+        -------
+        lower, upper : array
+            Shaped like `X`, and in its container. Both equal `X` where it is observed, unless
+            ``output="low_rank"``.
+
+        Examples
+        --------
+        >>> from sklearn_enr import ENRCompleter, datasets
+        >>> X, truth = datasets.make_completion((20, 20, 20), rank=3, random_state=0)
+        >>> lower, upper = ENRCompleter(random_state=0).fit(X).predict_interval(X)
+        >>> bool(((lower < truth) & (truth < upper))[lower < upper].mean() > 0.9)
+        True
+        """
+        source = self._read_like_fitted(X)
+        members = self._alone(source.origin[0])
+        members.check_coverage(coverage, HOW_TO_VALIDATE)
+        output = "low_rank" if self.output == "low_rank" else "completed"
+        bounds = self._map(source, partial(members.bounds, output, coverage), 2)
+        return source.container.wrap(bounds[:, 0]), source.container.wrap(bounds[:, 1])
 
     def _goodness(self, values: Array, predictions: Array) -> float:
         return float(r2_score(values, predictions))

@@ -1,7 +1,6 @@
 """An average of fits, with error bars."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any, Self
@@ -12,14 +11,13 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from .._checks import check_integer, check_number
+from .._backend import NUMPY, Backend
+from .._checks import check_integer
 from .._inputs.seeds import read_random_state
-from .._inputs.tables import map_rows, score_rows
-from .._intervals import LeaveOut, LeftOut
 from .._typing import Array, Tensor
 from .base import ENRBase
 from .docstrings import with_shared_docs
-from .members import Members
+from .members import Members, mean
 from .persistence import Persistent
 from .regressor import ENRRegressor
 from .set_output import as_configured
@@ -54,13 +52,9 @@ class _WeightedOnKeys:
         return method.__get__(ensemble, owner)
 
 
-def _as_list(calibrations: dict[Any, dict[str, Any]]) -> list[dict[str, Any]]:
-    """Calibrations as they are stored, where every dict has strings for keys."""
-    return [{"along": list(along), "fields": fields} for along, fields in calibrations.items()]
-
-
-def _fit_member(member: Any, data: tuple[Any, ...], leave_out: LeaveOut) -> tuple[Any, LeftOut]:
-    return member, member._fit(*data, leave_out=leave_out)
+def _fit_member(member: Any, data: tuple[Any, ...], number: int) -> Any:
+    member._fit(*data, member=number)
+    return member
 
 
 class _Averaging(Persistent):
@@ -69,13 +63,14 @@ class _Averaging(Persistent):
     estimator: Any
     n_estimators: int
     estimators_: list[Any]
-    _calibrations: list[dict[str, Any]]
+    _old_bands: list[dict[str, Any]] | None
     fit: Any
 
     def _upgrade_format_1(self, state: dict[str, Any]) -> None:
         super()._upgrade_format_1(state)
         if "_calibrations" in state:
-            state["_calibrations"] = _as_list(state["_calibrations"])
+            kinds = state.pop("_calibrations").items()
+            state["_old_bands"] = [{"along": list(k), "fields": fields} for k, fields in kinds]
 
     def _check_parameters(self) -> None:
         if not isinstance(self.estimator, ENRBase):
@@ -90,21 +85,22 @@ class _Averaging(Persistent):
         check_integer("n_estimators", self.n_estimators)
 
     @property
-    def _members(self) -> Members:
+    def _reader(self) -> Any:
+        """The member that reads input and shapes results for all, since they saw the same data."""
         check_is_fitted(self)
-        return Members(
-            self.estimators_, {tuple(c["along"]): c["fields"] for c in self._calibrations}
-        )
+        return self.estimators_[0]
+
+    def _members(self, owner: Backend = NUMPY) -> Members:
+        backend, members = self._reader._backend_for(owner), [e._member for e in self.estimators_]
+        return Members(members, backend, self._reader.n_threads, self._old_bands)
 
     def _transform(self, X: Any, warn: bool) -> Any:
-        check_is_fitted(self)
-        first = self.estimators_[0]
-        source = first._read_like_fitted(X)
+        source = self._reader._read_like_fitted(X)
         if warn:
-            first._warn_of_empty_samples(source)
-        return as_configured(
-            self, X, source.container.wrap(first._map(source, self._members.output))
-        )
+            self._reader._warn_of_empty_samples(source)
+        members = self._members(source.origin[0])
+        result = members.map(source, partial(members.output, self._reader.output))
+        return as_configured(self, X, source.container.wrap(result))
 
     @available_if(_on_tensors)
     def transform(self, X: Any) -> Any:
@@ -145,11 +141,10 @@ class _Averaging(Persistent):
 
 @with_shared_docs
 class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimator):
-    """The mean of several fits, with intervals from the entries that each one left out.
+    """The mean of several fits, with intervals from the errors on their validation entries.
 
-    Each member is fitted without a different few of the entries, including whole fibres if the
-    gaps are whole fibres. Once its errors on those are measured, it is refined on all entries.
-    The intervals assume that the entries to be predicted resemble the ones left out.
+    Each member is an ordinary fit with its own seed, and so its own start and validation entries.
+    It validates even if all of its parameters are given.
 
     Parameters
     ----------
@@ -160,7 +155,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
     n_jobs : int, optional
         How many members joblib fits at once.
     random_state : int, RandomState or Generator, optional
-        Seeds the members, in place of their own seed, and the entries that they leave out.
+        Seeds the members, in place of their own seed.
 
     Attributes
     ----------
@@ -199,7 +194,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
 
     @_WeightedOnKeys
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit the members, and measure their errors on the entries that they left out.
+        """Fit the members, and measure their errors on validation entries.
 
         Parameters
         ----------
@@ -218,26 +213,15 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         self._check_parameters()
         if sample_weight is not None and _on_tensors(self):
             raise ValueError("sample_weight needs an ENRRegressor. Fit one on to_entries(X).")
-        *seeds, shared = map(
-            int,
-            read_random_state(self.random_state).randint(2**31 - 2, size=self.n_estimators + 1),
-        )
+        seeds = read_random_state(self.random_state).randint(2**31 - 2, size=self.n_estimators)
         data = (X, y, sample_weight) if _on_keys(self) else (X,)
-        fits = Parallel(self.n_jobs)(
-            delayed(_fit_member)(
-                clone(self.estimator).set_params(random_state=seed),
-                data,
-                LeaveOut(shared, number, len(seeds)),
-            )
-            for number, seed in enumerate(seeds)
+        members = Parallel(self.n_jobs)(
+            delayed(_fit_member)(clone(self.estimator).set_params(random_state=seed), data, number)
+            for number, seed in enumerate(seeds.tolist())
         )
-        members, left_outs = Members([member for member, _ in fits], {}), [out for _, out in fits]
-        members = members.calibrated(left_outs, None if _on_keys(self) else members.misfits(X))
-        features = {k: v for k, v in vars(members.estimators[0]).items() if k.endswith("_in_")}
-        self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(
-            features, estimators_=members.estimators, _calibrations=_as_list(members.calibrations)
-        )
+        features = {k: v for k, v in vars(members[0]).items() if k.endswith("_in_")}
+        vars(self).pop("feature_names_in_", None)
+        vars(self).update(features, estimators_=members, _old_bands=None)
         return self
 
     def reconstruct(self, indices: Any = None) -> Tensor:
@@ -253,11 +237,8 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         array
             The whole tensor, or its n values at `indices`.
         """
-        return self._members.mean(lambda member: member.reconstruct(indices))
-
-    def _map_keys(self, X: Any, side: int = 0, coverage: float = 0) -> Tensor:
-        function, first = partial(self._members.at_keys, side, coverage), self.estimators_[0]
-        return map_rows(function, X, first._read_like_fitted(X), first._result_dtype)
+        check_is_fitted(self)
+        return mean(member.reconstruct(indices) for member in self.estimators_)
 
     @available_if(_on_keys)
     def predict(self, X: Any) -> Tensor:
@@ -273,7 +254,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         array of shape (n_entries,)
             The values.
         """
-        return self._map_keys(X)
+        return self._reader._map(X, self._members().predict)
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:
         """Bounds that hold a measurement at each entry with about the given probability.
@@ -290,27 +271,16 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         lower, upper : array
             Shaped like the mean. With ``output="completed"``, both equal `X` where it is observed.
         """
-        check_is_fitted(self)
-        check_number("coverage", coverage, 0, 1)
-        count = min((stored["fields"]["count"] for stored in self._calibrations), default=0)
-        if coverage == 1 or not count:
-            raise ValueError(
-                f"coverage={coverage} cannot be promised from {count} left-out entries. It must "
-                "be below 1, and the data must have entries to spare."
-            )
-        if coverage > count / (count + 1):
-            warnings.warn(
-                f"{count} left-out entries are too few for coverage={coverage}, so the intervals "
-                "may be too narrow. Lower it, or raise n_estimators.",
-                stacklevel=2,
-            )
+        reader, members = self._reader, self._members()
+        members.check_coverage(coverage, "The data had no entry to spare. Give more.")
         if _on_keys(self):
-            return self._map_keys(X, -1, coverage), self._map_keys(X, 1, coverage)
-        first = self.estimators_[0]
-        if first.output == "outliers":
+            lower, upper = (partial(members.bound_at, side, coverage) for side in (-1, 1))
+            return reader._map(X, lower), reader._map(X, upper)
+        if reader.output == "outliers":
             raise ValueError("output='outliers' has no intervals. Use 'low_rank' or 'cleaned'.")
-        source = first._read_like_fitted(X)
-        bounds = first._map(source, partial(self._members.bounds, coverage), 2)
+        source = reader._read_like_fitted(X)
+        members = self._members(source.origin[0])
+        bounds = members.map(source, partial(members.bounds, reader.output, coverage), 2)
         return source.container.wrap(bounds[:, 0]), source.container.wrap(bounds[:, 1])
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -330,12 +300,9 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         float
             1 is perfect, and 0 is no better than a constant.
         """
-        check_is_fitted(self)
-        first = self.estimators_[0]
         if _on_keys(self):
-            mean, table = partial(self._members.at_keys, 0, 0), first._read_like_fitted(X)
-            return score_rows(mean, table, y, sample_weight, first.missing_values)
-        return first._score_mean([member._model for member in self.estimators_], X)
+            return self._reader._score_of(self._members().predict, X, y, sample_weight)
+        return self._reader._score_mean(self._members().predictors, X)
 
     @available_if(_on_tensors)
     def get_feature_names_out(self, input_features: Any = None) -> Array:

@@ -1,113 +1,161 @@
-"""What a group of fitted members says about some data: its mean, and bounds around it."""
+"""The mean of one or more fitted models, and bounds around it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY, move
-from .._inputs.keys import positions_in
-from .._inputs.tensors import DenseInput, SparseInput
-from .._intervals import Calibration, Errors, LeftOut
-from .._intervals.fibres import Kind
-from .._observations import model_at
+from .._backend import Backend
+from .._inputs.tensors import DenseInput, LazyInput, TensorInput
+from .._intervals import Calibration, check_coverage, format_1, width_at_keys, width_in_tensor
+from .._models import Model
+from .._models.predictor import Predictor, Solved
+from .._observations import Observations
+from .._search.order import shows_order
+from .._threads import use_threads
 from .._typing import Array, Tensor
+from .keys import Keys
+
+Compose = Callable[[str, DenseInput, Tensor, Solved], Tensor]
+"""From an output's name, some samples, their low-rank part and their solution: that output."""
 
 
-def _geometric_means(log_sums: Array, counts: Array) -> Array:
-    """A mean that outliers barely move; -1 for a sample with nothing observed."""
-    return np.where(counts > 0, np.exp(log_sums / np.maximum(counts, 1)), -1.0)
+def reads_in_order(model: Model, data: Observations) -> bool:
+    """Whether new samples are to be read as a series."""
+    return shows_order(data, model.units) if model.order_found else model.smooth[0]
+
+
+def solves_together(model: Model, source: TensorInput) -> bool:
+    """Whether all samples must be solved in one batch."""
+    # An order that was only found must not pull a whole Dask array onto one worker.
+    return model.smooth[0] and not (model.order_found and isinstance(source, LazyInput))
+
+
+def mean(terms: Iterable[Tensor]) -> Tensor:
+    """A running mean. It is exact wherever the terms agree, as they do on observed values."""
+    result = next(terms := iter(terms))
+    for count, term in enumerate(terms, start=2):
+        result = result + (term - result) / count
+    return result
+
+
+class Member(NamedTuple):
+    predictor: Predictor
+    calibration: Calibration | None
+    compose: Compose | None = None
+    """For a model of tensors."""
 
 
 @dataclass(frozen=True)
 class Members:
-    """`calibrations` holds the fields of a `Calibration` for each kind of gap, commonest first."""
+    """A single estimator is a group of one. `backend` does the arithmetic on samples."""
 
-    estimators: Sequence[Any]
-    calibrations: dict[Kind, dict[str, Any]]
+    members: Sequence[Member]
+    backend: Backend
+    n_threads: int | None
+    old_bands: format_1.Stored | None = None
+    """If the members were calibrated together, in format 1."""
 
-    def mean(self, function: Callable[[Any], Tensor]) -> Tensor:
-        """Exact wherever the members agree, as they do on observed values."""
-        first, count = function(self.estimators[0]), len(self.estimators)
-        return first + sum((function(member) - first) / count for member in self.estimators[1:])
+    @property
+    def predictors(self) -> list[Predictor]:
+        return [member.predictor for member in self.members]
 
-    def calibrated(self, left_outs: Sequence[LeftOut], misfits: Array | None) -> "Members":
-        shape, calibrations = self.estimators[0]._model.shape, {}
-        for kind in left_outs[0]:
-            indices, predictions, residuals = Errors.of_the_mean(
-                [out[kind] for out in left_outs if kind in out]
+    @property
+    def _calibrated(self) -> list[tuple[Predictor, Calibration]]:
+        return [(m.predictor, m.calibration) for m in self.members if m.calibration is not None]
+
+    def check_coverage(self, coverage: float, remedy: str) -> None:
+        counts = [sum(calibration.count for _, calibration in self._calibrated)]
+        if self.old_bands:
+            counts = [kind["fields"]["count"] for kind in self.old_bands]
+        if not min(counts):
+            raise ValueError(
+                f"Intervals come from the errors on validation entries, and this fit has none. "
+                f"{remedy}"
             )
-            if len(residuals):
-                calibrations[kind] = vars(
-                    Calibration.fit(indices, predictions, residuals, shape, kind, misfits)
-                )
-        return Members(self.estimators, calibrations)
+        check_coverage(coverage, min(counts))
 
-    def output(self, batch: DenseInput) -> Tensor:
-        return self.mean(lambda member: member._output_for(member.output, batch))
+    def map(
+        self, source: TensorInput, function: Callable[[DenseInput], Tensor], *leading: int
+    ) -> Tensor:
+        """`function` of each batch of samples, which gives `leading` tensors for each sample."""
+        together = any(solves_together(each.model, source) for each in self.predictors)
+        return source.map_samples(function, (*leading, *source.given_shape[1:]), together)
 
-    def misfits(self, X: Any) -> Array:
-        """Each sample's typical error on its observed entries, over the data's scale."""
-        first = self.estimators[0]
-        source = first._read_like_fitted(X)
-        if isinstance(source, SparseInput):
-            return self._sparse_misfits(source)
-        misfits = source.map_samples(self._batch_misfits, [], first._model.smooth[0])
-        return np.asarray(move(misfits, NUMPY), float)
+    def _solutions(self, batch: DenseInput) -> Iterator[tuple[Member, Tensor, Solved]]:
+        data = batch.observe(self.backend)
+        for member in self.members:
+            predictor = member.predictor
+            solved = predictor.solve(data, reads_in_order(predictor.model, data))
+            yield member, predictor.low_rank(solved, batch.owner), solved
 
-    def _log_errors(self, errors: Tensor, xp: Any = np) -> Tensor:
-        return xp.log(abs(errors) / self.estimators[0]._model.scale + 1e-9)
+    @staticmethod
+    def _output(
+        output: str, batch: DenseInput, member: Member, low_rank: Tensor, solved: Solved
+    ) -> Tensor:
+        if output == "low_rank" or member.compose is None:
+            return low_rank
+        return member.compose(output, batch, low_rank, solved)
 
-    def _sparse_misfits(self, source: SparseInput) -> Array:
-        """On the stored entries alone, since even one dense sample may not fit in memory."""
-        samples, count = source.columns[0], source.shape[0]
-        fitted = self.mean(
-            lambda m: model_at(m._model.with_scores(m._solve(source)), source.columns)
-        )
-        logs = np.bincount(samples, self._log_errors(source.values - fitted), count)
-        return _geometric_means(logs, np.bincount(samples, minlength=count))
+    def output(self, output: str, batch: DenseInput) -> Tensor:
+        with use_threads(self.n_threads):
+            return mean(self._output(output, batch, *each) for each in self._solutions(batch))
 
-    def _low_rank(self, batch: DenseInput) -> Tensor:
-        return self.mean(lambda member: member._low_rank(batch))
-
-    def _batch_misfits(self, batch: DenseInput, low_rank: Tensor | None = None) -> Array:
-        xp, fetch = batch.owner.xp, batch.owner.fetch
-        low_rank = self._low_rank(batch) if low_rank is None else low_rank
-        logs = self._log_errors(batch.values - low_rank, xp).reshape(batch.shape[0], -1)
-        seen = ~xp.isnan(logs)
-        return _geometric_means(fetch(xp.where(seen, logs, 0.0).sum(1)), fetch(seen.sum(1)))
-
-    def bounds(self, coverage: float, batch: DenseInput) -> Tensor:
+    def bounds(self, output: str, coverage: float, batch: DenseInput) -> Tensor:
         """Each sample's lower and upper bounds, stacked on axis 1."""
-        backend, xp, first = batch.owner, batch.owner.xp, self.estimators[0]
-        centre, gaps = self._low_rank(batch), xp.isnan(batch.values)
-        grid, misfits = np.indices(batch.shape, sparse=True), self._batch_misfits(batch, centre)
-        width = None
-        for along in sorted(self.calibrations):
-            own = Calibration(**self.calibrations[along]).half_width(
-                coverage, grid, centre, misfits, backend
-            )
-            width = (
-                own if width is None else xp.where(gaps.all(along[0], keepdims=True), own, width)
-            )
-        if first.output == "completed":
-            centre, width = self.output(batch), xp.where(gaps, width, 0.0)
-        elif first.output == "cleaned":
-            centre = self.output(batch)
-        return xp.stack([centre - width, centre + width], 1)
+        owner, values = batch.owner, batch.owner.fetch(batch.values)
+        centre, width, widths, in_order = 0.0, 0.0, 0, True
+        low_ranks = []
+        with use_threads(self.n_threads):
+            for count, (member, low_rank, solved) in enumerate(self._solutions(batch), start=1):
+                predictor, in_order = member.predictor, in_order and solved.in_order
+                fills = own = predictor.fill(values, owner.fetch(low_rank), solved)
+                if output == "cleaned":
+                    own = owner.fetch(self._output(output, batch, member, low_rank, solved))
+                centre = centre + (own - centre) / count
+                if member.calibration is not None:
+                    arrays = values, owner.fetch(low_rank), fills
+                    width += width_in_tensor(
+                        predictor.model, member.calibration, coverage, *arrays, solved
+                    )
+                    widths += 1
+                elif self.old_bands:
+                    low_ranks.append(owner.fetch(low_rank))
+        first = self.members[0].predictor
+        if self.old_bands:
+            arguments = coverage, values, mean(low_ranks), first.model.scale
+            width, widths = format_1.width_in_tensor(self.old_bands, *arguments), 1
+        sides = (first.limits.clip(centre + s * width / widths, values, in_order) for s in (-1, 1))
+        # Members may have found other limits than the first, and their mean must stay inside.
+        bounds = np.stack([np.minimum(next(sides), centre), np.maximum(next(sides), centre)], 1)
+        if output == "completed":
+            np.copyto(bounds, values[:, None], where=~np.isnan(values)[:, None])
+        return bounds
 
-    def at_keys(self, side: int, coverage: float, table: Any) -> Array:
-        """The lower bound, the mean or the upper bound, for `side` -1, 0 or 1."""
-        if not len(table):
-            return np.empty(0)
-        columns, names = self.estimators[0]._read_keys(table)
-        mean = self.mean(lambda member: member._predict_columns(columns, names))
-        if not side:
-            return mean
-        known = zip(self.estimators[0].categories_, columns, names, strict=True)
-        indices = [
-            positions_in(labels, keys.labels, name)[keys.codes] for labels, keys, name in known
-        ]
-        calibration = Calibration(**next(iter(self.calibrations.values())))
-        return mean + side * calibration.half_width(coverage, indices, mean)
+    def predict(self, keys: Keys) -> Array:
+        with use_threads(self.n_threads):
+            return mean(
+                each.at(keys.rows(each.model), keys.codes, keys.slices(each.limits.mode))
+                for each in self.predictors
+            )
+
+    def bound_at(self, side: int, coverage: float, keys: Keys) -> Array:
+        """The lower or the upper bound, for `side` -1 or 1."""
+        centre, limits = self.predict(keys), self.members[0].predictor.limits
+        if self.old_bands:
+            width = format_1.width_at_keys(self.old_bands, coverage, centre, keys.positions)
+        else:
+            width = mean(
+                _width_at(predictor.model, calibration, coverage, centre, keys)
+                for predictor, calibration in self._calibrated
+            )
+        bound = limits.clip_at(centre + side * width, keys.slices(limits.mode))
+        return np.maximum(bound, centre) if side > 0 else np.minimum(bound, centre)
+
+
+def _width_at(
+    model: Model, calibration: Calibration, coverage: float, centre: Array, keys: Keys
+) -> Array:
+    steps = list(map(keys.steps, range(len(model.shape)), model.smooth, calibration.empty_slices))
+    return width_at_keys(model, calibration, coverage, centre, keys.positions, steps)

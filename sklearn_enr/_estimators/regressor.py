@@ -1,7 +1,9 @@
 """Tensor completion as regression on keys."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,19 +14,18 @@ from sklearn.utils.validation import check_is_fitted
 from .._backend import NUMPY, backend_of
 from .._inputs.containers import check_same_order
 from .._inputs.frames import columns_of, foreign_frame
-from .._inputs.keys import Column, positions_in, rows_for
+from .._inputs.keys import positions_in, rows_for
 from .._inputs.modes import compare_with_fit, warn_of_doubtful_labels
 from .._inputs.parameters import check_reading
 from .._inputs.tables import as_table, column_names, map_rows, observe_table, read_keys, score_rows
-from .._intervals import LeaveOut, LeftOut
-from .._observations import model_at
 from .._threads import use_threads
-from .._typing import Array, Factors, Tensor
+from .._typing import Array, Tensor
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from ..solvers._penalty import keep_columns
-from .base import ENRBase
+from .base import HOW_TO_VALIDATE, ENRBase
 from .docstrings import with_shared_docs
+from .keys import Keys
 
 
 @with_shared_docs
@@ -59,6 +60,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
     array([155.])
     """
 
+    _on_keys = True
     _key_zones: list[str] | None
     """Each column's time zone, or "". None for a fit in format 1."""
 
@@ -99,9 +101,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         tags.regressor_tags.poor_score = True
         return tags
 
-    def _fit(
-        self, X: Any, y: Any, sample_weight: Any = None, *, leave_out: LeaveOut | None = None
-    ) -> LeftOut:
+    def _fit(self, X: Any, y: Any, sample_weight: Any = None, member: int | None = None) -> None:
         with self._all_or_nothing():
             check_reading(self.get_params(deep=False))
             if y is None:
@@ -123,19 +123,20 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
                     table, y, sample_weight, self.missing_values, settings.smooth, backend
                 )
                 labels, names = [mode.labels for mode in modes], column_names(table)
-                if leave_out is None or leave_out.number == 0:
+                if not member:
                     warn_of_doubtful_labels(modes, settings.smooth, names)
-                settings, start = replace(settings, labels=tuple(m.order for m in modes)), None
+                settings = replace(settings, labels=tuple(mode.order for mode in modes))
+                start = positions = None
                 if self._continues:
-                    start = keep_columns(
-                        self._factors_for(labels, names), self._model.fitted_columns
-                    )
-                left_out = self._fit_observations(data, settings, start, leave_out)
+                    model, known = self._model, self.categories_
+                    rows = map(rows_for, labels, known, model.with_scores(), model.smooth, names)
+                    start = keep_columns(list(rows), model.fitted_columns)
+                    positions = list(map(positions_in, known, labels, names))
+                self._fit_observations(data, settings, start, member, positions=positions)
             self._record_form(data, home, owner, dtype_name)
             self.categories_ = self._mode_labels = labels
             self._key_zones = [mode.zone for mode in modes]
             self._mode_names = list(map(str, columns_of(table) or ())) or [None] * order
-        return left_out
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to entries.
@@ -157,12 +158,6 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         self._fit(X, y, sample_weight)
         return self
 
-    def _factors_for(self, labels: list[Array], names: list[str]) -> Factors:
-        model = self._model
-        return list(
-            map(rows_for, labels, self.categories_, model.with_scores(), model.smooth, names)
-        )
-
     def _read_like_fitted(self, X: Any) -> Any:
         check_is_fitted(self)
         if self._key_zones is None and foreign_frame(X) is not None and None in self._mode_names:
@@ -172,22 +167,24 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         check_same_order(list(map(str, columns_of(table) or ())), self._mode_names, "its columns")
         return table
 
-    def _read_keys(self, table: Any) -> tuple[list[Column], list[str]]:
+    def _on_rows(self, function: Callable[[Keys], Array], table: Any) -> Array:
+        if not len(table):
+            return np.empty(0)
         columns, names = read_keys(table), column_names(table)
         compare_with_fit(columns, names, self.categories_, self._key_zones, self._model.smooth)
-        return columns, names
+        return function(Keys(columns, names, self.categories_))
 
-    def _predict_columns(self, columns: list[Column], names: list[str]) -> Array:
-        factors = self._factors_for([column.labels for column in columns], names)
-        with use_threads(self.n_threads):
-            predictions = model_at(factors, [column.codes for column in columns])
-        if (mode := (limits := self._limits).mode) is None:
-            return limits.clip_at(predictions, 0)
-        slices = positions_in(self.categories_[mode], columns[mode].labels, names[mode])
-        return limits.clip_at(predictions, slices[columns[mode].codes])
+    def _map(self, X: Any, function: Callable[[Keys], Array]) -> Tensor:
+        """`function` of the keys in `X`, which gives a number for each row."""
+        table = self._read_like_fitted(X)
+        # A lazy result must not see a later fit.
+        return map_rows(partial(copy(self)._on_rows, function), X, table, self._result_dtype)
 
-    def _predict_table(self, table: Any) -> Array:
-        return self._predict_columns(*self._read_keys(table)) if len(table) else np.empty(0)
+    def _score_of(
+        self, function: Callable[[Keys], Array], X: Any, y: Any, sample_weight: Any
+    ) -> float:
+        table, on_rows = self._read_like_fitted(X), partial(self._on_rows, function)
+        return score_rows(on_rows, table, y, sample_weight, self.missing_values)
 
     def predict(self, X: Any) -> Tensor:
         """The model's values at some keys.
@@ -205,8 +202,40 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         array of shape (n_entries,)
             The values; a lazy array for Dask input.
         """
-        table = self._read_like_fitted(X)
-        return map_rows(copy(self)._predict_table, X, table, self._result_dtype)
+        return self._map(X, self._alone(NUMPY).predict)
+
+    def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Tensor, Tensor]:
+        """Bounds that hold a measurement at each row's keys with about the given probability.
+
+        They are calibrated on the fit's validation entries, so `max_rank` or `alpha` must be
+        "auto". They follow each label's own errors, and are wider for a label not seen in `fit`.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_entries, order)
+            The keys.
+        coverage : float in (0, 1), default=0.9
+            The share of entries that the intervals should hold.
+
+        Returns
+        -------
+        lower, upper : array of shape (n_entries,)
+            The bounds; lazy arrays for Dask input.
+
+        Examples
+        --------
+        >>> from sklearn_enr import ENRRegressor, datasets, to_entries
+        >>> X, _ = datasets.make_completion((20, 20, 20), rank=3, random_state=0)
+        >>> keys, y = to_entries(X)
+        >>> model = ENRRegressor(random_state=0).fit(keys[::2], y[::2])
+        >>> lower, upper = model.predict_interval(keys[1::2])
+        >>> round(float(((lower < y[1::2]) & (y[1::2] < upper)).mean()), 1)
+        0.9
+        """
+        members = self._alone(NUMPY)
+        members.check_coverage(coverage, HOW_TO_VALIDATE)
+        lower, upper = (partial(members.bound_at, side, coverage) for side in (-1, 1))
+        return self._map(X, lower), self._map(X, upper)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R^2 of the predictions, over the rows whose `y` is not missing.
@@ -225,5 +254,4 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         float
             1 is perfect, and 0 is no better than a constant.
         """
-        table = self._read_like_fitted(X)
-        return score_rows(self._predict_table, table, y, sample_weight, self.missing_values)
+        return self._score_of(self._alone(NUMPY).predict, X, y, sample_weight)

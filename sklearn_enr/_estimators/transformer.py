@@ -17,20 +17,18 @@ from .._checks import check_choice
 from .._inputs.frames import has_columns
 from .._inputs.numbers import to_floats
 from .._inputs.parameters import check_reading
-from .._inputs.tensors import DenseInput, LazyInput, SparseInput, TensorInput, read_tensor
-from .._intervals import LeaveOut, LeftOut
+from .._inputs.tensors import DenseInput, SparseInput, TensorInput, read_tensor
 from .._models import Model
-from .._models.predictor import Solved
-from .._observations import Fold, Observations, Partitioned, model_at
+from .._models.predictor import Predictor, Solved
+from .._observations import Observations
 from .._search import Settings
-from .._search.order import shows_order
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from ..solvers._penalty import keep_columns
 from .base import ENRBase, warn_of_empty_slices
+from .members import Member, mean, reads_in_order, solves_together
+from .scoring import hide, predict_hidden
 from .set_output import as_configured
-
-_SCORED_SHARE = 0.2
 
 
 class TensorEstimator(ENRBase):
@@ -74,9 +72,7 @@ class TensorEstimator(ENRBase):
             self._check_features(X, self.n_features_in_, reset=False)
         return source
 
-    def _fit(
-        self, X: Any, leave_out: LeaveOut | None = None, *, dense_result: bool = False
-    ) -> LeftOut:
+    def _fit(self, X: Any, member: int | None = None, *, dense_result: bool = False) -> None:
         with self._all_or_nothing():
             source = self._read_like_fitted(X) if self._continues else self._read(X)
             settings, order = self._settings(len(source.shape)), len(source.shape)
@@ -92,13 +88,12 @@ class TensorEstimator(ENRBase):
                 data = source.observe(backend)
                 start = self._warm_factors(data) if self._continues else None
                 values = self._dense_values(source, settings)
-                left_out = self._fit_observations(data, settings, start, leave_out, values)
+                self._fit_observations(data, settings, start, member, values)
             self._check_features(X, source.given_shape[1], reset=True)
             self._record_form(data, home, *source.origin)
             self._given_shape = source.given_shape
             self._mode_names, self._mode_labels = names, ticks
             self._column_labels = source.container.column_labels()
-        return left_out
 
     def _dense_values(self, source: TensorInput, settings: Settings) -> Callable[[], Array] | None:
         if isinstance(source, DenseInput):
@@ -133,12 +128,11 @@ class TensorEstimator(ENRBase):
         self._fit(X)
         return self
 
-    def _in_order(self, data: Observations) -> bool:
+    def _in_order(self, data: Observations, model: Model | None = None) -> bool:
         """Whether new samples are to be read as a series."""
-        model = self._model
-        if not model.order_found:
-            return model.smooth[0]
-        return self.output != "scores" and shows_order(data, model.units)
+        model = model or self._model
+        # A score that drew on its neighbours would leak their labels.
+        return not (model.order_found and self.output == "scores") and reads_in_order(model, data)
 
     def _solution(self, source: TensorInput) -> Solved:
         with use_threads(self.n_threads):
@@ -148,8 +142,9 @@ class TensorEstimator(ENRBase):
     def _solve(self, source: TensorInput) -> Array:
         return self._solution(source).scores
 
-    def _low_rank(self, batch: DenseInput) -> Tensor:
-        return self._expand(self._model.with_scores(self._solve(batch)), batch.owner)
+    @property
+    def _member(self) -> Member:
+        return super()._member._replace(compose=self._compose)
 
     @abstractmethod
     def _compose(self, output: str, batch: DenseInput, low_rank: Tensor, solved: Solved) -> Tensor:
@@ -163,10 +158,7 @@ class TensorEstimator(ENRBase):
         return low_rank if output == "low_rank" else self._compose(output, batch, low_rank, solved)
 
     def _together(self, source: TensorInput) -> bool:
-        """Whether all samples must be solved in one batch."""
-        # An order that was only found must not pull a whole Dask array onto one worker.
-        model = self._model
-        return model.smooth[0] and not (model.order_found and isinstance(source, LazyInput))
+        return solves_together(self._model, source)
 
     def _map(
         self, source: TensorInput, function: Callable[[DenseInput], Tensor], *leading: int
@@ -268,7 +260,7 @@ class TensorEstimator(ENRBase):
 
         The hidden entries depend on their positions alone, so scores can be compared across
         parameters. On the training data the score flatters, since the other modes' factors have
-        seen those entries.
+        seen those entries. With ``output="completed"`` it is the fills that are scored.
 
         Parameters
         ----------
@@ -282,26 +274,21 @@ class TensorEstimator(ENRBase):
         float
             1 is perfect, and 0 is no better than a constant.
         """
-        return self._score_mean([self._model], X)
+        return self._score_mean([self._predictor], X)
 
-    def _score_mean(self, models: list[Model], X: Any) -> float:
-        source, first = self._read_like_fitted(X), models[0]
+    def _score_mean(self, predictors: list[Predictor], X: Any) -> float:
+        source, scale = self._read_like_fitted(X), self._model.scale
         with use_threads(self.n_threads):
             data = source.observe(self._backend_for(source.origin[0]))
-            # From a cluster, only a bounded number of entries may come back.
-            most = 200_000 if isinstance(data, Partitioned) else np.inf
-            share = min(_SCORED_SHARE, most / max(data.count, 1))
-            for seed in range(50):
-                hidden = data.sample(fold := Fold(seed, share))
-                if len(hidden.values) > 1:
-                    rest = data.without(fold)
-                    in_order = self._in_order(data)
-                    solved = [m.with_scores(m.solve_scores(rest, in_order)) for m in models]
-                    mean = np.mean([model_at(factors, hidden.indices.T) for factors in solved], 0)
-                    return self._goodness(hidden.values / first.scale, mean / first.scale)
-        raise ValueError(
-            f"X has {data.count} observed entries, too few to hide some and score them."
-        )
+            fold, hidden = hide(data)
+            rest, as_fills = data.without(fold), self.output == "completed"
+            predictions = mean(
+                predict_hidden(
+                    p, source, rest, hidden.indices, self._in_order(data, p.model), as_fills
+                )
+                for p in predictors
+            )
+        return self._goodness(hidden.values / scale, predictions / scale)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the output's columns.

@@ -1,6 +1,7 @@
 """Validation errors become calibrated bands."""
 
-from .calibration import Calibration
-from .leave_out import Errors, LeaveOut, LeftOut
+from .calibration import Calibration, check_coverage
+from .fitting import calibrate
+from .widths import width_at_keys, width_in_tensor
 
-__all__ = ["Calibration", "Errors", "LeaveOut", "LeftOut"]
+__all__ = ["Calibration", "calibrate", "check_coverage", "width_at_keys", "width_in_tensor"]

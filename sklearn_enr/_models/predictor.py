@@ -45,13 +45,9 @@ class Predictor:
             fills = owner.send(self.blend.fill(*on_host, solved.units, solved.in_order))
         return self.limits.clip(fills, values, solved.in_order)
 
-    def at(self, rows: Factors, codes: Sequence[Array], positions: Sequence[Array]) -> Array:
-        """The bounded model at some entries, which take each mode's `rows` by their `codes`.
+    def at(self, rows: Factors, codes: Sequence[Array], slices: Array | int) -> Array:
+        """The model, within the bounds, at entries that take each mode's `rows` by their `codes`.
 
-        `positions` are those of the rows in the model, with -1 for a row that is not there.
+        `slices` are the entries' positions in the mode of the bounds.
         """
-        return self.clip_at(model_at(rows, codes), codes, positions)
-
-    def clip_at(self, values: Array, codes: Sequence[Array], positions: Sequence[Array]) -> Array:
-        mode = self.limits.mode
-        return self.limits.clip_at(values, 0 if mode is None else positions[mode][codes[mode]])
+        return self.limits.clip_at(model_at(rows, codes), slices)

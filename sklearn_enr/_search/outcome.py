@@ -62,12 +62,13 @@ def fit_everything(
     progress: Progress,
     start: Factors | None = None,
     values: Callable[[], Array] | None = None,
+    validate: bool = False,
 ) -> Outcome:
     """Continue from `start` if there is one. The field needs the dense `values`, on demand."""
     fitter = Fitter(data, settings, seed, progress)
     mode = fitter.working.units.mode
     limits = _limits(data, fitter.entries, settings, mode)
-    fit = fitter.fit(start, validate=bool(settings.local))
+    fit = fitter.fit(start, validate=validate or bool(settings.local))
     del fitter
     units, blend, predictions = fit.model.units, None, np.empty(0)
     if not fit.splits:

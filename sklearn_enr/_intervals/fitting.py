@@ -1,0 +1,121 @@
+"""A calibration, from a fit's errors on its validation entries."""
+
+from typing import Any
+
+import numpy as np
+
+from .._models import Model
+from .._models.scaling import slices_of, standardized
+from .._observations import Observations, Sample, model_at, model_tensor
+from .._observations.dense import Dense
+from .._search import Outcome
+from .._search.results import Split
+from .._typing import Array
+from .calibration import Calibration, empty_slices
+from .classes import gap_terms, misfits, nearest, size_term
+from .effects import Term, fit_effects
+from .lookup import look_up
+from .surroundings import Surroundings
+
+_SIZE_CLASSES = 12
+_LEVELS, _BLIND_LEVELS = np.linspace(0, 1, 1001), np.linspace(0, 1, 201)
+# A residual below this share of the typical validation error only shows how closely the model
+# interpolates, and one below the second number only shows rounding.
+_FLOOR, _ROUNDING = 0.5, 1e-6
+# A distance counts as validated if this many errors were measured at least that far away.
+_FEWEST_FAR = 10
+# The errors of a random walk grow as the square root of the distance.
+_FASTEST_GROWTH = 0.5
+
+
+def _surroundings(data: Observations, split: Split, floor: float) -> Surroundings:
+    """Around a split's validation entries, as its model saw them."""
+    model, indices = split.model, split.entries.indices
+    if not (isinstance(data, Dense) and data.backend.compiled):
+        return look_up(data.without(split.fold), model, floor, indices)
+    values = data.matrix.reshape(data.shape).copy()
+    values[tuple(indices.T)] = np.nan
+    low_rank = model_tensor(model.with_scores())
+    return Surroundings.in_tensor(values, low_rank, model.units, model.smooth, floor).at(indices)
+
+
+def _slope(x: Array, sizes: Array) -> tuple[float, float]:
+    """The slope of log size on `x`, and its standard error."""
+    x = x - x.mean()
+    if not sizes.any() or x.std() < 1e-6:
+        return 0.0, np.inf
+    logs = np.log(sizes + 0.1 * np.median(sizes[sizes > 0]))
+    return float(x @ logs / (x @ x)), float(logs.std() / np.linalg.norm(x))
+
+
+def _beyond(distances: Array, sizes: Array) -> dict[str, float]:
+    """How far the validation entries reach into a gap, and how errors may grow from there."""
+    finite = np.isfinite(distances)
+    slope, error = (
+        _slope(np.log(distances[finite].clip(1)), sizes[finite]) if finite.any() else (0, 0)
+    )
+    reach = float(np.sort(distances)[-_FEWEST_FAR:][0])
+    return {"reach": max(reach, 1), "growth": float(np.clip(slope + 2 * error, 0, _FASTEST_GROWTH))}
+
+
+def _blind_quantiles(model: Model, entries: Sample) -> Array:
+    factors, units, rows = model.with_scores(), model.units, []
+    scales = units.scales[slices_of(entries.indices, units.mode)]
+    for mode, factor in enumerate(factors):
+        blind = [np.broadcast_to(f.mean(axis=0), f.shape) if f is factor else f for f in factors]
+        errors = abs(entries.values - model_at(blind, entries.indices.T))
+        # A new variable's scale is not known either.
+        errors /= model.scale if mode == units.mode else scales
+        rows.append(np.interp(_BLIND_LEVELS, np.linspace(0, 1, len(errors)), np.sort(errors)))
+    return np.array(rows)
+
+
+def calibrate(data: Observations, outcome: Outcome, on_keys: bool) -> Calibration | None:
+    """None if the fit has no validation entries.
+
+    A band `on_keys` will be asked for with no data at hand, so it cannot depend on the gaps.
+    """
+    model, splits = outcome.fit.model, outcome.fit.splits
+    if not splits:
+        return None
+    entries = Sample.join([split.entries for split in splits])
+    groups = np.concatenate([split.groups for split in splits])
+    predictions = standardized(entries._replace(values=outcome.predictions), model.units)
+    sizes = np.minimum(abs(standardized(entries, model.units) - predictions), 1e100)
+    edges = np.quantile(predictions, np.arange(1, _SIZE_CLASSES) / _SIZE_CLASSES)
+
+    slices = [
+        Term(column, length + 1, "exchangeable")
+        for column, length in zip(entries.indices.T, model.shape, strict=True)
+    ]
+    gaps: list[Term] = []
+    found: dict[str, Any] = {}
+    if not on_keys:
+        floor = max(_FLOOR * float(np.median(sizes)), _ROUNDING)
+        parts = [_surroundings(data, split, floor) for split in splits]
+        fibres, *rest = zip(*parts, strict=True)
+        around = Surroundings(list(np.concatenate(fibres, axis=1)), *map(np.concatenate, rest))
+        gaps = list(gap_terms(around, model.smooth, model.shape))
+        if any(model.smooth):
+            found = _beyond(nearest(around, model.smooth), sizes)
+        # New samples have no effect of their own. How well they are fitted stands in for one.
+        slices[0] = Term(np.zeros(len(sizes), int), 1, "exchangeable")
+        usual = float(around.log_residuals.sum() / max(around.counts.sum(), 1))
+        misfit = misfits(around, usual)
+        power = float(np.clip(_slope(misfit, sizes)[0], 0, 1))
+        sizes = sizes / np.exp(power * misfit)
+        found |= {"misfit_power": power, "worst_misfit": float(misfit.max())}
+        found |= {"floor": floor, "usual_residual": usual}
+
+    effects, ratios = fit_effects(sizes, [*gaps, size_term(predictions, edges), *slices], groups)
+    return Calibration(
+        count=len(ratios),
+        quantiles=np.interp(_LEVELS, np.linspace(0, 1, len(ratios)), np.sort(ratios)),
+        blind_quantiles=_blind_quantiles(model, entries),
+        size_edges=edges,
+        size_effects=effects[len(gaps)],
+        slice_effects=effects[len(gaps) + 1 :],
+        empty_slices=empty_slices(data),
+        gap_effects=effects[: len(gaps)],
+        **found,
+    )

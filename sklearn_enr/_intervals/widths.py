@@ -1,0 +1,125 @@
+"""The half-widths of one model's bands, in the data's units."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._models import Model
+from .._models.blend import along, in_units
+from .._models.interpolation import distance_to_observed
+from .._models.predictor import Solved
+from .._observations.base import other_grams
+from .._typing import Array
+from .calibration import Calibration
+from .classes import gap_terms, misfits, nearest, size_term
+from .surroundings import Surroundings
+
+
+def _ordinary(
+    calibration: Calibration, coverage: float, predictions: Array, positions: Sequence[Array]
+) -> Array:
+    """By slice and size. Each mode's `positions` broadcast against the `predictions`."""
+    by_size = calibration.size_effects * calibration.quantile(coverage)
+    width = by_size[size_term(predictions, calibration.size_edges).classes]
+    for effects, position in zip(calibration.slice_effects, positions, strict=True):
+        width *= effects[position]
+    return width
+
+
+def drift(model: Model, mode: int, steps: Array) -> Array:
+    """How far the model moves in so many `steps` along a mode, over its spread about the mean."""
+    factors = [factor.copy() for factor in model.with_scores()]
+    factors[model.units.mode or 0] /= model.units.scales[:, None]
+    rows, gram = factors[mode], other_grams([factor.T @ factor for factor in factors], mode)
+
+    def size(differences: Array) -> float:
+        return float(np.sqrt(max(np.vdot(differences @ gram, differences), 0) / len(differences)))
+
+    if len(rows) < 2 or not (spread := size(rows - rows.mean(axis=0))):
+        return np.minimum(steps, 1.0)
+    lags = 2 ** np.arange(int(np.log2(len(rows) - 1)) + 1)
+    sizes = np.maximum.accumulate([size(rows[lag:] - rows[:-lag]) / spread for lag in lags])
+    return np.interp(steps, [0, *lags], [0, *sizes])
+
+
+def width_at_keys(
+    model: Model,
+    calibration: Calibration,
+    coverage: float,
+    predictions: Array,
+    positions: Sequence[Array],
+    steps: Sequence[Array],
+) -> Array:
+    """At entries whose `positions` in each mode are -1 for a new label.
+
+    `steps` say how far the label is from one that was observed; infinitely, if it has no place.
+    """
+    mode, centres, scales = model.units
+    slices = 0 if mode is None else positions[mode]
+    # A new variable has the mean centre and the typical scale.
+    centres, scales = np.append(centres, centres.mean()), np.append(scales, model.scale)
+    width = _ordinary(
+        calibration, coverage, (predictions - centres[slices]) / scales[slices], positions
+    )
+    for mode, distances in enumerate(steps):
+        blind, placed = calibration.quantile(coverage, mode), np.isfinite(distances)
+        if (distances[placed] > 0).any():
+            width = np.hypot(width, blind * drift(model, mode, np.where(placed, distances, 0)))
+        width = np.where(placed, width, np.maximum(width, blind))
+    return width * scales[slices]
+
+
+def _beyond_reach(
+    model: Model, calibration: Calibration, coverage: float, width: Array, around: Surroundings
+) -> Array:
+    """Widen the bands that lie deeper in a gap than any validation entry did."""
+    modes = np.flatnonzero(model.smooth).tolist()
+    steps = np.minimum(nearest(around, model.smooth), max(model.shape[mode] for mode in modes))
+    ceiling = max(calibration.quantile(coverage, mode) for mode in modes)
+    grown = np.minimum(width * (steps / calibration.reach) ** calibration.growth, ceiling)
+    return np.maximum(width, grown, out=grown)
+
+
+def width_in_tensor(
+    model: Model,
+    calibration: Calibration,
+    coverage: float,
+    values: Array,
+    low_rank: Array,
+    fills: Array,
+    solved: Solved,
+) -> Array:
+    """At every cell of some samples, which may be new. `values` has NaN in its gaps."""
+    units, shape, order = solved.units, values.shape, values.ndim
+    around = Surroundings.in_tensor(values, low_rank, units, model.smooth, calibration.floor)
+    if model.smooth[0] and not solved.in_order:
+        around.fibres[0] = np.full([1] * order, np.inf)
+
+    positions = [np.array(-1), *np.indices(shape, sparse=True)[1:]]
+    width = _ordinary(calibration, coverage, in_units(fills, units), positions)
+    terms = gap_terms(around, model.smooth, shape)
+    for effects, term in zip(calibration.gap_effects, terms, strict=True):
+        width *= effects[term.classes]
+    # A sample that fits worse than any that was validated has errors larger in proportion.
+    misfit = misfits(around, calibration.usual_residual)
+    known = np.minimum(misfit, calibration.worst_misfit)
+    width *= np.exp(calibration.misfit_power * known + misfit - known)
+    if any(model.smooth) and calibration.reach < np.inf:
+        width = _beyond_reach(model, calibration, coverage, width, around)
+
+    # Validation says little or nothing about a slice that is wholly missing.
+    for mode, length in enumerate(shape):
+        empty = around.counts.ravel() == 0
+        if mode:
+            empty = np.isin(np.arange(length), calibration.empty_slices[mode])
+        if not empty.any():
+            continue
+        share = empty * 1.0
+        if model.smooth[mode] and (mode or solved.in_order) and not empty.all():
+            steps = distance_to_observed(empty, 0)
+            share = np.where(steps > calibration.reach, drift(model, mode, steps), 0)
+        np.maximum(
+            width, along(share, mode, order) * calibration.quantile(coverage, mode), out=width
+        )
+    width *= along(units.scales, units.mode, order)
+    return width

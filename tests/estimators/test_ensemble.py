@@ -1,0 +1,100 @@
+"""The ensemble: its mean, its intervals and its refusals."""
+
+import numpy as np
+import pytest
+import sparse
+from numpy.testing import assert_allclose, assert_array_equal
+
+from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, ENRRobustPCA, datasets, to_entries
+from sklearn_enr.metrics import relative_error
+
+
+def measure(truth, missing_rate, noise, rng):
+    return np.where(
+        rng.random(truth.shape) < missing_rate,
+        np.nan,
+        truth + noise * rng.standard_normal(truth.shape),
+    )
+
+
+def covered(bounds, values, where):
+    return np.mean(((bounds[0] <= values) & (values <= bounds[1]))[where])
+
+
+@pytest.mark.parametrize("quiet_mode", [0, 1])
+@pytest.mark.parametrize("kind", [ENRCompleter, ENRRobustPCA, ENRRegressor])
+def test_intervals_cover_and_follow_the_local_error(kind, quiet_mode, rng):
+    noise = np.where(np.arange(20) < 10, 0.1, 0.6)[:, None, None].swapaxes(0, quiet_mode)
+    values = measure(datasets.make_low_rank((20, 20, 40), 2, random_state=0), 0, noise, rng)
+    gaps = rng.random(values.shape) < 0.4
+    X, model = np.where(gaps, np.nan, values), ENREnsemble(kind(), 3, random_state=0)
+    if kind is ENRRegressor:
+        bounds = model.fit(*to_entries(X)).predict_interval(np.argwhere(np.ones(X.shape)))
+        bounds = np.reshape(bounds, (2, *X.shape))
+    else:
+        bounds = model.fit(X).predict_interval(X)
+    quiet, width = np.broadcast_to(noise < 0.5, X.shape), bounds[1] - bounds[0]
+    assert covered(bounds, values, gaps) == pytest.approx(0.9, abs=0.03)
+    assert width[gaps & quiet].mean() < 0.4 * width[gaps & ~quiet].mean()
+
+
+def test_intervals_cover_missing_fibres_and_scattered_gaps(rng):
+    own_level = 0.5 * rng.standard_normal((25, 20, 1))
+    values = datasets.make_low_rank((25, 20, 30), 2, random_state=0) + own_level
+    values = measure(values, 0, 0.05, rng)
+    fibres = np.broadcast_to(rng.random((25, 20, 1)) < 0.2, values.shape)
+    scattered = (rng.random(values.shape) < 0.1) & ~fibres
+    X = np.where(fibres | scattered, np.nan, values)
+    model = ENREnsemble(ENRCompleter(), 4, n_jobs=2, random_state=0).fit(X)
+    bounds = model.predict_interval(X)
+    # Nothing can predict a missing fibre's own level, but nothing more should be lost.
+    assert (model.transform(X) - values)[fibres].std() < 1.2 * own_level.std()
+    assert covered(bounds, values, fibres) == pytest.approx(0.9, abs=0.08)
+    assert covered(bounds, values, scattered) == pytest.approx(0.9, abs=0.05)
+
+
+def test_the_ensemble_is_its_members_mean(small):
+    X, seen = small[0], ~np.isnan(small[0])
+    model = ENREnsemble(ENRCompleter(), 3, random_state=0).fit(X)
+    filled = model.transform(X)
+    assert_allclose(filled, np.mean([member.transform(X) for member in model.estimators_], axis=0))
+    assert_array_equal(filled[seen], X[seen])
+    assert_allclose(model.set_params(n_jobs=2).fit_transform(X), filled, atol=1e-4)
+    assert model.score(X) > 0.97
+    assert not hasattr(model, "predict")
+    assert not hasattr(ENREnsemble(ENRRegressor()), "transform")
+
+
+@pytest.mark.parametrize(
+    "model, coverage, message",
+    [
+        (ENREnsemble(ENRCompleter), 0.9, "estimator must be"),
+        (ENREnsemble(ENRCompleter(output="scores")), 0.9, "cannot be averaged"),
+        (ENREnsemble(ENRCompleter(), 0), 0.9, "n_estimators"),
+        (ENREnsemble(ENRCompleter(3, alpha=1.0), 1), 90, "coverage.*90"),
+        (ENREnsemble(ENRRobustPCA(3, output="outliers"), 1), 0.9, "no intervals"),
+    ],
+)
+def test_ensemble_refusals(model, coverage, message, small):
+    with pytest.raises(ValueError, match=message):
+        model.fit(small[0]).predict_interval(small[0], coverage)
+
+
+def test_an_ensemble_of_a_sparse_tensor_matches_the_dense_one(small):
+    indices, values = to_entries(small[0])
+    model = ENREnsemble(ENRCompleter(3, alpha=1.0), 2, random_state=0)
+    expected = model.fit(small[0]).predict_interval(small[0])
+    model.fit(sparse.COO(indices.T, values, small[0].shape))
+    assert_allclose(model.predict_interval(small[0]), expected, atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+def test_an_ensemble_never_expands_a_huge_sparse_tensor(small):
+    indices, values = to_entries(small[0])
+    huge = sparse.COO(indices.T, values, (30, 60_000, 60_000))
+    model = ENREnsemble(ENRCompleter(3, alpha=1.0), 2, random_state=0)
+    with pytest.raises(ValueError, match=r"reconstruct\(indices\)"):
+        model.fit_transform(huge)
+    assert not hasattr(model, "estimators_")
+    fitted = model.fit(huge).reconstruct(indices)
+    assert relative_error(small[1][tuple(indices.T)], fitted) < 0.04
