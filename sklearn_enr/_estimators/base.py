@@ -174,8 +174,9 @@ class ENRBase(Persistent):
                 calibration = calibrate(data, outcome, self._on_keys)
             progress.finish()
         if calibration is None and start is not None and self._is_like(outcome, settings):
-            calibration = (earlier := self._calibration) and earlier.carried_to(data, positions)
-        self._stored_calibration = calibration and dict(vars(calibration))
+            earlier = self._calibration
+            calibration = None if earlier is None else earlier.carried_to(data, positions)
+        self._stored_calibration = None if calibration is None else dict(vars(calibration))
         self._record(fit := outcome.fit)
         self._record_outcome(outcome)
 

@@ -114,7 +114,7 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
 
     def _record_outcome(self, outcome: Outcome) -> None:
         super()._record_outcome(outcome)
-        blend = outcome.blend and dict(vars(outcome.blend))
+        blend = None if outcome.blend is None else dict(vars(outcome.blend))
         self._stored_blend: dict[str, Any] | None = blend
 
     def _own_choices(self) -> dict[str, Any]:

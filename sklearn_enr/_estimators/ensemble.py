@@ -220,8 +220,8 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
             for number, seed in enumerate(seeds.tolist())
         )
         features = {k: v for k, v in vars(members[0]).items() if k.endswith("_in_")}
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(features, estimators_=members, _old_bands=None)
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(features, estimators_=members, _old_bands=None)
         return self
 
     def reconstruct(self, indices: Any = None) -> Tensor:

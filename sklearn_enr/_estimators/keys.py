@@ -53,11 +53,12 @@ class Keys:
         observed = np.delete(np.arange(len(known)), empty)
         if not ordered or len(known) < 2:
             return np.where(np.isin(positions, observed), 0, np.inf)
-        line, places = np.arange(len(known)), np.where(positions < 0, np.inf, positions)
+        line: Array = np.arange(len(known))
+        places = np.where(positions < 0, np.inf, positions)
         if interpolates(known):
             common = np.concatenate([known, self.labels[mode]]).astype(float)
             common /= np.median(np.diff(common[: len(known)])) or 1
             line, places = common[: len(known)], common[len(known) :][self.codes[mode]]
         line = line[observed]
-        sides = np.clip(np.searchsorted(line, places) - [[1], [0]], 0, len(line) - 1)
+        sides = np.clip(np.searchsorted(line, places) - np.array([[1], [0]]), 0, len(line) - 1)
         return np.where(np.isin(positions, observed), 0, abs(line[sides] - places).min(axis=0))

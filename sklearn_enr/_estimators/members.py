@@ -104,29 +104,25 @@ class Members:
 
     def bounds(self, output: str, coverage: float, batch: DenseInput) -> Tensor:
         """Each sample's lower and upper bounds, stacked on axis 1."""
-        owner, values = batch.owner, batch.owner.fetch(batch.values)
-        centre, width, widths, in_order = 0.0, 0.0, 0, True
-        low_ranks = []
+        values, first = batch.owner.fetch(batch.values), self.members[0].predictor
+        centre, width, low_ranks = (np.zeros(()),) * 3
+        in_order, n_calibrated = True, len(self._calibrated)
         with use_threads(self.n_threads):
-            for count, (member, low_rank, solved) in enumerate(self._solutions(batch), start=1):
-                predictor, in_order = member.predictor, in_order and solved.in_order
-                fills = own = predictor.fill(values, owner.fetch(low_rank), solved)
+            for count, (member, on_owner, solved) in enumerate(self._solutions(batch), start=1):
+                predictor, low_rank = member.predictor, batch.owner.fetch(on_owner)
+                own = fills = predictor.fill(values, low_rank, solved)
                 if output == "cleaned":
-                    own = owner.fetch(self._output(output, batch, member, low_rank, solved))
-                centre = centre + (own - centre) / count
+                    own = batch.owner.fetch(self._output(output, batch, member, on_owner, solved))
+                centre, in_order = centre + (own - centre) / count, in_order and solved.in_order
                 if member.calibration is not None:
-                    arrays = values, owner.fetch(low_rank), fills
-                    width += width_in_tensor(
-                        predictor.model, member.calibration, coverage, *arrays, solved
-                    )
-                    widths += 1
+                    given = member.calibration, coverage, values, low_rank, fills, solved
+                    width = width + width_in_tensor(predictor.model, *given) / n_calibrated
                 elif self.old_bands:
-                    low_ranks.append(owner.fetch(low_rank))
-        first = self.members[0].predictor
+                    low_ranks = low_ranks + low_rank / len(self.members)
         if self.old_bands:
-            arguments = coverage, values, mean(low_ranks), first.model.scale
-            width, widths = format_1.width_in_tensor(self.old_bands, *arguments), 1
-        sides = (first.limits.clip(centre + s * width / widths, values, in_order) for s in (-1, 1))
+            scale = first.model.scale
+            width = format_1.width_in_tensor(self.old_bands, coverage, values, low_ranks, scale)
+        sides = (first.limits.clip(centre + side * width, values, in_order) for side in (-1, 1))
         # Members may have found other limits than the first, and their mean must stay inside.
         bounds = np.stack([np.minimum(next(sides), centre), np.maximum(next(sides), centre)], 1)
         if output == "completed":

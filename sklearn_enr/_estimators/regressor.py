@@ -61,6 +61,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
     """
 
     _on_keys = True
+    categories_: list[Array]
     _key_zones: list[str] | None
     """Each column's time zone, or "". None for a fit in format 1."""
 

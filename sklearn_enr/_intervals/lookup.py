@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial, reduce
+from operator import getitem, mul
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def _joined(ordered: Sequence[bool], *parts: Surroundings) -> Surroundings:
     fibres, counts, logs = zip(*parts, strict=True)
     by_mode = zip(ordered, zip(*fibres, strict=True), strict=True)
     joined = [reduce(np.minimum if near else np.add, found) for near, found in by_mode]
-    return Surroundings(joined, sum(counts), sum(logs))
+    return Surroundings(joined, np.sum(counts, axis=0), np.sum(logs, axis=0))
 
 
 def _runs(data: Dense | Gathered, size: int) -> Iterator[tuple[list[Tensor], Tensor]]:
@@ -95,7 +96,7 @@ def _search(model: Model, floor: float, indices: Array, data: Dense | Gathered) 
         if backend.compiled:
             fitted = model_at(factors, columns)
         else:
-            fitted = math.prod(f[column] for f, column in zip(factors, columns, strict=True)).sum(1)
+            fitted = reduce(mul, map(getitem, factors, columns)).sum(1)
         sizes = abs(values - fitted) / scales[0 if units.mode is None else columns[units.mode]]
         totals = (xp.bincount(columns[0], t, data.shape[0]) for t in (None, xp.log(floor + sizes)))
         here = Surroundings(fibres, *(backend.fetch(total[samples]) for total in totals))
