@@ -3,9 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from regularizers.test_regularizers import Logarithm
 from scipy.linalg import block_diag
 from scipy.optimize import nnls
-from test_regularizers import Logarithm
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA
 from sklearn_enr.metrics import relative_error
