@@ -19,13 +19,13 @@ from .settings import Settings
 _LEAST = 1e-9
 
 
-def simplex_weights(errors: Array, weights: Array) -> Array:
+def simplex_weights(errors: Array) -> Array:
     """The convex combination of the columns of `errors` with the least Huber loss."""
     mixture = np.full(errors.shape[1], 1 / errors.shape[1])
     for _ in range(tuning.REWEIGHTINGS):
         sizes = abs(errors @ mixture)
-        width = max(tuning.BLEND_WIDTH * float(np.average(sizes, weights=weights)), _LEAST)
-        gram = (errors.T * (weights / np.maximum(sizes, width))) @ errors
+        width = max(tuning.BLEND_WIDTH * float(sizes.mean()), _LEAST)
+        gram = (errors.T / np.maximum(sizes, width)) @ errors
         gram = gram / (gram.trace() or 1) + _LEAST * np.eye(len(gram))
         # Over w >= 0, w'Gw - 2 sum(w) is least at a multiple of the best convex combination.
         root = np.linalg.cholesky(gram)
@@ -36,13 +36,13 @@ def simplex_weights(errors: Array, weights: Array) -> Array:
 
 def class_weights(errors: Array, classes: Array, groups: Array) -> Array:
     """Weights for each distance class, drawn towards the overall ones where groups are few."""
-    overall = simplex_weights(errors, np.ones(len(errors)))
+    overall = simplex_weights(errors)
     table = np.tile(overall, (len(DISTANCES) + 1, 1))
     for label in np.unique(classes):
         own = classes == label
         count = len(np.unique(groups[own]))
         trust = count / (count + tuning.BLEND_PRIOR)
-        table[label] += trust * (simplex_weights(errors[own], np.ones(own.sum())) - overall)
+        table[label] += trust * (simplex_weights(errors[own]) - overall)
     return table
 
 

@@ -71,12 +71,15 @@ def test_outputs_agree(small):
 
 @pytest.mark.parametrize("kind", [ENRCompleter, ENRRobustPCA])
 @pytest.mark.parametrize("nonnegative", [False, True])
-def test_each_new_sample_is_solved_alone(kind, nonnegative, small):
-    X = abs(small[0]) if nonnegative else small[0]
+def test_each_new_sample_is_solved_alone(kind, nonnegative, small, rng):
+    X, truth = small
+    if nonnegative:
+        truth = tl.cp_to_tensor((None, [rng.random((n, 3)) for n in X.shape]))
+        X = truth + 0.1 * (X - small[1])
     model = kind(output="low_rank", nonnegative=nonnegative, random_state=0).fit(X[:20])
     together = model.transform(X[20:])
     assert_allclose(together[3:4], model.transform(X[23:24]), atol=1e-6)
-    assert nonnegative or relative_error(small[1][20:], together) < 0.06
+    assert relative_error(truth[20:], together) < 0.06
 
 
 @pytest.mark.parametrize("kind", [ENRCompleter, ENRRobustPCA])
