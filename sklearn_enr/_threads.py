@@ -38,7 +38,7 @@ def _cache_folder() -> Path:
     pip leaves files that it did not install, and Python imports a folder of such leftovers as an
     empty package. Numba watches only a kernel's own file, and not those that it calls into.
     """
-    digest = hashlib.sha256(numba.__version__.encode())
+    digest = hashlib.sha256(f"{__name__} {numba.__version__}".encode())
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         if re.search(rb"numba|@compiled|= compiled\(", source := path.read_bytes()):
             digest.update(source)

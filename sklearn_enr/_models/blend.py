@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._observations import Units
+from .._observations import Units, model_tensor
 from .._typing import Array
+from .cp import Model
 from .field import Field
 from .interpolation import distance_to_observed, interpolate
 
@@ -17,6 +18,10 @@ DISTANCES = np.array([1, 3, 9, 27, np.finfo(np.float32).max])
 def along(per_slice: Array, mode: int | None, order: int) -> Array:
     """Shaped to broadcast along `mode`."""
     return per_slice.reshape([-1 if j == mode else 1 for j in range(order)])
+
+
+def at_gaps(per_slice: Array, mode: int | None, gaps: Array) -> Array:
+    return np.broadcast_to(along(per_slice, mode, gaps.ndim), gaps.shape)[gaps]
 
 
 def in_units(values: Array, units: Units) -> Array:
@@ -32,43 +37,76 @@ def distance_classes(gaps: Array, modes: list[int]) -> Array:
     return sum((nearest > edge for edge in DISTANCES), np.zeros(gaps.shape, np.uint8))
 
 
+def shared_part(model: Model, low_rank: Array, count: int) -> Array:
+    """Each sample of `low_rank`, projected on the `count` patterns that samples share the most.
+
+    Both are in the model's units. Unlike the whole model, this is not fitted to any one sample's
+    observations, so it leaves residuals from which a field can learn.
+    """
+    scores, *others = model.fitted_factors
+    if model.standardized_mode:
+        others[model.standardized_mode - 1] = (
+            others[model.standardized_mode - 1] / model.units.scales[:, None]
+        )
+    gram = np.prod([factor.T @ factor for factor in others], axis=0)
+    sizes = np.sqrt(np.einsum("ir,ir->i", scores @ gram, scores).clip(0))
+    # Every sample counts alike, or a large one would be its own pattern.
+    root = np.linalg.qr(scores[sizes > 0] / sizes[sizes > 0, None], "r")
+    spectrum, vectors = np.linalg.eigh(root @ gram @ root.T)
+    keep = np.flatnonzero(spectrum > 1e-9 * spectrum.max(initial=0))[::-1][:count]
+    patterns = model_tensor([(vectors[:, keep] / np.sqrt(spectrum[keep])).T @ root, *others])
+    patterns = patterns.reshape(len(keep), low_rank[0].size).astype(low_rank.dtype)
+    return (low_rank.reshape(len(low_rank), -1) @ patterns.T @ patterns).reshape(low_rank.shape)
+
+
 @dataclass(frozen=True)
 class Blend:
-    """Part of the stored format."""
+    """Part of the stored format. Its methods work in the CP model's units, except `fill`."""
 
     field: dict[str, Any]
     """The fields of a `Field`."""
     offset: float
-    """The field's mean, in the CP model's units."""
+    patterns: int
+    """The field varies about the `offset` plus this many of the model's shared patterns."""
     ordered_modes: list[int]
     """Interpolation runs along the first."""
     weights: Array
-    """The field's and interpolation's, a row for each distance class. CP has the rest."""
+    """The field's and interpolation's, by variable and distance class. CP has the rest."""
     local_weight: float
     """Their mean sum over the gaps seen in fit."""
 
-    def alternatives(self, values: Array, where: Any, in_order: bool) -> tuple[Array, Array]:
+    def background(self, model: Model, low_rank: Array) -> Array | float:
+        return self.offset + (shared_part(model, low_rank, self.patterns) if self.patterns else 0)
+
+    def alternatives(
+        self, values: Array, background: Array | float, where: Any, in_order: bool
+    ) -> tuple[Array, Array]:
         """The field and interpolation at some gaps, as two columns, and the gaps' classes.
 
-        `values` are in the CP model's units. Interpolation is NaN in an empty fibre.
+        Interpolation is NaN in an empty fibre.
         """
         modes = [mode for mode in self.ordered_modes if mode or in_order]
-        field = Field(**self.field).fill(values - self.offset, in_order)[where] + self.offset
+        field = (Field(**self.field).fill(values - background, in_order) + background)[where]
         line = interpolate(values, modes[0])[where] if modes else np.full(len(field), np.nan)
         return np.stack([field, line], 1), distance_classes(np.isnan(values), modes)[where]
 
-    def mix(self, low_rank: Array, alternatives: Array, classes: Array) -> Array:
+    def mix(self, low_rank: Array, alternatives: Array, classes: Array, variables: Array) -> Array:
         offsets = np.nan_to_num(alternatives - low_rank[:, None])
-        return low_rank + np.einsum("ik,ik->i", offsets, self.weights[classes])
+        return low_rank + np.einsum("ik,ik->i", offsets, self.weights[variables, classes])
 
-    def fill(self, values: Array, low_rank: Array, units: Units, in_order: bool) -> Array:
+    def fill(
+        self, model: Model, values: Array, low_rank: Array, units: Units, in_order: bool
+    ) -> Array:
         """`low_rank`, blended wherever `values` has gaps. Both are in the data's units."""
         gaps = np.isnan(values)
         if not gaps.any():
             return low_rank
-        standard = in_units(low_rank, units)[gaps]
-        mixed = self.mix(standard, *self.alternatives(in_units(values, units), gaps, in_order))
-        scales = np.broadcast_to(along(units.scales, units.mode, gaps.ndim), gaps.shape)
+        standard = in_units(low_rank, units)
+        found = self.alternatives(
+            in_units(values, units), self.background(model, standard), gaps, in_order
+        )
+        variables = at_gaps(np.arange(len(self.weights)), units.mode, gaps)
+        change = self.mix(standard[gaps], *found, variables) - standard[gaps]
         result = np.array(low_rank, float)
-        result[gaps] += (mixed - standard) * scales[gaps]
+        result[gaps] += change * at_gaps(units.scales, units.mode, gaps)
         return result

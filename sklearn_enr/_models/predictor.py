@@ -42,7 +42,7 @@ class Predictor:
         if self.blend is not None:
             owner = backend_of(values)
             on_host = owner.fetch(values), owner.fetch(low_rank)
-            fills = owner.send(self.blend.fill(*on_host, solved.units, solved.in_order))
+            fills = owner.send(self.blend.fill(self.model, *on_host, solved.units, solved.in_order))
         return self.limits.clip(fills, values, solved.in_order)
 
     def at(self, rows: Factors, codes: Sequence[Array], slices: Array | int) -> Array:

@@ -7,10 +7,11 @@ from scipy.optimize import nnls
 
 from .. import _tuning as tuning
 from .._backend import NUMPY
-from .._models.blend import DISTANCES, Blend, distance_classes, in_units
+from .._models.blend import DISTANCES, Blend, at_gaps, distance_classes, in_units
+from .._models.cp import Model
 from .._models.field import ROUNDS, Field, has_basis
-from .._models.scaling import standardized
-from .._observations import Fold, Observations
+from .._models.scaling import slices_of, standardized
+from .._observations import Fold, Observations, Sample, model_tensor
 from .._typing import Array
 from .._validation.validation_set import paired_gain
 from .results import Fit
@@ -34,16 +35,21 @@ def simplex_weights(errors: Array) -> Array:
     return mixture
 
 
-def class_weights(errors: Array, classes: Array, groups: Array) -> Array:
-    """Weights for each distance class, drawn towards the overall ones where groups are few."""
-    overall = simplex_weights(errors)
-    table = np.tile(overall, (len(DISTANCES) + 1, 1))
-    for label in np.unique(classes):
-        own = classes == label
-        count = len(np.unique(groups[own]))
-        trust = count / (count + tuning.BLEND_PRIOR)
-        table[label] += trust * (simplex_weights(errors[own]) - overall)
-    return table
+def weight_table(errors: Array, groups: Array, *labellings: tuple[Array, int]) -> Array:
+    """Weights for each combination of labels. A labelling is its labels and how many there can be.
+
+    Each label moves the overall weights towards its own, the further the more groups it has.
+    """
+    overall = table = simplex_weights(errors)
+    for labels, length in labellings:
+        moves = np.zeros((length, len(overall)))
+        for label in np.unique(labels):
+            count = len(np.unique(groups[own := labels == label]))
+            trust = count / (count + tuning.BLEND_PRIOR)
+            moves[label] = trust * (simplex_weights(errors[own]) - overall)
+        table = table[..., None, :] + moves
+    table = table.clip(0)
+    return table / table.sum(axis=-1, keepdims=True)
 
 
 def _hidden(values: Array, folds: list[Fold]) -> Array:
@@ -78,26 +84,49 @@ def fit_blend(
     training = _hidden(values, [split.fold for split in splits])
     if not splits or not has_basis(training, model.smooth):
         return None
-    offset = float(np.nanmean(values))
-    training -= offset
     modes = sorted(np.flatnonzero(model.smooth).tolist(), key=lambda j: -model.smoothness[j])
-    truth = np.concatenate([standardized(split.entries, model.units) for split in splits])
+    # Ordered samples are in the field already. A pattern needs several samples behind it.
+    side_by_side = bool(modes) and not model.smooth[0] and model.fitted_columns.any()
+    patterns = min(tuning.SHARED_PATTERNS, len(values) // tuning.SAMPLES_PER_PATTERN) * side_by_side
+    plain = Blend({}, 0.0, int(patterns), modes, np.empty(0), 0.0)
+
+    def background(of: Model) -> Array | float:
+        if not (patterns and of.fitted_columns.any()):
+            return 0.0
+        low_rank = in_units(model_tensor(of.with_scores()), of.units).astype(np.float32)
+        return plain.background(of, low_rank)
+
+    offset = float(np.nanmean(values - (whole := background(model))))
+    training -= whole + offset
+    entries = Sample.join([split.entries for split in splits])
+    truth = standardized(entries, model.units)
     low_rank = np.concatenate([standardized(split.predicted(), model.units) for split in splits])
     groups = np.concatenate([split.groups for split in splits])
+    # Standardized samples get no weights of their own, which would not carry over to new ones.
+    mode = model.standardized_mode or None
+    variables, n_variables = slices_of(entries.indices, mode), values.shape[mode] if mode else 1
 
     def weighed(field: Field) -> tuple[Blend, Array]:
-        blend = Blend(dict(vars(field)), offset, modes, np.empty(0), 0.0)
+        blend = replace(plain, field=dict(vars(field)), offset=offset)
         parts = [
-            blend.alternatives(_hidden(values, [split.fold]), tuple(split.entries.indices.T), True)
+            blend.alternatives(
+                _hidden(values, [split.fold]),
+                background(split.model) + offset,
+                tuple(split.entries.indices.T),
+                True,
+            )
             for split in splits
         ]
         others, classes = map(np.concatenate, zip(*parts, strict=True))
-        fills = np.c_[low_rank, np.where(np.isnan(others), low_rank[:, None], others)]
-        weights = class_weights(truth[:, None] - fills, classes, groups)[:, 1:]
+        errors = (
+            truth[:, None] - np.c_[low_rank, np.where(np.isnan(others), low_rank[:, None], others)]
+        )
+        labellings = (variables, n_variables), (classes, len(DISTANCES) + 1)
+        weights = weight_table(errors, groups, *labellings)[..., 1:]
         # In an empty fibre there is nothing to interpolate, and CP has stood in.
-        weights[-1, 1] = 0
+        weights[:, -1, 1] = 0
         blend = replace(blend, weights=weights)
-        return blend, blend.mix(low_rank, others, classes)
+        return blend, blend.mix(low_rank, others, classes, variables)
 
     def helps(predictions: Array) -> bool:
         gain = paired_gain(truth - predictions, truth - low_rank, np.ones(len(truth)), groups)
@@ -112,8 +141,10 @@ def fit_blend(
     if not helps(predictions):
         return None
     if len(splits) > 1:
-        field = Field.learn(values - offset, model.smooth, rng, 1, field)
-    gaps = np.isnan(values)
-    classes = distance_classes(gaps, modes)[gaps] if gaps.any() else [0 if modes else -1]
-    share = float(blend.weights.sum(axis=1)[classes].mean())
+        field = Field.learn(values - (whole + offset), model.smooth, rng, 1, field)
+    gaps, shares = np.isnan(values), blend.weights.sum(axis=-1)
+    share = float(shares[:, 0 if modes else -1].mean())
+    if gaps.any():
+        own = at_gaps(np.arange(n_variables), mode, gaps)
+        share = float(shares[own, distance_classes(gaps, modes)[gaps]].mean())
     return replace(blend, field=dict(vars(field)), local_weight=share), predictions

@@ -90,8 +90,9 @@ class RegularizationPath:
             gain = trials.gain(trial, best)
             # Hard tensors get worse before their components lock in.
             unexplained = best.spread > tuning.UNEXPLAINED * self.validation.variation
-            stalled = not grew and trial.point.level > max(trial.spread, self.floor)
-            steps.append(Step(*gain, early=unexplained or stalled))
+            above = tuning.LOCK_IN if unexplained else math.inf if grew else 1
+            early = trial.point.level > max(above * best.spread, self.floor)
+            steps.append(Step(*gain, early))
             best = trial if self._improves(gain, grew) else best
             if self._is_last(trial):
                 break

@@ -2,14 +2,26 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from .. import _tuning as tuning
 from .._models.compression import Compression
 from .._starts.components import largest
 from .._starts.noise_level import threshold_size
 from .._typing import Factors
+from ..regularizers import Symmetric
 from ..solvers._penalty import Penalty
 from .path import fibre_count
 from .trials import Trial, Trials
+
+
+def _fades(model: Factors, smoothness: tuple[float, ...], noise_size: float) -> bool:
+    """Whether a large model's sizes already show that compressing it would find no clear rank."""
+    if (rank := model[0].shape[1]) <= tuning.SMALL_RANK:
+        return False
+    sizes = Penalty(Symmetric(), 1.0, smoothness).norms(model).prod(axis=0)
+    tail = np.sort(np.append(sizes, 0).clip(noise_size))[: rank - rank // 3]
+    return bool((tail[1:] / tail[:-1]).max() < tuning.CLIFF)
 
 
 def at_clear_rank(trials: Trials, trial: Trial, models: list[Factors]) -> list[Factors] | None:
@@ -24,7 +36,7 @@ def at_clear_rank(trials: Trials, trial: Trial, models: list[Factors]) -> list[F
         [],
     )
     for model in models:
-        if not 0 < model[0].shape[1] <= tuning.MOST_CLEAR_RANK:
+        if not model[0].size or _fades(model, trial.point.smoothness, budget**0.5):
             return None
         compression, cost = Compression(model), 0.0
         while cost <= 1 and compression.rank > 1:

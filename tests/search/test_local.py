@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_enr._search.local import class_weights, simplex_weights
+from sklearn_enr._search.local import simplex_weights, weight_table
 
 
 def test_independent_errors_are_weighed_by_their_precision(rng):
@@ -25,5 +25,5 @@ def test_a_few_gross_errors_do_not_decide(rng):
 def test_each_distance_gets_the_method_that_suits_it(rng):
     classes = np.arange(4000) % 2
     errors = rng.standard_normal((4000, 2)) * np.where(classes[:, None], [1, 0.1], [0.1, 1])
-    table = class_weights(errors, classes, np.arange(4000))
+    table = weight_table(errors, np.arange(4000), (classes, 3))
     assert table[:3, 0] == pytest.approx([0.99, 0.01, 0.5], abs=0.05)
