@@ -177,6 +177,7 @@ class ENRBase(Persistent):
             earlier = self._calibration
             calibration = None if earlier is None else earlier.carried_to(data, positions)
         self._stored_calibration = None if calibration is None else dict(vars(calibration))
+        self._calibrate_scores(data, outcome.fit, start is not None)
         self._record(fit := outcome.fit)
         self._record_outcome(outcome)
 
@@ -216,6 +217,9 @@ class ENRBase(Persistent):
                 for name in ("smooth", "smoothness", "standardize", "nonnegative")
             )
         )
+
+    def _calibrate_scores(self, data: Observations, fit: Fit, continued: bool) -> None:
+        """For a subclass that scores outliers."""
 
     def _record(self, fit: Fit) -> None:
         model = fit.model

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
+from .. import _tuning as tuning
 from .._inputs.tensors import DenseInput
 from .._models.blend import along
+from .._models.outliers import ALARM, NoiseSpread
+from .._observations import Fold, Observations, Sample, model_at
 from .._search import Fit
 from .._typing import Array, Tensor
 from .._validation import robust_spread
@@ -25,6 +28,9 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
     + outlier_alpha * sum(|E| ** outlier_p)``. Its `score` is like R^2, on absolute errors capped
     at three robust standard deviations of the data.
 
+    By default an entry is reported as an outlier if its `outlier_scores` is beyond 3.5 either way.
+    With a number for `alpha`, `outlier_alpha` or `outlier_p`, the outliers are the objective's E.
+
     Parameters
     ----------
     {model_parameters}
@@ -32,8 +38,8 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         The weight on the outliers, in the data's units. With ``outlier_p=1`` it is the residual
         at which an entry starts to be an outlier.
     outlier_p : float in (0, 1] or "auto", default="auto"
-        1 is the l1 penalty. Below 1, large outliers lose their pull on the model. "auto" chooses
-        between 1/2 and 1, or is 1 beside a numeric `outlier_alpha`.
+        1 is the l1 penalty. Below 1, large outliers lose their pull on the model. "auto" is 1/2,
+        or 1 beside a numeric `outlier_alpha`.
     {sample_shape}
     output : {"low_rank", "outliers", "cleaned", "scores"}, default="low_rank"
         What `transform` returns: the model; the outliers, which are zero elsewhere; `X` with the
@@ -58,6 +64,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
     """
 
     _outputs = ("low_rank", "outliers", "cleaned", "scores")
+    _stored_spread: dict[str, Any]
 
     def __init__(
         self,
@@ -88,31 +95,102 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
     ) -> None:
         self._keep_parameters(locals())
 
+    def _upgrade_format_1(self, state: dict[str, Any]) -> None:
+        super()._upgrade_format_1(state)
+        if "_stored_model" in state:
+            spread = NoiseSpread.even(state["_stored_model"]["threshold"] / ALARM)
+            state |= {"_stored_spread": dict(vars(spread)), "_flags_by_score": False}
+
     def _record(self, fit: Fit) -> None:
         super()._record(fit)
         given = vars(self)["outlier_alpha"]
         found = fit.model.loss.scaled(fit.model.scale).weight
         self.outlier_alpha_ = float(found if isinstance(given, str) else given)
         self.outlier_p_ = float(fit.model.outlier_p)
+        # Whoever sets a part of the objective gets that objective's outliers.
+        parts = (vars(self)[name] for name in ("alpha", "outlier_alpha", "outlier_p"))
+        self._flags_by_score = all(isinstance(part, str) for part in parts)
+
+    def _calibrate_scores(self, data: Observations, fit: Fit, continued: bool) -> None:
+        """A flexible model's own residuals are too small, so validation entries are preferred."""
+        model = fit.model
+        if fit.splits:
+            entries = Sample.join([split.entries for split in fit.splits])
+            fitted = np.concatenate([split.predicted().values for split in fit.splits])
+        elif continued and self._stored_spread["mode"] == (model.standardized_mode or None):
+            return
+        else:
+            entries = data.sample(Fold(0, min(1, tuning.SAMPLE_SIZE / data.count)))
+            fitted = model_at(model.with_scores(), entries.indices.T)
+        self._stored_spread = dict(vars(NoiseSpread.of(entries, fitted, model.units)))
 
     def _own_choices(self) -> dict[str, Any]:
         return {"outlier_alpha": self.outlier_alpha_, "outlier_p": self.outlier_p_}
 
+    def _residuals(
+        self, batch: DenseInput, low_rank: Tensor, solved: Solved
+    ) -> tuple[Tensor, Tensor]:
+        """The residuals, which are NaN in the gaps, and their units."""
+        scales = batch.owner.send(along(solved.units.scales, solved.units.mode, low_rank.ndim))
+        return batch.owner.cast(batch.values, float) - low_rank, scales
+
+    def _spread(self, low_rank: Tensor, scales: Tensor) -> Tensor:
+        return NoiseSpread(**self._stored_spread).at(low_rank / scales) * scales
+
     def _compose(self, output: str, batch: DenseInput, low_rank: Tensor, solved: Solved) -> Tensor:
         model, xp = self._model, batch.owner.xp
-        gaps = xp.isnan(batch.values)
-        scales = batch.owner.send(along(solved.units.scales, solved.units.mode, gaps.ndim))
-        residual = xp.where(gaps, 0.0, batch.owner.cast(batch.values, float) - low_rank)
-        flagged = abs(residual) > model.threshold * scales
+        residual, scales = self._residuals(batch, low_rank, solved)
+        if self._flags_by_score:
+            flagged = abs(residual) > ALARM * self._spread(low_rank, scales)
+        else:
+            flagged = abs(residual) > model.threshold * scales
         if output == "cleaned":
             good = xp.where(flagged, np.nan, batch.values)
             fills = self._limits.clip(low_rank, good, solved.in_order)
-            return xp.where(gaps | flagged, batch.like_input(fills), batch.values)
+            return xp.where(xp.isnan(good), batch.like_input(fills), batch.values)
         outliers, excess = xp.zeros_like(residual), residual[flagged]
-        scales = (outliers + scales)[flagged]
-        pull = model.loss.evaluate((excess / scales).clip(-1e100, 1e100), xp)[1]
-        outliers[flagged] = excess - pull * scales
+        if not self._flags_by_score:
+            scales = (outliers + scales)[flagged]
+            pull = model.loss.evaluate((excess / scales).clip(-1e100, 1e100), xp)[1]
+            excess = excess - pull * scales
+        outliers[flagged] = excess
         return outliers
+
+    def _scores_of(self, batch: DenseInput) -> Tensor:
+        solved = self._solution(batch)
+        low_rank = self._predictor.low_rank(solved, batch.owner)
+        residual, scales = self._residuals(batch, low_rank, solved)
+        return residual / self._spread(low_rank, scales)
+
+    def outlier_scores(self, X: Any) -> Any:
+        """How far each entry lies from the low-rank part, in standard deviations of the noise.
+
+        The noise is measured during `fit`, for each standardized variable and for each size of
+        the fitted value. So scores can be compared across variables and across batches.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples shaped like the fitted ones.
+
+        Returns
+        -------
+        array
+            Signed scores shaped like `X`, and NaN in its gaps. By default an entry is an outlier
+            if its score is beyond 3.5 either way.
+
+        Examples
+        --------
+        >>> from sklearn_enr import ENRRobustPCA, datasets
+        >>> X, _ = datasets.make_corrupted((30, 20, 10), rank=3, density=0, random_state=0)
+        >>> X[4, 5, 6] += 3
+        >>> scores = ENRRobustPCA(random_state=0).fit(X).outlier_scores(X)
+        >>> bool(scores[4, 5, 6] == abs(scores).max())
+        True
+        """
+        source = self._read_like_fitted(X)
+        self._warn_of_empty_samples(source)
+        return source.container.wrap(self._map(source, copy(self)._scores_of))
 
     def _both_parts(self, batch: DenseInput) -> Tensor:
         solved = self._solution(batch)

@@ -13,6 +13,7 @@ from .._typing import Array, Factors
 from ..solvers._objective import Objective
 from ..solvers._penalty import column_norms, keep_columns
 from ..solvers._samples import solve_samples
+from .outliers import stiffness_for
 from .scaling import completed_units, measure_slices
 
 # Robust fits clip values at this many times the data's scale. An outlier that large pulls on the
@@ -68,6 +69,8 @@ class Model:
     """The component that holds the centres. It is not fitted, and has no penalty."""
     order_found: bool = False
     """Whether mode 0 is ordered by the evidence of the data, so that new samples may not be."""
+    stiffness: float = 1.0
+    """The factor on `ridge` under which new samples' outliers are first told apart."""
 
     @classmethod
     def from_solution(
@@ -112,6 +115,7 @@ class Model:
             loss.exponent,
             *units,
             centre_column=int(order.argmax()) if fitted in order else None,
+            stiffness=stiffness_for(objective),
         )
 
     @property
@@ -204,6 +208,7 @@ class Model:
             smoothness,
             self.nonnegative,
             float(peak),
+            self.stiffness,
         )
         if not smoothness or self.centres is None:
             seen = data.summary.slice_weights[0] > 0

@@ -20,7 +20,7 @@ from .path import rank_limit
 from .plain_units import simplified
 from .progress import Progress
 from .results import Fit, path_table, splits_of
-from .robust import SHARP_EXPONENT
+from .robust import FIRST_THRESHOLD, SHARP_EXPONENT
 from .search import Search
 from .settings import Settings
 from .survey import for_gaps, survey
@@ -49,7 +49,7 @@ def _given_objective(working: Working, settings: Settings) -> Objective:
         loss = Loss.from_weight(settings.outlier_alpha, settings.outlier_p or 1.0)
         loss = loss.scaled(1 / working.scale)
     elif settings.robust:
-        loss = Loss(3.0, settings.outlier_p or SHARP_EXPONENT)
+        loss = Loss(FIRST_THRESHOLD, settings.outlier_p or SHARP_EXPONENT)
     return Objective(working.data, penalty, loss, settings.nonnegative)
 
 
@@ -107,7 +107,10 @@ class Fitter:
     def _searched(self) -> _Choice | None:
         """None if the data cannot spare an entry."""
         seed = int(self.rng.integers(2**31))
-        gaps = GapShape.of(self.data, self.settings.smooth, self.working.units.mode, seed)
+        # Outliers are judged among their neighbours, whatever shape the gaps have.
+        gaps = GapShape((1,) * len(self.data.shape))
+        if not self.settings.robust:
+            gaps = GapShape.of(self.data, self.settings.smooth, self.working.units.mode, seed)
         settings = for_gaps(self.settings, self.asked, gaps, self.data.shape)
 
         def search_on(working: Working) -> Search:

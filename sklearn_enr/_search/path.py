@@ -27,6 +27,9 @@ def rank_limit(data: Observations) -> int:
 class RegularizationPath:
     """`floor` is the noise level of a given alpha, or zero. An open `given_loss` is None."""
 
+    cut_short = False
+    """Whether the path was ended while components were still entering, so that no rank is clear."""
+
     def __init__(
         self, trials: Trials, settings: Settings, floor: float, given_loss: Loss | None
     ) -> None:

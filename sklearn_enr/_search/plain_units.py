@@ -62,11 +62,15 @@ def simplified(
     """
     working = search.working
     whole = [working.with_centre(model) for model in best.models]
-    compressed = at_clear_rank(search.trials, best, whole)
+    compressed = None if search.path.cut_short else at_clear_rank(search.trials, best, whole)
     smaller = compressed is not None and replace(best, models=compressed).rank <= best.rank
     cramped = best.rank == search.settings.max_rank
-    if search_in is not None and (smaller or cramped or _shares_one_noise(search, best)):
-        for other in map(search_in, _plainer(working)):
+    one_noise = _shares_one_noise(search, best)
+    if search_in is not None and (smaller or cramped or one_noise):
+        # Without scales a robust loss would write off whole variables, unseen by validation.
+        keep_scales = search.settings.robust and not one_noise
+        plainer = (u for u in _plainer(working) if u.mode == working.units.mode or not keep_scales)
+        for other in map(search_in, plainer):
             if trial := _carried_over(search, other, replace(best, models=compressed or whole)):
                 search, best = other, trial
                 compressed = at_clear_rank(search.trials, best, best.models)

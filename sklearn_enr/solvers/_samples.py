@@ -1,6 +1,7 @@
 """The rows of mode 0 for given samples, with every other factor fixed."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -32,6 +33,7 @@ def solve_samples(
     smoothness: float,
     nonnegative: bool,
     largest: float,
+    stiffness: float = 1.0,
 ) -> Array:
     """Minimize the loss plus a fixed ridge over `factors[0]`, starting from it.
 
@@ -42,24 +44,26 @@ def solve_samples(
     if not rank:
         return rows
     gram = other_grams([factor.T @ factor for factor in factors], 0)
-    basis = Eigenbasis(gram, ridge)
+    basis = cache(lambda factor: Eigenbasis(gram, factor * ridge))
 
-    def improve(rows: Array, stage: Loss, steps: int, signed: bool) -> Array:
+    def improve(rows: Array, stage: Loss, steps: int, signed: bool, factor: float = 1.0) -> Array:
         block = data.block([rows, *factors[1:]], 0, stage, gram)
         return improve_rows(
             block,
             rows,
-            ridge,
+            factor * ridge,
             steps,
             smoothness=smoothness,
             nonnegative=not signed,
             tol=_ROUGH_TOL if loss.robust else 1e-7,
-            basis=basis,
+            basis=basis(factor),
         )[0]
 
     if loss.robust:
         for threshold in _thresholds(loss.threshold, largest):
-            rows = improve(rows, replace(loss, threshold=threshold), _ROUGH_STEPS, True)
+            rows = improve(rows, replace(loss, threshold=threshold), _ROUGH_STEPS, True, stiffness)
+        for factor in np.geomspace(stiffness, 1, int(np.ceil(np.log2(stiffness))), endpoint=False):
+            rows = improve(rows, loss, _ROUGH_STEPS, True, factor)
     rounds, steps = (_REWEIGHTINGS, 3) if loss.robust else (1, 4 * rank + 100)
     for _ in range(rounds):
         rows = improve(rows, loss, steps, True)

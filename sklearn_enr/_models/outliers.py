@@ -1,0 +1,126 @@
+"""Where noise ends and outliers begin, and how large the noise is at each entry."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaln
+
+from .._backend import backend_of
+from .._observations import Sample, Units
+from .._starts.noise_level import at_noise_level
+from .._typing import Array, Tensor
+from ..solvers._objective import Objective
+from .scaling import slices_of
+
+# An entry is flagged beyond this many spreads, which normal noise reaches once in 2,000 entries.
+ALARM = 3.5
+# The least noise, relative to the data's spread. Less would make new samples hard to solve.
+LEAST_NOISE = 1e-3
+# Degrees of freedom tried for the noise: the heavy tails of real data, and nearly normal ones.
+_FREEDOMS = (2.0, 4.0, 30.0)
+# Outliers are at least this many times as wide as the noise, or the two would be one thing.
+_APART = 5
+# The mixture is fitted to this many quantiles, each capped at this many medians, in these rounds.
+_QUANTILES, _ROUNDS = 1000, 40
+# A variable's spread starts from this many entries of the pooled one, since it may have few.
+_PRIOR = 5
+
+
+def outlier_boundary(residuals: Array) -> float:
+    """The size beyond which a residual is more likely an outlier than noise.
+
+    EM fits a mixture of Student's t, for the noise, and a wide normal. If that is nowhere the
+    likelier, the boundary is where it comes closest.
+    """
+    sizes = np.sort(abs(residuals))
+    sizes = sizes[len(sizes) // (2 * _QUANTILES) :: max(len(sizes) // _QUANTILES, 1)]
+    if not (median := float(np.median(sizes))):
+        return 0.0
+    squares = np.minimum(sizes / median, _QUANTILES) ** 2
+    freedom = np.array(_FREEDOMS)[:, None]
+    narrow = np.ones_like(freedom)
+    share, wide = narrow / 10, narrow * np.mean(squares[-len(squares) // 20 :])
+
+    def densities(squares: Array) -> tuple[Array, Array]:
+        peak = (1 - share) * np.exp(-betaln(freedom / 2, 0.5)) / np.sqrt(freedom * narrow)
+        noise = peak * (1 + squares / (freedom * narrow)) ** (-(freedom + 1) / 2)
+        return noise, share / np.sqrt(2 * np.pi * wide) * np.exp(-squares / (2 * wide))
+
+    def mean(terms: Array, weights: Array) -> Array:
+        return (weights * terms).sum(1, keepdims=True) / (weights.sum(1, keepdims=True) + 1e-100)
+
+    for _ in range(_ROUNDS):
+        noise, outliers = densities(squares)
+        chance = outliers / (noise + outliers)
+        share = (chance.sum(1, keepdims=True) + 1) / (len(squares) + 2)
+        narrow = mean(squares * (freedom + 1) / (freedom + squares / narrow), 1 - chance)
+        narrow = np.maximum(narrow, 1 / _QUANTILES)
+        wide = np.maximum(mean(squares, chance), _APART**2 * narrow)
+    best = np.log(noise + outliers).sum(1).argmax()
+    grid = np.geomspace(1, _QUANTILES, 200)
+    noise, outliers = densities(grid**2)
+    return median * float(grid[np.minimum(outliers / noise, 1)[best].argmax()])
+
+
+def stiffness_for(objective: Objective) -> float:
+    """The factor on the penalty that would make its noise level the loss's threshold over `ALARM`.
+
+    A model that stiff cannot bend to an outlier. Huber's loss has one minimum, and needs no help.
+    """
+    penalty, loss = objective.penalty, objective.loss
+    if loss.exponent == 1 or not loss.robust or not penalty.weight:
+        return 1.0
+    stiff = at_noise_level(penalty, objective.data, loss.threshold / ALARM)
+    return float(np.clip(stiff.weight / penalty.weight, 1, 1e4))
+
+
+@dataclass(frozen=True)
+class NoiseSpread:
+    """The noise's standard deviation, ``hypot(constant, slope * fitted)``, in a model's units.
+
+    There is a pair for each slice of `mode`, or one for all. Part of the stored format.
+    """
+
+    mode: int | None
+    constants: Array
+    slopes: Array
+
+    @classmethod
+    def even(cls, spread: float) -> "NoiseSpread":
+        return cls(None, np.full(1, spread), np.zeros(1))
+
+    @classmethod
+    def of(cls, entries: Sample, fitted: Array, units: Units) -> "NoiseSpread":
+        """The likeliest for those residuals that are not outliers."""
+        scales = units.scales[slices_of(entries.indices, units.mode)]
+        with np.errstate(over="ignore"):
+            sizes = np.minimum(abs(entries.values - fitted) / scales, 1e100)
+        least = LEAST_NOISE * (float(np.median(abs(fitted - np.median(fitted)) / scales)) or 1.0)
+        fitted, least = abs(fitted) / scales, min(least, LEAST_NOISE)
+        mode = units.mode or None  # A spread for each sample would not carry over to new ones.
+        slices, length = slices_of(entries.indices, mode), len(units.scales) if mode else 1
+        kept = sizes <= max(outlier_boundary(sizes), ALARM * least)
+        squares, fitted, slices = sizes[kept] ** 2, fitted[kept], slices[kept]
+
+        def totals(terms: Array) -> Array:
+            return np.bincount(slices, terms, length)
+
+        # Each slice tries a slope of zero, and slopes that take over from ever smaller values.
+        counts = np.bincount(slices, minlength=length)
+        typical = np.maximum(totals(fitted) / np.maximum(counts, 1), least)
+        ratios = np.append(0, 2.0 ** np.arange(-3, 4))[:, None] / typical
+        variances, costs = np.empty((2, *ratios.shape))
+        for row, ratio in enumerate(ratios):
+            growth = 1 + (ratio[slices] * fitted) ** 2
+            prior = _PRIOR * squares.mean() / (1 + (ratio * typical) ** 2)
+            variances[row] = (totals(squares / growth) + prior) / (counts + _PRIOR) + least**2
+            costs[row] = counts * np.log(variances[row]) + totals(np.log(growth))
+        best = costs.argmin(axis=0), np.arange(length)
+        return cls(mode, np.sqrt(variances[best]), np.sqrt(variances[best]) * ratios[best])
+
+    def at(self, fitted: Tensor) -> Tensor:
+        """For a tensor of values in the model's scales, with their centres left in."""
+        backend = backend_of(fitted)
+        shape = [-1 if mode == self.mode else 1 for mode in range(fitted.ndim)]
+        constants, slopes = (backend.send(a.reshape(shape)) for a in (self.constants, self.slopes))
+        return (constants**2 + (slopes * fitted) ** 2) ** 0.5
