@@ -9,17 +9,16 @@ from .._models.compression import Compression
 from .._starts.components import largest
 from .._starts.noise_level import threshold_size
 from .._typing import Factors
-from ..regularizers import Symmetric
 from ..solvers._penalty import Penalty
 from .path import fibre_count
 from .trials import Trial, Trials
 
 
-def _fades(model: Factors, smoothness: tuple[float, ...], noise_size: float) -> bool:
+def _fades(model: Factors, noise_size: float) -> bool:
     """Whether a large model's sizes already show that compressing it would find no clear rank."""
     if (rank := model[0].shape[1]) <= tuning.SMALL_RANK:
         return False
-    sizes = Penalty(Symmetric(), 1.0, smoothness).norms(model).prod(axis=0)
+    sizes = np.prod([np.linalg.norm(factor, axis=0) for factor in model], axis=0)
     tail = np.sort(np.append(sizes, 0).clip(noise_size))[: rank - rank // 3]
     return bool((tail[1:] / tail[:-1]).max() < tuning.CLIFF)
 
@@ -32,11 +31,11 @@ def at_clear_rank(trials: Trials, trial: Trial, models: list[Factors]) -> list[F
     """
     data, noise = trials.validation.trains[0], max(trial.spread, trials.validation.least_level)
     budget, compressed = (
-        tuning.NOISE_COST * threshold_size(data, noise, trial.point.smoothness) ** 2,
+        tuning.NOISE_COST * threshold_size(data, noise) ** 2,
         [],
     )
     for model in models:
-        if not model[0].size or _fades(model, trial.point.smoothness, budget**0.5):
+        if not model[0].size or _fades(model, budget**0.5):
             return None
         compression, cost = Compression(model), 0.0
         while cost <= 1 and compression.rank > 1:
