@@ -38,9 +38,10 @@ _SHARED = {
         a given model, the solver runs alone and no component is added.
     max_iter : int, default=500
         The most iterations of the final solve.
-    tol : float, default=1e-4
-        The relative change in the objective at which to stop. Below 1e-6 the fit runs in double
-        precision. Zero runs all `max_iter` iterations.
+    tol : float or "auto", default="auto"
+        The relative change in the objective at which to stop. "auto" is 1e-4, or 1e-3 if the
+        search finds no clear rank. Below 1e-6 the fit runs in double precision. Zero runs all
+        `max_iter` iterations.
     warm_start : bool, default=False
         Whether to continue from the last fit, keeping its choice of anything that is "auto".
     backend : {"numpy", "pytorch", "cupy"}, optional

@@ -81,7 +81,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         missing_values: float = np.nan,
         init: Any = "auto",
         max_iter: int = 500,
-        tol: float = 1e-4,
+        tol: float | str = "auto",
         warm_start: bool = False,
         backend: str | None = None,
         n_threads: int | None = None,

@@ -86,7 +86,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         output: str = "low_rank",
         init: Any = "auto",
         max_iter: int = 500,
-        tol: float = 1e-4,
+        tol: float | str = "auto",
         warm_start: bool = False,
         backend: str | None = None,
         n_threads: int | None = None,

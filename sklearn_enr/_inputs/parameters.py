@@ -164,7 +164,7 @@ def read_settings(parameters: Mapping[str, Any], order: int) -> Settings:
     check_number("outlier_alpha", get("outlier_alpha", "auto"), also=_AUTO)
     check_number("outlier_p", get("outlier_p", "auto"), 0, 1, also=_AUTO)
     check_integer("max_iter", get("max_iter"))
-    check_number("tol", get("tol"), closed=True)
+    check_number("tol", get("tol"), closed=True, also=_AUTO)
     check_flag("nonnegative", get("nonnegative"))
     check_flag("warm_start", get("warm_start"))
     if not is_integer(get("verbose")):
@@ -187,7 +187,7 @@ def read_settings(parameters: Mapping[str, Any], order: int) -> Settings:
         smooth=tuple(strength != 0 for strength in smoothness),
         nonnegative=bool(get("nonnegative")),
         max_iter=int(parameters["max_iter"]),
-        tol=float(parameters["tol"]),
+        tol=number("tol"),
         robust="outlier_alpha" in parameters,
         outlier_alpha=number("outlier_alpha"),
         outlier_p=number("outlier_p"),

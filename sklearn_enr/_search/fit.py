@@ -102,7 +102,11 @@ class Fitter:
             factors = cold_start(objective, rank, self.rng)
         elif settings.alpha is None or settings.max_rank is None:
             grow_to = 0  # The search has chosen the rank.
-        return self._finish(working, objective, factors, grow_to)._replace(**findings)
+        # A model that only approximates its data creeps on for long, and predicts no better.
+        approximate = grow_to == 0 and settings.alpha is None and not findings.get("clear_rank")
+        tol = tuning.TRIAL_TOL if approximate else tuning.FINAL_TOL
+        tol = tol if settings.tol is None else settings.tol
+        return self._finish(working, objective, factors, grow_to, tol)._replace(**findings)
 
     def _searched(self) -> _Choice | None:
         """None if the data cannot spare an entry."""
@@ -143,7 +147,12 @@ class Fitter:
         return _Choice(working, objective, best.typical_model, findings)
 
     def _finish(
-        self, working: Working, objective: Objective, factors: Factors, limit: int | None
+        self,
+        working: Working,
+        objective: Objective,
+        factors: Factors,
+        limit: int | None,
+        tol: float,
     ) -> Fit:
         """Solve on every entry, adding components up to `limit`. With none the solver is alone."""
         settings, summary, scale = self.settings, self.data.summary, working.scale
@@ -151,7 +160,7 @@ class Fitter:
         solve = partial(
             settings.solver.solve,
             objective.problem,
-            tol=settings.tol,
+            tol=tol,
             callback=self.progress.advance,
         )
         if limit is None:

@@ -91,7 +91,8 @@ def smoothness_for(found: Variogram | None, length: int, entries_per_slice: floa
     """
     if found is not None and is_ordered(found, length):
         # A random walk's squared differences grow in proportion to the distance.
-        ratio = found.distance / max(found.near**2, 1 / length**2) - 1
-        return float(length * min(ratio / tuning.ROUGHNESS, length))
+        # None has more variance than its length in steps, so smoother data count as that.
+        ratio = min(found.distance / max(found.near**2, 1e-12) - 1, length)
+        return tuning.STRENGTH * ratio * (1 + length / tuning.LONG_MODE)
     # With no sign of order, neighbours still help slices that could not be fitted alone.
     return float(length) if entries_per_slice < tuning.ENTRIES_PER_VARIABLE else 0.0

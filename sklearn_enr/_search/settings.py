@@ -26,7 +26,7 @@ class Settings:
     """Which modes are ordered, even if their strength turns out to be zero."""
     nonnegative: bool
     max_iter: int
-    tol: float
+    tol: float | None
     robust: bool = False
     outlier_alpha: float | None = None
     outlier_p: float | None = None

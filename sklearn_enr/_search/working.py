@@ -39,7 +39,7 @@ class Working:
                 scale, spread = np.sqrt(np.mean(values**2)), values.std()
                 # The sample may have missed a few huge values.
                 scale = max(scale, data.count**-0.5)
-        precise = spread < 1e-2 * scale or 0 < settings.tol < 1e-6 or data.size > 1e12 * data.count
+        precise = spread < 1e-2 * scale or 0 < (settings.tol or 0) < 1e-6 or data.size > 1e12 * data.count
         precise |= not 1e-4 < data.density / data.observed_share < 1e4  # The weights' unit.
         scale = float(scale * peak or peak or 1)
         units = units._replace(scales=units.scales * scale)
