@@ -200,8 +200,10 @@ class Model:
             # Without its neighbours a row has the variance of a whole smooth vector's entries.
             ridge, smoothness = ridge * math.sqrt(1 + 4 * smoothness), 0.0
         peak = np.prod([abs(factor).max(axis=0) for factor in factors], axis=0).max(initial=0)
+        # New samples may be larger than the fitted ones, whose peaks can come near the limit.
+        limit = max(VALUE_LIMIT, math.sqrt(VALUE_LIMIT) * peak) if loss.robust else np.inf
         scores = solve_samples(
-            data.converted(units, np.dtype(float), VALUE_LIMIT if loss.robust else np.inf),
+            data.converted(units, np.dtype(float), limit),
             [scores if loss.robust else np.zeros_like(scores), *factors[1:]],
             ridge,
             loss,

@@ -24,6 +24,8 @@ _APART = 5
 _QUANTILES, _ROUNDS = 1000, 40
 # A variable's spread starts from this many entries of the pooled one, since it may have few.
 _PRIOR = 5
+# Beyond this factor on the penalty, more stiffness only costs time.
+_STIFFEST = 1e3
 
 
 def outlier_boundary(residuals: Array) -> float:
@@ -71,7 +73,7 @@ def stiffness_for(objective: Objective) -> float:
     if loss.exponent == 1 or not loss.robust or not penalty.weight:
         return 1.0
     stiff = at_noise_level(penalty, objective.data, loss.threshold / ALARM)
-    return float(np.clip(stiff.weight / penalty.weight, 1, 1e4))
+    return float(np.clip(stiff.weight / penalty.weight, 1, _STIFFEST))
 
 
 @dataclass(frozen=True)

@@ -26,10 +26,14 @@ class RobustPath(RegularizationPath):
 
     def run(self) -> Trial:
         first = self.first(self._loss(FIRST_THRESHOLD))
-        if self.order == 2 and not any(self.settings.smooth):
+        best = None
+        if self.order == 2:
             # The nuclear norm shrinks so hard that its residuals would hide the outliers.
-            first = replace(first, point=replace(first.point, regularizer=Symmetric(2 / 3)))
-        best = self.descend(self._through_heavy_tail(first))
+            sharper = replace(first, point=replace(first.point, regularizer=Symmetric(2 / 3)))
+            best = self.descend(self._through_heavy_tail(sharper))
+        if best is None or self.cut_short:
+            # With no clear rank, a smooth matrix needs that shrinkage to stay off the outliers.
+            best = self.descend(self._through_heavy_tail(first))
         if self.given_loss is None:
             return best
         self._loss_is_settled = True
@@ -51,16 +55,16 @@ class RobustPath(RegularizationPath):
         """
         validation, trial = self.validation, empty
         for level in validation.tail_levels(self.floor):
-            loss = Loss(level, 1.0, validation.cutoff(level))
+            threshold = max(level, validation.peak_spread(trial.residuals) if trial.rank else 0)
+            loss = Loss(threshold, 1.0, validation.cutoff(threshold))
             rank = min(trial.rank + self._room(trial, 0), self.limit)
-            trial = self.trials.fit(
-                replace(empty.point, level=level, loss=loss), trial, grow_to=rank
-            )
+            point = replace(empty.point, level=level, loss=loss)
+            trial = self.trials.fit(point, trial, grow_to=rank)
         if not validation.explains_tail(trial.residuals):
             return empty
         validation.allow_for_rounding(trial.residuals)
-        # Huber's threshold must not cap the ones to come.
-        return replace(trial, point=replace(trial.point, loss=self._loss(validation.reach)))
+        point = replace(trial.point, loss=self._loss(validation.reach))
+        return self.trials.fit(self._with_threshold(point, trial), trial)
 
     def _leverage(self, trial: Trial) -> float:
         """Only a smooth model can bend to single entries without spending a component on each."""
@@ -68,16 +72,16 @@ class RobustPath(RegularizationPath):
             return 0.0
         return self.validation.leverage(trial.models[0], trial.spread)
 
+    def _with_threshold(self, point: Point, last: Trial) -> Point:
+        # An entry that the model has seen shows only part of its residual.
+        boundary = self.validation.boundary(last.residuals) * (1 - self._leverage(last))
+        # Below the noise level, what the penalty holds back would pass for outliers.
+        threshold = max(boundary, point.level) * _HUBER_SHARE ** max(2 * point.loss.exponent - 1, 0)
+        return replace(point, loss=self._loss(min(threshold, point.loss.threshold)))
+
     def _lower(self, trial: Trial, crowded: bool) -> Point:
         point = super()._lower(trial, crowded)
-        if self._loss_is_settled:
-            return point
-        # An entry that the model has seen shows only part of its residual.
-        threshold = self.validation.boundary(trial.residuals) * (1 - self._leverage(trial))
-        threshold *= _HUBER_SHARE ** max(2 * point.loss.exponent - 1, 0)
-        # Below the noise level, what the penalty holds back would pass for outliers.
-        threshold = max(min(threshold, point.loss.threshold), point.level)
-        return replace(point, loss=self._loss(threshold))
+        return point if self._loss_is_settled else self._with_threshold(point, trial)
 
     def _is_last(self, trial: Trial) -> bool:
         self.cut_short = self._leverage(trial) > _MOST_LEVERAGE
