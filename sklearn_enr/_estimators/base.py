@@ -17,7 +17,7 @@ from .._inputs.numbers import check_fits_in_memory
 from .._inputs.parameters import OFF, check_indices, read_settings
 from .._inputs.partitions import is_lazy
 from .._inputs.seeds import read_random_state
-from .._intervals import Calibration, calibrate
+from .._intervals import Calibration, Errors, calibrate
 from .._models import Model
 from .._models.limits import Limits
 from .._models.predictor import Predictor
@@ -151,8 +151,8 @@ class ENRBase(Persistent):
         member: int | None,
         values: Callable[[], Array] | None = None,
         positions: Sequence[Array] | None = None,
-    ) -> None:
-        """Set the fitted attributes.
+    ) -> Errors:
+        """Set the fitted attributes, and return the errors on the validation entries.
 
         A `member` of an ensemble always validates, and only number 0 warns about the data.
         `values` gives the dense tensor on the host, where there is one for the field to learn.
@@ -204,6 +204,7 @@ class ENRBase(Persistent):
                 "to keep some.",
                 stacklevel=4,
             )
+        return Errors.of(outcome)
 
     def _is_like(self, outcome: Outcome, settings: Settings) -> bool:
         """Whether a warm start has kept the kind of model that the last calibration describes."""

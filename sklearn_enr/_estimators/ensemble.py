@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._backend import NUMPY, Backend
 from .._checks import check_integer
 from .._inputs.seeds import read_random_state
+from .._intervals import Errors, narrowing
 from .._typing import Array, Tensor
 from .base import ENRBase
 from .docstrings import with_shared_docs
@@ -52,9 +53,8 @@ class _WeightedOnKeys:
         return method.__get__(ensemble, owner)
 
 
-def _fit_member(member: Any, data: tuple[Any, ...], number: int) -> Any:
-    member._fit(*data, member=number)
-    return member
+def _fit_member(member: Any, data: tuple[Any, ...], number: int) -> tuple[Any, Errors]:
+    return member, member._fit(*data, member=number)
 
 
 class _Averaging(Persistent):
@@ -63,6 +63,7 @@ class _Averaging(Persistent):
     estimator: Any
     n_estimators: int
     estimators_: list[Any]
+    _narrowing: float
     _old_bands: list[dict[str, Any]] | None
     fit: Any
 
@@ -71,6 +72,7 @@ class _Averaging(Persistent):
         if "_calibrations" in state:
             kinds = state.pop("_calibrations").items()
             state["_old_bands"] = [{"along": list(k), "fields": fields} for k, fields in kinds]
+            state["_narrowing"] = 1.0
 
     def _check_parameters(self) -> None:
         if not isinstance(self.estimator, ENRBase):
@@ -92,7 +94,7 @@ class _Averaging(Persistent):
 
     def _members(self, owner: Backend = NUMPY) -> Members:
         backend, members = self._reader._backend_for(owner), [e._member for e in self.estimators_]
-        return Members(members, backend, self._reader.n_threads, self._old_bands)
+        return Members(members, backend, self._reader.n_threads, self._narrowing, self._old_bands)
 
     def _transform(self, X: Any, warn: bool) -> Any:
         source = self._reader._read_like_fitted(X)
@@ -215,13 +217,16 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
             raise ValueError("sample_weight needs an ENRRegressor. Fit one on to_entries(X).")
         seeds = read_random_state(self.random_state).randint(2**31 - 2, size=self.n_estimators)
         data = (X, y, sample_weight) if _on_keys(self) else (X,)
-        members = Parallel(self.n_jobs)(
+        fits = Parallel(self.n_jobs)(
             delayed(_fit_member)(clone(self.estimator).set_params(random_state=seed), data, number)
             for number, seed in enumerate(seeds.tolist())
         )
+        members, errors = map(list, zip(*fits, strict=True))
         features = {k: v for k, v in vars(members[0]).items() if k.endswith("_in_")}
         self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(features, estimators_=members, _old_bands=None)
+        self.__dict__.update(
+            features, estimators_=members, _narrowing=narrowing(errors), _old_bands=None
+        )
         return self
 
     def reconstruct(self, indices: Any = None) -> Tensor:

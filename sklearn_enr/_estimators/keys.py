@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._inputs.keys import Column, interpolates, positions_in, rows_for
+from .._intervals.surroundings import depth
 from .._models import Model
 from .._typing import Array, Factors
 
@@ -45,8 +46,9 @@ class Keys:
         return list(map(rows_for, self.labels, self.known, factors, model.smooth, self.names))
 
     def steps(self, mode: int, ordered: bool, empty: Array) -> Array:
-        """How far each entry's label is from an observed one; infinitely, if it has no place.
+        """How far each entry's label is from those observed; infinitely, if it has no place.
 
+        Labels on both sides make it nearer than one would.
         `empty` are the positions of the known labels that were not observed.
         """
         known, positions = self.known[mode], self.positions[mode]
@@ -60,5 +62,11 @@ class Keys:
             common /= np.median(np.diff(common[: len(known)])) or 1
             line, places = common[: len(known)], common[len(known) :][self.codes[mode]]
         line = line[observed]
-        sides = np.clip(np.searchsorted(line, places) - np.array([[1], [0]]), 0, len(line) - 1)
-        return np.where(np.isin(positions, observed), 0, abs(line[sides] - places).min(axis=0))
+        after = np.searchsorted(line, places)
+        with np.errstate(invalid="ignore"):
+            sides = (
+                places - np.append(-np.inf, line)[after],
+                np.append(line, np.inf)[after] - places,
+            )
+        steps = np.where(np.isfinite(places), depth(*sides) / 2, np.inf)
+        return np.where(np.isin(positions, observed), 0, steps)

@@ -54,6 +54,8 @@ class Members:
     members: Sequence[Member]
     backend: Backend
     n_threads: int | None
+    narrowing: float = 1.0
+    """The errors of the mean, over those of one member."""
     old_bands: format_1.Stored | None = None
     """If the members were calibrated together, in format 1."""
 
@@ -122,6 +124,7 @@ class Members:
         if self.old_bands:
             scale = first.model.scale
             width = format_1.width_in_tensor(self.old_bands, coverage, values, low_ranks, scale)
+        width = width * self.narrowing
         sides = (first.limits.clip(centre + side * width, values, in_order) for side in (-1, 1))
         # Members may have found other limits than the first, and their mean must stay inside.
         bounds = np.stack([np.minimum(next(sides), centre), np.maximum(next(sides), centre)], 1)
@@ -146,7 +149,7 @@ class Members:
                 _width_at(predictor.model, calibration, coverage, centre, keys)
                 for predictor, calibration in self._calibrated
             )
-        bound = limits.clip_at(centre + side * width, keys.slices(limits.mode))
+        bound = limits.clip_at(centre + side * self.narrowing * width, keys.slices(limits.mode))
         return np.maximum(bound, centre) if side > 0 else np.minimum(bound, centre)
 
 

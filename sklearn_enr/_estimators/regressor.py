@@ -18,6 +18,7 @@ from .._inputs.keys import positions_in, rows_for
 from .._inputs.modes import compare_with_fit, warn_of_doubtful_labels
 from .._inputs.parameters import check_reading
 from .._inputs.tables import as_table, column_names, map_rows, observe_table, read_keys, score_rows
+from .._intervals import Errors
 from .._threads import use_threads
 from .._typing import Array, Tensor
 from ..regularizers import Regularizer
@@ -102,7 +103,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         tags.regressor_tags.poor_score = True
         return tags
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any = None, member: int | None = None) -> None:
+    def _fit(self, X: Any, y: Any, sample_weight: Any = None, member: int | None = None) -> Errors:
         with self._all_or_nothing():
             check_reading(self.get_params(deep=False))
             if y is None:
@@ -133,11 +134,12 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
                     rows = map(rows_for, labels, known, model.with_scores(), model.smooth, names)
                     start = keep_columns(list(rows), model.fitted_columns)
                     positions = list(map(positions_in, known, labels, names))
-                self._fit_observations(data, settings, start, member, positions=positions)
+                errors = self._fit_observations(data, settings, start, member, positions=positions)
             self._record_form(data, home, owner, dtype_name)
             self.categories_ = self._mode_labels = labels
             self._key_zones = [mode.zone for mode in modes]
             self._mode_names = list(map(str, columns_of(table) or ())) or [None] * order
+        return errors
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to entries.

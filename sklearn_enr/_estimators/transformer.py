@@ -18,6 +18,7 @@ from .._inputs.frames import has_columns
 from .._inputs.numbers import to_floats
 from .._inputs.parameters import check_reading
 from .._inputs.tensors import DenseInput, SparseInput, TensorInput, read_tensor
+from .._intervals import Errors
 from .._models import Model
 from .._models.predictor import Predictor, Solved
 from .._observations import Observations
@@ -72,7 +73,7 @@ class TensorEstimator(ENRBase):
             self._check_features(X, self.n_features_in_, reset=False)
         return source
 
-    def _fit(self, X: Any, member: int | None = None, *, dense_result: bool = False) -> None:
+    def _fit(self, X: Any, member: int | None = None, *, dense_result: bool = False) -> Errors:
         with self._all_or_nothing():
             source = self._read_like_fitted(X) if self._continues else self._read(X)
             settings, order = self._settings(len(source.shape)), len(source.shape)
@@ -88,12 +89,13 @@ class TensorEstimator(ENRBase):
                 data = source.observe(backend)
                 start = self._warm_factors(data) if self._continues else None
                 values = self._dense_values(source, settings)
-                self._fit_observations(data, settings, start, member, values)
+                errors = self._fit_observations(data, settings, start, member, values)
             self._check_features(X, source.given_shape[1], reset=True)
             self._record_form(data, home, *source.origin)
             self._given_shape = source.given_shape
             self._mode_names, self._mode_labels = names, ticks
             self._column_labels = source.container.column_labels()
+        return errors
 
     def _dense_values(self, source: TensorInput, settings: Settings) -> Callable[[], Array] | None:
         if isinstance(source, DenseInput):

@@ -38,7 +38,7 @@ class Calibration:
     count: int
     """The number of validation entries."""
     quantiles: Array
-    """Of an error over the product of its effects, at even steps from 0 to 1."""
+    """A row for each of `gap_kinds`: of an error over its effects, at even steps from 0 to 1."""
     blind_quantiles: Array
     """A row for each mode: of the errors when its mean factor stands in for the entry's own."""
     size_edges: Array
@@ -52,19 +52,29 @@ class Calibration:
     gap_effects: list[Array]
     """For each of `gap_terms`."""
     reach: float = np.inf
-    """The greatest distance from an observation that was validated."""
+    """The greatest depth in a gap that was validated."""
     growth: float = 0.0
-    """The power of the distance by which errors are taken to grow beyond it."""
+    """The power of the depth by which errors are taken to grow beyond it."""
     floor: float = 1.0
+    """What is added to the size of a residual before its log is taken."""
     usual_residual: float = 0.0
+    """The mean of those logs."""
     misfit_power: float = 0.0
+    """The power of a sample's misfit that its errors follow."""
     worst_misfit: float = np.inf
+    """The greatest among the samples that were validated, as a log."""
 
-    def quantile(self, coverage: float, blind_mode: int | None = None) -> float:
-        """The conformal quantile, of ordinary errors or of those in a slice of unknown factor."""
-        quantiles = self.quantiles if blind_mode is None else self.blind_quantiles[blind_mode]
-        level = coverage * (1 + 1 / self.count)
-        return float(np.interp(level, np.linspace(0, 1, len(quantiles)), quantiles))
+    def _at(self, coverage: float, rows: Array) -> Array:
+        level, steps = coverage * (1 + 1 / self.count), np.linspace(0, 1, rows.shape[1])
+        return np.array([np.interp(level, steps, row) for row in rows])
+
+    def by_kind(self, coverage: float) -> Array:
+        """The conformal quantile for each kind of gap."""
+        return self._at(coverage, self.quantiles)
+
+    def blind(self, coverage: float) -> Array:
+        """For each mode, the half-width in a slice about which nothing is known."""
+        return self._at(coverage, self.blind_quantiles)
 
     def carried_to(self, data: Observations, positions: Sequence[Array] | None) -> "Calibration":
         """For a fit that continues on `data`, whose slices were at `positions`, or -1 if new."""

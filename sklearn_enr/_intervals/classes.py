@@ -9,12 +9,13 @@ from .._typing import Array
 from .effects import Term
 from .surroundings import Surroundings
 
-# Distances up to each of these. The last class is that of an empty fibre.
-DISTANCES = np.array([1, 2, 4, 8, 16, 32, 64, 128, np.finfo(np.float32).max], np.float32)
+# Depths up to each of these. The last class is that of an empty fibre.
+_DEPTHS = np.array([1, 2, 4, 8, 16, 32, 64, 128, np.finfo(np.float32).max], np.float32)
 # The observed share of a fibre, up to each of these, and beyond.
 _SHARES = np.array([0, 0.025, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8])
 # A sample's misfit is drawn towards the usual one, as if by this many more entries.
 _MISFIT_PRIOR = 5.0
+N_KINDS = 3
 
 
 def _classes(values: Array, edges: Array) -> Array:
@@ -24,22 +25,31 @@ def _classes(values: Array, edges: Array) -> Array:
     return classes
 
 
-def nearest(around: Surroundings, ordered: Sequence[bool]) -> Array:
-    """The steps to the nearest observation, along any of the ordered modes."""
+def least_depth(around: Surroundings, ordered: Sequence[bool]) -> Array:
+    """The depth along whichever ordered mode has the nearest observations."""
     return reduce(np.minimum, [around.fibres[mode] for mode in np.flatnonzero(ordered)])
 
 
 def gap_terms(
     around: Surroundings, ordered: Sequence[bool], shape: Sequence[int]
 ) -> Iterator[Term]:
-    """The nearest observation first, if a mode is ordered, and then each fibre."""
+    """The least depth first, if a mode is ordered, and then each fibre."""
     if any(ordered):
-        yield Term(_classes(nearest(around, ordered), DISTANCES), len(DISTANCES) + 1, "increasing")
+        yield Term(_classes(least_depth(around, ordered), _DEPTHS), len(_DEPTHS) + 1, "increasing")
     for mode, found in enumerate(around.fibres):
         if ordered[mode] and sum(ordered) > 1:
-            yield Term(_classes(found, DISTANCES), len(DISTANCES) + 1, "increasing")
+            yield Term(_classes(found, _DEPTHS), len(_DEPTHS) + 1, "increasing")
         elif mode and not ordered[mode]:
             yield Term(_classes(found / shape[mode], _SHARES), len(_SHARES) + 1, "ordinal")
+
+
+def gap_kinds(around: Surroundings, ordered: Sequence[bool]) -> Array:
+    """0 beside an observation or with no order, 1 deeper in a gap, and 2 in an empty fibre."""
+    kinds = np.array(least_depth(around, ordered) > 2 if any(ordered) else 0, np.uint8)
+    for mode, found in enumerate(around.fibres):
+        if mode or ordered[mode]:
+            kinds = np.where(found == (np.inf if ordered[mode] else 0), np.uint8(2), kinds)
+    return kinds
 
 
 def size_term(predictions: Array, edges: Array) -> Term:

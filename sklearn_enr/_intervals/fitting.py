@@ -12,7 +12,7 @@ from .._search import Outcome
 from .._search.results import Split
 from .._typing import Array
 from .calibration import Calibration, empty_slices
-from .classes import gap_terms, misfits, nearest, size_term
+from .classes import N_KINDS, gap_kinds, gap_terms, misfits, least_depth, size_term
 from .effects import Term, fit_effects
 from .lookup import look_up
 from .surroundings import Surroundings
@@ -22,9 +22,11 @@ _LEVELS, _BLIND_LEVELS = np.linspace(0, 1, 1001), np.linspace(0, 1, 201)
 # A residual below this share of the typical validation error only shows how closely the model
 # interpolates, and one below the second number only shows rounding.
 _FLOOR, _ROUNDING = 0.5, 1e-6
-# A distance counts as validated if this many errors were measured at least that far away.
+# A depth in a gap counts as validated if this many errors were measured at least that deep.
 _FEWEST_FAR = 10
-# The errors of a random walk grow as the square root of the distance.
+# A kind of gap's quantiles are drawn towards those of all, as if by this many more groups.
+_KIND_PRIOR = 50
+# The errors of a random walk grow as the square root of the depth.
 _FASTEST_GROWTH = 0.5
 
 
@@ -48,14 +50,26 @@ def _slope(x: Array, sizes: Array) -> tuple[float, float]:
     return float(x @ logs / (x @ x)), float(logs.std() / np.linalg.norm(x))
 
 
-def _beyond(distances: Array, sizes: Array) -> dict[str, float]:
+def _beyond(depths: Array, sizes: Array) -> dict[str, float]:
     """How far the validation entries reach into a gap, and how errors may grow from there."""
-    finite = np.isfinite(distances)
-    slope, error = (
-        _slope(np.log(distances[finite].clip(1)), sizes[finite]) if finite.any() else (0, 0)
-    )
-    reach = float(np.sort(distances)[-_FEWEST_FAR:][0])
+    finite = np.isfinite(depths)
+    slope, error = _slope(np.log(depths[finite].clip(1)), sizes[finite]) if finite.any() else (0, 0)
+    reach = float(np.sort(depths)[-_FEWEST_FAR:][0])
     return {"reach": max(reach, 1), "growth": float(np.clip(slope + 2 * error, 0, _FASTEST_GROWTH))}
+
+
+def _quantiles(sizes: Array, levels: Array) -> Array:
+    return np.interp(levels, np.linspace(0, 1, len(sizes)), np.sort(sizes))
+
+
+def _quantiles_by_kind(ratios: Array, kinds: Array, groups: Array) -> Array:
+    """The errors in long gaps have other tails than those in short ones, which no scale mends."""
+    rows = np.tile(_quantiles(ratios, _LEVELS), (N_KINDS, 1))
+    for kind in np.unique(kinds):
+        count = len(np.unique(groups[kinds == kind]))
+        own = _quantiles(ratios[kinds == kind], _LEVELS)
+        rows[kind] += (own - rows[kind]) * count / (count + _KIND_PRIOR)
+    return rows
 
 
 def _blind_quantiles(model: Model, entries: Sample) -> Array:
@@ -66,7 +80,7 @@ def _blind_quantiles(model: Model, entries: Sample) -> Array:
         errors = abs(entries.values - model_at(blind, entries.indices.T))
         # A new variable's scale is not known either.
         errors /= model.scale if mode == units.mode else scales
-        rows.append(np.interp(_BLIND_LEVELS, np.linspace(0, 1, len(errors)), np.sort(errors)))
+        rows.append(_quantiles(errors, _BLIND_LEVELS))
     return np.array(rows)
 
 
@@ -89,6 +103,7 @@ def calibrate(data: Observations, outcome: Outcome, on_keys: bool) -> Calibratio
         for column, length in zip(entries.indices.T, model.shape, strict=True)
     ]
     gaps: list[Term] = []
+    kinds = np.zeros(len(sizes), int)
     found: dict[str, Any] = {}
     if not on_keys:
         floor = max(_FLOOR * float(np.median(sizes)), _ROUNDING)
@@ -96,8 +111,9 @@ def calibrate(data: Observations, outcome: Outcome, on_keys: bool) -> Calibratio
         fibres, *rest = zip(*parts, strict=True)
         around = Surroundings(list(np.concatenate(fibres, axis=1)), *map(np.concatenate, rest))
         gaps = list(gap_terms(around, model.smooth, model.shape))
+        kinds += gap_kinds(around, model.smooth)
         if any(model.smooth):
-            found = _beyond(nearest(around, model.smooth), sizes)
+            found = _beyond(least_depth(around, model.smooth), sizes)
         # New samples have no effect of their own. How well they are fitted stands in for one.
         slices[0] = Term(np.zeros(len(sizes), int), 1, "exchangeable")
         usual = float(around.log_residuals.sum() / max(around.counts.sum(), 1))
@@ -110,7 +126,7 @@ def calibrate(data: Observations, outcome: Outcome, on_keys: bool) -> Calibratio
     effects, ratios = fit_effects(sizes, [*gaps, size_term(predictions, edges), *slices], groups)
     return Calibration(
         count=len(ratios),
-        quantiles=np.interp(_LEVELS, np.linspace(0, 1, len(ratios)), np.sort(ratios)),
+        quantiles=_quantiles_by_kind(ratios, kinds, groups),
         blind_quantiles=_blind_quantiles(model, entries),
         size_edges=edges,
         size_effects=effects[len(gaps)],

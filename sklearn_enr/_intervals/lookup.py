@@ -14,7 +14,7 @@ from .._observations.dense import Dense
 from .._observations.gathered import Gathered
 from .._threads import chunks
 from .._typing import Array, Tensor
-from .surroundings import Surroundings
+from .surroundings import Surroundings, depth
 
 _RUN, _DEVICE_CELLS = 2**19, 2**24
 
@@ -23,13 +23,16 @@ def look_up(data: Observations, model: Model, floor: float, indices: Array) -> S
     """The same as ``Surroundings.in_tensor(...).at(indices)``."""
     search = partial(_search, model, floor, indices)
     if isinstance(data, Dense | Gathered):
-        return search(data)
-    import dask
+        found = search(data)
+    else:
+        import dask
 
-    assert isinstance(data, Partitioned)
-    tasks = map(dask.delayed(search, pure=False, traverse=False), data.parts)
-    join = dask.delayed(partial(_joined, model.smooth), pure=False, traverse=False)
-    return join(*tasks).compute(optimize_graph=False)
+        assert isinstance(data, Partitioned)
+        tasks = map(dask.delayed(search, pure=False, traverse=False), data.parts)
+        join = dask.delayed(partial(_joined, model.smooth), pure=False, traverse=False)
+        found = join(*tasks).compute(optimize_graph=False)
+    pairs = zip(found.fibres, model.smooth, strict=True)
+    return found._replace(fibres=[depth(*each) if near else each for each, near in pairs])
 
 
 def _joined(ordered: Sequence[bool], *parts: Surroundings) -> Surroundings:
@@ -64,7 +67,7 @@ def _places(columns: Sequence[Tensor] | Array, shape: Sequence[int], mode: int) 
 def _along(
     backend: Backend, columns: list[Tensor], indices: Array, model: Model, mode: int
 ) -> Array:
-    """`Surroundings.fibres` for one mode, from the entries in `columns`."""
+    """How many of the `columns`' entries each fibre holds, or the steps to the next on each side."""
     line, wanted = _places(columns, model.shape, mode), _places(indices.T, model.shape, mode)
     line, length = np.sort(line) if backend.compiled else backend.xp.unique(line), model.shape[mode]
 
@@ -75,15 +78,17 @@ def _along(
         starts = wanted - indices[:, mode]
         return before(starts + length) - before(starts)
     sides = np.clip(before(wanted) - [[1], [0]], 0, len(line) - 1)
-    steps = np.minimum(*(abs(backend.fetch(line[backend.send(side)]) - wanted) for side in sides))
-    return np.where(steps < length, steps, np.inf)
+    steps = np.array([backend.fetch(line[backend.send(side)]) - wanted for side in sides])
+    steps[0] *= -1
+    return np.where((steps >= 0) & (steps < length), steps, np.inf)
 
 
 def _search(model: Model, floor: float, indices: Array, data: Dense | Gathered) -> Surroundings:
     backend, units, none = data.backend, model.units, np.zeros(len(indices))
     factors, scales = list(map(backend.send, model.with_scores())), backend.send(units.scales)
     samples, xp = backend.send(indices[:, 0]), backend.xp
-    found = Surroundings([none + np.inf if near else none for near in model.smooth], none, none)
+    far = np.full((2, len(indices)), np.inf)
+    found = Surroundings([far if near else none for near in model.smooth], none, none)
     size = _RUN if backend.compiled else _DEVICE_CELLS // max(len(model.weights), 1)
     for columns, values in _runs(data, size):
         if not len(values):

@@ -6,17 +6,35 @@ from typing import NamedTuple
 import numpy as np
 
 from .._models.blend import along
-from .._models.interpolation import distance_to_observed
 from .._observations import Units
 from .._typing import Array
+
+
+def depth(before: Array, after: Array) -> Array:
+    """How deep in a gap an entry lies: the harmonic mean of the steps to each side's observation.
+
+    Half of it is the variance there of a random walk that passes through both observations.
+    """
+    with np.errstate(divide="ignore"):
+        return 2 / (1 / before + 1 / after)
+
+
+def depths(seen: Array, mode: int) -> Array:
+    """Each cell's `depth` along `mode`: 0 where it is `seen`, and infinite in an empty fibre."""
+    places = along(np.arange(seen.shape[mode], dtype=np.float32), mode, seen.ndim)
+
+    def since_last(seen: Array) -> Array:
+        return places - np.maximum.accumulate(np.where(seen, places, -np.inf), mode)
+
+    return depth(since_last(seen), np.flip(since_last(np.flip(seen, mode)), mode))
 
 
 class Surroundings(NamedTuple):
     """Arrays that broadcast against each other, with one value for each entry."""
 
     fibres: list[Array]
-    """For each mode, the steps to the nearest observation if it is ordered, and otherwise how many
-    the fibre holds. Unordered samples are independent, so their count is left at zero."""
+    """For each mode, the entry's `depth` if it is ordered, and otherwise how many entries the
+    fibre holds. Unordered samples are independent, so their count is left at zero."""
     counts: Array
     """How many entries of the sample are observed."""
     log_residuals: Array
@@ -31,7 +49,7 @@ class Surroundings(NamedTuple):
         fibres = [np.zeros([1] * values.ndim, int)] * values.ndim
         for mode in range(values.ndim):
             if ordered[mode]:
-                fibres[mode] = distance_to_observed(~seen, mode)
+                fibres[mode] = depths(seen, mode)
             elif mode:
                 fibres[mode] = seen.sum(mode, keepdims=True)
         sizes = abs(values - low_rank)

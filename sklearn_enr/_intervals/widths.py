@@ -6,21 +6,17 @@ import numpy as np
 
 from .._models import Model
 from .._models.blend import along, in_units
-from .._models.interpolation import distance_to_observed
 from .._models.predictor import Solved
 from .._observations.base import other_grams
 from .._typing import Array
 from .calibration import Calibration
-from .classes import gap_terms, misfits, nearest, size_term
-from .surroundings import Surroundings
+from .classes import gap_kinds, gap_terms, misfits, least_depth, size_term
+from .surroundings import Surroundings, depths
 
 
-def _ordinary(
-    calibration: Calibration, coverage: float, predictions: Array, positions: Sequence[Array]
-) -> Array:
-    """By slice and size. Each mode's `positions` broadcast against the `predictions`."""
-    by_size = calibration.size_effects * calibration.quantile(coverage)
-    width = by_size[size_term(predictions, calibration.size_edges).classes]
+def _own_effects(calibration: Calibration, predictions: Array, positions: Sequence[Array]) -> Array:
+    """Of size and slice. Each mode's `positions` broadcast against the `predictions`."""
+    width = calibration.size_effects[size_term(predictions, calibration.size_edges).classes]
     for effects, position in zip(calibration.slice_effects, positions, strict=True):
         width *= effects[position]
     return width
@@ -58,15 +54,23 @@ def width_at_keys(
     slices = 0 if mode is None else positions[mode]
     # A new variable has the mean centre and the typical scale.
     centres, scales = np.append(centres, centres.mean()), np.append(scales, model.scale)
-    width = _ordinary(
-        calibration, coverage, (predictions - centres[slices]) / scales[slices], positions
-    )
+    width = _own_effects(calibration, (predictions - centres[slices]) / scales[slices], positions)
+    width *= calibration.by_kind(coverage)[0]
     for mode, distances in enumerate(steps):
-        blind, placed = calibration.quantile(coverage, mode), np.isfinite(distances)
+        blind, placed = calibration.blind(coverage)[mode], np.isfinite(distances)
         if (distances[placed] > 0).any():
             width = np.hypot(width, blind * drift(model, mode, np.where(placed, distances, 0)))
         width = np.where(placed, width, np.maximum(width, blind))
     return width * scales[slices]
+
+
+def _sample_effects(calibration: Calibration, around: Surroundings) -> Array:
+    usual, floor = calibration.usual_residual, calibration.floor
+    misfit = misfits(around, usual)
+    known = np.minimum(misfit, calibration.worst_misfit)
+    # Beyond the worst misfit that was validated, errors grow in proportion to the residuals.
+    residual, worst = (np.maximum(np.exp(usual + m) - floor, 2 * floor) for m in (misfit, known))
+    return np.exp(calibration.misfit_power * known) * residual / worst
 
 
 def _beyond_reach(
@@ -74,8 +78,8 @@ def _beyond_reach(
 ) -> Array:
     """Widen the bands that lie deeper in a gap than any validation entry did."""
     modes = np.flatnonzero(model.smooth).tolist()
-    steps = np.minimum(nearest(around, model.smooth), max(model.shape[mode] for mode in modes))
-    ceiling = max(calibration.quantile(coverage, mode) for mode in modes)
+    steps = np.minimum(least_depth(around, model.smooth), max(model.shape[mode] for mode in modes))
+    ceiling = calibration.blind(coverage)[modes].max()
     grown = np.minimum(width * (steps / calibration.reach) ** calibration.growth, ceiling)
     return np.maximum(width, grown, out=grown)
 
@@ -96,14 +100,12 @@ def width_in_tensor(
         around.fibres[0] = np.full([1] * order, np.inf)
 
     positions = [np.array(-1), *np.indices(shape, sparse=True)[1:]]
-    width = _ordinary(calibration, coverage, in_units(fills, units), positions)
+    width = _own_effects(calibration, in_units(fills, units), positions)
+    width *= calibration.by_kind(coverage)[gap_kinds(around, model.smooth)]
     terms = gap_terms(around, model.smooth, shape)
     for effects, term in zip(calibration.gap_effects, terms, strict=True):
         width *= effects[term.classes]
-    # A sample that fits worse than any that was validated has errors larger in proportion.
-    misfit = misfits(around, calibration.usual_residual)
-    known = np.minimum(misfit, calibration.worst_misfit)
-    width *= np.exp(calibration.misfit_power * known + misfit - known)
+    width *= _sample_effects(calibration, around)
     if any(model.smooth) and calibration.reach < np.inf:
         width = _beyond_reach(model, calibration, coverage, width, around)
 
@@ -116,10 +118,8 @@ def width_in_tensor(
             continue
         share = empty * 1.0
         if model.smooth[mode] and (mode or solved.in_order) and not empty.all():
-            steps = distance_to_observed(empty, 0)
-            share = np.where(steps > calibration.reach, drift(model, mode, steps), 0)
-        np.maximum(
-            width, along(share, mode, order) * calibration.quantile(coverage, mode), out=width
-        )
+            steps = depths(~empty, 0)
+            share = np.where(steps > calibration.reach, drift(model, mode, steps / 2), 0)
+        np.maximum(width, along(share, mode, order) * calibration.blind(coverage)[mode], out=width)
     width *= along(units.scales, units.mode, order)
     return width

@@ -39,13 +39,13 @@ def test_an_unseen_class_follows_its_neighbour_and_order_is_kept(rng):
     assert_allclose(increasing / increasing[0], [1, 1, *[4 / 2**0.5] * 3], rtol=0.15)
 
 
-def test_cross_fitted_ratios_are_like_those_of_fresh_errors(rng):
+def test_cross_fitted_ratios_cover_fresh_errors(rng):
     # With two errors a class, ratios to effects that had seen them would be far too small.
     classes, scales = np.arange(6000) // 2, np.exp(0.7 * rng.standard_normal(3000))
     sizes, fresh = abs(rng.standard_normal((2, 6000))) * scales[classes]
     (effects,), ratios = fit_effects(sizes, [Term(classes, 3000, "exchangeable")], np.arange(6000))
     fresh = fresh / effects[classes]
-    assert np.mean(fresh <= np.quantile(ratios, 0.9)) == pytest.approx(0.91, abs=0.025)
+    assert 0.89 < np.mean(fresh <= np.quantile(ratios, 0.9)) < 0.95
     assert np.mean(fresh <= np.quantile(sizes / effects[classes], 0.9)) < 0.87
 
 

@@ -31,14 +31,16 @@ def case(request, rng):
         row = []
         for mode in range(3):
             fibre = X[(*index[:mode], slice(None), *index[mode + 1 :])]
-            steps = abs(np.flatnonzero(~np.isnan(fibre)) - index[mode])
-            row.append(min(steps, default=np.inf) if ordered[mode] else len(steps) * bool(mode))
+            offsets = np.flatnonzero(~np.isnan(fibre)) - index[mode]
+            rate = sum(1 / min(side[side > 0], default=np.inf) for side in (offsets, -offsets))
+            depth = 2 / rate if rate else np.inf
+            row.append(depth if ordered[mode] else len(offsets) * bool(mode))
         rows.append([*row, np.isfinite(X[index[0]]).sum(), np.nansum(logs[index[0]])])
     return X, model, gaps, np.transpose(rows)
 
 
 def check(found, expected):
-    assert_allclose([*found.fibres, *found[1:]], expected, atol=1e-9)
+    assert_allclose([*found.fibres, *found[1:]], expected, rtol=1e-6, atol=1e-9)
 
 
 def test_in_a_tensor(case):
