@@ -12,7 +12,7 @@ from .._search import Outcome
 from .._search.results import Split
 from .._typing import Array
 from .calibration import Calibration, empty_slices
-from .classes import N_KINDS, gap_kinds, gap_terms, misfits, least_depth, size_term
+from .classes import N_KINDS, gap_kinds, gap_terms, least_depth, misfits, size_term
 from .effects import Term, fit_effects
 from .lookup import look_up
 from .surroundings import Surroundings

@@ -67,7 +67,7 @@ def _places(columns: Sequence[Tensor] | Array, shape: Sequence[int], mode: int) 
 def _along(
     backend: Backend, columns: list[Tensor], indices: Array, model: Model, mode: int
 ) -> Array:
-    """How many of the `columns`' entries each fibre holds, or the steps to the next on each side."""
+    """How many of these entries each fibre holds, or the steps to the next one on each side."""
     line, wanted = _places(columns, model.shape, mode), _places(indices.T, model.shape, mode)
     line, length = np.sort(line) if backend.compiled else backend.xp.unique(line), model.shape[mode]
 

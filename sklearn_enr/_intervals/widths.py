@@ -10,7 +10,7 @@ from .._models.predictor import Solved
 from .._observations.base import other_grams
 from .._typing import Array
 from .calibration import Calibration
-from .classes import gap_kinds, gap_terms, misfits, least_depth, size_term
+from .classes import gap_kinds, gap_terms, least_depth, misfits, size_term
 from .surroundings import Surroundings, depths
 
 

@@ -1,7 +1,6 @@
 """The scale of an error, as a product of effects."""
 
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_enr._intervals.effects import Term, fit_effects
