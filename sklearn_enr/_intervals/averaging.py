@@ -14,6 +14,14 @@ from .._typing import Array
 _PRIOR = 20
 
 
+def cell_numbers(indices: Array, shape: Sequence[int]) -> Array:
+    # Beyond 2^63 cells the numbers wrap around, and a negligible few coincide.
+    cells = np.zeros(len(indices), np.int64)
+    for column, length in zip(indices.T, shape, strict=True):
+        cells = cells * length + column
+    return cells
+
+
 class Errors(NamedTuple):
     """A fit's errors on its validation entries, in the data's units."""
 
@@ -26,11 +34,7 @@ class Errors(NamedTuple):
         if not (splits := outcome.fit.splits):
             return cls(np.empty(0, np.int64), np.empty(0))
         indices, values, _ = Sample.join([split.entries for split in splits])
-        # Beyond 2^63 cells the numbers wrap around, and a negligible few coincide.
-        cells = np.zeros(len(values), np.int64)
-        for column, length in zip(indices.T, outcome.fit.model.shape, strict=True):
-            cells = cells * length + column
-        return cls(cells, values - outcome.predictions)
+        return cls(cell_numbers(indices, outcome.fit.model.shape), values - outcome.predictions)
 
 
 def narrowing(fits: Sequence[Errors]) -> float:
@@ -44,7 +48,7 @@ def narrowing(fits: Sequence[Errors]) -> float:
         pairs.append(np.stack([first.errors[left], second.errors[right]]))
     errors = np.hstack(pairs)
     errors = errors[:, errors.any(axis=0)]
-    # For normal errors of any scale, the angle of a pair gives r: its sine, doubled, has the mean
+    # For normal errors of any scale, the sine of twice the angle of a pair has the mean
     # t = r / (1 + sqrt(1 - r^2)). So neither large variables nor outliers decide.
     t = (np.sin(2 * np.arctan2(*errors)).sum() + _PRIOR) / (errors.shape[1] + _PRIOR)
     correlation = max(2 * t / (1 + t * t), 0)

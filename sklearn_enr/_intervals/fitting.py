@@ -11,6 +11,7 @@ from .._observations.dense import Dense
 from .._search import Outcome
 from .._search.results import Split
 from .._typing import Array
+from .averaging import cell_numbers
 from .calibration import Calibration, empty_slices
 from .classes import N_KINDS, gap_kinds, gap_terms, least_depth, misfits, size_term
 from .effects import Term, fit_effects
@@ -39,6 +40,13 @@ def _surroundings(data: Observations, split: Split, floor: float) -> Surrounding
     values[tuple(indices.T)] = np.nan
     low_rank = model_tensor(model.with_scores())
     return Surroundings.in_tensor(values, low_rank, model.units, model.smooth, floor).at(indices)
+
+
+def _by_position(groups: Array, entries: Sample, model: Model) -> Array:
+    """Renumbered, so that the cross-fitting does not depend on the order of the entries."""
+    firsts = np.full(groups.max() + 1, np.iinfo(np.int64).max)
+    np.minimum.at(firsts, groups, cell_numbers(entries.indices, model.shape))
+    return np.unique(firsts, return_inverse=True)[1][groups]
 
 
 def _slope(x: Array, sizes: Array) -> tuple[float, float]:
@@ -93,7 +101,7 @@ def calibrate(data: Observations, outcome: Outcome, on_keys: bool) -> Calibratio
     if not splits:
         return None
     entries = Sample.join([split.entries for split in splits])
-    groups = np.concatenate([split.groups for split in splits])
+    groups = _by_position(np.concatenate([split.groups for split in splits]), entries, model)
     predictions = standardized(entries._replace(values=outcome.predictions), model.units)
     sizes = np.minimum(abs(standardized(entries, model.units) - predictions), 1e100)
     edges = np.quantile(predictions, np.arange(1, _SIZE_CLASSES) / _SIZE_CLASSES)

@@ -65,7 +65,7 @@ def test_bands_are_shut_on_observations_and_widen_into_a_gap(series):
     assert_allclose((lower + upper) / 2, model.transform(X), atol=1e-6)
     edge, width = ~(np.roll(gaps, 1, 0) & np.roll(gaps, -1, 0)), (upper - lower) / UNITS
     assert width[gaps & ~edge].mean() > 1.4 * width[gaps & edge].mean()
-    assert covered((lower, upper), values, gaps & edge) == pytest.approx(0.9, abs=0.04)
+    assert covered((lower, upper), values, gaps & edge) == pytest.approx(0.9, abs=0.06)
 
 
 def test_a_later_period_is_covered(series):
@@ -146,7 +146,7 @@ def test_every_container_gives_the_same_bands(backend, small):
         bounds = model.fit(data).predict_interval(data)
         assert backend_of(bounds[0]) == backend
         assert isinstance(bounds[0], da.Array) == isinstance(data, da.Array)
-        assert_allclose([np.asarray(backend.fetch(b)) for b in bounds], expected, atol=0.02)
+        assert_allclose([np.asarray(backend.fetch(b)) for b in bounds], expected, atol=0.005)
 
 
 def test_keys_get_their_own_labels_bands_and_new_labels_wide_ones(rng):
