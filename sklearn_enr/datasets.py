@@ -1,12 +1,12 @@
-"""The paper's synthetic tensors."""
+"""The synthetic tensors of Fan et al. (2023)."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_random_state
 
 from ._checks import check_integer, check_number
+from ._inputs.seeds import read_random_state
 from ._observations import model_tensor
 from ._typing import Array
 
@@ -30,7 +30,7 @@ def make_low_rank(
         The number of components.
     weights : array-like of shape (rank,), optional
         A factor on each component.
-    random_state : int or RandomState, optional
+    random_state : int, RandomState or Generator, optional
         The seed.
 
     Returns
@@ -52,7 +52,7 @@ def make_low_rank(
     check_integer("rank", rank)
     if weights is not None and np.shape(weights) != (rank,):
         raise ValueError(f"weights needs {rank} numbers, one a component; got {weights!r}.")
-    rng = check_random_state(random_state)
+    rng = read_random_state(random_state)
     factors = [rng.standard_normal((length, rank)) for length in shape]
     factors[0] *= 1 if weights is None else weights
     return model_tensor(factors)
@@ -75,6 +75,8 @@ def make_completion(
 ) -> tuple[Array, Array]:
     """A low-rank tensor with Gaussian noise and random gaps.
 
+    This is the completion problem of Fan et al. (2023).
+
     Parameters
     ----------
     shape : tuple of int, default=(50, 50, 50)
@@ -85,7 +87,7 @@ def make_completion(
         The chance that an entry is NaN.
     noise : float, default=0.1
         The noise's standard deviation over the tensor's.
-    random_state : int or RandomState, optional
+    random_state : int, RandomState or Generator, optional
         The seed.
 
     Returns
@@ -101,7 +103,7 @@ def make_completion(
     >>> round(float(np.isnan(X).mean()), 1)
     0.9
     """
-    rng = check_random_state(random_state)
+    rng = read_random_state(random_state)
     truth = make_low_rank(shape, rank, random_state=rng)
     return _measured(truth, noise, missing_rate, rng), truth
 
@@ -117,7 +119,7 @@ def make_corrupted(
 ) -> tuple[Array, Array]:
     """A low-rank tensor with Gaussian noise, and outliers as large as the signal.
 
-    Component i of r has weight i / r.
+    This is the robust PCA problem of Fan et al. (2023). Component i of r has weight i / r.
 
     Parameters
     ----------
@@ -131,7 +133,7 @@ def make_corrupted(
         The noise's standard deviation over the tensor's.
     missing_rate : float, default=0.0
         The chance that an entry is NaN.
-    random_state : int or RandomState, optional
+    random_state : int, RandomState or Generator, optional
         The seed.
 
     Returns
@@ -148,7 +150,7 @@ def make_corrupted(
     """
     check_integer("rank", rank)
     check_number("density", density, 0, 1, closed=True)
-    rng = check_random_state(random_state)
+    rng = read_random_state(random_state)
     truth = make_low_rank(shape, rank, weights=np.arange(1, rank + 1) / rank, random_state=rng)
     outliers = (rng.random_sample(truth.shape) < density) * rng.standard_normal(truth.shape)
     return _measured(truth, noise, missing_rate, rng) + truth.std() * outliers, truth
