@@ -161,7 +161,3 @@ def save(options: argparse.Namespace, figure: Any, name: str) -> None:
     """Save a figure in `--out`, and after a full run in the manual too."""
     for folder in [options.out, *[ROOT / "docs/images"] * options.publish]:
         figure.savefig(folder / f"{name}.png", dpi=80)
-
-
-def print_table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> None:
-    print(table(header, rows), end="\n\n", flush=True)

@@ -1,227 +1,212 @@
-"""Rerun the experiments of Fan et al. (TMLR 2023), print their tables and draw their figures."""
+"""Rerun the experiments of Fan et al. (TMLR 2023), for docs/paper.md.
+
+The fits run side by side, one to a core.
+"""
 
 from argparse import Namespace
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from common import hide, indian_pines, outside, pictures, print_table, run, speckle, timed
+from common import (
+    PLAIN,
+    hide,
+    indian_pines,
+    outside,
+    pictures,
+    publish,
+    run,
+    save,
+    speckle,
+    table,
+    timed,
+)
 from joblib import Parallel, delayed
+from sklearn.base import clone
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA, bounds, datasets, metrics
 
+PAGE = "docs/paper.md"
 EXPONENTS = {"1": 1, "2/3": 2 / 3, "1/3": 1 / 3, "1/6": 1 / 6, "1/10": 0.1}
-SOLVERS = {
+COMPLETION_SOLVERS = {
     "ALS": {"solver": "als"},
     "BCDE": {"solver": "bcde"},
     "BCDE, asymmetric": {"solver": "bcde", "regularizer": "asymmetric"},
     "L-BFGS": {"solver": "lbfgs"},
-    "direct Schatten": {"solver": "direct_schatten"},
+    "direct Schatten-p": {"solver": "direct_schatten"},
+}
+ROBUST_SOLVERS = {
+    "ADMM": {"solver": "admm"},
+    "ADMM, asymmetric": {"solver": "admm", "regularizer": "asymmetric"},
+}
+# Fan et al. tune the penalty for each solver against the truth. These multiply the automatic one.
+ALPHA_FACTORS = (1 / 4, 1, 2, 4)
+PUBLISHED_PSNR = {
+    "Fan et al., p = 2/3": [34.23, 35.44, 34.82, 34.23, 37.14, 35.09, 33.67, 35.66, 36.12],
+    "Fan et al., p = 1/10": [35.45, 37.14, 37.76, 35.38, 38.28, 35.18, 34.57, 36.71, 38.01],
 }
 Curves = Mapping[str, Sequence[float]]
+Make = Callable[..., tuple[np.ndarray, np.ndarray]]
+plain_completer = partial(ENRCompleter, local=False, **PLAIN)
 
 
-def recover(make: Callable[..., Any], model: Any, seed: int) -> tuple[float, float]:
+def in_parallel(options: Namespace, function: Any, jobs: Iterable[Sequence[Any]]) -> np.ndarray:
+    return np.array(Parallel(1 if options.quick else -1)(delayed(function)(*job) for job in jobs))
+
+
+def recover(make: Make, model: Any) -> tuple[float, float]:
     """The error, in the gaps if there are any, and the seconds taken."""
-    if model is None:
-        return np.nan, np.nan
-    X, truth = make(random_state=seed)
-    estimate, seconds = timed(model.set_params(random_state=seed).fit_transform, X)
+    X, truth = make(random_state=0)
+    estimate, seconds = timed(model.set_params(random_state=0).fit_transform, X)
     gaps = np.isnan(X)
     return metrics.relative_error(truth, estimate, where=gaps if gaps.any() else None), seconds
 
 
-def measure(
-    options: Namespace, cases: Mapping[str, Sequence[Any]], trials: int = 2
-) -> tuple[Curves, Curves]:
-    """Mean errors and times for each curve's (make, model) pairs."""
-    seeds = range(1 if options.quick else trials)
-    jobs = [
-        delayed(recover)(*pair, seed)
-        for pairs in cases.values()
-        for pair in pairs
-        for seed in seeds
+def race(make: Make, model: Any, solvers: Mapping[str, Any], p: float) -> list[Any]:
+    """The error and seconds of the automatic fit, then of each solver alone from one start."""
+    automatic = clone(model).set_params(p=p)
+    recover(make, automatic)  # A new worker has yet to load the kernels.
+    results = [recover(make, automatic)]
+    chosen = automatic.chosen_params_
+    fixed = {name: chosen[name] for name in chosen if name.startswith("outlier")}
+    for given in solvers.values():
+        alone = clone(model).set_params(p=p, init="random", **fixed, **given)
+        # At order 3, no asymmetric regularizer has p = 1.
+        factors = () if p == 1 and "regularizer" in given else ALPHA_FACTORS
+        runs = [recover(make, alone.set_params(alpha=f * chosen["alpha"])) for f in factors]
+        results.append(min(runs, default=(np.nan, np.nan)))
+    return results
+
+
+def against_p(
+    options: Namespace, make: Make, model: Any, solvers: Mapping[str, Any]
+) -> tuple[Curves, str]:
+    """Each solver's error at each p, and a table of them with the seconds."""
+    ps = exponents(options)
+    model = clone(model).set_params(max_iter=20 if options.quick else 500)
+    results = in_parallel(options, race, [(make, model, solvers, p) for p in ps.values()])
+    by_solver = dict(zip(["automatic start", *solvers], results.swapaxes(0, 1), strict=True))
+    rows = [
+        [label, *("-" if np.isnan(e) else f"{e:.4f} ({s:.2f} s)" for e, s in pairs)]
+        for label, pairs in by_solver.items()
     ]
-    results = np.reshape(
-        Parallel(1 if options.quick else -1)(jobs), (len(cases), -1, len(seeds), 2)
-    ).mean(axis=2)
-    return dict(zip(cases, results[..., 0], strict=True)), dict(
-        zip(cases, results[..., 1], strict=True)
-    )
+    curves = {label: pairs[:, 0] for label, pairs in by_solver.items()}
+    return curves, table(["Solver", *(f"p = {label}" for label in ps)], rows)
 
 
-def report(
+def draw(
     options: Namespace,
     name: str,
-    xlabel: str,
     ticks: Sequence[object],
+    ylabel: str,
     panels: Mapping[str, Curves],
 ) -> None:
     figure, axes = plt.subplots(
         1, len(panels), figsize=(4 * len(panels) + 2, 3.4), layout="constrained", squeeze=False
     )
     for ax, (title, curves) in zip(axes[0], panels.items(), strict=True):
-        print_table([f"{title}; {xlabel}", *ticks], [[label, *ys] for label, ys in curves.items()])
         for (label, ys), marker in zip(curves.items(), "osD^vx+*", strict=False):
             ax.plot(list(map(str, ticks)), ys, marker=marker, mfc="none", label=label)
         values = np.array(list(curves.values()))
-        ax.set(
-            title=title,
-            xlabel=xlabel,
-            yscale="log" if np.nanmax(values) > 10 * np.nanmin(values) else "linear",
-        )
+        wide = np.nanmax(values) > 4 * np.nanmin(values)
+        ax.set(title=title, xlabel="p", yscale="log" if wide else "linear")
+    axes[0, 0].set_ylabel(ylabel)
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right center")
-    figure.savefig(options.out / f"{name}.png", dpi=80)
+    save(options, figure, name)
     plt.close(figure)
 
 
 def size(options: Namespace, length: int, rank: int, order: int = 3) -> tuple[tuple[int, ...], int]:
-    return (
-        ((length // 3,) * order, max(1, rank // 10)) if options.quick else ((length,) * order, rank)
-    )
+    return ((length // 4,) * order, 1) if options.quick else ((length,) * order, rank)
 
 
 def exponents(options: Namespace) -> dict[str, float]:
     return {"1/3": 1 / 3} if options.quick else EXPONENTS
 
 
-def error_against_p(options: Namespace) -> None:
-    shape, rank = size(options, 50, 10)
-    panels = {}
-    for noise, rate in [(0.1, 0.8), (0.1, 0.9), (0.3, 0.9)]:
+def completion_solvers(options: Namespace) -> None:
+    (shape, rank), panels, blocks = size(options, 50, 10), {}, []
+    for noise, rate in [(0.1, 0.8), (0.3, 0.9)][: 1 if options.quick else None]:
         make = partial(datasets.make_completion, shape, rank, missing_rate=rate, noise=noise)
-        ps = exponents(options).values()
-        cases = {
-            # No asymmetric regularizer has p = 1 at order 3.
-            label: [
-                (
-                    make,
-                    None
-                    if p == 1 and "regularizer" in given
-                    else ENRCompleter(2 * rank, p=p, **given),
-                )
-                for p in ps
-            ]
-            for label, given in SOLVERS.items()
-        }
-        cases["no regularization"] = [(make, ENRCompleter(2 * rank, alpha=0))] * len(ps)
-        panels[f"error, noise {noise}, {rate:.0%} missing"] = measure(options, cases)[0]
-    report(options, "error_against_p", "p", list(exponents(options)), panels)
+        title = f"Noise {noise}, {rate:.0%} missing"
+        panels[title], text = against_p(
+            options, make, plain_completer(2 * rank), COMPLETION_SOLVERS
+        )
+        bare = plain_completer(2 * rank, alpha=0, init="random")
+        error = recover(make, bare)[0]
+        blocks += [f"**{title}.** With no penalty, ALS's error is {error:.4f}.", text]
+    draw(options, "error_against_p", list(exponents(options)), "relative error", panels)
+    publish(options, PAGE, "completion_solvers", *blocks)
 
 
-def error_against_missing_rate(options: Namespace) -> None:
-    rates, panels = [0.7] if options.quick else [0.7, 0.8, 0.85, 0.9], {}
-    for shape, rank in (size(options, 50, 10), size(options, 50, 50)):
-        makes = [
-            partial(datasets.make_completion, shape, rank, missing_rate=rate) for rate in rates
-        ]
-        models = {"defaults": ENRCompleter()}
-        models |= {
-            name: ENRCompleter(2 * rank, p=1 / 3, **SOLVERS[name])
-            for name in ("BCDE", "L-BFGS", "direct Schatten")
-        }
-        models["no regularization"] = ENRCompleter(2 * rank, alpha=0)
-        cases = {label: [(make, model) for make in makes] for label, model in models.items()}
-        panels[f"error, rank {rank}"] = measure(options, cases)[0]
-    report(options, "error_against_missing_rate", "missing rate", rates, panels)
+def robust_solvers(options: Namespace) -> None:
+    shape, rank = size(options, 50, 25)
+    make = partial(datasets.make_corrupted, shape, rank, density=0.3)
+    model = ENRRobustPCA(2 * rank, outlier_p=1, **PLAIN)
+    publish(options, PAGE, "robust_solvers", against_p(options, make, model, ROBUST_SOLVERS)[1])
 
 
-def order_4(options: Namespace) -> None:
-    rates = [0.7, 0.9]
-    makes = [
-        partial(datasets.make_completion, *size(options, 30, 50, 4), missing_rate=rate)
-        for rate in rates
-    ]
-    errors, _ = measure(options, {"defaults": [(make, ENRCompleter()) for make in makes]})
-    report(
-        options, "order_4", "missing rate", rates, {"error": {**errors, "the paper": [0.03, 0.05]}}
-    )
+def error_table(options: Namespace, makes: Mapping[str, Make], models: Mapping[str, Any]) -> str:
+    """The error of each model on each problem."""
+    jobs = [(make, model) for model in models.values() for make in makes.values()]
+    errors = in_parallel(options, recover, jobs)[:, 0].reshape(len(models), -1)
+    return table(["", *makes], [[label, *row] for label, row in zip(models, errors, strict=True)])
 
 
-def hidden_scene(
-    scene: np.ndarray, rate: float, random_state: int
-) -> tuple[np.ndarray, np.ndarray]:
+def missing_rate(options: Namespace) -> None:
+    def makes(shape: tuple[int, ...], rank: int, rates: Sequence[float]) -> dict[str, Make]:
+        make = partial(datasets.make_completion, shape, rank)
+        rates = rates[:1] if options.quick else rates
+        return {f"{rate:.0%} missing": partial(make, missing_rate=rate) for rate in rates}
+
+    shape, rank = size(options, 50, 50)
+    models = {
+        "order 3, defaults": ENRCompleter(),
+        "order 3, no penalty": plain_completer(2 * rank, alpha=0, init="random", max_iter=200),
+    }
+    third = error_table(options, makes(shape, rank, [0.7, 0.8, 0.9]), models)
+    models = {"order 4, defaults": ENRCompleter()}
+    fourth = error_table(options, makes(*size(options, 30, 50, 4), [0.7, 0.9]), models)
+    publish(options, PAGE, "missing_rate", third, fourth)
+
+
+def hidden_scene(scene: np.ndarray, rate: float, random_state: int) -> tuple[Any, Any]:
     return hide(scene, rate, random_state), scene
 
 
 def multispectral(options: Namespace) -> None:
     scene = None if options.quick else outside(options, "balloons")
     scene = indian_pines(options) if scene is None else scene
-    rates = [0.9] if options.quick else [0.95, 0.97, 0.99]
-    models = {
-        f"p = {label}": ENRCompleter(100, p=p) for label, p in exponents(options).items() if p > 0.1
+    rates = [0.8] if options.quick else [0.95, 0.99]
+    models = {"defaults": ENRCompleter()} | {
+        f"plain model, p = {label}": plain_completer(100, p=p)
+        for label, p in exponents(options).items()
+        if p > 0.1
     }
-    models |= {"defaults": ENRCompleter(), "smooth": ENRCompleter(smooth_modes=(0, 1, 2))}
-    cases = {
-        label: [(partial(hidden_scene, scene, rate), model) for rate in rates]
-        for label, model in models.items()
-    }
-    report(
-        options, "multispectral", "missing rate", rates, {"error": measure(options, cases, 1)[0]}
-    )
+    makes = {f"{rate:.0%} missing": partial(hidden_scene, scene, rate) for rate in rates}
+    publish(options, PAGE, "multispectral", error_table(options, makes, models))
 
 
-def admm(rank: int, p: float, regularizer: str = "symmetric") -> ENRRobustPCA:
-    return ENRRobustPCA(2 * rank, p=p, regularizer=regularizer, solver="admm", outlier_p=1)
+def outlier_density(options: Namespace) -> None:
+    make = partial(datasets.make_corrupted, *size(options, 50, 25))
+    densities = [0.1] if options.quick else [0.1, 0.3, 0.5]
+    makes = {f"{density:.0%} outliers": partial(make, density=density) for density in densities}
+    models = {"defaults": ENRRobustPCA()}
+    publish(options, PAGE, "outlier_density", error_table(options, makes, models))
 
 
-def robust_against_density(options: Namespace) -> None:
-    (shape, rank), densities = size(options, 50, 25), [0.1, 0.3, 0.5]
-    models = {f"ADMM, l1, p = {label}": admm(rank, p) for label, p in exponents(options).items()}
-    makes = [
-        partial(datasets.make_corrupted, shape, rank, density=density) for density in densities
-    ]
-    cases = {
-        label: [(make, m) for make in makes]
-        for label, m in (models | {"defaults": ENRRobustPCA()}).items()
-    }
-    report(
-        options,
-        "robust_against_density",
-        "outlier density",
-        densities,
-        {"error": measure(options, cases)[0]},
-    )
-
-
-def symmetric_against_asymmetric(options: Namespace) -> None:
-    shape, rank = size(options, 50, 25)
-    make = partial(datasets.make_corrupted, shape, rank, density=0.3)
-    ps = {label: p for label, p in exponents(options).items() if p < 0.5}
-    cases = {
-        kind: [(make, admm(rank, p, kind)) for p in ps.values()]
-        for kind in ("symmetric", "asymmetric")
-    }
-    errors, seconds = measure(options, cases)
-    report(
-        options,
-        "symmetric_against_asymmetric",
-        "p",
-        list(ps),
-        {"error": errors, "seconds": seconds},
-    )
-
-
-def denoised_psnr(model: ENRRobustPCA, image: np.ndarray, seed: int) -> float:
-    return metrics.psnr(image, model.set_params(random_state=0).fit_transform(speckle(image, seed)))
+def denoised_psnr(image: np.ndarray, seed: int) -> float:
+    return metrics.psnr(image, ENRRobustPCA(random_state=0).fit_transform(speckle(image, seed)))
 
 
 def nine_images(options: Namespace) -> None:
     images = pictures(options)
-    models = {
-        "l1, p = 2/3": ENRRobustPCA(200, p=2 / 3, outlier_p=1),
-        "defaults": ENRRobustPCA(),
-        "smooth": ENRRobustPCA(smooth_modes=(0, 1)),
-    }
-    curves = {}
-    for label, model in models.items():
-        scores = Parallel(1 if options.quick else -1)(
-            delayed(denoised_psnr)(model, x, k) for k, x in enumerate(images)
-        )
-        curves[label] = [*scores, float(np.mean(scores))]
-    report(options, "nine_images", "image", [*range(1, len(images) + 1), "mean"], {"PSNR": curves})
+    ours = in_parallel(options, denoised_psnr, [(image, k) for k, image in enumerate(images)])
+    scores = (PUBLISHED_PSNR if len(images) == 9 else {}) | {"sklearn_enr, defaults": ours}
+    rows = [[label, *psnr, np.mean(psnr)] for label, psnr in scores.items()]
+    publish(options, PAGE, "nine_images", table(["Image", *range(1, len(ours) + 1), "Mean"], rows))
 
 
 def bounds_against_p(options: Namespace) -> None:
@@ -254,16 +239,10 @@ def bounds_against_p(options: Namespace) -> None:
             strict=True,
         ):
             curves[f"decay {decay}"] = [bound(p) / bound(1) for p in ps]
-    report(
-        options,
-        "bounds_against_p",
-        "p",
-        ps,
-        {f"{name} bound, over p = 1": c for name, c in panels.items()},
-    )
+    titled = {f"{name} bound": curves for name, curves in panels.items()}
+    draw(options, "bounds_against_p", ps, "bound, over that at p = 1", titled)
 
 
 if __name__ == "__main__":
-    completion = [error_against_p, error_against_missing_rate, order_4, multispectral]
-    robust = [robust_against_density, symmetric_against_asymmetric, nine_images]
-    run(__doc__, [*completion, *robust, bounds_against_p])
+    completion = [completion_solvers, missing_rate, multispectral]
+    run(__doc__, [*completion, robust_solvers, outlier_density, nine_images, bounds_against_p])

@@ -1,34 +1,46 @@
 """sklearn_enr beside its peers, on the same inputs.
 
-Each peer gets the setting and the iteration count that did best against the truth, and is charged
-for that one run alone. sklearn_enr runs at its defaults, and is charged for its whole search.
+Each peer runs at the setting that is best for it against the truth, and is charged for
+that one run alone. sklearn_enr runs at its defaults, and is charged for its whole search.
 """
 
 import logging
 from argparse import Namespace
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from importlib.util import find_spec
 from typing import Any, NamedTuple
 
-import matplotlib.pyplot as plt
 import numpy as np
 import tensorly as tl
-from common import hide, indian_pines, peak_bytes, pictures, print_table, run, speckle, timed
+from common import (
+    cell,
+    hide,
+    indian_pines,
+    installed,
+    peak_bytes,
+    pictures,
+    publish,
+    run,
+    speckle,
+    table,
+    timed,
+)
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
 from tensorly.decomposition import parafac, robust_pca
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA, datasets, metrics
 
-LONGEST_RUN = 25
 Method = Callable[[np.ndarray, Any, int], np.ndarray]
+# A method, its setting, and the iteration counts to try.
+Peers = Mapping[str, tuple[Method, Any, Sequence[int]]]
+# A row of the README's table for each part that has run.
+HEADLINES: list[list[str]] = []
 
 
 class Run(NamedTuple):
     error: float
     seconds: float
-    setting: Any
     iterations: int
 
 
@@ -70,117 +82,90 @@ def impute(imputer: Any, X: np.ndarray, setting: Any, iterations: int) -> np.nda
     return imputer.fit_transform(X.reshape(-1, X.shape[-1])).reshape(X.shape)
 
 
-def ours(kind: Any, X: np.ndarray, max_rank: Any, iterations: int) -> np.ndarray:
-    return kind(max_rank, random_state=0).fit_transform(X)
+def ours(kind: Any, X: np.ndarray, setting: Any, iterations: int) -> np.ndarray:
+    return kind(random_state=0).fit_transform(X)
 
 
-def try_all(
-    method: Method, settings: Sequence[Any], counts: Sequence[int], X: np.ndarray, truth: np.ndarray
-) -> list[Run]:
+def best_run(
+    method: Method, setting: Any, counts: Sequence[int], X: np.ndarray, truth: np.ndarray
+) -> Run:
     gaps, runs = np.isnan(X), []
-    for setting in settings:
-        for count, following in zip(counts, [*counts[1:], np.inf], strict=True):
-            try:
-                estimate, seconds = timed(method, X, setting, count)
-            except np.linalg.LinAlgError:
-                break
-            runs.append(
-                Run(
-                    metrics.relative_error(truth, estimate, where=gaps if gaps.any() else None),
-                    seconds,
-                    setting,
-                    count,
-                )
-            )
-            if seconds * following / count > LONGEST_RUN:
-                break
-    return runs
+    for count in counts:
+        estimate, seconds = timed(method, X, setting, count)
+        error = metrics.relative_error(truth, estimate, where=gaps if gaps.any() else None)
+        runs.append(Run(error, seconds, count))
+    return min(runs)
 
 
 def compare(
-    options: Namespace,
-    name: str,
-    X: np.ndarray,
-    truth: np.ndarray,
-    kind: Any,
-    peers: Mapping[str, tuple[Method, Sequence[Any], Sequence[int]]],
+    options: Namespace, name: str, task: str, X: Any, truth: Any, kind: Any, peers: Peers
 ) -> None:
-    us = partial(ours, kind)
-    us(X, 2, 1)  # Loads the compiled kernels.
-    own = try_all(us, ["auto"] if options.quick else [2, 5, 10, 20, 40, "auto"], [1], X, truth)
-    rows = [
-        [
-            "**sklearn_enr**",
-            "defaults",
-            own[-1].error,
-            own[-1].seconds,
-            "",
-            peak_bytes(us, X, "auto", 1) // 10**6,
-        ]
-    ]
-    figure, ax = plt.subplots(figsize=(7.5, 3.6), layout="constrained")
-    results = {"sklearn_enr, by max_rank": own}
-    for label, (method, settings, counts) in peers.items():
-        settings, counts = (settings[:1], counts[:1]) if options.quick else (settings, counts)
-        results[label] = runs = try_all(method, settings, counts, X, truth)
-        best = min(runs)
-        match = min((run.seconds for run in own if run.error <= best.error), default="never")
-        setting = "" if best.setting is None else f"{best.setting}, {best.iterations} iterations"
-        memory = peak_bytes(method, X, best.setting, 1) // 10**6
-        rows.append([label, setting, best.error, best.seconds, match, memory])
-    for label, runs in results.items():
-        by_time = sorted(runs, key=lambda run: run.seconds)
-        errors = np.minimum.accumulate([run.error for run in by_time])
-        ax.loglog(
-            [run.seconds for run in by_time], errors, "o-", drawstyle="steps-post", label=label
-        )
-    ax.set(xlabel="seconds", ylabel="best relative error so far", title=name)
-    figure.legend(loc="outside right center")
-    figure.savefig(options.out / f"peers_{name}.png", dpi=80)
-    print_table(
-        ["method", "best setting", "error", "seconds", "our seconds to match", "peak MB"], rows
+    rows, runs = [], {}
+    methods = {"sklearn_enr": (partial(ours, kind), None, [1]), **peers}
+    for label, (method, setting, counts) in methods.items():
+        runs[label] = best = best_run(method, setting, [2] if options.quick else counts, X, truth)
+        given = "defaults" if setting is None else f"{setting}, {best.iterations} iterations"
+        memory = np.nan if options.quick else peak_bytes(method, X, setting, 1) // 10**6
+        rows.append([label, given, best.error, best.seconds, memory])
+    text = table(["Method", "Rank or `reg_E`", "Error", "Seconds", "Peak MB"], rows)
+    packages = sorted({label.split()[0] for label in peers if " " in label})
+    publish(options, "docs/benchmarks.md", name, text, packages=packages)
+
+    rival = min(peers, key=runs.__getitem__)
+    own, best = (
+        f"{cell(r.error)} in {r.seconds:.2g} s" for r in (runs["sklearn_enr"], runs[rival])
     )
+    if options.publish:
+        HEADLINES.append([task, own, f"{best} ({rival})"])
 
 
-def complete(
-    options: Namespace, name: str, X: np.ndarray, truth: np.ndarray, ranks: Sequence[int]
-) -> None:
-    counts = [8, 30, 100, 400]
-    peers: dict[str, tuple[Method, Sequence[Any], Sequence[int]]] = {}
-    for method in (tensorly_parafac, pyttb_gcp_opt, tensortools_mcp_als):
-        package, function = method.__name__.split("_", 1)
-        if find_spec(package):
-            peers[f"{package} {function}"] = method, ranks, counts
-        else:
-            print(f"({package} is not installed: it is in the bench extra.)")
-    imputers = [SimpleImputer()]
-    if X.size < 10**6:  # These take many minutes on more.
-        imputers += [KNNImputer(), IterativeImputer(max_iter=5)]
-    peers |= {
-        type(imputer).__name__: (partial(impute, imputer), [None], [1]) for imputer in imputers
+def cp_peers(options: Namespace, settings: Mapping[Method, tuple[int, Sequence[int]]]) -> Peers:
+    names = {method: method.__name__.split("_", 1) for method in settings}
+    return {
+        f"{package} `{function}`": (method, *settings[method])
+        for method, (package, function) in names.items()
+        if installed(options, package)
     }
-    scale = np.nanstd(X)
-    compare(options, name, X / scale, truth / scale, ENRCompleter, peers)
 
 
-def synthetic(options: Namespace) -> None:
-    shape, rank = ((20,) * 3, 2) if options.quick else ((50,) * 3, 10)
-    X, truth = datasets.make_completion(shape, rank, missing_rate=0.9, random_state=0)
-    complete(options, "synthetic", X, truth, [rank, 2 * rank])
+def imputers(*given: Any) -> Peers:
+    return {f"`{type(one).__name__}`": (partial(impute, one), None, [1]) for one in given}
 
 
 def hyperspectral(options: Namespace) -> None:
     truth = indian_pines(options)
-    complete(
-        options, "hyperspectral", hide(truth, 0.8 if options.quick else 0.95), truth, [10, 30, 50]
-    )
+    X = hide(truth, 0.8 if options.quick else 0.95)
+    # The best of ranks 10, 30 and 50, and of the iteration counts that take under half a minute.
+    peers = cp_peers(options, {pyttb_gcp_opt: (50, [100]), tensorly_parafac: (10, [100])})
+    scale, peers = np.nanstd(X), {**peers, **imputers(SimpleImputer())}
+    task = "Indian Pines, 95% hidden"
+    compare(options, "hyperspectral", task, X / scale, truth / scale, ENRCompleter, peers)
 
 
 def denoising(options: Namespace) -> None:
     truth = pictures(options)[0]
-    peers = {"tensorly robust_pca": (tensorly_robust_pca, [0.1, 0.15, 0.2], [100])}
-    compare(options, "denoising", speckle(truth), truth, ENRRobustPCA, peers)
+    # The best of 0.1, 0.15 and 0.2.
+    peers = {"tensorly `robust_pca`": (tensorly_robust_pca, 0.15, [100])}
+    task = "A picture, 10% corrupted"
+    compare(options, "denoising", task, speckle(truth), truth, ENRRobustPCA, peers)
+
+
+def synthetic(options: Namespace) -> None:
+    shape, rank, rate = ((15,) * 3, 2, 0.5) if options.quick else ((50,) * 3, 10, 0.9)
+    X, truth = datasets.make_completion(shape, rank, missing_rate=rate, random_state=0)
+    methods = (tensortools_mcp_als, tensorly_parafac, pyttb_gcp_opt)
+    peers = cp_peers(options, dict.fromkeys(methods, (rank, [30, 400])))
+    peers = {**peers, **imputers(IterativeImputer(max_iter=5), KNNImputer(), SimpleImputer())}
+    scale, task = np.nanstd(X), "Exactly low-rank, peers told the rank"
+    compare(options, "synthetic", task, X / scale, truth / scale, ENRCompleter, peers)
+
+
+def headline(options: Namespace) -> None:
+    """The README's table, if all three parts above have just run in full."""
+    options.publish &= len(HEADLINES) == 3
+    header = ["Task", "sklearn_enr's relative error", "Best peer, tuned"]
+    publish(options, "README.md", "peers", table(header, HEADLINES))
 
 
 if __name__ == "__main__":
-    run(__doc__, [synthetic, hyperspectral, denoising])
+    run(__doc__, [hyperspectral, denoising, synthetic, headline])

@@ -10,10 +10,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from common import peak_bytes, print_table, run, timed
+from common import peak_bytes, publish, run, table, timed
 
 from sklearn_enr import ENRRegressor
 from sklearn_enr.solvers import ALS, Problem
+
+PAGE = "docs/benchmarks.md"
 
 
 class Stopwatch(ALS):
@@ -43,34 +45,33 @@ def entries(
     return indices, values
 
 
-def rank_32(iterations: int, n_threads: int | None = None) -> ENRRegressor:
+def rank_32(iterations: int, n_threads: int | None = None, init: str = "random") -> ENRRegressor:
     given = {"alpha": 1e-3, "p": 2 / 3, "solver": Stopwatch(), "tol": 0, "random_state": 0}
-    return ENRRegressor(32, max_iter=iterations, n_threads=n_threads, **given)
+    return ENRRegressor(32, max_iter=iterations, n_threads=n_threads, init=init, **given)
 
 
-def set_up_and_iteration(model: ENRRegressor, *data: Any) -> tuple[float, float]:
+def measure(model: ENRRegressor, *data: Any) -> tuple[float, float, int]:
+    """The seconds of set-up and of an iteration, and the peak memory."""
     start = time.perf_counter()
+    memory = peak_bytes(model.fit, *data)
+    return Stopwatch.ticks[0] - start, float(np.median(np.diff(Stopwatch.ticks)[1:])), memory
+
+
+def iteration(model: ENRRegressor, *data: Any) -> float:
     model.fit(*data)
-    return Stopwatch.ticks[0] - start, float(np.median(np.diff(Stopwatch.ticks)[1:]))
+    return float(np.median(np.diff(Stopwatch.ticks)[1:]))
 
 
 def size(options: Namespace) -> None:
     rows = []
-    for length, count in ((5000, 2_000_000), (50_000, 20_000_000)):
+    # Loads the kernels that only large, sparse tensors use.
+    rank_32(2, init="auto").fit(*entries(options, (2000, 2000, 500), 100_000))
+    for length, count in ((5000, 2_000_000), (50_000, 20_000_000))[: 1 if options.quick else None]:
         data = entries(options, (length, 2000, 500), count)
-        memory = peak_bytes(rank_32(2).fit, *data) / len(data[1])
-        set_up, iteration = set_up_and_iteration(rank_32(10), *data)
-        rows.append([f"{len(data[1]):,}", iteration, set_up, set_up / iteration, memory])
-    print_table(
-        [
-            "entries",
-            "seconds an iteration",
-            "set-up seconds",
-            "set-up in iterations",
-            "bytes an entry",
-        ],
-        rows,
-    )
+        set_up, seconds, memory = measure(rank_32(4, init="auto"), *data)
+        rows.append([f"{len(data[1]):,}", seconds, set_up, set_up / seconds, memory / len(data[1])])
+    header = ["Entries", "Seconds an iteration", "Set-up seconds", "Set-up in iterations"]
+    publish(options, PAGE, "size", table([*header, "Bytes an entry"], rows))
 
 
 def threads(options: Namespace) -> None:
@@ -81,9 +82,10 @@ def threads(options: Namespace) -> None:
         ("crowded rows", (5000, 2000, 500), 8),
     ]:
         data = entries(options, shape, 2_000_000, skew)
-        one, two = (set_up_and_iteration(rank_32(15, n), *data)[1] for n in (1, 2))
+        one, two = (iteration(rank_32(8, n), *data) for n in (1, 2))
         rows.append([label, one, two, one / two])
-    print_table(["2 million entries", "one thread", "two threads", "ratio"], rows)
+    header = ["2 million entries", "One thread, seconds", "Two threads", "Ratio"]
+    publish(options, PAGE, "threads", table(header, rows))
 
 
 def start_up(options: Namespace) -> None:
@@ -97,15 +99,13 @@ def start_up(options: Namespace) -> None:
             for _ in range(repeats)
         )
 
-    repeats = 1 if options.quick else 4
-    rows = [
-        ["import scikit-learn", seconds("import sklearn", repeats)],
-        ["import and a small automatic fit", seconds(fit, repeats)],
-    ]
+    repeats = 1 if options.quick else 2
+    rows = [["import scikit-learn", seconds("import sklearn", repeats)]]
     if not options.quick:
+        rows.append(["import and a small automatic fit", seconds(fit, repeats)])
         with tempfile.TemporaryDirectory() as empty:
             rows.append(["the same, compiling the kernels", seconds(fit, 1, NUMBA_CACHE_DIR=empty)])
-    print_table(["new process", "seconds"], rows)
+    publish(options, PAGE, "start_up", table(["A new process", "Seconds"], rows))
 
 
 def cluster(options: Namespace) -> None:
@@ -123,9 +123,10 @@ def cluster(options: Namespace) -> None:
         for count in [2_000_000] if options.quick else [200_000, 2_000_000]:
             data = entries(options, (5000, 2000, 500), count)
             lazy = [da.from_array(array, (len(array) // 2, -1)[: array.ndim]) for array in data]
-            local, remote = (set_up_and_iteration(rank_32(8), *given)[1] for given in (data, lazy))
+            local, remote = (iteration(rank_32(5), *given) for given in (data, lazy))
             rows.append([f"{len(data[1]):,}", local, remote])
-    print_table(["entries", "two threads, seconds an iteration", "two workers"], rows)
+    header = ["Entries", "Two threads, seconds an iteration", "Two local workers"]
+    publish(options, PAGE, "cluster", table(header, rows), packages=["dask"])
 
 
 if __name__ == "__main__":
