@@ -1,4 +1,7 @@
-"""Three ways to run on Torch. Move the tensor to a GPU, and its entries stay there."""
+"""Three ways to run on Torch.
+
+A tensor on a GPU takes the same calls.
+"""
 
 import tensorly as tl
 import torch

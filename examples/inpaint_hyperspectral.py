@@ -1,6 +1,8 @@
-"""Complete the Indian Pines hyperspectral image with 95% of it hidden."""
+"""Complete the Indian Pines hyperspectral image with 95% of it hidden.
 
-import time
+The image has 145 x 145 pixels, each measured in 200 bands of light. A first run also compiles the
+kernels.
+"""
 
 import numpy as np
 from tensorly.datasets import load_indian_pines
@@ -11,15 +13,12 @@ truth = np.asarray(load_indian_pines().tensor, dtype=float)
 hidden = np.random.default_rng(0).random(truth.shape) < 0.95
 X = np.where(hidden, np.nan, truth)
 
-start = time.perf_counter()
 model = ENRCompleter(random_state=0, verbose=True)
 completed = model.fit_transform(X)
-seconds = time.perf_counter() - start
 
 error = metrics.relative_error(truth, completed, where=hidden)
 print(f"Relative error on the hidden entries: {error:.4f}")
-print(f"Rank: {model.rank_}")
-print(f"Time: {seconds:.1f} s (a first run also compiles the kernels)")
+print(model.summary())
 
 try:
     before, after = plotting.plot_slice(X, completed, 30)

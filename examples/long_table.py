@@ -1,4 +1,8 @@
-"""Predict sales from a long table of shops, products and dates."""
+"""Predict sales from a long table of shops, products and dates.
+
+The made-up sales are a steady part plus a seasonal one, and the fit sees 15% of the rows. Each
+panel shows one mode's vectors, with a colour for each component.
+"""
 
 import numpy as np
 import pandas as pd
@@ -22,6 +26,7 @@ seasonal = np.einsum("s,p,w->spw", rng.uniform(2, 9, 14), [-1, 0.3, 1, 1, -0.7, 
 sales = (steady + seasonal).ravel() + rng.standard_normal(len(table))
 
 train, test, y_train, y_test = train_test_split(table, sales, train_size=0.15, random_state=0)
-model = ENRRegressor(smooth_modes=(2,), random_state=0).fit(train, y_train)
-print(f"Rank {model.rank_}, R^2 on the other 85% of the rows: {model.score(test, y_test):.3f}")
+model = ENRRegressor(random_state=0).fit(train, y_train)
+print(model.summary())
+print(f"R^2 on the other 85% of the rows: {model.score(test, y_test):.3f}")
 plotting.plot_factors(model)[0].figure.savefig("long_table.png")

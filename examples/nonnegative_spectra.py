@@ -1,4 +1,8 @@
-"""Non-negative spectra and kinetics from tensorly's fluorescence data, which have real gaps."""
+"""Find non-negative spectra and kinetics in fluorescence data.
+
+The data ship with tensorly, and have real gaps. Each component has an amount in each experiment, an
+emission and an excitation spectrum, and a course over time.
+"""
 
 import numpy as np
 import xarray as xr
