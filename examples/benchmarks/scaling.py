@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from common import peak_bytes, publish, run, table, timed
 
-from sklearn_enr import ENRRegressor
+from sklearn_enr import ENRCompleter, ENRRegressor, ENRRobustPCA, datasets
 from sklearn_enr.solvers import ALS, Problem
 
 PAGE = "docs/benchmarks.md"
@@ -88,6 +88,22 @@ def threads(options: Namespace) -> None:
     publish(options, PAGE, "threads", table(header, rows))
 
 
+def memory(options: Namespace) -> None:
+    shape, rank = ((10, 10, 10), 1) if options.quick else ((100, 100, 100), 5)
+    given = {"rank": rank, "random_state": 0}
+    gapped = datasets.make_corrupted(shape, missing_rate=0.4, **given)[0]
+    fits = [
+        (ENRCompleter, "float64, 70% gaps", datasets.make_completion(shape, **given)[0]),
+        (ENRRobustPCA, "float64", datasets.make_corrupted(shape, **given)[0]),
+        (ENRRobustPCA, "float32, 40% gaps", gapped.astype(np.float32)),
+    ]
+    rows = [
+        [f"`{kind.__name__}`", label, peak_bytes(kind(random_state=0).fit, X) / X.nbytes]
+        for kind, label, X in fits
+    ]
+    publish(options, PAGE, "memory", table(["Estimator", "Input", "Peak, in inputs"], rows))
+
+
 def start_up(options: Namespace) -> None:
     fit = "import sklearn_enr as e; X, _ = e.datasets.make_completion((20, 20, 20), 2);"
     fit += "e.ENRCompleter().fit(X)"
@@ -130,4 +146,4 @@ def cluster(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [size, threads, start_up, cluster])
+    run(__doc__, [size, threads, memory, start_up, cluster])
