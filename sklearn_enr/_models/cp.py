@@ -71,6 +71,8 @@ class Model:
     """Whether mode 0 is ordered by the evidence of the data, so that new samples may not be."""
     stiffness: float = 1.0
     """The factor on `ridge` under which new samples' outliers are first told apart."""
+    score_basis: Array | None = None
+    """Rows of which every sample's scores are a combination, if they are not free."""
 
     @classmethod
     def from_solution(
@@ -179,7 +181,9 @@ class Model:
         norms = np.prod([column_norms(factor) for factor in factors[1:]], axis=0)
         if units.mode:
             factors[0], factors[units.mode] = factors[0] * norms, factors[units.mode] / norms
-        solved = self._solve(data, units, factors, self.ridge[fitted] / norms**2, in_order) / norms
+        span = self.score_basis if self.score_basis is None else self.score_basis * norms
+        ridge = self.ridge[fitted] / norms**2
+        solved = self._solve(data, units, factors, ridge, in_order, span) / norms
 
         result = np.tile(scores.mean(axis=0), (data.shape[0], 1))
         result[:, fitted] = solved * (units.scales[:, None] if units.mode == 0 else self.scale)
@@ -188,7 +192,13 @@ class Model:
         return result
 
     def _solve(
-        self, data: Observations, units: Units, factors: Factors, ridge: Array, in_order: bool
+        self,
+        data: Observations,
+        units: Units,
+        factors: Factors,
+        ridge: Array,
+        in_order: bool,
+        span: Array | None,
     ) -> Array:
         """`solve_scores` for `factors` and a `ridge` that suit data in `units`."""
         typical, loss = factors[0].mean(axis=0), self.loss
@@ -211,6 +221,7 @@ class Model:
             self.nonnegative,
             float(peak),
             self.stiffness,
+            span,
         )
         if not smoothness or self.centres is None:
             seen = data.summary.slice_weights[0] > 0

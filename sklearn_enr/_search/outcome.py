@@ -10,6 +10,7 @@ from .._models.limits import Limits, natural_bounds
 from .._models.scaling import slices_of
 from .._observations import Observations, Sample
 from .._typing import Array, Factors
+from .clumps import looks_for_clumps, set_clumps_aside
 from .fit import Fitter
 from .local import fit_blend, why_no_field
 from .progress import Progress
@@ -66,9 +67,15 @@ def fit_everything(
 ) -> Outcome:
     """Continue from `start` if there is one. The field needs the dense `values`, on demand."""
     fitter = Fitter(data, settings, seed, progress)
-    mode = fitter.working.units.mode
-    limits = _limits(data, fitter.entries, settings, mode)
-    fit = fitter.fit(start, validate=validate or bool(settings.local))
+    fit = None
+    if values is not None and start is None and looks_for_clumps(settings):
+        aside = set_clumps_aside(data, values(), fitter.working, fitter.settings)
+        if isinstance(aside, Observations):
+            fitter = Fitter(aside, settings, seed, progress)
+        else:
+            fit = aside
+    limits = _limits(data, fitter.entries, settings, fitter.working.units.mode)
+    fit = fit or fitter.fit(start, validate=validate or bool(settings.local))
     del fitter
     units, blend, predictions = fit.model.units, None, np.empty(0)
     if not fit.splits:

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from .._observations import Loss, Observations
+from .._observations import Block, Loss, Observations
 from .._observations.base import other_grams
 from .._typing import Array, Factors
 from ._preconditioners import Eigenbasis
@@ -25,6 +25,16 @@ def _thresholds(last: float, largest: float) -> list[float]:
     return tail + [last * 2**step for step in range(halvings, 0, -1)]
 
 
+def _within(block: Block, span: Array) -> Block:
+    """The block for coefficients on the rows of `span`."""
+    return replace(
+        block,
+        descent=block.descent @ span.T,
+        multiply=lambda step: block.multiply(step @ span) @ span.T,
+        gram=span @ block.gram @ span.T,
+    )
+
+
 def solve_samples(
     data: Observations,
     factors: Factors,
@@ -34,20 +44,30 @@ def solve_samples(
     nonnegative: bool,
     largest: float,
     stiffness: float = 1.0,
+    span: Array | None = None,
 ) -> Array:
     """Minimize the loss plus a fixed ridge over `factors[0]`, starting from it.
 
     Typical values are near 1, and the signal reaches about `largest`. Unless mode 0 is smooth,
-    no row's result depends on any other row.
+    no row's result depends on any other row. Outliers are first told apart under `stiffness` times
+    the ridge. With a `span`, each row is a combination of its rows.
     """
     rows, rank = factors[0], len(ridge)
     if not rank:
         return rows
     gram = other_grams([factor.T @ factor for factor in factors], 0)
-    basis = cache(lambda factor: Eigenbasis(gram, factor * ridge))
+    if span is not None:
+        # Turned so that the ridge stays diagonal, and so that a projection is one product.
+        turn = np.linalg.qr(span.T)[0]
+        ridge, rotation = np.linalg.eigh(turn.T * ridge @ turn)
+        span = (turn @ rotation).T
+        rows, ridge, inner = rows @ span.T, np.maximum(ridge, 0), span @ gram @ span.T
+    basis = cache(lambda factor: Eigenbasis(gram if span is None else inner, factor * ridge))
 
     def improve(rows: Array, stage: Loss, steps: int, signed: bool, factor: float = 1.0) -> Array:
-        block = data.block([rows, *factors[1:]], 0, stage, gram)
+        block = data.block([rows if span is None else rows @ span, *factors[1:]], 0, stage, gram)
+        if span is not None:
+            block = _within(block, span)
         return improve_rows(
             block,
             rows,
@@ -72,4 +92,4 @@ def solve_samples(
         rows = np.maximum(rows, 0)
         for _ in range(rounds):
             rows = improve(rows, loss, 3 * steps, False)
-    return rows
+    return rows if span is None else rows @ span
