@@ -62,7 +62,7 @@ for _name in ["len", "float", "int", "bool", "getitem", "setitem", "abs", "neg",
     setattr(ndarray, f"__{_name}__", _strict(getattr(np.ndarray, f"__{_name}__")))
 for _name in ["lt", "le", "gt", "ge", "eq", "ne", "iadd", "imul", "itruediv"]:
     setattr(ndarray, f"__{_name}__", _strict(getattr(operator, f"__{_name}__")))
-for _name in ["add", "sub", "mul", "truediv", "mod", "pow", "matmul", "and", "or"]:
+for _name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"]:
     _operation = getattr(operator, f"__{_name}__")
     setattr(ndarray, f"__{_name}__", _strict(_operation))
     setattr(ndarray, f"__r{_name}__", _strict(lambda a, b, op=_operation: op(b, a)))

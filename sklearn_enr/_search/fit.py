@@ -68,7 +68,18 @@ class Fitter:
             )
         self.settings, units, self.entries = survey(data, settings)
         self.working = Working.of(data, self.entries, units, self.settings)
-        settings.solver.check(_given_objective(self.working, self.settings).problem)
+        self._check_solver()
+
+    def _check_solver(self) -> None:
+        """Refuse what was asked for and cannot be solved. Smoothness that was only found goes."""
+        asked, solver = self.asked, self.settings.solver
+        if asked.find_order and any(self.settings.strengths):
+            try:
+                solver.check(_given_objective(self.working, self.settings).problem)
+            except ValueError:
+                self.settings = replace(self.settings, smoothness=asked.smoothness)
+        named = tuple(1.0 if strength is None else strength for strength in asked.smoothness)
+        solver.check(_given_objective(self.working, replace(asked, smoothness=named)).problem)
 
     def _limit(self, working: Working) -> int:
         """The most components to fit. The centres count towards `max_rank`."""

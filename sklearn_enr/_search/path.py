@@ -85,7 +85,7 @@ class RegularizationPath:
         trials, best, crowded = self.trials, trial, not trial.rank
         steps: list[Step] = []
         while len(steps) < tuning.MOST_STEPS and not should_stop(steps):
-            before, room = trial, self._room(trial, 1 if crowded else tuning.GROWTH)
+            before, slow, room = trial, crowded, self._room(trial, 1 if crowded else tuning.GROWTH)
             rank = min(before.rank + room, self.limit)
             trial = self._step(before, self._lower(before, crowded), rank)
             # If every candidate survived, the rank is still catching up with the penalty.
@@ -95,7 +95,8 @@ class RegularizationPath:
             unexplained = best.spread > tuning.UNEXPLAINED * self.validation.variation
             above = tuning.LOCK_IN if unexplained else math.inf if grew else 1
             early = trial.point.level > max(above * best.spread, self.floor)
-            steps.append(Step(*gain, early))
+            length = math.log(self._fall(before, slow), tuning.FALL)
+            steps.append(Step(*gain, min(length, 1), early))
             best = trial if self._improves(gain, grew) else best
             if self._is_last(trial):
                 break

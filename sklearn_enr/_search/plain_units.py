@@ -27,14 +27,14 @@ def _plainer(working: Working) -> Iterator[Units]:
 
 
 def _shares_one_noise(search: Search, trial: Trial) -> bool:
-    """Whether the standardized slices' errors are far more alike in the data's own units."""
+    """Whether the standardized slices' errors are more alike in the data's own units."""
     mode, _, scales = search.working.units
     if mode is None:
         return False
     entries = search.validation.entries._replace(values=trial.residuals)
     errors = measure_slices(entries, mode, len(scales), robust=True).scales
     logs, scales = np.log(errors[errors > 0]), scales[errors > 0]
-    return len(logs) > 1 and bool(np.var(logs + np.log(scales)) < np.var(logs) / 2)
+    return len(logs) > 1 and bool(np.var(logs + np.log(scales)) < np.var(logs))
 
 
 def _carried_over(search: Search, other: Search, trial: Trial) -> Trial | None:
@@ -64,6 +64,7 @@ def simplified(
     whole = [working.with_centre(model) for model in best.models]
     compressed = None if search.path.cut_short else at_clear_rank(search.trials, best, whole)
     smaller = compressed is not None and replace(best, models=compressed).rank <= best.rank
+    # Under a tight max_rank, the centres may not be worth their component.
     cramped = best.rank == search.settings.max_rank
     one_noise = _shares_one_noise(search, best)
     if search_in is not None and (smaller or cramped or one_noise):
@@ -72,9 +73,10 @@ def simplified(
         plainer = (u for u in _plainer(working) if u.mode == working.units.mode or not keep_scales)
         for other in map(search_in, plainer):
             if trial := _carried_over(search, other, replace(best, models=compressed or whole)):
-                search, best = other, trial
-                compressed = at_clear_rank(search.trials, best, best.models)
-                break
+                clear = at_clear_rank(other.trials, trial, trial.models)
+                if clear is not None or cramped:
+                    search, best, compressed = other, trial, clear
+                    break
     if compressed is not None and not search.working.centred:
         best = merged(search.trials, best, compressed)
     return search, best, compressed is not None

@@ -47,7 +47,7 @@ def at_clear_rank(trials: Trials, trial: Trial, models: list[Factors]) -> list[F
     validation = trials.validation
     residuals = trial.residuals + validation.residuals(compressed) - validation.residuals(models)
     gain = validation.gain(residuals, trial.residuals)
-    kept = gain.mean + gain.error > -tuning.HOPE
+    kept = gain.mean + gain.error > -tuning.PROGRESS
     return compressed if kept or validation.spread(residuals) < 10 * validation.precision else None
 
 
@@ -70,7 +70,7 @@ def truncated(trials: Trials, trial: Trial) -> Trial:
     for rank in range(trial.rank - 1, 0, -1):
         smaller = trials.judge(trial.point, [largest(penalty, m, rank) for m in trial.models])
         gain = trials.gain(smaller, trial)
-        if trials.prefers(smaller, trial) or trials.agree(smaller, trial):
+        if gain.mean > -min(gain.error, tuning.TIE) or trials.agree(smaller, trial):
             best = smaller
         elif gain.mean < -gain.error:
             break

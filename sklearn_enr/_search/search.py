@@ -15,6 +15,7 @@ from .. import _tuning as tuning
 from .._observations import SQUARED, Loss
 from .._starts.noise_level import noise_level_of
 from .._validation import GapShape, RobustValidationSet, ValidationSet
+from ..regularizers import Regularizer
 from ..solvers import ALS
 from ..solvers._objective import Objective
 from .path import RegularizationPath
@@ -22,12 +23,8 @@ from .progress import Progress
 from .pruning import truncated
 from .robust import RobustPath
 from .settings import Settings
-from .trials import Point, Trial, Trials
+from .trials import Trial, Trials
 from .working import Working
-
-
-def _relevel(point: Point, factor: float) -> Point:
-    return replace(point, level=point.level * factor)
 
 
 class Search:
@@ -58,47 +55,34 @@ class Search:
         loss: Loss | None = None if settings.outlier_alpha is None else given.loss
         return RobustPath(self.trials, settings, floor, loss)
 
-    def finish(self, trial: Trial, clear_rank: bool) -> Trial:
+    def finish(self, found: Trial, clear_rank: bool) -> Trial:
         """Steps 3 and 4."""
-        best = self._regularize(trial, clear_rank)
-        if self.trials.gain(best, trial).mean > tuning.BREAKTHROUGH:
-            # The sharper penalty has escaped a poor minimum, so the path deserves a new look.
-            again = replace(best, point=replace(best.point, regularizer=trial.point.regularizer))
-            again = self._regularize(self.path.descend(again), clear_rank)
-            best = again if self.trials.prefers(again, best) else best
+        candidates = self.settings.regularizers
+        if len(candidates) == 1:
+            return truncated(self.trials, self._under(candidates[0], found))
+        # The path's own penalty, or the next sharper one. On smooth data with no clear rank, the
+        # small components that the sharper one removes all help.
+        p = found.point.regularizer.schatten_p(self.order)
+        own = [each for each in candidates if each.schatten_p(self.order) == p]
+        best = self._under(own[0], found) if own else None
+        if best is None or clear_rank or not any(self.settings.smooth):
+            sharp = self._under(candidates[-1], found)
+            # With the rank known, less shrinkage is better by more than validation can see.
+            gain = self.trials.gain(sharp, best or sharp)
+            if best is None or gain.mean > (-2 * gain.error if clear_rank else -tuning.TIE):
+                best = sharp
         return truncated(self.trials, best)
 
-    def _regularize(self, found: Trial, clear_rank: bool) -> Trial:
-        """The best of the regularizers that were asked for, at a penalty that suits it."""
+    def _under(self, regularizer: Regularizer, found: Trial) -> Trial:
+        """`found`, moved to this regularizer at a noise level that suits it, by the solver."""
         trials, solver = self.trials, self.settings.solver
-        path_p, best = found.point.regularizer.schatten_p(self.order), None
-        for regularizer in self.settings.regularizers:
-            trial = replace(found, point=replace(found.point, regularizer=regularizer))
-            p = regularizer.schatten_p(self.order)
-            if p > path_p:
-                if len(self.settings.regularizers) > 1:
-                    continue
-                # A milder penalty shrinks more at a given noise level, so its path goes on down.
-                trial = self.path.descend(trials.fit(trial.point, trial))
-            if (
-                not p >= path_p
-                and best is not None
-                and any(self.settings.smooth)
-                and not clear_rank
-            ):
-                # On smooth data with no clear rank, the small components that it removes all help.
-                continue
-            if not p >= path_p:
-                # A sharper penalty shrinks less, so it does best at a higher noise level.
-                trial = trials.fit(_relevel(trial.point, tuning.SHARP_LEVEL), trial, solver=solver)
-                if len(self.settings.regularizers) == 1 or trials.prefers(trial, found):
-                    trial = trials.walk(trial, _relevel, [tuning.SHARP_LEVEL], solver)
-            elif type(solver) is not ALS:
-                trial = trials.fit(trial.point, trial, solver=solver)
-            if best is None or trials.prefers(trial, best):
-                best = trial
-            elif clear_rank and (gain := trials.gain(trial, best)).mean > -2 * gain.error:
-                # With the rank known, less shrinkage is better by more than validation can see.
-                best = trial
-        assert best is not None
-        return best
+        path_p, p = (r.schatten_p(self.order) for r in (found.point.regularizer, regularizer))
+        trial = replace(found, point=replace(found.point, regularizer=regularizer))
+        if p > path_p:
+            # A milder penalty shrinks more at a given noise level, so its path goes on down.
+            trial = self.path.descend(trials.fit(trial.point, trial))
+        elif p != path_p:
+            # A sharper one shrinks less, so it does best at a higher noise level.
+            point = replace(trial.point, level=trial.point.level * tuning.SHARP_LEVEL)
+            return trials.fit(point, trial, solver=solver)
+        return trial if type(solver) is ALS else trials.fit(trial.point, trial, solver=solver)

@@ -12,24 +12,19 @@ class Step(NamedTuple):
     gain: float
     error: float
     """The gain's standard error."""
-    early: bool
-    """Whether the model has yet to find its components, so that a poor result says little."""
-
-    @property
-    def is_progress(self) -> bool:
-        return self.gain > max(tuning.PROGRESS, self.error)
-
-    @property
-    def patience(self) -> int:
-        """How many such steps in a row end the path."""
-        if self.early:
-            return tuning.EARLY_PATIENCE
-        return 1 if self.gain + 2 * self.error < tuning.HOPE else tuning.PATIENCE
+    length: float = 1.0
+    """The step as a share of a full one. A short step has less to show."""
+    early: bool = False
+    """Whether the model has yet to find its components, so that a poor result says nothing."""
 
 
 def should_stop(steps: Sequence[Step]) -> bool:
-    """Whether the steps since the last progress have used up their patience."""
-    spent = 0.0
-    for step in steps:
-        spent = 0 if step.is_progress else spent + 1 / step.patience
-    return round(spent, 9) >= 1
+    """Whether a step clearly made no progress, or several in a row did not clearly make any."""
+    doubtful = 0
+    for gain, error, length, early in steps:
+        wanted = tuning.PROGRESS * length
+        if gain > max(wanted, error):
+            doubtful = 0
+        elif not early:
+            doubtful += tuning.PATIENCE if gain + 2 * error < wanted else 1
+    return doubtful >= tuning.PATIENCE

@@ -1,6 +1,5 @@
 """Models fitted on the training splits, and the record of how they did."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -37,7 +36,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Trial:
-    """The models fitted at a point, one a split, and their held-out residuals."""
+    """The models fitted at a point, one a split, and their validation residuals."""
 
     point: Point
     models: list[Factors]
@@ -98,9 +97,8 @@ class Trials:
         *,
         grow_to: int = 0,
         solver: Solver | None = None,
-        max_iter: int | None = None,
     ) -> Trial:
-        """Continue from `start` at `point`, first seeding components up to rank `grow_to`."""
+        """Continue from `start` at `point`, first adding candidate components up to rank `grow_to`."""
         models = []
         for train, factors in zip(self.validation.trains, start.models, strict=True):
             objective = point.objective(train, self.scale, self.nonnegative)
@@ -108,7 +106,7 @@ class Trials:
             solution = (solver or ALS()).solve(
                 objective.problem,
                 grown(objective, factors, grow_to, point.level, self.rng),
-                max_iter or tuning.TRIAL_ITERATIONS,
+                tuning.TRIAL_ITERATIONS,
                 tuning.TRIAL_TOL,
                 self.progress.advance,
             )
@@ -117,37 +115,3 @@ class Trials:
 
     def gain(self, new: Trial, old: Trial) -> Gain:
         return self.validation.gain(new.residuals, old.residuals)
-
-    def prefers(self, new: Trial, old: Trial) -> bool:
-        """Whether `new` is better. Within the noise, a slightly smaller model wins.
-
-        A much smaller one must win outright, since components that are only just worth keeping
-        gain the most from the held-out entries when the model is refitted.
-        """
-        gain, error = self.gain(new, old)
-        if new.rank == old.rank:
-            return gain > 5e-4
-        if 0 < old.rank - new.rank <= tuning.FEW_COMPONENTS:
-            return gain > -min(error / 2, tuning.TIE) - 1e-4
-        return gain > error
-
-    def walk(
-        self,
-        best: Trial,
-        move: Callable[[Point, float], Point],
-        factors: Sequence[float],
-        solver: Solver | None = None,
-    ) -> Trial:
-        """Repeat a move for as long as it helps, by the first of `factors` that does."""
-        start = best
-        for step in factors:
-            for _ in range(tuning.WALK_STEPS):
-                trial = self.fit(
-                    move(best.point, step), best, solver=solver, max_iter=tuning.WALK_ITERATIONS
-                )
-                if not self.prefers(trial, best):
-                    break
-                best = trial
-            if best is not start:
-                break
-        return best

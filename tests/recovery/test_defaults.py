@@ -103,6 +103,14 @@ def test_chosen_params_repeat_the_fit(case, fitted):
     assert errors[0] == pytest.approx(errors[1], rel=0.1)
 
 
+def test_a_solver_that_cannot_smooth_still_works_by_default(case):
+    X, truth, gaps = (part[:400] for part in case)
+    model = ENRCompleter(solver="bcde", random_state=0)
+    error = sensors.error(model.fit_transform(X), truth, gaps)
+    assert model.smoothness_ == {0: 0}
+    assert error < 0.6 * sensors.error(interpolated(X), truth, gaps)
+
+
 def test_summary(fitted):
     for words in ("1500 x 5", "in runs along mode 0", "slice of mode 1", "interpolation", "mean"):
         assert words in fitted.summary()
