@@ -1,50 +1,108 @@
+"""The constants of the automatic choice, each with its reason. docs/method.md tells the story.
+
+Modules read them as `tuning.NAME` when they run, so examples/benchmarks/ablation.py can vary them.
+Judge a change there, on the whole suite.
+"""
+
+# --- Samples. Every decision reads a bounded number of entries, so it costs the same at any size.
+
+# Enough to compare two models to about a hundredth of their loss.
 SAMPLE_SIZE = 20_000
-GAP_CORRELATION = 0.1
-MOST_ROLLS = 30
+# Enough to measure one spread, or one ratio of spreads, to a few hundredths.
+SMALL_SAMPLE = 4000
+# With fewer entries than this, a slice's spread or a free parameter is mostly chance.
+ENTRIES_PER_VARIABLE = 10
+
+# --- Units
+
+# Spreads that typically differ by the first ratio suggest variables. By the second they prove it,
+# even among samples or along an ordered mode, where sizes vary without a change of unit.
+UNIT_RATIO, PLAIN_RATIO = 2, 10
+# Values have an offset if one sign outnumbers the other by this share: three to one.
+ONE_SIDED = 0.5
+
+# --- Ordered modes
+
+# A shorter mode has too few neighbours to show an order.
 SHORTEST_ORDERED_MODE = 8
-CLOSEST_PAIRS = 500
-ORDER_SIGNIFICANCE = 2.0
-ALIKE = 0.9
-DRIFT = 0.75
-FEWEST_PATCHES = 100
-ORDER_SAMPLE_SIZE = 4000
-VALIDATION_SHARE = 0.1
-MOST_SPLITS = 3
-ENOUGH_GROUPS = 500
-ENOUGH_FOR_A_START = 1_000_000
-TEMPERED_GROUPS = 4
-CHEAP_WORK, MOST_EFFORT = 5e6, 1
-TRIAL_ITERATIONS, TRIAL_TOL = 25, 1e-3
-WALK_STEPS, WALK_ITERATIONS = 4, 12
-TIE, FEW_COMPONENTS = 0.002, 5
-PROGRESS, HOPE = 0.04, 0.04
-EARLY_PATIENCE, PATIENCE = 6, 2
-FEWEST_CANDIDATES = 8
-MOST_RANK = 1000
-SHARP_START = REGROW = False
-FALL, SLOW_FALL, MOST_SPREADS, STEEPEST_FALL = 0.5, 0.85, 2.5, 0.05
-MOST_STEPS = 40
-GROWTH = 0.6
-UNEXPLAINED = 0.8
-STRENGTH_MOVE = 4.0
-ENTRIES_PER_VARIABLE, ENTRIES_PER_SCALE = 10, 2000
-PLAIN_RATIO, UNIT_RATIO = 10, 2
-ONE_SIDED, CENTRE = 0.5, True
-STRENGTH, LONG_MODE = 2, 600
-FINAL_TOL = 1e-4
-BREAKTHROUGH, SHARP_LEVEL = 0.5, 1.4
-NOISE_COST, CLIFF, SMALL_RANK = 1.5, 2, 32
-LOCK_IN = 0.3
-SHARED_PATTERNS, SAMPLES_PER_PATTERN = 3, 4
-UNVALIDATED_LEVEL = 0.01
+# How many of the closest pairs stand for neighbours where entries are sparse.
 CLOSEST_PAIRS = 300
-REWEIGHTINGS, BLEND_WIDTH, BLEND_PRIOR = 5, 2.0, 20
+# Neighbours must differ by at most this share of what any two entries do, and by this many standard
+# errors less. Lists of stations or users reach 0.9 to 1.
+ALIKE, ORDER_SIGNIFICANCE = 0.9, 2
+# One step over four steps: under 0.6 in series, and over 0.8 in tables sorted by class.
+DRIFT = 0.75
+# The strength over the ratio of the whole variance to one step's, and the length that doubles it.
+# Long series have slow components that the variogram's first step cannot see.
+STRENGTH, LONG_MODE = 2, 600
+
+# --- Validation
+
+VALIDATION_SHARE = 0.1
+# Splits are added while fewer independent groups than this are held out.
+ENOUGH_GROUPS, MOST_SPLITS = 500, 3
+# Below this autocorrelation of the mask, gaps count as independent.
+GAP_CORRELATION = 0.1
+# Gaps are copied in pieces small enough that a tenth of them is still several.
+FEWEST_PATCHES = 100
+# Bounds the time spent copying a mask that has hardly any gaps.
+MOST_ROLLS = 30
+# Of n groups, the worst this many times sqrt(n) count linearly and not by their squares.
+TEMPERED_GROUPS = 4
+
+# --- The regularization path
+
+# The factor on the noise level at each step. The slow one serves while nearly all candidates
+# survive: tensors that are barely determined lock in only within a narrow range of penalties.
+FALL, SLOW_FALL, CROWDED = 0.5, 0.85, 0.9
+# The level jumps to within this many spreads of the residuals, but a warm start bears no more than
+# the steepest fall.
+MOST_SPREADS, STEEPEST_FALL = 2.5, 0.05
+# Candidates at each step: this share of the rank, and no fewer than are nearly free to try.
+GROWTH, FEWEST_CANDIDATES = 0.6, 8
+# Candidates are fitted to the residuals just long enough to point somewhere useful.
+CANDIDATE_ITERATIONS = 4
+# With fewer entries than this in a fibre, random vectors share too little with the true ones.
+SPECTRAL_BELOW = 2.0
+# Trials only have to rank the penalties, and each goes on from the last.
+TRIAL_ITERATIONS, TRIAL_TOL = 25, 1e-3
+# A full step must save this share of the validation loss, which is 2% of the error, to justify the
+# next and dearer one. This many doubtful steps in a row end the path.
+PROGRESS, PATIENCE = 0.04, 2
+# While residuals keep this share of the data's spread, and the level is above this share of theirs,
+# a poor step says nothing.
+UNEXPLAINED, LOCK_IN = 0.8, 0.3
+# Backstops that ordinary data do not reach.
+MOST_STEPS, MOST_RANK = 40, 1000
+
+# --- The rank
+
+# A component is noise up to this multiple of the size that noise alone would give it. The rank is
+# clear if the next one to go costs this many times more.
+NOISE_SIZE, CLIFF = 1.25, 2
+# Up to this rank, merging components costs too little to be worth avoiding.
+SMALL_RANK = 32
+# p = 1/d shrinks less than p = 2/d, so it does best at this multiple of the noise level.
+SHARP_LEVEL = 1.4
+# A smaller model may lose this share of the validation loss.
+TIE = 0.002
+# The last solve's tolerance, unless the model only approximates its data.
+FINAL_TOL = 1e-4
+
+# --- Starts with no validation
+
+# A level at which only real components survive, and one for data that cannot spare an entry.
+FIRM_LEVEL, UNVALIDATED_LEVEL = 0.5, 0.01
+# A candidate grows as it settles, so it may begin at this share of the size that would survive.
+PROMISING_SIZE = 0.7
+# Beyond about this many entries, some slices are enough to find a start.
+ENOUGH_FOR_A_START = 1_000_000
+
+# --- The field
+
+# It works on every cell, so a large tensor must have an entry for every few.
 CELLS_PER_ENTRY, CHEAP_CELLS = 8, 400_000
-BASELINE_SAMPLE_SIZE = 100_000
-CLEAR_LOSS, NEGLIGIBLE_ERROR = 0.05, 1e-3
-SEARCH_SHARE, FIT_SHARE = 0.6, 0.8
-ALWAYS_SHARP = False
-FIRM_LEVEL = 0.5
-TS = 4
-SPAN = True
-SE = 0
+# With more patterns, or fewer samples behind each, a sample's own errors become a pattern.
+SHARED_PATTERNS, SAMPLES_PER_PATTERN = 3, 4
+# A variable or a distance needs this many validation groups to get halfway to its own weights.
+BLEND_PRIOR = 20

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._models.cp import VALUE_LIMIT, Model
-from .._observations import SQUARED, Loss, Observations, Units
+from .._observations import SQUARED, Loss, Observations
 from .._starts.components import random_factors
 from .._starts.growth import cold_start, solve_and_grow
 from .._starts.noise_level import at_noise_level
@@ -17,8 +17,8 @@ from .._validation import GapShape
 from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty
 from .path import rank_limit
-from .plain_units import simplified
-from .progress import Progress
+from .plain_units import plainer_units, prefers_plainer
+from .progress import SEARCH_ENDS, SOLVE_ENDS, Progress
 from .results import Fit, path_table, splits_of
 from .robust import FIRST_THRESHOLD, SHARP_EXPONENT
 from .search import Search
@@ -93,7 +93,7 @@ class Fitter:
         """
         settings, choice = self.settings, None
         if (start is None and settings.leaves_a_choice) or validate:
-            self.progress.begin("search", tuning.SEARCH_SHARE)
+            self.progress.begin("search", SEARCH_ENDS)
             choice = self._searched()
         working, objective, factors, findings = choice or _Choice(
             self.working, _given_objective(self.working, settings), None, {}
@@ -133,16 +133,15 @@ class Fitter:
             given = _given_objective(working, settings)
             return Search(working, given, own, gaps, seed, self.progress)
 
-        def search_in(units: Units) -> Search:
-            return search_on(Working.of(self.data, self.entries, units, settings))
-
         search = search_on(self.working)
         if not search.validation.tests:
             return None
-        best, clear_rank = search.path.run(), False
+        found = search.explore()
+        if self.asked.standardize == "auto" and (units := plainer_units(found)):
+            plain = search_on(Working.of(self.data, self.entries, units, settings)).explore()
+            found = plain if prefers_plainer(plain, found) else found
+        search, best, clear_rank = found
         if settings.alpha is None:
-            open_units = self.asked.standardize == "auto"
-            search, best, clear_rank = simplified(search, best, search_in if open_units else None)
             best = search.finish(best, clear_rank)
 
         working, objective = search.working, search.given
@@ -167,7 +166,7 @@ class Fitter:
     ) -> Fit:
         """Solve on every entry, adding components up to `limit`. With none the solver is alone."""
         settings, summary, scale = self.settings, self.data.summary, working.scale
-        self.progress.begin("fit", 1.0 if settings.local is False else tuning.FIT_SHARE)
+        self.progress.begin("fit", 1.0 if settings.local is False else SOLVE_ENDS)
         solve = partial(
             settings.solver.solve,
             objective.problem,

@@ -18,14 +18,16 @@ from .results import Fit
 from .settings import Settings
 
 _LEAST = 1e-9
+# Huber's loss turns linear at this many mean errors, and its minimum takes a few reweightings.
+_HUBER_WIDTH, _REWEIGHTINGS = 2, 5
 
 
 def simplex_weights(errors: Array) -> Array:
     """The convex combination of the columns of `errors` with the least Huber loss."""
     mixture = np.full(errors.shape[1], 1 / errors.shape[1])
-    for _ in range(tuning.REWEIGHTINGS):
+    for _ in range(_REWEIGHTINGS):
         sizes = abs(errors @ mixture)
-        width = max(tuning.BLEND_WIDTH * float(sizes.mean()), _LEAST)
+        width = max(_HUBER_WIDTH * float(sizes.mean()), _LEAST)
         gram = (errors.T / np.maximum(sizes, width)) @ errors
         gram = gram / (gram.trace() or 1) + _LEAST * np.eye(len(gram))
         # Over w >= 0, w'Gw - 2 sum(w) is least at a multiple of the best convex combination.

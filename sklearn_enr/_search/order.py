@@ -34,7 +34,7 @@ def variogram(data: Observations, mode: int, units: Units | None) -> Variogram |
     if data.shape[mode] < tuning.SHORTEST_ORDERED_MODE or not data.count:
         return None
     # Where most fibres hold one entry, it takes more of them to find pairs.
-    count = tuning.ORDER_SAMPLE_SIZE / min(1, data.observed_share * data.extent[mode])
+    count = tuning.SMALL_SAMPLE / min(1, data.observed_share * data.extent[mode])
     entries = data.sample(fibre_fold(data, mode, int(min(count, tuning.SAMPLE_SIZE))))
     if units is not None and units.mode != mode:
         entries = entries._replace(values=standardized(entries, units))

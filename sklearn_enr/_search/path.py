@@ -89,7 +89,10 @@ class RegularizationPath:
             rank = min(before.rank + room, self.limit)
             trial = self._step(before, self._lower(before, crowded), rank)
             # If every candidate survived, the rank is still catching up with the penalty.
-            crowded, grew = trial.rank >= before.rank + 0.9 * room, trial.rank > before.rank
+            crowded, grew = (
+                trial.rank >= before.rank + tuning.CROWDED * room,
+                trial.rank > before.rank,
+            )
             gain = trials.gain(trial, best)
             # Hard tensors get worse before their components lock in.
             unexplained = best.spread > tuning.UNEXPLAINED * self.validation.variation

@@ -1,82 +1,78 @@
 """Undoing the standardization of data that turn out not to need it.
 
-Centring adds two components to exactly low-rank data, and scaling weighs even noise unevenly.
-Neither shows until a model has been fitted, and then a few more iterations settle it.
+Centring adds components to exactly low-rank data, and scaling weighs even noise unevenly. Neither
+shows until a model has been fitted. So a model that looks exact gets a rival in plainer units.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._models.scaling import measure_slices, slices_of
-from .._observations import Units
-from .pruning import at_clear_rank, is_as_good, merged
-from .search import Search
-from .trials import Trial
-from .working import Working
+from .._observations import Fold, Units, model_at
+from .._validation import robust_spread
+from .path import fibre_count
+from .pruning import fades, is_as_good
+from .search import Found
 
 
-def _plainer(working: Working) -> Iterator[Units]:
-    """The units with less in them, plainest first."""
-    mode, centres, scales = working.units
-    if mode is not None or working.centred:
-        yield Units(None, np.zeros(1), np.ones(1))
-    if mode is not None and working.centred:
-        yield Units(mode, 0 * centres, scales / working.scale)
+def _leaves_only_noise(found: Found) -> bool:
+    """Whether the errors on the training entries are about as large as those in validation."""
+    search, trial, _ = found
+    train = search.validation.trains[0]
+    entries = train.sample(Fold(0, min(1, tuning.SMALL_SAMPLE / train.count)))
+    residuals = entries.values - model_at(trial.models[0], entries.indices.T)
+    alike = robust_spread(trial.residuals) < tuning.CLIFF * robust_spread(residuals)
+    return alike or search.trials.is_exact(trial)
 
 
-def _shares_one_noise(search: Search, trial: Trial) -> bool:
+def _shares_one_noise(found: Found) -> bool:
     """Whether the standardized slices' errors are more alike in the data's own units."""
+    search, trial, _ = found
     mode, _, scales = search.working.units
-    if mode is None:
-        return False
     entries = search.validation.entries._replace(values=trial.residuals)
     errors = measure_slices(entries, mode, len(scales), robust=True).scales
     logs, scales = np.log(errors[errors > 0]), scales[errors > 0]
     return len(logs) > 1 and bool(np.var(logs + np.log(scales)) < np.var(logs))
 
 
-def _carried_over(search: Search, other: Search, trial: Trial) -> Trial | None:
-    """A trial's uncentred models, refitted in `other`'s units; None if they then do worse."""
-    old, new = search.working, other.working
-    indices = search.validation.entries.indices
-    ratios = old.units.scales[slices_of(indices, old.units.mode)]
-    ratios = ratios / new.units.scales[slices_of(indices, new.units.mode)]
-    factor = other.validation.spread(trial.residuals * ratios) / (trial.spread or 1)
-    level = max(trial.point.level * factor, other.validation.least_level)
-    point = replace(trial.point, level=level, loss=trial.point.loss.scaled(factor or 1))
-    models = [new.taken_in(old.given_out(model)) for model in trial.models]
-    refitted = other.trials.fit(point, replace(trial, models=models))
-    compared = replace(refitted, residuals=refitted.residuals / ratios)
-    exact = other.trials.is_exact(refitted) and new.units.mode == old.units.mode
-    return refitted if exact or is_as_good(search.trials, compared, trial) else None
+def _is_cramped(found: Found) -> bool:
+    """Under a tight `max_rank`, the centres may not be worth their component."""
+    return found.search.working.centred and found.trial.rank == found.search.settings.max_rank
 
 
-def simplified(
-    search: Search, best: Trial, search_in: Callable[[Units], Search] | None
-) -> tuple[Search, Trial, bool]:
-    """The search to go on with, its trial merged down to any clear rank, and whether there is one.
-
-    `search_in` starts a search in other units. It is None if the user chose them.
-    """
+def plainer_units(found: Found) -> Units | None:
+    """The units that deserve a search of their own, if any do."""
+    search, trial, _ = found
     working = search.working
-    whole = [working.with_centre(model) for model in best.models]
-    compressed = None if search.path.cut_short else at_clear_rank(search.trials, best, whole)
-    smaller = compressed is not None and replace(best, models=compressed).rank <= best.rank
-    # Under a tight max_rank, the centres may not be worth their component.
-    cramped = best.rank == search.settings.max_rank
-    one_noise = _shares_one_noise(search, best)
-    if search_in is not None and (smaller or cramped or one_noise):
-        # Without scales a robust loss would write off whole variables, unseen by validation.
-        keep_scales = search.settings.robust and not one_noise
-        plainer = (u for u in _plainer(working) if u.mode == working.units.mode or not keep_scales)
-        for other in map(search_in, plainer):
-            if trial := _carried_over(search, other, replace(best, models=compressed or whole)):
-                clear = at_clear_rank(other.trials, trial, trial.models)
-                if clear is not None or cramped:
-                    search, best, compressed = other, trial, clear
-                    break
-    if compressed is not None and not search.working.centred:
-        best = merged(search.trials, best, compressed)
-    return search, best, compressed is not None
+    mode, centres, scales = working.units
+    if mode is None and not working.centred:
+        return None
+    if not _is_cramped(found):
+        if not trial.rank or fades(search.trials, trial):
+            return None
+        if any(search.settings.smooth) and not _leaves_only_noise(found):
+            return None
+    if mode is None or _shares_one_noise(found):
+        return Units(None, np.zeros(1), np.ones(1))
+    return Units(mode, 0 * centres, scales / working.scale) if working.centred else None
+
+
+def prefers_plainer(plain: Found, found: Found) -> bool:
+    """Whether `plain` is a simpler, low-rank model, and predicts as well in the units of `found`."""
+    old, new = found.search.working.units, plain.search.working.units
+    indices = found.search.validation.entries.indices
+    ratios = new.scales[slices_of(indices, new.mode)] / old.scales[slices_of(indices, old.mode)]
+    compared = replace(plain.trial, residuals=plain.trial.residuals * ratios)
+    if _is_cramped(found) and found.search.trials.gain(compared, found.trial).mean > 0:
+        return True
+    if plain.search.trials.is_exact(plain.trial):
+        return plain.trial.rank < found.trial.rank + found.search.working.centred
+    simpler = (
+        plain.trial.rank < found.trial.rank + found.search.working.centred or new.mode != old.mode
+    )
+    # Among a handful of variables, a cliff can be chance.
+    low_rank = 2 * plain.trial.rank < fibre_count(found.search.working.data)
+    structured = low_rank and (plain.clear_rank or _leaves_only_noise(plain))
+    return simpler and structured and is_as_good(found.search.trials, compared, found.trial)

@@ -8,60 +8,55 @@ from .. import _tuning as tuning
 from .._models.compression import Compression
 from .._starts.components import largest
 from .._starts.noise_level import threshold_size
-from .._typing import Factors
 from ..solvers._penalty import Penalty
 from .path import fibre_count
 from .trials import Trial, Trials
 
 
-def _fades(model: Factors, noise_size: float) -> bool:
-    """Whether a large model's sizes already show that compressing it would find no clear rank."""
-    if (rank := model[0].shape[1]) <= tuning.SMALL_RANK:
+def _noise_size(trials: Trials, trial: Trial) -> float:
+    """A little over the size of a component that fits only the trial's noise."""
+    noise = max(trial.spread, trials.validation.least_level)
+    return tuning.NOISE_SIZE * threshold_size(trials.validation.trains[0], noise)
+
+
+def fades(trials: Trials, trial: Trial) -> bool:
+    """Whether a large model's sizes run down to the noise with no cliff, as real data's do."""
+    if trial.rank <= tuning.SMALL_RANK:
         return False
-    sizes = np.prod([np.linalg.norm(factor, axis=0) for factor in model], axis=0)
-    tail = np.sort(np.append(sizes, 0).clip(noise_size))[: rank - rank // 3]
+    sizes = np.prod([np.linalg.norm(factor, axis=0) for factor in trial.typical_model], axis=0)
+    # The largest components are far apart in any data.
+    tail = np.sort(np.append(sizes, 0).clip(_noise_size(trials, trial)))[: 2 * trial.rank // 3]
     return bool((tail[1:] / tail[:-1]).max() < tuning.CLIFF)
 
 
-def at_clear_rank(trials: Trials, trial: Trial, models: list[Factors]) -> list[Factors] | None:
-    """`models` compressed to their clear rank; None if components fade gradually into the noise.
+def at_clear_rank(trials: Trials, trial: Trial) -> Trial | None:
+    """The trial with its components merged down to a clear rank; None if it has none.
 
-    The rank is clear if losing one more component would cost far more than the trial's noise, and
-    the validation entries do not miss those that went. The models may add centres to the trial's.
+    The rank is clear if losing one more component would cost far more than noise does, and the
+    validation entries do not miss those that went.
     """
-    data, noise = trials.validation.trains[0], max(trial.spread, trials.validation.least_level)
-    budget, compressed = (
-        tuning.NOISE_COST * threshold_size(data, noise) ** 2,
-        [],
-    )
-    for model in models:
-        if not model[0].size or _fades(model, budget**0.5):
-            return None
+    if not trial.rank or fades(trials, trial):
+        return None
+    budget, most = _noise_size(trials, trial) ** 2, fibre_count(trials.validation.trains[0])
+    models = []
+    for model in trial.models:
         compression, cost = Compression(model), 0.0
         while cost <= 1 and compression.rank > 1:
             cost = compression.drop_one(budget)
-        if 1 < cost < tuning.CLIFF or 1 < compression.rank >= fibre_count(data):
+        # A model of full rank has nothing to lose, and shows no structure by that.
+        if 1 < cost < tuning.CLIFF or 1 < compression.rank >= most:
             return None
         factors = compression.factors
-        compressed.append(list(map(abs, factors)) if trials.nonnegative else factors)
-    validation = trials.validation
-    residuals = trial.residuals + validation.residuals(compressed) - validation.residuals(models)
-    gain = validation.gain(residuals, trial.residuals)
-    kept = gain.mean + gain.error > -tuning.PROGRESS
-    return compressed if kept or validation.spread(residuals) < 10 * validation.precision else None
+        models.append(list(map(abs, factors)) if trials.nonnegative else factors)
+    if (smaller := replace(trial, models=models)).rank == trial.rank:
+        return trial
+    smaller = trials.fit(trial.point, smaller)
+    return smaller if is_as_good(trials, smaller, trial) else None
 
 
 def is_as_good(trials: Trials, new: Trial, old: Trial) -> bool:
     gain = trials.gain(new, old)
     return gain.mean > -max(gain.error, tuning.TIE) or trials.agree(new, old)
-
-
-def merged(trials: Trials, trial: Trial, models: list[Factors]) -> Trial:
-    """The trial continued from smaller `models`, unless that is worse."""
-    if (smaller := replace(trial, models=models)).rank == trial.rank:
-        return trial
-    smaller = trials.fit(trial.point, smaller)
-    return smaller if is_as_good(trials, smaller, trial) else trial
 
 
 def truncated(trials: Trials, trial: Trial) -> Trial:

@@ -9,13 +9,15 @@ from .._observations import Observations
 from .._typing import Array
 from .results import Fit
 
+_ROUNDING = 1e-3
+
 
 def _loses(ours: Array, theirs: Array, groups: Array) -> bool:
     """Whether the absolute errors `ours` are clearly the larger."""
     excess = np.bincount(groups, ours - theirs - np.mean(ours - theirs))
-    margin = max(2 * float(np.linalg.norm(excess)), tuning.CLEAR_LOSS * float(theirs.sum()))
+    margin = max(2 * float(np.linalg.norm(excess)), tuning.PROGRESS * float(theirs.sum()))
     # Errors at the level of rounding are all as good as each other.
-    return bool(ours.sum() - theirs.sum() > margin and ours.mean() > tuning.NEGLIGIBLE_ERROR)
+    return bool(ours.sum() - theirs.sum() > margin and ours.mean() > _ROUNDING)
 
 
 def make_report(data: Observations, fit: Fit, errors: Array) -> dict[str, Any]:

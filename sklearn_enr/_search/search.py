@@ -8,6 +8,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +21,19 @@ from ..solvers import ALS
 from ..solvers._objective import Objective
 from .path import RegularizationPath
 from .progress import Progress
-from .pruning import truncated
+from .pruning import at_clear_rank, truncated
 from .robust import RobustPath
 from .settings import Settings
 from .trials import Trial, Trials
 from .working import Working
+
+
+class Found(NamedTuple):
+    """The best trial on a search's path, and whether its rank is clear."""
+
+    search: "Search"
+    trial: Trial
+    clear_rank: bool
 
 
 class Search:
@@ -54,6 +63,12 @@ class Search:
             return RegularizationPath(self.trials, settings, floor, SQUARED)
         loss: Loss | None = None if settings.outlier_alpha is None else given.loss
         return RobustPath(self.trials, settings, floor, loss)
+
+    def explore(self) -> "Found":
+        """Steps 1 and 2. A given alpha ends the search after the first."""
+        trial = self.path.run()
+        merged = at_clear_rank(self.trials, trial) if self.settings.alpha is None else None
+        return Found(self, merged or trial, merged is not None)
 
     def finish(self, found: Trial, clear_rank: bool) -> Trial:
         """Steps 3 and 4."""

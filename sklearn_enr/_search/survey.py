@@ -8,6 +8,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._models.scaling import completed_units, measure_slices
 from .._observations import Fold, Observations, Sample, Units
+from .._starts.components import is_one_sided
 from .._validation import GapShape
 from .order import is_ordered, smoothness_for, variogram
 from .settings import Settings, Standardize
@@ -19,7 +20,7 @@ def _sample(data: Observations, count: int) -> Sample:
 
 def sample_for(data: Observations, mode: int) -> Sample:
     """Enough entries to describe each slice of `mode`."""
-    return _sample(data, max(tuning.SAMPLE_SIZE, tuning.ENTRIES_PER_SCALE * data.shape[mode]))
+    return _sample(data, max(tuning.SAMPLE_SIZE, tuning.SMALL_SAMPLE * data.shape[mode]))
 
 
 def _mixture(slices: Units, overall: float) -> tuple[float, float]:
@@ -59,9 +60,7 @@ def _variables_mode(data: Observations, entries: Sample, settings: Settings) -> 
 def _find_standardize(data: Observations, entries: Sample, settings: Settings) -> Standardize:
     if (mode := _variables_mode(data, entries, settings)) is not None:
         return mode
-    signs = np.sign(entries.values)
-    offset = abs(signs.sum()) > tuning.ONE_SIDED * np.count_nonzero(signs)
-    return "center" if offset and not settings.nonnegative else None
+    return "center" if is_one_sided(entries.values) and not settings.nonnegative else None
 
 
 def _units(data: Observations, entries: Sample, settings: Settings) -> Units:

@@ -39,7 +39,9 @@ class Working:
                 scale, spread = np.sqrt(np.mean(values**2)), values.std()
                 # The sample may have missed a few huge values.
                 scale = max(scale, data.count**-0.5)
-        precise = spread < 1e-2 * scale or 0 < (settings.tol or 0) < 1e-6 or data.size > 1e12 * data.count
+        precise = (
+            spread < 1e-2 * scale or 0 < (settings.tol or 0) < 1e-6 or data.size > 1e12 * data.count
+        )
         precise |= not 1e-4 < data.density / data.observed_share < 1e4  # The weights' unit.
         scale = float(scale * peak or peak or 1)
         units = units._replace(scales=units.scales * scale)
@@ -56,11 +58,6 @@ class Working:
         scaled = [f / self.units.scales[:, None] if j == mode else f for j, f in enumerate(factors)]
         return [factor.astype(self.data.dtype, order="C") for factor in scaled]
 
-    def given_out(self, factors: Factors) -> Factors:
-        """Components in these units, in the data's."""
-        mode = self.units.mode or 0
-        return [f * self.units.scales[:, None] if j == mode else f for j, f in enumerate(factors)]
-
     def without_centre(self, factors: Factors) -> Factors:
         """A model of the uncentred values, less the centres.
 
@@ -68,7 +65,8 @@ class Working:
         """
         if not self.centred:
             return factors
-        centre = [factor[:, -1:] for factor in self.with_centre(factors)]
+        mode, centres, scales = self.units
+        centre = centre_component(self.data.shape, mode, centres / scales)
         crosses = np.prod([(c.T @ f)[0] for c, f in zip(centre, factors, strict=True)], axis=0)
         squares = np.prod([np.sum(f**2, axis=0) for f in join(factors, centre)], axis=0)
         holds = squares[:-1] - 2 * crosses + squares[-1] < 1e-4 * squares[-1]
@@ -78,10 +76,3 @@ class Working:
             else join(factors, [-centre[0], *centre[1:]])
         )
         return [factor.astype(self.data.dtype) for factor in rest]
-
-    def with_centre(self, factors: Factors) -> Factors:
-        """`factors`, and one more component that adds the centres back in these scales."""
-        if not self.centred:
-            return factors
-        mode, centres, scales = self.units
-        return join(factors, centre_component(self.data.shape, mode, centres / scales))

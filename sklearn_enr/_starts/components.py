@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from .. import _tuning as tuning
 from .._observations import SQUARED, Fold, Observations
 from .._typing import Array, Factors
 from ..regularizers import Symmetric
@@ -12,12 +13,6 @@ from ..solvers import ALS
 from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty, column_norms, keep_columns, scale_columns
 from .noise_level import at_noise_level, threshold_size
-
-# With fewer entries than this in a fibre, random vectors share too little with the true ones.
-_SPECTRAL_BELOW = 2.0
-# Candidates are fitted at this share of the level: lower and they become spikes, higher and they
-# die.
-_CANDIDATE_LEVEL, _CANDIDATE_ITERATIONS = 0.5, 4
 
 
 def no_components(data: Observations) -> Factors:
@@ -62,10 +57,13 @@ def orthogonalized(objective: Objective, factors: Factors) -> Factors:
     return objective.problem.balance(result)
 
 
+def is_one_sided(values: Array) -> bool:
+    """Whether values lie mostly on one side of zero."""
+    return bool(abs(np.sign(values).sum()) > tuning.ONE_SIDED * np.count_nonzero(values))
+
+
 def has_offset(data: Observations) -> bool:
-    """Whether the values lie mostly on one side of zero."""
-    values = data.sample(Fold(0, min(1, 1000 / data.count))).values
-    return bool(abs(np.sign(values).sum()) > 0.5 * np.count_nonzero(values))
+    return is_one_sided(data.sample(Fold(0, min(1, tuning.SMALL_SAMPLE / data.count))).values)
 
 
 def join(factors: Factors, more: Factors) -> Factors:
@@ -82,7 +80,7 @@ def _directions(residual: Observations, count: int, rng: np.random.Generator) ->
         rng.standard_normal((n, count), np.float32).astype(residual.dtype) for n in residual.shape
     ]
     seed = int(rng.integers(2**31))
-    if residual.observed_share * min(residual.extent[1:]) < _SPECTRAL_BELOW:
+    if residual.observed_share * min(residual.extent[1:]) < tuning.SPECTRAL_BELOW:
         for mode, basis in enumerate(residual.leading_vectors(count, seed) or [], start=1):
             # Eigenvectors do not pair up across modes, so each candidate mixes the leading ones.
             # The noise reaches rows that the eigenvectors missed.
@@ -123,7 +121,7 @@ def new_components(
     data = objective.data
     if factors[0].size or objective.loss.robust:
         data = data.residual(factors, objective.loss)
-    penalty = with_ridge_penalty(objective.penalty, objective.data, _CANDIDATE_LEVEL * level)
+    penalty = with_ridge_penalty(objective.penalty, objective.data, tuning.FALL * level)
     candidates = list(map(_blur, _directions(data, count, rng), penalty.smoothness))
     if not factors[0].size and has_offset(objective.data):
         # From random signs, a component can lock into a pattern that explodes in the gaps.
@@ -137,7 +135,7 @@ def new_components(
     size = threshold_size(objective.data, level)
     candidates = scale_columns(candidates, size ** (1 / len(candidates)) / norms)
     brief = Objective(data, penalty, SQUARED, objective.nonnegative)
-    return ALS().solve(brief.problem, candidates, _CANDIDATE_ITERATIONS, 0).factors
+    return ALS().solve(brief.problem, candidates, tuning.CANDIDATE_ITERATIONS, 0).factors
 
 
 def grown(

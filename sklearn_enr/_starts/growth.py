@@ -27,15 +27,18 @@ from .noise_level import noise_level_of, threshold_size
 def _worthwhile_components(
     objective: Objective, factors: Factors, limit: int, rng: np.random.Generator
 ) -> Factors:
-    """Seeds up to rank `limit` that are large enough to stand a chance under the penalty."""
+    """New components, up to rank `limit`, that are large enough to survive the penalty."""
     level = noise_level_of(objective.penalty, objective.data)
     count = limit - factors[0].shape[1]
-    candidates = new_components(objective, factors, count, float(np.clip(level, 0.01, 1)), rng)
+    fitted_at = float(np.clip(level, tuning.UNVALIDATED_LEVEL, 1))
+    candidates = new_components(objective, factors, count, fitted_at, rng)
     sizes = objective.penalty.norms(candidates).prod(axis=0)
-    return keep_columns(
-        candidates,
-        sizes > 0.7 * threshold_size(objective.data, level, objective.penalty.smoothness),
-    )
+    threshold = threshold_size(objective.data, level, objective.penalty.smoothness)
+    return keep_columns(candidates, sizes > tuning.PROMISING_SIZE * threshold)
+
+
+def _rough(objective: Objective, start: Factors) -> Factors:
+    return ALS().solve(objective.problem, start, tuning.TRIAL_ITERATIONS, tuning.TRIAL_TOL).factors
 
 
 def _extend(objective: Objective, factors: Factors, mode: int) -> Factors:
@@ -48,7 +51,7 @@ def _extend(objective: Objective, factors: Factors, mode: int) -> Factors:
 
 
 def cold_start(objective: Objective, rank: int, rng: np.random.Generator) -> Factors:
-    """A start of at most `rank` components, with no held-out entries to guide it.
+    """A start of at most `rank` components, with no validation entries to guide it.
 
     Spare components and a firm penalty with p = 2/d keep it out of the poor minima that a tight
     rank, a weak penalty or a sharp one would fall into.
@@ -56,9 +59,11 @@ def cold_start(objective: Objective, rank: int, rng: np.random.Generator) -> Fac
     data = objective.data
     longest = int(np.argmax(data.extent))
     others = tuple(mode for mode in range(len(data.shape)) if mode != longest)
-    enough = max(tuning.ENOUGH_FOR_A_START, 10 * rank * sum(data.extent[mode] for mode in others))
-    share = max(enough / data.count, 20 * rank / data.extent[longest], 200 / data.extent[longest])
-    if share < 0.4 and not objective.penalty.smoothness[longest]:
+    # The share of that mode's slices that holds enough entries, and enough slices, for this rank.
+    needed = tuning.ENTRIES_PER_VARIABLE * rank * sum(data.extent[mode] for mode in others)
+    slices = tuning.ENTRIES_PER_VARIABLE * max(2 * rank, tuning.SMALL_RANK)
+    share = max(max(tuning.ENOUGH_FOR_A_START, needed) / data.count, slices / data.extent[longest])
+    if 2 * share < 1 and not objective.penalty.smoothness[longest]:
         # Some slices of the longest mode settle the other modes, and the rest of it follows.
         part = data.without(Fold(int(rng.integers(2**31)), 1 - share, along=others))
         factors = cold_start(replace(objective, data=part), rank, rng)
@@ -72,7 +77,7 @@ def cold_start(objective: Objective, rank: int, rng: np.random.Generator) -> Fac
     )
     if objective.loss.robust:
         firm = replace(firm, loss=Loss(max(tuning.FIRM_LEVEL, objective.loss.threshold)))
-    factors = orthogonalized(firm, ALS().solve(firm.problem, candidates, 30, 0.003).factors)
+    factors = orthogonalized(firm, _rough(firm, candidates))
     factors = largest(firm.penalty, factors, rank)
     return grown_down(replace(firm, penalty=objective.penalty), factors, rank, rng)
 
@@ -89,9 +94,7 @@ def grown_down(
     while (found := factors[0].shape[1]) < rank and (level := level * tuning.FALL**2) > target:
         stage = replace(objective, penalty=with_ridge_penalty(objective.penalty, data, level))
         start = grown(stage, factors, min(2 * found + tuning.FEWEST_CANDIDATES, rank), level, rng)
-        factors = (
-            ALS().solve(stage.problem, start, tuning.TRIAL_ITERATIONS, tuning.TRIAL_TOL).factors
-        )
+        factors = _rough(stage, start)
     if not found or (found < rank and target < tuning.FIRM_LEVEL * tuning.FALL**2):
         factors = join(factors, _worthwhile_components(objective, factors, rank, rng))
     return factors
@@ -116,7 +119,12 @@ def solve_and_grow(
         candidates = _worthwhile_components(objective, solution.factors, limit, rng)
         if not candidates[0].size:
             break
-        factors, trace, _ = ALS().solve(objective.problem, join(solution.factors, candidates), 6, 0)
+        factors, trace, _ = ALS().solve(
+            objective.problem,
+            join(solution.factors, candidates),
+            tuning.CANDIDATE_ITERATIONS + 2,
+            0,
+        )
         if factors[0].shape[1] <= rank or trace[-1] >= history[-1]:
             break
     return solution._replace(history=history)

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import _tuning as tuning
 from .._backend import NUMPY
 from .._observations import Observations, Sample
 from .._typing import Array
 from .fibres import Fibres, fibre_codes, fibre_fold
+
+_MOST_READ = 100_000
 
 
 def baseline_errors(train: Observations, test: Sample, ordered: Sequence[bool]) -> dict[str, Array]:
@@ -18,7 +19,7 @@ def baseline_errors(train: Observations, test: Sample, ordered: Sequence[bool]) 
     only some series are read, and the errors elsewhere are NaN.
     """
     mode = int(np.argmax(np.multiply(ordered, train.shape)))
-    fold = fibre_fold(train, mode, tuning.BASELINE_SAMPLE_SIZE)
+    fold = fibre_fold(train, mode, _MOST_READ)
     tables = fold.tables(train.shape, NUMPY)
     read = fold.holds(
         sum(table[index] for table, index in zip(tables, test.indices.T, strict=True))

@@ -2,9 +2,9 @@ import pytest
 
 from sklearn_enr._search.stopping import Step, should_stop
 
-PROGRESS = Step(0.2, 0.01, early=False)
-FLAT = Step(0.0, 0.005, early=False)
-UNCERTAIN = Step(0.01, 0.05, early=False)
+PROGRESS = Step(0.2, 0.01)
+FLAT = Step(0.0, 0.005)
+DOUBTFUL = Step(0.01, 0.05)
 EARLY = Step(-0.5, 0.01, early=True)
 
 
@@ -14,16 +14,16 @@ EARLY = Step(-0.5, 0.01, early=True)
         ([], False),
         ([PROGRESS] * 30, False),
         ([PROGRESS, FLAT], True),
-        ([PROGRESS, Step(-0.3, 0.05, early=False)], True),
-        ([PROGRESS, Step(0.01, 0.001, early=False)], True),
-        ([PROGRESS, UNCERTAIN], False),
-        ([PROGRESS, UNCERTAIN, UNCERTAIN], True),
-        ([PROGRESS, Step(0.1, 0.2, early=False), UNCERTAIN], True),
-        ([UNCERTAIN, PROGRESS, UNCERTAIN], False),
-        ([EARLY] * 5, False),
-        ([EARLY] * 6, True),
-        ([EARLY] * 5 + [PROGRESS] + [EARLY] * 5, False),
-        ([EARLY] * 3 + [UNCERTAIN], True),
+        ([PROGRESS, Step(-0.3, 0.05)], True),
+        ([PROGRESS, Step(0.02, 0.001)], True),
+        ([PROGRESS, Step(0.02, 0.001, length=0.25)], False),
+        ([PROGRESS, DOUBTFUL], False),
+        ([PROGRESS, DOUBTFUL, DOUBTFUL], True),
+        ([PROGRESS, Step(0.1, 0.2), DOUBTFUL], True),
+        ([DOUBTFUL, PROGRESS, DOUBTFUL], False),
+        ([EARLY] * 10, False),
+        ([DOUBTFUL, EARLY, DOUBTFUL], True),
+        ([EARLY, FLAT], True),
     ],
 )
 def test_should_stop(steps, expected):
