@@ -1,13 +1,11 @@
 """What the three estimators share: one CP model, fitted to observations."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 from tensorly.cp_tensor import CPTensor
 
@@ -25,31 +23,16 @@ from .._observations import Observations, Partitioned, model_at, model_tensor
 from .._search import Fit, Outcome, Progress, Settings, fit_everything
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
+from .diagnostics import warn_of_fit
 from .members import Member, Members
 from .persistence import Persistent
-from .summary import summarize, validation_errors
+from .summary import summarize
 
 HOW_TO_VALIDATE = (
     "It was given both max_rank and alpha, continued a fit with other parameters, was stored by an "
     "earlier release, or had no entry to spare. Fit afresh with max_rank='auto' or alpha='auto', "
     "or wrap the estimator in ENREnsemble, which always validates."
 )
-
-
-def warn_of_empty_slices(empty: dict[int, Array], stacklevel: int) -> None:
-    """One warning for all the slices, given by mode, in which nothing is observed."""
-    places = [
-        f"mode {mode}, indices {indices[:20].tolist()}"
-        + (f" and {len(indices) - 20} more" if len(indices) > 20 else "")
-        for mode, indices in empty.items()
-        if len(indices)
-    ]
-    if places:
-        warnings.warn(
-            f"Nothing is observed in {'; '.join(places)}. Such a slice gets its mode's typical "
-            "factor. If the mode is ordered, put it in smooth_modes to interpolate instead.",
-            stacklevel=stacklevel + 1,
-        )
 
 
 class ENRBase(Persistent):
@@ -178,32 +161,10 @@ class ENRBase(Persistent):
             calibration = None if earlier is None else earlier.carried_to(data, positions)
         self._stored_calibration = None if calibration is None else dict(vars(calibration))
         self._calibrate_scores(data, outcome.fit, start is not None)
-        self._record(fit := outcome.fit)
+        self._record(outcome.fit)
         self._record_outcome(outcome)
 
-        if not member:
-            slices = enumerate(data.summary.slice_weights)
-            empty = {j: np.flatnonzero(w == 0) for j, w in slices if not fit.model.smooth[j]}
-            warn_of_empty_slices(empty, stacklevel=4)
-            if self.rank_ and (rivals := outcome.report["beaten_by"]):
-                warnings.warn(
-                    f"On the validation entries the fit does worse than plain {rivals[-1]}: "
-                    f"{validation_errors(fit.model, outcome.report)}. Use that instead, or check "
-                    "the choices in summary().",
-                    stacklevel=4,
-                )
-        if not fit.converged:
-            message = f"The solver stopped at max_iter={self.max_iter}. Raise max_iter or tol."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
-        if not self.rank_ and (data.summary.low or data.summary.high):
-            cause = "No component predicts the held-out entries"
-            if settings.alpha is not None:
-                cause = f"alpha={settings.alpha:g} removes every component"
-            warnings.warn(
-                f"{cause}, so the model has rank 0 and is zero everywhere. Give a smaller alpha "
-                "to keep some.",
-                stacklevel=4,
-            )
+        warn_of_fit(data, settings, outcome, about_data=not member)
         return Errors.of(outcome)
 
     def _is_like(self, outcome: Outcome, settings: Settings) -> bool:

@@ -26,7 +26,8 @@ from .._search import Settings
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from ..solvers._penalty import keep_columns
-from .base import ENRBase, warn_of_empty_slices
+from .base import ENRBase
+from .diagnostics import warn_of_empty_slices
 from .members import Member, mean, reads_in_order, solves_together
 from .scoring import hide, predict_hidden
 from .set_output import as_configured

@@ -37,9 +37,9 @@ def _on_axis(labels: Any) -> Array:
 
 
 class Series(NamedTuple):
-    """`index` picks it from a tensor of this `shape`. The rest describes it."""
+    """`where` picks it from a tensor of this `shape`. The rest describes it."""
 
-    index: tuple[int | slice, ...]
+    where: tuple[int | slice, ...]
     shape: tuple[int, ...]
     name: str
     labels: Array
@@ -89,7 +89,7 @@ class Series(NamedTuple):
         if source.shape != self.shape:
             raise ValueError(f"Expected an array shaped like X, {self.shape}; got {source.shape}.")
         dense = source.map_samples(lambda batch: batch.values, self.shape[1:], together=False)
-        return np.asarray(source.owner.fetch(dense[self.index]), float)
+        return np.asarray(source.owner.fetch(dense[self.where]), float)
 
     def take(self, result: Any) -> Array:
         """This series of an array that is shaped like the input."""

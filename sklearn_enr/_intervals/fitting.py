@@ -92,6 +92,13 @@ def _blind_quantiles(model: Model, entries: Sample) -> Array:
     return np.array(rows)
 
 
+def _for_all_slices(effects: Array, present: Array, length: int) -> Array:
+    """From the effects of the slices `present` in validation, and a last one for any other."""
+    result = np.full(length + 1, effects[-1])
+    result[present] = effects[:-1]
+    return result
+
+
 def calibrate(data: Observations, outcome: Outcome, on_keys: bool) -> Calibration | None:
     """None if the fit has no validation entries.
 
@@ -106,10 +113,11 @@ def calibrate(data: Observations, outcome: Outcome, on_keys: bool) -> Calibratio
     sizes = np.minimum(abs(standardized(entries, model.units) - predictions), 1e100)
     edges = np.quantile(predictions, np.arange(1, _SIZE_CLASSES) / _SIZE_CLASSES)
 
-    slices = [
-        Term(column, length + 1, "exchangeable")
-        for column, length in zip(entries.indices.T, model.shape, strict=True)
-    ]
+    # New samples have no effect of their own. How well they are fitted stands in for one.
+    lengths = [length if mode or on_keys else 0 for mode, length in enumerate(model.shape)]
+    columns = [column * bool(n) for column, n in zip(entries.indices.T, lengths, strict=True)]
+    present, codes = zip(*(np.unique(c, return_inverse=True) for c in columns), strict=True)
+    slices = [Term(each, int(each.max()) + 2, "exchangeable") for each in codes]
     gaps: list[Term] = []
     kinds = np.zeros(len(sizes), int)
     found: dict[str, Any] = {}
@@ -122,8 +130,6 @@ def calibrate(data: Observations, outcome: Outcome, on_keys: bool) -> Calibratio
         kinds += gap_kinds(around, model.smooth)
         if any(model.smooth):
             found = _beyond(least_depth(around, model.smooth), sizes)
-        # New samples have no effect of their own. How well they are fitted stands in for one.
-        slices[0] = Term(np.zeros(len(sizes), int), 1, "exchangeable")
         usual = float(around.log_residuals.sum() / max(around.counts.sum(), 1))
         misfit = misfits(around, usual)
         power = float(np.clip(_slope(misfit, sizes)[0], 0, 1))
@@ -138,7 +144,7 @@ def calibrate(data: Observations, outcome: Outcome, on_keys: bool) -> Calibratio
         blind_quantiles=_blind_quantiles(model, entries),
         size_edges=edges,
         size_effects=effects[len(gaps)],
-        slice_effects=effects[len(gaps) + 1 :],
+        slice_effects=list(map(_for_all_slices, effects[len(gaps) + 1 :], present, lengths)),
         empty_slices=empty_slices(data),
         gap_effects=effects[: len(gaps)],
         **found,

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from functools import partial, reduce
-from operator import getitem, mul
+from operator import mul
 
 import numpy as np
 
@@ -101,7 +101,8 @@ def _search(model: Model, floor: float, indices: Array, data: Dense | Gathered) 
         if backend.compiled:
             fitted = model_at(factors, columns)
         else:
-            fitted = reduce(mul, map(getitem, factors, columns)).sum(1)
+            rows: list[Tensor] = [f[column] for f, column in zip(factors, columns, strict=True)]
+            fitted = reduce(mul, rows).sum(1)
         sizes = abs(values - fitted) / scales[0 if units.mode is None else columns[units.mode]]
         totals = (xp.bincount(columns[0], t, data.shape[0]) for t in (None, xp.log(floor + sizes)))
         here = Surroundings(fibres, *(backend.fetch(total[samples]) for total in totals))

@@ -52,7 +52,8 @@ class Surroundings(NamedTuple):
                 fibres[mode] = depths(seen, mode)
             elif mode:
                 fibres[mode] = seen.sum(mode, keepdims=True)
-        sizes = abs(values - low_rank)
+        sizes = values - low_rank
+        np.abs(sizes, out=sizes)
         sizes /= along(units.scales, units.mode, values.ndim)
         sizes += floor
         logs = np.log(sizes, out=sizes).sum(rest, keepdims=True, where=seen)

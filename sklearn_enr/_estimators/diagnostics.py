@@ -1,0 +1,55 @@
+"""Warnings about the data, and about how a fit went."""
+
+import warnings
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._observations import Observations
+from .._search import Outcome, Settings
+from .._typing import Array
+from .summary import validation_errors
+
+
+def warn_of_empty_slices(empty: dict[int, Array], stacklevel: int) -> None:
+    """One warning for all the slices, given by mode, in which nothing is observed."""
+    places = [
+        f"mode {mode}, indices {indices[:20].tolist()}"
+        + (f" and {len(indices) - 20} more" if len(indices) > 20 else "")
+        for mode, indices in empty.items()
+        if len(indices)
+    ]
+    if places:
+        warnings.warn(
+            f"Nothing is observed in {'; '.join(places)}. Such a slice gets its mode's typical "
+            "factor. If the mode is ordered, put it in smooth_modes to interpolate instead.",
+            stacklevel=stacklevel + 1,
+        )
+
+
+def warn_of_fit(data: Observations, settings: Settings, outcome: Outcome, about_data: bool) -> None:
+    """An ensemble's members would all say the same `about_data`, so only one of them does."""
+    fit = outcome.fit
+    if about_data:
+        slices = enumerate(data.summary.slice_weights)
+        empty = {j: np.flatnonzero(w == 0) for j, w in slices if not fit.model.smooth[j]}
+        warn_of_empty_slices(empty, stacklevel=5)
+        if len(fit.model.weights) and (rivals := outcome.report["beaten_by"]):
+            warnings.warn(
+                f"On the validation entries the fit does worse than plain {rivals[-1]}: "
+                f"{validation_errors(fit.model, outcome.report)}. Use that instead, or check "
+                "the choices in summary().",
+                stacklevel=5,
+            )
+    if not fit.converged:
+        message = f"The solver stopped at max_iter={settings.max_iter}. Raise max_iter or tol."
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+    if not len(fit.model.weights) and (data.summary.low or data.summary.high):
+        cause = "No component predicts the held-out entries"
+        if settings.alpha is not None:
+            cause = f"alpha={settings.alpha:g} removes every component"
+        warnings.warn(
+            f"{cause}, so the model has rank 0 and is zero everywhere. Give a smaller alpha "
+            "to keep some.",
+            stacklevel=5,
+        )
