@@ -6,14 +6,12 @@ cover the rest.
 
 import importlib
 import sys
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.sparse
 import tensorly as tl
 from numpy.typing import DTypeLike
 from tensorly.cp_tensor import CPTensor
@@ -86,14 +84,6 @@ class Backend:
         out = self.xp.zeros((length, *rows.shape[1:]), dtype=rows.dtype)
         self.xp.add.at(out, index, rows)
         return out
-
-    def sparse_product(
-        self, values: Tensor, rows: Tensor, columns: Tensor, shape: tuple[int, int]
-    ) -> Callable[[Tensor], Tensor]:
-        """Multiplication by the sparse matrix with these entries."""
-        if self.compiled:
-            return scipy.sparse.coo_array((values, (rows, columns)), shape).tocsr().__matmul__
-        return lambda dense: self.scatter(rows, values[:, None] * dense[columns], shape[0])
 
     def cp_tensor(self, weights: Array, factors: Factors) -> CPTensor:
         """A `CPTensor` of this backend's arrays."""

@@ -60,7 +60,7 @@ for _name in METHODS:
     setattr(ndarray, _name, _strict(getattr(np.ndarray, _name)))
 for _name in ["len", "float", "int", "bool", "getitem", "setitem", "abs", "neg", "invert"]:
     setattr(ndarray, f"__{_name}__", _strict(getattr(np.ndarray, f"__{_name}__")))
-for _name in ["lt", "le", "gt", "ge", "eq", "ne", "iadd", "imul", "itruediv"]:
+for _name in ["lt", "le", "gt", "ge", "eq", "ne", "iadd", "isub", "imul", "itruediv"]:
     setattr(ndarray, f"__{_name}__", _strict(getattr(operator, f"__{_name}__")))
 for _name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or"]:
     _operation = getattr(operator, f"__{_name}__")

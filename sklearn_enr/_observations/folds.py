@@ -46,10 +46,11 @@ class Fold:
     def holds(self, table_sums: Tensor) -> Tensor:
         """Which entries belong, given sums of their integers from `tables`, which it overwrites."""
         # Squaring breaks the additive structure, which would otherwise be a low-rank pattern.
+        # NumPy vectorizes division by a constant, but not the remainder.
         residue = table_sums
-        residue %= _PRIME
+        residue -= residue // _PRIME * _PRIME
         residue *= residue
-        residue %= _PRIME
+        residue -= residue // _PRIME * _PRIME
         low, high = (int(n * self.share * _PRIME) for n in (self.number, self.number + 1))
         return (residue >= low) & (residue < high)
 
@@ -70,7 +71,7 @@ class StencilFold(Fold):
 
     def holds(self, table_sums: Tensor) -> Tensor:
         stencil = backend_of(table_sums).send(self.stencil.reshape(-1))
-        under = stencil[table_sums % MOST_STENCIL_CELLS]
+        under = stencil[table_sums & (MOST_STENCIL_CELLS - 1)]
         return under & super().holds(table_sums // MOST_STENCIL_CELLS)
 
 

@@ -60,7 +60,7 @@ def plainer_units(found: Found) -> Units | None:
 
 
 def prefers_plainer(plain: Found, found: Found) -> bool:
-    """Whether `plain` is a simpler, low-rank model, and predicts as well in the units of `found`."""
+    """Whether `plain` is a simpler, low-rank model that predicts as well in `found`'s units."""
     old, new = found.search.working.units, plain.search.working.units
     indices = found.search.validation.entries.indices
     ratios = new.scales[slices_of(indices, new.mode)] / old.scales[slices_of(indices, old.mode)]

@@ -56,7 +56,7 @@ def at_clear_rank(trials: Trials, trial: Trial) -> Trial | None:
 
 def is_as_good(trials: Trials, new: Trial, old: Trial) -> bool:
     gain = trials.gain(new, old)
-    return gain.mean > -max(gain.error, tuning.TIE) or trials.agree(new, old)
+    return gain.mean > -np.clip(gain.error, tuning.TIE, tuning.PROGRESS) or trials.agree(new, old)
 
 
 def truncated(trials: Trials, trial: Trial) -> Trial:

@@ -98,7 +98,7 @@ class Trials:
         grow_to: int = 0,
         solver: Solver | None = None,
     ) -> Trial:
-        """Continue from `start` at `point`, first adding candidate components up to rank `grow_to`."""
+        """Continue from `start` at `point`, with candidates up to rank `grow_to`."""
         models = []
         for train, factors in zip(self.validation.trains, start.models, strict=True):
             objective = point.objective(train, self.scale, self.nonnegative)
