@@ -69,7 +69,7 @@ for _name in ["add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"
 
 
 def asnumpy(array):
-    fetched_sizes.append(array._data.size)
+    fetched_sizes.append(array._data.nbytes)
     return array._data.copy()
 
 

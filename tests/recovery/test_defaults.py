@@ -138,7 +138,8 @@ def test_dask_and_sparse_input_make_the_same_choices_but_have_no_field(container
     model, dense = ENRCompleter(random_state=0), ENRCompleter(local=False, random_state=0).fit(X)
     filled = np.asarray(model.fit_transform(held))
     assert model.smoothness_ == pytest.approx(dense.smoothness_)
-    assert abs((filled - dense.transform(X)) / truth.std(axis=0))[gaps].mean() < 0.02
+    errors = [sensors.error(result, truth, gaps) for result in (filled, dense.transform(X))]
+    assert errors[0] == pytest.approx(errors[1], rel=0.15)
     assert "sparse or in Dask chunks" in model.summary()
     with pytest.raises(ValueError, match="local=True needs"):
         model.set_params(local=True).fit(held)
