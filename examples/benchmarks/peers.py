@@ -104,7 +104,7 @@ def compare(
     methods = {"sklearn_enr": (partial(ours, kind), None, [1]), **peers}
     for label, (method, setting, counts) in methods.items():
         runs[label] = best = best_run(method, setting, [2] if options.quick else counts, X, truth)
-        given = "defaults" if setting is None else f"{setting}, {best.iterations} iterations"
+        given = "-" if setting is None else f"{setting}, up to {best.iterations} iterations"
         memory = np.nan if options.quick else peak_bytes(method, X, setting, 1) // 10**6
         rows.append([label, given, best.error, best.seconds, memory])
     text = table(["Method", "Rank or `reg_E`", "Error", "Seconds", "Peak MB"], rows)
