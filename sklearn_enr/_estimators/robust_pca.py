@@ -7,9 +7,10 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from .. import _tuning as tuning
-from .._inputs.tensors import DenseInput
+from .._inputs.tensors import DenseInput, TensorInput
 from .._models.blend import along
 from .._models.outliers import ALARM, NoiseSpread
+from .._models.stuck import StuckRuns
 from .._observations import Fold, Observations, Sample, model_at
 from .._search import Fit
 from .._typing import Array, Tensor
@@ -65,6 +66,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
 
     _outputs = ("low_rank", "outliers", "cleaned", "scores")
     _stored_spread: dict[str, Any]
+    _stored_stuck: dict[str, Any] | None
 
     def __init__(
         self,
@@ -100,6 +102,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         if "_stored_model" in state:
             spread = NoiseSpread.even(state["_stored_model"]["threshold"] / ALARM)
             state |= {"_stored_spread": dict(vars(spread)), "_flags_by_score": False}
+            state["_stored_stuck"] = None
 
     def _record(self, fit: Fit) -> None:
         super()._record(fit)
@@ -114,6 +117,8 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
     def _calibrate_scores(self, data: Observations, fit: Fit, continued: bool) -> None:
         """A flexible model's own residuals are too small, so validation entries are preferred."""
         model = fit.model
+        if not continued:
+            self._stored_stuck = None if fit.stuck is None else dict(vars(fit.stuck))
         if fit.splits:
             entries = Sample.join([split.entries for split in fit.splits])
             fitted = np.concatenate([split.predicted().values for split in fit.splits])
@@ -126,6 +131,18 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
 
     def _own_choices(self) -> dict[str, Any]:
         return {"outlier_alpha": self.outlier_alpha_, "outlier_p": self.outlier_p_}
+
+    def _solution(self, source: TensorInput) -> Solved:
+        """With stuck runs as gaps. Runs from sample to sample count only in a series."""
+        if self._stored_stuck is None or not isinstance(source, DenseInput):
+            return super()._solution(source)
+        runs, owner = StuckRuns(**self._stored_stuck), source.owner
+        if (stuck := runs.find(owner.fetch(source.values))).any():
+            rest = owner.xp.where(owner.send(stuck), np.nan, source.values)
+            solved = super()._solution(DenseInput(source.container, rest))
+            if runs.mode or solved.in_order:
+                return solved
+        return super()._solution(source)
 
     def _residuals(
         self, batch: DenseInput, low_rank: Tensor, solved: Solved

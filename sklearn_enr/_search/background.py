@@ -23,7 +23,7 @@ from .._typing import Array, Factors
 _CELLS, _FEWEST_PAIRS = 30_000, 10
 # A component must lower the median residual by this share. With more, it is no simple background.
 _HELP, _MOST_COMPONENTS = 0.03, 5
-_SWEEPS = 3
+_SWEEPS = 4
 # The noise is at most this share of the data's spread, and counts as no finer than the second.
 _MOST_NOISE, _FINEST_NOISE = 0.25, 0.01
 # Residuals are noise if they are at most this many times what their differences imply.

@@ -1,12 +1,14 @@
 """The fit to data that clumps of outliers cross."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import NUMPY
 from .._models.blend import along
 from .._models.cp import VALUE_LIMIT, Model
+from .._models.stuck import StuckRuns
 from .._observations import Loss, Observations, observe_tensor
 from .._starts.noise_level import at_noise_level
 from .._typing import Array
@@ -26,21 +28,37 @@ def looks_for_clumps(settings: Settings) -> bool:
     return settings.robust and plain and given == (None,) * len(given)
 
 
+class Clumps(NamedTuple):
+    """What clumps of outliers mean for a fit."""
+
+    fit: Fit | None
+    """The fit itself, if a background is the whole model."""
+    rest: Observations | None
+    """The data without their clumps, if there are any and a search is still to come."""
+    stuck: StuckRuns | None
+
+
 def set_clumps_aside(
     data: Observations, values: Array, working: Working, settings: Settings
-) -> Fit | Observations | None:
-    """The fit, if the background is the whole model; or else the data without their clumps.
-
-    None if no clumps cross a background.
-    """
-    scales = along(working.units.scales, working.units.mode, values.ndim)
-    if (background := find_background(values, scales, settings.smooth)) is None:
-        return None
-    count = background.steps.shape[1]
-    if values.ndim > 2 and background.factors(values.shape)[0].shape[1] <= count**2:
+) -> Clumps:
+    """`values` are the `data` as an array on the host."""
+    ordered, variables = np.flatnonzero(settings.smooth), working.units.mode
+    scales = along(working.units.scales, variables, values.ndim)
+    stuck, clumps = None, np.zeros((), bool)
+    if (background := find_background(values, scales, settings.smooth)) is not None:
+        count = background.steps.shape[1]
+        if values.ndim == 2 or background.factors(values.shape)[0].shape[1] > count**2:
+            return Clumps(_as_fit(background, data, working, settings), None, None)
         # The frames are low-rank too, which only the search can make use of.
-        return observe_tensor(NUMPY, np.where(background.clumps(values / scales), np.nan, values))
-    return _as_fit(background, data, working, settings)
+        clumps = background.clumps(values / scales)
+    # With a second ordered mode, equal neighbours are a flat part of a picture or a map.
+    if len(ordered) == 1:
+        stuck = StuckRuns.of(values, int(ordered[0]), variables or None)
+        clumps = clumps | stuck.find(values)
+    if not clumps.any():
+        return Clumps(None, None, stuck)
+    rest = np.where(clumps, np.nan, values).astype(data.dtype, copy=False)
+    return Clumps(None, observe_tensor(NUMPY, rest), stuck)
 
 
 def _as_fit(

@@ -67,15 +67,13 @@ def fit_everything(
 ) -> Outcome:
     """Continue from `start` if there is one. The field needs the dense `values`, on demand."""
     fitter = Fitter(data, settings, seed, progress)
-    fit = None
+    fit = stuck = None
     if values is not None and start is None and looks_for_clumps(settings):
-        aside = set_clumps_aside(data, values(), fitter.working, fitter.settings)
-        if isinstance(aside, Observations):
-            fitter = Fitter(aside, settings, seed, progress)
-        else:
-            fit = aside
+        fit, rest, stuck = set_clumps_aside(data, values(), fitter.working, fitter.settings)
+        fitter = fitter if rest is None else Fitter(rest, settings, seed, progress)
     limits = _limits(data, fitter.entries, settings, fitter.working.units.mode)
     fit = fit or fitter.fit(start, validate=validate or bool(settings.local))
+    fit = fit._replace(stuck=stuck)
     del fitter
     units, blend, predictions = fit.model.units, None, np.empty(0)
     if not fit.splits:

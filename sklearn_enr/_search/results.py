@@ -7,6 +7,7 @@ import numpy as np
 
 from .._models.cp import Model
 from .._models.scaling import slices_of
+from .._models.stuck import StuckRuns
 from .._observations import Fold, Sample, model_at
 from .._typing import Array
 from .._validation import GapShape
@@ -45,6 +46,7 @@ class Fit(NamedTuple):
     gaps: GapShape | None = None
     splits: tuple[Split, ...] = ()
     clear_rank: bool = False
+    stuck: StuckRuns | None = None
 
 
 def path_table(search: Search, best: Trial) -> dict[str, Array]:

@@ -15,7 +15,7 @@ FIRST_THRESHOLD = 3.0
 # Under Huber's loss outliers never lose their pull, so its threshold is this share of a sharp one.
 _HUBER_SHARE = 0.4
 # A smooth model that takes up this share of each entry's own noise is about to take up outliers.
-_MOST_LEVERAGE = 0.4
+_MOST_LEVERAGE = 0.5
 
 
 class RobustPath(RegularizationPath):

@@ -11,8 +11,9 @@ from .._observations import Fold, Sample, model_at
 from .._typing import Array, Factors
 from .validation_set import Gain, ValidationSet
 
-# Where the validation loss stops growing like a square, in robust standard deviations.
-_WIDTH = 4
+# Where the validation loss stops growing like a square, in robust standard deviations. It is wide,
+# so that progress on hard entries counts.
+_WIDTH = 12
 # The search ignores residuals this many times the data's spread, so no component chases them.
 _GROSS = 50
 # A long tail is followed in steps of this factor, while each holds more than this share of entries.

@@ -67,7 +67,8 @@ def solve_samples(
     def improve(rows: Array, stage: Loss, steps: int, signed: bool, factor: float = 1.0) -> Array:
         block = data.block([rows if span is None else rows @ span, *factors[1:]], 0, stage, gram)
         if span is not None:
-            block = _within(block, span)
+            # The few coefficients are well determined, so one preconditioned step will do.
+            block, steps = _within(block, span), 1
         return improve_rows(
             block,
             rows,
