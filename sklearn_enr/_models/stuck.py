@@ -13,7 +13,7 @@ from .blend import along
 
 # A stuck run has at least this many steps, and is this many times as long as the variable's long
 # runs, of which it takes this quantile. So dry spells and nights are not stuck.
-_SHORTEST, _LONGER, _LONG = 12, 4, 0.99
+_SHORTEST, _LONGER, _LONG = 12, 6, 0.99
 
 
 def _runs(values: Array, mode: int) -> tuple[Array, Array]:

@@ -115,6 +115,7 @@ class Fitter:
             grow_to = 0  # The search has chosen the rank.
         # A model that only approximates its data creeps on for long, and predicts no better.
         approximate = grow_to == 0 and settings.alpha is None and not findings.get("clear_rank")
+        approximate &= not settings.robust  # There, hard entries creep back from the outliers.
         tol = tuning.TRIAL_TOL if approximate else tuning.FINAL_TOL
         tol = tol if settings.tol is None else settings.tol
         return self._finish(working, objective, factors, grow_to, tol)._replace(**findings)

@@ -103,9 +103,10 @@ class RobustValidationSet(ValidationSet):
         self.least_level = max(self.least_level, _ROUNDING * peak)
 
     def gain(self, new: Array, old: Array) -> Gain:
-        """By Cauchy's loss, under which a move towards a far outlier gains next to nothing."""
+        """By the Geman-McClure loss, under which a move towards a far outlier gains nothing."""
         spreads = max(self.spread(new), 1e-12), max(self.spread(old), 1e-12)
         width = _WIDTH * min(spreads)
-        saved = np.log((width**2 + old**2) / (width**2 + new**2)) * (width / spreads[1]) ** 2
+        saved = width**2 / (width**2 + new**2) - width**2 / (width**2 + old**2)
+        saved *= (width / spreads[1]) ** 2
         mean = float(self.weights @ saved)
         return Gain(mean, float(np.linalg.norm(self.weights * (saved - mean))))

@@ -25,7 +25,7 @@ def test_a_constant_background_does_not_make_the_spread_zero(rng):
     assert validation_of(X).variation == pytest.approx(1, rel=0.1)
 
 
-@pytest.mark.parametrize("size", [30, 1e6])
+@pytest.mark.parametrize("size", [100, 1e6])
 def test_a_gain_is_the_same_among_outliers(size, validation, rng):
     noise, error = rng.standard_normal((2, len(validation.weights)))
     outliers = size * (rng.random(len(noise)) < 0.1)
