@@ -64,7 +64,7 @@ class ENRBase(Persistent):
             state.setdefault(name, added[name])
         if "_stored_model" in state:
             state |= {"_stored_limits": dict(vars(Limits.none())), "_report": {}}
-            state["_stored_calibration"] = None
+            state |= {"_stored_calibration": None, "_alpha": state["alpha_"], "_p": state["p_"]}
 
     def __sklearn_is_fitted__(self) -> bool:
         return "_stored_model" in vars(self)
@@ -122,9 +122,9 @@ class ENRBase(Persistent):
         """`settings` with the last fit's choice of whatever is open."""
         parameters = self.get_params(deep=False)
         open_p = isinstance(parameters["regularizer"], str) and isinstance(parameters["p"], str)
-        if open_p and "p" in settings.regularizers[0].get_params() and not np.isnan(self.p_):
-            settings = read_settings(parameters | {"p": self.p_}, len(settings.smooth))
-        return replace(settings.keeping(self._model, self.alpha_, self.p_), init="auto")
+        if open_p and "p" in settings.regularizers[0].get_params() and not np.isnan(self._p):
+            settings = read_settings(parameters | {"p": self._p}, len(settings.smooth))
+        return replace(settings.keeping(self._model, self._alpha, self._p), init="auto")
 
     def _fit_observations(
         self,
@@ -171,7 +171,7 @@ class ENRBase(Persistent):
         """Whether a warm start has kept the kind of model that the last calibration describes."""
         old, new = self._predictor, outcome.fit
         return (
-            np.allclose([self.alpha_, self.p_], [new.alpha, new.p], atol=0, equal_nan=True)
+            np.allclose([self._alpha, self._p], [new.alpha, new.p], atol=0, equal_nan=True)
             and (settings.max_rank or 0) >= self.rank_
             and (old.blend is None) == (outcome.blend is None)
             and all(
@@ -186,7 +186,8 @@ class ENRBase(Persistent):
     def _record(self, fit: Fit) -> None:
         model = fit.model
         self._stored_model = dict(vars(model))
-        self.rank_, self.alpha_, self.p_ = len(model.weights), float(fit.alpha), float(fit.p)
+        self.rank_, self._alpha, self._p = len(model.weights), float(fit.alpha), float(fit.p)
+        self.alpha_, self.p_ = map(float, fit.plain_penalty or (fit.alpha, fit.p))
         self.smoothness_ = {j: float(s) for j, s in enumerate(model.smoothness) if model.smooth[j]}
         self.n_iter_, self.objective_history_ = len(fit.history), fit.history
         vars(self).pop("path_", None)
@@ -228,8 +229,8 @@ class ENRBase(Persistent):
         spare = 2 * (model.standardized_mode is not None and model.centre_column is None)
         chosen = {
             "max_rank": max(self.rank_ + spare * (not model.nonnegative), 1),
-            "alpha": self.alpha_,
-            "p": "auto" if np.isnan(self.p_) else self.p_,
+            "alpha": self._alpha,
+            "p": "auto" if np.isnan(self._p) else self._p,
             "smooth_modes": dict(self.smoothness_) or None,
             "standardize": model.standardize,
         }
@@ -243,7 +244,7 @@ class ENRBase(Persistent):
         return {}
 
     def _summary_lines(self) -> dict[str, str]:
-        return {"Model": f"rank {self.rank_}, alpha {self.alpha_:.3g}, p {self.p_:.3g}"}
+        return {"Model": f"rank {self.rank_}, alpha {self._alpha:.3g}, p {self._p:.3g}"}
 
     def summary(self) -> str:
         """The gaps seen, the choices made, and the validation error beside simple methods'.

@@ -59,9 +59,11 @@ _SHARED = {
     rank_ : int
         The number of components.
     alpha_ : float
-        The penalty's weight.
+        The penalty's weight, ready to pass as `alpha`. Doing so switches off any smooth modes that
+        the fit found by itself. So if there are some, `alpha_` and `p_` are the firmer penalty
+        that the data need without them, and the one that was used is in `chosen_params_`.
     p_ : float
-        The Schatten exponent; NaN for a regularizer that is not a power.
+        The Schatten exponent that goes with `alpha_`; NaN for a regularizer that is not a power.
     smoothness_ : dict
         The strength of each smooth mode.
     standardized_mode_ : int or None

@@ -19,7 +19,7 @@ from ..solvers._penalty import Penalty
 from .path import rank_limit
 from .plain_units import plainer_units, prefers_plainer
 from .progress import SEARCH_ENDS, SOLVE_ENDS, Progress
-from .results import Fit, path_table, splits_of
+from .results import Fit, path_table, plain_penalty, splits_of
 from .robust import FIRST_THRESHOLD, SHARP_EXPONENT
 from .search import Search
 from .settings import Settings
@@ -155,6 +155,8 @@ class Fitter:
         findings: dict[str, Any] = {"gaps": gaps, "splits": splits, "clear_rank": clear_rank}
         if settings.leaves_a_choice:
             findings["path"] = path_table(search, best)
+        if self.asked.find_order and any(settings.strengths):
+            findings["plain_penalty"] = plain_penalty(search, best)
         return _Choice(working, objective, best.typical_model, findings)
 
     def _finish(

@@ -8,12 +8,12 @@ import numpy as np
 from .._models.cp import Model
 from .._models.scaling import slices_of
 from .._models.stuck import StuckRuns
-from .._observations import Fold, Sample, model_at
+from .._observations import SQUARED, Fold, Sample, model_at
 from .._typing import Array
 from .._validation import GapShape
 from .._validation.baselines import baseline_errors
 from .search import Search
-from .trials import Trial
+from .trials import Point, Trial
 
 
 class Split(NamedTuple):
@@ -47,6 +47,8 @@ class Fit(NamedTuple):
     splits: tuple[Split, ...] = ()
     clear_rank: bool = False
     stuck: StuckRuns | None = None
+    plain_penalty: tuple[float, float] | None = None
+    """The alpha and p that would suit these data without the smoothness that was found in them."""
 
 
 def path_table(search: Search, best: Trial) -> dict[str, Array]:
@@ -66,6 +68,17 @@ def path_table(search: Search, best: Trial) -> dict[str, Array]:
     for mode in np.flatnonzero(settings.smooth):
         path[f"smoothness_{mode}"] = np.full(len(points), settings.strengths[mode])
     return path
+
+
+def plain_penalty(search: Search, best: Trial) -> tuple[float, float]:
+    """Alpha and p for a model with no smooth mode, at the noise level of the validation errors.
+
+    Smoothness does much of the regularizing, so the chosen penalty alone would be far too weak.
+    """
+    regularizer = search.settings.regularizers[-1]
+    point = Point(max(best.point.level, best.spread), regularizer, SQUARED, (0.0,) * search.order)
+    penalty = point.objective(search.working.data, search.working.scale, False).penalty
+    return penalty.alpha, regularizer.schatten_p(search.order)
 
 
 def splits_of(search: Search, best: Trial) -> Iterator[Split]:

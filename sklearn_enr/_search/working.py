@@ -54,8 +54,8 @@ class Working:
 
     def taken_in(self, factors: Factors) -> Factors:
         """Components in the data's units, in these."""
-        mode = self.units.mode or 0
-        scaled = [f / self.units.scales[:, None] if j == mode else f for j, f in enumerate(factors)]
+        scaled, mode = [factors[0] / self.scale, *factors[1:]], self.units.mode or 0
+        scaled[mode] = scaled[mode] / (self.units.scales[:, None] / self.scale)
         return [factor.astype(self.data.dtype, order="C") for factor in scaled]
 
     def without_centre(self, factors: Factors) -> Factors:

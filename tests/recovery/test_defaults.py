@@ -111,6 +111,19 @@ def test_a_solver_that_cannot_smooth_still_works_by_default(case):
     assert error < 0.6 * sensors.error(interpolated(X), truth, gaps)
 
 
+def test_alpha_alone_suits_the_plain_model(rng):
+    X = np.stack([sensors.series(60, rng) for _ in range(30)])
+    X = (X - sensors.ZEROS) / sensors.UNITS
+    gappy = np.where(gaps := rng.random(X.shape) < 0.6, np.nan, X)
+    chosen, tuned = (
+        ENRCompleter(smooth_modes=m, random_state=0).fit(gappy) for m in ("auto", None)
+    )
+    plain = ENRCompleter(2 * chosen.rank_, alpha=chosen.alpha_, p=chosen.p_, random_state=0)
+    assert chosen.chosen_params_["alpha"] == chosen.path_["alpha"][chosen.path_["chosen"]]
+    errors = [sensors.error(model.fit_transform(gappy), X, gaps) for model in (plain, tuned)]
+    assert errors[0] < 1.5 * errors[1]
+
+
 def test_summary(fitted):
     for words in ("1500 x 5", "in runs along mode 0", "slice of mode 1", "interpolation", "mean"):
         assert words in fitted.summary()
