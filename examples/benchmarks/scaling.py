@@ -132,6 +132,7 @@ def cluster(options: Namespace) -> None:
     workers = {
         "n_workers": 2,
         "threads_per_worker": 1,
+        "processes": not options.quick,
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
