@@ -130,9 +130,8 @@ def cluster(options: Namespace) -> None:
 
     rows = []
     workers = {
-        "n_workers": 2,
+        "n_workers": 1 if options.quick else 2,
         "threads_per_worker": 1,
-        "processes": not options.quick,
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
