@@ -20,8 +20,8 @@ LEAST_NOISE = 1e-3
 _FREEDOMS = (2.0, 4.0, 30.0)
 # Outliers are at least this many times as wide as the noise, or the two would be one thing.
 _APART = 5
-# The mixture is fitted to this many quantiles, each capped at this many medians, in these rounds.
-_QUANTILES, _ROUNDS = 1000, 40
+# The mixture is fitted to a histogram on these multiples of the median, in this many rounds.
+_GRID, _ROUNDS = np.geomspace(0.03, 1000, 300), 30
 # A variable's spread starts from this many entries of the pooled one, since it may have few.
 _PRIOR = 5
 # Beyond this factor on the penalty, more stiffness only costs time.
@@ -34,34 +34,33 @@ def outlier_boundary(residuals: Array) -> float:
     EM fits a mixture of Student's t, for the noise, and a wide normal. If that is nowhere the
     likelier, the boundary is where it comes closest.
     """
-    sizes = np.sort(abs(residuals))
-    sizes = sizes[len(sizes) // (2 * _QUANTILES) :: max(len(sizes) // _QUANTILES, 1)]
+    sizes = abs(residuals)
     if not (median := float(np.median(sizes))):
         return 0.0
-    squares = np.minimum(sizes / median, _QUANTILES) ** 2
-    freedom = np.array(_FREEDOMS)[:, None]
-    narrow = np.ones_like(freedom)
-    share, wide = narrow / 10, narrow * np.mean(squares[-len(squares) // 20 :])
-
-    def densities(squares: Array) -> tuple[Array, Array]:
-        peak = (1 - share) * np.exp(-betaln(freedom / 2, 0.5)) / np.sqrt(freedom * narrow)
-        noise = peak * (1 + squares / (freedom * narrow)) ** (-(freedom + 1) / 2)
-        return noise, share / np.sqrt(2 * np.pi * wide) * np.exp(-squares / (2 * wide))
+    with np.errstate(over="ignore"):
+        steps = np.log((sizes / median).clip(_GRID[0], _GRID[-1]) / _GRID[0])
+    steps *= (len(_GRID) - 1) / np.log(_GRID[-1] / _GRID[0])
+    counts = np.bincount(steps.round().astype(int), minlength=len(_GRID)).astype(float)
+    squares, freedom = _GRID**2, np.array(_FREEDOMS)[:, None]
+    peak = np.exp(-betaln(freedom / 2, 0.5)) / np.sqrt(freedom)
 
     def mean(terms: Array, weights: Array) -> Array:
-        return (weights * terms).sum(1, keepdims=True) / (weights.sum(1, keepdims=True) + 1e-100)
+        return (((weights * terms) @ counts) / (weights @ counts + 1e-100))[:, None]
 
+    # The outliers start as the largest twentieth.
+    chance = np.tile(1.0 * (np.cumsum(counts) > 0.95 * len(sizes)), (len(freedom), 1))
+    narrow = np.ones_like(freedom)
     for _ in range(_ROUNDS):
-        noise, outliers = densities(squares)
-        chance = outliers / (noise + outliers)
-        share = (chance.sum(1, keepdims=True) + 1) / (len(squares) + 2)
+        share = ((chance @ counts)[:, None] + 1) / (len(sizes) + 2)
         narrow = mean(squares * (freedom + 1) / (freedom + squares / narrow), 1 - chance)
-        narrow = np.maximum(narrow, 1 / _QUANTILES)
+        narrow = np.maximum(narrow, squares[0])
         wide = np.maximum(mean(squares, chance), _APART**2 * narrow)
-    best = np.log(noise + outliers).sum(1).argmax()
-    grid = np.geomspace(1, _QUANTILES, 200)
-    noise, outliers = densities(grid**2)
-    return median * float(grid[np.minimum(outliers / noise, 1)[best].argmax()])
+        noise = (1 + squares / (freedom * narrow)) ** (-(freedom + 1) / 2)
+        noise *= (1 - share) * peak / np.sqrt(narrow)
+        outliers = share / np.sqrt(2 * np.pi * wide) * np.exp(-squares / (2 * wide))
+        chance = outliers / (noise + outliers)
+    best = (np.log(noise + outliers) @ counts).argmax()
+    return median * float(_GRID[np.where(_GRID >= 1, np.minimum(chance[best], 0.5), -1).argmax()])
 
 
 def stiffness_for(objective: Objective) -> float:

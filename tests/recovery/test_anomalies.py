@@ -85,7 +85,7 @@ def test_new_frames_with_a_new_object_in_new_light(rng):
 
 
 def test_a_speckled_picture(rng):
-    truth = load_sample_image("flower.jpg")[120:216, 250:346] / 255
+    truth = load_sample_image("china.jpg")[:96, 250:346] / 255
     X = np.where(rng.random(truth.shape) < 0.1, rng.random(truth.shape), truth)
     error = np.sqrt(np.mean((ENRRobustPCA(random_state=0).fit_transform(X) - truth) ** 2))
     assert -20 * np.log10(error) > 33
