@@ -132,15 +132,19 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
     def _own_choices(self) -> dict[str, Any]:
         return {"outlier_alpha": self.outlier_alpha_, "outlier_p": self.outlier_p_}
 
+    def _stuck(self, batch: DenseInput, in_order: bool = True) -> Tensor | None:
+        """True in stuck runs, if there are any. Those from sample to sample need a series."""
+        if self._stored_stuck is None or not (in_order or self._stored_stuck["mode"]):
+            return None
+        stuck = StuckRuns(**self._stored_stuck).find(batch.owner.fetch(batch.values))
+        return batch.owner.send(stuck) if stuck.any() else None
+
     def _solution(self, source: TensorInput) -> Solved:
-        """With stuck runs as gaps. Runs from sample to sample count only in a series."""
-        if self._stored_stuck is None or not isinstance(source, DenseInput):
-            return super()._solution(source)
-        runs, owner = StuckRuns(**self._stored_stuck), source.owner
-        if (stuck := runs.find(owner.fetch(source.values))).any():
-            rest = owner.xp.where(owner.send(stuck), np.nan, source.values)
+        """With stuck runs as gaps."""
+        if isinstance(source, DenseInput) and (stuck := self._stuck(source)) is not None:
+            rest = source.owner.xp.where(stuck, np.nan, source.values)
             solved = super()._solution(DenseInput(source.container, rest))
-            if runs.mode or solved.in_order:
+            if self._stuck(source, solved.in_order) is not None:
                 return solved
         return super()._solution(source)
 
@@ -151,14 +155,22 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         scales = batch.owner.send(along(solved.units.scales, solved.units.mode, low_rank.ndim))
         return batch.owner.cast(batch.values, float) - low_rank, scales
 
-    def _spread(self, low_rank: Tensor, scales: Tensor) -> Tensor:
-        return NoiseSpread(**self._stored_spread).at(low_rank / scales) * scales
+    def _scores(self, batch: DenseInput, low_rank: Tensor, solved: Solved) -> Tensor:
+        residual, scales = self._residuals(batch, low_rank, solved)
+        xp, residual = batch.owner.xp, residual / scales
+        scores = residual / NoiseSpread(**self._stored_spread).at(low_rank / scales)
+        if (stuck := self._stuck(batch, solved.in_order)) is None:
+            return scores
+        # Across a long gap the model may err by the variable's whole spread. A stuck value is an
+        # outlier however plausible it is.
+        beyond = xp.sign(residual) * xp.clip(abs(residual), np.ceil(ALARM), np.inf)
+        return xp.where(stuck, beyond, scores)
 
     def _compose(self, output: str, batch: DenseInput, low_rank: Tensor, solved: Solved) -> Tensor:
         model, xp = self._model, batch.owner.xp
         residual, scales = self._residuals(batch, low_rank, solved)
         if self._flags_by_score:
-            flagged = abs(residual) > ALARM * self._spread(low_rank, scales)
+            flagged = abs(self._scores(batch, low_rank, solved)) > ALARM
         else:
             flagged = abs(residual) > model.threshold * scales
         if output == "cleaned":
@@ -175,9 +187,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
 
     def _scores_of(self, batch: DenseInput) -> Tensor:
         solved = self._solution(batch)
-        low_rank = self._predictor.low_rank(solved, batch.owner)
-        residual, scales = self._residuals(batch, low_rank, solved)
-        return residual / self._spread(low_rank, scales)
+        return self._scores(batch, self._predictor.low_rank(solved, batch.owner), solved)
 
     def outlier_scores(self, X: Any) -> Any:
         """How far each entry lies from the low-rank part, in standard deviations of the noise.

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from .. import _tuning as tuning
 from .._observations import Loss
 from .._validation import RobustValidationSet
 from ..regularizers import Symmetric
@@ -81,6 +82,9 @@ class RobustPath(RegularizationPath):
 
     def _lower(self, trial: Trial, crowded: bool) -> Point:
         point = super()._lower(trial, crowded)
+        if self._leverage(trial) > _MOST_LEVERAGE / 2:
+            # A long step would land far beyond the limit.
+            point = replace(point, level=max(point.level, tuning.FALL * trial.point.level))
         return point if self._loss_is_settled else self._with_threshold(point, trial)
 
     def _is_last(self, trial: Trial) -> bool:

@@ -67,7 +67,8 @@ class Search:
     def explore(self) -> "Found":
         """Steps 1 and 2. A given alpha ends the search after the first."""
         trial = self.path.run()
-        merged = at_clear_rank(self.trials, trial) if self.settings.alpha is None else None
+        merges = self.settings.alpha is None and not self.path.cut_short
+        merged = at_clear_rank(self.trials, trial) if merges else None
         return Found(self, merged or trial, merged is not None)
 
     def finish(self, found: Trial, clear_rank: bool) -> Trial:

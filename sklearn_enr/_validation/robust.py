@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._models.outliers import LEAST_NOISE, outlier_boundary
+from .._models.outliers import ALARM, LEAST_NOISE, outlier_boundary
 from .._models.scaling import NORMAL_MAD
 from .._observations import Fold, Sample, model_at
 from .._typing import Array, Factors
@@ -27,6 +27,12 @@ _ROUNDING = 3e-6
 def robust_spread(residuals: Array) -> float:
     """The median absolute residual, scaled to match a normal standard deviation."""
     return float(np.median(abs(residuals))) / NORMAL_MAD
+
+
+def _bulk_centre(residuals: Array) -> float:
+    """The mean of the residuals that lie near their median, which one-sided outliers do not."""
+    offsets = residuals - (median := float(np.median(residuals)))
+    return median + float(offsets[abs(offsets) <= ALARM * robust_spread(offsets)].mean())
 
 
 class RobustValidationSet(ValidationSet):
@@ -104,9 +110,12 @@ class RobustValidationSet(ValidationSet):
 
     def gain(self, new: Array, old: Array) -> Gain:
         """By the Geman-McClure loss, under which a move towards a far outlier gains nothing."""
+        # Nearer outliers of one sign still reward a shift, so shifts are judged on the bulk.
+        shifts = _bulk_centre(new), _bulk_centre(old)
+        new, old = new - shifts[0], old - shifts[1]
         spreads = max(self.spread(new), 1e-12), max(self.spread(old), 1e-12)
         width = _WIDTH * min(spreads)
         saved = width**2 / (width**2 + new**2) - width**2 / (width**2 + old**2)
-        saved *= (width / spreads[1]) ** 2
+        saved = (width**2 * saved + shifts[1] ** 2 - shifts[0] ** 2) / spreads[1] ** 2
         mean = float(self.weights @ saved)
         return Gain(mean, float(np.linalg.norm(self.weights * (saved - mean))))

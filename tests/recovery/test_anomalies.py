@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import sensors
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import median_filter
 from sklearn.datasets import load_sample_image, load_wine
 from sklearn.metrics import average_precision_score
 
@@ -56,10 +57,11 @@ def test_scores_of_noise_have_unit_spread(given, corrupted):
     assert model.outlier_scores(noisy).std() == pytest.approx(1, abs=0.2)
 
 
-def test_a_stuck_sensor_stays_out(rng):
+@pytest.mark.parametrize("offset", [0, 4])
+def test_a_stuck_sensor_stays_out(offset, rng):
     clean = sensors.series(1500, rng)
     X, spread = clean.copy(), clean[:, 1].std()
-    X[600:700, 1] = clean[:, 1].mean() + 4 * spread
+    X[600:700, 1] = clean[600, 1] + offset * spread
     low_rank, outliers = ENRRobustPCA(random_state=0).fit(X).decompose(X)
     assert abs(low_rank - clean)[600:700, 1].mean() < 0.5 * spread
     assert (outliers[600:700, 1] != 0).mean() > 0.95
@@ -87,5 +89,5 @@ def test_new_frames_with_a_new_object_in_new_light(rng):
 def test_a_speckled_picture(rng):
     truth = load_sample_image("china.jpg")[:96, 250:346] / 255
     X = np.where(rng.random(truth.shape) < 0.1, rng.random(truth.shape), truth)
-    error = np.sqrt(np.mean((ENRRobustPCA(random_state=0).fit_transform(X) - truth) ** 2))
-    assert -20 * np.log10(error) > 33
+    ours, median = ENRRobustPCA(random_state=0).fit_transform(X), median_filter(X, (3, 3, 1))
+    assert np.linalg.norm(ours - truth) < 0.7 * np.linalg.norm(median - truth)
