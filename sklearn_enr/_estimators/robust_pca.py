@@ -29,7 +29,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
     + outlier_alpha * sum(|E| ** outlier_p)``. Its `score` is like R^2, on absolute errors capped
     at three robust standard deviations of the data.
 
-    By default an entry is reported as an outlier if its `outlier_scores` is beyond 3.5 either way.
+    By default an entry is reported as an outlier if its `outlier_scores` is beyond 4 either way.
     With a number for `alpha`, `outlier_alpha` or `outlier_p`, the outliers are the objective's E.
 
     Parameters
@@ -163,7 +163,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
             return scores
         # Across a long gap the model may err by the variable's whole spread. A stuck value is an
         # outlier however plausible it is.
-        beyond = xp.sign(residual) * xp.clip(abs(residual), np.ceil(ALARM), np.inf)
+        beyond = xp.sign(residual) * xp.clip(abs(residual), ALARM + 0.1, np.inf)
         return xp.where(stuck, beyond, scores)
 
     def _compose(self, output: str, batch: DenseInput, low_rank: Tensor, solved: Solved) -> Tensor:
@@ -204,7 +204,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         -------
         array
             Signed scores shaped like `X`, and NaN in its gaps. By default an entry is an outlier
-            if its score is beyond 3.5 either way.
+            if its score is beyond 4 either way.
 
         Examples
         --------

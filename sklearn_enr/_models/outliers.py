@@ -12,8 +12,8 @@ from .._typing import Array, Tensor
 from ..solvers._objective import Objective
 from .scaling import slices_of
 
-# An entry is flagged beyond this many spreads, which normal noise reaches once in 2,000 entries.
-ALARM = 3.5
+# An entry is flagged beyond this many spreads, which normal noise reaches once in 16,000.
+ALARM = 4.0
 # The least noise, relative to the data's spread. Less would make new samples hard to solve.
 LEAST_NOISE = 1e-3
 # Degrees of freedom tried for the noise: the heavy tails of real data, and nearly normal ones.
@@ -24,6 +24,8 @@ _APART = 5
 _GRID, _ROUNDS = np.geomspace(0.03, 1000, 300), 30
 # A variable's spread starts from this many entries of the pooled one, since it may have few.
 _PRIOR = 5
+# No spread is below this share of the typical one, since the quietest noise has the longest tails.
+_QUIETEST = 0.7
 # Beyond this factor on the penalty, more stiffness only costs time.
 _STIFFEST = 1e3
 
@@ -85,6 +87,7 @@ class NoiseSpread:
     mode: int | None
     constants: Array
     slopes: Array
+    least: float = 0.0
 
     @classmethod
     def even(cls, spread: float) -> "NoiseSpread":
@@ -117,11 +120,13 @@ class NoiseSpread:
             variances[row] = (totals(squares / growth) + prior) / (counts + _PRIOR) + least**2
             costs[row] = counts * np.log(variances[row]) + totals(np.log(growth))
         best = costs.argmin(axis=0), np.arange(length)
-        return cls(mode, np.sqrt(variances[best]), np.sqrt(variances[best]) * ratios[best])
+        constants, slopes = np.sqrt(variances[best]), np.sqrt(variances[best]) * ratios[best]
+        usual = np.median(np.hypot(constants[slices], slopes[slices] * fitted))
+        return cls(mode, constants, slopes, _QUIETEST * float(usual))
 
     def at(self, fitted: Tensor) -> Tensor:
         """For a tensor of values in the model's scales, with their centres left in."""
         backend = backend_of(fitted)
         shape = [-1 if mode == self.mode else 1 for mode in range(fitted.ndim)]
         constants, slopes = (backend.send(a.reshape(shape)) for a in (self.constants, self.slopes))
-        return (constants**2 + (slopes * fitted) ** 2) ** 0.5
+        return backend.xp.clip((constants**2 + (slopes * fitted) ** 2) ** 0.5, self.least, np.inf)

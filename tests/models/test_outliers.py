@@ -33,7 +33,7 @@ def test_the_spread_of_additive_and_proportional_noise(rng):
     values += 20 * (rng.random(fitted.shape) < 0.1)
     entries = Sample(np.argwhere(np.ones(fitted.shape)), values.ravel(), np.ones(values.size))
     found = NoiseSpread.of(entries, fitted.ravel(), Units(1, np.zeros(2), np.ones(2)))
-    assert_allclose(found.at(fitted), spread, rtol=0.15)
+    assert_allclose(found.at(fitted), np.maximum(spread, 0.7 * np.median(spread)), rtol=0.15)
 
 
 @pytest.mark.parametrize("time", [0, 1])

@@ -32,7 +32,7 @@ def test_spikes_in_mixed_units_raise_an_alarm(rng):
     model, seen = ENRRobustPCA(random_state=0).fit(X), ~np.isnan(X)
     scores, flagged = model.outlier_scores(X), model.decompose(X)[1] != 0
     assert_array_equal(np.isnan(scores), ~seen)
-    assert_array_equal(flagged, abs(scores) > 3.5)
+    assert_array_equal(flagged, abs(scores) > 4)
     assert flagged[hit & seen].mean() > 0.95
     assert flagged[~hit].mean() < 0.01
     assert average_precision_score(hit[seen], abs(scores[seen])) > 0.98
@@ -45,7 +45,7 @@ def test_bad_cells_in_a_table_whatever_the_batch(rng):
     model = ENRRobustPCA(random_state=0).fit(X)
     scores = model.outlier_scores(X)
     assert isinstance(scores, pd.DataFrame)
-    assert (scores.to_numpy()[hit] > 3.5).mean() > 0.95
+    assert (scores.to_numpy()[hit] > 4).mean() > 0.95
     assert_allclose(model.outlier_scores(X[5:6]), scores[5:6], atol=1e-6)
 
 
