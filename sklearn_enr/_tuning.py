@@ -20,6 +20,8 @@ ENTRIES_PER_VARIABLE = 10
 UNIT_RATIO, PLAIN_RATIO = 2, 10
 # Values have an offset if one sign outnumbers the other by this share: three to one.
 ONE_SIDED = 0.5
+# With fewer entries than this, a slice's shrinkage shows, and must go towards the mean.
+THIN_SLICE = 50
 
 # --- Ordered modes
 

@@ -19,13 +19,11 @@ def _gaps(model: Model, report: dict[str, Any], modes: Sequence[str]) -> str:
     text = f"{100 * missing:.4g}% missing" if missing > 0.999 else f"{missing:.1%} missing"
     if not missing or report["gap_size"] is None:
         return text
-    sides = zip(modes, report["gap_size"], model.shape, strict=True)
-    spans = [
-        f"across {mode}" if side == length else f"in runs along {mode}"
-        for mode, side, length in sides
-        if side > 1
-    ]
-    return f"{text}, {' and '.join(spans) or 'scattered'}"
+    sides = list(zip(modes, report["gap_size"], model.shape, strict=True))
+    runs = " and ".join(mode for mode, side, length in sides if 1 < side < length)
+    spans = " and ".join(mode for mode, side, length in sides if 1 < side == length)
+    kinds = [f"in runs along {runs}"] * bool(runs) + [f"some spanning {spans}"] * bool(spans)
+    return f"{text}, {', '.join(kinds) or 'scattered'}"
 
 
 def _units(model: Model, modes: Sequence[str]) -> str:

@@ -10,7 +10,8 @@ from .._typing import Array, Tensor
 from .scaling import slices_of
 
 # Values have piled up against an extreme if this many, and this share of them, equal it.
-_PILE_COUNT, _PILE_SHARE = 3, 0.005
+# Rounding alone makes a few ties.
+_PILE_COUNT, _PILE_SHARE = 10, 0.005
 # The ceilings of shares and of percentages.
 _CEILINGS = (1.0, 100.0)
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._models.blend import Blend
 from .._models.limits import Limits, natural_bounds
 from .._models.scaling import slices_of
-from .._observations import Observations, Sample
+from .._observations import SQUARED, Observations, Sample, Units
 from .._typing import Array, Factors
 from .clumps import looks_for_clumps, set_clumps_aside
 from .fit import Fitter
@@ -29,6 +29,20 @@ class Outcome(NamedTuple):
     report: dict[str, Any]
 
 
+def _crossed(data: Observations, mode: int | None, bounds: Array, side: int) -> Array:
+    """Which slices hold a value beyond their bound: above it for `side` 1, below it for -1."""
+    if mode is None:
+        return side * (data.summary.high if side > 0 else data.summary.low) > side * bounds
+    if not np.isfinite(bounds).any():
+        return np.zeros(len(bounds), bool)
+    # In these units a value is -1 up to the bound, and 1 beyond it, so a slice's sum tells.
+    edges = np.nextafter(np.where(np.isfinite(bounds), bounds, 0), side * np.inf)
+    units = Units(mode, edges, np.full(len(bounds), side * np.finfo(float).smallest_subnormal))
+    factors = [np.full((n, 1), float(j != mode)) for j, n in enumerate(data.shape)]
+    sums = data.converted(units, np.dtype(float), 1.0).block(factors, mode, SQUARED).descent[:, 0]
+    return sums > -data.summary.slice_weights[mode] * (1 - 1e-7)
+
+
 def _limits(data: Observations, entries: Sample, settings: Settings, mode: int | None) -> Limits:
     """The bounds that were given, and those that the data show where they are "auto"."""
     found = isinstance(settings.limits[0], str), isinstance(settings.limits[1], str)
@@ -38,10 +52,9 @@ def _limits(data: Observations, entries: Sample, settings: Settings, mode: int |
     natural = np.full(length, -np.inf), np.full(length, np.inf)
     if any(found):
         natural = natural_bounds(entries if mode is None else sample_for(data, mode), mode, length)
-    if any(found) and mode is None:
-        # The sample may have missed a value beyond the bound.
-        natural[0][natural[0] > data.summary.low] = -np.inf
-        natural[1][natural[1] < data.summary.high] = np.inf
+        for bounds, side in zip(natural, (-1, 1), strict=True):
+            # The sample may have missed a value beyond the bound.
+            bounds[_crossed(data, mode, bounds, side)] = side * np.inf
     bounds = []
     for given, default, auto, side in zip(settings.limits, natural, found, (-1, 1), strict=True):
         bound = default if auto else np.array(side * np.inf if given is None else given, float)

@@ -57,10 +57,23 @@ def _variables_mode(data: Observations, entries: Sample, settings: Settings) -> 
     return None
 
 
+def _needs_centre(data: Observations, entries: Sample, settings: Settings) -> bool:
+    """Whether data in one unit have an offset that dwarfs them, or that thin slices would lose.
+
+    Otherwise they are better left alone: counts are products of effects, and a centre spoils that.
+    """
+    if settings.nonnegative or not is_one_sided(entries.values):
+        return False
+    _, centre, spread = measure_slices(entries, None, 1, settings.robust)
+    lightest = min(weights[weights > 0].min() for weights in data.summary.slice_weights)
+    thin = lightest < tuning.THIN_SLICE * data.density / data.observed_share
+    return bool(thin or abs(centre[0]) > tuning.UNIT_RATIO * spread[0])
+
+
 def _find_standardize(data: Observations, entries: Sample, settings: Settings) -> Standardize:
     if (mode := _variables_mode(data, entries, settings)) is not None:
         return mode
-    return "center" if is_one_sided(entries.values) and not settings.nonnegative else None
+    return "center" if _needs_centre(data, entries, settings) else None
 
 
 def _units(data: Observations, entries: Sample, settings: Settings) -> Units:

@@ -12,6 +12,7 @@ RNG = np.random.default_rng(0)
     [
         (RNG.standard_normal(1000), -np.inf, np.inf),
         (RNG.lognormal(3, 1, 1000), 0, np.inf),
+        (np.append(RNG.uniform(2, 6, 150), [6.3] * 3), 0, np.inf),
         (RNG.poisson(4, 1000), 0, np.inf),
         (RNG.beta(2, 2, 1000), 0, 1),
         (100 * RNG.beta(2, 1, 1000), 0, 100),

@@ -124,6 +124,14 @@ def test_alpha_alone_suits_the_plain_model(rng):
     assert errors[0] < 1.5 * errors[1]
 
 
+def test_one_value_beyond_a_bound_removes_it(rng):
+    X = rng.exponential([1, 1e3, 1e6], (30_000, 3))
+    X[[5, 777, 20_000], 1] = -1e-3
+    X[-1, 2] = -1
+    model = ENRRegressor(1, standardize=1, random_state=0).fit(*to_entries(X))
+    assert model.chosen_params_["min_value"] == [0, -np.inf, -np.inf]
+
+
 def test_summary(fitted):
     for words in ("1500 x 5", "in runs along mode 0", "slice of mode 1", "interpolation", "mean"):
         assert words in fitted.summary()
