@@ -11,12 +11,14 @@ from .trials import Point, Trial
 
 # Large outliers lose their pull under this exponent, while hard entries keep enough to come back.
 SHARP_EXPONENT = 0.5
-# The threshold before anything is fitted, in robust standard deviations of the data.
+# The threshold before any residuals can set it, as a multiple of the noise level.
 FIRST_THRESHOLD = 3.0
 # Under Huber's loss outliers never lose their pull, so its threshold is this share of a sharp one.
 _HUBER_SHARE = 0.4
 # A smooth model that takes up this share of each entry's own noise is about to take up outliers.
 _MOST_LEVERAGE = 0.5
+# A threshold that falls by more than this factor must show a gain, or it is taken back.
+_STEEP = 0.7
 
 
 class RobustPath(RegularizationPath):
@@ -56,7 +58,7 @@ class RobustPath(RegularizationPath):
         """
         validation, trial = self.validation, empty
         for level in validation.tail_levels(self.floor):
-            threshold = max(level, validation.peak_spread(trial.residuals) if trial.rank else 0)
+            threshold = FIRST_THRESHOLD * level
             loss = Loss(threshold, 1.0, validation.cutoff(threshold))
             rank = min(trial.rank + self._room(trial, 0), self.limit)
             point = replace(empty.point, level=level, loss=loss)
@@ -86,6 +88,14 @@ class RobustPath(RegularizationPath):
             # A long step would land far beyond the limit.
             point = replace(point, level=max(point.level, tuning.FALL * trial.point.level))
         return point if self._loss_is_settled else self._with_threshold(point, trial)
+
+    def _step(self, before: Trial, point: Point, rank: int) -> Trial:
+        trial = super()._step(before, point, rank)
+        gain = self.trials.gain(trial, before)
+        if gain.mean < gain.error and point.loss.threshold < _STEEP * before.point.loss.threshold:
+            # The mixture has taken a hard region for outliers, which would feed on itself.
+            return super()._step(before, replace(point, loss=before.point.loss), rank)
+        return trial
 
     def _is_last(self, trial: Trial) -> bool:
         self.cut_short = self._leverage(trial) > _MOST_LEVERAGE

@@ -89,19 +89,11 @@ class RobustValidationSet(ValidationSet):
         while (level := level / _TAIL_STEP) > max(self.variation / 2, floor):
             yield level
 
-    def _peaks(self, residuals: Array) -> tuple[Array, Array]:
-        """The sizes of a model's few largest values, and its residuals there."""
-        fitted = abs(self.entries.values - residuals)
-        largest = fitted >= np.quantile(fitted, 1 - _FEW)
-        return fitted[largest], residuals[largest]
-
-    def peak_spread(self, residuals: Array) -> float:
-        return robust_spread(self._peaks(residuals)[1])
-
     def explains_tail(self, residuals: Array) -> bool:
-        """Whether a model reaches into the tail, and is mostly right there."""
-        fitted, errors = self._peaks(residuals)
-        return bool(np.mean((fitted > self._tail) & (abs(errors) < fitted / 2)) > 0.5)
+        """Whether a model's few largest values reach into the tail, and are mostly right."""
+        fitted = abs(self.entries.values - residuals)
+        right = (fitted > self._tail) & (abs(residuals) < fitted / 2)
+        return bool(right[fitted >= np.quantile(fitted, 1 - _FEW)].mean() > 0.5)
 
     def allow_for_rounding(self, residuals: Array) -> None:
         """Stay above the rounding errors of a model's peaks, which would pass for outliers."""

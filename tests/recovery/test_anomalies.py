@@ -86,8 +86,10 @@ def test_new_frames_with_a_new_object_in_new_light(rng):
     assert_allclose(model.transform(new[1:]), model.transform(new)[1:], atol=1e-6)
 
 
-def test_a_speckled_picture(rng):
-    truth = load_sample_image("china.jpg")[:96, 250:346] / 255
+@pytest.mark.parametrize("part", [np.s_[150:246, 100:196], np.s_[::4, ::4]])
+def test_a_speckled_picture(part, rng):
+    """The whole picture is half flat sky, beside which its trees could pass for outliers."""
+    truth = load_sample_image("china.jpg")[part] / 255
     X = np.where(rng.random(truth.shape) < 0.1, rng.random(truth.shape), truth)
     ours, median = ENRRobustPCA(random_state=0).fit_transform(X), median_filter(X, (3, 3, 1))
     assert np.linalg.norm(ours - truth) < 0.7 * np.linalg.norm(median - truth)
