@@ -148,6 +148,11 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
                 return solved
         return super()._solution(source)
 
+    def _summary_lines(self) -> dict[str, str]:
+        flags = f"scores beyond {ALARM:g}" if self._flags_by_score else "those of the objective"
+        loss = f"outlier_alpha {self.outlier_alpha_:.3g}, outlier_p {self.outlier_p_:.3g}"
+        return super()._summary_lines() | {"Outliers": f"{flags}; fitted with {loss}"}
+
     def _residuals(
         self, batch: DenseInput, low_rank: Tensor, solved: Solved
     ) -> tuple[Tensor, Tensor]:
