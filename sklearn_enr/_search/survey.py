@@ -39,6 +39,8 @@ def _variables_mode(data: Observations, entries: Sample, settings: Settings) -> 
     """The mode whose slices look most like variables in different units, if any does."""
     if "variables" in settings.labels:
         return settings.labels.index("variables")
+    if settings.robust and np.mean(entries.values == np.median(entries.values)) > 0.5:
+        return None  # A slice that is otherwise constant would take its outliers for its spread.
     overall = float(measure_slices(entries, None, 1, settings.robust).scales[0])
     candidates = []
     for mode, length in enumerate(data.shape):
