@@ -110,7 +110,7 @@ def _grow(matrix: Array, mode: int, least: float) -> Iterator[Background]:
         width = LARGE * max(_spread(residuals), least)
         return np.where(seen, 1 / (1 + (residuals / width) ** 2) ** 2, 0)
 
-    for _ in range(min(len(matrix), len(frames))):
+    while frames.shape[1] <= min(matrix.shape):
         for _ in range(_SWEEPS):
             weighted = values * (weights := weights_of(residuals))
             steps = np.linalg.qr(_regress(weighted, weights, np.linalg.qr(frames)[0]))[0]
