@@ -21,9 +21,11 @@ Compose = Callable[[str, DenseInput, Tensor, Solved], Tensor]
 """From an output's name, some samples, their low-rank part and their solution: that output."""
 
 
-def reads_in_order(model: Model, data: Observations) -> bool:
+def reads_in_order(model: Model, source: TensorInput, data: Observations) -> bool:
     """Whether new samples are to be read as a series."""
-    return shows_order(data, model.units) if model.order_found else model.smooth[0]
+    if not model.order_found:
+        return model.smooth[0]
+    return source.mode_orders()[0] == "time" or shows_order(data, model.units)
 
 
 def solves_together(model: Model, source: TensorInput) -> bool:
@@ -89,7 +91,7 @@ class Members:
         data = batch.observe(self.backend)
         for member in self.members:
             predictor = member.predictor
-            solved = predictor.solve(data, reads_in_order(predictor.model, data))
+            solved = predictor.solve(data, reads_in_order(predictor.model, batch, data))
             yield member, predictor.low_rank(solved, batch.owner), solved
 
     @staticmethod

@@ -131,16 +131,19 @@ class TensorEstimator(ENRBase):
         self._fit(X)
         return self
 
-    def _in_order(self, data: Observations, model: Model | None = None) -> bool:
+    def _in_order(
+        self, source: TensorInput, data: Observations, model: Model | None = None
+    ) -> bool:
         """Whether new samples are to be read as a series."""
         model = model or self._model
         # A score that drew on its neighbours would leak their labels.
-        return not (model.order_found and self.output == "scores") and reads_in_order(model, data)
+        leaks = model.order_found and self.output == "scores"
+        return not leaks and reads_in_order(model, source, data)
 
     def _solution(self, source: TensorInput) -> Solved:
         with use_threads(self.n_threads):
             data = source.observe(self._backend_for(source.origin[0]))
-            return self._predictor.solve(data, self._in_order(data))
+            return self._predictor.solve(data, self._in_order(source, data))
 
     def _solve(self, source: TensorInput) -> Array:
         return self._solution(source).scores
@@ -287,7 +290,7 @@ class TensorEstimator(ENRBase):
             rest, as_fills = data.without(fold), self.output == "completed"
             predictions = mean(
                 predict_hidden(
-                    p, source, rest, hidden.indices, self._in_order(data, p.model), as_fills
+                    p, source, rest, hidden.indices, self._in_order(source, data, p.model), as_fills
                 )
                 for p in predictors
             )

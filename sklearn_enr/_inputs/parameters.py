@@ -192,6 +192,7 @@ def read_settings(parameters: Mapping[str, Any], order: int) -> Settings:
         outlier_alpha=number("outlier_alpha"),
         outlier_p=number("outlier_p"),
         standardize=standardize,
+        labels=tuple("unknown" for _ in range(order)),
         find_order=_is_auto(get("smooth_modes")),
         local=None if _is_auto(local) else bool(local),
         limits=_limits(get("min_value"), get("max_value")),

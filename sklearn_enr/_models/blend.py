@@ -51,7 +51,7 @@ def shared_part(model: Model, low_rank: Array, count: int) -> Array:
     gram = np.prod([factor.T @ factor for factor in others], axis=0)
     sizes = np.sqrt(np.einsum("ir,ir->i", scores @ gram, scores).clip(0))
     # Every sample counts alike, or a large one would be its own pattern.
-    root = np.linalg.qr(scores[sizes > 0] / sizes[sizes > 0, None], "r")
+    root = np.asarray(np.linalg.qr(scores[sizes > 0] / sizes[sizes > 0, None], "r"))
     spectrum, vectors = np.linalg.eigh(root @ gram @ root.T)
     keep = np.flatnonzero(spectrum > 1e-9 * spectrum.max(initial=0))[::-1][:count]
     patterns = model_tensor([(vectors[:, keep] / np.sqrt(spectrum[keep])).T @ root, *others])

@@ -52,9 +52,9 @@ def _limits(data: Observations, entries: Sample, settings: Settings, mode: int |
     natural = np.full(length, -np.inf), np.full(length, np.inf)
     if any(found):
         natural = natural_bounds(entries if mode is None else sample_for(data, mode), mode, length)
-        for bounds, side in zip(natural, (-1, 1), strict=True):
+        for read, side in zip(natural, (-1, 1), strict=True):
             # The sample may have missed a value beyond the bound.
-            bounds[_crossed(data, mode, bounds, side)] = side * np.inf
+            read[_crossed(data, mode, read, side)] = side * np.inf
     bounds = []
     for given, default, auto, side in zip(settings.limits, natural, found, (-1, 1), strict=True):
         bound = default if auto else np.array(side * np.inf if given is None else given, float)

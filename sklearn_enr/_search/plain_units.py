@@ -50,7 +50,7 @@ def plainer_units(found: Found) -> Units | None:
     if mode is None and not working.centred:
         return None
     if not _is_cramped(found):
-        if not trial.rank or fades(search.trials, trial):
+        if fades(search.trials, trial):
             return None
         if any(search.settings.smooth) and not _leaves_only_noise(found):
             return None
@@ -67,11 +67,10 @@ def prefers_plainer(plain: Found, found: Found) -> bool:
     compared = replace(plain.trial, residuals=plain.trial.residuals * ratios)
     if _is_cramped(found) and found.search.trials.gain(compared, found.trial).mean > 0:
         return True
+    smaller = plain.trial.rank < found.trial.rank + found.search.working.centred
     if plain.search.trials.is_exact(plain.trial):
-        return plain.trial.rank < found.trial.rank + found.search.working.centred
-    simpler = (
-        plain.trial.rank < found.trial.rank + found.search.working.centred or new.mode != old.mode
-    )
+        return smaller or not found.search.trials.is_exact(found.trial)
+    simpler = smaller or new.mode != old.mode
     # Among a handful of variables, a cliff can be chance.
     low_rank = 2 * plain.trial.rank < fibre_count(found.search.working.data)
     structured = low_rank and (plain.clear_rank or _leaves_only_noise(plain))

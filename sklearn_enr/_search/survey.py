@@ -124,7 +124,6 @@ def for_gaps(settings: Settings, asked: Settings, gaps: GapShape, shape: Sequenc
 def survey(data: Observations, settings: Settings) -> tuple[Settings, Units, Sample]:
     """The settings with their units and order settled, those units, and a sample of entries."""
     entries = _sample(data, tuning.SAMPLE_SIZE)
-    settings = replace(settings, labels=settings.labels or ("unknown",) * len(data.shape))
     if settings.standardize == "auto":
         settings = replace(settings, standardize=_find_standardize(data, entries, settings))
     units = _units(data, entries, settings)

@@ -23,7 +23,7 @@ _FRACTIONS = np.geomspace(1e-4, 1, 200)
 
 def threshold_size(data: Observations, level: float, smoothness: Sequence[float] = ()) -> float:
     """The size of a component that fits only noise of standard deviation `level`."""
-    freedom = sum(data.extent)
+    freedom = float(sum(data.extent))
     for extent, strength in zip(data.extent, smoothness, strict=False):
         # A smooth vector has about one free value in every sqrt(1 + 4 strength).
         freedom -= extent - max(extent / math.sqrt(1 + 4 * strength), 1)

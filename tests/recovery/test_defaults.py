@@ -132,6 +132,16 @@ def test_one_value_beyond_a_bound_removes_it(rng):
     assert model.chosen_params_["min_value"] == [0, -np.inf, -np.inf]
 
 
+def test_dates_show_the_order_of_a_block_too_short_to_show_it(case, fitted):
+    X, _, gaps = case
+    start = int(np.argmax(gaps[1:, 0] & ~gaps[:-1, 0])) - 2
+    X, gaps = X[start : start + 6], gaps[start : start + 6]
+    dated = pd.DataFrame(X, pd.date_range("2024", periods=6, freq="h"))
+    whole = fitted.transform(case[0])[start : start + 6]
+    distances = [sensors.error(fitted.transform(block), whole, gaps) for block in (dated, X)]
+    assert distances[0] < distances[1]
+
+
 def test_summary(fitted):
     for words in ("1500 x 5", "in runs along mode 0", "slice of mode 1", "interpolation", "mean"):
         assert words in fitted.summary()
