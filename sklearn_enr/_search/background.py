@@ -92,7 +92,7 @@ def _cp_form(frame: Array, noise: float) -> Factors:
     mode = int(np.argmin(frame.shape))
     moved = np.moveaxis(frame, mode, 0)
     left, sizes, right = np.linalg.svd(moved.reshape(len(moved), -1), full_matrices=False)
-    count = max(np.count_nonzero(sizes > noise * (len(left) ** 0.5 + right.shape[1] ** 0.5)), 1)
+    count = max(int(np.sum(sizes > noise * (len(left) ** 0.5 + right.shape[1] ** 0.5))), 1)
     parts = [_cp_form(sizes[k] * right[k].reshape(moved.shape[1:]), noise) for k in range(count)]
     factors = [np.hstack(columns) for columns in zip(*parts, strict=True)]
     factors.insert(mode, left[:, :count].repeat([part[0].shape[1] for part in parts], axis=1))
