@@ -74,7 +74,7 @@ def test_very_sparse_tensors_are_gathered(backend):
 
 
 def test_the_data_stay_on_the_device(fake_cupy):
-    X, _ = datasets.make_completion((110, 110, 110), 2, missing_rate=0.2, random_state=0)
+    X, _ = datasets.make_completion((110, 110, 110), 6, missing_rate=0.2, random_state=0)
     ENRCompleter(random_state=0).fit_transform(fake_cupy.send(X))
     # Samples of bounded size come to the host, and a window on the mask of gaps.
     assert max(strict_cupy.fetched_sizes) < 2**20 < X.nbytes / 10

@@ -50,6 +50,8 @@ def exemptions(estimator):
     expected_failed_checks=exemptions,
 )
 def test_estimator_checks(estimator, check):
+    if check.func.__name__ in exemptions(estimator):
+        pytest.skip("It cannot pass, and is slow to fail.")
     check(estimator)
 
 
@@ -142,5 +144,6 @@ def test_pickles_hold_no_data():
     X, _ = datasets.make_completion((40, 40, 40), 2, random_state=0)
     model = ENRCompleter(random_state=0).fit(X)
     stored = pickle.dumps(model)
-    assert len(stored) < 8000
+    # The intervals' quantiles take a fixed 30 kB, and the observed values would take 150 kB.
+    assert len(stored) < 38_000
     assert np.array_equal(pickle.loads(stored).transform(X), model.transform(X))

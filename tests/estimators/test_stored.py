@@ -1,6 +1,6 @@
 """Estimators pickled in each released format still load whole and give the same results.
 
-Run this file to store the current format. It never replaces a stored one.
+Run this file, with tests/ on PYTHONPATH, to store the current format. It never replaces a stored one.
 """
 
 import pickle
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import sensors
 from numpy.testing import assert_allclose
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, ENRRobustPCA, datasets, to_entries
@@ -22,9 +23,15 @@ def results(model, X):
     found = {"main": model.predict(X) if hasattr(model, "predict") else model.transform(X)}
     if isinstance(model, ENREnsemble):
         return found | {"interval": np.array(model.predict_interval(X))}
+    recent = model.standardize == "auto"
     found |= {
         name: getattr(model, name) for name in ("rank_", "alpha_", "p_", "objective_history_")
     }
+    # Format 1 kept no validation errors.
+    if recent and hasattr(model, "predict_interval"):
+        found["interval"] = np.array(model.predict_interval(X))
+    if recent and hasattr(model, "outlier_scores"):
+        found["scores"] = np.nan_to_num(model.outlier_scores(X))
     return found | {
         "model": model.reconstruct(),
         "weights": model.cp_.weights,
@@ -43,7 +50,7 @@ def test_stored_estimators_give_the_same_results(path):
 
 
 def test_the_current_format_is_stored():
-    assert len(list(STORED.glob(f"format_{FORMAT_VERSION}/*.pickle"))) == 5
+    assert len(list(STORED.glob(f"format_{FORMAT_VERSION}/*.pickle"))) == 9
 
 
 def test_a_later_format_is_refused():
@@ -56,6 +63,13 @@ if __name__ == "__main__":
     X, _ = datasets.make_corrupted((10, 7, 6), 2, density=0.03, missing_rate=0.2, random_state=0)
     indices, values = to_entries(X)
     keys = np.char.add("k", indices.astype(str))
+    rng = np.random.default_rng(0)
+    panel = np.stack([sensors.series(40, rng) for _ in range(8)])
+    panel[sensors.outages((40, 8, 5), 4, 0.15, rng).swapaxes(0, 1)] = np.nan
+    series = np.where(rng.random((150, 5)) < 0.1, np.nan, sensors.series(150, rng))
+    video = rng.random((12, 12)) + 0.01 * rng.standard_normal((30, 12, 12))
+    for frame in range(30):
+        video[frame, 4:8, frame // 4 : frame // 4 + 3] = 3
     (folder := STORED / f"format_{FORMAT_VERSION}").mkdir(parents=True)
     for name, model, data in [
         ("completer", ENRCompleter(regularizer=Asymmetric(0.25), solver=BCDE()), (X,)),
@@ -63,6 +77,10 @@ if __name__ == "__main__":
         ("regressor", ENRRegressor(nonnegative=True), (keys, abs(values))),
         ("ensemble", ENREnsemble(ENRCompleter(), 2), (X,)),
         ("ensemble_of_regressors", ENREnsemble(ENRRegressor(), 2), (keys, values)),
+        ("completer_of_a_panel", ENRCompleter(), (panel,)),
+        ("regressor_of_a_series", ENRRegressor(), to_entries(series)),
+        ("robust_pca_of_a_series", ENRRobustPCA(output="outliers"), (series,)),
+        ("robust_pca_of_a_video", ENRRobustPCA(), (video,)),
     ]:
         model.set_params(random_state=0).fit(*data)
         (folder / f"{name}.pickle").write_bytes(

@@ -80,7 +80,7 @@ def test_blocks_match_dense_formulas(backend, shape, rank, kind, loss, rng):
 
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize(
-    "shape", [(40, 6), (5, 40), (6, 7, 8), (4, 5, 3, 4, 3), (2, 60, 2), (2, 1, 90, 2)]
+    "shape", [(40, 6), (5, 40), (6, 7, 8), (9, 3, 2, 3, 8), (2, 60, 2), (2, 1, 90, 2)]
 )
 def test_dense_sweep_fits_one_target(backend, shape, loss, rng):
     X, factors = case(shape, 18, rng, missing=0.03)

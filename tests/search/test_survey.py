@@ -48,7 +48,17 @@ def test_gaussian_tensors_are_left_alone(seed):
 def test_a_spectrum_that_fades_is_not_a_list_of_variables(rng):
     X = (1 + rng.random((20, 20, 1))) * np.geomspace(1, 1e-2, 60) + 1e-4 * rng.random((20, 20, 60))
     found = surveyed(X)
-    assert (found.smooth[2], found.standardize) == (True, "center")
+    assert (found.smooth[2], found.standardize) == (True, None)
+
+
+@pytest.mark.parametrize(
+    "offset, thin, expected", [(0, False, None), (0, True, "center"), (30, False, "center")]
+)
+def test_counts_are_centred_only_for_thin_slices_or_a_large_offset(offset, thin, expected, rng):
+    X = offset + rng.poisson(2, (20, 15, 12)).astype(float)
+    if thin:
+        X[3, 1:] = np.nan
+    assert surveyed(X).standardize == expected
 
 
 def test_a_given_alpha_switches_the_survey_off(rng):
