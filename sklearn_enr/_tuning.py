@@ -1,7 +1,8 @@
 """The constants of the automatic choice, each with its reason. docs/method.md tells the story.
 
 Modules read them as `tuning.NAME` when they run, so examples/benchmarks/ablation.py can vary them.
-Judge a change there, on the whole suite.
+Judge a change there, on the whole suite. The constants of self-contained detectors and models, such
+as the still background, the outlier scores and the field, stand at the top of their own files.
 """
 
 # --- Samples. Every decision reads a bounded number of entries, so it costs the same at any size.
@@ -76,6 +77,30 @@ PROGRESS, PATIENCE = 0.04, 2
 UNEXPLAINED, LOCK_IN = 0.8, 0.3
 # Backstops that ordinary data do not reach.
 MOST_STEPS, MOST_RANK = 40, 1000
+
+# --- The path with outliers
+
+# Large outliers lose their pull under this exponent, while hard entries keep enough to come back.
+OUTLIER_P = 0.5
+# The threshold before any residuals can set it, as a multiple of the noise level.
+FIRST_THRESHOLD = 3.0
+# Under Huber's loss outliers never lose their pull, so its threshold is this share of a sharp one.
+HUBER_SHARE = 0.4
+# A smooth model that takes up this share of each entry's own noise is about to take up outliers.
+MOST_LEVERAGE = 0.5
+# A threshold that falls by more than this factor must show a gain, or it is taken back.
+STEEP_THRESHOLD_FALL = 0.7
+# Where the validation loss stops growing like a square, in robust standard deviations. It is wide,
+# so that progress on hard entries counts.
+ROBUST_LOSS_WIDTH = 12
+# The search ignores residuals this many times the data's spread, so no component chases them.
+GROSS_RESIDUAL = 50
+# A long tail is followed in steps of this factor, while each holds more than this share of entries.
+TAIL_STEP, TAIL_SHARE = 3, 0.005
+# A value that this share of the entries hold is a background, which would make medians zero.
+COMMON_VALUE_SHARE = 0.25
+# Rounding errors in single precision, relative to the largest fitted values.
+PEAK_ROUNDING = 3e-6
 
 # --- The rank
 

@@ -40,7 +40,7 @@ def relative_error(truth: Any, estimate: Any, *, where: Any = None) -> float:
     truth, estimate : array-like
         Tensors of one shape.
     where : boolean array-like, optional
-        The entries to compare. For completion the paper takes the missing ones.
+        The entries to compare. For completion Fan et al. (2023) take the missing ones.
 
     Returns
     -------

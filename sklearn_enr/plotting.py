@@ -105,7 +105,7 @@ def _plain_log_ticks(axis: Any, values: Array) -> None:
 
 
 def plot_path(estimator: Any, *, ax: Any = None) -> Any:
-    """The held-out error of each trial against its alpha, with ranks and the chosen point.
+    """The validation error of each trial against its alpha, with ranks and the chosen point.
 
     Parameters
     ----------
@@ -144,7 +144,7 @@ def plot_path(estimator: Any, *, ax: Any = None) -> Any:
             ax.annotate(path["rank"][row], place, offset, textcoords="offset points", **style)
     chosen = path["chosen"]
     ax.plot(alphas[chosen], errors[chosen], "ko", ms=11, mfc="none", label="chosen")
-    ax.set(xlabel="alpha", ylabel="held-out error", title="Selection path, with ranks")
+    ax.set(xlabel="alpha", ylabel="validation error", title="Selection path, with ranks")
     ax.margins(y=0.15)
     for axis, values in ((ax.xaxis, alphas), (ax.yaxis, errors)):
         _plain_log_ticks(axis, values)

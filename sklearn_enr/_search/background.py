@@ -124,7 +124,7 @@ def _grow(matrix: Array, mode: int, least: float) -> Iterator[Background]:
 
 
 def _helpful_part(matrix: Array, mode: int, least: float) -> Background | None:
-    """The components that help the typical held-out entry; None if too many do."""
+    """The components that help the typical validation entry; None if too many do."""
     held = np.random.default_rng(0).random(matrix.shape) < tuning.VALIDATION_SHARE
     best = None
     for found in islice(_grow(np.where(held, np.nan, matrix), mode, least), _MOST_COMPONENTS + 1):

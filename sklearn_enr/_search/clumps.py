@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._backend import NUMPY
 from .._models.blend import along
 from .._models.cp import VALUE_LIMIT, Model
@@ -16,7 +17,6 @@ from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty
 from .background import LARGE, Background, find_background
 from .results import Fit
-from .robust import SHARP_EXPONENT
 from .settings import Settings
 from .working import Working
 
@@ -68,7 +68,7 @@ def _as_fit(
     data = data.converted(units, working.data.dtype, VALUE_LIMIT)
     penalty = Penalty(settings.regularizers[-1], 1.0, (0.0,) * order, working.scale)
     penalty = at_noise_level(penalty, data, background.noise)
-    objective = Objective(data, penalty, Loss(LARGE * background.noise, SHARP_EXPONENT))
+    objective = Objective(data, penalty, Loss(LARGE * background.noise, tuning.OUTLIER_P))
     factors = objective.problem.balance(background.factors(data.shape))
     model = Model.from_solution(objective, factors, (False,) * order, units)
     if background.mode == 0:
@@ -83,7 +83,7 @@ def _as_fit(
         "held_out_error": np.nan,
         "chosen": True,
         "outlier_alpha": model.loss.scaled(working.scale).weight,
-        "outlier_p": SHARP_EXPONENT,
+        "outlier_p": tuning.OUTLIER_P,
     }
     path = {name: np.array([entry]) for name, entry in row.items()}
     return Fit(model, alpha, p, np.array([value * working.scale * working.scale]), True, path)

@@ -20,7 +20,6 @@ from .path import rank_limit
 from .plain_units import plainer_units, prefers_plainer
 from .progress import SEARCH_ENDS, SOLVE_ENDS, Progress
 from .results import Fit, path_table, plain_penalty, splits_of
-from .robust import FIRST_THRESHOLD, SHARP_EXPONENT
 from .search import Search
 from .settings import Settings
 from .survey import for_gaps, survey
@@ -49,7 +48,7 @@ def _given_objective(working: Working, settings: Settings) -> Objective:
         loss = Loss.from_weight(settings.outlier_alpha, settings.outlier_p or 1.0)
         loss = loss.scaled(1 / working.scale)
     elif settings.robust:
-        loss = Loss(FIRST_THRESHOLD, settings.outlier_p or SHARP_EXPONENT)
+        loss = Loss(tuning.FIRST_THRESHOLD, settings.outlier_p or tuning.OUTLIER_P)
     return Objective(working.data, penalty, loss, settings.nonnegative)
 
 

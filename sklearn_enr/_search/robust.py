@@ -9,17 +9,6 @@ from ..regularizers import Symmetric
 from .path import RegularizationPath
 from .trials import Point, Trial
 
-# Large outliers lose their pull under this exponent, while hard entries keep enough to come back.
-SHARP_EXPONENT = 0.5
-# The threshold before any residuals can set it, as a multiple of the noise level.
-FIRST_THRESHOLD = 3.0
-# Under Huber's loss outliers never lose their pull, so its threshold is this share of a sharp one.
-_HUBER_SHARE = 0.4
-# A smooth model that takes up this share of each entry's own noise is about to take up outliers.
-_MOST_LEVERAGE = 0.5
-# A threshold that falls by more than this factor must show a gain, or it is taken back.
-_STEEP = 0.7
-
 
 class RobustPath(RegularizationPath):
     """At each step, the threshold is where the last validation residuals turn into outliers."""
@@ -28,7 +17,7 @@ class RobustPath(RegularizationPath):
     _loss_is_settled = False
 
     def run(self) -> Trial:
-        first = self.first(self._loss(FIRST_THRESHOLD))
+        first = self.first(self._loss(tuning.FIRST_THRESHOLD))
         best = None
         if self.order == 2:
             # The nuclear norm shrinks so hard that its residuals would hide the outliers.
@@ -44,7 +33,7 @@ class RobustPath(RegularizationPath):
         return self.descend(self.trials.fit(replace(best.point, loss=loss), best))
 
     def _loss(self, threshold: float) -> Loss:
-        exponent = self.settings.outlier_p or SHARP_EXPONENT
+        exponent = self.settings.outlier_p or tuning.OUTLIER_P
         if self.given_loss is not None:
             threshold = max(threshold, self.given_loss.threshold)
             exponent = self.given_loss.exponent
@@ -58,7 +47,7 @@ class RobustPath(RegularizationPath):
         """
         validation, trial = self.validation, empty
         for level in validation.tail_levels(self.floor):
-            threshold = FIRST_THRESHOLD * level
+            threshold = tuning.FIRST_THRESHOLD * level
             loss = Loss(threshold, 1.0, validation.cutoff(threshold))
             rank = min(trial.rank + self._room(trial, 0), self.limit)
             point = replace(empty.point, level=level, loss=loss)
@@ -79,12 +68,14 @@ class RobustPath(RegularizationPath):
         # An entry that the model has seen shows only part of its residual.
         boundary = self.validation.boundary(last.residuals) * (1 - self._leverage(last))
         # Below the noise level, what the penalty holds back would pass for outliers.
-        threshold = max(boundary, point.level) * _HUBER_SHARE ** max(2 * point.loss.exponent - 1, 0)
+        threshold = max(boundary, point.level) * tuning.HUBER_SHARE ** max(
+            2 * point.loss.exponent - 1, 0
+        )
         return replace(point, loss=self._loss(min(threshold, point.loss.threshold)))
 
     def _lower(self, trial: Trial, crowded: bool) -> Point:
         point = super()._lower(trial, crowded)
-        if self._leverage(trial) > _MOST_LEVERAGE / 2:
+        if self._leverage(trial) > tuning.MOST_LEVERAGE / 2:
             # A long step would land far beyond the limit.
             point = replace(point, level=max(point.level, tuning.FALL * trial.point.level))
         return point if self._loss_is_settled else self._with_threshold(point, trial)
@@ -92,11 +83,14 @@ class RobustPath(RegularizationPath):
     def _step(self, before: Trial, point: Point, rank: int) -> Trial:
         trial = super()._step(before, point, rank)
         gain = self.trials.gain(trial, before)
-        if gain.mean < gain.error and point.loss.threshold < _STEEP * before.point.loss.threshold:
+        if (
+            gain.mean < gain.error
+            and point.loss.threshold < tuning.STEEP_THRESHOLD_FALL * before.point.loss.threshold
+        ):
             # The mixture has taken a hard region for outliers, which would feed on itself.
             return super()._step(before, replace(point, loss=before.point.loss), rank)
         return trial
 
     def _is_last(self, trial: Trial) -> bool:
-        self.cut_short = self._leverage(trial) > _MOST_LEVERAGE
+        self.cut_short = self._leverage(trial) > tuning.MOST_LEVERAGE
         return self.cut_short or super()._is_last(trial)

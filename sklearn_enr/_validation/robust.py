@@ -5,23 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._models.outliers import ALARM, LEAST_NOISE, outlier_boundary
 from .._models.scaling import NORMAL_MAD
 from .._observations import Fold, Sample, model_at
 from .._typing import Array, Factors
 from .validation_set import Gain, ValidationSet
-
-# Where the validation loss stops growing like a square, in robust standard deviations. It is wide,
-# so that progress on hard entries counts.
-_WIDTH = 12
-# The search ignores residuals this many times the data's spread, so no component chases them.
-_GROSS = 50
-# A long tail is followed in steps of this factor, while each holds more than this share of entries.
-_TAIL_STEP, _FEW = 3, 0.005
-# A value that this share of the entries hold is a background, which would make medians zero.
-_BACKGROUND = 0.25
-# Rounding errors in single precision, relative to the largest fitted values.
-_ROUNDING = 3e-6
 
 
 def robust_spread(residuals: Array) -> float:
@@ -40,18 +29,23 @@ class RobustValidationSet(ValidationSet):
 
     def _describe(self, values: Array) -> None:
         median = float(np.median(values))
-        self._background = median if _BACKGROUND <= np.mean(values == median) < 1 else np.nan
+        self._background = (
+            median if tuning.COMMON_VALUE_SHARE <= np.mean(values == median) < 1 else np.nan
+        )
         self._foreground = values != self._background
         self._deviations = abs(values - median)
         self.variation = self.spread(self._deviations)
         self.least_level = max(LEAST_NOISE * self.variation, self.least_level)
-        self._tail = self.reach = _TAIL_STEP**2 * self.variation
+        self._tail = self.reach = tuning.TAIL_STEP**2 * self.variation
         """How far the values' tail extends without a break."""
         while (
-            np.mean((self._deviations > self.reach) & (self._deviations <= _TAIL_STEP * self.reach))
-            > _FEW
+            np.mean(
+                (self._deviations > self.reach)
+                & (self._deviations <= tuning.TAIL_STEP * self.reach)
+            )
+            > tuning.TAIL_SHARE
         ):
-            self.reach *= _TAIL_STEP
+            self.reach *= tuning.TAIL_STEP
 
     @property
     def precision(self) -> float:
@@ -59,7 +53,11 @@ class RobustValidationSet(ValidationSet):
 
     def cutoff(self, threshold: float) -> float:
         """Where a loss with this threshold turns flat."""
-        return max(_GROSS * (self.variation or 1), self.reach, _WIDTH * threshold)
+        return max(
+            tuning.GROSS_RESIDUAL * (self.variation or 1),
+            self.reach,
+            tuning.ROBUST_LOSS_WIDTH * threshold,
+        )
 
     def spread(self, residuals: Array) -> float:
         return robust_spread(residuals[self._foreground])
@@ -86,19 +84,19 @@ class RobustValidationSet(ValidationSet):
     def tail_levels(self, floor: float) -> Iterator[float]:
         """Noise levels from the top of a long tail down to the typical value; none without one."""
         level = self.reach if self.reach > self._tail else 0.0
-        while (level := level / _TAIL_STEP) > max(self.variation / 2, floor):
+        while (level := level / tuning.TAIL_STEP) > max(self.variation / 2, floor):
             yield level
 
     def explains_tail(self, residuals: Array) -> bool:
         """Whether a model's few largest values reach into the tail, and are mostly right."""
         fitted = abs(self.entries.values - residuals)
         right = (fitted > self._tail) & (abs(residuals) < fitted / 2)
-        return bool(right[fitted >= np.quantile(fitted, 1 - _FEW)].mean() > 0.5)
+        return bool(right[fitted >= np.quantile(fitted, 1 - tuning.TAIL_SHARE)].mean() > 0.5)
 
     def allow_for_rounding(self, residuals: Array) -> None:
         """Stay above the rounding errors of a model's peaks, which would pass for outliers."""
         peak = float(abs(self.entries.values - residuals).max())
-        self.least_level = max(self.least_level, _ROUNDING * peak)
+        self.least_level = max(self.least_level, tuning.PEAK_ROUNDING * peak)
 
     def gain(self, new: Array, old: Array) -> Gain:
         """By the Geman-McClure loss, under which a move towards a far outlier gains nothing."""
@@ -106,7 +104,7 @@ class RobustValidationSet(ValidationSet):
         shifts = _bulk_centre(new), _bulk_centre(old)
         new, old = new - shifts[0], old - shifts[1]
         spreads = max(self.spread(new), 1e-12), max(self.spread(old), 1e-12)
-        width = _WIDTH * min(spreads)
+        width = tuning.ROBUST_LOSS_WIDTH * min(spreads)
         saved = width**2 / (width**2 + new**2) - width**2 / (width**2 + old**2)
         saved = (width**2 * saved + shifts[1] ** 2 - shifts[0] ** 2) / spreads[1] ** 2
         mean = float(self.weights @ saved)

@@ -1,6 +1,7 @@
 """Estimators pickled in each released format still load whole and give the same results.
 
-Run this file, with tests/ on PYTHONPATH, to store the current format. It never replaces a stored one.
+Run this file, with tests/ on PYTHONPATH, to store the current format.
+It never replaces a stored one.
 """
 
 import pickle
