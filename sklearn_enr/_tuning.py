@@ -46,6 +46,9 @@ VALIDATION_SHARE = 0.1
 ENOUGH_GROUPS, MOST_SPLITS = 500, 3
 # Below this autocorrelation of the mask, gaps count as independent.
 GAP_CORRELATION = 0.1
+# Keys that a long table lacks often do not exist, and no one will ask for them. So its gaps are
+# copied only if most of them, by this share, come in runs.
+CLUMPED_KEYS = 0.5
 # Gaps are copied in pieces small enough that a tenth of them is still several.
 FEWEST_PATCHES = 100
 # Bounds the time spent copying a mask that has hardly any gaps.

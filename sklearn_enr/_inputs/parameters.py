@@ -192,6 +192,7 @@ def read_settings(parameters: Mapping[str, Any], order: int) -> Settings:
         outlier_alpha=number("outlier_alpha"),
         outlier_p=number("outlier_p"),
         standardize=standardize,
+        from_keys="sample_shape" not in parameters,
         labels=tuple("unknown" for _ in range(order)),
         find_order=_is_auto(get("smooth_modes")),
         local=None if _is_auto(local) else bool(local),

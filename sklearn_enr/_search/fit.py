@@ -125,7 +125,10 @@ class Fitter:
         # Outliers are judged among their neighbours, whatever shape the gaps have.
         gaps = GapShape((1,) * len(self.data.shape))
         if not self.settings.robust:
-            gaps = GapShape.of(self.data, self.settings.smooth, self.working.units.mode, seed)
+            least = tuning.CLUMPED_KEYS if self.settings.from_keys else 0
+            gaps = GapShape.of(
+                self.data, self.settings.smooth, self.working.units.mode, seed, least
+            )
         settings = for_gaps(self.settings, self.asked, gaps, self.data.shape)
 
         def search_on(working: Working) -> Search:

@@ -31,6 +31,8 @@ class Settings:
     outlier_alpha: float | None = None
     outlier_p: float | None = None
     standardize: Standardize = None
+    from_keys: bool = False
+    """Whether the data are a long table."""
     find_order: bool = False
     labels: tuple[LabelKind, ...] = ()
     """What each mode's labels say of its order, and of its being a list of variables."""

@@ -37,17 +37,23 @@ def _chance(seen: Array, ordered: Sequence[bool]) -> Array:
     return np.minimum(chance, 1, out=chance)
 
 
+def _correlation(surprise: Array, mode: int, lag: int) -> float:
+    """The mask's autocorrelation. At lag 1 it is about the share of the gaps that come in runs."""
+    length, energy = surprise.shape[mode], float(np.vdot(surprise, surprise))
+    if lag >= length or not energy:
+        return 0.0
+    lines = surprise.reshape(math.prod(surprise.shape[:mode]), -1)
+    shift = lag * (lines.shape[1] // length)
+    product = float(np.einsum("ij,ij->", lines[:, shift:], lines[:, :-shift]))
+    return product * length / (length - lag) / energy
+
+
 def _reach(surprise: Array, mode: int) -> int:
     """The lag, rounded up generously, beyond which a gap says nothing about another."""
-    length, energy = surprise.shape[mode], float(np.vdot(surprise, surprise))
-    lines = surprise.reshape(math.prod(surprise.shape[:mode]), -1)
-    stride, lag = lines.shape[1] // length, 1
-    while lag < length:
-        product = np.einsum("ij,ij->", lines[:, lag * stride :], lines[:, : -lag * stride])
-        if product * length / (length - lag) <= tuning.GAP_CORRELATION * energy:
-            return 1 if lag == 1 else min(2 * lag, length)
+    lag = 1
+    while _correlation(surprise, mode, lag) > tuning.GAP_CORRELATION:
         lag *= 2
-    return length
+    return 1 if lag == 1 else min(2 * lag, surprise.shape[mode])
 
 
 def _patch(surprise: Array) -> list[int]:
@@ -68,9 +74,17 @@ class GapShape:
 
     @classmethod
     def of(
-        cls, data: Observations, ordered: Sequence[bool], variables: int | None, seed: int
+        cls,
+        data: Observations,
+        ordered: Sequence[bool],
+        variables: int | None,
+        seed: int,
+        least_clumped: float = 0,
     ) -> "GapShape":
-        """The shape of the gaps. Each slice of the mode `variables` keeps its own."""
+        """The shape of the gaps. Each slice of the mode `variables` keeps its own.
+
+        They count as scattered unless a share `least_clumped` of them come in runs.
+        """
         scattered = cls((1,) * len(data.shape))
         if data.count == data.size:
             return scattered
@@ -78,6 +92,10 @@ class GapShape:
         if not seen.any():
             return scattered
         chance = _chance(seen, ordered)
+        if least_clumped and all(
+            _correlation(seen - chance, mode, 1) < least_clumped for mode in range(seen.ndim)
+        ):
+            return scattered
         patch = _patch(seen - chance)
         if _too_large(patch, seen.shape):
             # Cells that no sample holds, such as land on a map of the sea, are not gaps to copy.

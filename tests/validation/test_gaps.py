@@ -61,6 +61,14 @@ def test_one_outage_is_copied_until_enough_is_held_out():
     assert np.median(distance_to_observed(chosen, 0)[chosen]) > 8
 
 
+@pytest.mark.parametrize("scattered, patch", [(0.02, (1, 1, 20)), (0.4, (1, 1, 1))])
+def test_gaps_can_be_required_to_be_mostly_clumped(scattered, patch, rng):
+    gaps = make_gaps("fibres", rng) | (rng.random(SHAPE) < scattered)
+    data = observe_tensor(NUMPY, np.where(gaps, np.nan, 1.0))
+    assert GapShape.of(data, (False,) * 3, None, 0).patch == (1, 1, 20)
+    assert GapShape.of(data, (False,) * 3, None, 0, least_clumped=0.5).patch == patch
+
+
 def test_land_is_not_copied(rng):
     gaps = rng.random((12, 60, 60)) < 0.2
     gaps[:, :35, :50] = True
