@@ -71,7 +71,11 @@ class RegularizationPath:
         return replace(trial.point, level=max(level, self.floor))
 
     def _step(self, before: Trial, point: Point, rank: int) -> Trial:
-        return self.trials.fit(point, before, grow_to=rank)
+        # Components lock in after a long plateau, which is worth crossing where that is cheap.
+        searching = before.rank and before.spread > tuning.PLATEAU * self.validation.variation
+        patient = searching and self.data.count * rank < tuning.CHEAP_WORK
+        effort = tuning.PLATEAU_EFFORT if patient and not self.settings.robust else 1
+        return self.trials.fit(point, before, grow_to=rank, effort=effort)
 
     def _improves(self, gain: Gain, grew: bool) -> bool:
         # Within the noise, the earlier and smaller model stays.

@@ -97,6 +97,7 @@ class Trials:
         *,
         grow_to: int = 0,
         solver: Solver | None = None,
+        effort: int = 1,
     ) -> Trial:
         """Continue from `start` at `point`, with candidates up to rank `grow_to`."""
         models = []
@@ -106,8 +107,8 @@ class Trials:
             solution = (solver or ALS()).solve(
                 objective.problem,
                 grown(objective, factors, grow_to, point.level, self.rng),
-                tuning.TRIAL_ITERATIONS,
-                tuning.TRIAL_TOL,
+                tuning.TRIAL_ITERATIONS * effort,
+                tuning.TRIAL_TOL / effort,
                 self.progress.advance,
             )
             models.append(orthogonalized(objective, solution.factors))
