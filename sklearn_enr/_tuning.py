@@ -78,9 +78,9 @@ PROGRESS, PATIENCE = 0.04, 2
 # While residuals keep this share of the data's spread, and the level is above this share of theirs,
 # a poor step says nothing.
 UNEXPLAINED, LOCK_IN = 0.8, 0.3
-# While residuals keep this share of the spread, a trial gets this many times the iterations, up to
-# this many entries times components.
-PLATEAU, PLATEAU_EFFORT, CHEAP_WORK = 0.8, 3, 2e6
+# While so little is explained, a trial gets this many times the iterations, up to this many entries
+# times components.
+PLATEAU_EFFORT, CHEAP_WORK = 3, 2e6
 # Backstops that ordinary data do not reach.
 MOST_STEPS, MOST_RANK = 40, 1000
 

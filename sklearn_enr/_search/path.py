@@ -70,9 +70,12 @@ class RegularizationPath:
         level = trial.point.level * self._fall(trial, crowded)
         return replace(trial.point, level=max(level, self.floor))
 
+    def _explains_little(self, trial: Trial) -> bool:
+        return trial.spread > tuning.UNEXPLAINED * self.validation.variation
+
     def _step(self, before: Trial, point: Point, rank: int) -> Trial:
         # Components lock in after a long plateau, which is worth crossing where that is cheap.
-        searching = before.rank and before.spread > tuning.PLATEAU * self.validation.variation
+        searching = before.rank and self._explains_little(before)
         patient = searching and self.data.count * rank < tuning.CHEAP_WORK
         effort = tuning.PLATEAU_EFFORT if patient and not self.settings.robust else 1
         return self.trials.fit(point, before, grow_to=rank, effort=effort)
@@ -99,7 +102,7 @@ class RegularizationPath:
             )
             gain = trials.gain(trial, best)
             # Hard tensors get worse before their components lock in.
-            unexplained = best.spread > tuning.UNEXPLAINED * self.validation.variation
+            unexplained = self._explains_little(best)
             above = tuning.LOCK_IN if unexplained else math.inf if grew else 1
             early = trial.point.level > max(above * best.spread, self.floor)
             length = math.log(self._fall(before, slow), tuning.FALL)
