@@ -5,14 +5,14 @@ run on an ordinary pool, with BLAS held to one thread meanwhile.
 """
 
 import hashlib
-import inspect
 import os
 import re
+import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path
@@ -20,8 +20,6 @@ from typing import Any, TypeVar
 
 import joblib
 import numba
-from numba.core import caching
-from numba.misc.appdirs import user_cache_dir
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -31,9 +29,18 @@ _FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
 _allowed: ContextVar[int] = ContextVar("allowed_threads", default=1)
 
 
+def _user_folder() -> Path:
+    """Where Numba keeps its caches for the user."""
+    if sys.platform == "win32":
+        return Path(os.getenv("LOCALAPPDATA") or Path.home() / "AppData/Local", "numba/Cache")
+    if sys.platform == "darwin":
+        return Path.home() / "Library/Caches/numba"
+    return Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "numba")
+
+
 @cache
-def _cache_folder() -> Path:
-    """Where kernels are cached: outside the package, under a name that follows their source.
+def _cache_folder() -> str:
+    """A writable folder outside the package, named after the kernels' source, or "" for none.
 
     pip leaves files that it did not install, and Python imports a folder of such leftovers as an
     empty package. Numba watches only a kernel's own file, and not those that it calls into.
@@ -42,49 +49,26 @@ def _cache_folder() -> Path:
     for path in sorted(Path(__file__).parent.rglob("*.py")):
         if re.search(rb"numba|@compiled|= compiled\(", source := path.read_bytes()):
             digest.update(source)
-    root = numba.config.CACHE_DIR or user_cache_dir("numba", appauthor=False)
-    return Path(root, "sklearn_enr", digest.hexdigest()[:16])
-
-
-class _Locator:
-    """Numba's protocol for placing one function's cache."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.line, self._py_file = function.__code__.co_firstlineno, inspect.getfile(function)
-
-    @classmethod
-    def from_function(cls, function: Callable[..., Any], file: str) -> "_Locator | None":
-        # Without its source, a package cannot tell whether a cached kernel is its own.
-        with suppress(OSError):
-            (locator := cls(function)).ensure_cache_path()
-            return locator if file.endswith(".py") and os.path.isfile(file) else None
-        return None
-
-    def ensure_cache_path(self) -> None:
-        os.makedirs(self.get_cache_path(), exist_ok=True)
-        tempfile.TemporaryFile(dir=self.get_cache_path()).close()
-
-    def get_cache_path(self) -> str:
-        return str(_cache_folder())
-
-    def get_source_stamp(self) -> str:
-        return _cache_folder().name
-
-    def get_disambiguator(self) -> str:
-        return str(self.line)
-
-
-class _Cache(caching.FunctionCache):
-    class _impl_class(caching.CompileResultCacheImpl):
-        _locator_classes = (_Locator,)
+    try:
+        root = numba.config.CACHE_DIR or _user_folder()
+        os.makedirs(folder := Path(root, "sklearn_enr", digest.hexdigest()[:16]), exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except (OSError, RuntimeError):  # The second is for a user with no home.
+        return ""
+    return str(folder)
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile on first use, caching on disk if the cache's folder is writable."""
-    kernel = numba.njit(nogil=True, fastmath=_FASTMATH, error_model="numpy")(function)
-    with suppress(RuntimeError):
-        kernel._cache = _Cache(function)
-    return kernel
+    # Without its source, a package cannot tell whether a cached kernel is its own.
+    folder = _cache_folder() if __file__.endswith(".py") and os.path.isfile(__file__) else ""
+    # Numba reads this setting as it decorates. With no folder it would cache beside the source.
+    own, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
+    try:
+        jit = numba.njit(nogil=True, fastmath=_FASTMATH, error_model="numpy", cache=bool(folder))
+        return jit(function)
+    finally:
+        numba.config.CACHE_DIR = own
 
 
 @cache

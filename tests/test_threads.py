@@ -77,6 +77,7 @@ def test_works_with_nowhere_to_cache(package, tmp_path):
     code = "X = [[1, 2], [2, 4], [3, None]];"
     code += "print(e.ENRCompleter(1, alpha=1e-6).fit_transform(X)[2, 1].round())"
     assert run_beside(package, code, NUMBA_CACHE_DIR=blocked) == ["6.0"]
+    assert not list(package.rglob("*.nb[ci]"))
 
 
 def test_the_cache_lies_outside_the_package_and_follows_every_kernel_file(package, tmp_path):
