@@ -1,9 +1,27 @@
-"""Vector operations for the Numba kernels.
+"""Short vectors for the Numba kernels, held in the processor's registers.
 
-Numba vectorizes only long loops, and a loop over the rank is short. These intrinsics work on
-`LANES` numbers at once, and LLVM maps them to whatever registers the machine has. Offsets count
-elements from the start of a C-contiguous array and are not checked. Vectors take +, -, * and /,
-with another vector or with a number on the right, in the precision of the left.
+Numba vectorizes only long loops, and a loop over the rank is short. So kernels work on *vectors*
+of `LANES` numbers, each a *lane*. In NumPy's terms, with `a` flat:
+
+    v = load(a, i)         v = a[i : i + LANES].copy()
+    store(a, i, v * 2)     a[i : i + LANES] = v * 2
+    lane_sum(v)            v.sum()
+
+Nothing is allocated and no offset is checked. Offsets count elements from the start of a
+C-contiguous array. Vectors take +, -, * and /, with another vector or with a number on the right,
+in the precision of the left. To use these functions, their docstrings are enough.
+
+To change one: an `@intrinsic` runs once, while a kernel compiles, and its arguments are *types*.
+It returns a signature, written `result(arguments)`, and a function `emit`. That computes nothing:
+each `builder` call appends an instruction for LLVM, Numba's compiler, to the kernel, and returns a
+name for its result. `arguments` holds such names, and `context` translates Numba's types. Python
+loops in `emit` are therefore unrolled. The less obvious instructions are:
+
+    gep(p, [i])                 the address of p[i]
+    bitcast(p, kind)            the same address, viewed as another type
+    shuffle_vector(u, v, k)     np.concatenate([u, v])[k], for constant k
+    fpext, fptrunc              astype(float64), astype(float32)
+    zext, trunc                 astype, to a wider (unsigned) or narrower integer
 """
 
 import operator
@@ -15,10 +33,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 16
+# The compiler may reorder sums, fuse a multiply with an add, and ignore the sign of zero.
 _FLAGS = ("reassoc", "contract", "nsz")
 
 
 class _Vector(types.Type):
+    """The type by which Numba knows a vector."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(f"Vector({dtype})")
@@ -26,18 +47,23 @@ class _Vector(types.Type):
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
+    """How it is held: as LLVM's own vector, which takes whatever registers the machine has."""
+
     def __init__(self, manager: Any, vector: _Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(element, LANES))
 
 
 def _cast(builder: Any, vector: Any, kind: Any) -> Any:
+    """`vector.astype(kind)`."""
     if vector.type == kind:
         return vector
     return (builder.fpext if kind.element == ir.DoubleType() else builder.fptrunc)(vector, kind)
 
 
 def _define_arithmetic(operation: Any, instruction: str) -> None:
+    """Teach Numba an operator: `infer` gives its result's type, and `emit` its instruction."""
+
     @type_callable(operation)
     def infer(context: Any) -> Any:
         def typer(left: Any, right: Any) -> Any:
@@ -55,27 +81,32 @@ def _define_arithmetic(operation: Any, instruction: str) -> None:
         return getattr(builder, instruction)(left, _cast(builder, right, left.type), flags=_FLAGS)
 
 
+# Both `+` and `+=` are LLVM's fadd, and likewise for fsub, fmul and fdiv.
 for _name in ("add", "sub", "mul", "truediv"):
     for _prefix in ("", "i"):
         _define_arithmetic(getattr(operator, _prefix + _name), "f" + _name[-3:])
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    """The address of `array.flat[offset]`, as that of a vector. `kind` is the array's type."""
     data = context.make_array(kind)(context, builder, array).data
     vector = context.get_value_type(_Vector(kind.dtype))
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
 
 
 def _load(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
+    # `align=4` lets a vector start at any element, and not only at a multiple of its own size.
     return builder.load(_pointer(context, builder, kind, array, offset), align=4)
 
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    """`vector[lanes]`."""
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
     return builder.shuffle_vector(vector, vector, mask)
 
 
 def _repeat(builder: Any, number: Any) -> Any:
+    """`np.full(LANES, number)`: put it in lane 0, and take that lane for every other."""
     empty = ir.Constant(ir.VectorType(number.type, LANES), None)
     return _shuffle(builder, builder.insert_element(empty, number, ir.IntType(32)(0)), [0] * LANES)
 
@@ -115,6 +146,7 @@ def _masked(
     """Load the first `count` lanes, or store those of `vector`, touching no memory beyond."""
     word, lanes = ir.IntType(32), context.get_value_type(_Vector(kind.dtype))
     counts = _repeat(builder, builder.trunc(count, word))
+    # The mask is `np.arange(LANES) < count`. LLVM has a built-in function for each action.
     mask = builder.icmp_signed("<", counts.type(list(range(LANES))), counts)
     operands = [_pointer(context, builder, kind, array, offset), word(4), mask]
     if vector is None:
@@ -131,6 +163,7 @@ def _masked(
 
 
 def _in_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The `emit` of `read` and `write`: `_masked`, with the count that is left in the row."""
     (matrix, row, column, *vector), kind = arguments, signature.args[0]
     width = builder.extract_value(context.make_array(kind)(context, builder, matrix).shape, 1)
     offset, count = builder.add(builder.mul(row, width), column), builder.sub(width, column)
@@ -210,6 +243,7 @@ def store_sums(typing: Any, array: Any, offset: Any, vectors: Any) -> Any:
             return builder.fadd(*(builder.shuffle_vector(left, right, mask) for mask in masks))
 
         lanes, (a, b, c, d) = range(LANES), cgutils.unpack_tuple(builder, arguments[2])
+        # After the folds the lanes hold partial sums of a, b, c, d, a, b, c, d, and so on.
         sums = _halve(builder, fold(fold(a, b, 1), fold(c, d, 1), 2), 4)
         pointer = _pointer(context, builder, array, *arguments[:2])
         builder.store(sums, builder.bitcast(pointer, sums.type.as_pointer()), align=4)
