@@ -6,6 +6,7 @@ from ._estimators.ensemble import ENREnsemble
 from ._estimators.regressor import ENRRegressor
 from ._estimators.robust_pca import ENRRobustPCA
 from ._inputs.tensors import to_entries
+from ._ranks.scan import scan_ranks
 
 __version__ = "0.1.0"
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "metrics",
     "plotting",
     "regularizers",
+    "scan_ranks",
     "solvers",
     "testing",
     "to_entries",

@@ -21,6 +21,7 @@ LAYERS = [
     ["_intervals"],
     ["_inputs"],
     ["_estimators"],
+    ["_ranks"],
     ["bounds", "datasets", "metrics", "plotting", "testing"],
     ["__init__"],
 ]

@@ -1,0 +1,1 @@
+"""How many components a tensor holds, as opposed to how many predict it best."""
