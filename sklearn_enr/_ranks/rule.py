@@ -14,16 +14,35 @@ _LEAST_GAIN = 1e-3
 STABLE = 0.9
 # Two components whose cosine is below this mostly cancel.
 _DEGENERATE = -0.8
+# Validation errors within this ratio are level.
+_LEVEL = 1.01
+
+
+def _gains(table: Table) -> Array:
+    return np.diff(table["explained"], prepend=0) / np.diff(table["rank"], prepend=0)
+
+
+def _past_best(table: Table) -> Array:
+    return table["rank"] > table["rank"][np.argmin(table["validation_error"])]
+
+
+def useful(table: Table) -> Array:
+    """The rows that pass every test but that of core consistency."""
+    return ~_past_best(table) & (_gains(table) >= _LEAST_GAIN)
 
 
 def _failures(table: Table) -> dict[str, Array]:
     """For each test, the rows that fail it. A core consistency of NaN fails nothing."""
-    ranks = table["rank"]
-    gains = np.diff(table["explained"], prepend=0) / np.diff(ranks, prepend=0)
+    errors, ranks = table["validation_error"], table["rank"]
+    # Noise lowers the core consistency of many or similar components, even true ones. So it is
+    # waived for a stable model that higher ranks were tried on, and left nothing for them to find.
+    complete = (errors <= _LEVEL * errors.min()) & (ranks < ranks[-1])
+    waived = complete & (table["stability"] >= STABLE)
+    inconsistent = (table["core_consistency"] < CONSISTENT) & ~waived
     return {
-        "it predicts no better": ranks > ranks[np.argmin(table["validation_error"])],
-        f"its core consistency is under {CONSISTENT:g}": table["core_consistency"] < CONSISTENT,
-        f"it adds under {_LEAST_GAIN:.1%} a component to what is explained": gains < _LEAST_GAIN,
+        "it predicts no better": _past_best(table),
+        f"its core consistency is under {CONSISTENT:g}": inconsistent,
+        f"it explains under {_LEAST_GAIN:.1%} more a component": _gains(table) < _LEAST_GAIN,
     }
 
 
@@ -50,11 +69,18 @@ def doubts(table: Table, row: int, consistency: float, cosines: Array) -> list[s
         notes.append("No rank predicts held-out entries better than zero does: X may be noise.")
     if reasons(row):
         notes.append(f"No rank passes. Rank {rank} is the lowest scanned, and {reasons(row)}.")
+    elif table["core_consistency"][row] < CONSISTENT:
+        notes.append(
+            f"The diagnostics disagree: rank {rank} is stable and more components gain nothing, "
+            "but its core consistency is low. That is usual with many or similar components."
+        )
     elif consistency < CONSISTENT:
         notes.append(
             f"The starts disagree: one at rank {rank} is consistent, but the one that fits best, "
             f"which is the estimator, has core consistency {consistency:.0f}. Look for outliers."
         )
+    if row == 0 and rank > 1:
+        notes.append(f"No rank below {rank} was fitted, so fewer components may do as well.")
     if row == len(errors) - 1:
         notes.append(f"No rank above {rank} was fitted, so the scan does not rule one out.")
     rivals = (table["rank"] > rank) & (errors < errors[row]) & (stability >= STABLE)

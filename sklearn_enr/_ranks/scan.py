@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from .._inputs.seeds import read_random_state
 from .._inputs.tensors import read_tensor
 from .._typing import Array, Factors
 from .diagnostics import cancellation, congruence, core_consistency, is_matrix
-from .fits import Ladder, plain_completer, squared_error
-from .rule import Table, doubts, suggested_row
+from .fits import Ladder, has_modest_rank, plain_completer, squared_error
+from .rule import Table, doubts, suggested_row, useful
 
 # Two refits each go without a different one of this many parts of the entries.
 _PARTS = 6
@@ -115,8 +116,9 @@ def scan_ranks(
     """Suggest how many components `X` holds, for interpreting them.
 
     Each rank is fitted with almost no penalty, from several starts. The suggestion is the highest
-    rank that is not beyond the one with the least validation error, has a core consistency of at
-    least 50, and explains 0.1% more of the sum of squares for each component that it adds.
+    rank that is not beyond the one with the least validation error, explains 0.1% more of the sum
+    of squares for each component that it adds, and has a core consistency of at least 50. The last
+    is waived for a stable model at which the validation error levels off.
 
     Parameters
     ----------
@@ -124,8 +126,8 @@ def scan_ranks(
         A tensor, with or without gaps. It is copied to main memory as a dense array, and is
         neither centred nor standardized.
     ranks : iterable of int, optional
-        The ranks to fit. The default goes from 1 to two beyond the suggestion. A scan ends early
-        at a rank whose components no fit can all use.
+        The ranks to fit. The default goes from 1 to at least two beyond the suggestion. A scan
+        ends early at a rank whose components no fit can all use.
     nonnegative : bool, default=False
         Whether the factors must be non-negative.
     random_state : int, RandomState or Generator, optional
@@ -164,13 +166,16 @@ def scan_ranks(
     to_fit, rows, models = _read_ranks(ranks, values.shape), [], []
     # An iterator hides its length from the bar: where an open-ended scan stops is unknown.
     counted = iter(to_fit) if ranks is None else to_fit
+    in_reach = cache(lambda: has_modest_rank(values, nonnegative, rng))
     with tqdm(counted, desc="scan", unit=" ranks", disable=not verbose) as bar:
         for row, model in _rows(values, bar, nonnegative, rng):
             rows.append(row)
             models.append(model)
             table = {name: np.array([each[name] for each in rows]) for name in row}
             chosen = suggested_row(table)
-            if ranks is None and len(rows) - 1 - chosen >= _PATIENCE:
+            waited = ranks is None and len(rows) - 1 - chosen >= _PATIENCE
+            # Ranks short of the true one are often inconsistent, so go on while they are useful.
+            if waited and not (useful(table)[-_PATIENCE:].any() and in_reach()):
                 break
     if not rows:
         raise ValueError(

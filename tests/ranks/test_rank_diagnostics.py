@@ -43,6 +43,9 @@ def test_cancellation_is_the_cosine_between_whole_components():
     assert cancellation([pair, pair, pair * [1, -1]]) == pytest.approx(-(0.6**3))
 
 
+LEVELS_OFF = {"validation_error": [0.7, 0.6, 0.601], "core_consistency": [100, 10, 0]}
+
+
 def table_with(**columns):
     passing = {
         "rank": [1, 2, 3],
@@ -63,9 +66,13 @@ def table_with(**columns):
         ({"core_consistency": [100, 99, 49], "stability": [1, 1, 0.7]}, 1, []),
         ({"core_consistency": [100, 10, 90]}, 2, ["No rank above 3"]),
         ({"core_consistency": [np.nan] * 3}, 2, ["No rank above 3"]),
-        ({"explained": [0.5, 0.7, 0.7009]}, 1, ["adds under 0.1%"]),
+        ({"explained": [0.5, 0.7, 0.7009]}, 1, ["explains under 0.1%"]),
         ({"rank": [1, 2, 5], "explained": [0.5, 0.7, 0.702]}, 1, ["rank 5 predicts better"]),
         ({"validation_error": [0.7, 0.6, 0.6], "stability": [1, 0.6, 1]}, 1, ["stability 0.60"]),
+        ({"rank": [4, 5, 6], "validation_error": [0.5, 0.6, 0.7]}, 0, ["No rank below 4"]),
+        (LEVELS_OFF, 1, ["more components gain nothing"]),
+        (LEVELS_OFF | {"stability": [1, 0.8, 0.8]}, 0, []),
+        (LEVELS_OFF | {"validation_error": [0.7, 0.6, 0.5]}, 0, ["rank 2 predicts better"]),
         ({"validation_error": [1.1, 1.2, 1.3]}, 0, ["may be noise"]),
         ({"core_consistency": [0, 0, 0], "stability": [1, 0, 0]}, 0, ["No rank passes"]),
     ],

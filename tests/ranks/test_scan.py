@@ -39,6 +39,12 @@ def test_finds_the_planted_components(shape, rank, nonnegative):
     assert all((factor >= 0).all() for factor in found) == nonnegative
 
 
+def test_climbs_through_inconsistent_ranks():
+    scan = scan_ranks(planted((9, 8, 7, 7), 7, nonnegative=True, missing=0)[0], random_state=0)
+    assert (scan.table["core_consistency"][4:6] < 50).all()
+    assert scan.rank == 7
+
+
 def test_the_table_describes_the_estimator(scanned):
     X, scan = scanned
     assert scan.table["rank"].tolist() == [1, 2, 3, 4]
