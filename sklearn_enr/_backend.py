@@ -231,3 +231,9 @@ def move(tensor: Tensor, backend: Backend) -> Tensor:
     """`tensor` on `backend`, untouched if it is there already."""
     owner = backend_of(tensor)
     return tensor if owner == backend else backend.send(owner.fetch(tensor))
+
+
+def for_arithmetic(values: Tensor) -> Tensor:
+    """Floats in single or double precision, whichever is nearer."""
+    backend = backend_of(values)
+    return backend.cast(values, np.float32 if backend.dtype(values).itemsize <= 4 else np.float64)

@@ -13,16 +13,16 @@ SAMPLE_SIZE = 20_000
 SMALL_SAMPLE = 4000
 # With fewer entries than this, a slice's spread or a free parameter is mostly chance.
 ENTRIES_PER_VARIABLE = 10
+# Rival structures are fitted on at most this many entries, with at most this many components.
+CHEAP_ENTRIES, CHEAP_RANK = 40_000, 24
 
 # --- Units
 
 # Spreads that typically differ by the first ratio suggest variables. By the second they prove it,
-# even among samples or along an ordered mode, where sizes vary without a change of unit.
+# even among samples or along an ordered mode, and an offset that many spreads large needs a centre.
 UNIT_RATIO, PLAIN_RATIO = 2, 10
 # Values have an offset if one sign outnumbers the other by this share: three to one.
 ONE_SIDED = 0.5
-# With fewer entries than this, a slice's shrinkage shows, and must go towards the mean.
-THIN_SLICE = 50
 
 # --- Ordered modes
 
@@ -33,8 +33,15 @@ CLOSEST_PAIRS = 300
 # Neighbours must differ by at most this share of what any two entries do, and by this many standard
 # errors less. Lists of stations or users reach 0.9 to 1.
 ALIKE, ORDER_SIGNIFICANCE = 0.9, 2
-# One step over four steps: under 0.6 in series, and over 0.8 in tables sorted by class.
+# Below this share an order needs no trial: neighbours explain three quarters of the variance.
+CLEARLY_ALIKE = 0.5
+# One step over four steps. Tables sorted by class are above it, and so are noisy series.
 DRIFT = 0.75
+# Over one of this many stretches, a noisy series moves this many times further than noise would.
+# Within a sorted table's classes nothing does, if there are no more than about six.
+STRETCHES, WANDER = 16, 3
+# Samples that do not drift are a series only if that saves this share of the validation loss.
+SERIES_GAIN = 0.3
 # The strength over the ratio of the whole variance to one step's, and the length that doubles it.
 # Long series have slow components that the variogram's first step cannot see.
 STRENGTH, LONG_MODE = 2, 600
@@ -105,8 +112,6 @@ GROSS_RESIDUAL = 50
 TAIL_STEP, TAIL_SHARE = 3, 0.005
 # A value that this share of the entries hold is a background, which would make medians zero.
 COMMON_VALUE_SHARE = 0.25
-# Rounding errors in single precision, relative to the largest fitted values.
-PEAK_ROUNDING = 3e-6
 
 # --- The rank
 

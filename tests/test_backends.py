@@ -1,5 +1,6 @@
 import pickle
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from sklearn.base import clone
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, ENRRobustPCA, datasets, to_entries
 from sklearn_enr._backend import backend_of
-from sklearn_enr._inputs.tensors import DenseInput
+from sklearn_enr._observations import observe_tensor
 from sklearn_enr.metrics import relative_error
 
 
@@ -131,13 +132,14 @@ def test_torch_on_the_cpu_gives_the_results_of_numpy(torch, small):
 
 
 def test_torch_on_the_cpu_shares_its_memory_unless_it_is_asked_for(torch, small, monkeypatch):
-    X, observe, seen = torch.tensor(small[0]), DenseInput.observe, []
+    X, seen = torch.tensor(small[0]), []
 
-    def spy(source, backend):
-        seen.append((backend.name, np.shares_memory(np.asarray(source.values), X.numpy())))
-        return observe(source, backend)
+    def spy(backend, values):
+        seen.append((backend.name, np.shares_memory(np.asarray(values), X.numpy())))
+        return observe_tensor(backend, values)
 
-    monkeypatch.setattr(DenseInput, "observe", spy)
+    for module in ("_inputs.tensors", "_predictors.member"):
+        monkeypatch.setattr(f"sklearn_enr.{module}.observe_tensor", spy)
     ENRCompleter(3, alpha=1.0).fit_transform(X)
     ENRCompleter(3, alpha=1.0, backend="pytorch").fit_transform(X)
     with tl.backend_context("pytorch"):
@@ -191,7 +193,8 @@ def test_a_pickle_works_without_its_backend(absent, named, torch, small, monkeyp
         monkeypatch.delitem(sys.modules, "torch")
         monkeypatch.setattr(sys, "meta_path", [])
     else:
-        model._cp_backend = model._result_backend = "pytorch", "cuda:99"
+        gone = "pytorch", "cuda:99"
+        model._schema = replace(model._schema, home=gone, origin=gone)
     assert_allclose(model.transform(small[0]), expected, atol=1e-3)
     assert_allclose(model.reconstruct(), whole)
     assert isinstance(model.cp_.weights, np.ndarray) == (absent == "library")

@@ -1,20 +1,11 @@
 """Tensor completion."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
-from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted
 
-from .._inputs.tensors import DenseInput
-from .._models.blend import Blend
-from .._models.predictor import Predictor, Solved
-from .._search import Outcome, Settings
-from .._threads import use_threads
-from .._typing import Array, Tensor
+from .._typing import Array
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .base import HOW_TO_VALIDATE
@@ -88,49 +79,19 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _upgrade_format_1(self, state: dict[str, Any]) -> None:
-        super()._upgrade_format_1(state)
-        if "_stored_model" in state:
-            state["_stored_blend"] = None
-
-    @property
-    def _blend(self) -> Blend | None:
-        check_is_fitted(self)
-        return None if self._stored_blend is None else Blend(**self._stored_blend)
-
-    @property
-    def _predictor(self) -> Predictor:
-        return Predictor(self._model, self._limits, self._blend)
-
     @property
     def local_weight_(self) -> float:
         """The share of a typical fill that comes from its neighbours, and not from CP."""
-        return 0.0 if (blend := self._blend) is None else blend.local_weight
-
-    def _keeping_choices(self, settings: Settings) -> Settings:
-        settings = super()._keeping_choices(settings)
-        local = self._blend is not None if settings.local is None else settings.local
-        return replace(settings, local=local)
-
-    def _record_outcome(self, outcome: Outcome) -> None:
-        super()._record_outcome(outcome)
-        blend = None if outcome.blend is None else dict(vars(outcome.blend))
-        self._stored_blend: dict[str, Any] | None = blend
+        return 0.0 if (blend := self._member.blend) is None else blend.local_weight
 
     def _own_choices(self) -> dict[str, Any]:
-        return {"local": self._blend is not None}
+        return {"local": self._member.blend is not None}
 
     def _summary_lines(self) -> dict[str, str]:
         local = f"{self.local_weight_:.0%} of a fill comes from neighbouring values"
-        if self._blend is None:
+        if self._member.blend is None:
             local = f"off ({self._report.get('no_field', 'not asked for')})"
         return super()._summary_lines() | {"Local": local}
-
-    def _compose(self, output: str, batch: DenseInput, low_rank: Tensor, solved: Solved) -> Tensor:
-        with use_threads(self.n_threads):
-            fills = self._predictor.fill(batch.values, low_rank, solved)
-        xp = batch.owner.xp
-        return xp.where(xp.isnan(batch.values), batch.like_input(fills), batch.values)
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:
         """Bounds that hold a measurement at each entry with about the given probability.
@@ -159,12 +120,9 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         >>> bool(((lower < truth) & (truth < upper))[lower < upper].mean() > 0.9)
         True
         """
-        source = self._read_like_fitted(X)
-        members = self._alone(source.origin[0])
-        members.check_coverage(coverage, HOW_TO_VALIDATE)
-        output = "low_rank" if self.output == "low_rank" else "completed"
-        bounds = self._map(source, partial(members.bounds, output, coverage), 2)
-        return source.container.wrap(bounds[:, 0]), source.container.wrap(bounds[:, 1])
+        return self._interval(X, coverage, HOW_TO_VALIDATE)
 
-    def _goodness(self, values: Array, predictions: Array) -> float:
-        return float(r2_score(values, predictions))
+    def _goodness(self, deviations: Array, errors: Array) -> float:
+        if not deviations.any():
+            return float(not errors.any())
+        return float(1 - np.sum(errors**2) / np.sum(deviations**2))

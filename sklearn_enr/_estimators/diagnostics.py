@@ -6,7 +6,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._observations import Observations
-from .._search import Outcome, Settings
+from .._search import Result, Settings
 from .._typing import Array
 from .summary import validation_errors
 
@@ -27,24 +27,24 @@ def warn_of_empty_slices(empty: dict[int, Array], stacklevel: int) -> None:
         )
 
 
-def warn_of_fit(data: Observations, settings: Settings, outcome: Outcome, about_data: bool) -> None:
+def warn_of_fit(data: Observations, settings: Settings, result: Result, about_data: bool) -> None:
     """An ensemble's members would all say the same `about_data`, so only one of them does."""
-    fit = outcome.fit
+    model = result.member.model
     if about_data:
         slices = enumerate(data.summary.slice_weights)
-        empty = {j: np.flatnonzero(w == 0) for j, w in slices if not fit.model.smooth[j]}
+        empty = {j: np.flatnonzero(w == 0) for j, w in slices if not model.ordered[j]}
         warn_of_empty_slices(empty, stacklevel=5)
-        if len(fit.model.weights) and (rivals := outcome.report["beaten_by"]):
+        if len(model.weights) and (rivals := result.report.get("beaten_by")):
             warnings.warn(
                 f"On the validation entries the fit does worse than plain {rivals[-1]}: "
-                f"{validation_errors(fit.model, outcome.report)}. Use that instead, or check "
+                f"{validation_errors(model, result.report)}. Use that instead, or check "
                 "the choices in summary().",
                 stacklevel=5,
             )
-    if not fit.converged:
+    if not result.converged:
         message = f"The solver stopped at max_iter={settings.max_iter}. Raise max_iter or tol."
         warnings.warn(message, ConvergenceWarning, stacklevel=5)
-    if not len(fit.model.weights) and (data.summary.low or data.summary.high):
+    if not len(model.weights) and (data.summary.low or data.summary.high):
         cause = "No component predicts the held-out entries"
         if settings.alpha is not None:
             cause = f"alpha={settings.alpha:g} removes every component"

@@ -2,7 +2,9 @@
 
 import inspect
 from collections.abc import Callable
-from functools import partial, wraps
+from copy import copy
+from dataclasses import replace
+from functools import wraps
 from typing import Any, Self
 
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, clone
@@ -11,14 +13,13 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
-from .._backend import NUMPY, Backend
 from .._checks import check_integer
 from .._inputs.seeds import read_random_state
-from .._intervals import Errors, narrowing
+from .._predictors import Predictor
 from .._typing import Array, Tensor
+from .._validation.averaging import Errors, narrowing
 from .base import ENRBase
 from .docstrings import with_shared_docs
-from .members import Members, mean
 from .persistence import Persistent
 from .regressor import ENRRegressor
 from .set_output import as_configured
@@ -54,7 +55,7 @@ class _WeightedOnKeys:
 
 
 def _fit_member(member: Any, data: tuple[Any, ...], number: int) -> tuple[Any, Errors]:
-    return member, member._fit(*data, member=number)
+    return member, member._fit(*data, number=number)
 
 
 class _Averaging(Persistent):
@@ -62,17 +63,11 @@ class _Averaging(Persistent):
 
     estimator: Any
     n_estimators: int
+    n_jobs: int | None
+    random_state: Any
     estimators_: list[Any]
-    _narrowing: float
-    _old_bands: list[dict[str, Any]] | None
-    fit: Any
-
-    def _upgrade_format_1(self, state: dict[str, Any]) -> None:
-        super()._upgrade_format_1(state)
-        if "_calibrations" in state:
-            kinds = state.pop("_calibrations").items()
-            state["_old_bands"] = [{"along": list(k), "fields": fields} for k, fields in kinds]
-            state["_narrowing"] = 1.0
+    _pool: Predictor
+    """How the members are combined. It holds none itself."""
 
     def _check_parameters(self) -> None:
         if not isinstance(self.estimator, ENRBase):
@@ -86,23 +81,24 @@ class _Averaging(Persistent):
             )
         check_integer("n_estimators", self.n_estimators)
 
+    def _fit(self, *data: Any) -> None:
+        seeds = read_random_state(self.random_state).randint(2**31 - 2, size=self.n_estimators)
+        fits = Parallel(self.n_jobs)(
+            delayed(_fit_member)(clone(self.estimator).set_params(random_state=seed), data, number)
+            for number, seed in enumerate(seeds.tolist())
+        )
+        members, errors = map(list, zip(*fits, strict=True))
+        features = {k: v for k, v in vars(members[0]).items() if k.endswith("_in_")}
+        vars(self).pop("feature_names_in_", None)
+        vars(self).update(features, estimators_=members, _pool=Predictor((), narrowing(errors)))
+
     @property
-    def _reader(self) -> Any:
-        """The member that reads input and shapes results for all, since they saw the same data."""
+    def _pooled(self) -> Any:
+        """An estimator like the members, whose predictor holds them all."""
         check_is_fitted(self)
-        return self.estimators_[0]
-
-    def _members(self, owner: Backend = NUMPY) -> Members:
-        backend, members = self._reader._backend_for(owner), [e._member for e in self.estimators_]
-        return Members(members, backend, self._reader.n_threads, self._narrowing, self._old_bands)
-
-    def _transform(self, X: Any, warn: bool) -> Any:
-        source = self._reader._read_like_fitted(X)
-        if warn:
-            self._reader._warn_of_empty_samples(source)
-        members = self._members(source.origin[0])
-        result = members.map(source, partial(members.output, self._reader.output))
-        return as_configured(self, X, source.container.wrap(result))
+        pooled = copy(self.estimators_[0])
+        pooled._predictor = replace(self._pool, members=tuple(e._member for e in self.estimators_))
+        return pooled
 
     @available_if(_on_tensors)
     def transform(self, X: Any) -> Any:
@@ -118,7 +114,8 @@ class _Averaging(Persistent):
         array
             Shaped like `X`, and in its container.
         """
-        return self._transform(X, warn=True)
+        pooled = self._pooled
+        return as_configured(self, X, pooled._transform(pooled._read_samples(X)))
 
     @available_if(_on_tensors)
     def fit_transform(self, X: Any, y: Any = None) -> Any:
@@ -137,8 +134,9 @@ class _Averaging(Persistent):
             The same as ``fit(X).transform(X)``.
         """
         self._check_parameters()
-        self.estimator._read(X).check_dense_result()
-        return self.fit(X)._transform(X, warn=False)
+        (source := self.estimator._read(X)).check_dense_result()
+        self._fit(source)
+        return as_configured(self, X, self._pooled._transform(source))
 
 
 @with_shared_docs
@@ -215,18 +213,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         self._check_parameters()
         if sample_weight is not None and _on_tensors(self):
             raise ValueError("sample_weight needs an ENRRegressor. Fit one on to_entries(X).")
-        seeds = read_random_state(self.random_state).randint(2**31 - 2, size=self.n_estimators)
-        data = (X, y, sample_weight) if _on_keys(self) else (X,)
-        fits = Parallel(self.n_jobs)(
-            delayed(_fit_member)(clone(self.estimator).set_params(random_state=seed), data, number)
-            for number, seed in enumerate(seeds.tolist())
-        )
-        members, errors = map(list, zip(*fits, strict=True))
-        features = {k: v for k, v in vars(members[0]).items() if k.endswith("_in_")}
-        self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(
-            features, estimators_=members, _narrowing=narrowing(errors), _old_bands=None
-        )
+        self._fit(*((X, y, sample_weight) if _on_keys(self) else [self.estimator._read(X)]))
         return self
 
     def reconstruct(self, indices: Any = None) -> Tensor:
@@ -242,8 +229,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         array
             The whole tensor, or its n values at `indices`.
         """
-        check_is_fitted(self)
-        return mean(member.reconstruct(indices) for member in self.estimators_)
+        return self._pooled.reconstruct(indices)
 
     @available_if(_on_keys)
     def predict(self, X: Any) -> Tensor:
@@ -259,7 +245,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         array of shape (n_entries,)
             The values.
         """
-        return self._reader._map(X, self._members().predict)
+        return self._pooled.predict(X)
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:
         """Bounds that hold a measurement at each entry with about the given probability.
@@ -276,17 +262,9 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         lower, upper : array
             Shaped like the mean. With ``output="completed"``, both equal `X` where it is observed.
         """
-        reader, members = self._reader, self._members()
-        members.check_coverage(coverage, "The data had no entry to spare. Give more.")
-        if _on_keys(self):
-            lower, upper = (partial(members.bound_at, side, coverage) for side in (-1, 1))
-            return reader._map(X, lower), reader._map(X, upper)
-        if reader.output == "outliers":
+        if getattr(pooled := self._pooled, "output", None) == "outliers":
             raise ValueError("output='outliers' has no intervals. Use 'low_rank' or 'cleaned'.")
-        source = reader._read_like_fitted(X)
-        members = self._members(source.origin[0])
-        bounds = members.map(source, partial(members.bounds, reader.output, coverage), 2)
-        return source.container.wrap(bounds[:, 0]), source.container.wrap(bounds[:, 1])
+        return pooled._interval(X, coverage, "The data had no entry to spare. Give more.")
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The wrapped estimator's score, for the members' mean.
@@ -305,9 +283,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         float
             1 is perfect, and 0 is no better than a constant.
         """
-        if _on_keys(self):
-            return self._reader._score_of(self._members().predict, X, y, sample_weight)
-        return self._reader._score_mean(self._members().predictors, X)
+        return self._pooled.score(X, y, sample_weight) if _on_keys(self) else self._pooled.score(X)
 
     @available_if(_on_tensors)
     def get_feature_names_out(self, input_features: Any = None) -> Array:
@@ -323,5 +299,4 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         ndarray of str
             The input's names.
         """
-        check_is_fitted(self)
-        return self.estimators_[0].get_feature_names_out(input_features)
+        return self._pooled.get_feature_names_out(input_features)

@@ -8,39 +8,29 @@ from typing import Any
 
 import tensorly as tl
 
-FORMAT_VERSION = 2
+from .. import _formats
 
 
 class Persistent:
     """Stamps the stored format, and carries tensorly's active backend into worker processes."""
 
     _inherited_backend: str | None = None
+    _get_param_names: Any
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())  # type: ignore[call-overload]
+        state = _formats.dump(super().__getstate__())  # type: ignore[arg-type]
         state.pop("_inherited_backend", None)
-        state["_format_version"] = FORMAT_VERSION
         # joblib's workers start on NumPy whatever their parent has chosen.
         if "n_features_in_" not in state and (name := self._active_backend()) != "numpy":
             state["_sender"] = os.getpid(), name
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if (version := state.pop("_format_version")) > FORMAT_VERSION:
-            raise ValueError(
-                f"This {type(self).__name__} was stored in format {version}, and this release "
-                f"reads up to format {FORMAT_VERSION}. Upgrade sklearn-enr."
-            )
-        if version < 2:
-            self._upgrade_format_1(state)
+        state = _formats.load(state, type(self).__name__, self._get_param_names())
         sender, name = state.pop("_sender", (None, None))
         if name and sender != os.getpid() and multiprocessing.parent_process() is not None:
             state["_inherited_backend"] = name
         super().__setstate__(state)  # type: ignore[misc]
-
-    def _upgrade_format_1(self, state: dict[str, Any]) -> None:
-        """Change a state of format 1, fitted or not, in place. An override calls `super()` too."""
 
     def __sklearn_clone__(self) -> Any:
         twin = super().__sklearn_clone__()  # type: ignore[misc]

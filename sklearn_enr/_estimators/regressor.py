@@ -1,8 +1,6 @@
 """Tensor completion as regression on keys."""
 
-from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -13,20 +11,32 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._backend import NUMPY, backend_of
 from .._inputs.containers import check_same_order
-from .._inputs.frames import columns_of, foreign_frame
-from .._inputs.keys import positions_in, rows_for
+from .._inputs.frames import columns_of
+from .._inputs.keys import Column, place
 from .._inputs.modes import compare_with_fit, warn_of_doubtful_labels
 from .._inputs.parameters import check_reading
 from .._inputs.tables import as_table, column_names, map_rows, observe_table, read_keys, score_rows
-from .._intervals import Errors
+from .._predictors import Labels
 from .._threads import use_threads
 from .._typing import Array, Tensor
+from .._validation.averaging import Errors
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from ..solvers._penalty import keep_columns
 from .base import HOW_TO_VALIDATE, ENRBase
 from .docstrings import with_shared_docs
-from .keys import Keys
+
+AtKeys = Callable[[Sequence[Labels]], Array]
+
+
+def _on_rows(function: AtKeys, fitted: tuple[Any, ...], n_threads: int | None, table: Any) -> Array:
+    """`fitted` are the fit's labels, time zones and ordered modes."""
+    if not len(table):
+        return np.empty(0)
+    columns, names = read_keys(table), column_names(table)
+    compare_with_fit(columns, names, *fitted)
+    with use_threads(n_threads):
+        return function(list(map(place, columns, fitted[0], names)))
 
 
 @with_shared_docs
@@ -61,10 +71,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
     array([155.])
     """
 
-    _on_keys = True
     categories_: list[Array]
-    _key_zones: list[str] | None
-    """Each column's time zone, or "". None for a fit in format 1."""
 
     def __init__(
         self,
@@ -91,11 +98,6 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _upgrade_format_1(self, state: dict[str, Any]) -> None:
-        super()._upgrade_format_1(state)
-        if "_stored_model" in state:
-            state["_key_zones"] = None
-
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.categorical = tags.input_tags.string = True
@@ -103,7 +105,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         tags.regressor_tags.poor_score = True
         return tags
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any = None, member: int | None = None) -> Errors:
+    def _fit(self, X: Any, y: Any, sample_weight: Any = None, number: int | None = None) -> Errors:
         with self._all_or_nothing():
             check_reading(self.get_params(deep=False))
             if y is None:
@@ -118,27 +120,35 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
             if not self._continues:
                 self._check_features(table, order, reset=True)
             settings = self._settings(order)
+            named = [mode in (settings.smooth_modes or ()) for mode in range(order)]
             owner = backend_of(y) if backend_of(X) == NUMPY else backend_of(X)
             home, backend = self._backends_to_fit(owner)
             with use_threads(self.n_threads):
                 data, modes, dtype_name = observe_table(
-                    table, y, sample_weight, self.missing_values, settings.smooth, backend
+                    table, y, sample_weight, self.missing_values, named, backend
                 )
                 labels, names = [mode.labels for mode in modes], column_names(table)
-                if not member:
-                    warn_of_doubtful_labels(modes, settings.smooth, names)
-                settings = replace(settings, labels=tuple(mode.order for mode in modes))
-                start = positions = None
+                if not number:
+                    warn_of_doubtful_labels(modes, named, names)
+                task: dict[str, Any] = {"labels": [mode.order for mode in modes], "on_keys": True}
                 if self._continues:
-                    model, known = self._model, self.categories_
-                    rows = map(rows_for, labels, known, model.with_scores(), model.smooth, names)
-                    start = keep_columns(list(rows), model.fitted_columns)
-                    positions = list(map(positions_in, known, labels, names))
-                errors = self._fit_observations(data, settings, start, member, positions=positions)
-            self._record_form(data, home, owner, dtype_name)
-            self.categories_ = self._mode_labels = labels
-            self._key_zones = [mode.zone for mode in modes]
-            self._mode_names = list(map(str, columns_of(table) or ())) or [None] * order
+                    columns = [Column(each, np.arange(len(each))) for each in labels]
+                    keys = list(map(place, columns, self.categories_, names))
+                    task["start"] = keep_columns(
+                        self._member.rows(keys), self._model.fitted_columns
+                    )
+                    task["positions"] = [each.positions for each in keys]
+                errors = self._fit_observations(data, settings, number, **task)
+            self._record_schema(
+                data,
+                home,
+                owner,
+                dtype_name,
+                names=list(map(str, columns_of(table) or ())) or [None] * order,
+                labels=labels,
+                zones=[mode.zone for mode in modes],
+            )
+            self.categories_ = labels
         return errors
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -163,31 +173,21 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
 
     def _read_like_fitted(self, X: Any) -> Any:
         check_is_fitted(self)
-        if self._key_zones is None and foreign_frame(X) is not None and None in self._mode_names:
-            X = np.asarray(X)  # Format 1 took its labels from this view of such a table.
-        table = as_table(X)
+        table = self._schema.read_table(X)
         self._check_features(table, table.shape[1], reset=False)
-        check_same_order(list(map(str, columns_of(table) or ())), self._mode_names, "its columns")
+        check_same_order(list(map(str, columns_of(table) or ())), self._schema.names, "its columns")
         return table
 
-    def _on_rows(self, function: Callable[[Keys], Array], table: Any) -> Array:
-        if not len(table):
-            return np.empty(0)
-        columns, names = read_keys(table), column_names(table)
-        compare_with_fit(columns, names, self.categories_, self._key_zones, self._model.smooth)
-        return function(Keys(columns, names, self.categories_))
+    def _by_row(self, function: AtKeys) -> Callable[[Any], Array]:
+        fitted = self.categories_, self._schema.zones, self._model.ordered
+        return partial(_on_rows, function, fitted, self.n_threads)
 
-    def _map(self, X: Any, function: Callable[[Keys], Array]) -> Tensor:
-        """`function` of the keys in `X`, which gives a number for each row."""
-        table = self._read_like_fitted(X)
-        # A lazy result must not see a later fit.
-        return map_rows(partial(copy(self)._on_rows, function), X, table, self._result_dtype)
-
-    def _score_of(
-        self, function: Callable[[Keys], Array], X: Any, y: Any, sample_weight: Any
-    ) -> float:
-        table, on_rows = self._read_like_fitted(X), partial(self._on_rows, function)
-        return score_rows(on_rows, table, y, sample_weight, self.missing_values)
+    def _interval(self, X: Any, coverage: float, remedy: str) -> tuple[Tensor, Tensor]:
+        table, predictor = self._read_like_fitted(X), self._predictor
+        predictor.check_coverage(coverage, remedy)
+        sides = (self._by_row(partial(predictor.band_at_keys, side, coverage)) for side in (-1, 1))
+        lower, upper = (map_rows(side, X, table, self._schema.dtype_name) for side in sides)
+        return lower, upper
 
     def predict(self, X: Any) -> Tensor:
         """The model's values at some keys.
@@ -205,7 +205,8 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         array of shape (n_entries,)
             The values; a lazy array for Dask input.
         """
-        return self._map(X, self._alone(NUMPY).predict)
+        table = self._read_like_fitted(X)
+        return map_rows(self._by_row(self._predictor.at_keys), X, table, self._schema.dtype_name)
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds that hold a measurement at each row's keys with about the given probability.
@@ -235,10 +236,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         >>> round(float(((lower < y[1::2]) & (y[1::2] < upper)).mean()), 1)
         0.9
         """
-        members = self._alone(NUMPY)
-        members.check_coverage(coverage, HOW_TO_VALIDATE)
-        lower, upper = (partial(members.bound_at, side, coverage) for side in (-1, 1))
-        return self._map(X, lower), self._map(X, upper)
+        return self._interval(X, coverage, HOW_TO_VALIDATE)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R^2 of the predictions, over the rows whose `y` is not missing.
@@ -257,4 +255,5 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         float
             1 is perfect, and 0 is no better than a constant.
         """
-        return self._score_of(self._alone(NUMPY).predict, X, y, sample_weight)
+        table, predict = self._read_like_fitted(X), self._by_row(self._predictor.at_keys)
+        return score_rows(predict, table, y, sample_weight, self.missing_values)

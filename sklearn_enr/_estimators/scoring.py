@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._backend import NUMPY
-from .._inputs.tensors import DenseInput, TensorInput
-from .._models.predictor import Predictor
-from .._models.scaling import slices_of
-from .._observations import Fold, Observations, Partitioned, Sample, model_at
+from .. import _tuning as tuning
+from .._observations import Fold, Observations, Partitioned, Sample
+from .._predictors.units import completed_units
+from .._search import LeastSquares
+from .._search.survey import find_variables, sample_for
 from .._typing import Array
 
 _SCORED_SHARE = 0.2
@@ -25,21 +25,18 @@ def hide(data: Observations) -> tuple[Fold, Sample]:
     raise ValueError(f"X has {data.count} observed entries, too few to hide some and score them.")
 
 
-def predict_hidden(
-    predictor: Predictor,
-    source: TensorInput,
-    rest: Observations,
-    indices: Array,
-    in_order: bool,
-    as_fills: bool,
-) -> Array:
-    """The CP model at `indices`, from the `rest` of `source`, or what would fill gaps there."""
-    solved, where = predictor.solve(rest, in_order), tuple(indices.T)
-    if as_fills and isinstance(source, DenseInput) and predictor.blend is not None:
-        values = np.array(source.owner.fetch(source.values))
-        values[where] = np.nan
-        return predictor.fill(values, predictor.low_rank(solved, NUMPY), solved)[where]
-    low_rank = model_at(predictor.model.with_scores(solved.scores), where)
-    if not as_fills:
-        return low_rank
-    return predictor.limits.clip_at(low_rank, slices_of(indices, predictor.limits.mode))
+def in_own_scales(
+    data: Observations, hidden: Sample, predictions: Array, datafit: LeastSquares
+) -> tuple[Array, Array]:
+    """The hidden values less their variables' centres, and the errors, in the variables' scales.
+
+    The variables are read off `data` and not off a fit, so that all fits are scored alike. Data in
+    one unit have one scale, but the slices of their last mode still get no credit for their levels.
+    """
+    mode = find_variables(data, data.some(tuning.SAMPLE_SIZE), datafit, ())[0]
+    own = len(data.shape) - 1 if mode is None else mode
+    entries, slices = sample_for(data, own), hidden.indices[:, own]
+    seen = np.bincount(entries.indices[:, own], minlength=data.shape[own]) > 0
+    _, centres, scales = completed_units(datafit.measure(entries, own, len(seen)), seen)
+    scales = np.median(scales) if mode is None else scales[slices]
+    return (hidden.values - centres[slices]) / scales, (hidden.values - predictions) / scales

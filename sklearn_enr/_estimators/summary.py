@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._models import Model
-from .._models.limits import Limits
+from .._predictors.cp import Model
 
 
 def _listed(items: Sequence[str]) -> str:
@@ -17,7 +16,7 @@ def _listed(items: Sequence[str]) -> str:
 def _gaps(model: Model, report: dict[str, Any], modes: Sequence[str]) -> str:
     missing = max(1 - report["count"] / math.prod(model.shape), 0)
     text = f"{100 * missing:.4g}% missing" if missing > 0.999 else f"{missing:.1%} missing"
-    if not missing or report["gap_size"] is None:
+    if not missing or not report.get("gap_size"):
         return text
     sides = list(zip(modes, report["gap_size"], model.shape, strict=True))
     runs = " and ".join(mode for mode, side, length in sides if 1 < side < length)
@@ -28,10 +27,10 @@ def _gaps(model: Model, report: dict[str, Any], modes: Sequence[str]) -> str:
 
 def _units(model: Model, modes: Sequence[str]) -> str:
     centred = model.centre_column is not None
-    if model.standardized_mode is None:
+    if model.units.mode is None:
         return "one unit, centred" if centred else "as given"
     own = "centre and scale" if centred else "scale"
-    return f"each slice of {modes[model.standardized_mode]} has its own {own}"
+    return f"each slice of {modes[model.units.mode]} has its own {own}"
 
 
 def _bound(word: str, bounds: Any) -> list[str]:
@@ -43,10 +42,15 @@ def _bound(word: str, bounds: Any) -> list[str]:
     return [f"{word} {span}{some}"]
 
 
+def _verdict(trial: dict[str, Any], modes: Sequence[str]) -> str:
+    change = trial["change"].format(*modes)
+    return f"{change}: {trial['error_ratio']:.2f} of the error, {trial['verdict']}"
+
+
 def validation_errors(model: Model, report: dict[str, Any]) -> str:
     if not report.get("errors"):
         return "none were held out"
-    unit = "" if model.standardized_mode is None else ", in each variable's scale"
+    unit = "" if model.units.mode is None else ", in each variable's scale"
     errors = ", ".join(f"{name} {error:.3g}" for name, error in report["errors"].items())
     return f"{errors} (mean absolute error{unit})"
 
@@ -54,18 +58,19 @@ def validation_errors(model: Model, report: dict[str, Any]) -> str:
 def summarize(
     title: str,
     model: Model,
-    limits: Limits,
     report: dict[str, Any],
     names: Sequence[str | None],
     choices: dict[str, str],
 ) -> str:
-    """`choices` are the lines that an estimator adds. `report` is empty for a format-1 fit."""
+    """`choices` are the lines that an estimator adds. `report` may be empty."""
     modes = [f"mode {j}" + (f" ({name})" if name else "") for j, name in enumerate(names)]
-    ordered = [
-        f"{modes[j]} with strength {model.smoothness[j]:.3g}" for j in np.flatnonzero(model.smooth)
-    ]
+    limits, strengths = model.structure.limits, model.structure.smooth_modes
+    ordered = [f"{modes[j]} with strength {strength:.3g}" for j, strength in strengths.items()]
     lines = {"Gaps": _gaps(model, report, modes)} if report else {}
-    lines |= {"Units": _units(model, modes), "Ordered": _listed(ordered), **choices}
+    lines |= {"Units": _units(model, modes), "Ordered": _listed(ordered)}
+    if report.get("tried"):
+        lines["Tried"] = f"\n{'':<12}".join(_verdict(trial, modes) for trial in report["tried"])
+    lines |= choices
     lines["Bounds"] = _listed(_bound("at least", limits.low) + _bound("at most", limits.high))
     if report:
         lines["Validation"] = validation_errors(model, report)

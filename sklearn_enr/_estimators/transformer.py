@@ -2,8 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -12,25 +10,33 @@ from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._backend import NUMPY, backend_of, move
+from .._backend import NUMPY, Backend, backend_of, move
 from .._checks import check_choice
 from .._inputs.frames import has_columns
 from .._inputs.numbers import to_floats
 from .._inputs.parameters import check_reading
-from .._inputs.tensors import DenseInput, SparseInput, TensorInput, read_tensor
-from .._intervals import Errors
-from .._models import Model
-from .._models.predictor import Predictor, Solved
-from .._observations import Observations
-from .._search import Settings
+from .._inputs.tensors import DenseInput, LazyInput, SparseInput, TensorInput, read_tensor
+from .._predictors import Batch
+from .._predictors.predictor import mean
 from .._threads import use_threads
-from .._typing import Array, Factors, Tensor
+from .._typing import Array, Tensor
+from .._validation.averaging import Errors
 from ..solvers._penalty import keep_columns
 from .base import ENRBase
 from .diagnostics import warn_of_empty_slices
-from .members import Member, mean, reads_in_order, solves_together
-from .scoring import hide, predict_hidden
+from .scoring import hide, in_own_scales
 from .set_output import as_configured
+
+
+def _on_samples(
+    function: Callable[[Batch], Tensor],
+    backend: Backend,
+    dated: bool,
+    n_threads: int | None,
+    values: Tensor,
+) -> Tensor:
+    with use_threads(n_threads):
+        return function(Batch(values, backend, dated))
 
 
 class TensorEstimator(ENRBase):
@@ -39,12 +45,6 @@ class TensorEstimator(ENRBase):
     _outputs: ClassVar[tuple[str, ...]]
     output: str
     sample_shape: Any
-    _column_labels: Array | None
-
-    def _upgrade_format_1(self, state: dict[str, Any]) -> None:
-        super()._upgrade_format_1(state)
-        if "_stored_model" in state:
-            state["_column_labels"] = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
@@ -69,48 +69,47 @@ class TensorEstimator(ENRBase):
                 f"X has {counts[0]} features, but {type(self).__name__} is expecting {counts[1]} "
                 f"features as input: a sample must have shape {expected}, not {source.shape[1:]}."
             )
-        source.check_arrangement(self._mode_names, self._mode_labels, self._column_labels)
+        self._schema.check(source.container)
         if not has_columns(X) and hasattr(self, "feature_names_in_"):
             self._check_features(X, self.n_features_in_, reset=False)
         return source
 
-    def _fit(self, X: Any, member: int | None = None, *, dense_result: bool = False) -> Errors:
-        with self._all_or_nothing():
-            source = self._read_like_fitted(X) if self._continues else self._read(X)
-            settings, order = self._settings(len(source.shape)), len(source.shape)
-            labels = source.mode_orders()
-            if self.output == "scores":
-                labels[0] = "none"  # A score that drew on its neighbours would leak their labels.
-            settings = replace(settings, labels=tuple(labels))
-            if dense_result:
-                source.check_dense_result()
-            names, ticks = source.container.names(order), source.container.labels(order)
-            home, backend = self._backends_to_fit(source.origin[0])
-            with use_threads(self.n_threads):
-                data = source.observe(backend)
-                start = self._warm_factors(data) if self._continues else None
-                values = self._dense_values(source, settings)
-                errors = self._fit_observations(data, settings, start, member, values)
-            self._check_features(X, source.given_shape[1], reset=True)
-            self._record_form(data, home, *source.origin)
-            self._given_shape = source.given_shape
-            self._mode_names, self._mode_labels = names, ticks
-            self._column_labels = source.container.column_labels()
-        return errors
+    def _read_to_fit(self, X: Any) -> TensorInput:
+        return self._read_like_fitted(X) if self._continues else self._read(X)
 
-    def _dense_values(self, source: TensorInput, settings: Settings) -> Callable[[], Array] | None:
+    def _fit(self, source: TensorInput, number: int | None = None) -> Errors:
+        container, order, labels = source.container, len(source.shape), source.mode_orders()
+        settings, values, start = self._settings(order), None, None
+        if self.output == "scores":
+            labels[0] = "none"  # A score that drew on its neighbours would leak their labels.
         if isinstance(source, DenseInput):
-            return partial(source.owner.fetch, source.values)
-        if settings.local:
+            values = partial(source.owner.fetch, source.values)
+        elif vars(self).get("local") is True:
             raise ValueError(
                 "local=True needs the whole tensor in memory, and X is sparse or in Dask chunks. "
                 "Give a dense array with NaN in its gaps, or leave local='auto'."
             )
-        return None
-
-    def _warm_factors(self, data: Observations) -> Factors:
-        model = self._model
-        return keep_columns(model.with_scores(model.solve_scores(data)), model.fitted_columns)
+        home, backend = self._backends_to_fit(source.origin[0])
+        with self._all_or_nothing(), use_threads(self.n_threads):
+            data = source.observe(backend)
+            if self._continues:
+                model = self._model
+                scores = model.solve(data, model.structure_of(data, dated=True)).scores
+                start = keep_columns(model.with_scores(scores), model.fitted_columns)
+            errors = self._fit_observations(
+                data, settings, number, labels=labels, values=values, start=start
+            )
+            self._check_features(container.original, source.given_shape[1], reset=True)
+            self._record_schema(
+                data,
+                home,
+                *source.origin,
+                names=container.names(order),
+                labels=container.labels(order),
+                given_shape=source.given_shape,
+                columns=container.column_labels(),
+            )
+        return errors
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to the observed entries of `X`.
@@ -128,71 +127,55 @@ class TensorEstimator(ENRBase):
         self
             The fitted estimator.
         """
-        self._fit(X)
+        self._fit(self._read_to_fit(X))
         return self
 
-    def _in_order(
-        self, source: TensorInput, data: Observations, model: Model | None = None
-    ) -> bool:
-        """Whether new samples are to be read as a series."""
-        model = model or self._model
-        # A score that drew on its neighbours would leak their labels.
-        leaks = model.order_found and self.output == "scores"
-        return not leaks and reads_in_order(model, source, data)
-
-    def _solution(self, source: TensorInput) -> Solved:
-        with use_threads(self.n_threads):
-            data = source.observe(self._backend_for(source.origin[0]))
-            return self._predictor.solve(data, self._in_order(source, data))
-
-    def _solve(self, source: TensorInput) -> Array:
-        return self._solution(source).scores
-
-    @property
-    def _member(self) -> Member:
-        return super()._member._replace(compose=self._compose)
-
-    @abstractmethod
-    def _compose(self, output: str, batch: DenseInput, low_rank: Tensor, solved: Solved) -> Tensor:
-        """The output that is not the model itself or its scores."""
-
-    def _output_for(self, output: str, batch: DenseInput) -> Tensor:
-        solved = self._solution(batch)
-        if output == "scores":
-            return solved.scores
-        low_rank = self._predictor.low_rank(solved, batch.owner)
-        return low_rank if output == "low_rank" else self._compose(output, batch, low_rank, solved)
-
-    def _together(self, source: TensorInput) -> bool:
-        return solves_together(self._model, source)
+    def _read_samples(self, X: Any) -> TensorInput:
+        source = self._read_like_fitted(X)
+        empty = source.empty_samples()
+        if not self._model.ordered[0] or len(empty) == source.shape[0]:
+            warn_of_empty_slices({0: empty}, stacklevel=3)
+        return source
 
     def _map(
-        self, source: TensorInput, function: Callable[[DenseInput], Tensor], *leading: int
+        self,
+        source: TensorInput,
+        function: Callable[[Batch], Tensor],
+        shape: tuple[int, ...] | None = None,
     ) -> Tensor:
-        """`function` of each batch of samples, which gives `leading` tensors for each sample."""
-        trailing = (*leading, *source.given_shape[1:])
-        return source.map_samples(function, trailing, self._together(source))
-
-    def _warn_of_empty_samples(self, source: TensorInput) -> None:
-        empty = source.empty_samples()
-        if not self._model.smooth[0] or len(empty) == source.shape[0]:
-            warn_of_empty_slices({0: empty}, stacklevel=4)
-
-    def _transform(self, X: Any, warn: bool) -> Any:
-        source = self._read_like_fitted(X)
-        if warn:
-            self._warn_of_empty_samples(source)
-        # A lazy result must not see a later fit.
-        function = partial(copy(self)._output_for, self.output)
-        if self.output != "scores":
-            return as_configured(self, X, source.container.wrap(self._map(source, function)))
-        if isinstance(source, SparseInput):
-            scores = self._solve(source).astype(source.dtype)
-        else:
-            scores = source.map_samples(function, [self.rank_], self._together(source))
-        return as_configured(
-            self, X, source.container.wrap_scores(scores, self.get_feature_names_out())
+        """`function` of each batch of samples, which gives an array of `shape` for each sample."""
+        structures = [member.model.structure for member in self._predictor.members]
+        # An order that was only found must not pull a whole Dask array onto one worker.
+        lazy, dated = isinstance(source, LazyInput), source.mode_orders()[0] == "time"
+        together = any(s.ordered[0] and not (s.order_found and lazy) for s in structures)
+        task = partial(
+            _on_samples, function, self._backend_for(source.origin[0]), dated, self.n_threads
         )
+        return source.map_samples(task, shape or source.given_shape[1:], together)
+
+    def _map_pairs(
+        self, source: TensorInput, function: Callable[[Batch], Tensor]
+    ) -> tuple[Any, Any]:
+        pairs = self._map(source, function, (2, *source.given_shape[1:]))
+        return source.container.wrap(pairs[:, 0]), source.container.wrap(pairs[:, 1])
+
+    def _transform(self, source: TensorInput) -> Any:
+        function = partial(self._predictor.output, self.output)
+        if self.output != "scores":
+            return source.container.wrap(self._map(source, function))
+        if isinstance(source, SparseInput):
+            with use_threads(self.n_threads):
+                scores = self._member.scores(source.observe(self._backend_for(NUMPY)))
+            scores = scores.astype(source.dtype)
+        else:
+            scores = self._map(source, function, (self.rank_,))
+        return source.container.wrap_scores(scores, self.get_feature_names_out())
+
+    def _interval(self, X: Any, coverage: float, remedy: str) -> tuple[Any, Any]:
+        source = self._read_like_fitted(X)
+        self._predictor.check_coverage(coverage, remedy)
+        output = "completed" if self.output == "scores" else self.output
+        return self._map_pairs(source, partial(self._predictor.bands, output, coverage))
 
     def transform(self, X: Any) -> Any:
         """Solve for the samples in `X`, with the factors of the other modes fixed.
@@ -207,7 +190,7 @@ class TensorEstimator(ENRBase):
         array
             What `output` asks for, in the container of `X`. Sparse input gives a NumPy array.
         """
-        return self._transform(X, warn=True)
+        return as_configured(self, X, self._transform(self._read_samples(X)))
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit to `X`, then transform it.
@@ -224,9 +207,12 @@ class TensorEstimator(ENRBase):
         array
             The same as ``fit(X).transform(X)``.
         """
+        source = self._read_to_fit(X)
+        if self.output != "scores":
+            source.check_dense_result()
         with self._all_or_nothing():
-            self._fit(X, dense_result=self.output != "scores")
-            return self._transform(X, warn=False)
+            self._fit(source)
+            return as_configured(self, X, self._transform(source))
 
     def inverse_transform(self, X: Any) -> Tensor:
         """The tensor that some scores stand for.
@@ -250,23 +236,19 @@ class TensorEstimator(ENRBase):
             )
         result = self._expand(model.with_scores(host), owner.or_host)
         result = owner.deliver(result, owner.dtype_name(scores))
-        return result.reshape(len(host), *self._given_shape[1:])
-
-    def reconstruct(self, indices: Any = None) -> Tensor:
-        result = super().reconstruct(indices)
-        return result.reshape(self._given_shape) if indices is None else result
-
-    reconstruct.__doc__ = ENRBase.reconstruct.__doc__
+        return result.reshape(len(host), *self._schema.given_shape[1:])
 
     @abstractmethod
-    def _goodness(self, values: Array, predictions: Array) -> float: ...
+    def _goodness(self, deviations: Array, errors: Array) -> float:
+        """The score of these errors, where each variable's centre would err by the `deviations`."""
 
     def score(self, X: Any, y: Any = None) -> float:
         """Hide a fifth of the observed entries, solve on the rest, and score the hidden ones.
 
         The hidden entries depend on their positions alone, so scores can be compared across
         parameters. On the training data the score flatters, since the other modes' factors have
-        seen those entries. With ``output="completed"`` it is the fills that are scored.
+        seen those entries. What is scored is what `transform` puts there: the fills for "completed"
+        and "cleaned", and otherwise the CP model. Variables count alike, whatever their units.
 
         Parameters
         ----------
@@ -278,23 +260,22 @@ class TensorEstimator(ENRBase):
         Returns
         -------
         float
-            1 is perfect, and 0 is no better than a constant.
+            1 is perfect, and 0 is no better than a constant for each variable.
         """
-        return self._score_mean([self._predictor], X)
-
-    def _score_mean(self, predictors: list[Predictor], X: Any) -> float:
-        source, scale = self._read_like_fitted(X), self._model.scale
+        source, fills = self._read_like_fitted(X), self.output in ("completed", "cleaned")
         with use_threads(self.n_threads):
             data = source.observe(self._backend_for(source.origin[0]))
             fold, hidden = hide(data)
-            rest, as_fills = data.without(fold), self.output == "completed"
-            predictions = mean(
-                predict_hidden(
-                    p, source, rest, hidden.indices, self._in_order(source, data, p.model), as_fills
-                )
-                for p in predictors
-            )
-        return self._goodness(hidden.values / scale, predictions / scale)
+            if isinstance(source, DenseInput):
+                rest, where = source.values + 0, tuple(map(source.owner.send, hidden.indices.T))
+                rest[where] = np.nan
+                function = partial(self._predictor.output, self.output if fills else "low_rank")
+                result = self._map(DenseInput(source.container, rest), function, source.shape[1:])
+                predictions = source.owner.fetch(result[where])
+            else:
+                given = data.without(fold), source.mode_orders()[0] == "time", hidden.indices, fills
+                predictions = mean(member.at_gaps(*given) for member in self._predictor.members)
+            return self._goodness(*in_own_scales(data, hidden, predictions, self._datafit()))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the output's columns.

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._backend import Backend
+from .._search.task import LabelKind
 from .._typing import Array, Tensor
 from .frames import columns_of
 from .numbers import is_instance
-from .order import Order, order_of_index
+from .order import order_of_index
 
 
 def plain_labels(labels: Any) -> Array:
@@ -47,7 +48,7 @@ class Container:
             for index in self.indexes(order)
         ]
 
-    def mode_orders(self, order: int) -> list[Order]:
+    def mode_orders(self, order: int) -> list[LabelKind]:
         return list(map(order_of_index, self.indexes(order)))
 
     @property

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from .._predictors import Labels
 from .._threads import chunks
 from .._typing import Array
 from .containers import plain_labels
@@ -220,18 +221,10 @@ def interpolates(known: Array) -> bool:
     return family(known) != "text" and bool((known[1:] > known[:-1]).all())
 
 
-def rows_for(labels: Array, known: Array, factor: Array, smooth: bool, name: str) -> Array:
-    """The rows of `factor` for `labels`. An unknown label gets the mean row.
-
-    In a smooth mode of numbers or dates it is interpolated from its neighbours instead.
-    """
-    positions = positions_in(known, labels, name)
-    rows, unknown = factor[positions], positions < 0
-    if smooth and interpolates(known):
-        common = np.concatenate([known, labels[unknown]]).astype(float)
-        place = np.interp(common[len(known) :], common[: len(known)], np.arange(len(known)))
-        below, above = np.floor(place).astype(int), np.ceil(place).astype(int)
-        rows[unknown] = factor[below] + (place - below)[:, None] * (factor[above] - factor[below])
-    else:
-        rows[unknown] = factor.mean(axis=0)
-    return rows
+def place(column: Column, known: Array, name: str) -> Labels:
+    """The column's labels among the `known` ones of a fit."""
+    positions, line = positions_in(known, column.labels, name), None
+    if interpolates(known):
+        common = np.concatenate([known, column.labels]).astype(float)
+        line = common[: len(known)], common[len(known) :]
+    return Labels(column.codes, positions, line)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._search.task import LabelKind
 from .._typing import Array
 from .keys import Column, family, interpolates, positions_in
-from .order import Order, infer_places, is_monotonic, is_time, places_of_text
+from .order import infer_places, is_monotonic, is_time, places_of_text
 
 _UTC = ("UTC", "Etc/UTC", "UTC+00:00", "+00:00")
 
@@ -18,7 +19,7 @@ class Mode(NamedTuple):
     """`labels` are in the order of the factor's rows. `zone` is as in `Column`."""
 
     labels: Array
-    order: Order
+    order: LabelKind
     zone: str
 
 

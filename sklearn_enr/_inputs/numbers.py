@@ -139,12 +139,6 @@ def to_floats(X: Any, missing_values: Any = None, name: str = "X") -> Tensor:
     return values
 
 
-def for_arithmetic(values: Tensor) -> Tensor:
-    """Floats in single or double precision, whichever is nearer."""
-    backend = backend_of(values)
-    return backend.cast(values, np.float32 if backend.dtype(values).itemsize <= 4 else np.float64)
-
-
 def _memory() -> float:
     limits = [math.inf]
     with suppress(AttributeError, ValueError, OSError):

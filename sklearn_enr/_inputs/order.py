@@ -10,15 +10,13 @@ from contextlib import suppress
 from decimal import Decimal
 from enum import Enum
 from numbers import Real
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
+from .._search.task import LabelKind
 from .._typing import Array
 from .numbers import is_instance
-
-Order = Literal["time", "none", "unknown", "variables"]
-"""Time that runs one way; no order at all; perhaps an order; or a Dataset's variables."""
 
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 _INTERVAL = re.compile(r"[(\[]([^,]+),[^,]+[)\]]")
@@ -125,7 +123,7 @@ def is_time(places: Array | None) -> bool:
     return is_monotonic(places) and bool(places[0] != places[-1])
 
 
-def order_of_index(index: Any) -> Order:
+def order_of_index(index: Any) -> LabelKind:
     """For the pandas index along a mode of a tensor, whose arrangement is the caller's own."""
     if index is None:
         return "unknown"

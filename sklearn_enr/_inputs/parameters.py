@@ -10,7 +10,7 @@ from sklearn.base import clone
 from .._backend import NUMPY, move
 from .._checks import check_choice, check_flag, check_integer, check_number, is_integer
 from .._plugins import load_plugin
-from .._search import Settings
+from .._search import LeastSquares, Settings
 from ..regularizers import Regularizer
 from ..solvers import ALS, Solver
 from .numbers import is_instance
@@ -80,10 +80,10 @@ def _solver(given: Any) -> Solver:
     return ALS() if given == "auto" else load_plugin("solver", given, Solver)()
 
 
-def _smoothness(given: Any, order: int) -> tuple[float | None, ...]:
-    strengths: list[float | None] = [0.0] * order
+def _smooth_modes(given: Any, order: int) -> dict[int, float | None] | None:
+    strengths: dict[int, float | None] = {}
     if given is None or _is_auto(given):
-        return tuple(strengths)
+        return strengths if given is None else None
     modes = (
         list(given)
         if isinstance(given, Mapping | set | range | tuple | list | np.ndarray)
@@ -96,8 +96,8 @@ def _smoothness(given: Any, order: int) -> tuple[float | None, ...]:
             )
         strength = given[mode] if isinstance(given, Mapping) else "auto"
         check_number("Each strength in smooth_modes", strength, closed=True, also=_AUTO)
-        strengths[mode] = None if isinstance(strength, str) else float(strength)
-    return tuple(strengths)
+        strengths[int(mode) % order] = None if isinstance(strength, str) else float(strength)
+    return strengths
 
 
 def _standardize(given: Any, order: int) -> Any:
@@ -149,7 +149,7 @@ def _init(given: Any, most_rank: int | None, nonnegative: bool) -> Any:
     return factors
 
 
-def read_settings(parameters: Mapping[str, Any], order: int) -> Settings:
+def read_settings(parameters: Mapping[str, Any], order: int, datafit: LeastSquares) -> Settings:
     """The settings for a tensor with `order` modes."""
     if not _is_auto(parameters["alpha"]):
         # A given alpha weighs the plain objective, in the data's own units.
@@ -161,8 +161,6 @@ def read_settings(parameters: Mapping[str, Any], order: int) -> Settings:
     check_integer("max_rank", get("max_rank"), also=_AUTO)
     check_number("alpha", get("alpha"), closed=True, also=_AUTO)
     check_number("p", get("p"), 0, 1, also=_AUTO)
-    check_number("outlier_alpha", get("outlier_alpha", "auto"), also=_AUTO)
-    check_number("outlier_p", get("outlier_p", "auto"), 0, 1, also=_AUTO)
     check_integer("max_iter", get("max_iter"))
     check_number("tol", get("tol"), closed=True, also=_AUTO)
     check_flag("nonnegative", get("nonnegative"))
@@ -174,27 +172,20 @@ def read_settings(parameters: Mapping[str, Any], order: int) -> Settings:
         value = _given(get(name))
         return None if value is None else float(value)
 
-    smoothness = _smoothness(get("smooth_modes"), order)
     standardize = _standardize(get("standardize"), order)
     if standardize == "center" and get("nonnegative"):
         raise ValueError("Non-negative factors cannot reach below a centre. Use standardize=None.")
     return Settings(
+        datafit=datafit,
         max_rank=_given(get("max_rank")),
         alpha=number("alpha"),
         regularizers=_regularizers(get("regularizer"), number("p"), number("alpha") is None, order),
         solver=_solver(get("solver")),
-        smoothness=smoothness,
-        smooth=tuple(strength != 0 for strength in smoothness),
+        smooth_modes=_smooth_modes(get("smooth_modes"), order),
         nonnegative=bool(get("nonnegative")),
         max_iter=int(parameters["max_iter"]),
         tol=number("tol"),
-        robust="outlier_alpha" in parameters,
-        outlier_alpha=number("outlier_alpha"),
-        outlier_p=number("outlier_p"),
         standardize=standardize,
-        from_keys="sample_shape" not in parameters,
-        labels=tuple("unknown" for _ in range(order)),
-        find_order=_is_auto(get("smooth_modes")),
         local=None if _is_auto(local) else bool(local),
         limits=_limits(get("min_value"), get("max_value")),
         init=_init(get("init"), _given(get("max_rank")), bool(get("nonnegative"))),

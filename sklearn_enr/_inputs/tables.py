@@ -10,13 +10,13 @@ import scipy.sparse
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import column_or_1d
 
-from .._backend import NUMPY, Backend, backend_of, host_dtype, move
+from .._backend import NUMPY, Backend, backend_of, for_arithmetic, host_dtype, move
 from .._observations import Observations, Partitioned, observe_entries
 from .._typing import Array, Tensor
 from .frames import columns_of, foreign_frame, has_columns
 from .keys import Column, factorize, positions_in
 from .modes import Mode, merge_columns
-from .numbers import check_strided, for_arithmetic, is_instance, to_floats
+from .numbers import check_strided, is_instance, to_floats
 from .partitions import in_memory, is_lazy, map_aligned, map_partitions
 
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend import NUMPY, Backend, backend_of, move
+from .._backend import NUMPY, Backend, backend_of, for_arithmetic
 from .._observations import Observations, Partitioned, observe_entries, observe_tensor
+from .._search.task import LabelKind
 from .._threads import chunks
 from .._typing import Array, Tensor
-from .containers import Container, Fetched, FrameContainer, MaskedContainer, check_same_order
+from .containers import Container, Fetched, FrameContainer, MaskedContainer
 from .frames import check_numeric, foreign_frame
-from .numbers import check_fits_in_memory, for_arithmetic, is_instance, to_floats
-from .order import Order
+from .numbers import check_fits_in_memory, is_instance, to_floats
 from .partitions import with_checked_chunks
 from .xarrays import DataArrayContainer, DatasetContainer
 
@@ -66,37 +66,13 @@ class TensorInput(ABC):
         """The backend and the type that results are to have."""
         return self.owner, self.dtype.name
 
-    def mode_orders(self) -> list[Order]:
+    def mode_orders(self) -> list[LabelKind]:
         """What each mode's labels say about its order."""
         return self.container.mode_orders(len(self.shape))
 
     def on_host(self) -> "TensorInput":
         """This input in host memory. Its container takes results back to where it came from."""
         return self
-
-    def check_arrangement(
-        self, names: Sequence[str | None], labels: Sequence[Array | None], columns: Array | None
-    ) -> None:
-        """Refuse dimensions, labels or columns that are arranged otherwise than those of a fit."""
-        order, variables = len(self.shape), self.container.variables
-        if (
-            variables
-            and labels[-1] is not None
-            and variables != (fitted := list(map(str, labels[-1])))
-        ):
-            raise ValueError(f"X has variables {variables}. Select them as in fit: X[{fitted}].")
-        given = self.container.names(order)
-        if given != names and None not in given and set(given) == set(names):
-            last = -1 if variables else None
-            raise ValueError(
-                f"X has dimensions {given[:last]}. Transpose it to {names[:last]}, as in fit."
-            )
-        check_same_order(self.container.column_labels(), columns, "its columns")
-        for mode, (own, known) in enumerate(
-            zip(self.container.labels(order), labels, strict=False)
-        ):
-            if mode:
-                check_same_order(own, known, f"the labels of mode {mode}")
 
     @abstractmethod
     def observe(self, backend: Backend) -> Observations: ...
@@ -108,11 +84,11 @@ class TensorInput(ABC):
     @abstractmethod
     def map_samples(
         self,
-        function: Callable[["DenseInput"], Tensor],
+        function: Callable[[Tensor], Tensor],
         trailing_shape: Sequence[int],
         together: bool,
     ) -> Tensor:
-        """Apply `function` to batches of samples, or to all `together`, and join its results."""
+        """Apply `function` to batches of samples with NaN in their gaps, or to all `together`."""
 
     def empty_samples(self) -> Array:
         """The samples with nothing observed, if that is known without computing."""
@@ -144,7 +120,7 @@ class DenseInput(TensorInput):
         return DenseInput(Fetched(self.container.original, *self.origin), values, self.shape[1:])
 
     def observe(self, backend: Backend) -> Observations:
-        return observe_tensor(backend, move(for_arithmetic(self.values), backend))
+        return observe_tensor(backend, self.values)
 
     def entries(self) -> tuple[Tensor, Tensor]:
         xp = self.owner.xp
@@ -155,10 +131,6 @@ class DenseInput(TensorInput):
         gaps = self.owner.xp.isnan(self.values).reshape(self.shape[0], -1)
         return np.flatnonzero(self.owner.fetch(gaps.all(1)))
 
-    def like_input(self, result: Tensor) -> Tensor:
-        """`result` with the input's backend and type."""
-        return self.owner.deliver(result, self.owner.dtype_name(self.values))
-
     def _batches(self, together: bool) -> Iterator[slice]:
         # Batches bound the working memory. Each repeats a set-up that grows with the other modes.
         rows = max(_BATCH_CELLS // math.prod(self.shape[1:]), min(-(-self.shape[0] // 4), 256))
@@ -166,13 +138,15 @@ class DenseInput(TensorInput):
 
     def map_samples(
         self,
-        function: Callable[["DenseInput"], Tensor],
+        function: Callable[[Tensor], Tensor],
         trailing_shape: Sequence[int],
         together: bool,
     ) -> Tensor:
         results = []
         for rows in self._batches(together):
-            result = self.like_input(function(DenseInput(self.container, self.values[rows])))
+            result = self.owner.deliver(
+                function(self.values[rows]), self.owner.dtype_name(self.values)
+            )
             results.append(result.reshape(rows.stop - rows.start, *trailing_shape))
         return results[0] if len(results) == 1 else self.owner.xp.concatenate(results)
 
@@ -221,7 +195,7 @@ class SparseInput(TensorInput):
 
     def map_samples(
         self,
-        function: Callable[[DenseInput], Tensor],
+        function: Callable[[Tensor], Tensor],
         trailing_shape: Sequence[int],
         together: bool,
     ) -> Tensor:
@@ -313,7 +287,7 @@ class LazyInput(TensorInput):
 
     def map_samples(
         self,
-        function: Callable[[DenseInput], Tensor],
+        function: Callable[[Tensor], Tensor],
         trailing_shape: Sequence[int],
         together: bool,
     ) -> Tensor:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._search.task import LabelKind
 from .._typing import Array, Tensor
 from .containers import Container, plain_labels
 from .numbers import to_floats
-from .order import Order
 from .partitions import is_lazy, with_checked_chunks
 
 
@@ -112,7 +112,7 @@ class DatasetContainer(DataArrayContainer):
             )
         return [*super().indexes(order)[:-1], np.array(self.variables)]
 
-    def mode_orders(self, order: int) -> list[Order]:
+    def mode_orders(self, order: int) -> list[LabelKind]:
         return [*super().mode_orders(order)[:-1], "variables"]
 
     def wrap(self, result: Tensor) -> Any:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._typing import Array, Factors, Tensor
-from .folds import Fold, Sample
+from .folds import Fold, Sample, Window
 from .loss import Loss
 
 
@@ -77,6 +77,10 @@ class Units(NamedTuple):
     centres: Array
     scales: Array
 
+    @classmethod
+    def plain(cls, scale: float = 1.0) -> "Units":
+        return cls(None, np.zeros(1), np.full(1, scale))
+
 
 def gram_matrices(factors: Factors) -> list[Array]:
     """Each factor's Gram matrix for `other_grams`. Mode 0's is not needed until it has moved."""
@@ -117,9 +121,24 @@ class Observations(ABC):
     @abstractmethod
     def without(self, fold: Fold) -> "Observations": ...
 
-    def rescaled(self, scale: float, dtype: np.dtype, limit: float) -> "Observations":
-        """`converted`, for one scale and no centre."""
-        return self.converted(Units(None, np.zeros(1), np.full(1, scale)), dtype, limit)
+    @abstractmethod
+    def beyond(self, mode: int, bounds: Array, side: int) -> Array:
+        """Which slices hold a value past their bound: above it for `side` 1, below it for -1."""
+
+    def some(self, count: float, seed: int = 0) -> Sample:
+        """About `count` entries, at random."""
+        return self.sample(Fold(seed, min(1, count / self.count)))
+
+    def inside(self, box: tuple[slice, ...]) -> Sample:
+        """The entries in a box, with indices that count from its corner."""
+        entries = self.sample(Window(box=box))
+        return entries._replace(indices=entries.indices - [side.start for side in box])
+
+    def mask(self, box: tuple[slice, ...]) -> Array:
+        """True for each cell of the box that holds an entry."""
+        seen = np.zeros([side.stop - side.start for side in box], bool)
+        seen[tuple(self.inside(box).indices.T)] = True
+        return seen
 
     def leading_vectors(self, count: int, seed: int) -> Factors | None:
         """Bases for modes 1 onwards to start from, or None where random vectors do as well."""

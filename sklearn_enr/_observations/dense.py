@@ -345,3 +345,11 @@ class Dense(Observations):
     def without(self, fold: Fold) -> "Dense":
         members, where = self._membership(fold), self.backend.xp.where
         return self._mapped(lambda b: where(members(b), math.nan, self.matrix[b]), self.dtype)
+
+    def beyond(self, mode: int, bounds: Array, side: int) -> Array:
+        shape = [-1 if j == mode else 1 for j in range(len(self.shape))]
+        values, edges = self.matrix.reshape(self.shape), self.backend.send(bounds.reshape(shape))
+        return self._slice_totals(values > edges if side > 0 else values < edges, mode) > 0
+
+    def mask(self, box: tuple[slice, ...]) -> Array:
+        return self.backend.fetch(~self.backend.xp.isnan(self.matrix.reshape(self.shape)[box]))

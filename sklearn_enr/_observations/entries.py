@@ -13,8 +13,8 @@ from .base import Quadratic
 from .cp import model_at
 from .gathered import Gathered
 from .kernels import hollow_gram, stack_padded
-from .layout import Layout, Table, index_type, shared_fibres
 from .loss import Loss
+from .segments import Segments, Table, index_type, shared_fibres
 
 
 class Entries(Gathered):
@@ -33,13 +33,15 @@ class Entries(Gathered):
             for column, length in zip(columns, shape, strict=True)
         ]
         super().__init__(backend, shape, columns, values, weights)
-        self._layouts: dict[int, Layout] = {}
+        self._segments: dict[int, Segments] = {}
         self._fibres: dict[int, tuple[Array, Array]] = {}
 
-    def _layout(self, mode: int) -> Layout:
-        if mode not in self._layouts:
-            self._layouts[mode] = Layout(self.columns, self.values, self.weights, self.shape, mode)
-        return self._layouts[mode]
+    def _segments_of(self, mode: int) -> Segments:
+        if mode not in self._segments:
+            self._segments[mode] = Segments(
+                self.columns, self.values, self.weights, self.shape, mode
+            )
+        return self._segments[mode]
 
     def residual(self, factors: Factors, loss: Loss) -> Self:
         def influence(values: Array, model: Array) -> Array:
@@ -52,10 +54,10 @@ class Entries(Gathered):
         twin = self._revalued(influence(self.values, model_at(factors, self.columns)))
         twin._fibres = self._fibres
         for mode in range(len(factors)):
-            # The copy shares the keys, which is most of a layout's memory and set-up.
-            layout = twin._layouts[mode] = copy(self._layout(mode))
-            model = layout.evaluate(_others(factors, mode), factors[mode])
-            layout.values = influence(layout.values, model)
+            # The copy shares the keys, which is most of the segments' memory and set-up.
+            segments = twin._segments[mode] = copy(self._segments_of(mode))
+            model = segments.evaluate(_others(factors, mode), factors[mode])
+            segments.values = influence(segments.values, model)
         return twin
 
     def _hollow_gram(self, mode: int) -> Callable[[Array], Array]:
@@ -78,20 +80,20 @@ class Entries(Gathered):
         return self.quadratic(factors, 0, loss).measure()[0]
 
     def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
-        layout, table, rows = self._layout(mode), _others(factors, mode), factors[mode]
-        values, weights, robust_loss = layout.values, layout.weights, 0.0
+        segments, table, rows = self._segments_of(mode), _others(factors, mode), factors[mode]
+        values, weights, robust_loss = segments.values, segments.weights, 0.0
         if loss.robust:
-            weights = layout.evaluate(table, rows)
-            robust_loss = loss.weigh_model(values, layout.weights, weights)
+            weights = segments.evaluate(table, rows)
+            robust_loss = loss.weigh_model(values, segments.weights, weights)
 
         def measure() -> tuple[float, Array, Array]:
-            descent, squares = layout.accumulate(table, rows, values, weights)
+            descent, squares = segments.accumulate(table, rows, values, weights)
             if loss.robust:
-                return robust_loss, descent, layout.row_totals(weights)
+                return robust_loss, descent, segments.row_totals(weights)
             return 0.5 * float(squares.sum()), descent, self.summary.slice_weights[mode]
 
         def multiply(step: Array) -> Array:
-            return layout.accumulate(table, step, values[:0], weights)[0]
+            return segments.accumulate(table, step, values[:0], weights)[0]
 
         return Quadratic(measure, multiply)
 

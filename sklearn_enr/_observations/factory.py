@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend import Backend
+from .._backend import Backend, for_arithmetic, move
 from .._typing import Tensor
 from .base import Observations
 from .dense import Dense, fills_in_quickly
@@ -37,7 +37,8 @@ def observe_entries(
 
 
 def observe_tensor(backend: Backend, values: Tensor) -> Observations:
-    """A floating-point tensor with NaN in its gaps, held in whichever way is faster."""
+    """A floating-point tensor with NaN in its gaps, held on `backend` in the faster way."""
+    values = move(for_arithmetic(values), backend)
     seen = ~backend.xp.isnan(values)
     share = int(seen.sum()) / np.prod(values.shape)
     if backend.compiled and share >= 0.7:

@@ -142,6 +142,15 @@ class Gathered(Observations):
         weights = np.ones(len(indices)) if part.weights is None else fetch(part.weights)
         return Sample(indices, fetch(part.values).astype(float), weights.astype(float))
 
+    def beyond(self, mode: int, bounds: Array, side: int) -> Array:
+        edges, found = self.backend.send(bounds), np.zeros(len(bounds), bool)
+        for part in self._parts():
+            slices = self.columns[mode][part]
+            found[self.backend.fetch(slices[side * self.values[part] > side * edges[slices]])] = (
+                True
+            )
+        return found
+
     def leading_vectors(self, count: int, seed: int) -> Factors | None:
         part = self.within(spectral.spectral_fold(self.extent, len(self.values), seed))
         rng = np.random.default_rng(seed)

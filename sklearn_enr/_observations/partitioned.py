@@ -99,6 +99,9 @@ class Partitioned(Observations):
     def sample(self, fold: Fold) -> Sample:
         return Sample.join(_compute(self._each("sample", fold)))
 
+    def beyond(self, mode: int, bounds: Array, side: int) -> Array:
+        return np.any(_compute(self._each("beyond", mode, bounds, side)), axis=0)
+
     def leading_vectors(self, count: int, seed: int) -> Factors | None:
         import dask
 

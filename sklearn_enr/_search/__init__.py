@@ -1,9 +1,8 @@
-"""From observations to a fitted model, choosing whatever the user left open."""
+"""Proposing and choosing a structure, the regularization path, and the fit that follows."""
 
-from .fit import Fitter
-from .outcome import Outcome, fit_everything
+from .datafit import LeastSquares
+from .fit import Result, fit
 from .progress import Progress
-from .results import Fit
-from .settings import Settings
+from .task import Settings, Task
 
-__all__ = ["Fit", "Fitter", "Outcome", "Progress", "Settings", "fit_everything"]
+__all__ = ["LeastSquares", "Progress", "Result", "Settings", "Task", "fit"]

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from .. import _tuning as tuning
-from .._models.compression import Compression
 from .._starts.components import largest
 from .._starts.noise_level import threshold_size
 from ..solvers._penalty import Penalty
-from .path import fibre_count
+from .compression import Compression
 from .trials import Trial, Trials
+from .working import fibre_count
 
 
 def _noise_size(trials: Trials, trial: Trial) -> float:

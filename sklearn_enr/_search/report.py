@@ -1,13 +1,15 @@
-"""What a fit saw and how it did, in plain values that can be stored."""
+"""How a fit did beside simple methods, in plain values that can be stored."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._observations import Observations
+from .._predictors import Model
+from .._predictors.units import slices_of
 from .._typing import Array
-from .results import Fit
+from .._validation import Split
 
 _ROUNDING = 1e-3
 
@@ -20,23 +22,18 @@ def _loses(ours: Array, theirs: Array, groups: Array) -> bool:
     return bool(ours.sum() - theirs.sum() > margin and ours.mean() > _ROUNDING)
 
 
-def make_report(data: Observations, fit: Fit, errors: Array) -> dict[str, Any]:
-    """`errors` are the whole predictor's on the validation entries, in the model's units."""
-    report: dict[str, Any] = {"count": data.count, "validated": len(errors), "errors": {}}
-    report["gap_size"] = list(fit.gaps.patch) if fit.gaps else None
-    report["beaten_by"] = []
-    if not fit.splits:
-        return report
-    names = fit.splits[0].baselines
-    sizes = {n: abs(np.concatenate([split.baselines[n] for split in fit.splits])) for n in names}
-    if (read := ~np.isnan(sizes["mean"])).any():
-        groups, ours = (
-            np.concatenate([split.groups for split in fit.splits])[read],
-            abs(errors[read]),
-        )
-        unit = fit.model.scale if fit.model.standardized_mode is None else 1.0
-        report["errors"] = {"model": float(ours.mean()) * unit}
-        for name, theirs in sizes.items():
-            report["errors"][name] = float(theirs[read].mean()) * unit
-            report["beaten_by"] += [name] if _loses(ours, theirs[read], groups) else []
-    return report
+def compare_with_baselines(model: Model, splits: Sequence[Split], errors: Array) -> dict[str, Any]:
+    """The mean size of the validation `errors` and of simple methods', and which of those win."""
+    indices, units = np.concatenate([split.entries.indices for split in splits]), model.units
+    names = splits[0].baselines
+    sizes = {n: abs(np.concatenate([split.baselines[n] for split in splits])) for n in names}
+    if not (read := ~np.isnan(sizes["mean"])).any():
+        return {}
+    groups = np.concatenate([split.groups for split in splits])[read]
+    ours = abs(errors / units.scales[slices_of(indices, units.mode)])[read]
+    unit = model.scale if units.mode is None else 1.0
+    means = {name: float(theirs[read].mean()) * unit for name, theirs in sizes.items()}
+    return {
+        "errors": {"model": float(ours.mean()) * unit} | means,
+        "beaten_by": [name for name in names if _loses(ours, sizes[name][read], groups)],
+    }

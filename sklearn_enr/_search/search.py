@@ -1,4 +1,4 @@
-"""The search over the penalty and the loss, judged on validation entries.
+"""The search over the penalty for one structure, judged on validation entries.
 
 1. Follow the regularization path under p = 2/d.
 2. If the data have a clear rank, merge the components down to it.
@@ -6,93 +6,72 @@
 4. Drop the components that the validation entries do not miss.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._observations import SQUARED, Loss
+from .._observations import SQUARED
+from .._predictors import Structure
+from .._predictors.units import slices_of
 from .._starts.noise_level import noise_level_of
-from .._validation import GapShape, RobustValidationSet, ValidationSet
+from .._typing import Array
+from .._validation import Split, ValidationSet
+from .._validation.baselines import baseline_errors
 from ..regularizers import Regularizer
 from ..solvers import ALS
-from ..solvers._objective import Objective
-from .path import RegularizationPath
-from .progress import Progress
 from .pruning import at_clear_rank, truncated
-from .robust import RobustPath
-from .settings import Settings
-from .trials import Trial, Trials
+from .task import Task
+from .trials import Point, Trial, Trials
 from .working import Working
 
 
-class Found(NamedTuple):
-    """The best trial on a search's path, and whether its rank is clear."""
-
-    search: "Search"
-    trial: Trial
-    clear_rank: bool
-
-
 class Search:
-    """The steps above, on data in one set of working units."""
+    """Building one takes steps 1 and 2, with at most `limit` components. `finish` takes the rest.
 
-    def __init__(
-        self,
-        working: Working,
-        given: Objective,
-        settings: Settings,
-        gaps: GapShape,
-        seed: int,
-        progress: Progress,
-    ) -> None:
-        self.working, self.given, self.settings = working, given, settings
-        kind = RobustValidationSet if settings.robust else ValidationSet
-        self.validation = kind(working.data, gaps, settings.smooth, seed)
-        rng = np.random.default_rng(seed)
-        self.trials = Trials(self.validation, working.scale, settings.nonnegative, rng, progress)
-        self.order = len(working.data.shape)
+    `best` is the trial chosen so far. A given alpha ends the search after the first step.
+    """
 
-    @cached_property
-    def path(self) -> RegularizationPath:
-        settings, given = self.settings, self.given
+    def __init__(self, task: Task, working: Working, validation: ValidationSet, limit: int) -> None:
+        self.settings = settings = task.settings
+        self.working, self.validation, self.limit = working, validation, limit
+        rng = np.random.default_rng(task.seed)
+        self.trials = Trials(validation, working, settings.nonnegative, rng, task.progress)
+        given = working.objective(settings)
         floor = 0.0 if settings.alpha is None else noise_level_of(given.penalty, given.data)
-        if not settings.robust:
-            return RegularizationPath(self.trials, settings, floor, SQUARED)
-        loss: Loss | None = None if settings.outlier_alpha is None else given.loss
-        return RobustPath(self.trials, settings, floor, loss)
+        loss = given.loss, settings.datafit.is_open
+        self.path = settings.datafit.path(self.trials, limit, floor, *loss)
+        self.best, merged = self.path.run(), None
+        if settings.alpha is None and not self.path.cut_short:
+            merged = at_clear_rank(self.trials, self.best)
+        self.best, self.clear_rank = merged or self.best, merged is not None
 
-    def explore(self) -> "Found":
-        """Steps 1 and 2. A given alpha ends the search after the first."""
-        trial = self.path.run()
-        merges = self.settings.alpha is None and not self.path.cut_short
-        merged = at_clear_rank(self.trials, trial) if merges else None
-        return Found(self, merged or trial, merged is not None)
+    @property
+    def _order(self) -> int:
+        return len(self.working.data.shape)
 
-    def finish(self, found: Trial, clear_rank: bool) -> Trial:
-        """Steps 3 and 4."""
-        candidates = self.settings.regularizers
-        if len(candidates) == 1:
-            return truncated(self.trials, self._under(candidates[0], found))
+    def finish(self) -> None:
+        if self.settings.alpha is not None:
+            return
+        found, candidates = self.best, self.settings.regularizers
         # The path's own penalty, or the next sharper one. On smooth data with no clear rank, the
         # small components that the sharper one removes all help.
-        p = found.point.regularizer.schatten_p(self.order)
-        own = [each for each in candidates if each.schatten_p(self.order) == p]
+        p = found.point.regularizer.schatten_p(self._order)
+        own = [each for each in candidates[:-1] if each.schatten_p(self._order) == p]
         best = self._under(own[0], found) if own else None
-        if best is None or clear_rank or not any(self.settings.smooth):
+        if best is None or self.clear_rank or not any(self.working.structure.ordered):
             sharp = self._under(candidates[-1], found)
             # With the rank known, less shrinkage is better by more than validation can see.
             gain = self.trials.gain(sharp, best or sharp)
-            if best is None or gain.mean > (-2 * gain.error if clear_rank else -tuning.TIE):
+            if best is None or gain.mean > (-2 * gain.error if self.clear_rank else -tuning.TIE):
                 best = sharp
-        return truncated(self.trials, best)
+        self.best = truncated(self.trials, best)
 
     def _under(self, regularizer: Regularizer, found: Trial) -> Trial:
         """`found`, moved to this regularizer at a noise level that suits it, by the solver."""
         trials, solver = self.trials, self.settings.solver
-        path_p, p = (r.schatten_p(self.order) for r in (found.point.regularizer, regularizer))
+        path_p, p = (r.schatten_p(self._order) for r in (found.point.regularizer, regularizer))
         trial = replace(found, point=replace(found.point, regularizer=regularizer))
         if p > path_p:
             # A milder penalty shrinks more at a given noise level, so its path goes on down.
@@ -102,3 +81,48 @@ class Search:
             point = replace(trial.point, level=trial.point.level * tuning.SHARP_LEVEL)
             return trials.fit(point, trial, solver=solver)
         return trial if type(solver) is ALS else trials.fit(trial.point, trial, solver=solver)
+
+    def _penalty(self, point: Point) -> tuple[float, float]:
+        penalty = point.objective(self.working.data, self.working.scale, False).penalty
+        return penalty.alpha, point.regularizer.schatten_p(self._order)
+
+    def table(self) -> dict[str, Array]:
+        """A row for each trial, in the data's units."""
+        points, ranks, spreads = zip(*self.trials.record, strict=True)
+        scale, (alphas, exponents) = self.working.scale, np.transpose([*map(self._penalty, points)])
+        table = {
+            "alpha": alphas,
+            "p": exponents,
+            "rank": np.array(ranks) + self.working.centred,
+            "held_out_error": np.array(spreads) * scale,
+            "chosen": np.arange(len(points)) == self.best.number,
+        }
+        if self.best.point.loss.robust:
+            table["outlier_alpha"] = np.array([point.loss.scaled(scale).weight for point in points])
+            table["outlier_p"] = np.array([point.loss.exponent for point in points])
+        for mode, strength in self.working.structure.smooth_modes.items():
+            table[f"smoothness_{mode}"] = np.full(len(points), strength)
+        return table
+
+    def plain_penalty(self) -> tuple[float, float]:
+        """Alpha and p for a model with no smooth mode, at the noise level of the validation errors.
+
+        Smoothness does much of the regularizing, so the chosen penalty alone would be far too weak.
+        """
+        level, regularizer = (
+            max(self.best.point.level, self.best.spread),
+            self.settings.regularizers,
+        )
+        return self._penalty(Point(level, regularizer[-1], SQUARED, (0.0,) * self._order))
+
+    def splits(self, structure: Structure) -> Iterator[Split]:
+        validation, (mode, centres, scales) = self.validation, structure.units
+        parts = validation.folds, validation.trains, validation.tests, validation.test_groups
+        for fold, train, test, groups, factors in zip(*parts, self.best.models, strict=True):
+            objective = self.best.point.objective(
+                train, self.working.scale, self.trials.nonnegative
+            )
+            slices = slices_of(test.indices, mode)
+            entries = test._replace(values=test.values * scales[slices] + centres[slices])
+            model = self.settings.datafit.model(objective, factors, structure)
+            yield Split(fold, entries, groups, model, baseline_errors(train, test, model.ordered))

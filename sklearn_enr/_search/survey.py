@@ -1,130 +1,163 @@
-"""What the data say about themselves before any fit: their units and their ordered modes."""
+"""What cheap statistics propose about the data's units and order, before any fit."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._models.scaling import completed_units, measure_slices
-from .._observations import Fold, Observations, Sample, Units
+from .._observations import Observations, Sample, Units
+from .._predictors import Structure
+from .._predictors.units import completed_units
+from .._predictors.variogram import FLAT, Variogram, variogram
 from .._starts.components import is_one_sided
-from .._validation import GapShape
-from .order import is_ordered, smoothness_for, variogram
-from .settings import Settings, Standardize
+from .datafit import LeastSquares
+from .task import Task
 
 
-def _sample(data: Observations, count: int) -> Sample:
-    return data.sample(Fold(0, min(1, count / data.count)))
+class Proposal(NamedTuple):
+    """A structure in outline, to be measured on the data or on a part of them."""
+
+    variables: int | None
+    """The mode whose slices each have their own scale."""
+    centred: bool
+    ordered: frozenset[int] = frozenset()
 
 
-def sample_for(data: Observations, mode: int) -> Sample:
+def sample_for(data: Observations, mode: int | None) -> Sample:
     """Enough entries to describe each slice of `mode`."""
-    return _sample(data, max(tuning.SAMPLE_SIZE, tuning.SMALL_SAMPLE * data.shape[mode]))
+    slices = 1 if mode is None else data.shape[mode]
+    return data.some(max(tuning.SAMPLE_SIZE, tuning.SMALL_SAMPLE * slices))
 
 
-def _mixture(slices: Units, overall: float) -> tuple[float, float]:
-    """How unlike the slices' spreads are, as two logarithms of ratios.
+def find_variables(
+    data: Observations, entries: Sample, datafit: LeastSquares, ordered: Sequence[int]
+) -> tuple[int | None, bool]:
+    """The mode whose slices look most like variables in different units, and if that is certain.
 
-    One is the typical ratio to the spread of all values, and the other the largest between
-    neighbouring slices.
+    Samples, and the steps of an `ordered` mode, differ in size without changing their unit.
     """
-    logs = np.log(slices.scales[slices.scales > 0]) - np.log(overall)
-    if not len(logs):
-        return 0.0, 0.0
-    return float(np.sqrt(np.mean(logs**2))), float(abs(np.diff(logs)).max(initial=0))
-
-
-def _variables_mode(data: Observations, entries: Sample, settings: Settings) -> int | None:
-    """The mode whose slices look most like variables in different units, if any does."""
-    if "variables" in settings.labels:
-        return settings.labels.index("variables")
-    if settings.robust and np.mean(entries.values == np.median(entries.values)) > 0.5:
-        return None  # A slice that is otherwise constant would take its outliers for its spread.
-    overall = float(measure_slices(entries, None, 1, settings.robust).scales[0])
-    candidates = []
-    for mode, length in enumerate(data.shape):
+    overall, candidates = float(datafit.measure(entries, None, 1).scales[0]), []
+    for mode, length in enumerate(data.shape if datafit.shows_units(entries.values) else ()):
         thin = len(entries.values) < tuning.ENTRIES_PER_VARIABLE * data.extent[mode]
         if overall and length > 1 and not thin:
-            slices = measure_slices(entries, mode, length, settings.robust)
-            candidates.append((*_mixture(slices, overall), mode))
+            spreads = datafit.measure(entries, mode, length).scales
+            if len(logs := np.log(spreads[spreads > 0]) - np.log(overall)):
+                jump = abs(np.diff(logs)).max(initial=0)
+                candidates.append((np.sqrt(np.mean(logs**2)), jump, mode))
     for typical, jump, mode in sorted(candidates, reverse=True):
-        # Samples, and the steps of an ordered mode, differ in size without changing their unit.
         if min(typical, jump) > np.log(tuning.PLAIN_RATIO):
-            return mode
-        if mode and typical > np.log(tuning.UNIT_RATIO) and not settings.smooth[mode]:
-            timed = settings.labels[mode] == "time"
-            if not (timed or is_ordered(variogram(data, mode, None), data.shape[mode])):
-                return mode
-    return None
+            return mode, True
+        unlike = mode and mode not in ordered and typical > np.log(tuning.UNIT_RATIO)
+        if unlike and not variogram(data, mode, None).suggests_order:
+            return mode, False
+    return None, False
 
 
-def _needs_centre(data: Observations, entries: Sample, settings: Settings) -> bool:
-    """Whether data in one unit have an offset that dwarfs them, or that thin slices would lose.
+def strength_for(found: Variogram, length: int, entries_per_slice: float) -> float:
+    """The strength that suits an ordered mode.
 
-    Otherwise they are better left alone: counts are products of effects, and a centre spoils that.
+    Errors barely depend on it once it is large enough that the penalty falls mostly on the
+    differences, since alpha then sets the amount of smoothing. So it needs no trials. It follows
+    the ratio of the whole variance to that of one step, and the mode's length.
     """
-    if settings.nonnegative or not is_one_sided(entries.values):
-        return False
-    _, centre, spread = measure_slices(entries, None, 1, settings.robust)
-    lightest = min(weights[weights > 0].min() for weights in data.summary.slice_weights)
-    thin = lightest < tuning.THIN_SLICE * data.density / data.observed_share
-    return bool(thin or abs(centre[0]) > tuning.UNIT_RATIO * spread[0])
+    if found.suggests_order:
+        # A random walk's squared differences grow in proportion to the distance.
+        # None has more variance than its length in steps, so smoother data count as that.
+        ratio = min(found.distance / max(found.near**2, 1e-12) - 1, length)
+        return tuning.STRENGTH * ratio * (1 + length / tuning.LONG_MODE)
+    # With no sign of order, neighbours still help slices that could not be fitted alone.
+    return float(length) if entries_per_slice < tuning.ENTRIES_PER_VARIABLE else 0.0
 
 
-def _find_standardize(data: Observations, entries: Sample, settings: Settings) -> Standardize:
-    if (mode := _variables_mode(data, entries, settings)) is not None:
-        return mode
-    return "center" if _needs_centre(data, entries, settings) else None
+class Survey:
+    """`evident` is what was given or is beyond doubt. The rest is for validation to decide."""
 
+    def __init__(self, task: Task) -> None:
+        self.task, settings = task, task.settings
+        self.entries = task.data.some(tuning.SAMPLE_SIZE)
+        self.given = dict(settings.smooth_modes or {})
+        """The modes that need no evidence of order, with any strength that is settled."""
+        self.finds_order = settings.smooth_modes is None and task.earlier is None
+        if task.earlier is not None:
+            earlier = task.earlier.structure.smooth_modes
+            asked = earlier if settings.smooth_modes is None else self.given
+            self.given = {j: earlier.get(j) if s is None else s for j, s in asked.items()}
+        self.dated = [j for j, kind in enumerate(task.labels) if kind == "time"]
+        self._unordered, self.doubts_variables, self.doubts_centre = self._propose_units()
+        clear = [j for j, found in self.variograms.items() if self._is_clear(j, found)]
+        self.evident = self._unordered._replace(ordered=frozenset(clear))
+        self.doubtful_modes = [
+            mode
+            for mode, found in sorted(self.variograms.items(), key=lambda item: item[1].near)
+            if mode not in clear and found.suggests_order and (mode or not found.only_jumps)
+        ]
 
-def _units(data: Observations, entries: Sample, settings: Settings) -> Units:
-    """Centres, and scales relative to the typical one."""
-    if settings.standardize is None:
-        return Units(None, np.zeros(1), np.ones(1))
-    if isinstance(mode := settings.standardize, int):
-        entries = sample_for(data, mode)
-        seen = np.bincount(entries.indices[:, mode], minlength=data.shape[mode]) > 0
-        units = completed_units(measure_slices(entries, mode, len(seen), settings.robust), seen)
-        relative = units.scales / units.scales.max()
-        units = units._replace(scales=relative / np.sqrt(np.mean(relative**2)))
-    else:
-        units = measure_slices(entries, None, 1, settings.robust)._replace(scales=np.ones(1))
-    # Non-negative factors cannot reach below a centre.
-    return units._replace(centres=0 * units.centres) if settings.nonnegative else units
+    def _propose_units(self) -> tuple[Proposal, bool, bool]:
+        """The likeliest units, and whether their variables and their centre are in doubt."""
+        task, settings = self.task, self.task.settings
+        # Non-negative factors cannot reach below a centre.
+        signed, given = not settings.nonnegative, settings.standardize
+        if given != "auto":
+            mode = given if isinstance(given, int) else None
+            return Proposal(mode, signed and given is not None), False, False
+        if "variables" in task.labels:
+            return Proposal(task.labels.index("variables"), signed), False, False
+        ordered = [*self.given, *self.dated]
+        mode, certain = find_variables(task.data, self.entries, settings.datafit, ordered)
+        _, centre, spread = settings.datafit.measure(self.entries, None, 1)
+        dwarfs = bool(abs(centre[0]) > tuning.PLAIN_RATIO * spread[0])
+        # Counts are products of effects, which a centre spoils. Thin slices need one to shrink to.
+        doubtful = signed and not dwarfs and is_one_sided(self.entries.values)
+        centred = signed and (dwarfs or mode is not None)
+        return Proposal(mode, centred), mode is not None and not certain, doubtful
 
+    @cached_property
+    def _units(self) -> Units:
+        return self._measure(self._unordered, self.task.data)
 
-def _with_order(data: Observations, units: Units, settings: Settings) -> Settings:
-    """The settings with every ordered mode marked, and its strength set."""
-    smoothness, smooth = list(settings.smoothness), list(settings.smooth)
-    for mode, (length, labels) in enumerate(zip(data.shape, settings.labels, strict=True)):
-        candidate = settings.find_order and mode != units.mode and labels in ("time", "unknown")
-        if candidate or smoothness[mode] is None:
-            found = variogram(data, mode, units)
-            smooth[mode] |= labels == "time" or is_ordered(found, length, samples=mode == 0)
-            if smooth[mode]:
-                smoothness[mode] = smoothness_for(found, length, data.count / length)
-    return replace(settings, smoothness=tuple(smoothness), smooth=tuple(smooth))
+    @cached_property
+    def variograms(self) -> dict[int, Variogram]:
+        """Of each mode that is or may be ordered."""
+        data, modes = self.task.data, list(self.given)
+        if self.finds_order:
+            modes = [j for j, kind in enumerate(self.task.labels) if kind in ("time", "unknown")]
+            modes = [j for j in modes if j != self._unordered.variables]
+        settled = {j: FLAT for j, strength in self.given.items() if strength is not None}
+        return {j: settled.get(j) or variogram(data, j, self._units) for j in modes}
 
+    def _is_clear(self, mode: int, found: Variogram) -> bool:
+        alike = found.suggests_order and found.near < tuning.CLEARLY_ALIKE
+        return mode in (*self.given, *self.dated) or (alike and (mode > 0 or found.drifts))
 
-def for_gaps(settings: Settings, asked: Settings, gaps: GapShape, shape: Sequence[int]) -> Settings:
-    """Without smoothness along a mode that the gaps span, unless its strength was given.
+    def _measure(self, proposal: Proposal, data: Observations) -> Units:
+        """Centres, and scales relative to the typical one."""
+        measure, mode = self.task.settings.datafit.measure, proposal.variables
+        if mode is not None:
+            entries = sample_for(data, mode)
+            seen = np.bincount(entries.indices[:, mode], minlength=data.shape[mode]) > 0
+            units = completed_units(measure(entries, mode, len(seen)), seen)
+            relative = units.scales / units.scales.max()
+            units = units._replace(scales=relative / np.sqrt(np.mean(relative**2)))
+        else:
+            units = measure(self.entries, None, 1)._replace(scales=np.ones(1))
+        return units._replace(centres=units.centres * proposal.centred)
 
-    It could not help to fill such gaps, and makes the components that overfit them cheap.
-    """
-    strengths = [
-        0.0 if side == length and (asked.find_order or given is None) else strength
-        for strength, given, side, length in zip(
-            settings.smoothness, asked.smoothness, gaps.patch, shape, strict=True
-        )
-    ]
-    return replace(settings, smoothness=tuple(strengths))
+    def structure(
+        self, proposal: Proposal, data: Observations, spanned: Sequence[int]
+    ) -> Structure:
+        """The proposal, measured on `data`. Its scales are relative.
 
-
-def survey(data: Observations, settings: Settings) -> tuple[Settings, Units, Sample]:
-    """The settings with their units and order settled, those units, and a sample of entries."""
-    entries = _sample(data, tuning.SAMPLE_SIZE)
-    if settings.standardize == "auto":
-        settings = replace(settings, standardize=_find_standardize(data, entries, settings))
-    units = _units(data, entries, settings)
-    return _with_order(data, units, settings), units, entries
+        Smoothing along a mode that the gaps span from end to end could not help to fill them, and
+        would make the components that overfit them cheap.
+        """
+        order: list[float | None] = [None] * len(data.shape)
+        for mode in proposal.ordered:
+            length, order[mode] = data.shape[mode], self.given.get(mode)
+            if order[mode] is None:
+                strength = strength_for(self.variograms[mode], length, data.count / length)
+                order[mode] = 0.0 if mode in spanned else strength
+        known = data is self.task.data and proposal[:2] == self._unordered[:2]
+        units = self._units if known else self._measure(proposal, data)
+        return Structure(units, tuple(order), self.task.settings.smooth_modes is None)

@@ -15,6 +15,7 @@ from ..solvers import ALS, Solver
 from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty
 from .progress import Progress
+from .working import Working
 
 
 @dataclass(frozen=True)
@@ -61,12 +62,12 @@ class Trials:
     def __init__(
         self,
         validation: ValidationSet,
-        scale: float,
+        working: Working,
         nonnegative: bool,
         rng: np.random.Generator,
         progress: Progress,
     ) -> None:
-        self.validation, self.scale, self.nonnegative = validation, scale, nonnegative
+        self.validation, self.working, self.nonnegative = validation, working, nonnegative
         self.rng, self.progress = rng, progress
         self.record: list[tuple[Point, int, float]] = []
 
@@ -102,7 +103,7 @@ class Trials:
         """Continue from `start` at `point`, with candidates up to rank `grow_to`."""
         models = []
         for train, factors in zip(self.validation.trains, start.models, strict=True):
-            objective = point.objective(train, self.scale, self.nonnegative)
+            objective = point.objective(train, self.working.scale, self.nonnegative)
             # The start gets no name, so that the solver can free it.
             solution = (solver or ALS()).solve(
                 objective.problem,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from .. import _tuning as tuning
-from .._observations import SQUARED, Fold, Observations
+from .._observations import SQUARED, Observations
 from .._typing import Array, Factors
 from ..regularizers import Symmetric
 from ..solvers import ALS
@@ -63,7 +63,7 @@ def is_one_sided(values: Array) -> bool:
 
 
 def has_offset(data: Observations) -> bool:
-    return is_one_sided(data.sample(Fold(0, min(1, tuning.SMALL_SAMPLE / data.count))).values)
+    return is_one_sided(data.some(tuning.SMALL_SAMPLE).values)
 
 
 def join(factors: Factors, more: Factors) -> Factors:

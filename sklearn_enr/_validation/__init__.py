@@ -1,7 +1,7 @@
-"""Splits shaped like the gaps, and paired comparison on them."""
+"""Splits shaped like the gaps, paired comparison on them, and what their errors say of bands."""
 
 from .gaps import GapShape
-from .robust import RobustValidationSet, robust_spread
+from .split import Split
 from .validation_set import Gain, ValidationSet
 
-__all__ = ["Gain", "GapShape", "RobustValidationSet", "ValidationSet", "robust_spread"]
+__all__ = ["Gain", "GapShape", "Split", "ValidationSet"]

@@ -6,10 +6,25 @@ import numpy as np
 
 from .._backend import NUMPY
 from .._observations import Observations, Sample
+from .._observations.fibres import Fibres, fibre_codes, fibre_fold
 from .._typing import Array
-from .fibres import Fibres, fibre_codes, fibre_fold
 
 _MOST_READ = 100_000
+
+
+def _series(train: Observations, test: Sample, mode: int) -> tuple[Fibres, Array, Array]:
+    """A bounded number of fibres, the test entries' fibres, and their values if those were read."""
+    fold = fibre_fold(train, mode, _MOST_READ)
+    pairs = zip(fold.tables(train.shape, NUMPY), test.indices.T, strict=True)
+    values = np.where(fold.holds(sum(table[index] for table, index in pairs)), test.values, np.nan)
+    fibres = Fibres.of(train.sample(fold), train.shape, mode)
+    return fibres, fibre_codes(test.indices, train.shape, mode), values
+
+
+def interpolation_errors(train: Observations, test: Sample, mode: int) -> Array:
+    """NaN in a fibre that is empty, or that was not read."""
+    fibres, codes, values = _series(train, test, mode)
+    return values - fibres.interpolate(codes, test.indices[:, mode])
 
 
 def baseline_errors(train: Observations, test: Sample, ordered: Sequence[bool]) -> dict[str, Array]:
@@ -19,16 +34,9 @@ def baseline_errors(train: Observations, test: Sample, ordered: Sequence[bool]) 
     only some series are read, and the errors elsewhere are NaN.
     """
     mode = int(np.argmax(np.multiply(ordered, train.shape)))
-    fold = fibre_fold(train, mode, _MOST_READ)
-    tables = fold.tables(train.shape, NUMPY)
-    read = fold.holds(
-        sum(table[index] for table, index in zip(tables, test.indices.T, strict=True))
-    )
-    fibres = Fibres.of(train.sample(fold), train.shape, mode)
-    codes = fibre_codes(test.indices, train.shape, mode)
-    means = fibres.means(codes)
-    fills = {"mean": means}
+    fibres, codes, values = _series(train, test, mode)
+    errors = {"mean": values - fibres.means(codes)}
     if ordered[mode]:
-        lines = fibres.interpolate(codes, test.indices[:, mode])
-        fills["interpolation"] = np.where(np.isnan(lines), means, lines)
-    return {name: np.where(read, test.values - fill, np.nan) for name, fill in fills.items()}
+        lines = values - fibres.interpolate(codes, test.indices[:, mode])
+        errors["interpolation"] = np.where(np.isnan(lines), errors["mean"], lines)
+    return errors

@@ -14,16 +14,15 @@ import numpy as np
 from .. import _tuning as tuning
 from .._observations import Fold, Observations
 from .._observations.folds import MOST_STENCIL_CELLS, StencilFold
-from .._observations.masks import observed_in
 from .._typing import Array
 
 
-def _box(shape: Sequence[int], rng: np.random.Generator) -> tuple[slice, ...]:
-    """The whole tensor, or a random part of it that a stencil can cover."""
+def random_box(shape: Sequence[int], most_cells: float, seed: int) -> tuple[slice, ...]:
+    """The whole tensor, or a random part of it with no more cells than that."""
     sides = list(shape)
-    while math.prod(sides) > MOST_STENCIL_CELLS:
+    while math.prod(sides) > most_cells:
         sides[int(np.argmax(sides))] //= 2
-    starts = rng.integers(np.subtract(shape, sides) + 1).tolist()
+    starts = np.random.default_rng(seed).integers(np.subtract(shape, sides) + 1).tolist()
     return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
 
 
@@ -88,7 +87,7 @@ class GapShape:
         scattered = cls((1,) * len(data.shape))
         if data.count == data.size:
             return scattered
-        seen = observed_in(data, _box(data.shape, np.random.default_rng(seed)))
+        seen = data.mask(random_box(data.shape, MOST_STENCIL_CELLS, seed))
         if not seen.any():
             return scattered
         chance = _chance(seen, ordered)

@@ -19,25 +19,6 @@ class Gain(NamedTuple):
     """Its standard error."""
 
 
-def huber_gain(
-    sizes: Array,
-    weights: Array,
-    width: float,
-    most_typical: float = np.inf,
-    shifts: tuple[float, float] = (0.0, 0.0),
-) -> tuple[float, Array]:
-    """How much less Huber's loss is on row 0 than on row 1, and each column's part in its error.
-
-    `shifts` were taken out of the rows, and cost their squares.
-    """
-    core = np.minimum(sizes, width)
-    losses = core * (2 * sizes - core) + np.square(shifts)[:, None]
-    typical = min(weights @ core[1] ** 2, most_typical) + shifts[1] ** 2
-    differences = (losses[1] - losses[0]) / max(typical, 1e-100)
-    mean = float(weights @ differences)
-    return mean, weights * (differences - mean)
-
-
 def paired_gain(new: Array, old: Array, weights: Array, groups: Array) -> Gain:
     """Compare two models' residuals group by group, since a group's errors move together."""
     totals = np.bincount(groups, weights)
@@ -46,8 +27,11 @@ def paired_gain(new: Array, old: Array, weights: Array, groups: Array) -> Gain:
     tail = tuning.TEMPERED_GROUPS / np.sqrt(len(totals))
     place = int(max(0.5, 1 - tail) * (sizes.size - 1))
     width = float(np.partition(sizes.ravel(), place)[place]) or np.inf
-    mean, deviations = huber_gain(sizes, totals / totals.sum(), width)
-    return Gain(mean, float(np.linalg.norm(deviations)))
+    core, shares = np.minimum(sizes, width), totals / totals.sum()
+    losses = core * (2 * sizes - core)  # Huber's
+    saved = (losses[1] - losses[0]) / max(shares @ core[1] ** 2, 1e-100)
+    mean = float(shares @ saved)
+    return Gain(mean, float(np.linalg.norm(shares * (saved - mean))))
 
 
 class ValidationSet:
@@ -59,13 +43,13 @@ class ValidationSet:
     def __init__(
         self, data: Observations, gaps: GapShape, ordered: Sequence[bool], seed: int
     ) -> None:
-        self.gaps, self.ordered, self.seed = gaps, ordered, seed
+        self.gaps, self.seed = gaps, seed
         self.folds: list[Fold] = []
         self.trains: list[Observations] = []
         self.tests: list[Sample] = []
         share = min(tuning.VALIDATION_SHARE, tuning.SAMPLE_SIZE / data.count)
         most = tuning.MOST_SPLITS if share == tuning.VALIDATION_SHARE else 1
-        groups: list[Array] = []
+        self.test_groups: list[Array] = []
         count = 0
         for number in range(round(1 / tuning.VALIDATION_SHARE)):
             fold = gaps.fold(seed, share, number)
@@ -78,14 +62,14 @@ class ValidationSet:
                 self.folds.append(fold)
                 self.trains.append(train)
                 self.tests.append(test)
-                groups.append(gaps.groups(test.indices) + count)
-                count = int(groups[-1].max()) + 1
+                self.test_groups.append(gaps.groups(test.indices) + count)
+                count = int(self.test_groups[-1].max()) + 1
             if count >= tuning.ENOUGH_GROUPS or len(self.tests) == most:
                 break
         # Below this noise level a fit is lost in rounding.
         self.least_level = 1e-6 if data.dtype == np.float32 else 1e-9
         if self.tests:
-            self.entries, self.groups = Sample.join(self.tests), np.concatenate(groups)
+            self.entries, self.groups = Sample.join(self.tests), np.concatenate(self.test_groups)
             self.weights = self.entries.weights / self.entries.weights.sum()
             self._describe(self.entries.values)
 

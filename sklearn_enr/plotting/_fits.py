@@ -48,7 +48,7 @@ def plot_factors(estimator: Any, n_components: int = 5, *, axes: Any = None) -> 
     model = estimator._model
     axes = make_axes(axes, len(model.factors))
     for mode, (ax, factor) in enumerate(zip(axes, model.factors, strict=True)):
-        labels, positions = estimator._mode_labels[mode], np.arange(len(factor))
+        labels, positions = estimator._schema.labels[mode], np.arange(len(factor))
         named = labels is not None and labels.dtype.kind not in "iufM"
         if named:
             positions = named_positions(ax, labels)
@@ -58,11 +58,11 @@ def plot_factors(estimator: Any, n_components: int = 5, *, axes: Any = None) -> 
         if positions.dtype.kind in "iu" and not named:
             ax.locator_params("x", integer=True)
         # A line between unordered labels would suggest a trend.
-        style = "o" if named and not model.smooth[mode] else "-" if len(factor) > 12 else "o-"
+        style = "o" if named and not model.ordered[mode] else "-" if len(factor) > 12 else "o-"
         order = np.argsort(positions)
         for k, weight in enumerate(model.weights[:n_components]):
             ax.plot(positions[order], factor[order, k], style, ms=4, label=f"{k}: {weight:.3g}")
-        ax.set_xlabel(estimator._mode_names[mode] or f"mode {mode}")
+        ax.set_xlabel(estimator._schema.names[mode] or f"mode {mode}")
     axes[0].set_ylabel("loading")
     if estimator.rank_:
         axes[-1].legend(title="component: weight", loc="upper left", bbox_to_anchor=(1, 1))

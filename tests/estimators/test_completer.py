@@ -188,3 +188,18 @@ def test_only_verbose_shows_progress(small, capsys):
     assert capsys.readouterr() == ("", "")
     fit(small[0], verbose=True)
     assert "fit: 100%" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("given", [{}, {"max_rank": 2, "alpha": 1.0}])
+@pytest.mark.parametrize("levels", [[0, 10, 1e3, 5], [0, 1, 2, 3]])
+def test_score_gives_no_credit_for_levels(levels, given, rng):
+    X = rng.standard_normal((600, 4)) + levels
+    assert fit(X[:400], **given).score(X[400:]) < 0.05
+
+
+def test_score_counts_a_small_variable_as_much_as_a_large_one(rng):
+    """Three copies of one signal can be filled, and three columns of noise cannot."""
+    X = np.c_[
+        1e4 * rng.standard_normal((3000, 1)).repeat(3, axis=1), rng.standard_normal((3000, 3))
+    ]
+    assert fit(X[:1500]).score(X[1500:]) == pytest.approx(0.48, abs=0.06)

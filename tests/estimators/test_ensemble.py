@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import sensors
 import sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
@@ -133,3 +134,27 @@ def test_the_mean_of_regressors_respects_their_bounds(small):
     model = ENREnsemble(ENRRegressor(3, alpha=1.0, min_value=-1), 2, random_state=0).fit(keys, y)
     assert_allclose(model.predict(keys), np.mean([m.predict(keys) for m in model.estimators_], 0))
     assert model.predict(keys).min() == model.predict_interval(keys)[0].min() == -1
+
+
+def test_a_robust_ensemble_is_its_members_mean_around_a_stuck_sensor(rng):
+    X = sensors.series(400, rng)
+    X[100:160, 1] = X[100, 1]
+    model = ENREnsemble(ENRRobustPCA(), 2, random_state=0).fit(X)
+    assert_allclose(
+        model.transform(X), np.mean([m.transform(X) for m in model.estimators_], axis=0)
+    )
+
+
+@pytest.mark.parametrize(
+    "model", [ENRCompleter(3, alpha=1.0), ENREnsemble(ENRCompleter(3, alpha=1.0), 2)]
+)
+def test_the_input_is_read_once(model, small):
+    class Counted:
+        reads = 0
+
+        def __array__(self, dtype=None, copy=None):
+            Counted.reads += 1
+            return small[0]
+
+    assert model.fit_transform(Counted()).shape == small[0].shape
+    assert Counted.reads == 1

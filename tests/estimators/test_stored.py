@@ -13,7 +13,7 @@ import sensors
 from numpy.testing import assert_allclose
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, ENRRobustPCA, datasets, to_entries
-from sklearn_enr._estimators.persistence import FORMAT_VERSION
+from sklearn_enr._formats import FORMAT_VERSION
 from sklearn_enr.regularizers import Asymmetric
 from sklearn_enr.solvers import BCDE
 

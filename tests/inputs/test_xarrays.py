@@ -112,3 +112,15 @@ def test_a_dataset_of_series_is_a_matrix(panel):
     frame = panel.xs("a", level="site")
     result = completer().fit_transform(frame.to_xarray()).to_dataframe()
     assert_allclose(result, completer().fit_transform(frame))
+
+
+def test_labels_are_never_matched_by_position_silently(small):
+    def labelled(sites):
+        return xr.DataArray(small[0], {"site": list(sites)}, ("day", "site", "band"))
+
+    model = ENRCompleter(3, alpha=1.0).fit(labelled("abcdefghijkl"))
+    with pytest.raises(ValueError, match="has 'b' where fit had 'a'. Reindex"):
+        model.transform(labelled("bcdefghijklm"))
+    with pytest.warns(UserWarning, match="has 'z' where fit had 'l'"):
+        renamed = model.transform(labelled("abcdefghijkz"))
+    assert np.array_equal(renamed, model.transform(labelled("abcdefghijkl")))

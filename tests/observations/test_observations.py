@@ -187,3 +187,16 @@ def test_a_split_is_swept_as_its_tensor_is(rng):
 def test_the_dense_path_is_chosen_when_little_is_missing(rng):
     assert isinstance(observe_tensor(NUMPY, case((20, 20, 20), 1, rng, 0.1)[0]), Dense)
     assert isinstance(observe_tensor(NUMPY, case((20, 20, 20), 1, rng, 0.6)[0]), Entries)
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_slices_beyond_a_bound_and_the_mask_of_a_box(side, backend, rng):
+    X = np.where(rng.random((6, 5, 7)) < 0.3, np.nan, rng.standard_normal((6, 5, 7)))
+    bounds = side * np.nanmax(side * X, (0, 2))
+    bounds[::2] = np.nextafter(bounds[::2], -side * np.inf)
+    seen, box = ~np.isnan(X), np.s_[1:4, 0:5, 2:7]
+    columns = list(map(backend.send, np.nonzero(seen)))
+    entries = observe_entries(backend, X.shape, columns, backend.send(X[seen]))
+    for data in (Dense(backend, backend.send(X)), entries):
+        assert data.beyond(1, bounds, side).tolist() == [True, False, True, False, True]
+        assert np.array_equal(data.mask(box), seen[box])

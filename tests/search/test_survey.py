@@ -3,19 +3,22 @@
 import numpy as np
 import pytest
 import sensors
-from sklearn.datasets import load_iris, load_wine
+from sklearn.datasets import load_breast_cancer, load_iris, load_wine, make_blobs
 
 from sklearn_enr import ENRCompleter, datasets
 from sklearn_enr._backend import NUMPY
 from sklearn_enr._inputs.parameters import read_settings
 from sklearn_enr._observations import observe_tensor
-from sklearn_enr._search.order import variogram
-from sklearn_enr._search.survey import survey
+from sklearn_enr._predictors.variogram import variogram
+from sklearn_enr._search import LeastSquares, Progress, Task
+from sklearn_enr._search.survey import Survey
 
 
 def surveyed(X, **parameters):
-    settings = read_settings(ENRCompleter(**parameters).get_params(), X.ndim)
-    return survey(observe_tensor(NUMPY, X), settings)[0]
+    settings = read_settings(ENRCompleter(**parameters).get_params(), X.ndim, LeastSquares())
+    return Survey(
+        Task(observe_tensor(NUMPY, X), settings, ["unknown"] * X.ndim, 0, Progress(False))
+    )
 
 
 @pytest.mark.parametrize("rate", [0, 0.5, 0.9])
@@ -24,49 +27,52 @@ def test_time_and_variables_are_found_on_any_axis(axes, rate, rng):
     X = np.stack([sensors.series(400, rng) for _ in range(12)], 1)
     X[rng.random(X.shape) < rate] = np.nan
     found = surveyed(X.transpose(axes))
-    assert found.standardize == axes.index(2)
-    assert found.smooth == tuple(axis == 0 for axis in axes)
+    assert found.evident == (axes.index(2), True, {axes.index(0)})
 
 
 def test_outliers_do_not_hide_an_order(rng):
     X = sensors.drift((500, 6), 0.95, rng) + 1e6 * (rng.random((500, 6)) < 0.05)
-    assert surveyed(X, standardize=None).smooth == (True, False)
+    assert surveyed(X, standardize=None).evident.ordered == {0}
 
 
-@pytest.mark.parametrize("load", [load_iris, load_wine])
-def test_a_table_sorted_by_class_is_not_a_series(load):
-    found = surveyed(load().data)
-    assert (found.smooth, found.standardize) == ((False, False), 1)
+def load_blobs(return_X_y):
+    return make_blobs(600, 3, centers=4, random_state=0)
+
+
+@pytest.mark.parametrize("load", [load_iris, load_wine, load_breast_cancer, load_blobs])
+def test_a_table_sorted_by_class_is_not_a_series(load, rng):
+    X, classes = load(return_X_y=True)
+    found = surveyed(
+        np.where(rng.random(X.shape) < 0.2, np.nan, X[np.argsort(classes, kind="stable")])
+    )
+    assert 0 not in (*found.evident.ordered, *found.doubtful_modes)
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_gaussian_tensors_are_left_alone(seed):
+def test_gaussian_tensors_raise_no_doubt(seed):
     found = surveyed(datasets.make_completion((30, 20, 12), 6, random_state=seed)[0])
-    assert (found.smooth, found.standardize) == ((False,) * 3, None)
+    assert found.evident == (None, False, set())
+    assert not (found.doubtful_modes or found.doubts_variables or found.doubts_centre)
 
 
 def test_a_spectrum_that_fades_is_not_a_list_of_variables(rng):
     X = (1 + rng.random((20, 20, 1))) * np.geomspace(1, 1e-2, 60) + 1e-4 * rng.random((20, 20, 60))
-    found = surveyed(X)
-    assert (found.smooth[2], found.standardize) == (True, None)
+    found = surveyed(X).evident
+    assert (found.ordered, found.variables) == ({2}, None)
 
 
 @pytest.mark.parametrize(
-    "offset, thin, expected", [(0, False, None), (0, True, "center"), (30, False, "center")]
+    "offset, centred, doubt", [(-2, False, False), (0, False, True), (30, True, False)]
 )
-def test_counts_are_centred_only_for_thin_slices_or_a_large_offset(offset, thin, expected, rng):
-    X = offset + rng.poisson(2, (20, 15, 12)).astype(float)
-    if thin:
-        X[3, 1:] = np.nan
-    assert surveyed(X).standardize == expected
+def test_only_an_offset_that_dwarfs_the_data_needs_no_trial(offset, centred, doubt, rng):
+    found = surveyed(offset + rng.poisson(2, (20, 15, 12)).astype(float))
+    assert (found.evident.centred, found.doubts_centre) == (centred, doubt)
 
 
 def test_a_given_alpha_switches_the_survey_off(rng):
     X = sensors.series(300, rng)
-    found = surveyed(X, alpha=1.0)
-    assert (found.smooth, found.standardize, found.local) == ((False, False), None, False)
-    found = surveyed(X, alpha=1.0, smooth_modes=(0,), standardize=-1)
-    assert (found.smoothness[0] > 0, found.standardize) == (True, 1)
+    assert surveyed(X, alpha=1.0).evident == (None, False, set())
+    assert surveyed(X, alpha=1.0, smooth_modes=(0,), standardize=-1).evident == (1, True, {0})
 
 
 @pytest.mark.parametrize("correlation", [0, 0.5, 0.9])
@@ -75,3 +81,9 @@ def test_the_variogram_of_an_autoregression(correlation, rng):
     # Differences of Gaussian values scale as sqrt(1 - correlation); those of ranks nearly so.
     assert found.near == pytest.approx(np.sqrt(1 - correlation), abs=0.07)
     assert found.further == pytest.approx(np.sqrt(1 - correlation**4), abs=0.07)
+    assert found.wander > 1.3 or not correlation
+
+
+def test_white_noise_wanders_as_far_as_noise_explains(rng):
+    found = variogram(observe_tensor(NUMPY, rng.standard_normal((200, 40))), 0, None)
+    assert found.wander == pytest.approx(1, abs=0.15)

@@ -1,0 +1,83 @@
+"""The form of the data that a fit saw, which later input must share and results are given."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._backend import Backend, available_backend
+from .._typing import Array
+from .containers import Container, check_same_order
+from .tables import as_table
+
+
+@dataclass(frozen=True)
+class Schema:
+    """Part of the stored format. A backend is stored as its name and its device."""
+
+    names: Sequence[str | None]
+    labels: Sequence[Array | None]
+    """Of each mode."""
+    home: tuple[str, str | None]
+    """The backend of `cp_`."""
+    origin: tuple[str, str | None]
+    """The backend of other results."""
+    dtype_name: str
+    given_shape: tuple[int, ...] = ()
+    columns: Array | None = None
+    """Of a table that was read as a tensor."""
+    zones: Sequence[str] | None = None
+    """Of a long table: each column's time zone, or an empty string."""
+
+    @property
+    def result_backend(self) -> Backend:
+        return available_backend(*self.origin)
+
+    def read_table(self, X: Any) -> Any:
+        """Keys, read as those of the fit were."""
+        return as_table(X)
+
+    def check(self, container: Container) -> None:
+        """Refuse dimensions, columns or labels that are not arranged as those of the fit."""
+        names, order, variables = list(self.names), len(self.names), container.variables
+        if variables and self.labels[-1] is not None:
+            fitted = list(map(str, self.labels[-1]))
+            if variables != fitted:
+                raise ValueError(
+                    f"X has variables {variables}. Select them as in fit: X[{fitted}]."
+                )
+        given = container.names(order)
+        if given != names and None not in given and set(given) == set(names):
+            last = -1 if variables else None
+            raise ValueError(
+                f"X has dimensions {given[:last]}. Transpose it to {names[:last]}, as in fit."
+            )
+        check_same_order(container.column_labels(), self.columns, "its columns")
+        for mode, own in enumerate(container.labels(order)[1:], start=1):
+            if own is not None and (known := self.labels[mode]) is not None:
+                _compare_labels(own, known, f"the labels of mode {mode}")
+
+
+def _compare_labels(given: Array, known: Array, what: str) -> None:
+    """Slices are matched by position. That is wrong if a label has moved, and doubtful if new."""
+    if given.dtype.kind == known.dtype.kind == "f":
+        given, known = given.astype(np.float32), known.astype(np.float32)
+    elif given.dtype.kind != known.dtype.kind and "U" in given.dtype.kind + known.dtype.kind:
+        given, known = given.astype(str), known.astype(str)
+    check_same_order(given, known, what)
+    try:
+        changed = (given != known) & ((given == given) | (known == known))
+    except TypeError:  # Dates beside numbers
+        changed = np.ones(len(given), bool)
+    if not changed.any():
+        return
+    new, old = (str(labels[changed.argmax()]) for labels in (given, known))
+    problem = f"X differs from fit in {what}: it has {new!r} where fit had {old!r}."
+    if set(given[changed].tolist()) & set(known.tolist()):
+        raise ValueError(f"{problem} Reindex it to the labels of fit, or fit again.")
+    warnings.warn(
+        f"{problem} It is treated as that slice under another name. If it is not, fit again.",
+        stacklevel=5,
+    )

@@ -1,5 +1,0 @@
-"""What is stored, and what predicts."""
-
-from .cp import Model
-
-__all__ = ["Model"]

@@ -1,0 +1,78 @@
+"""What one robust fit predicts: a low-rank part, scores, outliers and cleaned data."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._predictors import Batch, Member, Solved
+from .._predictors.units import along
+from .._typing import Array, Tensor
+from .noise import ALARM, NoiseSpread
+from .stuck import StuckRuns
+
+
+@dataclass(frozen=True)
+class RobustMember(Member):
+    """Its outputs also include "outlier_scores", and "parts": both of those of `decompose`."""
+
+    spread: NoiseSpread = field(kw_only=True)
+    flags_by_score: bool = True
+    """Otherwise the outliers are those of the objective."""
+    stuck: StuckRuns | None = None
+
+    def _stuck(self, batch: Batch, series: bool = True) -> Tensor | None:
+        """True in stuck runs, if there are any. Those from sample to sample need a `series`."""
+        if self.stuck is None or not (series or self.stuck.mode):
+            return None
+        stuck = self.stuck.find(batch.owner.fetch(batch.values))
+        return batch.owner.send(stuck) if stuck.any() else None
+
+    def solve(self, batch: Batch) -> Solved:
+        """With stuck runs as gaps."""
+        if (stuck := self._stuck(batch)) is not None:
+            rest = replace(batch, values=batch.owner.xp.where(stuck, np.nan, batch.values))
+            solved = super().solve(rest)
+            if self._stuck(batch, solved.structure.ordered[0]) is not None:
+                return solved
+        return super().solve(batch)
+
+    def _scores(self, batch: Batch, residual: Tensor, fitted: Tensor, series: bool) -> Tensor:
+        """From the residuals and the fitted values, in the model's scales."""
+        xp, scores = batch.owner.xp, residual / self.spread.at(fitted)
+        if (stuck := self._stuck(batch, series)) is None:
+            return scores
+        # Across a long gap the model may err by the variable's whole spread. A stuck value is an
+        # outlier however plausible it is.
+        beyond = xp.sign(residual) * xp.clip(abs(residual), ALARM + 0.1, np.inf)
+        return xp.where(stuck, beyond, scores)
+
+    def output(self, name: str, batch: Batch) -> Tensor:
+        if name in ("scores", "low_rank"):
+            return super().output(name, batch)
+        owner, xp, solved = batch.owner, batch.owner.xp, self.solve(batch)
+        low_rank, units = self.low_rank(solved, owner), solved.structure.units
+        residual, series = owner.cast(batch.values, float) - low_rank, solved.structure.ordered[0]
+        scales = owner.send(along(units.scales, units.mode, low_rank.ndim))
+        if name == "outlier_scores":
+            return self._scores(batch, residual / scales, low_rank / scales, series)
+        if self.flags_by_score:
+            flagged = abs(self._scores(batch, residual / scales, low_rank / scales, series)) > ALARM
+        else:
+            flagged = abs(residual) > self.model.loss.threshold * scales
+        if name == "cleaned":
+            good = xp.where(flagged, np.nan, batch.values)
+            fills = batch.like_values(self.fills(good, low_rank, solved))
+            return xp.where(xp.isnan(good), fills, batch.values)
+        outliers, excess = xp.zeros_like(residual), residual[flagged]
+        if not self.flags_by_score:
+            scales = (outliers + scales)[flagged]
+            pull = self.model.loss.evaluate((excess / scales).clip(-1e100, 1e100), xp)[1]
+            excess = excess - pull * scales
+        outliers[flagged] = excess
+        return xp.stack([low_rank, outliers], 1) if name == "parts" else outliers
+
+    def band(self, name: str, coverage: float, batch: Batch) -> tuple[Array, Array, bool]:
+        centre, width, series = super().band(name, coverage, batch)
+        if name == "cleaned":
+            centre = batch.owner.fetch(self.output(name, batch))
+        return centre, width, series

@@ -1,0 +1,1 @@
+"""How far a fill may be from the truth, as its validation errors showed."""

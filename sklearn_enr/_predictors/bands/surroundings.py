@@ -1,0 +1,68 @@
+"""What is observed around an entry: along its fibres, and in its sample."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._observations import Units
+from ..._typing import Array
+from ..units import along
+
+
+def depth(before: Array, after: Array) -> Array:
+    """How deep in a gap an entry lies: the harmonic mean of the steps to each side's observation.
+
+    Half of it is the variance there of a random walk that passes through both observations.
+    """
+    with np.errstate(divide="ignore"):
+        return 2 / (1 / before + 1 / after)
+
+
+def depths(seen: Array, mode: int) -> Array:
+    """Each cell's `depth` along `mode`: 0 where it is `seen`, and infinite in an empty fibre."""
+    places = along(np.arange(seen.shape[mode], dtype=np.float32), mode, seen.ndim)
+
+    def since_last(seen: Array) -> Array:
+        return places - np.maximum.accumulate(np.where(seen, places, -np.inf), mode)
+
+    return depth(since_last(seen), np.flip(since_last(np.flip(seen, mode)), mode))
+
+
+class Surroundings(NamedTuple):
+    """Arrays that broadcast against each other, with one value for each entry."""
+
+    fibres: list[Array]
+    """For each mode, the entry's `depth` if it is ordered, and otherwise how many entries the
+    fibre holds. Unordered samples are independent, so their count is left at zero."""
+    counts: Array
+    """How many entries of the sample are observed."""
+    log_residuals: Array
+    """The sum over those of log(floor + |the CP model's residual|), in each variable's scale."""
+
+    @classmethod
+    def in_tensor(
+        cls, values: Array, low_rank: Array, units: Units, ordered: Sequence[bool], floor: float
+    ) -> "Surroundings":
+        """Around every cell of `values`, which has NaN in its gaps."""
+        seen, rest = ~np.isnan(values), tuple(range(1, values.ndim))
+        fibres = [np.zeros([1] * values.ndim, int)] * values.ndim
+        for mode in range(values.ndim):
+            if ordered[mode]:
+                fibres[mode] = depths(seen, mode)
+            elif mode:
+                fibres[mode] = seen.sum(mode, keepdims=True)
+        sizes = values - low_rank
+        np.abs(sizes, out=sizes)
+        sizes /= along(units.scales, units.mode, values.ndim)
+        sizes += floor
+        logs = np.log(sizes, out=sizes).sum(rest, keepdims=True, where=seen)
+        return cls(fibres, seen.sum(rest, keepdims=True), logs)
+
+    def at(self, indices: Array) -> "Surroundings":
+        """Those of a tensor, at some of its cells."""
+
+        def pick(array: Array) -> Array:
+            return array[tuple((indices % array.shape).T)]
+
+        return Surroundings(list(map(pick, self.fibres)), *map(pick, self[1:]))

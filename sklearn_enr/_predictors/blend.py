@@ -1,0 +1,99 @@
+"""The fill of a gap as a weighted mean of the CP model, the field and plain interpolation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._observations import model_tensor
+from .._typing import Array
+from .cp import Model
+from .field import Field
+from .interpolation import distance_to_observed, interpolate
+from .structure import Structure
+from .units import along, in_units
+
+# Weights differ by the distance to the nearest observation: up to each of these, and beyond.
+DISTANCES = np.array([1, 3, 9, 27, np.finfo(np.float32).max])
+
+
+def at_gaps(per_slice: Array, mode: int | None, gaps: Array) -> Array:
+    return np.broadcast_to(along(per_slice, mode, gaps.ndim), gaps.shape)[gaps]
+
+
+def distance_classes(gaps: Array, modes: list[int]) -> Array:
+    """Each cell's place in `DISTANCES`, by its nearest observation along any of `modes`."""
+    nearest = np.full(gaps.shape, np.inf, np.float32)
+    for mode in modes:
+        np.minimum(nearest, distance_to_observed(gaps, mode), out=nearest)
+    return sum((nearest > edge for edge in DISTANCES), np.zeros(gaps.shape, np.uint8))
+
+
+def shared_part(model: Model, low_rank: Array, count: int) -> Array:
+    """Each sample of `low_rank`, projected on the `count` patterns that samples share the most.
+
+    Both are in the model's units. Unlike the whole model, this is not fitted to any one sample's
+    observations, so it leaves residuals from which a field can learn.
+    """
+    scores, *others = model.fitted_factors
+    if mode := model.units.mode:
+        others[mode - 1] = others[mode - 1] / model.units.scales[:, None]
+    gram = np.prod([factor.T @ factor for factor in others], axis=0)
+    sizes = np.sqrt(np.einsum("ir,ir->i", scores @ gram, scores).clip(0))
+    # Every sample counts alike, or a large one would be its own pattern.
+    root = np.asarray(np.linalg.qr(scores[sizes > 0] / sizes[sizes > 0, None], "r"))
+    spectrum, vectors = np.linalg.eigh(root @ gram @ root.T)
+    keep = np.flatnonzero(spectrum > 1e-9 * spectrum.max(initial=0))[::-1][:count]
+    patterns = model_tensor([(vectors[:, keep] / np.sqrt(spectrum[keep])).T @ root, *others])
+    patterns = patterns.reshape(len(keep), low_rank[0].size).astype(low_rank.dtype)
+    return (low_rank.reshape(len(low_rank), -1) @ patterns.T @ patterns).reshape(low_rank.shape)
+
+
+@dataclass(frozen=True)
+class Blend:
+    """Part of the stored format. Its methods work in the CP model's units, except `fill`."""
+
+    field: Field
+    offset: float
+    patterns: int
+    """The field varies about the `offset` plus this many of the model's shared patterns."""
+    ordered_modes: list[int]
+    """Interpolation runs along the first."""
+    weights: Array
+    """The field's and interpolation's, by variable and distance class. CP has the rest."""
+    local_weight: float
+    """Their mean sum over the gaps seen in fit."""
+
+    def background(self, model: Model, low_rank: Array) -> Array | float:
+        return self.offset + (shared_part(model, low_rank, self.patterns) if self.patterns else 0)
+
+    def alternatives(
+        self, values: Array, background: Array | float, where: Any, in_order: bool
+    ) -> tuple[Array, Array]:
+        """The field and interpolation at some gaps, as two columns, and the gaps' classes.
+
+        Interpolation is NaN in an empty fibre.
+        """
+        modes = [mode for mode in self.ordered_modes if mode or in_order]
+        field = (self.field.fill(values - background, in_order) + background)[where]
+        line = interpolate(values, modes[0])[where] if modes else np.full(len(field), np.nan)
+        return np.stack([field, line], 1), distance_classes(np.isnan(values), modes)[where]
+
+    def mix(self, low_rank: Array, alternatives: Array, classes: Array, variables: Array) -> Array:
+        offsets = np.nan_to_num(alternatives - low_rank[:, None])
+        return low_rank + np.einsum("ik,ik->i", offsets, self.weights[variables, classes])
+
+    def fill(self, model: Model, values: Array, low_rank: Array, structure: Structure) -> Array:
+        """`low_rank`, blended wherever `values` has gaps. Both are in the data's units."""
+        gaps, units = np.isnan(values), structure.units
+        if not gaps.any():
+            return low_rank
+        standard = in_units(low_rank, units)
+        found = self.alternatives(
+            in_units(values, units), self.background(model, standard), gaps, structure.ordered[0]
+        )
+        variables = at_gaps(np.arange(len(self.weights)), units.mode, gaps)
+        change = self.mix(standard[gaps], *found, variables) - standard[gaps]
+        result = np.array(low_rank, float)
+        result[gaps] += change * at_gaps(units.scales, units.mode, gaps)
+        return result

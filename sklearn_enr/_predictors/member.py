@@ -1,0 +1,117 @@
+"""What one fit predicts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._backend import Backend, backend_of
+from .._observations import Observations, model_at, model_tensor, observe_tensor
+from .._typing import Array, Factors, Tensor
+from .bands.calibration import Calibration
+from .bands.widths import width_at_keys, width_in_tensor
+from .blend import Blend
+from .cp import Model, Solved
+from .keys import Labels
+from .units import slices_of
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some samples, with NaN in their gaps. `backend` does the arithmetic on them."""
+
+    values: Tensor
+    backend: Backend
+    dated: bool = False
+    """Whether the samples' labels are times, in order."""
+
+    @property
+    def owner(self) -> Backend:
+        return backend_of(self.values)
+
+    @cached_property
+    def data(self) -> Observations:
+        return observe_tensor(self.backend, self.values)
+
+    def like_values(self, result: Tensor) -> Tensor:
+        """`result` with the backend and type of the values."""
+        return self.owner.deliver(result, self.owner.dtype_name(self.values))
+
+
+@dataclass(frozen=True)
+class Member:
+    """The CP model, the blend that makes fills of it, and the size of their errors."""
+
+    model: Model
+    blend: Blend | None = None
+    calibration: Calibration | None = None
+
+    def solve(self, batch: Batch) -> Solved:
+        return self.model.solve(batch.data, self.model.structure_of(batch.data, batch.dated))
+
+    def scores(self, data: Observations) -> Array:
+        structure = self.model.structure_of(data, dated=True)
+        if structure.finds_series:
+            # A score that drew on its neighbours would leak their labels.
+            structure = structure.for_lone_samples()
+        return self.model.solve(data, structure).scores
+
+    def low_rank(self, solved: Solved, backend: Backend) -> Tensor:
+        return model_tensor(list(map(backend.send, self.model.with_scores(solved.scores))))
+
+    def fills(self, values: Tensor, low_rank: Tensor, solved: Solved) -> Tensor:
+        """`low_rank` within the bounds, and blended wherever `values` has gaps."""
+        fills, structure = low_rank, solved.structure
+        if self.blend is not None:
+            owner = backend_of(values)
+            on_host = owner.fetch(values), owner.fetch(low_rank)
+            fills = owner.send(self.blend.fill(self.model, *on_host, structure))
+        return structure.limits.clip(fills, values, structure.ordered[0])
+
+    def output(self, name: str, batch: Batch) -> Tensor:
+        """What `transform` gives for that `output`."""
+        if name == "scores":
+            return self.scores(batch.data)
+        low_rank, xp = self.low_rank(solved := self.solve(batch), batch.owner), batch.owner.xp
+        if name == "low_rank":
+            return low_rank
+        fills = batch.like_values(self.fills(batch.values, low_rank, solved))
+        return xp.where(xp.isnan(batch.values), fills, batch.values)
+
+    def band(self, name: str, coverage: float, batch: Batch) -> tuple[Array, Array, bool]:
+        """On the host: the band's centre, its half-width, and if the samples are one series."""
+        solved, values = self.solve(batch), batch.owner.fetch(batch.values)
+        low_rank = batch.owner.fetch(self.low_rank(solved, batch.owner))
+        fills, width = self.fills(values, low_rank, solved), np.zeros(())
+        if self.calibration is not None:
+            given = coverage, values, low_rank, fills, solved.structure
+            width = width_in_tensor(self.model, self.calibration, *given)
+        return fills, width, solved.structure.ordered[0]
+
+    def at_gaps(self, data: Observations, dated: bool, indices: Array, bounded: bool) -> Array:
+        """The CP model at some cells of samples that are too large to hold densely."""
+        solved = self.model.solve(data, self.model.structure_of(data, dated))
+        values = model_at(self.model.with_scores(solved.scores), indices.T)
+        limits = solved.structure.limits
+        return limits.clip_at(values, slices_of(indices, limits.mode)) if bounded else values
+
+    def rows(self, keys: Sequence[Labels]) -> Factors:
+        """A row of the model's factors for each label."""
+        return list(map(Labels.rows, keys, self.model.with_scores(), self.model.ordered))
+
+    def clip_at_keys(self, values: Array, keys: Sequence[Labels]) -> Array:
+        limits = self.model.structure.limits
+        return limits.clip_at(values, 0 if limits.mode is None else keys[limits.mode].slices)
+
+    def at_keys(self, keys: Sequence[Labels]) -> Array:
+        return self.clip_at_keys(model_at(self.rows(keys), [each.codes for each in keys]), keys)
+
+    def width_at_keys(self, coverage: float, centre: Array, keys: Sequence[Labels]) -> Array:
+        if (calibration := self.calibration) is None:
+            return np.zeros(())
+        lengths = zip(self.model.shape, calibration.empty_slices, strict=True)
+        observed = [~np.isin(np.arange(length), empty) for length, empty in lengths]
+        steps = list(map(Labels.steps, keys, observed, self.model.ordered))
+        slices = [each.slices for each in keys]
+        return width_at_keys(self.model, calibration, coverage, centre, slices, steps)

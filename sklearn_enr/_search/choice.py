@@ -1,0 +1,165 @@
+"""Choosing a structure: the survey proposes, and the validation entries decide.
+
+The search starts from what is evident. Each doubt is a rival that differs in one thing, and takes
+over if it predicts the same held-out entries clearly better. For that, cheap fits are enough.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._backend import NUMPY
+from .._observations import Observations, model_at, observe_entries
+from .._predictors.units import robust_spread, slices_of
+from .._typing import Array
+from .._validation import GapShape
+from .._validation.baselines import interpolation_errors
+from .._validation.gaps import random_box
+from .blending import simplex_weights
+from .pruning import fades, is_as_good
+from .search import Search
+from .survey import Proposal, Survey
+from .working import Working, fibre_count
+
+
+def _part(data: Observations, seed: int) -> Observations:
+    """A box that holds a bounded number of entries, in host memory; or all of small data."""
+    if data.count <= tuning.CHEAP_ENTRIES:
+        return data
+    box = random_box(data.shape, data.size * tuning.CHEAP_ENTRIES / data.count, seed)
+    indices, values, weights = data.inside(box)
+    shape = [side.stop - side.start for side in box]
+    return observe_entries(NUMPY, shape, list(indices.T), values, weights) if len(values) else data
+
+
+def _errors(search: Search, judge: Search, local: bool = False) -> Array:
+    """The validation errors in the units of `judge`; if `local`, with interpolation blended in."""
+    validation, errors = search.validation, search.best.residuals
+    if local and (modes := search.working.structure.smooth_modes):
+        splits = list(zip(validation.trains, validation.tests, strict=True))
+        lines = [np.concatenate([interpolation_errors(*s, mode) for s in splits]) for mode in modes]
+        columns = np.transpose([errors, *np.where(np.isnan(lines), errors, lines)])
+        errors = columns @ simplex_weights(columns)
+    own, other = (
+        scales[slices_of(validation.entries.indices, mode)]
+        for mode, _, scales in (search.working.structure.units, judge.working.structure.units)
+    )
+    return errors * own / other
+
+
+def _ratio(judge: Search, new: Array, old: Array) -> float:
+    return max(judge.validation.spread(new), 1e-100) / max(judge.validation.spread(old), 1e-100)
+
+
+def _is_low_rank(search: Search) -> bool:
+    """Whether a few components leave only noise, which they fit no better than they predict it."""
+    best, train = search.best, search.validation.trains[0]
+    entries = train.some(tuning.SMALL_SAMPLE)
+    residuals = entries.values - model_at(best.models[0], entries.indices.T)
+    alike = robust_spread(best.residuals) < tuning.CLIFF * robust_spread(residuals)
+    few = 2 * best.rank < fibre_count(train) and not fades(search.trials, best)
+    return (few and (alike or search.clear_rank)) or search.trials.is_exact(best)
+
+
+def _size(search: Search) -> tuple[int, bool]:
+    return (
+        search.best.rank + search.working.centred,
+        search.working.structure.units.mode is not None,
+    )
+
+
+class Choice:
+    """The chosen `proposal`, its `search` unless nothing can be held out, and what was `tried`."""
+
+    def __init__(self, survey: Survey) -> None:
+        self.survey, self.task, self.proposal = survey, survey.task, survey.evident
+        self.tried: list[dict[str, Any]] = []
+        self.search: Search | None = None
+        if survey.doubtful_modes or survey.doubts_variables or survey.doubts_centre:
+            self._settle_doubts()
+        if self.search is None:
+            self._hold_out(self.task.data, self.proposal.ordered)
+            self.search = self._search(self.proposal)
+        if self.task.settings.standardize == "auto":
+            self._try_plainer_units()
+
+    def _hold_out(self, data: Observations, modes: frozenset[int]) -> None:
+        """Until the next call, all searches share these data and their validation entries."""
+        self._data, self._ordered = data, [mode in modes for mode in range(len(data.shape))]
+        self._gaps, task = GapShape((1,) * len(data.shape)), self.task
+        if task.settings.datafit.fills_gaps:
+            least = tuning.CLUMPED_KEYS if task.on_keys else 0
+            self._gaps = GapShape.of(data, self._ordered, self.proposal.variables, task.seed, least)
+
+    def _search(self, proposal: Proposal, most_rank: int | None = None) -> Search | None:
+        settings, data, gaps = self.task.settings, self._data, self._gaps
+        spanned = np.flatnonzero(np.equal(gaps.patch, data.shape)).tolist()
+        working = Working.of(data, self.survey.structure(proposal, data, spanned), settings)
+        held = settings.datafit.validation_set(working.data, gaps, self._ordered, self.task.seed)
+        limit = working.rank_limit(settings)
+        limit = limit if most_rank is None else min(limit, most_rank - working.centred)
+        return Search(self.task, working, held, limit) if held.tests else None
+
+    def _challenge(self, change: str, margin: float, **changes: Any) -> None:
+        """Make the `changes` if they save this share of the loss, beyond a standard error."""
+        best, proposal = self.search, self.proposal._replace(**changes)
+        if best is None or (rival := self._search(proposal, tuning.CHEAP_RANK)) is None:
+            return
+        local = self.task.settings.local is not False and self.task.values is not None
+        new, old = _errors(rival, best, local), _errors(best, best, local)
+        gain, ratio = best.validation.gain(new, old), _ratio(best, new, old)
+        won = gain.mean - gain.error > margin and ratio < 1 and not best.trials.is_exact(best.best)
+        verdict = "kept" if won else "too little gain" if ratio < 1 else "no gain"
+        self.tried.append({"change": change, "error_ratio": ratio, "verdict": verdict})
+        if won:
+            self.search, self.proposal = rival, proposal
+
+    def _settle_doubts(self) -> None:
+        task, survey = self.task, self.survey
+        self._hold_out(
+            _part(task.data, task.seed), self.proposal.ordered | {*survey.doubtful_modes}
+        )
+        self.search = self._search(self.proposal, tuning.CHEAP_RANK)
+        for mode in survey.doubtful_modes:
+            # Neighbours are somewhat alike in a table sorted by class too, which is no series.
+            maybe_sorted = mode == 0 and not survey.variograms[mode].drifts
+            margin = tuning.SERIES_GAIN if maybe_sorted else tuning.PROGRESS
+            self._challenge(f"{{{mode}}} ordered", margin, ordered=self.proposal.ordered | {mode})
+        if survey.doubts_variables:
+            centred = self.proposal.centred and not survey.doubts_centre
+            self._challenge("one unit", tuning.PROGRESS, variables=None, centred=centred)
+        if survey.doubts_centre and self.proposal.variables is None:
+            self._challenge("one centre", 0, centred=True)
+        # A cheap fit that met no limit is the real one.
+        if (best := self.search) is not None:
+            highest = max(rank for _, rank, _ in best.trials.record)
+            limited = best.limit <= highest and best.limit < best.working.rank_limit(task.settings)
+            self.search = None if limited or self._data is not task.data else best
+
+    def _try_plainer_units(self) -> None:
+        """Centres add components to exactly low-rank data, and scales weigh even noise unevenly.
+
+        That shows only in a full search. A simpler model then wins if it predicts as well.
+        """
+        (variables, centred, _), best = self.proposal, self.search
+        if best is None or not (centred or variables is not None):
+            return
+        cramped = centred and best.best.rank + 1 == self.task.settings.max_rank
+        rivals: dict[str, int | None] = {"units as given": None}
+        if centred and variables is not None:
+            rivals["no centres"] = variables
+        for change, mode in rivals.items() if cramped or _is_low_rank(best) else ():
+            proposal = self.proposal._replace(variables=mode, centred=False)
+            rival = self._search(proposal) or best
+            trial = replace(rival.best, residuals=_errors(rival, best))
+            as_good = rival.trials.is_exact(rival.best) or is_as_good(best.trials, trial, best.best)
+            won = as_good and _size(rival) < _size(best) and _is_low_rank(rival)
+            won = bool(won or (cramped and best.trials.gain(trial, best.best).mean > 0))
+            ratio = _ratio(best, trial.residuals, best.best.residuals)
+            verdict = "kept as simpler" if won else "not simpler" if as_good else "no gain"
+            self.tried.append({"change": change, "error_ratio": ratio, "verdict": verdict})
+            if won:
+                self.search, self.proposal = rival, proposal
+                return

@@ -1,0 +1,93 @@
+"""What a fit is asked to do."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+
+from .._observations import Observations
+from .._predictors import Model
+from .._typing import Array, Factors
+from ..regularizers import Regularizer
+from ..solvers import Solver
+from .progress import Progress
+
+if TYPE_CHECKING:
+    from .datafit import LeastSquares
+
+LabelKind: TypeAlias = Literal["time", "none", "unknown", "variables"]
+"""What a mode's labels are: time that runs one way; unordered; perhaps ordered; or variables."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked parameters, in the data's units. What is left as None is for the fit to choose."""
+
+    datafit: "LeastSquares"
+    max_rank: int | None
+    alpha: float | None
+    regularizers: tuple[Regularizer, ...]
+    """The candidates, mildest first."""
+    solver: Solver
+    smooth_modes: Mapping[int, float | None] | None
+    standardize: int | Literal["auto", "center"] | None
+    local: bool | None
+    limits: tuple[Any, Any]
+    """`min_value` and `max_value`."""
+    nonnegative: bool
+    init: Literal["auto", "random"] | Factors
+    max_iter: int
+    tol: float | None
+
+    @property
+    def leaves_a_choice(self) -> bool:
+        return self.datafit.is_open or None in (self.max_rank, self.alpha)
+
+    def continuing(self, model: Model, alpha: float, p: float) -> "Settings":
+        """These settings, with an earlier fit's choice of whatever they leave open.
+
+        The order stays open, so that it still counts as found. `Task.earlier` supplies it.
+        """
+        rank, order = len(model.weights), len(model.shape)
+        lowered = self.alpha is not None and self.alpha < alpha
+        chosen = [each for each in self.regularizers if each.schatten_p(order) == p]
+        return replace(
+            self,
+            datafit=self.datafit.continuing(model),
+            max_rank=self.max_rank or max(1, 2 * rank + 8 if lowered else rank),
+            alpha=alpha if self.alpha is None else self.alpha,
+            regularizers=tuple(chosen) or self.regularizers,
+            standardize=model.standardize if self.standardize == "auto" else self.standardize,
+            init="auto",
+        )
+
+
+@dataclass(frozen=True)
+class Task:
+    """Some data, and all else that their fit depends on."""
+
+    data: Observations
+    settings: Settings
+    labels: Sequence[LabelKind]
+    seed: int
+    progress: Progress
+    values: Callable[[], Array] | None = None
+    """Gives the dense tensor on the host, if there is one."""
+    on_keys: bool = False
+    """Whether the data are a long table, and predictions will be asked for by keys alone."""
+    in_ensemble: bool = False
+    """A member of an ensemble validates and calibrates, whatever its settings."""
+    earlier: Model | None = None
+    start: Factors | None = None
+    """For a warm start, the `earlier` model's components on these data, without any centres."""
+
+    def __post_init__(self) -> None:
+        init, shape = self.settings.init, self.data.shape
+        if not isinstance(init, str) and tuple(map(len, init)) != shape:
+            raise ValueError(
+                f"init is a model of shape {tuple(map(len, init))}, but the data have shape "
+                f"{shape}. Give one of that shape."
+            )
+
+    @property
+    def validates(self) -> bool:
+        return self.settings.leaves_a_choice or self.in_ensemble or bool(self.settings.local)

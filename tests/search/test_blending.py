@@ -1,0 +1,29 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklearn_enr._search.blending import simplex_weights, weight_table
+
+
+def test_independent_errors_are_weighed_by_their_precision(rng):
+    errors = rng.standard_normal((20_000, 3)) * [1, 2, 3]
+    precisions = np.array([1, 1 / 4, 1 / 9])
+    assert_allclose(simplex_weights(errors), precisions / precisions.sum(), atol=0.015)
+
+
+def test_no_weight_is_negative(rng):
+    shared = rng.standard_normal(500)
+    assert_allclose(simplex_weights(np.c_[shared, 2 * shared, 3 * shared]), [1, 0, 0], atol=1e-6)
+
+
+def test_a_few_gross_errors_do_not_decide(rng):
+    errors = rng.standard_normal((5000, 2)) * [0.1, 1]
+    errors[:3, 0] = 100
+    assert simplex_weights(errors)[0] > 0.9
+
+
+def test_each_distance_gets_the_method_that_suits_it(rng):
+    classes = np.arange(4000) % 2
+    errors = rng.standard_normal((4000, 2)) * np.where(classes[:, None], [1, 0.1], [0.1, 1])
+    table = weight_table(errors, np.arange(4000), (classes, 3))
+    assert table[:3, 0] == pytest.approx([0.99, 0.01, 0.5], abs=0.05)
