@@ -138,3 +138,19 @@ def order_of_index(index: Any) -> LabelKind:
         if is_time(places_of_objects(places) if places.dtype == object else places)
         else "unknown"
     )
+
+
+def wall_clock(index: Any) -> Array | None:
+    """Dates in their own time zone, or durations, as seconds. None for other calendars."""
+    if is_instance(index, "pandas", "PeriodIndex"):
+        index = index.to_timestamp()
+    places = np.asarray(index.tz_localize(None) if getattr(index, "tz", None) else index)
+    if places.dtype == object:
+        places = _places(places, _local_place)
+    if places is None or places.dtype.kind not in "mM":
+        return None
+    return (places - np.zeros((), places.dtype)) / np.timedelta64(1, "s")
+
+
+def _local_place(label: Any) -> Any:
+    return _place(label.replace(tzinfo=None) if isinstance(label, datetime.datetime) else label)

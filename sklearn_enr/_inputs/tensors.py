@@ -70,6 +70,10 @@ class TensorInput(ABC):
         """What each mode's labels say about its order."""
         return self.container.mode_orders(len(self.shape))
 
+    def clocks(self) -> dict[int, Array]:
+        """For each dated mode, what the local clock showed at each step, in seconds from 1970."""
+        return self.container.clocks(len(self.shape))
+
     def on_host(self) -> "TensorInput":
         """This input in host memory. Its container takes results back to where it came from."""
         return self

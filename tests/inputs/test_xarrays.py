@@ -119,7 +119,7 @@ def test_labels_are_never_matched_by_position_silently(small):
         return xr.DataArray(small[0], {"site": list(sites)}, ("day", "site", "band"))
 
     model = ENRCompleter(3, alpha=1.0).fit(labelled("abcdefghijkl"))
-    with pytest.raises(ValueError, match="has 'b' where fit had 'a'. Reindex"):
+    with pytest.raises(ValueError, match=r"has 'b' where fit had 'a'\. Reindex"):
         model.transform(labelled("bcdefghijklm"))
     with pytest.warns(UserWarning, match="has 'z' where fit had 'l'"):
         renamed = model.transform(labelled("abcdefghijkz"))
