@@ -23,6 +23,7 @@ from .._search import LeastSquares, Progress, Result, Settings, Task, fit
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from .._validation.averaging import Errors
+from ..solvers._penalty import column_norms
 from .diagnostics import warn_of_fit
 from .persistence import Persistent
 from .summary import summarize
@@ -80,7 +81,10 @@ class ENRBase(Persistent):
         if open_p and "p" in settings.regularizers[0].get_params() and not np.isnan(p):
             settings = read_settings(parameters | {"p": p}, order, datafit)
         local = member.blend is not None if settings.local is None else settings.local
-        return replace(settings.continuing(member.model, alpha, p), local=local)
+        periods = member.periods if settings.periods is None else settings.periods
+        rooted = member.root.n_rooted > 0 if settings.rooted is None else settings.rooted
+        settings = settings.continuing(member.model, alpha, p)
+        return replace(settings, local=local, periods=periods, rooted=rooted)
 
     def _backends_to_fit(self, owner: Backend) -> tuple[Backend, Backend]:
         """The backend of `cp_`, and the one that does the arithmetic, for input on `owner`."""
@@ -170,9 +174,11 @@ class ENRBase(Persistent):
         model, backend = self._model, available_backend(*self._schema.home)
         single = host_dtype(self._schema.dtype_name).itemsize < 8 or not backend.has_float64
         dtype = np.float32 if single and not backend.compiled else float
-        return backend.cp_tensor(
-            model.weights.astype(dtype), [f.astype(dtype) for f in model.factors]
-        )
+        weights, factors = model.weights, self._schema.by_axis(model.factors)
+        if (layout := self._schema.layout) is not None:
+            norms = column_norms(factors[layout.axis])
+            weights, factors[layout.axis] = weights * norms, factors[layout.axis] / (norms + 1e-300)
+        return backend.cp_tensor(weights.astype(dtype), [f.astype(dtype) for f in factors])
 
     @property
     def standardized_mode_(self) -> int | None:
@@ -215,7 +221,7 @@ class ENRBase(Persistent):
             A few lines to print. Their wording may change: programs should read `chosen_params_`.
         """
         model, title = self._model, type(self).__name__
-        return summarize(title, model, self._report, self._schema.names, self._summary_lines())
+        return summarize(title, model, self._report, self._schema, self._summary_lines())
 
     def _expand(self, factors: Factors, backend: Backend) -> Tensor:
         check_fits_in_memory([len(factor) for factor in factors])
@@ -234,8 +240,11 @@ class ENRBase(Persistent):
         array
             The whole tensor, or its n values at `indices`.
         """
-        shape, backend = self._model.shape, self._schema.result_backend
-        models = (member.model.with_scores() for member in self._predictor.members)
+        check_is_fitted(self)
+        models = [
+            self._schema.by_axis(each.model.with_scores()) for each in self._predictor.members
+        ]
+        shape, backend = tuple(map(len, models[0])), self._schema.result_backend
         if indices is None:
             result = mean(self._expand(factors, backend.or_host) for factors in models)
             result = result.reshape(self._schema.given_shape or shape)

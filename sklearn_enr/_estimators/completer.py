@@ -26,6 +26,14 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     local : "auto" or bool, default="auto"
         Whether fills also draw on neighbouring values, through a Gaussian field. "auto" does so
         where it helps, on dense input in memory. It changes only the gaps of "completed".
+    {period}
+    power_transform : "auto" or bool, default="auto"
+        Whether skewed variables, such as rain, are filled on a square- or fourth-root scale.
+        "auto" does so if validation prefers it. It changes only fills and their bands.
+    max_gap : int, str or timedelta, optional
+        Longer gaps are left whole, as NaN, and so is a series that has no observation. It is a
+        number of steps or, on dated input, a duration such as "6h".
+    {keys}
     {sample_shape}
     output : {"completed", "low_rank", "scores"}, default="completed"
         What `transform` returns: `X` with its gaps filled, the model everywhere, or each sample's
@@ -36,6 +44,8 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     ----------
     local_weight_ : float
         The share of a typical fill that comes from neighbouring values, and not from CP.
+    period_ : dict
+        ``{mode: steps}`` for each cycle that the fills draw on.
     {attributes}
 
     Examples
@@ -76,6 +86,10 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         n_threads: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        period: Any = "auto",
+        power_transform: bool | str = "auto",
+        max_gap: Any = None,
+        keys: Any = "auto",
     ) -> None:
         self._keep_parameters(locals())
 
@@ -85,13 +99,21 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         return 0.0 if (blend := self._member.blend) is None else blend.local_weight
 
     def _own_choices(self) -> dict[str, Any]:
-        return {"local": self._member.blend is not None}
+        own = {
+            "local": self._member.blend is not None,
+            "power_transform": self._member.root.n_rooted > 0,
+        }
+        return super()._own_choices() | own
 
     def _summary_lines(self) -> dict[str, str]:
         local = f"{self.local_weight_:.0%} of a fill comes from neighbouring values"
         if self._member.blend is None:
             local = f"off ({self._report.get('no_field', 'not asked for')})"
-        return super()._summary_lines() | {"Local": local}
+        lines, root = super()._summary_lines() | {"Local": local}, self._member.root
+        if root.n_rooted:
+            some = f" for {root.n_rooted} of {len(root.powers)} variables" * (len(root.powers) > 1)
+            lines["Scale"] = f"fills are made on a root scale{some}"
+        return lines
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:
         """Bounds that hold a measurement at each entry with about the given probability.

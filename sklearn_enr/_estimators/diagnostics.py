@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from .._observations import Observations
+from .._predictors import Model
 from .._search import Result, Settings
 from .._typing import Array
 from .summary import validation_errors
@@ -25,6 +26,18 @@ def warn_of_empty_slices(empty: dict[int, Array], stacklevel: int) -> None:
             "factor. If the mode is ordered, put it in smooth_modes to interpolate instead.",
             stacklevel=stacklevel + 1,
         )
+
+
+def warn_of_woken_slices(model: Model, values: Array, stacklevel: int) -> None:
+    """Of slices that were empty in fit, and now hold `values`."""
+    for mode, slices in enumerate(model.unseen[1:], start=1):
+        others = tuple(j for j in range(values.ndim) if j != mode)
+        if len(woken := slices[~np.isnan(values.take(slices, mode)).all(others)]):
+            warnings.warn(
+                f"Mode {mode}, indices {woken[:20].tolist()}, had no observation in fit. Such a "
+                "slice informs no fill, and its own are only typical of the others. Fit again.",
+                stacklevel=stacklevel + 1,
+            )
 
 
 def warn_of_fit(data: Observations, settings: Settings, result: Result, about_data: bool) -> None:

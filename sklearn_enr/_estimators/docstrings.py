@@ -31,6 +31,13 @@ _SHARED = {
         Whether the factors must be non-negative.
     missing_values : float, default=np.nan
         A value that marks gaps. NaN always does.""",
+    "period": """period : "auto", int, dict or None, default="auto"
+        The steps in a cycle, such as a day or a week, as ``{mode: steps}``, or as a number for the
+        one ordered mode. "auto" tries those that the dates and the values suggest.""",
+    "keys": """keys : "auto", list or None, default="auto"
+        The columns or index levels of a table that say which place and time a row is; "index"
+        stands for all levels. "auto" takes a row MultiIndex, or else the dates and any labels that
+        with them identify a row. None takes rows, and an xarray object's dates, as they come.""",
     "sample_shape": """sample_shape : tuple of int, optional
         Reads a 2-D `X` as ``(n_samples, *sample_shape)``. Results keep the shape of `X`.""",
     "run_parameters": """init : "auto", "random" or CPTensor, default="auto"

@@ -38,6 +38,8 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
     outlier_p : float in (0, 1] or "auto", default="auto"
         1 is the l1 penalty. Below 1, large outliers lose their pull on the model. "auto" is 1/2,
         or 1 beside a numeric `outlier_alpha`.
+    {period}
+    {keys}
     {sample_shape}
     output : {"low_rank", "outliers", "cleaned", "scores"}, default="low_rank"
         What `transform` returns: the model; the outliers, which are zero elsewhere; `X` with the
@@ -89,6 +91,8 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         n_threads: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        period: Any = "auto",
+        keys: Any = "auto",
     ) -> None:
         self._keep_parameters(locals())
 
@@ -113,7 +117,8 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         return cast(RobustMember, super()._member)
 
     def _own_choices(self) -> dict[str, Any]:
-        return {"outlier_alpha": self.outlier_alpha_, "outlier_p": self.outlier_p_}
+        own = {"outlier_alpha": self.outlier_alpha_, "outlier_p": self.outlier_p_}
+        return super()._own_choices() | own
 
     def _summary_lines(self) -> dict[str, str]:
         flags = (
@@ -149,9 +154,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         True
         """
         source = self._read_samples(X)
-        return source.container.wrap(
-            self._map(source, partial(self._predictor.output, "outlier_scores"))
-        )
+        return self._map(source, partial(self._predictor_for(source).output, "outlier_scores"))
 
     def decompose(self, X: Any) -> tuple[Any, Any]:
         """Split samples into their low-rank part and their outliers.
@@ -166,7 +169,8 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         low_rank, outliers : array
             Each shaped like `X`. What remains of `X` is noise.
         """
-        return self._map_pairs(self._read_samples(X), partial(self._predictor.output, "parts"))
+        source = self._read_samples(X)
+        return tuple(self._map(source, partial(self._predictor_for(source).output, "parts"), 2))
 
     def _goodness(self, deviations: Array, errors: Array) -> float:
         cap = 3 * (robust_spread(deviations) or abs(deviations).mean() or 1.0)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 from sklearn import get_config
 from sklearn.base import TransformerMixin
@@ -22,7 +23,7 @@ def as_configured(estimator: Any, X: Any, result: Any) -> Any:
     scikit-learn wraps every `transform` defined on a `TransformerMixin`, and fails on more than
     two axes. So ours are defined on classes that are not, and borrow the wrapper from here.
     """
-    if is_instance(result, "xarray", "Dataset") or result.ndim != 2:
+    if is_instance(result, "xarray", "Dataset") or len(result.shape) != 2:
         return result
     named = any(isinstance(column, str) for column in columns_of(X) or ())
     if named and not hasattr(estimator, "feature_names_in_"):
@@ -31,6 +32,13 @@ def as_configured(estimator: Any, X: Any, result: Any) -> Any:
     wanted = own.get("transform", get_config()["transform_output"])
     if wanted == "pandas" and is_instance(result, "xarray", "DataArray"):
         result = result.to_pandas().rename_axis(columns=None)
+    elif (
+        wanted != "default" and has_columns(result) and not is_instance(result, wanted, "DataFrame")
+    ):
+        # scikit-learn would go through one array, in which mixed columns lose their types.
+        table = nw.from_native(result, eager_only=True)
+        if not all(kind.is_float() for kind in table.schema.values()):
+            result = table.to_pandas() if wanted == "pandas" else table.to_polars()
     elif wanted != "default" and not has_columns(result):
         result = np.asarray(move(result, NUMPY))
     return _Configured.transform(estimator, X, result)

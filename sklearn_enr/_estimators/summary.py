@@ -1,16 +1,37 @@
 """A fit in a few lines of text."""
 
+import datetime
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._inputs.schema import Schema
 from .._predictors.cp import Model
 
 
 def _listed(items: Sequence[str]) -> str:
     return ", ".join(items) or "none"
+
+
+def _some(names: Sequence[Any]) -> str:
+    more = [f"and {len(names) - 8} more"] * (len(names) > 8)
+    return _listed([*map(str, names[:8]), *more])
+
+
+def _table(schema: Schema) -> dict[str, str]:
+    lines, roles, layout = {}, schema.roles, schema.layout
+    if roles is not None and schema.columns is not None and (roles.keys or roles.carried):
+        lines["Keys"], lines["Values"] = _some(roles.keys), _some(schema.columns[roles.values])
+        lines |= {"Carried": _some(roles.carried)} if roles.carried else {}
+    for mode in layout.modes if layout else ():
+        if mode.step:
+            step = datetime.timedelta(
+                seconds=float(f"{mode.step:.4g}") if mode.step < 60 else round(mode.step)
+            )
+            lines["Time"] = f"{mode.length} steps of {str(step).removesuffix(', 0:00:00')}"
+    return lines
 
 
 def _gaps(model: Model, report: dict[str, Any], modes: Sequence[str]) -> str:
@@ -59,14 +80,14 @@ def summarize(
     title: str,
     model: Model,
     report: dict[str, Any],
-    names: Sequence[str | None],
+    schema: Schema,
     choices: dict[str, str],
 ) -> str:
     """`choices` are the lines that an estimator adds. `report` may be empty."""
-    modes = [f"mode {j}" + (f" ({name})" if name else "") for j, name in enumerate(names)]
+    modes = [f"mode {j}" + f" ({name})" * bool(name) for j, name in enumerate(schema.mode_names)]
     limits, strengths = model.structure.limits, model.structure.smooth_modes
     ordered = [f"{modes[j]} with strength {strength:.3g}" for j, strength in strengths.items()]
-    lines = {"Gaps": _gaps(model, report, modes)} if report else {}
+    lines = _table(schema) | ({"Gaps": _gaps(model, report, modes)} if report else {})
     lines |= {"Units": _units(model, modes), "Ordered": _listed(ordered)}
     if report.get("tried"):
         lines["Tried"] = f"\n{'':<12}".join(_verdict(trial, modes) for trial in report["tried"])

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
@@ -10,33 +11,36 @@ from sklearn.base import OneToOneFeatureMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._backend import NUMPY, Backend, backend_of, move
+from .._backend import NUMPY, backend_of, move
 from .._checks import check_choice
+from .._inputs.codes import warn_of_codes
 from .._inputs.frames import has_columns
+from .._inputs.layout import LaidOutInput
 from .._inputs.numbers import to_floats
-from .._inputs.parameters import check_reading
-from .._inputs.tensors import DenseInput, LazyInput, SparseInput, TensorInput, read_tensor
-from .._predictors import Batch
+from .._inputs.parameters import read_request
+from .._inputs.partitions import is_lazy
+from .._inputs.reading import Request, read_like, read_to_fit
+from .._inputs.tensors import DenseInput, LazyInput, TensorInput
+from .._observations import Sample
+from .._predictors import Batch, Predictor
+from .._predictors.moving import moved
 from .._predictors.predictor import mean
 from .._threads import use_threads
 from .._typing import Array, Tensor
 from .._validation.averaging import Errors
 from ..solvers._penalty import keep_columns
 from .base import ENRBase
-from .diagnostics import warn_of_empty_slices
+from .diagnostics import warn_of_empty_slices, warn_of_woken_slices
+from .long_gaps import GapLimit, check_max_gap
 from .scoring import hide, in_own_scales
 from .set_output import as_configured
 
 
 def _on_samples(
-    function: Callable[[Batch], Tensor],
-    backend: Backend,
-    dated: bool,
-    n_threads: int | None,
-    values: Tensor,
+    function: Callable[[Batch], Tensor], n_threads: int | None, values: Tensor, **rest: Any
 ) -> Tensor:
     with use_threads(n_threads):
-        return function(Batch(values, backend, dated))
+        return function(Batch(values, **rest))
 
 
 class TensorEstimator(ENRBase):
@@ -52,24 +56,35 @@ class TensorEstimator(ENRBase):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _read(self, X: Any) -> TensorInput:
-        check_reading(self.get_params(deep=False))
+    def _request(self) -> Request:
+        parameters = self.get_params(deep=False)
         check_choice("output", self.output, self._outputs)
-        source = read_tensor(X, self.missing_values, self.sample_shape)
+        check_max_gap(parameters.get("max_gap"))
+        return read_request(parameters)
+
+    def _placed(self, source: TensorInput) -> TensorInput:
         return source.on_host() if self._backend_for(source.owner) == NUMPY else source
+
+    def _read(self, X: Any) -> TensorInput:
+        return self._placed(read_to_fit(X, self._request()))
 
     def _read_like_fitted(self, X: Any) -> TensorInput:
         """Read samples, which must match the fitted tensor in every mode but the first."""
-        expected, source = self._model.shape[1:], self._read(X)
-        if has_columns(X):
-            self._check_features(X, source.given_shape[1], reset=False)
-        if source.shape[1:] != expected:
-            counts = int(np.prod(source.shape[1:])), int(np.prod(expected))
+        model, request = self._model, self._request()
+        if has_columns(X) and not is_lazy(X):
+            self._check_features(X, self.n_features_in_, reset=False)
+        schema, expected = self._schema, list(model.shape)
+        source = self._placed(read_like(X, request, schema.roles, schema.layout, model.ordered))
+        if source.moved:
+            expected[source.moved[0]] = source.shape[source.moved[0]]
+        if list(source.shape[1:]) != expected[1:]:
+            counts = int(np.prod(source.shape[1:])), int(np.prod(expected[1:]))
             raise ValueError(
                 f"X has {counts[0]} features, but {type(self).__name__} is expecting {counts[1]} "
-                f"features as input: a sample must have shape {expected}, not {source.shape[1:]}."
+                f"features as input: a sample must have shape {tuple(expected[1:])}, not "
+                f"{source.shape[1:]}."
             )
-        self._schema.check(source.container)
+        schema.check(source.container)
         if not has_columns(X) and hasattr(self, "feature_names_in_"):
             self._check_features(X, self.n_features_in_, reset=False)
         return source
@@ -77,39 +92,74 @@ class TensorEstimator(ENRBase):
     def _read_to_fit(self, X: Any) -> TensorInput:
         return self._read_like_fitted(X) if self._continues else self._read(X)
 
+    def _predictor_for(self, source: TensorInput) -> Predictor:
+        """The fitted one, unless `source` is a panel at other times."""
+        if source.moved is None:
+            return self._predictor
+        (mode, fitted), (indices, values) = source.moved, source.entries()
+        indices[:, 0] = fitted[indices[:, 0]]
+        entries = Sample(indices, values.astype(float), np.ones(len(values))).take(
+            indices[:, 0] >= 0
+        )
+        with use_threads(self.n_threads):
+            members = [moved(m, mode, source.shape[mode], entries) for m in self._predictor.members]
+        return replace(self._predictor, members=tuple(members))
+
     def _fit(self, source: TensorInput, number: int | None = None) -> Errors:
-        container, order, labels = source.container, len(source.shape), source.mode_orders()
-        settings, values, start = self._settings(order), None, None
+        container, labels, dense = source.container, source.mode_orders(), source.dense()
+        settings, values, start = self._settings(len(source.shape)), None, None
         if self.output == "scores":
             labels[0] = "none"  # A score that drew on its neighbours would leak their labels.
-        if isinstance(source, DenseInput):
-            values = partial(source.owner.fetch, source.values)
-        elif vars(self).get("local") is True:
+        if dense is not None:
+            values = partial(source.owner.fetch, dense)
+        elif settings.local or settings.periods:
             raise ValueError(
-                "local=True needs the whole tensor in memory, and X is sparse or in Dask chunks. "
-                "Give a dense array with NaN in its gaps, or leave local='auto'."
+                "local=True, period and power_transform=True need the whole tensor in memory, and "
+                "X is sparse, a mostly empty panel, or in Dask chunks. Give a dense array with "
+                "NaN in its gaps, or leave them 'auto'."
             )
+        if not number and isinstance(flat := getattr(source, "flat", source).dense(), np.ndarray):
+            warn_of_codes(flat, container.indexes(source.axes)[-1], stacklevel=3)
         home, backend = self._backends_to_fit(source.origin[0])
         with self._all_or_nothing(), use_threads(self.n_threads):
             data = source.observe(backend)
             if self._continues:
+                self._predictor = self._predictor_for(source)
                 model = self._model
                 scores = model.solve(data, model.structure_of(data, dated=True)).scores
                 start = keep_columns(model.with_scores(scores), model.fitted_columns)
+            task = {"labels": labels, "clocks": source.clocks(), "present": source.present()}
             errors = self._fit_observations(
-                data, settings, number, labels=labels, values=values, start=start
+                data, settings, number, values=values, start=start, **task
             )
+            self._gap_limit(source)
             self._check_features(container.original, source.given_shape[1], reset=True)
             self._record_schema(
                 data,
                 home,
                 *source.origin,
-                names=container.names(order),
-                labels=container.labels(order),
+                names=container.names(source.axes),
+                labels=container.labels(source.axes),
                 given_shape=source.given_shape,
                 columns=container.column_labels(),
+                roles=source.roles,
+                layout=source.layout,
             )
         return errors
+
+    @property
+    def period_(self) -> dict[int, int]:
+        """The length of the cycle in steps, for each mode whose fills draw on one."""
+        return self._member.periods
+
+    def _summary_lines(self) -> dict[str, str]:
+        periods = [f"{steps} steps along mode {mode}" for mode, steps in self.period_.items()]
+        return super()._summary_lines() | ({"Period": ", ".join(periods)} if periods else {})
+
+    def _own_choices(self) -> dict[str, Any]:
+        layout, roles = self._schema.layout, self._schema.roles
+        keys = list(roles.keys) if roles else ["index"] * (layout is not None)
+        return {"period": self.period_ or None, "keys": keys or None}
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to the observed entries of `X`.
@@ -131,51 +181,88 @@ class TensorEstimator(ENRBase):
         return self
 
     def _read_samples(self, X: Any) -> TensorInput:
-        source = self._read_like_fitted(X)
+        source, model = self._read_like_fitted(X), self._model
         empty = source.empty_samples()
-        if not self._model.ordered[0] or len(empty) == source.shape[0]:
+        if not model.ordered[0] or len(empty) == source.shape[0]:
             warn_of_empty_slices({0: empty}, stacklevel=3)
+        if model.unseen and (dense := source.dense()) is not None:
+            warn_of_woken_slices(model, source.owner.fetch(dense), stacklevel=3)
         return source
+
+    def _gap_limit(self, source: TensorInput) -> GapLimit | None:
+        given = vars(self).get("max_gap")
+        return None if given is None else GapLimit.of(given, self._model.ordered, source.clocks())
+
+    def _on_batches(
+        self, source: TensorInput, function: Callable[[Batch], Tensor], whole: bool = False
+    ) -> tuple[Callable[[Tensor], Tensor], bool]:
+        """`function` as one of plain samples, and whether it needs all of them together."""
+        structures = [member.model.structure for member in self._predictor.members]
+        # An order that was only found must not pull a whole Dask array onto one worker.
+        lazy, dated = isinstance(source, LazyInput), source.mode_orders()[0] == "time"
+        together = whole or any(s.ordered[0] and not (s.order_found and lazy) for s in structures)
+        clocks = {mode: clock for mode, clock in source.clocks().items() if mode or together}
+        given = {"backend": self._backend_for(source.origin[0]), "dated": dated, "clocks": clocks}
+        return partial(_on_samples, function, self.n_threads, **given), together
 
     def _map(
         self,
         source: TensorInput,
         function: Callable[[Batch], Tensor],
-        shape: tuple[int, ...] | None = None,
-    ) -> Tensor:
-        """`function` of each batch of samples, which gives an array of `shape` for each sample."""
-        structures = [member.model.structure for member in self._predictor.members]
-        # An order that was only found must not pull a whole Dask array onto one worker.
-        lazy, dated = isinstance(source, LazyInput), source.mode_orders()[0] == "time"
-        together = any(s.ordered[0] and not (s.order_found and lazy) for s in structures)
-        task = partial(
-            _on_samples, function, self._backend_for(source.origin[0]), dated, self.n_threads
-        )
-        return source.map_samples(task, shape or source.given_shape[1:], together)
+        copies: int | None = None,
+        fills: bool = False,
+    ) -> Any:
+        """`function` of each batch of samples, in the caller's container.
 
-    def _map_pairs(
-        self, source: TensorInput, function: Callable[[Batch], Tensor]
-    ) -> tuple[Any, Any]:
-        pairs = self._map(source, function, (2, *source.given_shape[1:]))
-        return source.container.wrap(pairs[:, 0]), source.container.wrap(pairs[:, 1])
+        It gives a number for each cell, or so many `copies` on axis 1, which come back as a list.
+        If they are `fills`, gaps beyond `max_gap` stay open.
+        """
+        if limit := self._gap_limit(source) if fills else None:
+            function = partial(limit.applied, function)
+        task, together = self._on_batches(source, function, limit is not None and limit.mode == 0)
+        result, wrap = (
+            source.map_cells(task, [copies] if copies else [], together),
+            source.container.wrap,
+        )
+        return [wrap(result[:, k]) for k in range(copies)] if copies else wrap(result)
+
+    def _scores(self, source: TensorInput, predictor: Predictor) -> Tensor:
+        if source.dense() is None and not isinstance(source, LazyInput):
+            with use_threads(self.n_threads):
+                scores = predictor.members[0].scores(source.observe(self._backend_for(NUMPY)))
+        else:
+            task, together = self._on_batches(source, partial(predictor.output, "scores"))
+            scores = source.map_samples(task, (self.rank_,), together)
+        if source.layout is not None:
+            scores = source.layout.by_axis(predictor.members[0].model.with_scores(scores))[0]
+        return scores.astype(source.dtype, copy=False) if source.owner == NUMPY else scores
+
+    def _at_rows(self, source: LaidOutInput, predictor: Predictor) -> Array:
+        """The output for a mostly empty panel, at a cost that follows its rows."""
+        values, fills = source.flat.values, self.output == "completed"
+        wanted = np.argwhere(np.isnan(values) | (not fills))
+        with use_threads(self.n_threads):
+            given = source.observe(self._backend_for(NUMPY)), False, source.cells(wanted), fills
+            result = values.copy()
+            result[tuple(wanted.T)] = mean(member.at_gaps(*given) for member in predictor.members)
+        return result.reshape(source.given_shape)
 
     def _transform(self, source: TensorInput) -> Any:
-        function = partial(self._predictor.output, self.output)
-        if self.output != "scores":
-            return source.container.wrap(self._map(source, function))
-        if isinstance(source, SparseInput):
-            with use_threads(self.n_threads):
-                scores = self._member.scores(source.observe(self._backend_for(NUMPY)))
-            scores = scores.astype(source.dtype)
-        else:
-            scores = self._map(source, function, (self.rank_,))
-        return source.container.wrap_scores(scores, self.get_feature_names_out())
+        predictor, fills = self._predictor_for(source), self.output == "completed"
+        if self.output == "scores":
+            scores = self._scores(source, predictor)
+            return source.container.wrap_scores(scores, self.get_feature_names_out())
+        plain = self.output == "low_rank" or (fills and vars(self)["max_gap"] is None)
+        if isinstance(source, LaidOutInput) and not source.is_dense and plain:
+            return source.container.wrap(self._at_rows(source, predictor))
+        return self._map(source, partial(predictor.output, self.output), fills=fills)
 
     def _interval(self, X: Any, coverage: float, remedy: str) -> tuple[Any, Any]:
         source = self._read_like_fitted(X)
         self._predictor.check_coverage(coverage, remedy)
         output = "completed" if self.output == "scores" else self.output
-        return self._map_pairs(source, partial(self._predictor.bands, output, coverage))
+        bands = partial(self._predictor_for(source).bands, output, coverage)
+        return tuple(self._map(source, bands, 2, output == "completed"))
 
     def transform(self, X: Any) -> Any:
         """Solve for the samples in `X`, with the factors of the other modes fixed.
@@ -234,7 +321,7 @@ class TensorEstimator(ENRBase):
                 f"Scores must have shape (n_samples, {self.rank_}) and no NaN; got shape "
                 f"{host.shape}. They come from transform with output='scores'."
             )
-        result = self._expand(model.with_scores(host), owner.or_host)
+        result = self._expand([host, *self._schema.by_axis(model.factors)[1:]], owner.or_host)
         result = owner.deliver(result, owner.dtype_name(scores))
         return result.reshape(len(host), *self._schema.given_shape[1:])
 
@@ -265,16 +352,19 @@ class TensorEstimator(ENRBase):
         source, fills = self._read_like_fitted(X), self.output in ("completed", "cleaned")
         with use_threads(self.n_threads):
             data = source.observe(self._backend_for(source.origin[0]))
-            fold, hidden = hide(data)
-            if isinstance(source, DenseInput):
-                rest, where = source.values + 0, tuple(map(source.owner.send, hidden.indices.T))
+            predictor, (fold, hidden) = self._predictor_for(source), hide(data)
+            if (dense := source.dense()) is not None:
+                rest, where = dense + 0, tuple(map(source.owner.send, hidden.indices.T))
                 rest[where] = np.nan
-                function = partial(self._predictor.output, self.output if fills else "low_rank")
-                result = self._map(DenseInput(source.container, rest), function, source.shape[1:])
+                function = partial(predictor.output, self.output if fills else "low_rank")
+                task, together = self._on_batches(source, function)
+                result = DenseInput(source.container, rest).map_samples(
+                    task, source.shape[1:], together
+                )
                 predictions = source.owner.fetch(result[where])
             else:
                 given = data.without(fold), source.mode_orders()[0] == "time", hidden.indices, fills
-                predictions = mean(member.at_gaps(*given) for member in self._predictor.members)
+                predictions = mean(member.at_gaps(*given) for member in predictor.members)
             return self._goodness(*in_own_scales(data, hidden, predictions, self._datafit()))
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:

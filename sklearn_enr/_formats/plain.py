@@ -3,6 +3,8 @@
 from dataclasses import fields, is_dataclass
 from typing import Any
 
+from .._inputs.layout import KeyMode, Layout
+from .._inputs.reading import Roles
 from .._inputs.schema import Schema
 from .._observations import Loss, Units
 from .._outliers import RobustMember
@@ -13,13 +15,19 @@ from .._predictors.bands.calibration import Calibration
 from .._predictors.blend import Blend
 from .._predictors.field import Field
 from .._predictors.limits import Limits
+from .._predictors.root import Root
+from .._predictors.season import Clock, Cycle, Season
 from .legacy import Model1, Predictor1, Schema1
 
 # The names are part of the stored format. A field that a state lacks takes its default.
 _CLASSES: dict[str, Any] = {
     "blend": Blend,
     "calibration": Calibration,
+    "clock": Clock,
+    "cycle": Cycle,
     "field": Field,
+    "key mode": KeyMode,
+    "layout": Layout,
     "limits": Limits,
     "loss": Loss,
     "member": Member,
@@ -29,8 +37,11 @@ _CLASSES: dict[str, Any] = {
     "predictor": Predictor,
     "predictor of format 1": Predictor1,
     "robust member": RobustMember,
+    "roles": Roles,
+    "root": Root,
     "schema": Schema,
     "schema of format 1": Schema1,
+    "season": Season,
     "structure": Structure,
     "stuck runs": StuckRuns,
     "units": Units,

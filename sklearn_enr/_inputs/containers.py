@@ -9,7 +9,7 @@ from .._search.task import LabelKind
 from .._typing import Array, Tensor
 from .frames import columns_of
 from .numbers import is_instance
-from .order import order_of_index, wall_clock
+from .order import order_of_index
 
 
 def plain_labels(labels: Any) -> Array:
@@ -50,13 +50,6 @@ class Container:
 
     def mode_orders(self, order: int) -> list[LabelKind]:
         return list(map(order_of_index, self.indexes(order)))
-
-    def clocks(self, order: int) -> dict[int, Array]:
-        return {
-            mode: seconds
-            for mode, index in enumerate(self.indexes(order))
-            if order_of_index(index) == "time" and (seconds := wall_clock(index)) is not None
-        }
 
     @property
     def variables(self) -> list[str] | None:

@@ -9,10 +9,13 @@ from numbers import Complex, Real
 from pathlib import Path
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 
 from .._backend import NUMPY, backend_of, move
 from .._typing import Array, Tensor
+
+_NARROW: dict[str, Any] = {"float16": np.float16, "float32": np.float32, "float": np.float32}
 
 
 class TooLargeError(ValueError, MemoryError):
@@ -112,6 +115,20 @@ def check_strided(X: Any, name: str) -> None:
         )
 
 
+def _in_own_precision(X: Any, values: Array, code: float) -> Array:
+    """`code` for each column of a table, as its own type rounds it."""
+    sizes = [str(kind).lower().removesuffix("[pyarrow]") for kind in _column_types(X)]
+    types = [_NARROW.get(size, float) for size in sizes]
+    return np.array([kind(code) for kind in types] or code, values.dtype)
+
+
+def _column_types(X: Any) -> list[Any]:
+    if is_instance(X, "pandas", "DataFrame"):
+        return list(X.dtypes)
+    frame = nw.from_native(X, pass_through=True) if hasattr(type(X), "columns") else None
+    return list(frame.schema.values()) if isinstance(frame, nw.DataFrame) else []
+
+
 def to_floats(X: Any, missing_values: Any = None, name: str = "X") -> Tensor:
     """`X` on its own backend, in its own floating-point type if it has one. It may be a view."""
     check_strided(X, name)
@@ -127,7 +144,9 @@ def to_floats(X: Any, missing_values: Any = None, name: str = "X") -> Tensor:
     xp = backend.xp
     if isinstance(missing_values, Real) and not math.isnan(missing_values):
         with np.errstate(over="ignore"):
-            values = xp.where(values == float(missing_values), math.nan, values)
+            code: Any = float(missing_values)
+            code = _in_own_precision(X, values, code) if backend == NUMPY else code
+            values = xp.where(values == code, math.nan, values)
     visible = move(values, backend.or_host)
     xp = backend.or_host.xp
     if bool((infinite := xp.isinf(visible)).any()):

@@ -19,6 +19,7 @@ from .._typing import Array
 from .numbers import is_instance
 
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
+_ISO_MONTH = re.compile(r"\d{4}-\d\d")
 _INTERVAL = re.compile(r"[(\[]([^,]+),[^,]+[)\]]")
 _DAYS = [
     *(s.join(f) for s in "/-." for y in ("%Y", "%y") for f in [("%d", "%m", y), ("%m", "%d", y)]),
@@ -26,8 +27,9 @@ _DAYS = [
     *["%b %d, %Y", "%B %d, %Y"],
 ]
 _CLOCKS = ["%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p"]
-_MONTHS = ["%m/%Y", "%Y/%m", "%Y-%m", "%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%b", "%B"]
-_DATE_FORMATS = [*_DAYS, *_CLOCKS, *_MONTHS, *(f"{d} {c}" for d in _DAYS for c in _CLOCKS)]
+_MONTHS = ["%m/%Y", "%Y/%m", "%Y-%m", "%b %Y", "%B %Y", "%b-%Y", "%b-%y"]
+DATED_FORMATS = [*_DAYS, *_MONTHS, *(f"{d} {c}" for d in _DAYS for c in _CLOCKS)]
+_DATE_FORMATS = [*DATED_FORMATS, *_CLOCKS, "%b", "%B"]
 
 
 def _place(label: Any) -> Any:
@@ -64,10 +66,8 @@ def places_of_objects(labels: Array) -> Array | None:
     return _places(labels, _place)
 
 
-def _iso_date(text: str) -> Any:
-    if re.fullmatch(r"\d{4}-\d\d", text):
-        text += "-01"
-    return _place(datetime.datetime.fromisoformat(text))
+def iso_datetime(text: str) -> datetime.datetime:
+    return datetime.datetime.fromisoformat(text + "-01" * bool(_ISO_MONTH.fullmatch(text)))
 
 
 def places_of_text(labels: Array) -> Array | None:
@@ -76,7 +76,7 @@ def places_of_text(labels: Array) -> Array | None:
     numbers = _places(texts, float)
     if numbers is not None:
         return None if np.isnan(numbers).any() else numbers
-    return _places(texts, _iso_date)
+    return _places(texts, lambda text: _place(iso_datetime(text)))
 
 
 def _left_end(text: str) -> float:
@@ -138,19 +138,3 @@ def order_of_index(index: Any) -> LabelKind:
         if is_time(places_of_objects(places) if places.dtype == object else places)
         else "unknown"
     )
-
-
-def wall_clock(index: Any) -> Array | None:
-    """Dates in their own time zone, or durations, as seconds. None for other calendars."""
-    if is_instance(index, "pandas", "PeriodIndex"):
-        index = index.to_timestamp()
-    places = np.asarray(index.tz_localize(None) if getattr(index, "tz", None) else index)
-    if places.dtype == object:
-        places = _places(places, _local_place)
-    if places is None or places.dtype.kind not in "mM":
-        return None
-    return (places - np.zeros((), places.dtype)) / np.timedelta64(1, "s")
-
-
-def _local_place(label: Any) -> Any:
-    return _place(label.replace(tzinfo=None) if isinstance(label, datetime.datetime) else label)

@@ -1,6 +1,6 @@
 """An estimator's parameters, checked and turned into `Settings`."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -14,6 +14,7 @@ from .._search import LeastSquares, Settings
 from ..regularizers import Regularizer
 from ..solvers import ALS, Solver
 from .numbers import is_instance
+from .reading import Request
 
 _AUTO = ["auto"]
 # The value that switches off each choice that the data can make.
@@ -23,6 +24,10 @@ OFF = {
     "local": False,
     "min_value": None,
     "max_value": None,
+    "period": None,
+    "power_transform": False,
+    "max_gap": None,
+    "keys": None,
 }
 
 
@@ -50,6 +55,30 @@ def check_reading(parameters: Mapping[str, Any]) -> None:
         raise ValueError(f"sample_shape must be a tuple of positive integers; got {shape!r}.")
     check_integer("n_threads", parameters["n_threads"], also=[None])
     check_choice("backend", parameters["backend"], [None, "numpy", "pytorch", "torch", "cupy"])
+
+
+def _named_modes(given: Any) -> list[Any]:
+    several = isinstance(given, Mapping | set | range | tuple | list | np.ndarray)
+    return list(given) if several else [] if given is None or _is_auto(given) else [given]
+
+
+def read_request(parameters: Mapping[str, Any]) -> Request:
+    """How a tensor is to be read."""
+    check_reading(parameters)
+    get, plain = parameters.get, not _is_auto(parameters["alpha"])
+    keys = None if plain and _is_auto(get("keys")) else get("keys")
+    period = get("period")
+    modes = [*_named_modes(get("smooth_modes")), *(period if isinstance(period, Mapping) else ())]
+    open_order = (_is_auto(get("smooth_modes")) and not plain) or is_integer(period)
+    counts_modes = modes or is_integer(get("standardize")) or not isinstance(get("init"), str)
+    return Request(
+        get("missing_values"),
+        get("sample_shape"),
+        list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else keys,
+        None if open_order else [mode for mode in modes if is_integer(mode)],
+        folds=not (counts_modes or get("sample_shape") is not None),
+        flat=get("output") == "scores",
+    )
 
 
 def _regularizers(given: Any, p: Any, choose_p: bool, order: int) -> tuple[Regularizer, ...]:
@@ -84,12 +113,7 @@ def _smooth_modes(given: Any, order: int) -> dict[int, float | None] | None:
     strengths: dict[int, float | None] = {}
     if given is None or _is_auto(given):
         return strengths if given is None else None
-    modes = (
-        list(given)
-        if isinstance(given, Mapping | set | range | tuple | list | np.ndarray)
-        else [given]
-    )
-    for mode in modes:
+    for mode in _named_modes(given):
         if not (is_integer(mode) and -order <= mode < order):
             raise ValueError(
                 f"smooth_modes must name modes from 0 to {order - 1}; got {mode!r} in {given!r}."
@@ -98,6 +122,27 @@ def _smooth_modes(given: Any, order: int) -> dict[int, float | None] | None:
         check_number("Each strength in smooth_modes", strength, closed=True, also=_AUTO)
         strengths[int(mode) % order] = None if isinstance(strength, str) else float(strength)
     return strengths
+
+
+def _periods(given: Any, order: int) -> dict[int | None, int] | None:
+    if given is None or _is_auto(given):
+        return {} if given is None else None
+    by_mode = given if isinstance(given, Mapping) else {None: given}
+    for mode, steps in by_mode.items():
+        known = mode is None or (is_integer(mode) and -order <= mode < order)
+        if not (known and is_integer(steps) and steps > 1):
+            raise ValueError(
+                "period must be 'auto', None, a number of steps above 1, or {mode: steps} for "
+                f"modes from 0 to {order - 1}; got {given!r}."
+            )
+    return {mode and int(mode) % order: int(steps) for mode, steps in by_mode.items()}
+
+
+def _switch(name: str, value: Any) -> bool | None:
+    if _is_auto(value):
+        return None
+    check_flag(name, value)
+    return bool(value)
 
 
 def _standardize(given: Any, order: int) -> Any:
@@ -151,13 +196,23 @@ def _init(given: Any, most_rank: int | None, nonnegative: bool) -> Any:
 
 def read_settings(parameters: Mapping[str, Any], order: int, datafit: LeastSquares) -> Settings:
     """The settings for a tensor with `order` modes."""
+    local = _switch("local", parameters.get("local", False))
     if not _is_auto(parameters["alpha"]):
         # A given alpha weighs the plain objective, in the data's own units.
         off = {name: OFF[name] for name in OFF if _is_auto(parameters.get(name))}
         parameters = {**parameters, **off}
     get = parameters.get
-    if not _is_auto(local := get("local", False)):
-        check_flag("local", local)
+    periods = _periods(get("period"), order)
+    rooted = _switch("power_transform", get("power_transform", False))
+    if periods or rooted:
+        if local is False and "local" in parameters:
+            raise ValueError(
+                "period and power_transform act on the part of a fill that comes from neighbours, "
+                "which local=False switches off. Leave local='auto'."
+            )
+        local = "local" in parameters
+    elif local is None and get("local") is False:
+        local = False
     check_integer("max_rank", get("max_rank"), also=_AUTO)
     check_number("alpha", get("alpha"), closed=True, also=_AUTO)
     check_number("p", get("p"), 0, 1, also=_AUTO)
@@ -186,7 +241,9 @@ def read_settings(parameters: Mapping[str, Any], order: int, datafit: LeastSquar
         max_iter=int(parameters["max_iter"]),
         tol=number("tol"),
         standardize=standardize,
-        local=None if _is_auto(local) else bool(local),
+        local=local,
+        periods=periods,
+        rooted=rooted,
         limits=_limits(get("min_value"), get("max_value")),
         init=_init(get("init"), _given(get("max_rank")), bool(get("nonnegative"))),
     )

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from .._backend import Backend, available_backend
-from .._typing import Array
+from .._typing import Array, Factors
 from .containers import Container, check_same_order
+from .layout import Layout
+from .reading import Roles
 from .tables import as_table
 
 
@@ -30,6 +32,19 @@ class Schema:
     """Of a table that was read as a tensor."""
     zones: Sequence[str] | None = None
     """Of a long table: each column's time zone, or an empty string."""
+    roles: Roles | None = None
+    layout: Layout | None = None
+
+    @property
+    def mode_names(self) -> Sequence[str | None]:
+        """`names` are those of the caller's axes, and these of the tensor's modes."""
+        if self.layout is None:
+            return self.names
+        own = [None if mode.name is None else str(mode.name) for mode in self.layout.modes]
+        return self.layout.spliced(self.names, own)
+
+    def by_axis(self, factors: Factors) -> Factors:
+        return factors if self.layout is None else self.layout.by_axis(factors)
 
     @property
     def result_backend(self) -> Backend:

@@ -1,5 +1,6 @@
 """One fibre of a tensor, picked by position or by label."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ from .._checks import is_integer
 from .._typing import Array
 from .containers import plain_labels
 from .numbers import is_instance
-from .tensors import TensorInput, read_tensor
+from .tensors import TensorInput
 
 
 def _position(key: Any, labels: Any, length: int, name: str, by_label: bool) -> int:
@@ -45,9 +46,10 @@ class Series(NamedTuple):
     labels: Array
     quantity: str
     title: str
+    read: Callable[[Any], TensorInput]
 
     @classmethod
-    def pick(cls, source: TensorInput, index: Any) -> "Series":
+    def pick(cls, source: TensorInput, index: Any, read: Callable[[Any], TensorInput]) -> "Series":
         """`index` is a tuple with one slice, a dict by mode name, a table's column, or None."""
         shape, container, whole = source.shape, source.container, slice(None)
         names = [name or f"mode {j}" for j, name in enumerate(container.names(len(shape)))]
@@ -81,7 +83,13 @@ class Series(NamedTuple):
         ticks = np.arange(shape[along]) if labels[along] is None else _on_axis(labels[along])
         title = ", ".join(f"{name}: {label}" for name, label in fixed.items())
         return cls(
-            tuple(places), shape, names[along], ticks[keys[along]], str(quantity or "value"), title
+            tuple(places),
+            shape,
+            names[along],
+            ticks[keys[along]],
+            str(quantity or "value"),
+            title,
+            read,
         )
 
     def values(self, source: TensorInput) -> Array:
@@ -93,4 +101,4 @@ class Series(NamedTuple):
 
     def take(self, result: Any) -> Array:
         """This series of an array that is shaped like the input."""
-        return self.values(read_tensor(result, np.nan, self.shape[1:]))
+        return self.values(self.read(result))

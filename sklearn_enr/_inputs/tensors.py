@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -11,16 +11,19 @@ import scipy.sparse
 
 from .._backend import NUMPY, Backend, backend_of, for_arithmetic
 from .._observations import Observations, Partitioned, observe_entries, observe_tensor
+from .._predictors.season import Clock
 from .._search.task import LabelKind
 from .._threads import chunks
 from .._typing import Array, Tensor
 from .containers import Container, Fetched, FrameContainer, MaskedContainer
 from .frames import check_numeric, foreign_frame
 from .numbers import check_fits_in_memory, is_instance, to_floats
+from .order import order_of_index
 from .partitions import with_checked_chunks
+from .stamps import clock_of
 from .xarrays import DataArrayContainer, DatasetContainer
 
-_BATCH_CELLS = 2**19
+_BATCH_CELLS, _MOST_BATCH_CELLS = 2**19, 2**25
 
 
 def tensor_shape(given: Sequence[int], sample_shape: Sequence[int] | None) -> tuple[int, ...]:
@@ -49,17 +52,31 @@ def tensor_shape(given: Sequence[int], sample_shape: Sequence[int] | None) -> tu
     return (given[0], *map(int, sample_shape))
 
 
+def sample_batches(shape: Sequence[int], together: bool) -> list[slice]:
+    # Batches bound the working memory. Each repeats a set-up that grows with the other modes.
+    cells = math.prod(shape[1:])
+    rows = max(_BATCH_CELLS // cells, min(-(-shape[0] // 4), 256, _MOST_BATCH_CELLS // cells), 1)
+    return list(chunks(shape[0], shape[0] if together else rows))
+
+
 class TensorInput(ABC):
     """A checked input. `shape` is the tensor's, and `given_shape` the caller's."""
 
     owner: Backend = NUMPY
     dtype: np.dtype
+    roles: Any = None
+    """Of a table's columns."""
+    layout: Any = None
+    moved: tuple[int, Array] | None = None
+    """A mode with other labels than in fit, and where each sample was then, or -1."""
 
     def __init__(
         self, container: Container, given_shape: Sequence[int], sample_shape: Sequence[int] | None
     ) -> None:
         self.container, self.given_shape = container, tuple(given_shape)
         self.shape = tensor_shape(given_shape, sample_shape)
+        self.axes = len(self.shape)
+        """How many modes there are before any layout."""
 
     @property
     def origin(self) -> tuple[Backend, str]:
@@ -70,9 +87,19 @@ class TensorInput(ABC):
         """What each mode's labels say about its order."""
         return self.container.mode_orders(len(self.shape))
 
-    def clocks(self) -> dict[int, Array]:
-        """For each dated mode, what the local clock showed at each step, in seconds from 1970."""
-        return self.container.clocks(len(self.shape))
+    def clocks(self, skip: int | None = None) -> dict[int, Clock]:
+        """Of each mode that has dates in rising order."""
+        indexes = enumerate(self.container.indexes(self.axes))
+        dated = {j: each for j, each in indexes if j != skip and order_of_index(each) == "time"}
+        return {j: clock for j, each in dated.items() if (clock := clock_of(each)) is not None}
+
+    def dense(self) -> Tensor | None:
+        """The whole tensor, if it is in memory."""
+        return None
+
+    def present(self) -> Array | None:
+        """False in cells that the caller has no place for, if there are any. It broadcasts."""
+        return None
 
     def on_host(self) -> "TensorInput":
         """This input in host memory. Its container takes results back to where it came from."""
@@ -93,6 +120,12 @@ class TensorInput(ABC):
         together: bool,
     ) -> Tensor:
         """Apply `function` to batches of samples with NaN in their gaps, or to all `together`."""
+
+    def map_cells(
+        self, function: Callable[[Tensor], Tensor], copies: Sequence[int], together: bool
+    ) -> Tensor:
+        """`map_samples`, for results with axes of `copies` and then a number for each cell."""
+        return self.map_samples(function, (*copies, *self.given_shape[1:]), together)
 
     def empty_samples(self) -> Array:
         """The samples with nothing observed, if that is known without computing."""
@@ -123,6 +156,9 @@ class DenseInput(TensorInput):
         values = self.owner.fetch(self.values).reshape(self.given_shape)
         return DenseInput(Fetched(self.container.original, *self.origin), values, self.shape[1:])
 
+    def dense(self) -> Tensor | None:
+        return self.values
+
     def observe(self, backend: Backend) -> Observations:
         return observe_tensor(backend, self.values)
 
@@ -135,11 +171,6 @@ class DenseInput(TensorInput):
         gaps = self.owner.xp.isnan(self.values).reshape(self.shape[0], -1)
         return np.flatnonzero(self.owner.fetch(gaps.all(1)))
 
-    def _batches(self, together: bool) -> Iterator[slice]:
-        # Batches bound the working memory. Each repeats a set-up that grows with the other modes.
-        rows = max(_BATCH_CELLS // math.prod(self.shape[1:]), min(-(-self.shape[0] // 4), 256))
-        return iter(chunks(self.shape[0], self.shape[0] if together else rows))
-
     def map_samples(
         self,
         function: Callable[[Tensor], Tensor],
@@ -147,7 +178,7 @@ class DenseInput(TensorInput):
         together: bool,
     ) -> Tensor:
         results = []
-        for rows in self._batches(together):
+        for rows in sample_batches(self.shape, together):
             result = self.owner.deliver(
                 function(self.values[rows]), self.owner.dtype_name(self.values)
             )

@@ -71,8 +71,8 @@ class RobustMember(Member):
         outliers[flagged] = excess
         return xp.stack([low_rank, outliers], 1) if name == "parts" else outliers
 
-    def band(self, name: str, coverage: float, batch: Batch) -> tuple[Array, Array, bool]:
-        centre, width, series = super().band(name, coverage, batch)
+    def band(self, name: str, coverage: float, batch: Batch) -> tuple[Array, list[Array], bool]:
+        centre, reaches, series = super().band(name, coverage, batch)
         if name == "cleaned":
             centre = batch.owner.fetch(self.output(name, batch))
-        return centre, width, series
+        return centre, reaches, series

@@ -1,7 +1,7 @@
-"""The fill of a gap as a weighted mean of the CP model, the field and plain interpolation."""
+"""The fill of a gap as a weighted mean of the CP model, some fields and plain interpolation."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from .._typing import Array
 from .cp import Model
 from .field import Field
 from .interpolation import distance_to_observed, interpolate
+from .root import LINEAR, Root
+from .season import Clock, Season
 from .structure import Structure
 from .units import along, in_units
 
@@ -49,51 +51,61 @@ def shared_part(model: Model, low_rank: Array, count: int) -> Array:
     return (low_rank.reshape(len(low_rank), -1) @ patterns.T @ patterns).reshape(low_rank.shape)
 
 
+def _or_else(first: Array, second: Array) -> Array:
+    return np.where(np.isnan(first), second, first)
+
+
 @dataclass(frozen=True)
 class Blend:
-    """Part of the stored format. Its methods work in the CP model's units, except `fill`."""
+    """Part of the stored format.
+
+    Its methods work on the `root` scale and in the CP model's units, except `fill`.
+    """
 
     field: Field
     offset: float
     patterns: int
-    """The field varies about the `offset` plus this many of the model's shared patterns."""
+    """The fields vary about the `offset` plus this many of the model's shared patterns."""
     ordered_modes: list[int]
     """Interpolation runs along the first."""
     weights: Array
-    """The field's and interpolation's, by variable and distance class. CP has the rest."""
+    """The field's, interpolation's and each season's, by variable and distance. CP has the rest."""
     local_weight: float
     """Their mean sum over the gaps seen in fit."""
+    seasons: tuple[Season, ...] = ()
+    root: Root = LINEAR
 
     def background(self, model: Model, low_rank: Array) -> Array | float:
         return self.offset + (shared_part(model, low_rank, self.patterns) if self.patterns else 0)
 
-    def alternatives(
-        self, values: Array, background: Array | float, where: Any, in_order: bool
-    ) -> tuple[Array, Array]:
-        """The field and interpolation at some gaps, as two columns, and the gaps' classes.
-
-        Interpolation is NaN in an empty fibre.
-        """
-        modes = [mode for mode in self.ordered_modes if mode or in_order]
-        field = (self.field.fill(values - background, in_order) + background)[where]
-        line = interpolate(values, modes[0])[where] if modes else np.full(len(field), np.nan)
-        return np.stack([field, line], 1), distance_classes(np.isnan(values), modes)[where]
-
     def mix(self, low_rank: Array, alternatives: Array, classes: Array, variables: Array) -> Array:
+        """CP stands in for an alternative that is NaN."""
         offsets = np.nan_to_num(alternatives - low_rank[:, None])
         return low_rank + np.einsum("ik,ik->i", offsets, self.weights[variables, classes])
 
-    def fill(self, model: Model, values: Array, low_rank: Array, structure: Structure) -> Array:
+    def fill(
+        self,
+        model: Model,
+        values: Array,
+        low_rank: Array,
+        structure: Structure,
+        clocks: Mapping[int, Clock],
+    ) -> Array:
         """`low_rank`, blended wherever `values` has gaps. Both are in the data's units."""
-        gaps, units = np.isnan(values), structure.units
+        gaps, units, in_order = np.isnan(values), structure.units, structure.ordered[0]
         if not gaps.any():
             return low_rank
-        standard = in_units(low_rank, units)
-        found = self.alternatives(
-            in_units(values, units), self.background(model, standard), gaps, structure.ordered[0]
-        )
+        values, standard = (in_units(self.root.forward(a), units) for a in (values, low_rank))
+        modes = [mode for mode in self.ordered_modes if mode or in_order]
+        rest = values - (background := self.background(model, standard))
+        field = (self.field.fill(rest, in_order) + background)[gaps]
+        columns = [field, interpolate(values, modes[0])[gaps] if modes else field + np.nan]
+        for season in self.seasons:
+            filled = season.fill(rest, clocks.get(season.cycle.mode), in_order)
+            columns.append(_or_else((filled + background)[gaps], field))
         variables = at_gaps(np.arange(len(self.weights)), units.mode, gaps)
-        change = self.mix(standard[gaps], *found, variables) - standard[gaps]
-        result = np.array(low_rank, float)
+        classes = distance_classes(gaps, modes)[gaps]
+        change = self.mix(standard[gaps], np.stack(columns, 1), classes, variables) - standard[gaps]
+        result = np.array(self.root.forward(low_rank), float)
         result[gaps] += change * at_gaps(units.scales, units.mode, gaps)
-        return result
+        return self.root.inverse(result)

@@ -1,7 +1,7 @@
 """A fitted model, in plain arrays and numbers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -13,8 +13,9 @@ from .._typing import Array, Factors
 from ..solvers._objective import Objective
 from ..solvers._penalty import column_norms, keep_columns
 from ..solvers._samples import solve_samples
+from .season import Clock
 from .structure import Structure
-from .units import completed_units, mean_units, median_units
+from .units import along, completed_units, mean_units, median_units
 from .variogram import variogram
 
 # Robust fits clip values at this many times the data's scale. An outlier that large pulls on the
@@ -46,6 +47,7 @@ class Solved(NamedTuple):
 
     scores: Array
     structure: Structure
+    clocks: Mapping[int, Clock] = {}
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Model:
     """The factor on `ridge` under which new samples' outliers are first told apart."""
     score_basis: Array | None = None
     """Rows of which every sample's scores are a combination, if they are not free."""
+    unseen: Sequence[Array] = ()
+    """For each mode, the slices of which the fit learned nothing, not even their unit."""
 
     @classmethod
     def from_solution(cls, objective: Objective, factors: Factors, structure: Structure) -> "Model":
@@ -78,7 +82,9 @@ class Model:
         factors = [factor.astype(float) for factor in factors]
         factors[units.mode or 0] *= units.scales[:, None] / penalty.scale
         ridge /= np.prod([column_norms(factor) for factor in factors[1:]], axis=0) ** 2
+        unseen = []
         for mode, weights in enumerate(objective.data.summary.slice_weights):
+            unseen.append(np.flatnonzero((weights == 0) & (not structure.ordered[mode])))
             # Along a smooth mode the solver has already interpolated.
             if not penalty.smoothness[mode]:
                 fill_rows(factors[mode], weights > 0, structure.ordered[mode])
@@ -108,6 +114,7 @@ class Model:
             penalty.scale,
             objective.loss,
             int(order.argmax()) if fitted in order else None,
+            unseen=unseen if any(map(len, unseen[1:])) else (),
         )
 
     @property
@@ -139,6 +146,13 @@ class Model:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(map(len, self.factors))
+
+    def known(self, values: Array) -> Array:
+        """Some samples, with gaps in the slices that are `unseen`."""
+        for mode, slices in enumerate(self.unseen[1:], start=1):
+            unseen = np.isin(np.arange(values.shape[mode]), slices)
+            values = np.where(along(unseen, mode, values.ndim), np.nan, values)
+        return values
 
     def with_scores(self, scores: Array | None = None) -> Factors:
         """Factors whose product is the model of these samples, by default the fitted ones."""
@@ -174,6 +188,9 @@ class Model:
             factors[0], factors[units.mode] = factors[0] * norms, factors[units.mode] / norms
         span = self.score_basis if self.score_basis is None else self.score_basis * norms
         ridge = self.ridge[fitted] / norms**2
+        for mode, slices in enumerate(self.unseen[1:], start=1):
+            factors[mode] = factors[mode].copy()
+            factors[mode][slices] = 0  # So values there do not bear on the scores.
         solved = self._solve(data, structure, factors, ridge, span) / norms
 
         result = np.tile(scores.mean(axis=0), (data.shape[0], 1))

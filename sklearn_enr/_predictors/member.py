@@ -1,8 +1,9 @@
 """What one fit predicts."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from .bands.widths import width_at_keys, width_in_tensor
 from .blend import Blend
 from .cp import Model, Solved
 from .keys import Labels
+from .root import LINEAR, Root
+from .season import Clock
 from .units import slices_of
 
 
@@ -25,6 +28,7 @@ class Batch:
     backend: Backend
     dated: bool = False
     """Whether the samples' labels are times, in order."""
+    clocks: Mapping[int, Clock] = field(default_factory=dict)
 
     @property
     def owner(self) -> Backend:
@@ -47,8 +51,18 @@ class Member:
     blend: Blend | None = None
     calibration: Calibration | None = None
 
+    @property
+    def root(self) -> Root:
+        """The scale on which fills are made, and their errors measured."""
+        return LINEAR if self.blend is None else self.blend.root
+
+    @property
+    def periods(self) -> dict[Any, int]:
+        return {s.cycle.mode: s.cycle.period for s in self.blend.seasons} if self.blend else {}
+
     def solve(self, batch: Batch) -> Solved:
-        return self.model.solve(batch.data, self.model.structure_of(batch.data, batch.dated))
+        structure = self.model.structure_of(batch.data, batch.dated)
+        return self.model.solve(batch.data, structure)._replace(clocks=batch.clocks)
 
     def scores(self, data: Observations) -> Array:
         structure = self.model.structure_of(data, dated=True)
@@ -65,8 +79,8 @@ class Member:
         fills, structure = low_rank, solved.structure
         if self.blend is not None:
             owner = backend_of(values)
-            on_host = owner.fetch(values), owner.fetch(low_rank)
-            fills = owner.send(self.blend.fill(self.model, *on_host, structure))
+            on_host = self.model.known(owner.fetch(values)), owner.fetch(low_rank)
+            fills = owner.send(self.blend.fill(self.model, *on_host, structure, solved.clocks))
         return structure.limits.clip(fills, values, structure.ordered[0])
 
     def output(self, name: str, batch: Batch) -> Tensor:
@@ -79,15 +93,19 @@ class Member:
         fills = batch.like_values(self.fills(batch.values, low_rank, solved))
         return xp.where(xp.isnan(batch.values), fills, batch.values)
 
-    def band(self, name: str, coverage: float, batch: Batch) -> tuple[Array, Array, bool]:
-        """On the host: the band's centre, its half-width, and if the samples are one series."""
+    def band(self, name: str, coverage: float, batch: Batch) -> tuple[Array, list[Array], bool]:
+        """On the host: the band's centre, its reach below and above, and if it is of a series."""
         solved, values = self.solve(batch), batch.owner.fetch(batch.values)
         low_rank = batch.owner.fetch(self.low_rank(solved, batch.owner))
         fills, width = self.fills(values, low_rank, solved), np.zeros(())
         if self.calibration is not None:
-            given = coverage, values, low_rank, fills, solved.structure
+            given = coverage, self.model.known(values), low_rank, fills, solved.structure
             width = width_in_tensor(self.model, self.calibration, *given)
-        return fills, width, solved.structure.ordered[0]
+        reaches = [width, width]
+        if self.root.n_rooted:
+            rooted = self.root.forward(fills)
+            reaches = [abs(self.root.inverse(rooted + side * width) - fills) for side in (-1, 1)]
+        return fills, reaches, solved.structure.ordered[0]
 
     def at_gaps(self, data: Observations, dated: bool, indices: Array, bounded: bool) -> Array:
         """The CP model at some cells of samples that are too large to hold densely."""

@@ -53,13 +53,16 @@ class Predictor:
     def bands(self, name: str, coverage: float, batch: Batch) -> Array:
         """Each sample's lower and upper bounds on an output, stacked on axis 1."""
         values, limits = batch.owner.fetch(batch.values), self.members[0].model.structure.limits
-        centre, total, series = np.zeros(()), np.zeros(()), True
+        centre, below, above, series = np.zeros(()), np.zeros(()), np.zeros(()), True
         for count, member in enumerate(self.members, start=1):
-            own, width, ordered = member.band(name, coverage, batch)
-            centre, total = centre + (own - centre) / count, total + width
+            own, reaches, ordered = member.band(name, coverage, batch)
+            centre = centre + (own - centre) / count
+            below, above = below + reaches[0], above + reaches[1]
             series &= ordered
-        width = self._width(total, coverage, batch)
-        sides = (limits.clip(centre + side * width, values, series) for side in (-1, 1))
+        sides = (
+            limits.clip(centre + side * self._width(total, coverage, batch), values, series)
+            for side, total in ((-1, below), (1, above))
+        )
         # Members may have found other limits than the first, and their mean must stay inside.
         bounds = np.stack([np.minimum(next(sides), centre), np.maximum(next(sides), centre)], 1)
         if name == "completed":

@@ -1,57 +1,28 @@
-"""Whether a Gaussian field helps to fill the gaps, and with what weights."""
+"""Which fields help to fill the gaps, on what scale, and with what weights."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from .. import _tuning as tuning
 from .._observations import Sample, model_tensor
 from .._predictors.blend import DISTANCES, Blend, at_gaps, distance_classes, shared_part
 from .._predictors.cp import Model
 from .._predictors.field import ROUNDS, Field, has_basis
+from .._predictors.interpolation import interpolate
+from .._predictors.root import LINEAR, Root
+from .._predictors.season import Cycle, Season
 from .._predictors.units import in_units, slices_of, standardized
 from .._typing import Array
 from .._validation import Split
-from .._validation.validation_set import paired_gain
+from .._validation.validation_set import Gain, paired_gain
+from .periods import propose_periods
+from .report import trial
+from .survey import sample_for
 from .task import Task
-
-_LEAST = 1e-9
-# Huber's loss turns linear at this many mean errors, and its minimum takes a few reweightings.
-_HUBER_WIDTH, _REWEIGHTINGS = 2, 5
-
-
-def simplex_weights(errors: Array) -> Array:
-    """The convex combination of the columns of `errors` with the least Huber loss."""
-    mixture = np.full(errors.shape[1], 1 / errors.shape[1])
-    for _ in range(_REWEIGHTINGS):
-        sizes = abs(errors @ mixture)
-        width = max(_HUBER_WIDTH * float(sizes.mean()), _LEAST)
-        gram = (errors.T / np.maximum(sizes, width)) @ errors
-        gram = gram / (gram.trace() or 1) + _LEAST * np.eye(len(gram))
-        # Over w >= 0, w'Gw - 2 sum(w) is least at a multiple of the best convex combination.
-        root = np.linalg.cholesky(gram)
-        mixture = nnls(root.T, np.linalg.solve(root, np.ones(len(root))))[0]
-        mixture /= mixture.sum()
-    return mixture
-
-
-def weight_table(errors: Array, groups: Array, *labellings: tuple[Array, int]) -> Array:
-    """Weights for each combination of labels. A labelling is its labels and how many there can be.
-
-    Each label moves the overall weights towards its own, the further the more groups it has.
-    """
-    overall = table = simplex_weights(errors)
-    for labels, length in labellings:
-        moves = np.zeros((length, len(overall)))
-        for label in np.unique(labels):
-            count = len(np.unique(groups[own := labels == label]))
-            trust = count / (count + tuning.BLEND_PRIOR)
-            moves[label] = trust * (simplex_weights(errors[own]) - overall)
-        table = table[..., None, :] + moves
-    table = table.clip(0)
-    return table / table.sum(axis=-1, keepdims=True)
+from .weights import weight_table
 
 
 def why_no_field(task: Task, model: Model, clear_rank: bool) -> str:
@@ -67,82 +38,227 @@ def why_no_field(task: Task, model: Model, clear_rank: bool) -> str:
     return ""
 
 
-def fit_blend(
-    task: Task, model: Model, splits: Sequence[Split], clear_rank: bool
-) -> tuple[Blend, Array] | None:
-    """A blend, and its predictions at the validation entries; None if it adds nothing."""
-    assert task.values is not None
-    insist, rng, units = bool(task.settings.local), np.random.default_rng(task.seed), model.units
-    training = values = in_units(task.values(), units).astype(np.float32)
-    for split in splits:
-        training = split.hide(training)
-    if not has_basis(training, model.ordered):
-        return None
-    modes = sorted(
-        np.flatnonzero(model.ordered).tolist(), key=lambda j: -model.structure.strengths[j]
-    )
-    # Ordered samples are in the field already. A pattern needs several samples behind it.
-    side_by_side = bool(modes) and not model.ordered[0] and model.fitted_columns.any()
-    patterns = min(tuning.SHARED_PATTERNS, len(values) // tuning.SAMPLES_PER_PATTERN) * side_by_side
-
-    def background(of: Model) -> Array | float:
-        if not (patterns and of.fitted_columns.any()):
-            return 0.0
-        low_rank = in_units(model_tensor(of.with_scores()), of.units).astype(np.float32)
-        return shared_part(of, low_rank, int(patterns))
-
-    offset = float(np.nanmean(values - (whole := background(model))))
-    training -= whole + offset
-    entries = Sample.join([split.entries for split in splits])
-    truth = standardized(entries, model.units)
-    low_rank = np.concatenate([standardized(split.predicted(), model.units) for split in splits])
-    groups = np.concatenate([split.groups for split in splits])
-    # Standardized samples get no weights of their own, which would not carry over to new ones.
-    mode = units.mode or None
-    variables, n_variables = slices_of(entries.indices, mode), values.shape[mode] if mode else 1
-
-    def weighed(field: Field) -> tuple[Blend, Array]:
-        blend = Blend(field, offset, int(patterns), modes, np.empty(0), 0.0)
-        parts = [
-            blend.alternatives(
-                split.hide(values),
-                background(split.model) + offset,
-                tuple(split.entries.indices.T),
-                True,
+def cycles_to_try(task: Task, model: Model) -> list[Cycle]:
+    """Those that were given, or else those that the data propose along the ordered modes."""
+    modes, given = np.flatnonzero(model.ordered).tolist(), task.settings.periods
+    if task.values is None:
+        return []
+    if given is None:
+        found = {j: propose_periods(task.values(), j, task.clocks.get(j)) for j in modes}
+        return [Cycle.of(j, n, task.clocks.get(j)) for j in modes for n in found[j]]
+    cycles = []
+    for mode, period in given.items():
+        if mode is None and len(likely := [j for j in modes if j in task.clocks] or modes) != 1:
+            raise ValueError(
+                f"period={period} needs exactly one ordered mode, but the fit has {modes or 'none'}"
+                f". Name the mode, as in period={{{(modes or [0])[0]}: {period}}}."
             )
-            for split in splits
-        ]
-        others, classes = map(np.concatenate, zip(*parts, strict=True))
-        errors = (
-            truth[:, None] - np.c_[low_rank, np.where(np.isnan(others), low_rank[:, None], others)]
+        mode = likely[0] if mode is None else mode
+        if 2 * period > model.shape[mode]:
+            raise ValueError(
+                f"period={period} needs two cycles, but mode {mode} has only {model.shape[mode]} "
+                "steps. Give a shorter one, or leave period='auto'."
+            )
+        cycles.append(Cycle.of(mode, period, task.clocks.get(mode)))
+    return cycles
+
+
+class Weighed(NamedTuple):
+    """A blend, and its results at the validation entries."""
+
+    blend: Blend
+    columns: list[Array]
+    """What it mixes, as in its weights."""
+    predictions: Array
+    """In the data's units."""
+
+
+class Bench:
+    """The data and their validation entries, on one `root` scale and in the model's units."""
+
+    def __init__(self, task: Task, model: Model, splits: Sequence[Split], root: Root) -> None:
+        assert task.values is not None
+        self.task, self.model, self.splits, self.root = task, model, splits, root
+        self.rng, self.entries = (
+            np.random.default_rng(task.seed),
+            Sample.join([s.entries for s in splits]),
         )
-        labellings = (variables, n_variables), (classes, len(DISTANCES) + 1)
-        weights = weight_table(errors, groups, *labellings)[..., 1:]
+        self.groups = np.concatenate([split.groups for split in splits])
+        self.values = in_units(root.forward(task.values()), model.units).astype(np.float32)
+        strengths = model.structure.smooth_modes
+        self.modes = sorted(strengths, key=lambda j: -strengths[j])
+        # Ordered samples are in the field already. A pattern needs several samples behind it.
+        side_by_side = bool(self.modes) and not model.ordered[0] and model.fitted_columns.any()
+        most = min(tuning.SHARED_PATTERNS, len(self.values) // tuning.SAMPLES_PER_PATTERN)
+        self.patterns = int(most * side_by_side)
+        self.rest = self.values - self._shared(model)
+        self.offset = float(np.nanmean(self.rest))
+        self.training = self.rest = self.rest - self.offset
+        for split in splits:
+            self.training = split.hide(self.training)
+        self.backgrounds = [self._shared(split.model) + self.offset for split in splits]
+
+        self.truth = self._scaled(self.entries)
+        self.low_rank = np.concatenate([self._scaled(split.predicted()) for split in splits])
+        # Standardized samples get no weights of their own, which would not carry over to new ones.
+        self.mode = model.units.mode or None
+        self.variables = slices_of(self.entries.indices, self.mode)
+        self.n_variables = model.shape[self.mode] if self.mode else 1
+        self.classes = self._at_entries(lambda v, _: distance_classes(np.isnan(v), self.modes))
+        self.line = self.low_rank
+        if self.modes:
+            self.line = self._at_entries(lambda values, _: interpolate(values, self.modes[0]))
+
+    def _shared(self, of: Model) -> Array | float:
+        if not (self.patterns and of.fitted_columns.any()):
+            return 0.0
+        low_rank = in_units(self.root.forward(model_tensor(of.with_scores())), of.units)
+        return shared_part(of, low_rank.astype(np.float32), self.patterns)
+
+    def _scaled(self, entries: Sample) -> Array:
+        rooted = self.root.forward(entries.values, entries.indices)
+        return standardized(entries._replace(values=rooted), self.model.units)
+
+    def _at_entries(self, function: Callable[[Array, Any], Array]) -> Array:
+        """`function` of each split's training values and background, at its validation entries."""
+        return np.concatenate(
+            [
+                function(split.hide(self.values), background)[tuple(split.entries.indices.T)]
+                for split, background in zip(self.splits, self.backgrounds, strict=True)
+            ]
+        )
+
+    def _weighed(self, blend: Blend, columns: list[Array]) -> Weighed:
+        others, own = np.stack(columns, 1), self.low_rank[:, None]
+        errors = self.truth[:, None] - np.c_[own, np.where(np.isnan(others), own, others)]
+        labellings = (self.variables, self.n_variables), (self.classes, len(DISTANCES) + 1)
+        weights = weight_table(errors, self.groups, *labellings)[..., 1:]
         # In an empty fibre there is nothing to interpolate, and CP has stood in.
         weights[:, -1, 1] = 0
-        blend = replace(blend, weights=weights)
-        return blend, blend.mix(low_rank, others, classes, variables)
+        blend, (mode, centres, scales) = replace(blend, weights=weights), self.model.units
+        mixed = blend.mix(self.low_rank, others, self.classes, self.variables)
+        slices = slices_of(indices := self.entries.indices, mode)
+        return Weighed(
+            blend, columns, self.root.inverse(mixed * scales[slices] + centres[slices], indices)
+        )
 
-    def helps(predictions: Array) -> bool:
-        gain = paired_gain(truth - predictions, truth - low_rank, np.ones(len(truth)), groups)
-        return insist or gain.mean > tuning.TIE
+    def with_field(self, rounds: int, start: Weighed | None = None) -> Weighed:
+        earlier = start.blend.field if start else None
+        field = Field.learn(self.training, self.model.ordered, self.rng, rounds, earlier)
+        column = self._at_entries(lambda values, shared: field.fill(values - shared) + shared)
+        blend = Blend(field, self.offset, self.patterns, self.modes, np.empty(0), 0, (), self.root)
+        return self._weighed(blend, [column, self.line])
 
-    field = Field.learn(training, model.ordered, rng, 1)
-    # Where it may well add nothing, one round of learning is enough to show that.
-    if (clear_rank or not modes) and not helps(weighed(field)[1]):
-        return None
-    field = Field.learn(training, model.ordered, rng, ROUNDS - 1, field)
-    blend, predictions = weighed(field)
-    if not helps(predictions):
-        return None
-    if len(splits) > 1:
-        field = Field.learn(values - (whole + offset), model.ordered, rng, 1, field)
-    gaps, shares = np.isnan(values), blend.weights.sum(axis=-1)
-    share = float(shares[:, 0 if modes else -1].mean())
-    if gaps.any():
-        own = at_gaps(np.arange(n_variables), mode, gaps)
-        share = float(shares[own, distance_classes(gaps, modes)[gaps]].mean())
-    slices = slices_of(entries.indices, units.mode)
-    return replace(blend, field=field, local_weight=share), predictions * units.scales[
-        slices
-    ] + units.centres[slices]
+    def _season(self, values: Array, cycle: Cycle, rounds: int, start: Season | None) -> Any:
+        clock = self.task.clocks.get(cycle.mode)
+        return Season.learn(cycle, values, clock, self.model.ordered, self.rng, rounds, start)
+
+    def with_season(
+        self, base: Weighed, cycle: Cycle, rounds: int, start: Season | None = None
+    ) -> Weighed:
+        season, clock = (
+            self._season(self.training, cycle, rounds, start),
+            self.task.clocks.get(cycle.mode),
+        )
+        column = self._at_entries(lambda v, shared: season.fill(v - shared, clock, True) + shared)
+        blend = replace(base.blend, seasons=(*base.blend.seasons, season))
+        return self._weighed(blend, [*base.columns, column])
+
+    def errors(self, predictions: Array) -> Array:
+        """On the data's own scale, so that those of any two benches compare."""
+        (indices, values, _), units, limits = (
+            self.entries,
+            self.model.units,
+            self.model.structure.limits,
+        )
+        predictions = limits.clip_at(predictions, slices_of(indices, limits.mode))
+        return (values - predictions) / units.scales[slices_of(indices, units.mode)]
+
+    def gain(self, new: Array, old: Array, power: float = 1) -> Gain:
+        """Of some predictions over others. With a `power` of 1/2, it is in absolute error."""
+        new, old = (abs(self.errors(each)) ** power for each in (new, old))
+        return paired_gain(new, old, np.ones(len(new)), self.groups)
+
+    def finished(self, blend: Blend) -> Blend:
+        """With what was held out, if that was much, and its share of the data's own gaps."""
+        if len(self.splits) > 1:
+            field = Field.learn(self.rest, self.model.ordered, self.rng, 1, blend.field)
+            seasons = tuple(self._season(self.rest, s.cycle, 1, s) for s in blend.seasons)
+            blend = replace(blend, field=field, seasons=seasons)
+        gaps, shares = np.isnan(self.values), blend.weights.sum(axis=-1)
+        share = shares[:, 0 if self.modes else -1]
+        if gaps.any():
+            own = at_gaps(np.arange(self.n_variables), self.mode, gaps)
+            share = shares[own, distance_classes(gaps, self.modes)[gaps]]
+        return replace(blend, local_weight=float(share.mean()))
+
+
+class Blending:
+    """The `best` blend, or None if it adds nothing to the CP model, and what was `tried`.
+
+    One round of learning is enough to tell rivals apart. Only a winner gets the others.
+    """
+
+    def __init__(
+        self,
+        task: Task,
+        model: Model,
+        splits: Sequence[Split],
+        cycles: list[Cycle],
+        clear_rank: bool,
+    ) -> None:
+        self.task, self.tried, self.best = task, list[dict[str, Any]](), None
+        self.bench = Bench(task, model, splits, LINEAR)
+        if not has_basis(self.bench.training, model.ordered):
+            return
+        plain = np.concatenate([split.predicted().values for split in splits])
+
+        def helps(rival: Weighed) -> bool:
+            gains = (self.bench.gain(rival.predictions, plain, power).mean for power in (1, 1 / 2))
+            return (
+                bool(task.settings.local)
+                or next(gains) > tuning.TIE
+                or (rival.blend.root.n_rooted > 0 and next(gains) > tuning.PROGRESS)
+            )
+
+        best = self.bench.with_field(1)
+        if (clear_rank or not self.bench.modes) and not helps(best):
+            return
+        best = self._choose_scale(best)
+        best = self.bench.with_field(ROUNDS - 1, best)
+        for mode in sorted({cycle.mode for cycle in cycles}):
+            best = self._choose_season(best, [cycle for cycle in cycles if cycle.mode == mode])
+        if helps(best):
+            self.best = best._replace(blend=self.bench.finished(best.blend))
+
+    def _wins(self, change: str, rival: Weighed, best: Weighed) -> bool:
+        """Judged by absolute errors, since a root scale aims at the median."""
+        gain = self.bench.gain(rival.predictions, best.predictions, 1 / 2)
+        new, old = (abs(self.bench.errors(each.predictions)).mean() for each in (rival, best))
+        won = gain.mean - gain.error > tuning.FILL_GAIN and new < old
+        self.tried.append(trial(change, max(new, 1e-100) / max(old, 1e-100), won))
+        return won
+
+    def _choose_scale(self, best: Weighed) -> Weighed:
+        task, model, asked = self.task, self.bench.model, self.task.settings.rooted
+        # Where each sample has its own units, no one curve suits them all.
+        if asked is False or not (asked or model.units.mode != 0):
+            return best
+        mode = self.bench.mode
+        root = Root.of(sample_for(task.data, mode), mode, self.bench.n_variables)
+        if not root.n_rooted:
+            return best
+        bench = Bench(task, model, self.bench.splits, root)
+        rival = bench.with_field(1)
+        if asked or self._wins("a root scale", rival, best):
+            self.bench, best = bench, rival
+        return best
+
+    def _choose_season(self, best: Weighed, cycles: list[Cycle]) -> Weighed:
+        rivals = [self.bench.with_season(best, cycle, 1) for cycle in cycles]
+        rivals.sort(key=lambda each: abs(self.bench.errors(each.predictions)).mean())
+        season = rivals[0].blend.seasons[-1]
+        change = f"period {season.cycle.period} along {{{season.cycle.mode}}}"
+        if self.task.settings.periods or self._wins(change, rivals[0], best):
+            return self.bench.with_season(best, season.cycle, ROUNDS - 1, season)
+        return best

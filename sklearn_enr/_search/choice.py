@@ -17,21 +17,26 @@ from .._typing import Array
 from .._validation import GapShape
 from .._validation.baselines import interpolation_errors
 from .._validation.gaps import random_box
-from .blending import simplex_weights
 from .pruning import fades, is_as_good
+from .report import trial
 from .search import Search
 from .survey import Proposal, Survey
+from .task import Task
+from .weights import simplex_weights
 from .working import Working, fibre_count
 
 
-def _part(data: Observations, seed: int) -> Observations:
-    """A box that holds a bounded number of entries, in host memory; or all of small data."""
-    if data.count <= tuning.CHEAP_ENTRIES:
-        return data
-    box = random_box(data.shape, data.size * tuning.CHEAP_ENTRIES / data.count, seed)
-    indices, values, weights = data.inside(box)
-    shape = [side.stop - side.start for side in box]
-    return observe_entries(NUMPY, shape, list(indices.T), values, weights) if len(values) else data
+def _part(task: Task) -> tuple[Observations, Array | None]:
+    """A box that holds a bounded number of entries, or all of small data; and what is present."""
+    data, present = task.data, task.present
+    if data.count > tuning.CHEAP_ENTRIES:
+        box = random_box(data.shape, data.size * tuning.CHEAP_ENTRIES / data.count, task.seed)
+        indices, values, weights = data.inside(box)
+        if len(values):
+            present = None if present is None else np.broadcast_to(present, data.shape)[box]
+            shape = [side.stop - side.start for side in box]
+            data = observe_entries(NUMPY, shape, list(indices.T), values, weights)
+    return data, present
 
 
 def _errors(search: Search, judge: Search, local: bool = False) -> Array:
@@ -77,21 +82,24 @@ class Choice:
         self.survey, self.task, self.proposal = survey, survey.task, survey.evident
         self.tried: list[dict[str, Any]] = []
         self.search: Search | None = None
+        self._is_local = self.task.settings.local is not False and self.task.values is not None
         if survey.doubtful_modes or survey.doubts_variables or survey.doubts_centre:
             self._settle_doubts()
         if self.search is None:
-            self._hold_out(self.task.data, self.proposal.ordered)
+            self._hold_out(self.task.data, self.task.present, self.proposal.ordered)
             self.search = self._search(self.proposal)
         if self.task.settings.standardize == "auto":
             self._try_plainer_units()
 
-    def _hold_out(self, data: Observations, modes: frozenset[int]) -> None:
+    def _hold_out(self, data: Observations, present: Array | None, modes: frozenset[int]) -> None:
         """Until the next call, all searches share these data and their validation entries."""
         self._data, self._ordered = data, [mode in modes for mode in range(len(data.shape))]
         self._gaps, task = GapShape((1,) * len(data.shape)), self.task
         if task.settings.datafit.fills_gaps:
             least = tuning.CLUMPED_KEYS if task.on_keys else 0
-            self._gaps = GapShape.of(data, self._ordered, self.proposal.variables, task.seed, least)
+            self._gaps = GapShape.of(
+                data, self._ordered, self.proposal.variables, task.seed, least, present
+            )
 
     def _search(self, proposal: Proposal, most_rank: int | None = None) -> Search | None:
         settings, data, gaps = self.task.settings, self._data, self._gaps
@@ -102,30 +110,36 @@ class Choice:
         limit = limit if most_rank is None else min(limit, most_rank - working.centred)
         return Search(self.task, working, held, limit) if held.tests else None
 
-    def _challenge(self, change: str, margin: float, **changes: Any) -> None:
-        """Make the `changes` if they save this share of the loss, beyond a standard error."""
+    def _challenge(self, change: str, margin: float | None, **changes: Any) -> None:
+        """Make the `changes` if they save this share of the loss, beyond a standard error.
+
+        With no `margin`, make them unless they lose by more than that error.
+        """
         best, proposal = self.search, self.proposal._replace(**changes)
         if best is None or (rival := self._search(proposal, tuning.CHEAP_RANK)) is None:
             return
-        local = self.task.settings.local is not False and self.task.values is not None
-        new, old = _errors(rival, best, local), _errors(best, best, local)
+        new, old = (_errors(each, best, self._is_local) for each in (rival, best))
         gain, ratio = best.validation.gain(new, old), _ratio(best, new, old)
-        won = gain.mean - gain.error > margin and ratio < 1 and not best.trials.is_exact(best.best)
-        verdict = "kept" if won else "too little gain" if ratio < 1 else "no gain"
-        self.tried.append({"change": change, "error_ratio": ratio, "verdict": verdict})
+        won = (
+            gain.mean + gain.error > 0
+            if margin is None
+            else gain.mean - gain.error > margin and ratio < 1
+        )
+        won = won and not best.trials.is_exact(best.best)
+        self.tried.append(trial(change, ratio, won))
         if won:
             self.search, self.proposal = rival, proposal
 
     def _settle_doubts(self) -> None:
         task, survey = self.task, self.survey
-        self._hold_out(
-            _part(task.data, task.seed), self.proposal.ordered | {*survey.doubtful_modes}
-        )
+        self._hold_out(*_part(task), self.proposal.ordered | {*survey.doubtful_modes})
         self.search = self._search(self.proposal, tuning.CHEAP_RANK)
         for mode in survey.doubtful_modes:
             # Neighbours are somewhat alike in a table sorted by class too, which is no series.
             maybe_sorted = mode == 0 and not survey.variograms[mode].drifts
-            margin = tuning.SERIES_GAIN if maybe_sorted else tuning.PROGRESS
+            # Elsewhere an order opens the way to the field, whose gain these trials do not see.
+            margin = None if self._is_local and mode else tuning.PROGRESS
+            margin = tuning.SERIES_GAIN if maybe_sorted else margin
             self._challenge(f"{{{mode}}} ordered", margin, ordered=self.proposal.ordered | {mode})
         if survey.doubts_variables:
             centred = self.proposal.centred and not survey.doubts_centre
@@ -153,13 +167,13 @@ class Choice:
         for change, mode in rivals.items() if cramped or _is_low_rank(best) else ():
             proposal = self.proposal._replace(variables=mode, centred=False)
             rival = self._search(proposal) or best
-            trial = replace(rival.best, residuals=_errors(rival, best))
-            as_good = rival.trials.is_exact(rival.best) or is_as_good(best.trials, trial, best.best)
+            plain = replace(rival.best, residuals=_errors(rival, best))
+            as_good = rival.trials.is_exact(rival.best) or is_as_good(best.trials, plain, best.best)
             won = as_good and _size(rival) < _size(best) and _is_low_rank(rival)
-            won = bool(won or (cramped and best.trials.gain(trial, best.best).mean > 0))
-            ratio = _ratio(best, trial.residuals, best.best.residuals)
+            won = bool(won or (cramped and best.trials.gain(plain, best.best).mean > 0))
+            ratio = _ratio(best, plain.residuals, best.best.residuals)
             verdict = "kept as simpler" if won else "not simpler" if as_good else "no gain"
-            self.tried.append({"change": change, "error_ratio": ratio, "verdict": verdict})
+            self.tried.append(trial(change, ratio, won) | {"verdict": verdict})
             if won:
                 self.search, self.proposal = rival, proposal
                 return

@@ -11,7 +11,7 @@ from .._predictors.units import slices_of
 from .._typing import Array
 from .._validation import Split
 from .._validation.calibrating import calibrate
-from .blending import fit_blend, why_no_field
+from .blending import Blending, cycles_to_try, why_no_field
 from .bounds import find_limits
 from .choice import Choice
 from .progress import SEARCH_ENDS
@@ -80,12 +80,19 @@ def _validated(task: Task, result: Result, clear_rank: bool) -> Result:
     member, splits, report = result.member, result.splits, result.report
     limits, entries = member.model.structure.limits, Sample.join([s.entries for s in splits])
     predictions = np.concatenate([split.predicted().values for split in splits])
-    if not report["no_field"]:
+    if not report["no_field"] and task.values is not None:
         task.progress.begin("field", 1.0)
-        if found := fit_blend(task, member.model, splits, clear_rank):
-            member, predictions = replace(member, blend=found[0]), found[1]
-        else:
+        cycles = cycles_to_try(task, member.model)
+        blending = Blending(task, member.model, splits, cycles, clear_rank)
+        report["tried"] += blending.tried
+        if (best := blending.best) is None:
             report["no_field"] = "it did not help"
+        else:
+            member, predictions = replace(member, blend=best.blend), best.predictions
+            cycles = [season.cycle for season in best.blend.seasons] + cycles
+        if cycles:
+            given = task.values(), cycles[0], task.clocks.get(cycles[0].mode)
+            splits = tuple(split.with_seasonal_baseline(*given) for split in splits)
     predictions = limits.clip_at(predictions, slices_of(entries.indices, limits.mode))
     if task.settings.datafit.fills_gaps or task.in_ensemble:
         calibration = calibrate(task.data, member, splits, predictions, task.on_keys)

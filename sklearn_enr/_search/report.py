@@ -14,6 +14,12 @@ from .._validation import Split
 _ROUNDING = 1e-3
 
 
+def trial(change: str, ratio: float, won: bool) -> dict[str, Any]:
+    """`change` has a mode's number in braces where its name is to go."""
+    verdict = "kept" if won else "too little gain" if ratio < 1 else "no gain"
+    return {"change": change, "error_ratio": float(ratio), "verdict": verdict}
+
+
 def _loses(ours: Array, theirs: Array, groups: Array) -> bool:
     """Whether the absolute errors `ours` are clearly the larger."""
     excess = np.bincount(groups, ours - theirs - np.mean(ours - theirs))
@@ -33,7 +39,8 @@ def compare_with_baselines(model: Model, splits: Sequence[Split], errors: Array)
     ours = abs(errors / units.scales[slices_of(indices, units.mode)])[read]
     unit = model.scale if units.mode is None else 1.0
     means = {name: float(theirs[read].mean()) * unit for name, theirs in sizes.items()}
+    worst_first = sorted(names, key=lambda name: -means[name])
     return {
         "errors": {"model": float(ours.mean()) * unit} | means,
-        "beaten_by": [name for name in names if _loses(ours, sizes[name][read], groups)],
+        "beaten_by": [name for name in worst_first if _loses(ours, sizes[name][read], groups)],
     }

@@ -84,6 +84,10 @@ class Survey:
             earlier = task.earlier.structure.smooth_modes
             asked = earlier if settings.smooth_modes is None else self.given
             self.given = {j: earlier.get(j) if s is None else s for j, s in asked.items()}
+        # A mode with a period is ordered, but is smoothed only if that is left to the fit.
+        for mode in settings.periods or ():
+            if mode is not None:
+                self.given.setdefault(mode, None if settings.smooth_modes is None else 0.0)
         self.dated = [j for j, kind in enumerate(task.labels) if kind == "time"]
         self._unordered, self.doubts_variables, self.doubts_centre = self._propose_units()
         clear = [j for j, found in self.variograms.items() if self._is_clear(j, found)]
@@ -124,6 +128,7 @@ class Survey:
         if self.finds_order:
             modes = [j for j, kind in enumerate(self.task.labels) if kind in ("time", "unknown")]
             modes = [j for j in modes if j != self._unordered.variables]
+            modes = sorted({*modes, *self.given})
         settled = {j: FLAT for j, strength in self.given.items() if strength is not None}
         return {j: settled.get(j) or variogram(data, j, self._units) for j in modes}
 
@@ -156,7 +161,10 @@ class Survey:
         for mode in proposal.ordered:
             length, order[mode] = data.shape[mode], self.given.get(mode)
             if order[mode] is None:
-                strength = strength_for(self.variograms[mode], length, data.count / length)
+                # A date beside each row of a table does not make the rows a series.
+                only_dated = mode not in self.given and not self.task.on_keys
+                per_slice = np.inf if only_dated else data.count / length
+                strength = strength_for(self.variograms[mode], length, per_slice)
                 order[mode] = 0.0 if mode in spanned else strength
         known = data is self.task.data and proposal[:2] == self._unordered[:2]
         units = self._units if known else self._measure(proposal, data)

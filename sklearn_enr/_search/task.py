@@ -1,11 +1,12 @@
 """What a fit is asked to do."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from .._observations import Observations
 from .._predictors import Model
+from .._predictors.season import Clock
 from .._typing import Array, Factors
 from ..regularizers import Regularizer
 from ..solvers import Solver
@@ -37,6 +38,9 @@ class Settings:
     init: Literal["auto", "random"] | Factors
     max_iter: int
     tol: float | None
+    periods: Mapping[int | None, int] | None
+    """By mode, where None stands for the one that is ordered."""
+    rooted: bool | None
 
     @property
     def leaves_a_choice(self) -> bool:
@@ -72,6 +76,9 @@ class Task:
     progress: Progress
     values: Callable[[], Array] | None = None
     """Gives the dense tensor on the host, if there is one."""
+    clocks: Mapping[int, Clock] = field(default_factory=dict)
+    present: Array | None = None
+    """False in cells that the caller has no place for. Those are not gaps that anyone will fill."""
     on_keys: bool = False
     """Whether the data are a long table, and predictions will be asked for by keys alone."""
     in_ensemble: bool = False

@@ -23,6 +23,7 @@ from .._predictors.bands.classes import (
 )
 from .._predictors.bands.surroundings import Surroundings
 from .._predictors.cp import Model
+from .._predictors.root import Root
 from .._predictors.units import slices_of, standardized
 from .._typing import Array
 from .averaging import cell_numbers
@@ -94,14 +95,15 @@ def _quantiles_by_kind(ratios: Array, kinds: Array, groups: Array) -> Array:
     return rows
 
 
-def _blind_quantiles(model: Model, entries: Sample) -> Array:
+def _blind_quantiles(model: Model, root: Root, entries: Sample) -> Array:
+    """`entries` are on the `root` scale."""
     factors, units, rows = model.with_scores(), model.units, []
     scales = units.scales[slices_of(entries.indices, units.mode)]
     for mode, factor in enumerate(factors):
         blind = [np.broadcast_to(f.mean(axis=0), f.shape) if f is factor else f for f in factors]
-        errors = abs(entries.values - model_at(blind, entries.indices.T))
+        errors = entries.values - root.forward(model_at(blind, entries.indices.T), entries.indices)
         # A new variable's scale is not known either.
-        errors /= model.scale if mode == units.mode else scales
+        errors = abs(errors) / (model.scale if mode == units.mode else scales)
         rows.append(_quantiles(errors, _BLIND_LEVELS))
     return np.array(rows)
 
@@ -123,12 +125,12 @@ def calibrate(
     model, entries = member.model, Sample.join([split.entries for split in splits])
     groups = np.concatenate([split.groups for split in splits])
     if on_keys:
-        return _calibration(data, model, entries, groups, predictions, None)
+        return _calibration(data, member, entries, groups, predictions, None)
 
     def around(floor: float) -> list[Surroundings]:
         return [_surroundings(data, split, floor) for split in splits]
 
-    calibration = _calibration(data, model, entries, groups, predictions, around)
+    calibration = _calibration(data, member, entries, groups, predictions, around)
     if model.structure.finds_series and math.prod(data.shape[1:]) <= _LONE_CELLS:
         return replace(calibration, lone=_for_lone_samples(data, member, splits))
     return calibration
@@ -164,21 +166,26 @@ def _for_lone_samples(
             for rest, low_rank, at in zip(*tensors, strict=True)
         ]
 
-    model, groups = replace(member.model, structure=structure), entries.indices[:, 0]
-    return _calibration(data, model, entries, groups, np.concatenate(fills), around)
+    lone = replace(member, model=replace(member.model, structure=structure))
+    return _calibration(data, lone, entries, entries.indices[:, 0], np.concatenate(fills), around)
 
 
 def _calibration(
     data: Observations,
-    model: Model,
+    member: Member,
     entries: Sample,
     groups: Array,
     predictions: Array,
     surroundings: Callable[[float], list[Surroundings]] | None,
 ) -> Calibration:
+    model, root, indices = member.model, member.root, entries.indices
     on_keys, groups = surroundings is None, _by_position(groups, entries, model)
-    predictions = standardized(entries._replace(values=predictions), model.units)
-    sizes = np.minimum(abs(standardized(entries, model.units) - predictions), 1e100)
+    entries = entries._replace(values=root.forward(entries.values, indices))
+    rooted, predictions = (
+        standardized(entries._replace(values=each), model.units)
+        for each in (root.forward(predictions, indices), predictions)
+    )
+    sizes = np.minimum(abs(standardized(entries, model.units) - rooted), 1e100)
     edges = np.quantile(predictions, np.arange(1, _SIZE_CLASSES) / _SIZE_CLASSES)
 
     # New samples have no effect of their own. How well they are fitted stands in for one.
@@ -208,7 +215,7 @@ def _calibration(
     return Calibration(
         count=len(ratios),
         quantiles=_quantiles_by_kind(ratios, kinds, groups),
-        blind_quantiles=_blind_quantiles(model, entries),
+        blind_quantiles=_blind_quantiles(model, root, entries),
         size_edges=edges,
         size_effects=effects[len(gaps)],
         slice_effects=list(map(_for_all_slices, effects[len(gaps) + 1 :], present, lengths)),

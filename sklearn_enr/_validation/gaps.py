@@ -79,17 +79,21 @@ class GapShape:
         variables: int | None,
         seed: int,
         least_clumped: float = 0,
+        present: Array | None = None,
     ) -> "GapShape":
         """The shape of the gaps. Each slice of the mode `variables` keeps its own.
 
-        They count as scattered unless a share `least_clumped` of them come in runs.
+        They count as scattered unless a share `least_clumped` of them come in runs. Cells that are
+        not `present` are no gaps.
         """
         scattered = cls((1,) * len(data.shape))
         if data.count == data.size:
             return scattered
-        seen = data.mask(random_box(data.shape, MOST_STENCIL_CELLS, seed))
+        seen = data.mask(box := random_box(data.shape, MOST_STENCIL_CELLS, seed))
         if not seen.any():
             return scattered
+        if present is not None:
+            seen = seen | ~np.broadcast_to(present, data.shape)[box]
         chance = _chance(seen, ordered)
         if least_clumped and all(
             _correlation(seen - chance, mode, 1) < least_clumped for mode in range(seen.ndim)

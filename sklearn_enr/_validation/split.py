@@ -7,6 +7,8 @@ import numpy as np
 from .._backend import NUMPY
 from .._observations import Fold, Sample, model_at
 from .._predictors import Model
+from .._predictors.season import Clock, Cycle
+from .._predictors.units import slices_of
 from .._typing import Array
 
 
@@ -26,6 +28,13 @@ class Split(NamedTuple):
         """The entries, with the model's values."""
         values = model_at(self.model.with_scores(), self.entries.indices.T)
         return self.entries._replace(values=values)
+
+    def with_seasonal_baseline(self, values: Array, cycle: Cycle, clock: Clock | None) -> "Split":
+        indices, (mode, _, scales) = self.entries.indices, self.model.units
+        fills = cycle.between_cycles(self.hide(values), clock)[tuple(indices.T)]
+        errors = (self.entries.values - fills) / scales[slices_of(indices, mode)]
+        errors = np.where(np.isnan(errors), self.baselines["mean"], errors)
+        return self._replace(baselines=self.baselines | {"seasonal interpolation": errors})
 
     def hide(self, values: Array) -> Array:
         """The whole tensor without the fold."""

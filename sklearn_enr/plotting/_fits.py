@@ -46,8 +46,8 @@ def plot_factors(estimator: Any, n_components: int = 5, *, axes: Any = None) -> 
     _check_single(estimator)
     check_integer("n_components", n_components)
     model = estimator._model
-    axes = make_axes(axes, len(model.factors))
-    for mode, (ax, factor) in enumerate(zip(axes, model.factors, strict=True)):
+    axes = make_axes(axes, len(factors := estimator._schema.by_axis(model.factors)))
+    for mode, (ax, factor) in enumerate(zip(axes, factors, strict=True)):
         labels, positions = estimator._schema.labels[mode], np.arange(len(factor))
         named = labels is not None and labels.dtype.kind not in "iufM"
         if named:

@@ -1,6 +1,7 @@
 """Pictures of the data beside their fills: a slice, or a series."""
 
 from copy import copy
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 from .._backend import NUMPY, move
 from .._checks import is_integer
 from .._inputs.numbers import to_floats
+from .._inputs.reading import read_like
 from .._inputs.series import Series
-from .._inputs.tensors import read_tensor
 from .._typing import Array
 from ._axes import label_positions, make_axes
 
@@ -117,8 +118,11 @@ def plot_series(
             f"plot_series needs a model of a tensor, not {type(single).__name__}. Give an "
             "ENRCompleter or an ENRRobustPCA, or an ENREnsemble of one."
         )
-    source = read_tensor(X, single.missing_values, single.sample_shape)
-    series = Series.pick(source, index)
+    fitted = getattr(estimator, "estimators_", [estimator])[0]
+    request, roles = fitted._request(), fitted._schema.roles
+    source = read_like(X, request, roles)
+    read = partial(read_like, request=request._replace(missing_values=None), roles=roles)
+    series = Series.pick(source, index, read)
     observed, band = series.values(source), None
     if hasattr(estimator, "decompose"):
         fitted, found = estimator.decompose(X)

@@ -1,0 +1,151 @@
+"""One axis of the caller's as one mode with even steps, or as several modes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._backend import Backend, for_arithmetic
+from .._observations import Observations, observe_entries, observe_tensor
+from .._predictors.season import Clock
+from .._search.task import LabelKind
+from .._typing import Array, Factors, Tensor
+from .numbers import check_fits_in_memory
+from .tensors import DenseInput, TensorInput, sample_batches
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class KeyMode:
+    """The mode that a key's labels lie along. Part of the stored format."""
+
+    name: Any
+    labels: Array
+    places: Array
+    step: float = 0.0
+    """Of dates that are spaced by their times, in seconds."""
+    clock: Clock | None = None
+    """Theirs, unless they label the samples."""
+
+    @property
+    def length(self) -> int:
+        return int(self.places.max()) + 1
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each slice along the caller's `axis` lies in the tensor. Part of the stored format."""
+
+    axis: int
+    modes: Sequence[KeyMode]
+    codes: Sequence[Array]
+    """For each of the `modes`, every slice's place."""
+
+    def spliced(self, by_axis: Sequence[T], own: Sequence[T]) -> list[T]:
+        """Something for each mode of the tensor, from the same for each axis and for each key."""
+        return [*by_axis[: self.axis], *own, *by_axis[self.axis + 1 :]]
+
+    def by_axis(self, factors: Factors) -> Factors:
+        """The same CP model, with a factor for each of the caller's axes."""
+        end = self.axis + len(self.modes)
+        rows = [f[codes] for f, codes in zip(factors[self.axis : end], self.codes, strict=True)]
+        return [*factors[: self.axis], np.prod(rows, axis=0), *factors[end:]]
+
+
+class LaidOutInput(TensorInput):
+    """A `flat` input in host memory, as the tensor that a `layout` makes of it."""
+
+    layout: Layout
+
+    def __init__(
+        self, flat: DenseInput, layout: Layout, kinds: list[LabelKind], clocks: dict[int, Clock]
+    ) -> None:
+        self.flat, self.layout, self.kinds, self.own_clocks = flat, layout, kinds, clocks
+        self.container, self.given_shape, self.dtype = flat.container, flat.given_shape, flat.dtype
+        self.lengths = [mode.length for mode in layout.modes]
+        self.shape = tuple(layout.spliced(flat.shape, self.lengths))
+        self.axes, self.roles = flat.axes, flat.roles
+
+    def mode_orders(self) -> list[LabelKind]:
+        return self.layout.spliced(self.flat.mode_orders(), self.kinds)
+
+    def clocks(self, skip: int | None = None) -> dict[int, Clock]:
+        others = self.flat.clocks(skip=self.layout.axis)
+        by_axis = [others.get(axis) for axis in range(self.axes)]
+        own = [self.own_clocks.get(k) for k in range(len(self.lengths))]
+        return {j: c for j, c in enumerate(self.layout.spliced(by_axis, own)) if c is not None}
+
+    @property
+    def is_dense(self) -> bool:
+        cells = np.prod(self.shape, dtype=float)
+        most = max(tuning.CELLS_PER_ENTRY * self.flat.values.size, tuning.CHEAP_CELLS)
+        return len(self.lengths) == 1 or bool(cells <= most)
+
+    def present(self) -> Array | None:
+        if not self.is_dense or len(self.layout.codes[0]) == np.prod(self.lengths):
+            return None
+        present = np.zeros(self.lengths, bool)
+        present[tuple(self.layout.codes)] = True
+        return present.reshape(self.layout.spliced([1] * self.axes, self.lengths))
+
+    def _batch(self, samples: slice) -> tuple[Array, Any, tuple[Any, ...]]:
+        """Some samples, which of the caller's slices they hold, and where."""
+        axis, codes, rows = self.layout.axis, list(self.layout.codes), slice(None)
+        if samples.stop - samples.start < self.shape[0]:
+            rows = np.flatnonzero((codes[0] >= samples.start) & (codes[0] < samples.stop))  # type: ignore[assignment]
+            codes = [codes[0][rows] - samples.start, *(each[rows] for each in codes[1:])]
+        check_fits_in_memory(shape := (samples.stop - samples.start, *self.shape[1:]))
+        values, where = np.full(shape, np.nan, self.dtype), (*[slice(None)] * axis, *codes)
+        values[where] = self.flat.values[rows]
+        return values, rows, where
+
+    @cached_property
+    def _values(self) -> Array:
+        return self._batch(slice(0, self.shape[0]))[0]
+
+    def dense(self) -> Array | None:
+        return self._values if self.is_dense else None
+
+    def cells(self, indices: Array) -> Array:
+        """The tensor's indices for some of the caller's."""
+        own = [codes[indices[:, self.layout.axis]] for codes in self.layout.codes]
+        return np.stack(self.layout.spliced(list(indices.T), own), 1)
+
+    def entries(self) -> tuple[Tensor, Tensor]:
+        indices, values = self.flat.entries()
+        return self.cells(indices), values
+
+    def observe(self, backend: Backend) -> Observations:
+        if self.is_dense:
+            return observe_tensor(backend, self._values)
+        indices, values = self.entries()
+        columns = [backend.send(np.ascontiguousarray(column)) for column in indices.T]
+        return observe_entries(backend, self.shape, columns, backend.send(for_arithmetic(values)))
+
+    def empty_samples(self) -> Array:
+        empty = self.flat.empty_samples()
+        if self.layout.axis:
+            return empty
+        return np.setdiff1d(self.layout.codes[0][empty], np.delete(self.layout.codes[0], empty))
+
+    def map_samples(
+        self, function: Callable[[Tensor], Tensor], trailing_shape: Sequence[int], together: bool
+    ) -> Tensor:
+        batches = sample_batches(self.shape, together or bool(self.layout.axis))
+        return np.concatenate([function(self._batch(samples)[0]) for samples in batches])
+
+    def map_cells(
+        self, function: Callable[[Tensor], Tensor], copies: Sequence[int], together: bool
+    ) -> Tensor:
+        count = int(np.prod(copies))
+        result = np.empty((*self.flat.shape, count), self.dtype)
+        for samples in sample_batches(self.shape, together or bool(self.layout.axis)):
+            values, rows, where = self._batch(samples)
+            mapped = self.owner.deliver(function(values), self.dtype.name)
+            stacked = mapped.reshape(len(values), count, *self.shape[1:])
+            result[rows] = np.moveaxis(stacked, 1, -1)[where]
+        return np.moveaxis(result, -1, 1).reshape(len(result), *copies, *self.given_shape[1:])
