@@ -144,5 +144,5 @@ CELLS_PER_ENTRY, CHEAP_CELLS = 8, 400_000
 SHARED_PATTERNS, SAMPLES_PER_PATTERN = 3, 4
 # A variable or a distance needs this many validation groups to get halfway to its own weights.
 BLEND_PRIOR = 20
-# A root scale or a season must save this share of the absolute error, beyond a standard error.
+# A root scale or a season must save this share of the absolute error.
 FILL_GAIN = 0.01

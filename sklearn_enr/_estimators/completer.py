@@ -144,6 +144,38 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         """
         return self._interval(X, coverage, HOW_TO_VALIDATE)
 
+    def sample_fills(self, X: Any, n_draws: int = 20, random_state: Any = None) -> list[Any]:
+        """Completed copies of `X` whose gaps are drawn jointly, for multiple imputation.
+
+        Where a fill is the smooth best guess, a draw is as rough as real data. Analyse each copy,
+        and combine the results with `metrics.pool`. Like `predict_interval`, it needs a fit that
+        validated.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples shaped like the fitted ones, in memory.
+        n_draws : int, default=20
+            The number of copies.
+        random_state : int, RandomState or Generator, optional
+            Seeds the draws.
+
+        Returns
+        -------
+        list
+            Each copy is in the container of `X`, and equals it where it is observed.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sklearn_enr import ENRCompleter, datasets
+        >>> X, _ = datasets.make_completion((20, 20, 20), rank=3, random_state=0)
+        >>> draws = ENRCompleter(random_state=0).fit(X).sample_fills(X, 5, random_state=0)
+        >>> bool(((np.ptp(draws, axis=0) > 0) == np.isnan(X)).all())
+        True
+        """
+        return self._draws(X, n_draws, random_state, HOW_TO_VALIDATE)
+
     def _goodness(self, deviations: Array, errors: Array) -> float:
         if not deviations.any():
             return float(not errors.any())

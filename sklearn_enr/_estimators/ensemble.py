@@ -24,6 +24,8 @@ from .persistence import Persistent
 from .regressor import ENRRegressor
 from .set_output import as_configured
 
+_NO_ENTRIES = "The data had no entry to spare. Give more."
+
 
 def _on_keys(ensemble: Any) -> bool:
     return isinstance(ensemble.estimator, ENRRegressor)
@@ -264,7 +266,27 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         """
         if getattr(pooled := self._pooled, "output", None) == "outliers":
             raise ValueError("output='outliers' has no intervals. Use 'low_rank' or 'cleaned'.")
-        return pooled._interval(X, coverage, "The data had no entry to spare. Give more.")
+        return pooled._interval(X, coverage, _NO_ENTRIES)
+
+    @available_if(lambda ensemble: hasattr(ensemble.estimator, "sample_fills"))
+    def sample_fills(self, X: Any, n_draws: int = 20, random_state: Any = None) -> list[Any]:
+        """Completed copies of `X`, drawn by each member in turn. They must be completers.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples shaped like the fitted ones, in memory.
+        n_draws : int, default=20
+            The number of copies.
+        random_state : int, RandomState or Generator, optional
+            Seeds the draws.
+
+        Returns
+        -------
+        list
+            Each copy is in the container of `X`, and equals it where it is observed.
+        """
+        return self._pooled._draws(X, n_draws, random_state, _NO_ENTRIES)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The wrapped estimator's score, for the members' mean.

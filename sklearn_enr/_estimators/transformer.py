@@ -12,14 +12,15 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._backend import NUMPY, backend_of, move
-from .._checks import check_choice
+from .._checks import check_choice, check_integer
 from .._inputs.codes import warn_of_codes
 from .._inputs.frames import has_columns
 from .._inputs.layout import LaidOutInput
-from .._inputs.numbers import to_floats
+from .._inputs.numbers import check_fits_in_memory, to_floats
 from .._inputs.parameters import read_request
 from .._inputs.partitions import is_lazy
 from .._inputs.reading import Request, read_like, read_to_fit
+from .._inputs.seeds import read_random_state
 from .._inputs.tensors import DenseInput, LazyInput, TensorInput
 from .._observations import Sample
 from .._predictors import Batch, Predictor
@@ -211,15 +212,18 @@ class TensorEstimator(ENRBase):
         function: Callable[[Batch], Tensor],
         copies: int | None = None,
         fills: bool = False,
+        whole: bool = False,
     ) -> Any:
         """`function` of each batch of samples, in the caller's container.
 
         It gives a number for each cell, or so many `copies` on axis 1, which come back as a list.
-        If they are `fills`, gaps beyond `max_gap` stay open.
+        If they are `fills`, gaps beyond `max_gap` stay open. `whole` asks for a single batch.
         """
         if limit := self._gap_limit(source) if fills else None:
             function = partial(limit.applied, function)
-        task, together = self._on_batches(source, function, limit is not None and limit.mode == 0)
+        task, together = self._on_batches(
+            source, function, whole or (limit is not None and limit.mode == 0)
+        )
         result, wrap = (
             source.map_cells(task, [copies] if copies else [], together),
             source.container.wrap,
@@ -263,6 +267,19 @@ class TensorEstimator(ENRBase):
         output = "completed" if self.output == "scores" else self.output
         bands = partial(self._predictor_for(source).bands, output, coverage)
         return tuple(self._map(source, bands, 2, output == "completed"))
+
+    def _draws(self, X: Any, count: int, random_state: Any, remedy: str) -> list[Any]:
+        check_integer("n_draws", count)
+        if isinstance(source := self._read_samples(X), LazyInput):
+            raise ValueError(
+                "Gaps are drawn jointly, which needs X in memory, and it is in Dask chunks. Call "
+                "compute() on it, or on the samples that you need."
+            )
+        self._predictor.check_coverage(0.5, remedy)
+        check_fits_in_memory((count, *source.given_shape))
+        rng = np.random.default_rng(read_random_state(random_state).randint(2**31 - 1))
+        function = partial(self._predictor_for(source).draws, count, rng)
+        return self._map(source, function, count, fills=True, whole=source.dense() is not None)
 
     def transform(self, X: Any) -> Any:
         """Solve for the samples in `X`, with the factors of the other modes fixed.

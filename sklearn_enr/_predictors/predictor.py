@@ -7,6 +7,7 @@ import numpy as np
 
 from .._typing import Array, Tensor
 from .bands.calibration import check_coverage
+from .draws import draws
 from .keys import Labels
 from .member import Batch, Member
 
@@ -41,8 +42,8 @@ class Predictor:
     def check_coverage(self, coverage: float, remedy: str) -> None:
         if not self._validated:
             raise ValueError(
-                "Intervals come from the errors on validation entries, and this fit has none. "
-                + remedy
+                "Intervals and draws come from the errors on validation entries, and this fit has "
+                f"none. {remedy}"
             )
         check_coverage(coverage, sum(self._validated))
 
@@ -68,6 +69,16 @@ class Predictor:
         if name == "completed":
             np.copyto(bounds, values[:, None], where=~np.isnan(values)[:, None])
         return bounds
+
+    def draws(self, count: int, rng: np.random.Generator, batch: Batch) -> Array:
+        """Completed copies of each sample, stacked on axis 1. The members take turns."""
+        members = [member for member in self.members if member.calibration is not None][:count]
+        result = np.empty((len(batch.values), count, *batch.values.shape[1:]))
+        for first, member in enumerate(members):
+            turns = range(first, count, len(members))
+            for turn, draw in zip(turns, draws(member, batch, len(turns), rng), strict=True):
+                result[:, turn] = draw
+        return result
 
     def _width_at_keys(self, coverage: float, centre: Array, keys: Sequence[Labels]) -> Array:
         total = sum(member.width_at_keys(coverage, centre, keys) for member in self.members)

@@ -1,7 +1,7 @@
 """A cycle along an ordered mode, which lets a gap draw on the same phase of other cycles."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -157,16 +157,32 @@ class Season:
         energies = slid(weights, means**2) - slid(weights, means) ** 2 / np.maximum(counts, 1)
         return int((energies - 2 * slid(totals, means)).reshape(period, -1).sum(1).argmin())
 
-    def fill(self, values: Array, clock: Clock | None, in_order: bool) -> Array:
-        """As `Field.fill`; all NaN if the cycle cannot be followed in these samples."""
+    def _folded(self, values: Array, clock: Clock | None, in_order: bool) -> Any:
+        """As `fold`; None if the cycle cannot be followed in these samples."""
         cycle, mode = self.cycle, self.cycle.mode
         dated = clock is not None and cycle.step > 0
         if not (mode or in_order) or (clock and dated and clock.step < cycle.step / 2):
-            return np.full_like(values, np.nan)
+            return None
         if not dated and (mode == 0 or cycle.start is None):
             cycle = replace(cycle, start=self._best_start(values))
-        folded, places = fold(values, mode, cycle.slots(values.shape[mode], clock), cycle.period)
+        return fold(values, mode, cycle.slots(values.shape[mode], clock), cycle.period)
+
+    def fill(self, values: Array, clock: Clock | None, in_order: bool) -> Array:
+        """As `Field.fill`, or all NaN."""
+        if (found := self._folded(values, clock, in_order)) is None:
+            return np.full_like(values, np.nan)
+        (folded, places), mode = found, self.cycle.mode
         means, spreads = np.expand_dims(self.means, mode), np.expand_dims(self.spreads, mode)
         rest = (folded - means) / spreads
         filled = self.field.fill(rest, in_order) if mode else self.field.fill(rest[None])[0]
         return unfold(means + spreads * filled, mode, places)
+
+    def error(
+        self, values: Array, clock: Clock | None, in_order: bool, rng: np.random.Generator
+    ) -> Array | None:
+        """As `Field.error`, for the gaps of `values`."""
+        if (found := self._folded(values, clock, in_order)) is None:
+            return None
+        gaps, mode = np.isnan(found[0]), self.cycle.mode
+        error = self.field.error(gaps if mode else gaps[None], in_order, rng)
+        return unfold(error if mode else error[0], mode, found[1])

@@ -231,11 +231,14 @@ class Blending:
         if helps(best):
             self.best = best._replace(blend=self.bench.finished(best.blend))
 
-    def _wins(self, change: str, rival: Weighed, best: Weighed) -> bool:
-        """Judged by absolute errors, since a root scale aims at the median."""
+    def _wins(self, change: str, rival: Weighed, best: Weighed, dearer: bool) -> bool:
+        """Judged by absolute errors, since a root scale aims at the median.
+
+        A rival that makes every fill `dearer` must also win by a standard error.
+        """
         gain = self.bench.gain(rival.predictions, best.predictions, 1 / 2)
         new, old = (abs(self.bench.errors(each.predictions)).mean() for each in (rival, best))
-        won = gain.mean - gain.error > tuning.FILL_GAIN and new < old
+        won = gain.mean - dearer * gain.error > tuning.FILL_GAIN and new < old
         self.tried.append(trial(change, max(new, 1e-100) / max(old, 1e-100), won))
         return won
 
@@ -250,7 +253,7 @@ class Blending:
             return best
         bench = Bench(task, model, self.bench.splits, root)
         rival = bench.with_field(1)
-        if asked or self._wins("a root scale", rival, best):
+        if asked or self._wins("a root scale", rival, best, dearer=False):
             self.bench, best = bench, rival
         return best
 
@@ -259,6 +262,6 @@ class Blending:
         rivals.sort(key=lambda each: abs(self.bench.errors(each.predictions)).mean())
         season = rivals[0].blend.seasons[-1]
         change = f"period {season.cycle.period} along {{{season.cycle.mode}}}"
-        if self.task.settings.periods or self._wins(change, rivals[0], best):
+        if self.task.settings.periods or self._wins(change, rivals[0], best, dearer=True):
             return self.bench.with_season(best, season.cycle, ROUNDS - 1, season)
         return best

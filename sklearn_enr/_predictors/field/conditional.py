@@ -72,7 +72,7 @@ def _turn(
 @compiled
 def _advance(
     x: Array, residual: Array, direction: Array, image: Array, gaps: Array, product: Array,
-    energy: Array, active: Array, tolerance: float,
+    energy: Array, active: Array, tolerance: Array,
 ) -> None:  # fmt: skip
     """Step to the least energy along each direction, whose product with P is `image`."""
     for i in range(len(x)):
@@ -90,7 +90,7 @@ def _advance(
                 r[j] -= step * q[j] * free[j]
             gain = step * product[i]
             energy[i] -= gain
-            active[i] = gain > tolerance * abs(energy[i])
+            active[i] = gain > tolerance[i] * abs(energy[i])
 
 
 def solve(
@@ -99,7 +99,7 @@ def solve(
     basis: Basis,
     variances: Array,
     max_steps: int,
-    tolerance: float = 0.0,
+    tolerance: float | Array = 0.0,
 ) -> None:
     """Move the gaps of each array in `guesses` towards their conditional mean, in place.
 
@@ -107,6 +107,7 @@ def solve(
     energy, so its result does not depend on the others.
     """
     precisions, preconditioner = 1 / variances, variances**_PRECONDITIONER_POWER
+    tolerances = np.zeros(len(gaps)) + tolerance
 
     def solve_block(task: tuple[Array, slice]) -> None:
         block = task[0][task[1]]
@@ -117,7 +118,7 @@ def solve(
             coefficients *= gains
             return basis.inverse(coefficients).reshape(x.shape)
 
-        residual = filtered(x, precisions)
+        residual, own = filtered(x, precisions), tolerances[task[1]]
         energy = (x * residual).sum(1).astype(float)
         residual *= free
         residual *= -1
@@ -127,7 +128,7 @@ def solve(
                 break
             _turn(direction, filtered(residual, preconditioner), residual, free, product, active)
             image = filtered(direction, precisions)
-            _advance(x, residual, direction, image, free, product, energy, active, tolerance)
+            _advance(x, residual, direction, image, free, product, energy, active, own)
 
     blocks = chunks(len(gaps), max(1, _BLOCK_CELLS // variances.size))
     tasks = [(guess, block) for guess in guesses for block in blocks]

@@ -18,6 +18,11 @@ from .spectrum import Spectrum, table_edges
 ROUNDS = 5
 # A fill stops when a step gains less than this share of the energy, or after so many steps.
 _TOLERANCE, _MOST_STEPS = 1e-4, 100
+# Enough to show which errors move together.
+_ROUGH_STEPS = 10
+# The energy is mostly that of the observations, so the tolerance falls with the share of gaps
+# below this one.
+_USUAL_GAPS = 0.2
 
 
 def _count_observed(values: Array) -> int:
@@ -43,6 +48,7 @@ class Field:
     profile_edges: list[Array]
     marginal: "Field | None" = None
     """If mode 0 is ordered, the field of one of its slices alone."""
+    usual_gaps: float = 0.0
 
     @classmethod
     def learn(
@@ -82,7 +88,7 @@ class Field:
             edges = table_edges(slices.shape[1:], n_observed)
             vectors, rest = fit_complete(slices, n_unordered, edges)
             marginal = cls([mode for mode in modes if mode], vectors, *rest)
-        return cls(modes, eigenvectors, *spectrum, marginal)
+        return cls(modes, eigenvectors, *spectrum, marginal, _USUAL_GAPS)
 
     @property
     def _spectrum(self) -> Spectrum:
@@ -95,6 +101,19 @@ class Field:
                     f"Mode {mode} has length {shape[mode]}, but the field was learned on "
                     f"length {len(vectors)}. Give it the same variables."
                 )
+
+    def error(self, gaps: Array, ordered_samples: bool, rng: np.random.Generator) -> Array:
+        """That of a rough fill of these `gaps`, in a twin that is drawn from the field."""
+        if 0 in self.modes and (len(gaps) == 1 or not ordered_samples):
+            if self.marginal is None:
+                return rng.standard_normal(gaps.shape)
+            return self.marginal.error(gaps, True, rng)
+        shape = padded(to_samples(gaps, self.modes), len(self.eigenvectors)).shape
+        spreads = np.sqrt(self._spectrum.variances(shape[1:]))
+        coefficients = rng.standard_normal(shape, np.float32) * spreads
+        samples = Basis.of(self.eigenvectors, shape[1:]).inverse(coefficients)
+        twin = from_samples(samples, self.modes, gaps.shape)
+        return twin - self.fill(np.where(gaps, np.nan, twin), max_steps=_ROUGH_STEPS)
 
     def fill(
         self, values: Array, ordered_samples: bool = True, max_steps: int = _MOST_STEPS
@@ -120,5 +139,7 @@ class Field:
         gaps, shape = np.isnan(samples), samples.shape[1:]
         samples = first_guess(samples, n_unordered)
         basis, variances = Basis.of(self.eigenvectors, shape), self._spectrum.variances(shape)
-        solve([samples], gaps, basis, variances, max_steps, _TOLERANCE)
+        shares = np.count_nonzero(gaps.reshape(len(gaps), -1), 1) / variances.size
+        tolerances = _TOLERANCE * (shares / np.maximum(shares, self.usual_gaps or 1e-100)) ** 2
+        solve([samples], gaps, basis, variances, max_steps, tolerances)
         return np.where(missing, from_samples(samples, self.modes, values.shape), values)
