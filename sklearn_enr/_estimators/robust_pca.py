@@ -15,6 +15,7 @@ from .._typing import Array
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .docstrings import with_shared_docs
+from .summary import flagged_where
 from .transformer import TensorEstimator
 
 
@@ -118,14 +119,20 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
 
     def _own_choices(self) -> dict[str, Any]:
         own = {"outlier_alpha": self.outlier_alpha_, "outlier_p": self.outlier_p_}
-        return super()._own_choices() | own
+        # With these numbers the outliers are the objective's, in which a period has no part.
+        return super()._own_choices() | own | {"period": None}
 
     def _summary_lines(self) -> dict[str, str]:
         flags = (
             f"scores beyond {ALARM:g}" if self._member.flags_by_score else "those of the objective"
         )
         loss = f"outlier_alpha {self.outlier_alpha_:.3g}, outlier_p {self.outlier_p_:.3g}"
-        return super()._summary_lines() | {"Outliers": f"{flags}; fitted with {loss}"}
+        lines = super()._summary_lines() | {"Outliers": f"{flags}; fitted with {loss}"}
+        if (judge := self._member.judge) is not None:
+            lines["Judged by"] = f"fills along mode {judge.mode} that did not see the entry"
+        if "flags" in self._report:
+            lines["Flagged"] = flagged_where(self._report["flags"], self._schema)
+        return lines
 
     def outlier_scores(self, X: Any) -> Any:
         """How far each entry lies from the low-rank part, in standard deviations of the noise.

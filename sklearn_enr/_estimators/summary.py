@@ -68,6 +68,20 @@ def _verdict(trial: dict[str, Any], modes: Sequence[str]) -> str:
     return f"{change}: {trial['error_ratio']:.2f} of the error, {trial['verdict']}"
 
 
+def flagged_where(flags: dict[str, Any], schema: Schema) -> str:
+    """The share of the entries, and the slices that hold the most of them."""
+    labels, places = list(schema.labels), []
+    if (layout := schema.layout) is not None:
+        labels = layout.spliced(labels, [None if m.step else m.labels for m in layout.modes])
+    for mode, (index, share) in enumerate(flags["worst"]):
+        own, name = labels[mode], schema.mode_names[mode] or f"mode {mode}"
+        if share >= 0.1:
+            places.append(
+                f"{share:.0%} of them at {index if own is None else own[index]} of {name}"
+            )
+    return ", ".join([f"{flags['share']:.2%} of the entries", *places])
+
+
 def validation_errors(model: Model, report: dict[str, Any]) -> str:
     if not report.get("errors"):
         return "none were held out"

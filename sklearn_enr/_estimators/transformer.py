@@ -115,9 +115,9 @@ class TensorEstimator(ENRBase):
             values = partial(source.owner.fetch, dense)
         elif settings.local or settings.periods:
             raise ValueError(
-                "local=True, period and power_transform=True need the whole tensor in memory, and "
+                "local=True needs the whole tensor in memory, as do a period and a root scale, and "
                 "X is sparse, a mostly empty panel, or in Dask chunks. Give a dense array with "
-                "NaN in its gaps, or leave them 'auto'."
+                "NaN in its gaps, or leave local, period and power_transform 'auto'."
             )
         if not number and isinstance(flat := getattr(source, "flat", source).dense(), np.ndarray):
             warn_of_codes(flat, container.indexes(source.axes)[-1], stacklevel=3)

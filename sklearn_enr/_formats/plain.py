@@ -8,7 +8,9 @@ from .._inputs.reading import Roles
 from .._inputs.schema import Schema
 from .._observations import Loss, Units
 from .._outliers import RobustMember
+from .._outliers.judge import Judge
 from .._outliers.noise import NoiseSpread
+from .._outliers.spikes import LocalSpread
 from .._outliers.stuck import StuckRuns
 from .._predictors import Member, Model, Predictor, Structure
 from .._predictors.bands.calibration import Calibration
@@ -26,9 +28,11 @@ _CLASSES: dict[str, Any] = {
     "clock": Clock,
     "cycle": Cycle,
     "field": Field,
+    "judge": Judge,
     "key mode": KeyMode,
     "layout": Layout,
     "limits": Limits,
+    "local spread": LocalSpread,
     "loss": Loss,
     "member": Member,
     "model": Model,

@@ -1,12 +1,14 @@
 """What one robust fit predicts: a low-rank part, scores, outliers and cleaned data."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from .._predictors import Batch, Member, Solved
 from .._predictors.units import along
 from .._typing import Array, Tensor
+from .judge import SHORTEST, Judge
 from .noise import ALARM, NoiseSpread
 from .stuck import StuckRuns
 
@@ -19,6 +21,13 @@ class RobustMember(Member):
     flags_by_score: bool = True
     """Otherwise the outliers are those of the objective."""
     stuck: StuckRuns | None = None
+    judge: Judge | None = None
+    """For series. Without one, an entry is judged by its distance from the low-rank part."""
+
+    @property
+    def periods(self) -> dict[Any, int]:
+        judge = self.judge
+        return {judge.mode: judge.season.cycle.period} if judge and judge.season else {}
 
     def _stuck(self, batch: Batch, series: bool = True) -> Tensor | None:
         """True in stuck runs, if there are any. Those from sample to sample need a `series`."""
@@ -46,11 +55,31 @@ class RobustMember(Member):
         beyond = xp.sign(residual) * xp.clip(abs(residual), ALARM + 0.1, np.inf)
         return xp.where(stuck, beyond, scores)
 
+    def _judged(self, name: str, judge: Judge, batch: Batch, solved: Solved) -> Array:
+        values, clock = batch.owner.fetch(batch.values), batch.clocks.get(judge.mode)
+        known = self.model.known(values)
+        stuck = self.stuck.find(known) if self.stuck else np.zeros(values.shape, bool)
+        scores = judge.scores(known, stuck, clock).astype(float)
+        if name == "outlier_scores":
+            return np.where(np.isnan(known), 0 * values, scores)
+        flagged, structure = abs(scores) > ALARM, solved.structure
+        good = np.where(flagged, np.nan, known)
+        fills = structure.limits.clip(judge.fill(good, clock), good, structure.ordered[0])
+        cleaned = np.where(flagged | np.isnan(values), fills, values).astype(float)
+        return cleaned if name == "cleaned" else np.where(flagged, values - cleaned, 0)
+
     def output(self, name: str, batch: Batch) -> Tensor:
         if name in ("scores", "low_rank"):
             return super().output(name, batch)
         owner, xp, solved = batch.owner, batch.owner.xp, self.solve(batch)
         low_rank, units = self.low_rank(solved, owner), solved.structure.units
+        if (
+            (judge := self.judge)
+            and solved.structure.ordered[judge.mode]
+            and batch.values.shape[judge.mode] >= SHORTEST
+        ):
+            result = owner.send(self._judged(name, judge, batch, solved))
+            return xp.stack([low_rank, result], 1) if name == "parts" else result
         residual, series = owner.cast(batch.values, float) - low_rank, solved.structure.ordered[0]
         scales = owner.send(along(units.scales, units.mode, low_rank.ndim))
         if name == "outlier_scores":

@@ -108,9 +108,12 @@ class NoiseSpread:
         usual = np.median(np.hypot(constants[slices], slopes[slices] * fitted))
         return cls(mode, constants, slopes, _QUIETEST * float(usual))
 
-    def at(self, fitted: Tensor) -> Tensor:
-        """For a tensor of values in the model's scales, with their centres left in."""
+    def at(self, fitted: Tensor, indices: Array | None = None) -> Tensor:
+        """For a tensor, or its entries at `indices`, in the model's scales with the centres in."""
         backend = backend_of(fitted)
         shape = [-1 if mode == self.mode else 1 for mode in range(fitted.ndim)]
-        constants, slopes = (backend.send(a.reshape(shape)) for a in (self.constants, self.slopes))
+        constants, slopes = (
+            backend.send(a.reshape(shape) if indices is None else a[slices_of(indices, self.mode)])
+            for a in (self.constants, self.slopes)
+        )
         return backend.xp.clip((constants**2 + (slopes * fitted) ** 2) ** 0.5, self.least, np.inf)

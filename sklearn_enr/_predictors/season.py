@@ -8,7 +8,7 @@ from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
 from .._typing import Array
-from .field import Field, has_basis
+from .field import MOST_STEPS, Field, has_basis
 from .interpolation import interpolate
 
 DAY = 86_400
@@ -167,15 +167,17 @@ class Season:
             cycle = replace(cycle, start=self._best_start(values))
         return fold(values, mode, cycle.slots(values.shape[mode], clock), cycle.period)
 
-    def fill(self, values: Array, clock: Clock | None, in_order: bool) -> Array:
+    def fill(
+        self, values: Array, clock: Clock | None, in_order: bool, max_steps: int = MOST_STEPS
+    ) -> Array:
         """As `Field.fill`, or all NaN."""
         if (found := self._folded(values, clock, in_order)) is None:
             return np.full_like(values, np.nan)
         (folded, places), mode = found, self.cycle.mode
         means, spreads = np.expand_dims(self.means, mode), np.expand_dims(self.spreads, mode)
         rest = (folded - means) / spreads
-        filled = self.field.fill(rest, in_order) if mode else self.field.fill(rest[None])[0]
-        return unfold(means + spreads * filled, mode, places)
+        filled = self.field.fill(rest if mode else rest[None], in_order, max_steps)
+        return unfold(means + spreads * filled.reshape(rest.shape), mode, places)
 
     def error(
         self, values: Array, clock: Clock | None, in_order: bool, rng: np.random.Generator

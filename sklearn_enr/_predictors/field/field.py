@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._typing import Array
-from .basis import Basis, from_samples, modes_with_basis, padded, to_samples
+from .basis import Basis, from_samples, modes_with_basis, multiply, padded, to_samples
 from .conditional import drop_spikes, first_guess, solve
 from .learning import fit_complete, learn_field
 from .spectrum import Spectrum, table_edges
@@ -17,7 +17,7 @@ from .spectrum import Spectrum, table_edges
 # Further rounds change the errors on real data by about a hundredth.
 ROUNDS = 5
 # A fill stops when a step gains less than this share of the energy, or after so many steps.
-_TOLERANCE, _MOST_STEPS = 1e-4, 100
+_TOLERANCE, MOST_STEPS = 1e-4, 100
 # Enough to show which errors move together.
 _ROUGH_STEPS = 10
 # The energy is mostly that of the observations, so the tolerance falls with the share of gaps
@@ -102,6 +102,21 @@ class Field:
                     f"length {len(vectors)}. Give it the same variables."
                 )
 
+    def leave_one_out(self, values: Array, max_steps: int = MOST_STEPS) -> Array:
+        """As `fill`, and at each observation its mean given the others and those fills.
+
+        With precision P, that is x - (P x) / diag(P). Along cosines the diagonal is about constant.
+        """
+        filled, n_unordered = self.fill(values, max_steps=max_steps), len(self.eigenvectors)
+        samples = first_guess(padded(to_samples(filled, self.modes), n_unordered), n_unordered)
+        basis = Basis.of(self.eigenvectors, samples.shape[1:])
+        precisions = 1 / self._spectrum.variances(samples.shape[1:])[None]
+        diagonal = precisions.mean(tuple(range(n_unordered + 1, samples.ndim)), keepdims=True)
+        for axis, vectors in enumerate(self.eigenvectors, 1):
+            diagonal = multiply(vectors.T**2, diagonal, axis)
+        errors = basis.inverse(basis.forward(samples) * precisions) / diagonal
+        return filled - from_samples(errors, self.modes, values.shape) * ~np.isnan(values)
+
     def error(self, gaps: Array, ordered_samples: bool, rng: np.random.Generator) -> Array:
         """That of a rough fill of these `gaps`, in a twin that is drawn from the field."""
         if 0 in self.modes and (len(gaps) == 1 or not ordered_samples):
@@ -116,7 +131,7 @@ class Field:
         return twin - self.fill(np.where(gaps, np.nan, twin), max_steps=_ROUGH_STEPS)
 
     def fill(
-        self, values: Array, ordered_samples: bool = True, max_steps: int = _MOST_STEPS
+        self, values: Array, ordered_samples: bool = True, max_steps: int = MOST_STEPS
     ) -> Array:
         """A copy of `values` with each NaN replaced by its conditional mean.
 

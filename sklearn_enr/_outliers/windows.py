@@ -1,0 +1,86 @@
+"""Statistics of arrays shaped (samples, steps, *series), which may have gaps."""
+
+import numpy as np
+from scipy.ndimage import median_filter, uniform_filter1d
+
+from .._predictors.interpolation import interpolate
+from .._typing import Array
+
+
+def quantile(values: Array, share: float, own: bool = False) -> Array:
+    """For each series, over all samples or else over its `own`; zero if it is empty."""
+    pooled = values if own else values.reshape(1, -1, *values.shape[2:])
+    counts = np.count_nonzero(~np.isnan(pooled), axis=1, keepdims=True)
+    places = np.round(share * (counts - 1)).clip(0).astype(int)
+    return np.nan_to_num(np.take_along_axis(np.sort(pooled, axis=1), places, 1))
+
+
+def average(values: Array) -> Array:
+    """For each series, over all samples; zero if it is empty."""
+    counts = np.count_nonzero(~np.isnan(values), axis=(0, 1), keepdims=True)
+    return (np.nansum(values, (0, 1), float, keepdims=True) / counts.clip(1)).astype(values.dtype)
+
+
+def rolling_median(values: Array, width: int) -> Array:
+    lines = np.moveaxis(np.nan_to_num(interpolate(values, 1)), 1, -1)
+    # SciPy's quick method is for one axis only, so the series are laid end to end.
+    padded = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(width // 2, width // 2)], "reflect")
+    medians = median_filter(padded.ravel(), width).reshape(padded.shape)
+    return np.moveaxis(medians[..., width // 2 : -(width // 2)], -1, 1)
+
+
+def mean_around(sizes: Array, weights: Array, reach: int | None) -> Array:
+    """Of the other entries within `reach` steps, or with none, of the other series at that step.
+
+    The `sizes` are about 1, and one more of that size steadies the mean where there are few.
+    """
+
+    def others(terms: Array) -> Array:
+        if reach is None:
+            return terms.sum(tuple(range(2, terms.ndim)), keepdims=True) - terms
+        width = 2 * reach + 1
+        return (uniform_filter1d(terms, width, 1, mode="constant") * width - terms).clip(0)
+
+    return (others(sizes * weights) + 1) / (others(weights) + 1)
+
+
+def neighbours(values: Array) -> tuple[Array, Array]:
+    """The last observation before each step and the first after it; NaN if there is none."""
+
+    def before(values: Array) -> Array:
+        shifted = np.concatenate([np.full_like(values[:, :1], np.nan), values[:, :-1]], 1)
+        steps = np.arange(values.shape[1]).reshape(-1, *[1] * (values.ndim - 2))
+        latest = np.maximum.accumulate(np.where(np.isnan(shifted), 0, steps), 1)
+        return np.take_along_axis(shifted, latest, 1)
+
+    return before(values), before(values[:, ::-1])[:, ::-1]
+
+
+class Runs:
+    """The runs of equal `labels` in each series, passing over its gaps."""
+
+    def __init__(self, labels: Array, seen: Array) -> None:
+        self.seen = np.moveaxis(seen, 1, -1)
+        series, own = np.flatnonzero(self.seen) // seen.shape[1], self.take(labels)
+        self.first = np.diff(series, prepend=-1) != 0
+        """True at each series' first entry."""
+        self.starts = np.flatnonzero(self.first | (own != np.roll(own, 1)))
+        self.lengths = np.diff(self.starts, append=len(own))
+
+    def take(self, values: Array) -> Array:
+        """The observed entries, one series after another."""
+        return np.moveaxis(values, 1, -1)[self.seen]
+
+    def put(self, entries: Array) -> Array:
+        """Undo `take`, with zero in the gaps."""
+        result = np.zeros(self.seen.shape, entries.dtype)
+        result[self.seen] = entries
+        return np.moveaxis(result, -1, 1)
+
+    def over(self, operation: np.ufunc, entries: Array) -> Array:
+        """For each entry, the reduction over its run."""
+        return (
+            operation.reduceat(entries, self.starts).repeat(self.lengths)
+            if len(entries)
+            else entries
+        )
