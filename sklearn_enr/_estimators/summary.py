@@ -87,7 +87,8 @@ def validation_errors(model: Model, report: dict[str, Any]) -> str:
         return "none were held out"
     unit = "" if model.units.mode is None else ", in each variable's scale"
     errors = ", ".join(f"{name} {error:.3g}" for name, error in report["errors"].items())
-    return f"{errors} (mean absolute error{unit})"
+    capped = ", the largest tenth capped" * report.get("capped", False)
+    return f"{errors} (mean absolute error{unit}{capped})"
 
 
 def summarize(

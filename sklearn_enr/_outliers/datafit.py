@@ -65,7 +65,8 @@ class WithOutliers(LeastSquares):
         return bool(np.mean(values == np.median(values)) <= 0.5)
 
     def size(self, values: Array, count: int) -> tuple[float, float]:
-        return robust_spread(values[values != 0]), robust_spread(values - np.median(values))
+        moved = abs(values) > 1e-12 * np.quantile(abs(values), 0.75)
+        return robust_spread(values[moved]), robust_spread(values - np.median(values))
 
     def tol(self, clear_rank: bool) -> float:
         return tuning.FINAL_TOL  # Hard entries creep back from among the outliers.

@@ -13,7 +13,7 @@ from .._predictors.units import along, slices_of, standardized
 from .._search import Result, Task, fit
 from .._search.blending import cycles_to_try
 from .._search.bounds import find_limits
-from .._search.report import compare_with_baselines, trial
+from .._search.report import compare, trial
 from .._search.survey import Survey
 from .._search.working import Working
 from .._starts.noise_level import at_noise_level
@@ -35,8 +35,9 @@ from .windows import rolling_median
 _SMALLEST_FRAME = 400
 # A background's typical error may be this many times that of interpolation, which follows flicker.
 _BACKGROUND_SLACK = 1.5
-# A series' own neighbours judge it if they leave at most this share of the CP model's error.
-_LOCAL_ERROR = 0.95
+# The CP model sees no stretch and has seen each entry, so it judges a series only if its typical
+# error is this many times smaller than that of the neighbours.
+_LOCAL_ERROR = 1.5
 
 
 def _looks_for_clumps(task: Task) -> bool:
@@ -144,7 +145,7 @@ def _flags(indices: Array, scores: Array, shape: tuple[int, ...]) -> dict[str, A
 
 
 def _with_judge(task: Task, result: Result, member: RobustMember) -> Result:
-    """With a judge of the one ordered mode's series, unless the CP model predicts them as well."""
+    """With a judge of the one ordered mode's series, unless the CP model predicts them far better."""
     assert task.values is not None
     model, values, splits, report = member.model, task.values(), result.splits, result.report
     mode, cycles = model.ordered.index(True), cycles_to_try(task, model)
@@ -155,32 +156,25 @@ def _with_judge(task: Task, result: Result, member: RobustMember) -> Result:
     judge, verdict = Judge.learn(
         values, mode, stuck.find(values), cycles, insist, task.clocks.get(mode), rng
     )
-    won, errors = True, None
+    won = True
     if splits:
-        entries = Sample.join([split.entries for split in splits])
-        scales = model.units.scales[slices_of(entries.indices, model.units.mode)]
-        errors, own = (
-            entries.values - result.predictions,
-            entries.values - verdict.fills[tuple(entries.indices.T)],
-        )
-        sizes = abs(np.array([own, errors])) / scales
-        new, old = np.minimum(sizes, np.quantile(sizes, 0.9)).mean(1) + 1e-100
-        won = insist or new < _LOCAL_ERROR * old
-        report["tried"].append(trial(f"judging by neighbours along {{{mode}}}", new / old, won))
-
-        def with_median(split: Split) -> Split:
-            indices, units = split.entries.indices, model.units
-            medians = restored(rolling_median(as_series(split.hide(values), mode), 7), mode)
-            own = (split.entries.values - medians[tuple(indices.T)]) / units.scales[
-                slices_of(indices, units.mode)
-            ]
-            return split._replace(
-                baselines={"mean": split.baselines["mean"], "rolling median": own}
-            )
-
-        report |= compare_with_baselines(
-            model, list(map(with_median, splits)), own if won else errors
-        )
+        indices = np.concatenate([split.entries.indices for split in splits])
+        scales = model.units.scales[slices_of(indices, model.units.mode)]
+        truth, hidden = values[tuple(indices.T)], (split.hide(values) for split in splits)
+        medians = [
+            restored(rolling_median(as_series(rest, mode), 7), mode)[tuple(split.entries.indices.T)]
+            for rest, split in zip(hidden, splits, strict=True)
+        ]
+        rivals = verdict.fills[tuple(indices.T)], result.predictions, np.concatenate(medians)
+        # A method that follows the faults would otherwise look the best.
+        sizes = abs(truth - np.array(rivals)) / scales
+        own, low_rank, median = np.minimum(sizes, np.quantile(sizes, 0.9)) + 1e-100
+        won = insist or own.mean() < _LOCAL_ERROR * low_rank.mean()
+        change = f"judging by neighbours along {{{mode}}}"
+        report["tried"].append(trial(change, own.mean() / low_rank.mean(), won))
+        groups = np.concatenate([split.groups for split in splits])
+        report |= compare(model, own if won else low_rank, {"rolling median": median}, groups)
+        report["capped"] = True
     if not won:
         return result._replace(member=member)
     seen = ~np.isnan(verdict.scores)

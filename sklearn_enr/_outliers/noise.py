@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaln
 
+from .. import _tuning as tuning
 from .._backend import backend_of
 from .._observations import Sample, Units
 from .._predictors.units import slices_of
@@ -87,7 +88,10 @@ class NoiseSpread:
         fitted, least = abs(fitted) / scales, min(least, LEAST_NOISE)
         mode = units.mode or None  # A spread for each sample would not carry over to new ones.
         slices, length = slices_of(entries.indices, mode), len(units.scales) if mode else 1
-        kept = sizes <= max(outlier_boundary(sizes), ALARM * least)
+        # Dry days are predicted so well that every wet one would be an outlier beside them.
+        common = entries.values == np.median(entries.values)
+        telling = sizes[~common] if tuning.COMMON_VALUE_SHARE <= common.mean() < 1 else sizes
+        kept = sizes <= max(outlier_boundary(telling), ALARM * least)
         squares, fitted, slices = sizes[kept] ** 2, fitted[kept], slices[kept]
 
         def totals(terms: Array) -> Array:
@@ -105,7 +109,9 @@ class NoiseSpread:
             costs[row] = counts * np.log(variances[row]) + totals(np.log(growth))
         best = costs.argmin(axis=0), np.arange(length)
         constants, slopes = np.sqrt(variances[best]), np.sqrt(variances[best]) * ratios[best]
-        usual = np.median(np.hypot(constants[slices], slopes[slices] * fitted))
+        # Where most entries are dry or dark, the median would be that of no noise at all.
+        spreads = np.hypot(constants[slices], slopes[slices] * fitted)
+        usual = max(np.median(spreads), _QUIETEST * spreads.mean())
         return cls(mode, constants, slopes, _QUIETEST * float(usual))
 
     def at(self, fitted: Tensor, indices: Array | None = None) -> Tensor:

@@ -45,7 +45,7 @@ def _limits(values: Array, lengths: Array, starts: Array) -> list[float]:
     for side, sign in enumerate((-1, 1)):
         level = sign * np.max(sign * levels)
         beyond = np.count_nonzero(sign * values > sign * level) / np.count_nonzero(values == values)
-        gentle = ~(gentler[levels == level] > np.quantile(steps, _ORDINARY_STEP))
+        gentle = gentler[levels == level] <= np.quantile(steps, _ORDINARY_STEP)
         if beyond <= _BEYOND and gentle.mean() >= 0.5:
             limits[side] = level
     return limits

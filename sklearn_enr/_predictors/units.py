@@ -35,12 +35,12 @@ def robust_spread(residuals: Array) -> float:
     return float(np.median(abs(residuals))) / NORMAL_MAD
 
 
-def _medians(values: Array, slices: Array, length: int) -> Array:
-    """Each slice's lower median; zero if it is empty."""
+def _medians(values: Array, slices: Array, length: int, share: float = 0.5) -> Array:
+    """Each slice's lower median, or the quantile at another `share`; zero if it is empty."""
     counts = np.bincount(slices, minlength=length)
     order = np.argsort(values)
     order = order[np.argsort(slices[order].astype(np.min_scalar_type(length)), kind="stable")]
-    middles = np.cumsum(counts) - counts + (counts - 1) // 2
+    middles = np.cumsum(counts) - counts + ((counts - 1) * share).astype(int)
     medians = np.zeros(length)
     medians[counts > 0] = values[order[middles[counts > 0]]]
     return medians
@@ -55,7 +55,8 @@ def median_units(entries: Sample, mode: int | None, length: int) -> Units:
     slices = slices_of(entries.indices, mode)
     medians = _medians(entries.values, slices, length)
     deviations = abs(entries.values - medians[slices])
-    moved = deviations != 0
+    # Rounding, as in the sine of pi, does not move a value.
+    moved = deviations > 1e-12 * _medians(deviations, slices, length, 0.75)[slices]
     return Units(mode, medians, _medians(deviations[moved], slices[moved], length) / NORMAL_MAD)
 
 

@@ -28,8 +28,19 @@ def _loses(ours: Array, theirs: Array, groups: Array) -> bool:
     return bool(ours.sum() - theirs.sum() > margin and ours.mean() > _ROUNDING)
 
 
+def compare(model: Model, ours: Array, theirs: dict[str, Array], groups: Array) -> dict[str, Any]:
+    """The mean of some absolute errors in the model's units, and the methods that beat `ours`."""
+    unit = model.scale if model.units.mode is None else 1.0
+    means = {name: float(sizes.mean()) * unit for name, sizes in theirs.items()}
+    worst_first = sorted(theirs, key=lambda name: -means[name])
+    return {
+        "errors": {"model": float(ours.mean()) * unit} | means,
+        "beaten_by": [name for name in worst_first if _loses(ours, theirs[name], groups)],
+    }
+
+
 def compare_with_baselines(model: Model, splits: Sequence[Split], errors: Array) -> dict[str, Any]:
-    """The mean size of the validation `errors` and of simple methods', and which of those win."""
+    """`compare`, for the validation `errors` in the data's units and the splits' baselines."""
     indices, units = np.concatenate([split.entries.indices for split in splits]), model.units
     names = splits[0].baselines
     sizes = {n: abs(np.concatenate([split.baselines[n] for split in splits])) for n in names}
@@ -37,10 +48,4 @@ def compare_with_baselines(model: Model, splits: Sequence[Split], errors: Array)
         return {}
     groups = np.concatenate([split.groups for split in splits])[read]
     ours = abs(errors / units.scales[slices_of(indices, units.mode)])[read]
-    unit = model.scale if units.mode is None else 1.0
-    means = {name: float(theirs[read].mean()) * unit for name, theirs in sizes.items()}
-    worst_first = sorted(names, key=lambda name: -means[name])
-    return {
-        "errors": {"model": float(ours.mean()) * unit} | means,
-        "beaten_by": [name for name in worst_first if _loses(ours, sizes[name][read], groups)],
-    }
+    return compare(model, ours, {name: each[read] for name, each in sizes.items()}, groups)

@@ -128,7 +128,7 @@ def test_too_large_an_alpha_leaves_a_usable_model(small):
         model = fit(X, alpha=1e9)
     assert model.rank_ == model.cp_.rank == 0
     assert_array_equal(model.transform(X), np.nan_to_num(X))
-    assert model.score(X) <= 0
+    assert model.score(X) == pytest.approx(0, abs=0.05)
     assert not model.inverse_transform(model.set_params(output="scores").transform(X)).any()
 
 
