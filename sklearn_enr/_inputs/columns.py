@@ -108,12 +108,12 @@ class Table:
             f"{next(iter(strays.values()))!r}. Convert them, as with read_csv's na_values=, "
             "decimal= or thousands=, or with pandas.to_numeric(column, errors='coerce')."
         )
-        if columns and not values:
+        if self.columns and not values:
             raise ValueError(
                 problem
-                or f"X has no column of numbers to fill: {[c.name for c in columns][:5]} hold text,"
-                " dates or identifiers. If it was read from a file, check the separator and the "
-                "header row."
+                or f"X has no column of numbers to fill: {[c.name for c in self.columns][:5]} hold"
+                " keys, text or identifiers. If it was read from a file, check the separator and "
+                "the header row."
             )
         if problem:
             warnings.warn(f"{problem} As text they are carried along unfilled.", stacklevel=6)

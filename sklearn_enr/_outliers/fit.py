@@ -48,21 +48,22 @@ def _looks_for_clumps(task: Task) -> bool:
     return plain and free
 
 
-def _fit_around_clumps(task: Task) -> tuple[Result, StuckRuns | None]:
+def _fit_around_clumps(task: Task) -> tuple[Result, StuckRuns | None, bool]:
+    """Also any rule for stuck runs, and whether the data are like a video."""
     if task.values is None or not _looks_for_clumps(task):
-        return fit(task), None
+        return fit(task), None, False
     values, survey = task.values(), Survey(task)
     ordered = [*survey.evident.ordered, *filter(None, survey.doubtful_modes)]
     working = Working.of(task.data, survey.structure(survey.evident, task.data, ()), task.settings)
     variables, _, scales = working.structure.units
     stuck, clumps, scales = None, np.zeros((), bool), along(scales, variables, values.ndim)
-    flags = [j in ordered for j in range(values.ndim)]
+    flags, video = [j in ordered for j in range(values.ndim)], False
     if (background := find_background(values, scales, flags)) is not None:
-        count, frame = background.steps.shape[1], len(background.frames)
+        count, video = background.steps.shape[1], len(background.frames) >= _SMALLEST_FRAME
         detailed = values.ndim == 2 or background.factors(values.shape)[0].shape[1] > count**2
-        if detailed and frame >= _SMALLEST_FRAME:
+        if detailed and video:
             if (result := _as_result(task, working, scales, flags)) is not None:
-                return result, None
+                return result, None, True
         else:
             # The frames are small or low-rank too, which only the search can make use of.
             clumps = background.clumps(values / scales)
@@ -74,7 +75,7 @@ def _fit_around_clumps(task: Task) -> tuple[Result, StuckRuns | None]:
     if clumps.any():
         rest = np.where(clumps, np.nan, values).astype(task.data.dtype, copy=False)
         task = replace(task, data=observe_tensor(NUMPY, rest))
-    return fit(task), stuck
+    return fit(task), stuck, video
 
 
 def _as_result(task: Task, working: Working, scales: Array, ordered: list[bool]) -> Result | None:
@@ -145,7 +146,7 @@ def _flags(indices: Array, scores: Array, shape: tuple[int, ...]) -> dict[str, A
 
 
 def _with_judge(task: Task, result: Result, member: RobustMember) -> Result:
-    """With a judge of the one ordered mode's series, unless the CP model predicts them far better."""
+    """With a judge of the one ordered mode's series, unless the CP model is far the better."""
     assert task.values is not None
     model, values, splits, report = member.model, task.values(), result.splits, result.report
     mode, cycles = model.ordered.index(True), cycles_to_try(task, model)
@@ -153,9 +154,7 @@ def _with_judge(task: Task, result: Result, member: RobustMember) -> Result:
     stuck = stuck or StuckRuns.of(values, mode, model.units.mode or None)
     rng, insist = np.random.default_rng(task.seed), bool(task.settings.periods)
     task.progress.begin("field", 1.0)
-    judge, verdict = Judge.learn(
-        values, mode, stuck.find(values), cycles, insist, task.clocks.get(mode), rng
-    )
+    judge, verdict = Judge.learn(values, stuck, cycles, insist, task.clocks.get(mode), rng)
     won = True
     if splits:
         indices = np.concatenate([split.entries.indices for split in splits])
@@ -184,7 +183,7 @@ def _with_judge(task: Task, result: Result, member: RobustMember) -> Result:
 
 def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -> Result:
     """`earlier` is the fit that a warm start continues."""
-    result, stuck = _fit_around_clumps(task)
+    result, stuck, video = _fit_around_clumps(task)
     model, splits = result.member.model, result.splits
     entries = task.data.some(tuning.SAMPLE_SIZE)
     fitted = model_at(model.with_scores(), entries.indices.T)
@@ -215,6 +214,6 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
             "period serves to judge series by their neighbours. That needs exactly one ordered "
             "mode, and alpha, outlier_alpha and outlier_p left 'auto'. Otherwise give period=None."
         )
-    if series and flags_by_score and (splits or (earlier and earlier.judge)):
+    if series and flags_by_score and not video and (splits or (earlier and earlier.judge)):
         return _with_judge(task, result, member)
     return result._replace(member=member)

@@ -18,8 +18,9 @@ from .._predictors.interpolation import distance_to_observed
 from .._predictors.season import Clock, Cycle, Season
 from .._typing import Array
 from .noise import ALARM
-from .spikes import LocalSpread, spike_scores
+from .spikes import Evidence, LocalSpread, spike_scores
 from .stretches import fills_of_runs, offsets, stretch_scores, stretch_spread, tempered
+from .stuck import StuckRuns
 from .windows import Runs, average, quantile, rolling_median
 
 # A shorter block has too few neighbours to be judged as a series.
@@ -27,10 +28,12 @@ SHORTEST = 12
 _TURNS = 4
 # Steps of each solve. With half as many, long gaps are filled too poorly to show an offset.
 _STEPS = 25
-# A stretch that is this many spreads out is hidden in the next turn.
+# A stretch that is this many spreads out may not vouch for itself in the next turn.
 _SUSPECT = 2.5
 # A season must save this share of the error in held-out runs, since it costs a second field.
-_SEASON_GAIN = 0.05
+_SEASON_GAIN = 0.1
+# A season's profile has seen every entry, and with fewer cycles than this it would follow them.
+_FEWEST_CYCLES = 8
 
 
 class Verdict(NamedTuple):
@@ -75,15 +78,14 @@ class Judge:
     def learn(
         cls,
         values: Array,
-        mode: int,
-        stuck: Array,
+        runs: StuckRuns,
         cycles: Sequence[Cycle],
         insist: bool,
         clock: Clock | None,
         rng: np.random.Generator,
     ) -> tuple["Judge", Verdict]:
         """It takes the best of the `cycles` if that helps, or if one is to `insist`."""
-        series = as_series(np.where(stuck, np.nan, values), mode)
+        series = as_series(np.where(runs.find(values), np.nan, values), mode := runs.mode)
         sizes = abs(series - (centres := quantile(series, 0.5)))
         cap = quantile(np.where(sizes > 0, sizes, np.nan), 0.99)
         cap = np.where(cap > 0, cap, np.where(centres != 0, abs(centres), 1))
@@ -105,14 +107,15 @@ class Judge:
                 ),
             )
             for c in cycles
+            if insist or _FEWEST_CYCLES * c.period <= rest.shape[1]
         ]
 
         def error(rival: Judge) -> float:
-            fills = fills_of_runs(rest, partial(rival._fill_runs, clock), 0, folds=1)
+            fills = fills_of_runs(rest, partial(rival._fill_runs, clock), 0, folds=2)
             return float(np.nansum(abs(rest - fills))) * (1 - _SEASON_GAIN * (rival is judge))
 
         judge = min(rivals, key=error) if len(rivals) > 1 else rivals[0]
-        return judge._turns(values, stuck, clock, rng)
+        return judge._turns(values, runs, clock, rng)
 
     def _standard(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -134,34 +137,43 @@ class Judge:
         return replace(self, field=Field.learn(rest, ordered, rng, 1, self.field), season=season)
 
     def _turns(
-        self, given: Array, stuck: Array, clock: Clock | None, rng: Any = None
+        self, given: Array, runs: StuckRuns, clock: Clock | None, rng: Any = None
     ) -> tuple["Judge", Verdict]:
         """With an `rng`, each turn also learns the fields and the spreads anew."""
-        judge, values, stuck = self, self._standard(given), as_series(stuck, self.mode)
-        (spikes, stretches), seen = _first_suspects(values), ~np.isnan(values)
+        judge, values = self, self._standard(given)
+        stuck, sides = (as_series(f(given), self.mode) for f in (runs.find, runs.at_limits))
+
+        def errors_of(fills: Array) -> Array:
+            """A value at a limit agrees with any fill beyond it."""
+            return np.where(sides * (values - fills) < 0, 0, values - fills)
+
+        (spikes, faults), seen = _first_suspects(values), ~np.isnan(values)
+        spreads: Any = None
+        doubts = faults
         for turn in range(_TURNS):
-            stretches |= stuck
-            rest = np.where(spikes | stretches, np.nan, values)
+            rest = np.where(spikes | (faults := faults | stuck), np.nan, values)
             judge = judge._relearned(rest, clock, rng) if rng and turn else judge
             fills = judge.field.leave_one_out(rest, _STEPS)
-            errors = np.nan_to_num(values - fills)
-            context = np.where(spikes, np.nan, values), fills, errors, seen & ~stretches
-            judge = replace(judge, local=LocalSpread.of(*context)) if rng else judge
+            errors = np.nan_to_num(errors_of(fills))
+            evidence = Evidence(
+                np.where(spikes, np.nan, values), fills, errors, seen & ~faults, spreads
+            )
+            judge = replace(judge, local=LocalSpread.of(evidence)) if rng else judge
             assert judge.local is not None
-            single = spike_scores(values, errors, spreads := judge.local.at(*context))
+            single = spike_scores(values, errors, spreads := judge.local.at(evidence))
             spikes = abs(single) > ALARM
 
-            rest = np.where(spikes | stretches, np.nan, values)
-            far = values - fills_of_runs(rest, partial(judge._fill_runs, clock), turn)
+            rest = np.where(spikes | faults | doubts, np.nan, values)
+            far = errors_of(fills_of_runs(rest, partial(judge._fill_runs, clock), turn))
             judge = replace(judge, stretch=stretch_spread(far)) if rng else judge
             far /= judge.stretch
             joint = stretch_scores(far, shared := offsets(far))
-            stretches = np.maximum(abs(shared), abs(joint)) > _SUSPECT
+            faults, doubts = abs(joint) > ALARM, np.maximum(abs(shared), abs(joint)) > _SUSPECT
 
         if stuck.any():
             # However plausible each value is, the run is wrong if the other evidence moves on.
-            runs = Runs(np.where(stuck, values, 0) + 1j * stuck, seen)
-            excess = runs.put(runs.over(np.add, runs.take(abs(errors) / spreads - 1)))
+            same = Runs(np.where(stuck, values, 0) + 1j * stuck, seen)
+            excess = same.put(same.over(np.add, same.take(abs(errors) / spreads - 1)))
             beyond = np.copysign(np.maximum(abs(far), ALARM + 0.1), far)
             joint = np.where(stuck & (excess > 0), beyond, joint)
         joint = tempered(joint)
@@ -169,8 +181,8 @@ class Judge:
         fills = judge.centres + judge.scales * fills
         return judge, Verdict(restored(scores, self.mode), restored(fills, self.mode))
 
-    def scores(self, values: Array, stuck: Array, clock: Clock | None) -> Array:
-        return self._turns(values, stuck, clock)[1].scores
+    def scores(self, values: Array, runs: StuckRuns, clock: Clock | None) -> Array:
+        return self._turns(values, runs, clock)[1].scores
 
     def fill(self, values: Array, clock: Clock | None) -> Array:
         """A season serves deep in a gap, and the plain field beside an observation."""

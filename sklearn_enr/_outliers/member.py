@@ -58,8 +58,8 @@ class RobustMember(Member):
     def _judged(self, name: str, judge: Judge, batch: Batch, solved: Solved) -> Array:
         values, clock = batch.owner.fetch(batch.values), batch.clocks.get(judge.mode)
         known = self.model.known(values)
-        stuck = self.stuck.find(known) if self.stuck else np.zeros(values.shape, bool)
-        scores = judge.scores(known, stuck, clock).astype(float)
+        assert self.stuck is not None
+        scores = judge.scores(known, self.stuck, clock).astype(float)
         if name == "outlier_scores":
             return np.where(np.isnan(known), 0 * values, scores)
         flagged, structure = abs(scores) > ALARM, solved.structure

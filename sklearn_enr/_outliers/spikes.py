@@ -1,6 +1,7 @@
 """Scores for single entries: the error of a fill from all the others, over a local spread."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,23 +22,17 @@ _QUIETEST, _FINEST = 0.5, 0.03
 _TAIL, _NORMAL_TAIL, _NORMAL_MEAN = 0.95, 1.96, 1.25
 
 
-def _signs_of_roughness(
-    sizes: Array, trusted: Array, values: Array, heights: Array, usual: Array
-) -> list[Array]:
-    """What may tell the size of an entry's error, without the entry itself."""
-    weights, (before, after) = trusted.astype(np.float32), neighbours(values)
-    near, far, across = (mean_around(sizes, weights, reach) for reach in (_NEAR, _FAR, None))
-    slopes = np.nan_to_num(abs(after - before)) / usual
-    return [
-        np.ones_like(sizes),
-        heights,
-        slopes,
-        near,
-        far,
-        across,
-        across * near,
-        across * heights,
-    ]
+class Evidence(NamedTuple):
+    """What is known at each entry, in its series' own spread."""
+
+    values: Array
+    """With gaps in place of the spikes."""
+    fills: Array
+    errors: Array
+    trusted: Array
+    """False in gaps and in suspect stretches."""
+    spreads: Array | None
+    """Those of the last turn. They bound what an error adds to the spreads around it."""
 
 
 @dataclass(frozen=True)
@@ -56,15 +51,13 @@ class LocalSpread:
     factor: Array
 
     @classmethod
-    def of(cls, values: Array, fills: Array, errors: Array, trusted: Array) -> "LocalSpread":
-        """From the `errors` that are `trusted`. `values` has gaps in place of the spikes."""
-        sizes = np.where(trusted, abs(errors), np.nan)
-        cap = quantile(sizes, _CAP)
-        usual, low = average(np.minimum(sizes, cap)) + 1e-4, quantile(values, 0.05)
-        signs = cls(usual, cap, low, np.empty(0), np.empty(0))._signs(
-            values, fills, errors, trusted
-        )
-        cells = np.random.default_rng(0).permutation(np.flatnonzero(trusted))[:_ENTRIES]
+    def of(cls, evidence: Evidence) -> "LocalSpread":
+        sizes = np.where(evidence.trusted, abs(evidence.errors), np.nan)
+        cap, low = quantile(sizes, _CAP), quantile(evidence.values, 0.05)
+        usual = average(np.minimum(sizes, cap)) + 1e-4
+        spread = cls(usual, cap, low, np.empty(0), np.ones_like(usual))
+        signs = spread._signs(evidence)
+        cells = np.random.default_rng(0).permutation(np.flatnonzero(evidence.trusted))[:_ENTRIES]
         columns = np.array([sign.ravel()[cells] for sign in signs], float) + 1e-9
         targets = (sizes / usual).ravel()[cells]
         # Multiplicative updates of the likelihood of exponential sizes keep the weights positive.
@@ -73,20 +66,28 @@ class LocalSpread:
             means = weights @ columns + _QUIETEST / 5
             weights *= columns @ (np.minimum(targets, 2 * ALARM * means) / means**2)
             weights /= columns @ (1 / means)
-        spread = cls(usual, cap, low, weights.astype(np.float32), np.ones_like(usual))
+        spread = replace(spread, weights=weights.astype(np.float32))
         tail = quantile(sizes / spread._sum(signs), _TAIL) / _NORMAL_TAIL
-        return cls(usual, cap, low, spread.weights, np.maximum(tail, _NORMAL_MEAN))
+        return replace(spread, factor=np.maximum(tail, _NORMAL_MEAN))
 
-    def _signs(self, values: Array, fills: Array, errors: Array, trusted: Array) -> list[Array]:
-        sizes = np.minimum(abs(errors), ALARM * self.cap) / self.usual
-        return _signs_of_roughness(sizes, trusted, values, abs(fills - self.low), self.usual)
+    def _signs(self, evidence: Evidence) -> list[Array]:
+        """What may tell the size of an entry's error, without the entry itself."""
+        values, fills, errors, trusted, spreads = evidence
+        sizes = (
+            np.minimum(abs(errors), self.cap if spreads is None else ALARM * spreads) / self.usual
+        )
+        weights, (before, after) = trusted.astype(np.float32), neighbours(values)
+        near, far, across = (mean_around(sizes, weights, reach) for reach in (_NEAR, _FAR, None))
+        slopes, heights = np.nan_to_num(abs(after - before)) / self.usual, abs(fills - self.low)
+        alone = [np.ones_like(sizes), heights, slopes, near, far]
+        return [*alone, across, across * near, across * heights]
 
     def _sum(self, signs: list[Array]) -> Array:
         total = sum(weight * sign for weight, sign in zip(self.weights, signs, strict=True))
         return np.maximum(total + _QUIETEST / 5, _QUIETEST) * self.usual * self.factor
 
-    def at(self, values: Array, fills: Array, errors: Array, trusted: Array) -> Array:
-        return np.hypot(self._sum(self._signs(values, fills, errors, trusted)), _FINEST)
+    def at(self, evidence: Evidence) -> Array:
+        return np.hypot(self._sum(self._signs(evidence)), _FINEST)
 
 
 def spike_scores(values: Array, errors: Array, spreads: Array) -> Array:

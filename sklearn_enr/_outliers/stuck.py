@@ -66,6 +66,8 @@ class StuckRuns:
 
     @classmethod
     def of(cls, values: Array, mode: int, variables: int | None) -> "StuckRuns":
+        if values.ndim == 2 and mode == 0:
+            variables = 1  # Each column has its own limits, even if they share a unit.
         arrays = [np.moveaxis(each, mode, -1) for each in (values, *_runs(values, mode))]
         groups = [arrays]
         if variables is not None and variables != mode:
@@ -77,11 +79,17 @@ class StuckRuns:
         shortest = np.maximum(_LONGER * np.array(long), _SHORTEST)
         return cls(mode, variables, shortest, np.transpose([_limits(*group) for group in groups]))
 
+    def at_limits(self, values: Array) -> Array:
+        """-1 on a floor, 1 on a ceiling, and 0 elsewhere."""
+        sides = np.zeros(values.shape, np.int8)
+        for side, limits in zip((-1, 1), () if self.limits is None else self.limits, strict=False):
+            sides[values == along(limits, self.variables, values.ndim).astype(values.dtype)] = side
+        return sides
+
     def find(self, values: Array) -> Array:
         """True in stuck runs, but not at steps where most sensors are, as none could stand in."""
         stuck = _runs(values, self.mode)[0] >= along(self.shortest, self.variables, values.ndim)
-        for limits in () if self.limits is None else self.limits:
-            stuck &= values != along(limits, self.variables, values.ndim).astype(values.dtype)
+        stuck &= self.at_limits(values) == 0
         # Samples must not depend on each other, unless they are the steps.
         others = tuple(j for j in range(1, values.ndim) if j != self.mode)
         seen = np.count_nonzero(~np.isnan(values), others, keepdims=True)

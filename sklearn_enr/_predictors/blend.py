@@ -65,7 +65,7 @@ class Blend:
     field: Field
     offset: float
     patterns: int
-    """The fields vary about the `offset` plus this many of the model's shared patterns."""
+    """The field varies about the `offset` plus this many of the model's shared patterns."""
     ordered_modes: list[int]
     """Interpolation runs along the first."""
     weights: Array
@@ -97,12 +97,12 @@ class Blend:
             return low_rank
         values, standard = (in_units(self.root.forward(a), units) for a in (values, low_rank))
         modes = [mode for mode in self.ordered_modes if mode or in_order]
-        rest = values - (background := self.background(model, standard))
-        field = (self.field.fill(rest, in_order) + background)[gaps]
+        background = self.background(model, standard)
+        field = (self.field.fill(values - background, in_order) + background)[gaps]
         columns = [field, interpolate(values, modes[0])[gaps] if modes else field + np.nan]
         for season in self.seasons:
-            filled = season.fill(rest, clocks.get(season.cycle.mode), in_order)
-            columns.append(_or_else((filled + background)[gaps], field))
+            filled = season.fill(values, clocks.get(season.cycle.mode), in_order)
+            columns.append(_or_else(filled[gaps], field))
         variables = at_gaps(np.arange(len(self.weights)), units.mode, gaps)
         classes = distance_classes(gaps, modes)[gaps]
         change = self.mix(standard[gaps], np.stack(columns, 1), classes, variables) - standard[gaps]

@@ -36,7 +36,7 @@ def _field_error(member: Member, values: Array, solved: Solved, rng: np.random.G
     weights, in_order = blend.weights.sum((0, 1)), solved.structure.ordered[0]
     if blend.seasons and weights[2:].max() > weights[0]:
         season = blend.seasons[int(weights[2:].argmax())]
-        standard = in_units(blend.root.forward(values), solved.structure.units) - blend.offset
+        standard = in_units(blend.root.forward(values), solved.structure.units)
         error = season.error(standard, solved.clocks.get(season.cycle.mode), in_order, rng)
         if error is not None:
             return error

@@ -109,7 +109,7 @@ class Cycle:
 class Season:
     """A profile over the cycle, and a field on cycles x phases for the rest.
 
-    Its values are centred and standardized. Part of the stored format.
+    Its values are standardized. Part of the stored format.
     """
 
     cycle: Cycle

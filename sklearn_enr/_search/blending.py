@@ -25,13 +25,23 @@ from .task import Task
 from .weights import weight_table
 
 
+def root_to_try(task: Task, model: Model) -> Root:
+    mode, asked = model.units.mode or None, task.settings.rooted
+    # Where each sample has its own units, no one curve suits them all.
+    if asked is False or not (asked or model.units.mode != 0):
+        return LINEAR
+    return Root.of(sample_for(task.data, mode), mode, model.shape[mode] if mode else 1)
+
+
 def why_no_field(task: Task, model: Model, clear_rank: bool) -> str:
     """The reason not even to try a field; empty if there is none."""
     if task.settings.local is not None:
         return "" if task.settings.local else "not asked for"
     if task.values is None:
         return "the input is sparse or in Dask chunks"
-    if clear_rank and not any(model.ordered):
+    # In a skewed table a few large values can make any rank look clear.
+    skewed = len(model.shape) == 2 and root_to_try(task, model).n_rooted
+    if clear_rank and not (any(model.ordered) or skewed):
         return "the CP model leaves only noise"
     if task.data.size > max(tuning.CELLS_PER_ENTRY * task.data.count, tuning.CHEAP_CELLS):
         return "too little is observed to repay its time"
@@ -156,11 +166,13 @@ class Bench:
     def with_season(
         self, base: Weighed, cycle: Cycle, rounds: int, start: Season | None = None
     ) -> Weighed:
+        # The shared patterns would take the cycle in, but only where some sample is observed.
+        training = np.where(np.isnan(self.training), np.nan, self.values)
         season, clock = (
-            self._season(self.training, cycle, rounds, start),
+            self._season(training, cycle, rounds, start),
             self.task.clocks.get(cycle.mode),
         )
-        column = self._at_entries(lambda v, shared: season.fill(v - shared, clock, True) + shared)
+        column = self._at_entries(lambda values, _: season.fill(values, clock, True))
         blend = replace(base.blend, seasons=(*base.blend.seasons, season))
         return self._weighed(blend, [*base.columns, column])
 
@@ -183,7 +195,7 @@ class Bench:
         """With what was held out, if that was much, and its share of the data's own gaps."""
         if len(self.splits) > 1:
             field = Field.learn(self.rest, self.model.ordered, self.rng, 1, blend.field)
-            seasons = tuple(self._season(self.rest, s.cycle, 1, s) for s in blend.seasons)
+            seasons = tuple(self._season(self.values, s.cycle, 1, s) for s in blend.seasons)
             blend = replace(blend, field=field, seasons=seasons)
         gaps, shares = np.isnan(self.values), blend.weights.sum(axis=-1)
         share = shares[:, 0 if self.modes else -1]
@@ -214,17 +226,13 @@ class Blending:
         plain = np.concatenate([split.predicted().values for split in splits])
 
         def helps(rival: Weighed) -> bool:
-            gains = (self.bench.gain(rival.predictions, plain, power).mean for power in (1, 1 / 2))
-            return (
-                bool(task.settings.local)
-                or next(gains) > tuning.TIE
-                or (rival.blend.root.n_rooted > 0 and next(gains) > tuning.PROGRESS)
-            )
+            power = 1 / 2 if rival.blend.root.n_rooted else 1
+            gain = self.bench.gain(rival.predictions, plain, power)
+            return bool(task.settings.local) or gain.mean > tuning.TIE
 
-        best = self.bench.with_field(1)
+        best = self._choose_scale(self.bench.with_field(1))
         if (clear_rank or not self.bench.modes) and not helps(best):
             return
-        best = self._choose_scale(best)
         best = self.bench.with_field(ROUNDS - 1, best)
         for mode in sorted({cycle.mode for cycle in cycles}):
             best = self._choose_season(best, [cycle for cycle in cycles if cycle.mode == mode])
@@ -243,17 +251,12 @@ class Blending:
         return won
 
     def _choose_scale(self, best: Weighed) -> Weighed:
-        task, model, asked = self.task, self.bench.model, self.task.settings.rooted
-        # Where each sample has its own units, no one curve suits them all.
-        if asked is False or not (asked or model.units.mode != 0):
-            return best
-        mode = self.bench.mode
-        root = Root.of(sample_for(task.data, mode), mode, self.bench.n_variables)
-        if not root.n_rooted:
+        task, model = self.task, self.bench.model
+        if not (root := root_to_try(task, model)).n_rooted:
             return best
         bench = Bench(task, model, self.bench.splits, root)
         rival = bench.with_field(1)
-        if asked or self._wins("a root scale", rival, best, dearer=False):
+        if task.settings.rooted or self._wins("a root scale", rival, best, dearer=False):
             self.bench, best = bench, rival
         return best
 

@@ -57,6 +57,7 @@ def fit(task: Task) -> Result:
     structure = replace(working.structure, limits=limits)
 
     objective = final_objective(task, working, search)
+    splits = () if search is None else search.hand_over(structure)
     factors, history, converged = solve(task, working, objective, search)
     member = Member(settings.datafit.model(objective, factors, structure))
     alpha = objective.penalty.alpha if settings.alpha is None else settings.alpha
@@ -67,8 +68,9 @@ def fit(task: Task) -> Result:
 
     if survey.finds_order and any(structure.strengths):
         result = result._replace(plain_penalty=search.plain_penalty())
-    path = search.table() if settings.leaves_a_choice else None
-    result = result._replace(path=path, splits=tuple(search.splits(structure)))
+    result = result._replace(
+        path=search.table() if settings.leaves_a_choice else None, splits=splits
+    )
     report["gap_size"] = list(search.validation.gaps.patch)
     report["no_field"] = why_no_field(task, member.model, clear_rank := search.clear_rank)
     del choice, search, working, objective  # Their copies of the data make way for the field's.

@@ -14,8 +14,6 @@ _MOST_CELLS, _MULTIPLES = 200_000, 8
 # A cycle is hopeless unless it holds this share of the variation over half its length, and its
 # multiples agree on that to this many standard errors.
 _LEAST_SHARE, _SIGNIFICANCE = 0.05, 3
-# A cycle of cycles, such as a week of days, must stand out by this factor.
-_LONGER_GAIN = 1.05
 
 
 def autocorrelation(series: Array) -> tuple[Array, Array]:
@@ -35,10 +33,9 @@ def autocorrelation(series: Array) -> tuple[Array, Array]:
     return np.interp(np.arange(len(pairs)), lags, 1 - halved[lags] / pairs[lags]), pairs
 
 
-def _heights(correlation: Array, pairs: Array, periods: Array) -> Array:
-    """How far the multiples of each period rise above the lags halfway between; 0 if doubtful."""
-    lags = periods[:, None] * np.arange(1, _MULTIPLES + 1)
-    half = periods[:, None] // 2
+def _heights(correlation: Array, pairs: Array, periods: Array, aside: Array | int) -> Array:
+    """How far the multiples of each period rise above the lags so far `aside`; 0 if doubtful."""
+    lags, half = periods[:, None] * np.arange(1, _MULTIPLES + 1), np.reshape(aside, (-1, 1))
     inside = lags + half < len(correlation)
     peak, before, after = (correlation.take(lags + k * half, mode="clip") for k in (0, -1, 1))
     rises, counts = peak - (before + after) / 2, inside.sum(1).clip(1)
@@ -62,7 +59,8 @@ def propose_periods(values: Array, mode: int, clock: Clock | None) -> list[int]:
     chosen = np.random.default_rng(0).permutation(len(series))[: _MOST_CELLS // series.shape[1] + 2]
     if np.isnan(series := series[chosen]).all():
         return []
-    heights = np.r_[np.zeros(_SHORTEST), _heights(*autocorrelation(series), periods)]
+    measured = autocorrelation(series)
+    heights = np.r_[np.zeros(_SHORTEST), _heights(*measured, periods, periods // 2)]
     if not heights.any():
         return []
 
@@ -72,10 +70,10 @@ def propose_periods(values: Array, mode: int, clock: Clock | None) -> list[int]:
     multiples = np.arange(first, len(heights), first)[1:_MULTIPLES]
 
     def excess(period: int, shorter: int) -> float:
-        """An even multiple's height is measured from the shorter period's peaks already."""
-        return heights[period] - _LONGER_GAIN * heights[shorter] * (
-            period % (2 * shorter) == shorter
-        )
+        """A cycle of cycles, such as a week of days, must stand out from its neighbours."""
+        if period % shorter:
+            return heights[period]
+        return _heights(*measured, np.array([period]), shorter)[0]
 
     found = [first, max(multiples.tolist(), key=lambda n: excess(n, first), default=first)]
     if clock is not None:
@@ -86,6 +84,6 @@ def propose_periods(values: Array, mode: int, clock: Clock | None) -> list[int]:
         found = dated + [n for n in found if all(abs(n - known) > 0.1 * n for known in dated)]
     kept: list[int] = []
     for period in sorted(set(found)):
-        if heights[period] and all(excess(period, shorter) > 0 for shorter in kept):
+        if excess(period, kept[-1]) if kept else heights[period]:
             kept.append(period)
     return kept

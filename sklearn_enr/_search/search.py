@@ -115,7 +115,13 @@ class Search:
         )
         return self._penalty(Point(level, regularizer[-1], SQUARED, (0.0,) * self._order))
 
-    def splits(self, structure: Structure) -> Iterator[Split]:
+    def hand_over(self, structure: Structure) -> tuple[Split, ...]:
+        """The splits. Their training data are dropped, to make room for the last solve."""
+        splits = tuple(self._splits(structure))
+        self.validation.trains.clear()
+        return splits
+
+    def _splits(self, structure: Structure) -> Iterator[Split]:
         validation, (mode, centres, scales) = self.validation, structure.units
         parts = validation.folds, validation.trains, validation.tests, validation.test_groups
         for fold, train, test, groups, factors in zip(*parts, self.best.models, strict=True):

@@ -15,6 +15,9 @@ from .._inputs.series import Series
 from .._typing import Array
 from ._axes import label_positions, make_axes
 
+# This many flagged steps in a row are shaded, and not ringed one by one.
+_STRETCH = 5
+
 
 def _picture(tensor: Any, index: Any, name: str) -> Array:
     tensor = move(to_floats(tensor, name=name), NUMPY)
@@ -79,6 +82,9 @@ def plot_series(
 ) -> Any:
     """One series of `X`: its observations, its fills, their band, and any outliers.
 
+    For an `ENRRobustPCA` the line is the cleaned series. Flagged entries are ringed, and stretches
+    of them are shaded.
+
     Parameters
     ----------
     estimator : ENRCompleter, ENRRobustPCA, or an ENREnsemble of either
@@ -118,15 +124,15 @@ def plot_series(
             f"plot_series needs a model of a tensor, not {type(single).__name__}. Give an "
             "ENRCompleter or an ENRRobustPCA, or an ENREnsemble of one."
         )
-    fitted = getattr(estimator, "estimators_", [estimator])[0]
-    request, roles = fitted._request(), fitted._schema.roles
+    first = getattr(estimator, "estimators_", [estimator])[0]
+    request, roles = first._request(), first._schema.roles
     source = read_like(X, request, roles)
     read = partial(read_like, request=request._replace(missing_values=None), roles=roles)
     series = Series.pick(source, index, read)
     observed, band = series.values(source), None
     if hasattr(estimator, "decompose"):
-        fitted, found = estimator.decompose(X)
-        outliers = found if outliers is None else outliers
+        fitted = copy(estimator).set_params(output="cleaned").transform(X)
+        outliers = estimator.decompose(X)[1] if outliers is None else outliers
     else:
         if coverage is not None:
             band = [series.take(bound) for bound in estimator.predict_interval(X, coverage)]
@@ -144,6 +150,11 @@ def plot_series(
     ax.plot(x[gaps], fitted[gaps], "C0.", ms=4, label="filled")
     if outliers is not None:
         flagged = (np.nan_to_num(series.take(outliers)) != 0) & ~gaps
+        edges = np.flatnonzero(np.diff(flagged, prepend=False, append=False)).reshape(-1, 2)
+        for number, (start, stop) in enumerate(edges[np.diff(edges)[:, 0] >= _STRETCH]):
+            label = None if number else "stretch"
+            ax.axvspan(x[start], x[stop - 1], color="C3", alpha=0.2, lw=0, label=label)
+            flagged[start:stop] = False
         ax.plot(x[flagged], observed[flagged], "C3o", ms=8, mfc="none", label="outlier")
     ax.set(xlabel=series.name, ylabel=series.quantity, title=series.title)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))

@@ -128,7 +128,7 @@ def test_xarray_keeps_its_labels_and_checks_them(small):
         ([[1, 2j]], "Complex"),
         ([[1, None], [2j, 3]], "Complex.*2j"),
         ([[1, "n/a"]], "text.*'n/a'"),
-        (pd.DataFrame({"a": [1.0], "b": ["7"]}), "text.*'7'"),
+        (pd.DataFrame({"b": ["7,5"]}), "text.*'7,5'"),
         (np.zeros((2, 2), "datetime64[D]"), "datetime64"),
         ([[1, {}]], "holds {}"),
         ([[1, 2], [3]], "ragged"),

@@ -165,8 +165,8 @@ def test_polars_and_arrow_matrices(convert):
     assert model.fit_transform(convert(frame))[2, 1] == pytest.approx(6, abs=0.01)
     with pytest.raises(ValueError, match="order"):
         model.transform(convert(frame[["b", "a"]]))
-    with pytest.raises(ValueError, match="Column 'day'"):
-        model.fit(convert(frame.assign(day=DAYS[:3])))
+    dated = convert(frame.assign(day=DAYS[:3]))
+    assert model.fit_transform(dated)["day"].equals(dated["day"])
 
 
 def test_time_zones():

@@ -52,9 +52,10 @@ def test_bad_cells_in_a_table_whatever_the_batch(rng):
 @pytest.mark.parametrize("given", [{}, {"max_rank": 3, "alpha": 1.0, "outlier_alpha": 0.5}])
 def test_scores_of_noise_have_unit_spread(given, corrupted):
     X, truth = corrupted
-    model = ENRRobustPCA(**given, random_state=0).fit(X)
+    models = [ENRRobustPCA(**given, random_state=seed).fit(X) for seed in range(3)]
     noisy = truth + 0.1 * truth.std() * np.random.default_rng(1).standard_normal(X.shape)
-    assert model.outlier_scores(noisy).std() == pytest.approx(1, abs=0.2)
+    spreads = [model.outlier_scores(noisy).std() for model in models]
+    assert np.median(spreads) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("offset", [0, 4])

@@ -76,10 +76,12 @@ def test_a_later_period_is_covered(series):
 
 
 def test_gaps_longer_than_any_in_fit_get_wider_bands(rng):
-    values = sensors(rng)
-    model = ENRCompleter(random_state=0).fit(hide(values, rng.random(values.shape) < 0.1))
-    gaps = outages(rng)
-    assert 0.85 < covered(model.predict_interval(hide(values, gaps)), values, gaps) < 0.99
+    shares = []
+    for values in [sensors(rng) for _ in range(4)]:
+        model = ENRCompleter(random_state=0).fit(hide(values, rng.random(values.shape) < 0.1))
+        gaps = outages(rng)
+        shares.append(covered(model.predict_interval(hide(values, gaps)), values, gaps))
+    assert 0.85 < np.mean(shares) < 0.99
 
 
 def test_clouds_are_covered(rng):

@@ -35,7 +35,7 @@ def test_compression_merges_split_components_and_reports_its_distance(shape, rng
 
 @pytest.mark.parametrize("kind", [ENRCompleter, ENRRobustPCA])
 @pytest.mark.parametrize(
-    "shape, rank, noise", [((60, 50, 40), 2, 0.1), ((60, 50, 40), 6, 0.1), ((40, 30, 20), 5, 0)]
+    "shape, rank, noise", [((60, 50, 40), 2, 0.1), ((60, 50, 40), 6, 0.1), ((40, 30, 20), 5, 0.01)]
 )
 def test_the_rank_of_positive_factors(kind, shape, rank, noise, rng):
     truth = tensor([rng.random((length, rank)) for length in shape])

@@ -154,7 +154,7 @@ def test_a_regularizer_that_is_no_power_sees_the_data_units(solver, small):
 @pytest.mark.parametrize(
     "parameters",
     [
-        {"solver": "bcde", "smooth_modes": (0,)},
+        {"solver": "bcde", "smooth_modes": {0: 1.0}},
         {"solver": "admm", "nonnegative": True},
         {"solver": "direct_schatten", "regularizer": Logarithm()},
     ],
