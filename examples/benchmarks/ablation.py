@@ -1,4 +1,4 @@
-"""What each rule of the search is worth: the suite's errors and times with that rule off.
+"""What each rule of the search is worth: a suite's errors and times with that rule off.
 
 Each figure is the geometric mean, over the cases and two seeds, of the ratio to the defaults.
 """
@@ -6,17 +6,23 @@ Each figure is the geometric mean, over the cases and two seeds, of the ratio to
 import math
 import time
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-from cases import Case, real_cases
-from common import publish, run, table
+from cases import real_cases
+from common import pictures, publish, run, speckle, table
+from faults import clean_series, with_spikes
 
-from sklearn_enr import ENRCompleter, _tuning, datasets
+from sklearn_enr import ENRCompleter, ENRRobustPCA, _tuning, datasets
+from sklearn_enr.metrics import relative_error
+
+Rules = dict[str, dict[str, float]]
 
 # The constants that switch each rule off.
-RULES: dict[str, dict[str, float]] = {
+COMPLETION_RULES: Rules = {
     "Standardize variables": {"UNIT_RATIO": math.inf, "PLAIN_RATIO": math.inf},
     "Centre data in one unit": {"ONE_SIDED": math.inf},
     "Find ordered modes": {"ALIKE": 0},
@@ -29,36 +35,91 @@ RULES: dict[str, dict[str, float]] = {
     "Merge down to a clear rank": {"CLIFF": math.inf},
     "Centre the field on shared patterns": {"SHARED_PATTERNS": 0},
     "Weigh the blend by variable and distance": {"BLEND_PRIOR": math.inf},
+    "Try a root scale and seasons": {"FILL_GAIN": math.inf},
+}
+ROBUST_RULES: Rules = {
+    "Take back a steep fall of the threshold": {"STEEP_THRESHOLD_FALL": 0},
+    "Stop before a smooth model follows outliers": {"MOST_LEVERAGE": math.inf},
+    "Follow a long tail down": {"TAIL_SHARE": 1},
+    "Ignore gross residuals": {"GROSS_RESIDUAL": math.inf},
+    "Leave a common value out of the spread": {"COMMON_VALUE_SHARE": math.inf},
 }
 SYNTHETIC = [((50,) * 3, 10, 0.9), ((50,) * 3, 10, 0.97), ((50,) * 3, 50, 0.9), ((60, 40), 3, 0.5)]
-REAL = ["ETTh1, 50%", "Gapminder, decades", "Hangzhou, 90% of entries", "Birmingham, 30% of days"]
+# One of each kind, without those that take over five seconds.
+REAL = [
+    *["Beijing air, outages", "UCI air, outages", "ETTh1, 50%", "Gapminder, decades", "AQI-36"],
+    *["Picture, 80% hidden", "Hangzhou, 40% of days", "Hangzhou, 90% of entries"],
+    *["Birmingham, 30% of days", "Solar power, day-long gaps", "Taxi demand, day-long gaps"],
+    "Daily rain, month-long gaps",
+]
 
 
-def suite(options: Namespace, seed: int) -> Iterator[Case]:
+class Job(NamedTuple):
+    name: str
+    X: np.ndarray
+    error: Callable[[np.ndarray], float]
+
+
+def completion_jobs(options: Namespace, seed: int) -> Iterator[Job]:
     for shape, rank, rate in [((12, 10, 8), 2, 0.5)] if options.quick else SYNTHETIC:
         X, truth = datasets.make_completion(shape, rank, missing_rate=rate, random_state=seed)
-        yield Case(f"{shape}, rank {rank}, {rate:.0%} missing", X, truth, np.isnan(X), (), "RMSE")
-    yield from real_cases(options, REAL)
+        yield Job(f"rank {rank}, {rate:.0%} missing", X, partial(relative_error, truth))
+    yield from (Job(case.name, case.X, case.error) for case in real_cases(options, REAL))
 
 
-def measure(case: Case, seed: int) -> tuple[float, float]:
-    start = time.process_time()
-    filled = ENRCompleter(n_threads=1, random_state=seed).fit_transform(case.X)
-    return case.error(filled), time.process_time() - start
+def robust_jobs(options: Namespace, seed: int) -> Iterator[Job]:
+    """The error is that of the low-rank part, which these rules shape."""
+    rng, side = np.random.default_rng(seed), 12 if options.quick else 40
+    for density in (0.1, 0.4):
+        X, truth = datasets.make_corrupted(
+            (side,) * 3, side // 8, density=density, random_state=seed
+        )
+        yield Job(f"{density:.0%} outliers", X, partial(relative_error, truth))
+    factors, bad = rng.standard_normal((3, side, 3)), rng.random((side,) * 3) < 0.05
+    for name, parts in {"long tails": factors**3, "mostly zeros": factors.clip(0)}.items():
+        truth = np.einsum("ir,jr,kr->ijk", *parts)
+        noise = np.where(bad, 10.0 ** rng.uniform(0, 4, bad.shape), 0.01 * (truth != 0))
+        X = truth + truth.std() * noise * rng.standard_normal(bad.shape)
+        yield Job(name, X, partial(relative_error, truth))
+    for number, truth in enumerate(pictures(options)[:2, ::2, ::2], start=1):
+        yield Job(f"picture {number}", speckle(truth, seed), partial(relative_error, truth))
+    for name, clean, axis in clean_series(options):
+        if name in ("Simulated sensors", "UCI air", "ETTh1", "Daily rain"):
+            X, hit, _ = with_spikes(clean[:3000], axis, seed)
+            yield Job(name, X, partial(_at_spikes, clean[:3000], hit))
 
 
-def rules(options: Namespace) -> None:
-    runs = [(case, seed) for seed in range(2 - options.quick) for case in suite(options, seed)]
+def _at_spikes(clean: np.ndarray, hit: np.ndarray, low_rank: np.ndarray) -> float:
+    return float(np.nanmean((abs(low_rank - clean) / np.nanstd(clean, 0))[hit]))
+
+
+def ablate(options: Namespace, name: str, kind: Any, jobs: Any, rules: Rules) -> None:
+    runs = [(job, seed) for seed in range(2 - options.quick) for job in jobs(options, seed)]
+
+    def measure(job: Job, seed: int) -> tuple[float, float]:
+        start = time.process_time()
+        result = kind(n_threads=1, random_state=seed).fit_transform(job.X)
+        return job.error(result), time.process_time() - start
+
     defaults, rows = np.array([measure(*each) for each in runs]), []
-    for rule, constants in RULES.items():
+    for rule, constants in rules.items():
         with patch.multiple(_tuning, **constants):
             ratios = np.array([measure(*each) for each in runs]) / defaults
         worst = int(ratios[:, 0].argmax())
         harm = f"{ratios[worst, 0]:.2f} on {runs[worst][0].name}"
         rows.append([rule, *np.exp(np.log(ratios).mean(axis=0)), harm])
+        print(*rows[-1], sep="; ", flush=True)
     header = ["Without this rule", "Error", "Processor time", "Worst error"]
-    publish(options, "docs/method.md", "ablation", table(header, rows))
+    publish(options, "docs/method.md", name, table(header, rows))
+
+
+def completion(options: Namespace) -> None:
+    ablate(options, "ablation", ENRCompleter, completion_jobs, COMPLETION_RULES)
+
+
+def robust(options: Namespace) -> None:
+    ablate(options, "robust_ablation", ENRRobustPCA, robust_jobs, ROBUST_RULES)
 
 
 if __name__ == "__main__":
-    run(__doc__, [rules])
+    run(__doc__, [completion, robust])

@@ -33,6 +33,8 @@ class Case:
     unit: Any = 1.0
     published: tuple[str, float] | None = None
     """The best published method on this mask, and its error."""
+    period: int | None = None
+    """The steps in a day, which a seasonal rival is told."""
 
     def error(self, filled: np.ndarray) -> float:
         errors = ((filled - self.truth) / self.unit)[self.scored]
@@ -89,6 +91,13 @@ def _variables(time: int, mask: Mask, name: str, read: Any) -> Case:
     return _case(name, truth, mask(truth.shape), (time,), "MAE/sd", deviations(truth))
 
 
+def _series(period: int | None, mask: Mask | None, name: str, read: Any) -> Case:
+    """Steps x series. With no `mask`, the file has its own."""
+    truth = read()
+    hidden = read("hidden") > 0 if mask is None else mask(truth.shape)
+    return _case(name, truth, hidden, (0,), "MAE/sd", deviations(truth), period=period)
+
+
 def _sea(name: str, read: Any) -> Case:
     return _case(name, read(), clouds(read().shape), (0,), "MAE")
 
@@ -142,6 +151,14 @@ BUILDERS: dict[str, tuple[str, Callable[[str, Any], Case]]] = {
     "Gapminder, scattered": ("gapminder", partial(_variables, 1, scattered(0.3))),
     "Gapminder, decades": ("gapminder", partial(_variables, 1, runs(1, 10))),
     "PhysioNet, scattered": ("physionet", partial(_variables, 1, scattered(0.1))),
+    "Flux tower, two-day gaps": ("flux", partial(_series, 48, runs(0, 96))),
+    "Solar power, day-long gaps": ("solar", partial(_series, 96, runs(0, 96))),
+    "Solar power, scattered": ("solar", partial(_series, 96, scattered(0.2))),
+    "Taxi demand, day-long gaps": ("taxi_demand", partial(_series, 48, runs(0, 48))),
+    "Taxi demand, scattered": ("taxi_demand", partial(_series, 48, scattered(0.2))),
+    "Ammonium, published gaps": ("nh4", partial(_series, 144, None)),
+    "Daily rain, month-long gaps": ("rain", partial(_series, None, runs(0, 30))),
+    "Road speeds, scattered": ("metr_la", partial(_series, None, scattered(0.2))),
     "Sea surface, clouds": ("sst_alboran", _sea),
     "Picture, 80% hidden": ("nine_images", _picture),
     "AQI-36": ("aqi36", _aqi),

@@ -67,6 +67,24 @@ def qolmat_var(columns: np.ndarray) -> np.ndarray | None:
         return imputer.fit_transform(pd.DataFrame(columns).rename(columns=str)).to_numpy()
 
 
+def seasonal_decomposition(period: int, columns: np.ndarray) -> np.ndarray:
+    """statsmodels' STL season, and straight lines through what it leaves. Twice, from lines."""
+    from statsmodels.tsa.seasonal import STL
+
+    filled, jumps = interpolate(columns), {"trend_jump": period // 8, "low_pass_jump": period // 8}
+    for _ in range(2):
+        seasons = np.transpose(
+            [STL(c, period, seasonal=25, **jumps).fit().seasonal for c in filled.T]
+        )
+        filled = seasons + interpolate(columns - seasons)
+    return filled
+
+
+def with_period(case: Case) -> list[Callable[[], Any]]:
+    fill = partial(seasonal_decomposition, case.period or 0)
+    return [partial(on_table, fill, case.X, case.time)] if case.period else []
+
+
 def along_each_axis(fill: Fill, case: Case) -> list[Callable[[], Any]]:
     axes = {case.time, *((axis,) for axis in range(case.X.ndim))}
     return [partial(on_table, fill, case.X, rows) for rows in sorted(axes)]
@@ -90,6 +108,7 @@ def as_series(fill: Fill, case: Case) -> list[Callable[[], Any]]:
 RIVALS: dict[str, Callable[[Case], list[Callable[[], Any]]]] = {
     "Mean": partial(along_each_axis, np.nan_to_num),
     "Interpolation": partial(along_each_axis, interpolate),
+    "STL": with_period,
     "KNNImputer": partial(as_features, nearest_rows),
     "IterativeImputer": partial(as_features, chained_regressions),
     "Qolmat": partial(as_series, qolmat_var),

@@ -49,7 +49,7 @@ def _looks_for_clumps(task: Task) -> bool:
 
 
 def _fit_around_clumps(task: Task) -> tuple[Result, StuckRuns | None, bool]:
-    """Also any rule for stuck runs, and whether the data are like a video."""
+    """Also any rule for stuck runs, and whether the data are like a picture or a video."""
     if task.values is None or not _looks_for_clumps(task):
         return fit(task), None, False
     values, survey = task.values(), Survey(task)
@@ -57,17 +57,19 @@ def _fit_around_clumps(task: Task) -> tuple[Result, StuckRuns | None, bool]:
     working = Working.of(task.data, survey.structure(survey.evident, task.data, ()), task.settings)
     variables, _, scales = working.structure.units
     stuck, clumps, scales = None, np.zeros((), bool), along(scales, variables, values.ndim)
-    flags, video = [j in ordered for j in range(values.ndim)], False
+    flags, pictorial = [j in ordered for j in range(values.ndim)], False
     if (background := find_background(values, scales, flags)) is not None:
-        count, video = background.steps.shape[1], len(background.frames) >= _SMALLEST_FRAME
+        count, pictorial = background.steps.shape[1], len(background.frames) >= _SMALLEST_FRAME
         detailed = values.ndim == 2 or background.factors(values.shape)[0].shape[1] > count**2
-        if detailed and video:
+        if detailed and pictorial:
             if (result := _as_result(task, working, scales, flags)) is not None:
                 return result, None, True
         else:
             # The frames are small or low-rank too, which only the search can make use of.
             clumps = background.clumps(values / scales)
     del working
+    if (samples := survey.variograms.get(0)) and 0 not in survey.evident.ordered:
+        pictorial |= bool(ordered) and samples.near < tuning.CLEARLY_ALIKE
     # With a second ordered mode, equal neighbours are a flat part of a picture or a map.
     if len(ordered) == 1:
         stuck = StuckRuns.of(values, ordered[0], variables or None)
@@ -75,7 +77,7 @@ def _fit_around_clumps(task: Task) -> tuple[Result, StuckRuns | None, bool]:
     if clumps.any():
         rest = np.where(clumps, np.nan, values).astype(task.data.dtype, copy=False)
         task = replace(task, data=observe_tensor(NUMPY, rest))
-    return fit(task), stuck, video
+    return fit(task), stuck, pictorial
 
 
 def _as_result(task: Task, working: Working, scales: Array, ordered: list[bool]) -> Result | None:
@@ -183,7 +185,7 @@ def _with_judge(task: Task, result: Result, member: RobustMember) -> Result:
 
 def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -> Result:
     """`earlier` is the fit that a warm start continues."""
-    result, stuck, video = _fit_around_clumps(task)
+    result, stuck, pictorial = _fit_around_clumps(task)
     model, splits = result.member.model, result.splits
     entries = task.data.some(tuning.SAMPLE_SIZE)
     fitted = model_at(model.with_scores(), entries.indices.T)
@@ -214,6 +216,6 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
             "period serves to judge series by their neighbours. That needs exactly one ordered "
             "mode, and alpha, outlier_alpha and outlier_p left 'auto'. Otherwise give period=None."
         )
-    if series and flags_by_score and not video and (splits or (earlier and earlier.judge)):
+    if series and flags_by_score and not pictorial and (splits or (earlier and earlier.judge)):
         return _with_judge(task, result, member)
     return result._replace(member=member)

@@ -110,22 +110,21 @@ class Choice:
         limit = limit if most_rank is None else min(limit, most_rank - working.centred)
         return Search(self.task, working, held, limit) if held.tests else None
 
-    def _challenge(self, change: str, margin: float | None, **changes: Any) -> None:
+    def _challenge(
+        self, change: str, margin: float | None, slack: float = 1, **changes: Any
+    ) -> None:
         """Make the `changes` if they save this share of the loss, beyond a standard error.
 
-        With no `margin`, make them unless they lose by more than that error.
+        With no `margin`, it is enough to lose no more than that error. Either way the typical error
+        must stay below `slack` times what it was.
         """
         best, proposal = self.search, self.proposal._replace(**changes)
         if best is None or (rival := self._search(proposal, tuning.CHEAP_RANK)) is None:
             return
         new, old = (_errors(each, best, self._is_local) for each in (rival, best))
         gain, ratio = best.validation.gain(new, old), _ratio(best, new, old)
-        won = (
-            gain.mean + gain.error > 0
-            if margin is None
-            else gain.mean - gain.error > margin and ratio < 1
-        )
-        won = won and not best.trials.is_exact(best.best)
+        enough = gain.mean + gain.error > 0 if margin is None else gain.mean - gain.error > margin
+        won = enough and ratio < slack and not best.trials.is_exact(best.best)
         self.tried.append(trial(change, ratio, won))
         if won:
             self.search, self.proposal = rival, proposal
@@ -137,13 +136,17 @@ class Choice:
         for mode in survey.doubtful_modes:
             # Neighbours are somewhat alike in a table sorted by class too, which is no series.
             maybe_sorted = mode == 0 and not survey.variograms[mode].drifts
-            # Elsewhere an order opens the way to the field, whose gain these trials do not see.
-            margin = None if self._is_local and mode else tuning.PROGRESS
-            margin = tuning.SERIES_GAIN if maybe_sorted else margin
-            self._challenge(f"{{{mode}}} ordered", margin, ordered=self.proposal.ordered | {mode})
+            margin: float | None = tuning.SERIES_GAIN if maybe_sorted else tuning.PROGRESS
+            slack = 1.0
+            if self._is_local and mode:
+                # An order opens the way to the field, whose gain these trials do not see.
+                margin, slack = None, np.inf
+            ordered = self.proposal.ordered | {mode}
+            self._challenge(f"{{{mode}}} ordered", margin, slack, ordered=ordered)
         if survey.doubts_variables:
             centred = self.proposal.centred and not survey.doubts_centre
-            self._challenge("one unit", tuning.PROGRESS, variables=None, centred=centred)
+            # It is the simpler, and is judged in its rival's units, so it needs no margin.
+            self._challenge("one unit", -np.inf, variables=None, centred=centred)
         if survey.doubts_centre and self.proposal.variables is None:
             self._challenge("one centre", 0, centred=True)
         # A cheap fit that met no limit is the real one.
