@@ -16,6 +16,17 @@ ENTRIES_PER_VARIABLE = 10
 # Rival structures are fitted on at most this many entries, with at most this many components.
 CHEAP_ENTRIES, CHEAP_RANK = 40_000, 24
 
+# Data on a cluster are searched in one process, on no fewer slices than this.
+FEWEST_SLICES = 200
+
+# --- Offsets
+
+# They are tried if the CP model leaves this share of the spread, and they alone leave at most this
+# many times as much as it does.
+NOISY, OFFSETS_NEAR = 0.3, 1.2
+# They and the other components are refitted in turn this many times.
+OFFSET_TURNS = 3
+
 # --- Units
 
 # Spreads that typically differ by the first ratio suggest variables. By the second they prove it,

@@ -84,7 +84,8 @@ class ENRBase(Persistent):
         periods = member.periods if settings.periods is None else settings.periods
         rooted = member.root.n_rooted > 0 if settings.rooted is None else settings.rooted
         settings = settings.continuing(member.model, alpha, p)
-        return replace(settings, local=local, periods=periods, rooted=rooted)
+        offsets = bool(member.model.offsets) if settings.offsets is None else settings.offsets
+        return replace(settings, local=local, periods=periods, rooted=rooted, offsets=offsets)
 
     def _backends_to_fit(self, owner: Backend) -> tuple[Backend, Backend]:
         """The backend of `cp_`, and the one that does the arithmetic, for input on `owner`."""
@@ -201,6 +202,10 @@ class ENRBase(Persistent):
         for name, bounds in {"min_value": limits.low, "max_value": limits.high}.items():
             plain = bounds.tolist() if (bounds != bounds[0]).any() else float(bounds[0])
             chosen[name] = plain if np.isfinite(bounds).any() else None
+        if "offsets" in vars(self):
+            chosen["offsets"] = bool(model.offsets)
+            # A mode whose offsets are all zero has no component, but room is kept for one.
+            chosen["max_rank"] += (len(model.shape) - len(model.offsets)) * bool(model.offsets)
         return chosen | self._own_choices()
 
     def _own_choices(self) -> dict[str, Any]:
@@ -208,9 +213,9 @@ class ENRBase(Persistent):
         return {}
 
     def _summary_lines(self) -> dict[str, str]:
-        return {
-            "Model": f"rank {self.rank_}, alpha {self._penalty[0]:.3g}, p {self._penalty[1]:.3g}"
-        }
+        text = f"rank {self.rank_}, alpha {self._penalty[0]:.3g}, p {self._penalty[1]:.3g}"
+        count = len(self._model.offsets)
+        return {"Model": text + f"; {count} of the components are damped offsets" * bool(count)}
 
     def summary(self) -> str:
         """The gaps seen, the choices made, and the validation error beside simple methods'.

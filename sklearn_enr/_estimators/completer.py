@@ -23,6 +23,7 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     Parameters
     ----------
     {model_parameters}
+    {offsets}
     local : "auto" or bool, default="auto"
         Whether fills also draw on neighbouring values, through a Gaussian field. "auto" does so
         where it helps, on dense input in memory. It changes only the gaps of "completed".
@@ -90,6 +91,7 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         power_transform: bool | str = "auto",
         max_gap: Any = None,
         keys: Any = "auto",
+        offsets: bool | str = "auto",
     ) -> None:
         self._keep_parameters(locals())
 

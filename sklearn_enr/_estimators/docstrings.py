@@ -31,6 +31,9 @@ _SHARED = {
         Whether the factors must be non-negative.
     missing_values : float, default=np.nan
         A value that marks gaps. NaN always does.""",
+    "offsets": """offsets : "auto" or bool, default="auto"
+        Whether each slice of each unordered mode gets a damped offset, as in models of ratings.
+        They are components of `cp_`. "auto" tries them on noisy data if `max_rank` is "auto".""",
     "period": """period : "auto", int, dict or None, default="auto"
         The steps in a cycle, such as a day or a week, as ``{mode: steps}``, or as a number for the
         one ordered mode. "auto" tries those that the dates and the values suggest.""",

@@ -50,6 +50,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
     Parameters
     ----------
     {model_parameters}
+    {offsets}
     {run_parameters}
 
     Attributes
@@ -95,6 +96,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         n_threads: int | None = None,
         random_state: Any = None,
         verbose: bool = False,
+        offsets: bool | str = "auto",
     ) -> None:
         self._keep_parameters(locals())
 
@@ -134,9 +136,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
                 if self._continues:
                     columns = [Column(each, np.arange(len(each))) for each in labels]
                     keys = list(map(place, columns, self.categories_, names))
-                    task["start"] = keep_columns(
-                        self._member.rows(keys), self._model.fitted_columns
-                    )
+                    task["start"] = keep_columns(self._member.rows(keys), self._model.interactions)
                     task["positions"] = [each.positions for each in keys]
                 errors = self._fit_observations(data, settings, number, **task)
             self._record_schema(

@@ -128,7 +128,7 @@ class TensorEstimator(ENRBase):
                 self._predictor = self._predictor_for(source)
                 model = self._model
                 scores = model.solve(data, model.structure_of(data, dated=True)).scores
-                start = keep_columns(model.with_scores(scores), model.fitted_columns)
+                start = keep_columns(model.with_scores(scores), model.interactions)
             task = {"labels": labels, "clocks": source.clocks(), "present": source.present()}
             errors = self._fit_observations(
                 data, settings, number, values=values, start=start, **task

@@ -28,6 +28,7 @@ OFF = {
     "power_transform": False,
     "max_gap": None,
     "keys": None,
+    "offsets": False,
 }
 
 
@@ -228,6 +229,14 @@ def read_settings(parameters: Mapping[str, Any], order: int, datafit: LeastSquar
         return None if value is None else float(value)
 
     standardize = _standardize(get("standardize"), order)
+    offsets = _switch("offsets", get("offsets", False))
+    if offsets and (get("nonnegative") or standardize == 0):
+        raise ValueError(
+            "Offsets have both signs, and need a unit that the samples share. Leave offsets='auto' "
+            "beside nonnegative=True or standardize=0."
+        )
+    if offsets and is_integer(get("max_rank")) and parameters["max_rank"] < order:
+        raise ValueError(f"Offsets take {order} components. Raise max_rank, or leave it 'auto'.")
     if standardize == "center" and get("nonnegative"):
         raise ValueError("Non-negative factors cannot reach below a centre. Use standardize=None.")
     return Settings(
@@ -244,6 +253,7 @@ def read_settings(parameters: Mapping[str, Any], order: int, datafit: LeastSquar
         local=local,
         periods=periods,
         rooted=rooted,
+        offsets=offsets,
         limits=_limits(get("min_value"), get("max_value")),
         init=_init(get("init"), _given(get("max_rank")), bool(get("nonnegative"))),
     )

@@ -5,20 +5,23 @@ Dask can rebuild a partition on another worker if one is lost.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial, reduce
 from operator import add
 from typing import Any
 
 import numpy as np
 
-from .._backend import NUMPY
 from .._typing import Array, Factors
 from . import spectral
-from .base import Observations, Quadratic, Summary, Units
-from .entries import Entries
+from .base import Observations, Quadratic, Summary, Units, other_grams
+from .by_rows import Update, deal, merge, update_rows
 from .folds import Fold, Sample
 from .gathered import Gathered
 from .loss import Loss
+
+# Each range of rows is sent the other factors, so there are only as many as keep them this small.
+_LARGEST_RANGE = 20_000_000
 
 
 def _call(name: str, arguments: tuple[Any, ...], part: Gathered) -> Any:
@@ -31,13 +34,6 @@ def _measure(factors: Factors, mode: int, loss: Loss, part: Gathered) -> tuple[f
 
 def _multiply(factors: Factors, mode: int, loss: Loss, step: Array, part: Gathered) -> Array:
     return part.quadratic(factors, mode, loss).multiply(step)
-
-
-def _merge(*parts: Gathered) -> Entries:
-    columns = [np.concatenate(pieces) for pieces in zip(*(p.columns for p in parts), strict=True)]
-    values = np.concatenate([part.values for part in parts])
-    weights = [part.weights for part in parts if part.weights is not None]
-    return Entries(NUMPY, parts[0].shape, columns, values, np.hstack(weights) if weights else None)
 
 
 def _tasks(function: Callable[..., Any], parts: Sequence[Any]) -> list[Any]:
@@ -54,6 +50,15 @@ def _compute(tasks: Sequence[Any]) -> tuple[Any, ...]:
     return dask.compute(*tasks, optimize_graph=False, traverse=False)
 
 
+def _workers() -> int:
+    """Of the active cluster; 1 if there is none."""
+    with suppress(ImportError, ValueError):
+        from distributed import get_client
+
+        return max(len(get_client().nthreads()), 1)
+    return 1
+
+
 class Partitioned(Observations):
     """`parts` are Dask delayed objects, each of which gives an `Entries`."""
 
@@ -62,6 +67,7 @@ class Partitioned(Observations):
 
         self.parts = dask.persist(*parts, optimize_graph=False)
         self.shape, self.dtype = tuple(shape), np.dtype(dtype)
+        self._dealt: dict[int, tuple[Array, Sequence[Any]]] = {}
 
     def _each(self, name: str, *arguments: Any) -> list[Any]:
         return _tasks(partial(_call, name, arguments), self.parts)
@@ -87,6 +93,22 @@ class Partitioned(Observations):
 
         return Quadratic(measure, multiply)
 
+    def update(
+        self, factors: Factors, mode: int, loss: Loss, update: Update
+    ) -> tuple[Array, float, float]:
+        """A mode's new factor, the change, and the loss before it, in one round trip."""
+        if mode not in self._dealt:
+            count = min(len(self.parts), max(_workers(), self.count // _LARGEST_RANGE))
+            self._dealt[mode] = deal(self.parts, mode, self.summary.slice_weights[mode], count)
+        (edges, parts), tasks = self._dealt[mode], []
+        gram = other_grams([factor.T @ factor for factor in factors], mode)
+        for start, stop, part in zip(edges, edges[1:], parts, strict=False):
+            own = [factor[start:stop] if j == mode else factor for j, factor in enumerate(factors)]
+            task = partial(update_rows, own, mode, loss, gram, self._slice_size(mode), update)
+            tasks += _tasks(task, [part])
+        rows, changes, losses = zip(*_compute(tasks), strict=True)
+        return np.concatenate(rows), sum(changes), sum(losses)
+
     def converted(self, units: Units, dtype: np.dtype, limit: float) -> "Partitioned":
         return Partitioned(self._each("converted", units, dtype, limit), self.shape, dtype)
 
@@ -99,6 +121,10 @@ class Partitioned(Observations):
     def sample(self, fold: Fold) -> Sample:
         return Sample.join(_compute(self._each("sample", fold)))
 
+    def fetched(self, fold: Fold) -> Observations:
+        """Some entries, in this process."""
+        return merge(*_compute(self._each("within", fold)))
+
     def beyond(self, mode: int, bounds: Array, side: int) -> Array:
         return np.any(_compute(self._each("beyond", mode, bounds, side)), axis=0)
 
@@ -107,5 +133,5 @@ class Partitioned(Observations):
 
         # A fibre may span partitions, so a bounded share of the entries meets on one worker.
         shares = self._each("within", spectral.spectral_fold(self.extent, self.count, seed))
-        merged = dask.delayed(_merge)(*shares)
+        merged = dask.delayed(merge)(*shares)
         return _compute(_tasks(partial(_call, "leading_vectors", (count, seed + 1)), [merged]))[0]

@@ -12,6 +12,7 @@ from .._predictors.units import median_units, robust_spread
 from .._search import LeastSquares
 from .._starts.noise_level import at_noise_level
 from .._typing import Array, Factors
+from .._validation.offsets import Offsets
 from ..solvers._objective import Objective
 from .noise import ALARM
 from .path import RobustPath
@@ -50,11 +51,17 @@ class WithOutliers(LeastSquares):
         loss = replace(model.loss, exponent=self.exponent or model.loss.exponent)
         return WithOutliers(loss.scaled(model.scale).weight, loss.exponent)
 
-    def model(self, objective: Objective, factors: Factors, structure: Structure) -> Model:
+    def model(
+        self,
+        objective: Objective,
+        factors: Factors,
+        structure: Structure,
+        offsets: Offsets | None = None,
+    ) -> Model:
         """Its stiffness makes the noise level the threshold over `ALARM`, so that it cannot bend
         to a new sample's outlier. Huber's loss has one minimum, and needs no such help.
         """
-        model, penalty = super().model(objective, factors, structure), objective.penalty
+        model, penalty = super().model(objective, factors, structure, offsets), objective.penalty
         if objective.loss.exponent == 1 or not penalty.weight:
             return model
         stiff = at_noise_level(penalty, objective.data, objective.loss.threshold / ALARM)

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from .._observations import Fold, Loss, Observations, Units
+from .._observations import SQUARED, Fold, Loss, Observations, Units
 from .._starts.components import join
 from .._typing import Array, Factors
 from ..solvers._objective import Objective
@@ -73,25 +73,37 @@ class Model:
     """Rows of which every sample's scores are a combination, if they are not free."""
     unseen: Sequence[Array] = ()
     """For each mode, the slices of which the fit learned nothing, not even their unit."""
+    offsets: Sequence[tuple[int, int]] = ()
+    """Each component that holds the offsets of a mode, and that mode."""
 
     @classmethod
-    def from_solution(cls, objective: Objective, factors: Factors, structure: Structure) -> "Model":
-        """From the factors of data in the structure's units."""
+    def from_solution(
+        cls, objective: Objective, factors: Factors, structure: Structure, offsets: Any = None
+    ) -> "Model":
+        """From the factors of data in the structure's units, less any `offsets`."""
         penalty, units = objective.penalty, structure.units
         ridge = penalty.ridge(penalty.norms(factors), 0)
-        factors = [factor.astype(float) for factor in factors]
+        factors, weights, first = (
+            [f.astype(float) for f in factors],
+            objective.data.summary.slice_weights,
+            len(ridge),
+        )
+        if offsets is not None:
+            factors = join(offsets.spread_out(factors), offsets.factors(np.dtype(float)))
+            ridge = np.append(ridge, np.nan_to_num(offsets.damping, posinf=0))
+            weights = offsets.spread_out(list(weights))
         factors[units.mode or 0] *= units.scales[:, None] / penalty.scale
         ridge /= np.prod([column_norms(factor) for factor in factors[1:]], axis=0) ** 2
         unseen = []
-        for mode, weights in enumerate(objective.data.summary.slice_weights):
-            unseen.append(np.flatnonzero((weights == 0) & (not structure.ordered[mode])))
+        for mode, own in enumerate(weights):
+            unseen.append(np.flatnonzero((own == 0) & (not structure.ordered[mode])))
             # Along a smooth mode the solver has already interpolated.
             if not penalty.smoothness[mode]:
-                fill_rows(factors[mode], weights > 0, structure.ordered[mode])
+                fill_rows(factors[mode], own > 0, structure.ordered[mode])
         fitted = len(ridge)
         if units.centres.any():
             centre = centre_component(
-                objective.data.shape, units.mode, units.centres / penalty.scale
+                list(map(len, factors)), units.mode, units.centres / penalty.scale
             )
             factors, ridge = join(factors, centre), np.append(ridge, 0)
         norms = np.array([column_norms(factor) for factor in factors])
@@ -115,6 +127,7 @@ class Model:
             objective.loss,
             int(order.argmax()) if fitted in order else None,
             unseen=unseen if any(map(len, unseen[1:])) else (),
+            offsets=[(k, c - first) for k, c in enumerate(order.tolist()) if first <= c < fitted],
         )
 
     @property
@@ -135,8 +148,15 @@ class Model:
 
     @property
     def fitted_columns(self) -> Array:
-        """True for every component but the centres'."""
-        return np.arange(len(self.weights)) != self.centre_column
+        """True for the components in which a sample has a score of its own."""
+        fixed = [self.centre_column, *(column for column, mode in self.offsets if mode)]
+        return np.array([column not in fixed for column in range(len(self.weights))], bool)
+
+    @property
+    def interactions(self) -> Array:
+        """True for the components that are neither centres nor offsets."""
+        offsets = [column for column, _ in self.offsets]
+        return self.fitted_columns & ~np.isin(np.arange(len(self.weights)), offsets)
 
     @property
     def fitted_factors(self) -> Factors:
@@ -178,6 +198,10 @@ class Model:
     def solve(self, data: Observations, structure: Structure) -> Solved:
         """The scores of new samples with that `structure`. An empty sample gets typical scores."""
         fitted, scores, units = self.fitted_columns, self.with_scores()[0], structure.units
+        if fixed := [column for column, mode in self.offsets if mode]:
+            shared = self.with_scores(np.tile(scores.mean(axis=0), (data.shape[0], 1)))
+            data = data.converted(Units.plain(), np.dtype(float), np.inf)
+            data = data.residual([np.ascontiguousarray(f[:, fixed]) for f in shared], SQUARED)
         factors = keep_columns([scores / self.scale, *self.factors[1:]], fitted)
         factors[units.mode or 0] = factors[units.mode or 0] / (
             self.units.scales[:, None] / self.scale

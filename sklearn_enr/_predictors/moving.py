@@ -28,9 +28,9 @@ def _swapped(model: Model, mode: int) -> Model:
     ridge = model.ridge * penalized(0) / penalized(mode)
     factors = [model.factors[j] for j in order]
     unseen = model.unseen and [model.unseen[j] for j in order]
-    return replace(
-        model, factors=factors, ridge=ridge, structure=structure, score_basis=None, unseen=unseen
-    )
+    offsets = [(column, order[own]) for column, own in model.offsets]
+    turned = replace(model, factors=factors, ridge=ridge, structure=structure, score_basis=None)
+    return replace(turned, unseen=unseen, offsets=offsets)
 
 
 def moved(member: Member, mode: int, length: int, entries: Sample) -> Member:

@@ -11,12 +11,13 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._backend import NUMPY
-from .._observations import Observations, model_at, observe_entries
+from .._observations import Fold, Observations, Partitioned, model_at, observe_entries
 from .._predictors.units import robust_spread, slices_of
 from .._typing import Array
 from .._validation import GapShape
 from .._validation.baselines import interpolation_errors
 from .._validation.gaps import random_box
+from .._validation.offsets import Offsets
 from .pruning import fades, is_as_good
 from .report import trial
 from .search import Search
@@ -37,6 +38,21 @@ def _part(task: Task) -> tuple[Observations, Array | None]:
             shape = [side.stop - side.start for side in box]
             data = observe_entries(NUMPY, shape, list(indices.T), values, weights)
     return data, present
+
+
+def _at_hand(data: Observations, ordered: list[bool], task: Task) -> Observations:
+    """What the search works on: of data on a cluster, some whole slices in this process.
+
+    They are slices of the longest mode that allows it. A tensor's bands need them to be samples.
+    """
+    if not isinstance(data, Partitioned):
+        return data
+    share, modes = min(tuning.ENOUGH_FOR_A_START / data.count, 1), range(len(ordered))
+    mode = max(modes if task.on_keys else [0], key=lambda j: data.extent[j] * (not ordered[j]))
+    if share < 1 and (ordered[mode] or share * data.extent[mode] < tuning.FEWEST_SLICES):
+        return data
+    fold = Fold(task.seed + 1, share, along=tuple(j for j in modes if j != mode))
+    return data.fetched(fold)
 
 
 def _errors(search: Search, judge: Search, local: bool = False) -> Array:
@@ -90,6 +106,9 @@ class Choice:
             self.search = self._search(self.proposal)
         if self.task.settings.standardize == "auto":
             self._try_plainer_units()
+        self.offsets: list[Offsets] = []
+        """Of each split, if they are worth comparing with."""
+        self._try_offsets()
 
     def _hold_out(self, data: Observations, present: Array | None, modes: frozenset[int]) -> None:
         """Until the next call, all searches share these data and their validation entries."""
@@ -105,7 +124,8 @@ class Choice:
         settings, data, gaps = self.task.settings, self._data, self._gaps
         spanned = np.flatnonzero(np.equal(gaps.patch, data.shape)).tolist()
         working = Working.of(data, self.survey.structure(proposal, data, spanned), settings)
-        held = settings.datafit.validation_set(working.data, gaps, self._ordered, self.task.seed)
+        at_hand = _at_hand(working.data, self._ordered, self.task)
+        held = settings.datafit.validation_set(at_hand, gaps, self._ordered, self.task.seed)
         limit = working.rank_limit(settings)
         limit = limit if most_rank is None else min(limit, most_rank - working.centred)
         return Search(self.task, working, held, limit) if held.tests else None
@@ -180,3 +200,35 @@ class Choice:
             if won:
                 self.search, self.proposal = rival, proposal
                 return
+
+    def _try_offsets(self) -> None:
+        """Where offsets alone come near the CP model, search again on what they leave."""
+        best, settings = self.search, self.task.settings
+        if best is None or settings.offsets is False:
+            return
+        held, structure = best.validation, best.working.structure
+        noisy = best.best.spread > tuning.NOISY * held.variation
+        if not (settings.offsets or noisy or self.task.on_keys):
+            return
+        self.offsets = [Offsets.of(train, structure.ordered) for train in held.trains]
+        alone = np.concatenate(
+            [o.taken_from_entries(t).values for o, t in zip(self.offsets, held.tests, strict=True)]
+        )
+        free = settings.max_rank is None and not settings.nonnegative and structure.units.mode != 0
+        near = held.spread(alone) < tuning.OFFSETS_NEAR * best.best.spread
+        if not (settings.offsets or (free and noisy and near)):
+            return
+        rivals: dict[str, tuple[int, ...]] = {"damped offsets": ()}
+        idle = self.offsets[0].uninformative(held.trains[0])[: len(structure.order) - 2]
+        if idle and self.task.on_keys and not isinstance(best.working.data, Partitioned):
+            rivals["no interactions with " + ", ".join(f"{{{j}}}" for j in idle)] = tuple(idle)
+        plain, winner = best.working, best
+        for change, modes in rivals.items():
+            working = plain.without_offsets(modes)
+            less = held.less([each._replace(idle=modes) for each in self.offsets])
+            rival = Search(self.task, working, less, working.rank_limit(settings))
+            new, old = rival.best.residuals, winner.best.residuals
+            won = bool(settings.offsets and not modes) or held.gain(new, old).mean > tuning.TIE
+            self.tried.append(trial(change, _ratio(best, new, old), won))
+            winner = rival if won else winner
+        self.search = winner

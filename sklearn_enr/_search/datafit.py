@@ -11,6 +11,7 @@ from .._predictors import Model, Structure
 from .._predictors.units import mean_units
 from .._typing import Array, Factors
 from .._validation import ValidationSet
+from .._validation.offsets import Offsets
 from ..solvers._objective import Objective
 from .path import RegularizationPath
 
@@ -40,8 +41,14 @@ class LeastSquares:
         """With an earlier fit's choice of whatever is open."""
         return self
 
-    def model(self, objective: Objective, factors: Factors, structure: Structure) -> Model:
-        return Model.from_solution(objective, factors, structure)
+    def model(
+        self,
+        objective: Objective,
+        factors: Factors,
+        structure: Structure,
+        offsets: Offsets | None = None,
+    ) -> Model:
+        return Model.from_solution(objective, factors, structure, offsets)
 
     def shows_units(self, values: Array) -> bool:
         """Whether the spreads of slices can be read off values such as these."""

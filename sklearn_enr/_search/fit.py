@@ -16,7 +16,7 @@ from .bounds import find_limits
 from .choice import Choice
 from .progress import SEARCH_ENDS
 from .report import compare_with_baselines
-from .solve import final_objective, solve
+from .solve import final_objective, solve, with_offsets_refitted
 from .survey import Survey
 from .task import Task
 from .working import Working
@@ -50,6 +50,7 @@ def fit(task: Task) -> Result:
         search, report["tried"] = choice.search, choice.tried
     if search is None:
         working = Working.of(data, survey.structure(survey.evident, data, ()), settings)
+        working = working.without_offsets() if settings.offsets else working
     else:
         search.finish()
         working = search.working
@@ -57,9 +58,11 @@ def fit(task: Task) -> Result:
     structure = replace(working.structure, limits=limits)
 
     objective = final_objective(task, working, search)
-    splits = () if search is None else search.hand_over(structure)
+    splits = () if search is None else search.hand_over(structure, choice.offsets)
     factors, history, converged = solve(task, working, objective, search)
-    member = Member(settings.datafit.model(objective, factors, structure))
+    if working.offsets is not None:
+        working, objective, factors = with_offsets_refitted(task, working, objective, factors)
+    member = Member(settings.datafit.model(objective, factors, structure, working.offsets))
     alpha = objective.penalty.alpha if settings.alpha is None else settings.alpha
     penalty = alpha, objective.penalty.regularizer.schatten_p(len(data.shape))
     result = Result(member, penalty, penalty, np.array(history), converged, report)

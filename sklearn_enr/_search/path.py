@@ -46,6 +46,8 @@ class RegularizationPath:
         """The factor on the noise level, which never stays far above the residuals."""
         implied = tuning.MOST_SPREADS * trial.spread / trial.point.level
         fall = tuning.SLOW_FALL if crowded else tuning.FALL
+        if self.validation.offsets:
+            fall = max(fall, tuning.FALL**0.5)  # What they leave pays only in a narrow range.
         if trial.rank >= self.limit:
             fall = tuning.FALL**2  # No component can enter, so none can be stepped over.
         return max(min(fall, implied), tuning.STEEPEST_FALL)
@@ -86,7 +88,7 @@ class RegularizationPath:
             length = math.log(self._fall(before, slow), tuning.FALL)
             steps.append(Step(*gain, min(length, 1), early))
             # Within the noise, the earlier and smaller model stays.
-            best = trial if gain.mean > gain.error else best
+            best = trial if gain.mean > gain.error * (not self.validation.offsets) else best
             if self._is_last(trial):
                 break
         return best

@@ -6,7 +6,7 @@
 4. Drop the components that the validation entries do not miss.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +19,7 @@ from .._starts.noise_level import noise_level_of
 from .._typing import Array
 from .._validation import Split, ValidationSet
 from .._validation.baselines import baseline_errors
+from .._validation.offsets import Offsets
 from ..regularizers import Regularizer
 from ..solvers import ALS
 from .pruning import at_clear_rank, truncated
@@ -36,7 +37,7 @@ class Search:
     def __init__(self, task: Task, working: Working, validation: ValidationSet, limit: int) -> None:
         self.settings = settings = task.settings
         self.working, self.validation, self.limit = working, validation, limit
-        rng = np.random.default_rng(task.seed)
+        rng, self.searched = np.random.default_rng(task.seed), validation.trains[0].extent
         self.trials = Trials(validation, working, settings.nonnegative, rng, task.progress)
         given = working.objective(settings)
         floor = 0.0 if settings.alpha is None else noise_level_of(given.penalty, given.data)
@@ -115,20 +116,26 @@ class Search:
         )
         return self._penalty(Point(level, regularizer[-1], SQUARED, (0.0,) * self._order))
 
-    def hand_over(self, structure: Structure) -> tuple[Split, ...]:
-        """The splits. Their training data are dropped, to make room for the last solve."""
-        splits = tuple(self._splits(structure))
-        self.validation.trains.clear()
-        return splits
+    def hand_over(self, structure: Structure, offsets: Sequence[Offsets]) -> tuple[Split, ...]:
+        """The splits, with any `offsets` of each as one more baseline.
 
-    def _splits(self, structure: Structure) -> Iterator[Split]:
-        validation, (mode, centres, scales) = self.validation, structure.units
-        parts = validation.folds, validation.trains, validation.tests, validation.test_groups
-        for fold, train, test, groups, factors in zip(*parts, self.best.models, strict=True):
+        Their training data are dropped, to make room for the last solve.
+        """
+        held, (mode, centres, scales) = self.validation, structure.units
+        plain, splits = held.plain or held, []
+        for k, (fold, factors) in enumerate(zip(held.folds, self.best.models, strict=True)):
             objective = self.best.point.objective(
-                train, self.working.scale, self.trials.nonnegative
+                held.trains[k], self.working.scale, self.trials.nonnegative
             )
+            own, test = held.offsets[k] if held.offsets else None, plain.tests[k]
+            model = self.settings.datafit.model(objective, factors, structure, own)
+            baselines = baseline_errors(plain.trains[k], test, model.ordered)
+            if offsets:
+                baselines["damped offsets"] = test.values - offsets[k].at(test.indices)
             slices = slices_of(test.indices, mode)
             entries = test._replace(values=test.values * scales[slices] + centres[slices])
-            model = self.settings.datafit.model(objective, factors, structure)
-            yield Split(fold, entries, groups, model, baseline_errors(train, test, model.ordered))
+            splits.append(Split(fold, entries, held.test_groups[k], model, baselines))
+        held.trains.clear()
+        plain.trains.clear()
+        self.path.data = self.working.data
+        return tuple(splits)

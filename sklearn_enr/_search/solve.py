@@ -7,7 +7,8 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._starts.components import random_factors
-from .._starts.growth import cold_start, solve_and_grow
+from .._starts.growth import cold_start, extended, solve_and_grow
+from .._typing import Factors
 from ..solvers import Solution
 from ..solvers._objective import Objective
 from .progress import SOLVE_ENDS
@@ -44,6 +45,7 @@ def solve(task: Task, working: Working, objective: Objective, search: Search | N
         factors = cold_start(objective, rank, rng)
     else:
         factors = search.best.typical_model
+        factors = extended(objective, factors, search.searched)
         if settings.alpha is None:
             grow_to, tol = 0, settings.datafit.tol(search.clear_rank)
 
@@ -64,3 +66,17 @@ def solve(task: Task, working: Working, objective: Objective, search: Search | N
         history += problem.objective([factor.astype(float) for factor in factors]) - trace[-1]
     with np.errstate(over="ignore"):
         return Solution(factors, (history * scale * scale).tolist(), converged)
+
+
+def with_offsets_refitted(
+    task: Task, working: Working, objective: Objective, factors: Factors
+) -> tuple[Working, Objective, Factors]:
+    """The offsets and the other components in turn, each fitted to what the other leaves."""
+    for _ in range(tuning.OFFSET_TURNS if factors[0].size else 0):
+        assert working.offsets is not None and working.plain is not None
+        working = working.less(working.offsets.refitted(working.plain, factors, 1))
+        objective, solver = replace(objective, data=working.data), task.settings.solver
+        factors = solver.solve(
+            objective.problem, factors, tuning.TRIAL_ITERATIONS, tuning.TRIAL_TOL
+        ).factors
+    return working, objective, factors

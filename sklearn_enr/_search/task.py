@@ -41,6 +41,7 @@ class Settings:
     periods: Mapping[int | None, int] | None
     """By mode, where None stands for the one that is ordered."""
     rooted: bool | None
+    offsets: bool | None
 
     @property
     def leaves_a_choice(self) -> bool:

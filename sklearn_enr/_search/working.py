@@ -13,6 +13,7 @@ from .._predictors.units import standardized
 from .._starts.components import join
 from .._starts.noise_level import at_noise_level
 from .._typing import Factors
+from .._validation.offsets import Offsets
 from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty, keep_columns
 from .task import Settings
@@ -30,6 +31,9 @@ class Working:
     data: Observations
     structure: Structure
     scale: float
+    offsets: Offsets | None = None
+    plain: Observations | None = None
+    """If there are `offsets`, `data` are these less them."""
 
     @classmethod
     def of(cls, data: Observations, structure: Structure, settings: Settings) -> "Working":
@@ -62,6 +66,13 @@ class Working:
             return replace(working, structure=replace(working.structure, order=order))
         return working
 
+    def less(self, offsets: Offsets) -> "Working":
+        plain = self.data if self.plain is None else self.plain
+        return replace(self, data=offsets.taken_from(plain), offsets=offsets, plain=plain)
+
+    def without_offsets(self, idle: tuple[int, ...] = ()) -> "Working":
+        return self.less(Offsets.of(self.data, self.structure.ordered)._replace(idle=idle))
+
     def objective(self, settings: Settings) -> Objective:
         """The one that the settings describe, with stand-ins for whatever they leave open."""
         penalty = Penalty(settings.regularizers[-1], 1.0, self.structure.strengths, self.scale)
@@ -76,7 +87,8 @@ class Working:
     def rank_limit(self, settings: Settings) -> int:
         """The most components to fit. The centres count towards `max_rank`."""
         if settings.max_rank is not None:
-            return settings.max_rank - self.centred
+            offsets = 0 if self.offsets is None else len(self.data.shape)
+            return max(settings.max_rank - self.centred - offsets, 0)
         # About twice as many as the entries can determine.
         supported = tuning.FEWEST_CANDIDATES + 2 * self.data.count / sum(self.data.extent)
         return int(max(1, min(fibre_count(self.data), supported, tuning.MOST_RANK)))

@@ -1,6 +1,6 @@
 """Solving at a given penalty, with fresh components for as long as they pay."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -48,6 +48,14 @@ def _extend(objective: Objective, factors: Factors, mode: int) -> Factors:
         block, factors[mode], ridge, 4, nonnegative=objective.nonnegative
     )
     return extended
+
+
+def extended(objective: Objective, factors: Factors, extent: Sequence[int]) -> Factors:
+    """With rows for any mode of which the factors had seen no more than half, by that `extent`."""
+    for mode in np.flatnonzero(2 * np.array(extent) <= objective.data.extent).tolist():
+        if factors[0].size and not objective.penalty.smoothness[mode]:
+            factors = _extend(objective, factors, mode)
+    return factors
 
 
 def cold_start(objective: Objective, rank: int, rng: np.random.Generator) -> Factors:

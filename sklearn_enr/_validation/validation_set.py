@@ -1,6 +1,7 @@
 """Entries set aside to judge models, and how to compare models on them."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from .. import _tuning as tuning
 from .._observations import Fold, Observations, Sample, model_at
 from .._typing import Array, Factors
 from .gaps import GapShape
+from .offsets import Offsets
 
 
 class Gain(NamedTuple):
@@ -39,6 +41,10 @@ class ValidationSet:
 
     It has no splits if the data cannot spare an entry.
     """
+
+    plain: "ValidationSet | None" = None
+    offsets: Sequence[Offsets] = ()
+    """Those that were taken from each split of the `plain` set."""
 
     def __init__(
         self, data: Observations, gaps: GapShape, ordered: Sequence[bool], seed: int
@@ -72,6 +78,16 @@ class ValidationSet:
             self.entries, self.groups = Sample.join(self.tests), np.concatenate(self.test_groups)
             self.weights = self.entries.weights / self.entries.weights.sum()
             self._describe(self.entries.values)
+
+    def less(self, offsets: list[Offsets]) -> "ValidationSet":
+        """The same splits, each without its own `offsets`."""
+        twin = copy(self)
+        twin.plain, twin.offsets = self, offsets
+        twin.trains = list(map(Offsets.taken_from, offsets, self.trains))
+        twin.tests = list(map(Offsets.taken_from_entries, offsets, self.tests))
+        twin.entries = Sample.join(twin.tests)
+        twin._describe(twin.entries.values)
+        return twin
 
     def _describe(self, values: Array) -> None:
         self.variation = self.spread(values - np.median(values))

@@ -1,12 +1,12 @@
 """Reweighted alternating least squares."""
 
 from collections.abc import Iterator
-from itertools import chain
+from functools import partial
 
 import numpy as np
 
 from .._checks import check_flag, check_integer
-from .._observations import Block
+from .._observations import Partitioned
 from .._typing import Array, Factors
 from ._base import Solver
 from ._penalty import column_norms, keep_columns, scale_columns
@@ -65,9 +65,9 @@ class ALS(Solver):
         del factors
         while candidate[0].size:
             moving = list(candidate)
-            blocks, norms = problem.sweep(moving), problem.norms(candidate)
-            first, before = next(blocks), norms.prod(axis=0)
-            objective = first.loss + problem.balanced_penalty(before)
+            before = (norms := problem.norms(candidate)).prod(axis=0)
+            loss = next(sweep := self._sweep(problem, moving, norms))
+            objective = loss + problem.balanced_penalty(before)
             if candidate is not settled and not objective <= bound:
                 candidate = origin = settled
                 momentum /= 2
@@ -78,10 +78,10 @@ class ALS(Solver):
             if swept:
                 yield candidate, objective
             swept = True
-            loss = first.loss + self._sweep(problem, chain([first], blocks), moving, norms)
+            loss += sum(sweep)
 
             # A tall matrix's factors are nearly as large as its data, so none is kept for long.
-            del first, blocks, settled
+            del sweep, settled
             keep, scales = problem.balancing(norms)
             settled, sizes = scale_columns(keep_columns(moving, keep), scales), norms.prod(0)[keep]
             bound = loss + problem.balanced_penalty(sizes)
@@ -94,24 +94,30 @@ class ALS(Solver):
                 momentum = min(0.95, 0.1 + momentum * 1.05)
         yield candidate, problem.objective(candidate)
 
-    def _sweep(
-        self, problem: Problem, blocks: Iterator[Block], factors: Factors, norms: Array
-    ) -> float:
-        """Update `factors` and their `norms`, and return a bound on the loss's change."""
-        total = 0.0
-        for mode, block in enumerate(blocks):
-            smoothness = problem.smoothness[mode]
-            factors[mode], change = improve_rows(
-                block,
-                factors[mode],
-                problem.ridge(norms, mode),
-                1 if block.exact and not problem.nonnegative else self.inner_steps,
+    def _sweep(self, problem: Problem, factors: Factors, norms: Array) -> Iterator[float]:
+        """The loss, and then a bound on its change as each of `factors` and `norms` is updated."""
+        data, blocks = problem._data, problem.sweep(factors)
+        for mode, smoothness in enumerate(problem.smoothness):
+            update = partial(
+                improve_rows,
+                ridge=problem.ridge(norms, mode),
+                steps=self.inner_steps,
                 smoothness=smoothness,
                 nonnegative=problem.nonnegative,
             )
-            norms[mode] = column_norms(factors[mode], smoothness)
-            total += change
-        return total
+            # Smoothness couples the rows, so then no worker can update its own alone.
+            if isinstance(data, Partitioned) and not smoothness:
+                rows, change, loss = data.update(factors, mode, problem._loss, update)
+                yield from [loss] * (mode == 0)
+            else:
+                block = (
+                    problem.block(factors, mode) if isinstance(data, Partitioned) else next(blocks)
+                )
+                yield from [block.loss] * (mode == 0)
+                steps = 1 if block.exact and not problem.nonnegative else self.inner_steps
+                rows, change = update(block, factors[mode], steps=steps)
+            factors[mode], norms[mode] = rows, column_norms(rows, smoothness)
+            yield change
 
     def _leap(
         self, problem: Problem, new: Factors, old: Factors, momentum: float
