@@ -13,8 +13,9 @@ from unittest.mock import patch
 
 import numpy as np
 from cases import real_cases
-from common import pictures, publish, run, speckle, table
+from common import publish, run, speckle, table
 from faults import clean_series, with_spikes
+from sklearn.datasets import load_sample_image
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA, _tuning, datasets
 from sklearn_enr.metrics import relative_error
@@ -24,7 +25,6 @@ Rules = dict[str, dict[str, float]]
 # The constants that switch each rule off.
 COMPLETION_RULES: Rules = {
     "Standardize variables": {"UNIT_RATIO": math.inf, "PLAIN_RATIO": math.inf},
-    "Centre data in one unit": {"ONE_SIDED": math.inf},
     "Find ordered modes": {"ALIKE": 0},
     "Shape validation like the gaps": {"GAP_CORRELATION": math.inf},
     "Add splits when groups are few": {"MOST_SPLITS": 1},
@@ -64,6 +64,10 @@ def completion_jobs(options: Namespace, seed: int) -> Iterator[Job]:
     for shape, rank, rate in [((12, 10, 8), 2, 0.5)] if options.quick else SYNTHETIC:
         X, truth = datasets.make_completion(shape, rank, missing_rate=rate, random_state=seed)
         yield Job(f"rank {rank}, {rate:.0%} missing", X, partial(relative_error, truth))
+    X, truth = datasets.make_completion(
+        (10 if options.quick else 40,) * 3, 5, noise=0, random_state=seed
+    )
+    yield Job("no noise", X, lambda filled: max(relative_error(truth, filled), 1e-4))
     yield from (Job(case.name, case.X, case.error) for case in real_cases(options, REAL))
 
 
@@ -81,8 +85,10 @@ def robust_jobs(options: Namespace, seed: int) -> Iterator[Job]:
         noise = np.where(bad, 10.0 ** rng.uniform(0, 4, bad.shape), 0.01 * (truth != 0))
         X = truth + truth.std() * noise * rng.standard_normal(bad.shape)
         yield Job(name, X, partial(relative_error, truth))
-    for number, truth in enumerate(pictures(options)[:2, ::2, ::2], start=1):
-        yield Job(f"picture {number}", speckle(truth, seed), partial(relative_error, truth))
+    step = 40 if options.quick else 4
+    for name in ("china.jpg", "flower.jpg"):
+        truth = load_sample_image(name)[::step, ::step] / 255
+        yield Job(name, speckle(truth, seed), partial(relative_error, truth))
     for name, clean, axis in clean_series(options):
         if name in ("Simulated sensors", "UCI air", "ETTh1", "Daily rain"):
             X, hit, _ = with_spikes(clean[:3000], axis, seed)

@@ -22,10 +22,10 @@ class RobustPath(RegularizationPath):
         if self.order == 2:
             # The nuclear norm shrinks so hard that its residuals would hide the outliers.
             sharper = replace(first, point=replace(first.point, regularizer=Symmetric(2 / 3)))
-            best = self.descend(self._through_heavy_tail(sharper))
+            best = self._from_either_end(sharper)
         if best is None or self.cut_short:
             # With no clear rank, a smooth matrix needs that shrinkage to stay off the outliers.
-            best = self.descend(self._through_heavy_tail(first))
+            best = self._from_either_end(first)
         if self.chooses_loss:
             return best
         self._loss_is_settled = True
@@ -35,6 +35,24 @@ class RobustPath(RegularizationPath):
     def _loss(self, threshold: float) -> Loss:
         threshold = threshold if self.chooses_loss else max(threshold, self.loss.threshold)
         return Loss(threshold, self.loss.exponent, self.validation.cutoff(threshold))
+
+    def _from_either_end(self, empty: Trial) -> Trial:
+        """The path from the top of any long tail, unless that from the typical value misses no more.
+
+        Outliers of every size can lengthen a tail, and then draw the first components.
+        """
+        best = self.descend(start := self._through_heavy_tail(empty))
+        if start is empty or self.trials.is_exact(best):
+            return best
+        before, self.validation.reach = (self.cut_short, self.validation.reach), 0.0
+        plain = self.descend(
+            replace(empty, point=replace(empty.point, loss=self._loss(tuning.FIRST_THRESHOLD)))
+        )
+        limit = max(plain.point.loss.threshold, best.point.loss.threshold)
+        if (abs(plain.residuals) > limit).sum() <= (abs(best.residuals) > limit).sum():
+            return plain
+        self.cut_short, self.validation.reach = before
+        return best
 
     def _through_heavy_tail(self, empty: Trial) -> Trial:
         """A model grown from the top of the data's tail, if that is low-rank; or else `empty`.

@@ -99,7 +99,7 @@ class Choice:
         self.tried: list[dict[str, Any]] = []
         self.search: Search | None = None
         self._is_local = self.task.settings.local is not False and self.task.values is not None
-        if survey.doubtful_modes or survey.doubts_variables or survey.doubts_centre:
+        if survey.doubtful_modes or survey.doubts_variables:
             self._settle_doubts()
         if self.search is None:
             self._hold_out(self.task.data, self.task.present, self.proposal.ordered)
@@ -164,11 +164,9 @@ class Choice:
             ordered = self.proposal.ordered | {mode}
             self._challenge(f"{{{mode}}} ordered", margin, slack, ordered=ordered)
         if survey.doubts_variables:
-            centred = self.proposal.centred and not survey.doubts_centre
+            centred = self.proposal.centred and survey.needs_centre
             # It is the simpler, and is judged in its rival's units, so it needs no margin.
             self._challenge("one unit", -np.inf, variables=None, centred=centred)
-        if survey.doubts_centre and self.proposal.variables is None:
-            self._challenge("one centre", 0, centred=True)
         # A cheap fit that met no limit is the real one.
         if (best := self.search) is not None:
             highest = max(rank for _, rank, _ in best.trials.record)

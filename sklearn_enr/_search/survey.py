@@ -11,7 +11,6 @@ from .._observations import Observations, Sample, Units
 from .._predictors import Structure
 from .._predictors.units import completed_units
 from .._predictors.variogram import FLAT, Variogram, variogram
-from .._starts.components import is_one_sided
 from .datafit import LeastSquares
 from .task import Task
 
@@ -89,7 +88,7 @@ class Survey:
             if mode is not None:
                 self.given.setdefault(mode, None if settings.smooth_modes is None else 0.0)
         self.dated = [j for j, kind in enumerate(task.labels) if kind == "time"]
-        self._unordered, self.doubts_variables, self.doubts_centre = self._propose_units()
+        self._unordered, self.doubts_variables = self._propose_units()
         clear = [j for j, found in self.variograms.items() if self._is_clear(j, found)]
         self.evident = self._unordered._replace(ordered=frozenset(clear))
         self.doubtful_modes = [
@@ -98,24 +97,26 @@ class Survey:
             if mode not in clear and found.suggests_order and (mode or not found.only_jumps)
         ]
 
-    def _propose_units(self) -> tuple[Proposal, bool, bool]:
-        """The likeliest units, and whether their variables and their centre are in doubt."""
+    def _propose_units(self) -> tuple[Proposal, bool]:
+        """The likeliest units, and whether their variables are in doubt."""
         task, settings = self.task, self.task.settings
         # Non-negative factors cannot reach below a centre.
         signed, given = not settings.nonnegative, settings.standardize
         if given != "auto":
             mode = given if isinstance(given, int) else None
-            return Proposal(mode, signed and given is not None), False, False
+            return Proposal(mode, signed and given is not None), False
         if "variables" in task.labels:
-            return Proposal(task.labels.index("variables"), signed), False, False
+            return Proposal(task.labels.index("variables"), signed), False
         ordered = [*self.given, *self.dated]
         mode, certain = find_variables(task.data, self.entries, settings.datafit, ordered)
-        _, centre, spread = settings.datafit.measure(self.entries, None, 1)
-        dwarfs = bool(abs(centre[0]) > tuning.PLAIN_RATIO * spread[0])
-        # Counts are products of effects, which a centre spoils. Thin slices need one to shrink to.
-        doubtful = signed and not dwarfs and is_one_sided(self.entries.values)
-        centred = signed and (dwarfs or mode is not None)
-        return Proposal(mode, centred), mode is not None and not certain, doubtful
+        centred = signed and (mode is not None or self.needs_centre)
+        return Proposal(mode, centred), mode is not None and not certain
+
+    @cached_property
+    def needs_centre(self) -> bool:
+        """Whether the values' common level dwarfs their spread."""
+        _, centre, spread = self.task.settings.datafit.measure(self.entries, None, 1)
+        return bool(abs(centre[0]) > tuning.PLAIN_RATIO * spread[0])
 
     @cached_property
     def _units(self) -> Units:

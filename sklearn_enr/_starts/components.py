@@ -57,13 +57,10 @@ def orthogonalized(objective: Objective, factors: Factors) -> Factors:
     return objective.problem.balance(result)
 
 
-def is_one_sided(values: Array) -> bool:
-    """Whether values lie mostly on one side of zero."""
-    return bool(abs(np.sign(values).sum()) > tuning.ONE_SIDED * np.count_nonzero(values))
-
-
 def has_offset(data: Observations) -> bool:
-    return is_one_sided(data.some(tuning.SMALL_SAMPLE).values)
+    """Whether the values lie mostly on one side of zero."""
+    values = data.some(tuning.SMALL_SAMPLE).values
+    return bool(abs(np.sign(values).sum()) > tuning.ONE_SIDED * np.count_nonzero(values))
 
 
 def join(factors: Factors, more: Factors) -> Factors:

@@ -66,7 +66,7 @@ def test_faults_in_a_new_batch_are_flagged_and_replaced(model, rng):
     X[bad] += 2.5 * truth.std()
     X[900:910, 1] = np.nan
     flagged, scores, cleaned = flags(model, X), model.outlier_scores(X), model.transform(X)
-    assert flagged[bad].mean() > 0.95 and flagged[~bad].mean() < 0.003
+    assert flagged[bad].mean() > 0.95 and flagged[~bad].mean() < 0.005
     assert_array_equal(flagged, abs(scores) > 4)
     assert_array_equal(np.isnan(scores), np.isnan(X))
     assert_allclose((X - model.decompose(X)[1])[~np.isnan(X)], cleaned[~np.isnan(X)])

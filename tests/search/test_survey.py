@@ -52,7 +52,7 @@ def test_a_table_sorted_by_class_is_not_a_series(load, rng):
 def test_gaussian_tensors_raise_no_doubt(seed):
     found = surveyed(datasets.make_completion((30, 20, 12), 6, random_state=seed)[0])
     assert found.evident == (None, False, set())
-    assert not (found.doubtful_modes or found.doubts_variables or found.doubts_centre)
+    assert not (found.doubtful_modes or found.doubts_variables)
 
 
 def test_a_spectrum_that_fades_is_not_a_list_of_variables(rng):
@@ -61,12 +61,9 @@ def test_a_spectrum_that_fades_is_not_a_list_of_variables(rng):
     assert (found.ordered, found.variables) == ({2}, None)
 
 
-@pytest.mark.parametrize(
-    "offset, centred, doubt", [(-2, False, False), (0, False, True), (30, True, False)]
-)
-def test_only_an_offset_that_dwarfs_the_data_needs_no_trial(offset, centred, doubt, rng):
-    found = surveyed(offset + rng.poisson(2, (20, 15, 12)).astype(float))
-    assert (found.evident.centred, found.doubts_centre) == (centred, doubt)
+@pytest.mark.parametrize("offset, centred", [(-2, False), (0, False), (30, True)])
+def test_only_an_offset_that_dwarfs_the_data_needs_a_centre(offset, centred, rng):
+    assert surveyed(offset + rng.poisson(2, (20, 15, 12)).astype(float)).evident.centred == centred
 
 
 def test_a_given_alpha_switches_the_survey_off(rng):
