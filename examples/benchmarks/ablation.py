@@ -50,7 +50,7 @@ REAL = [
     *["Beijing air, outages", "UCI air, outages", "ETTh1, 50%", "Gapminder, decades", "AQI-36"],
     *["Picture, 80% hidden", "Hangzhou, 40% of days", "Hangzhou, 90% of entries"],
     *["Birmingham, 30% of days", "Solar power, day-long gaps", "Taxi demand, day-long gaps"],
-    "Daily rain, month-long gaps",
+    *["Daily rain, month-long gaps", "UCI air, scattered", "Gapminder, scattered"],
 ]
 
 

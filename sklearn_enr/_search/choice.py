@@ -208,7 +208,8 @@ class Choice:
         noisy = best.best.spread > tuning.NOISY * held.variation
         if not (settings.offsets or noisy or self.task.on_keys):
             return
-        self.offsets = [Offsets.of(train, structure.ordered) for train in held.trains]
+        rough = not (settings.offsets or noisy)  # Then they are only a distant baseline.
+        self.offsets = [Offsets.of(train, structure.ordered, rough) for train in held.trains]
         alone = np.concatenate(
             [o.taken_from_entries(t).values for o, t in zip(self.offsets, held.tests, strict=True)]
         )

@@ -32,12 +32,12 @@ class Offsets(NamedTuple):
     """Modes that the other components are to ignore."""
 
     @classmethod
-    def of(cls, data: Observations, ordered: Sequence[bool]) -> "Offsets":
+    def of(cls, data: Observations, ordered: Sequence[bool], rough: bool = False) -> "Offsets":
         """An `ordered` mode gets none, since its slices are better served by their neighbours."""
         unit = data.density / data.observed_share
         damping = np.where(ordered, np.inf, _FIRST_DAMPING * unit)
         found = cls(0.0, [np.zeros(length) for length in data.shape], damping)
-        return found.refitted(data, None, _SWEEPS)
+        return found.refitted(data, None, 2 if rough else _SWEEPS)
 
     def factors(self, dtype: np.dtype) -> Factors:
         """A component for each mode. The last also holds the mean."""
