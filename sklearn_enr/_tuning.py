@@ -155,5 +155,6 @@ CELLS_PER_ENTRY, CHEAP_CELLS = 8, 400_000
 SHARED_PATTERNS, SAMPLES_PER_PATTERN = 3, 4
 # A variable or a distance needs this many validation groups to get halfway to its own weights.
 BLEND_PRIOR = 20
-# A root scale or a season must save this share of the absolute error.
-FILL_GAIN = 0.01
+# The shares of the absolute error that a root scale and a season must save, beyond a standard
+# error. A season makes every fill dearer, and any second field gains a little by averaging.
+ROOT_GAIN, SEASON_GAIN = 0.0, 0.02

@@ -35,7 +35,8 @@ COMPLETION_RULES: Rules = {
     "Merge down to a clear rank": {"CLIFF": math.inf},
     "Centre the field on shared patterns": {"SHARED_PATTERNS": 0},
     "Weigh the blend by variable and distance": {"BLEND_PRIOR": math.inf},
-    "Try a root scale and seasons": {"FILL_GAIN": math.inf},
+    "Try a root scale": {"ROOT_GAIN": math.inf},
+    "Try seasons": {"SEASON_GAIN": math.inf},
 }
 ROBUST_RULES: Rules = {
     "Take back a steep fall of the threshold": {"STEEP_THRESHOLD_FALL": 0},

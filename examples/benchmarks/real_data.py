@@ -8,10 +8,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from cases import Case, deviations, real_cases, simulated_sensors
+from cases import Case, real_cases
 from common import cell, installed, outside, publish, run, table, timed
-from rivals import RIVALS, best_run, interpolate, on_table
-from scipy.ndimage import median_filter
+from faults import Faulty, clean_series, corrected, hampel_scores, with_spikes, with_stretches
+from rivals import MOST_SECONDS, RIVALS, best_run
 from sklearn.metrics import average_precision_score, precision_recall_curve
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA
@@ -28,18 +28,13 @@ WITH_INTERVALS = [
 IN_THE_README = [
     "Beijing air, scattered",
     "ETTh1, 50%",
+    "Flux tower, two-day gaps",
     "Gapminder, decades",
     "PhysioNet, scattered",
     "Hangzhou, 40% of entries",
     "AQI-36",
 ]
-# Each file's name in the table, and its time axis.
-SPIKED = {
-    "uci_air": ("UCI air", 0),
-    "etth1": ("ETTh1", 0),
-    "gapminder": ("Gapminder", 1),
-    "beijing_air": ("Beijing air", 1),
-}
+NEEDS = {"Qolmat": "qolmat", "STL": "statsmodels"}
 
 
 class Result(NamedTuple):
@@ -55,6 +50,11 @@ class Result(NamedTuple):
         if self.case.published:
             others.append((f"{self.case.published[0]}, published", self.case.published[1]))
         return min((pair for pair in others if np.isfinite(pair[1])), key=lambda pair: pair[1])
+
+    @property
+    def slowest_rival(self) -> float:
+        seconds = [each for name, each in self.seconds.items() if name != OURS]
+        return min(float(np.nanmax(seconds)), MOST_SECONDS)
 
     @property
     def lost(self) -> bool:
@@ -113,7 +113,7 @@ def coverage(case: Case, model: Any) -> list[Any]:
 
 
 def completion(options: Namespace) -> None:
-    rivals = [name for name in RIVALS if name != "Qolmat" or installed(options, "qolmat")]
+    rivals = [name for name in RIVALS if name not in NEEDS or installed(options, NEEDS[name])]
     results, bands = [], []
     for case in real_cases(options):
         model = ENRCompleter(random_state=0)
@@ -126,49 +126,43 @@ def completion(options: Namespace) -> None:
             bands.append(coverage(case, model))
     if not results:
         return
-    methods, packages = [OURS, *rivals], ["qolmat"] * ("Qolmat" in rivals)
-    text = table(["Case", "Metric", *methods, "Published"], map(error_row, results))
+    methods, packages = [OURS, *rivals], [NEEDS[name] for name in rivals if name in NEEDS]
+    rows = [[*error_row(r), r.seconds[OURS], f"{r.slowest_rival:.1f}"] for r in results]
+    text = table(["Case", "Metric", *methods, "Published", "Our seconds", "Slowest rival's"], rows)
     publish(options, PAGE, "errors", text, losses(results), packages=packages)
-    text = table(["Seconds", *methods], [[r.case.name, *cells(r.seconds)] for r in results])
-    publish(options, PAGE, "seconds", text, packages=packages)
     publish(options, PAGE, "coverage", table(["Case", "Covered", "Mean width", "Seconds"], bands))
     publish(options, "README.md", "real_data", *headline(results))
 
 
-def rolling_median_scores(X: np.ndarray, time: int) -> np.ndarray:
-    """Distances from the median of five steps, in each variable's standard deviations."""
-    filled: Any = on_table(interpolate, X, (time,))
-    return (X - median_filter(filled, 5, mode="mirror", axes=(time,))) / deviations(X)
+def detection(faulty: Faulty) -> tuple[list[str], float]:
+    """Our average precision and Hampel's; the shares of the bad entries flagged, and of others."""
+    X, bad, time = faulty
+    scores, seconds = timed(lambda: ENRRobustPCA(random_state=0).fit(X).outlier_scores(X))
+    seen, flags = ~np.isnan(X), abs(scores) > 4
+    both = {OURS: scores, "Hampel": hampel_scores(X, time)}
+    precisions = {n: average_precision_score(bad[seen], abs(s[seen])) for n, s in both.items()}
+    shares = f"{flags[seen & bad].mean():.0%}, {flags[seen & ~bad].mean():.1%}"
+    return [", ".join(cells(precisions, max(precisions.values()))), shares], seconds
 
 
-def spike_row(name: str, clean: np.ndarray, time: int) -> list[Any]:
-    """2% of the entries are moved by two to five standard deviations."""
-    rng, seen = np.random.default_rng(0), ~np.isnan(clean)
-    spikes = rng.random(clean.shape) < 0.02
-    sizes = rng.choice([-1, 1], clean.shape) * rng.uniform(2, 5, clean.shape)
-    X = np.where(spikes, clean + sizes * deviations(clean), clean)
-    model, seconds = timed(ENRRobustPCA(random_state=0).fit, X)
-    flags = model.decompose(X)[1] != 0
-    precisions = [
-        round(average_precision_score(spikes[seen], abs(scores[seen])), 3)
-        for scores in (model.outlier_scores(X), rolling_median_scores(X, time))
-    ]
-    shares = [f"{flags[seen & kind].mean():.1%}" for kind in (spikes, ~spikes)]
-    return [
-        name + " (**lost**)" * int(precisions[0] < precisions[1]),
-        *precisions,
-        *shares,
-        seconds,
-    ]
-
-
-def spikes(options: Namespace) -> None:
-    rows = [spike_row("Simulated sensors", simulated_sensors(), 0)] if options.quick else []
-    for file, (name, time) in {} if options.quick else SPIKED.items():
-        if options.only.lower() in name.lower() and (clean := outside(options, file)) is not None:
-            rows.append(spike_row(name, clean, time))
-    header = ["Data", OURS, "Rolling median", "Spikes flagged", "Others flagged", "Seconds"]
-    publish(options, PAGE, "spikes", table(header, rows))
+def faults(options: Namespace) -> None:
+    rows = []
+    for name, clean, time in clean_series(options):
+        cleaned = ENRRobustPCA(output="cleaned", random_state=0).fit_transform(clean)
+        changes, columns = abs(cleaned - clean), tuple(range(clean.ndim - 1))
+        variation = np.nansum(abs(clean - np.nanmedian(clean, columns)), columns)
+        flagged = np.mean(changes[~np.isnan(clean)] > 0)
+        harm = f"{flagged:.1%}, {np.mean(np.nansum(changes, columns) / variation):.1%}"
+        spikes, seconds = detection(with_spikes(clean, time))
+        rows.append([name, harm, *spikes, *detection(with_stretches(clean, time))[0], seconds])
+    header = ["Data", "As recorded: flagged, changed", "Spikes: precision", "Flagged"]
+    blocks = [table([*header, "Stretches: precision", "Flagged", "Seconds"], rows)]
+    if (river := corrected(options)) is not None:
+        longer = Faulty(np.tile(river.X, (10, 1)), np.tile(river.bad, (10, 1)), 0)
+        results = {f"{each.X.size:,}": detection(each) for each in (river, longer)}
+        rows = [[size, *found, seconds] for size, (found, seconds) in results.items()]
+        blocks.append(table(["Logan River, readings", "Precision", "Flagged", "Seconds"], rows))
+    publish(options, PAGE, "faults", *blocks)
 
 
 def simulated_video() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -199,4 +193,4 @@ def video(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [completion, spikes, video])
+    run(__doc__, [completion, faults, video])

@@ -8,11 +8,13 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from common import peak_bytes, publish, run, table, timed
 
 from sklearn_enr import ENRCompleter, ENRRegressor, ENRRobustPCA, datasets
+from sklearn_enr._observations import partitioned
 from sklearn_enr.solvers import ALS, Problem
 
 PAGE = "docs/benchmarks.md"
@@ -124,6 +126,25 @@ def start_up(options: Namespace) -> None:
     publish(options, PAGE, "start_up", table(["A new process", "Seconds"], rows))
 
 
+def traffic(model: ENRRegressor, *data: Any) -> tuple[float, float, float]:
+    """An iteration's seconds, round trips, and megabytes sent to and from the workers."""
+    from distributed.protocol import pickle
+
+    log: list[tuple[float, int]] = []
+
+    def counted(tasks: Any, compute: Any = partitioned._compute) -> Any:
+        results = compute(tasks)
+        log.append((time.perf_counter(), len(pickle.dumps((tasks, results)))))
+        return results
+
+    with patch.object(partitioned, "_compute", counted):
+        model.fit(*data)
+    ticks = Stopwatch.ticks[1:]
+    sizes = [size for moment, size in log if ticks[0] < moment < ticks[-1]]
+    count = len(ticks) - 1
+    return float(np.median(np.diff(ticks))), len(sizes) / count, sum(sizes) / count / 1e6
+
+
 def cluster(options: Namespace) -> None:
     import dask.array as da
     from distributed import Client, LocalCluster
@@ -136,13 +157,13 @@ def cluster(options: Namespace) -> None:
         "dashboard_address": "127.0.0.1:0",
     }
     with LocalCluster(**workers) as pool, Client(pool):
-        for count in [2_000_000] if options.quick else [200_000, 2_000_000]:
+        for count in [2_000_000] if options.quick else [200_000, 8_000_000]:
             data = entries(options, (5000, 2000, 500), count)
             lazy = [da.from_array(array, (len(array) // 2, -1)[: array.ndim]) for array in data]
-            local, remote = (iteration(rank_32(5), *given) for given in (data, lazy))
-            rows.append([f"{len(data[1]):,}", local, remote])
-    header = ["Entries", "Two threads, seconds an iteration", "Two local workers"]
-    publish(options, PAGE, "cluster", table(header, rows), packages=["dask"])
+            local = iteration(rank_32(8), *data)
+            rows.append([f"{len(data[1]):,}", local, *traffic(rank_32(8), *lazy)])
+    header = ["Entries", "Two threads, seconds", "Two workers, seconds", "Round trips", "MB moved"]
+    publish(options, "docs/backends.md", "cluster", table(header, rows), packages=["dask"])
 
 
 if __name__ == "__main__":

@@ -192,7 +192,7 @@ class ENRBase(Persistent):
         model, limits, (alpha, p) = self._model, self._model.structure.limits, self._penalty
         # A fit with a standardized mode spends a component on centres, and one on undoing them.
         spare = 2 * (model.units.mode is not None and model.centre_column is None)
-        chosen = {
+        chosen: dict[str, Any] = {
             "max_rank": max(self.rank_ + spare * (not model.nonnegative), 1),
             "alpha": alpha,
             "p": "auto" if np.isnan(p) else p,

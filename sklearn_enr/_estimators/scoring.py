@@ -12,6 +12,9 @@ from .._typing import Array
 _SCORED_SHARE = 0.2
 # From a cluster, only a bounded number of entries may come back.
 _MOST_FETCHED = 200_000
+# A variable that is filled worse than by its mean counts as at most this much worse. Otherwise
+# chance in it would drown the others.
+_HOPELESS = 0.05
 
 
 def hide(data: Observations) -> tuple[Fold, Sample]:
@@ -39,4 +42,12 @@ def in_own_scales(
     seen = np.bincount(entries.indices[:, own], minlength=data.shape[own]) > 0
     _, centres, scales = completed_units(datafit.measure(entries, own, len(seen)), seen)
     scales = np.median(scales) if mode is None else scales[slices]
-    return (hidden.values - centres[slices]) / scales, (hidden.values - predictions) / scales
+    deviations, errors = (
+        (hidden.values - each) / scales for each in (centres[slices], predictions)
+    )
+    if mode is not None:
+        ratios = (
+            np.bincount(slices, errors**2) / (np.bincount(slices, deviations**2) + 1e-9)
+        ).clip(1)
+        errors *= np.sqrt((1 + _HOPELESS * (1 - 1 / ratios)) / ratios)[slices]
+    return deviations, errors

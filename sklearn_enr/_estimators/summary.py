@@ -9,13 +9,14 @@ import numpy as np
 
 from .._inputs.schema import Schema
 from .._predictors.cp import Model
+from .._typing import Array
 
 
 def _listed(items: Sequence[str]) -> str:
     return ", ".join(items) or "none"
 
 
-def _some(names: Sequence[Any]) -> str:
+def _some(names: Sequence[Any] | Array) -> str:
     more = [f"and {len(names) - 8} more"] * (len(names) > 8)
     return _listed([*map(str, names[:8]), *more])
 

@@ -129,7 +129,11 @@ class TensorEstimator(ENRBase):
                 model = self._model
                 scores = model.solve(data, model.structure_of(data, dated=True)).scores
                 start = keep_columns(model.with_scores(scores), model.interactions)
-            task = {"labels": labels, "clocks": source.clocks(), "present": source.present()}
+            task: dict[str, Any] = {
+                "labels": labels,
+                "clocks": source.clocks(),
+                "present": source.present(),
+            }
             errors = self._fit_observations(
                 data, settings, number, values=values, start=start, **task
             )

@@ -103,20 +103,24 @@ class Table:
         values = [c for c, kind in zip(columns, kinds, strict=True) if plain or kind == "numbers"]
         texts = [c for c, kind in zip(columns, kinds, strict=True) if kind == "text"]
         strays = {c.name: stray for c in texts if (stray := c.stray_text()) is not None}
-        problem = strays and (
-            f"Columns {list(strays)} of X look like numbers but are text, such as the string "
-            f"{next(iter(strays.values()))!r}. Convert them, as with read_csv's na_values=, "
-            "decimal= or thousands=, or with pandas.to_numeric(column, errors='coerce')."
-        )
-        if self.columns and not values:
-            raise ValueError(
-                problem
-                or f"X has no column of numbers to fill: {[c.name for c in self.columns][:5]} hold"
-                " keys, text or identifiers. If it was read from a file, check the separator and "
-                "the header row."
+        problems = [
+            f"The column name {c.name!r} holds separators. Give read_csv the right sep=."
+            for c in self.columns
+            if len(re.findall(r"[;\t|]", str(c.name))) > 1 and len(self.columns) == 1
+        ]
+        if strays:
+            problems.append(
+                f"Columns {list(strays)} of X look like numbers but are text, such as the string "
+                f"{next(iter(strays.values()))!r}, and text is not filled. Convert them, as with "
+                "read_csv's na_values=, decimal=, thousands= or header=, or with "
+                "pandas.to_numeric(column, errors='coerce')."
             )
-        if problem:
-            warnings.warn(f"{problem} As text they are carried along unfilled.", stacklevel=6)
+        if self.columns and not values:
+            names = [column.name for column in self.columns][:5]
+            start = f"X has no column of numbers to fill: {names} hold keys, text or identifiers."
+            raise ValueError(" ".join([start, *problems]))
+        for problem in problems:
+            warnings.warn(problem, stacklevel=6)
         return [column.position for column in values if column.position is not None]
 
 

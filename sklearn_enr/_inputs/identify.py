@@ -67,7 +67,7 @@ def repetition(keys: Sequence[Key]) -> str:
 
 def named_sources(table: Table, names: Sequence[Any]) -> list[Source]:
     """The columns or levels of these names. "index" stands for all the levels."""
-    known, sources = [*table.columns, *table.levels], []
+    known, sources = [*table.columns, *table.levels], list[Source]()
     for name in names:
         found = [source for source in known if source.name == name and name is not None][:1]
         if not (found := found or table.levels * (name == "index")):

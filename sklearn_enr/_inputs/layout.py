@@ -94,12 +94,14 @@ class LaidOutInput(TensorInput):
 
     def _batch(self, samples: slice) -> tuple[Array, Any, tuple[Any, ...]]:
         """Some samples, which of the caller's slices they hold, and where."""
-        axis, codes, rows = self.layout.axis, list(self.layout.codes), slice(None)
+        axis, codes = self.layout.axis, list(self.layout.codes)
+        rows: Any = slice(None)
         if samples.stop - samples.start < self.shape[0]:
-            rows = np.flatnonzero((codes[0] >= samples.start) & (codes[0] < samples.stop))  # type: ignore[assignment]
+            rows = np.flatnonzero((codes[0] >= samples.start) & (codes[0] < samples.stop))
             codes = [codes[0][rows] - samples.start, *(each[rows] for each in codes[1:])]
         check_fits_in_memory(shape := (samples.stop - samples.start, *self.shape[1:]))
-        values, where = np.full(shape, np.nan, self.dtype), (*[slice(None)] * axis, *codes)
+        values = np.full(shape, np.nan, self.dtype)
+        where: tuple[Any, ...] = (*[slice(None)] * axis, *codes)
         values[where] = self.flat.values[rows]
         return values, rows, where
 

@@ -61,10 +61,10 @@ def merge_columns(columns: Sequence[Column], smooth: bool, name: str) -> Mode:
 
 def _folded(label: str) -> str:
     text = unicodedata.normalize("NFKC", label).casefold()
-    return "".join(text.replace("\u200b", "").replace("\ufeff", "").split())
+    return "".join(text.replace("\u200b", "").replace("\ufeff", "").split()).rstrip(".")
 
 
-def _lookalikes(known: Iterable[str], others: Iterable[str], name: str) -> list[str]:
+def lookalikes(known: Iterable[str], others: Iterable[str], name: str) -> list[str]:
     """A remark on the `others` that are a different spelling of a `known` label, if any are."""
     spelling = {_folded(label): label for label in known}
     pairs = [(spelling.get(_folded(label), label), label) for label in others]
@@ -92,7 +92,7 @@ def warn_of_doubtful_labels(
         if family(mode.labels) != "text":
             continue
         texts = list(map(str, mode.labels.tolist()))
-        remarks += _lookalikes(texts, texts, name)
+        remarks += lookalikes(texts, texts, name)
         if is_smooth and mode.order == "none" and len(texts) > 2:
             remarks.append(
                 f"Column {name} of X is a smooth mode of text, taken in alphabetical order: "
@@ -128,7 +128,7 @@ def compare_with_fit(
         if zones is not None:
             remarks += _compare_zones(column, zones[mode], not len(unseen), name)
         if len(unseen) and family(known) == "text":
-            remarks += _lookalikes(map(str, known.tolist()), map(str, unseen.tolist()), name)
+            remarks += lookalikes(map(str, known.tolist()), map(str, unseen.tolist()), name)
         if 2 * len(unseen) > len(labels) and not (smooth[mode] and interpolates(known)):
             remarks.append(
                 f"{len(unseen)} of the {len(labels)} labels in column {name} of X were not seen "

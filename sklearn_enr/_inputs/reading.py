@@ -15,6 +15,7 @@ from .frames import foreign_frame
 from .identify import Key, find_keys, named_sources, repetition, row_numbers
 from .keys import positions_in
 from .layout import KeyMode, LaidOutInput, Layout
+from .modes import lookalikes
 from .numbers import is_instance
 from .stamps import Grid, read_stamps, seconds_between, usual_step
 from .tensors import DenseInput, TensorInput, read_tensor
@@ -59,6 +60,9 @@ def _keys_of(table: Table, request: Request) -> list[Key]:
     else:
         names = request.keys if isinstance(request.keys, list | tuple) else [request.keys]
         keys = [Key.of(source) for source in named_sources(table, names)]
+    for key in (key for key in keys if key.labels.dtype.kind == "U"):
+        for remark in lookalikes(labels := key.labels.tolist(), labels, repr(key.source.name)):
+            warnings.warn(remark, stacklevel=6)
     # Places come first, since only mode 0 takes new labels freely, and time comes last.
     return sorted(keys, key=lambda key: (key.stamps is not None, not key.nominal))
 

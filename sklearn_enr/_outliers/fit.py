@@ -124,9 +124,8 @@ def _as_result(task: Task, working: Working, scales: Array, ordered: list[bool])
     predictions = split.predicted().values
     errors = held.values - standardized(split.predicted(), units)
     # Means would reward whatever follows the clumps. Equal medians are common among whole numbers.
-    ratio = np.median(abs(errors)) / max(
-        np.nanmedian(abs(baselines["interpolation"])), background.noise / 2
-    )
+    rival = float(np.nanmedian(abs(baselines["interpolation"])))
+    ratio = float(np.median(abs(errors))) / max(rival, background.noise / 2)
     if ratio > _BACKGROUND_SLACK:
         return None
     member = Member(model)

@@ -37,7 +37,7 @@ class RobustPath(RegularizationPath):
         return Loss(threshold, self.loss.exponent, self.validation.cutoff(threshold))
 
     def _from_either_end(self, empty: Trial) -> Trial:
-        """The path from the top of any long tail, unless that from the typical value misses no more.
+        """The path from the top of any long tail, unless the usual one misses no more entries.
 
         Outliers of every size can lengthen a tail, and then draw the first components.
         """

@@ -138,7 +138,7 @@ class Season:
             rest, ordered = rest[None], (False, *ordered)  # The whole series is one sample.
         if not has_basis(rest, ordered):
             return None
-        field = Field.learn(rest, ordered, rng, rounds, start and start.field)
+        field = Field.learn(rest, ordered, rng, rounds, start.field if start else None)
         return cls(cycle, means, spreads, field)
 
     def _best_start(self, values: Array) -> int:

@@ -230,25 +230,34 @@ class Blending:
             gain = self.bench.gain(rival.predictions, plain, power)
             return bool(task.settings.local) or gain.mean > tuning.TIE
 
-        best = self._choose_scale(self.bench.with_field(1))
-        if (clear_rank or not self.bench.modes) and not helps(best):
-            return
-        best = self.bench.with_field(ROUNDS - 1, best)
+        best = self.bench.with_field(1)
         for mode in sorted({cycle.mode for cycle in cycles}):
             best = self._choose_season(best, [cycle for cycle in cycles if cycle.mode == mode])
+        best = self._choose_scale(best)
+        if (clear_rank or not self.bench.modes) and not helps(best):
+            return
+        seasons, best = best.blend.seasons, self.bench.with_field(ROUNDS - 1, best)
+        for season in seasons:
+            best = self.bench.with_season(best, season.cycle, ROUNDS - 1, season)
         if helps(best):
             self.best = best._replace(blend=self.bench.finished(best.blend))
 
-    def _wins(self, change: str, rival: Weighed, best: Weighed, dearer: bool) -> bool:
-        """Judged by absolute errors, since a root scale aims at the median.
+    def _wins(self, change: str, rival: Weighed, best: Weighed, margin: float) -> bool:
+        """Judged by absolute errors, since a root scale aims at the median."""
+        new, old = (abs(self.bench.errors(each.predictions)) for each in (rival, best))
+        ratio = max(new.mean(), 1e-100) / max(old.mean(), 1e-100)
+        excess = np.bincount(self.bench.groups, new - ratio * old)
+        won = ratio + np.linalg.norm(excess) / max(old.sum(), 1e-100) < 1 - margin
+        self.tried.append(trial(change, ratio, won))
+        return bool(won)
 
-        A rival that makes every fill `dearer` must also win by a standard error.
-        """
-        gain = self.bench.gain(rival.predictions, best.predictions, 1 / 2)
-        new, old = (abs(self.bench.errors(each.predictions)).mean() for each in (rival, best))
-        won = gain.mean - dearer * gain.error > tuning.FILL_GAIN and new < old
-        self.tried.append(trial(change, max(new, 1e-100) / max(old, 1e-100), won))
-        return won
+    def _choose_season(self, best: Weighed, cycles: list[Cycle]) -> Weighed:
+        rivals = [self.bench.with_season(best, cycle, 1) for cycle in cycles]
+        rival = min(rivals, key=lambda each: abs(self.bench.errors(each.predictions)).mean())
+        cycle = rival.blend.seasons[-1].cycle
+        change = f"period {cycle.period} along {{{cycle.mode}}}"
+        given = self.task.settings.periods
+        return rival if given or self._wins(change, rival, best, tuning.SEASON_GAIN) else best
 
     def _choose_scale(self, best: Weighed) -> Weighed:
         task, model = self.task, self.bench.model
@@ -256,15 +265,8 @@ class Blending:
             return best
         bench = Bench(task, model, self.bench.splits, root)
         rival = bench.with_field(1)
-        if task.settings.rooted or self._wins("a root scale", rival, best, dearer=False):
+        for season in best.blend.seasons:
+            rival = bench.with_season(rival, season.cycle, 1)
+        if task.settings.rooted or self._wins("a root scale", rival, best, tuning.ROOT_GAIN):
             self.bench, best = bench, rival
-        return best
-
-    def _choose_season(self, best: Weighed, cycles: list[Cycle]) -> Weighed:
-        rivals = [self.bench.with_season(best, cycle, 1) for cycle in cycles]
-        rivals.sort(key=lambda each: abs(self.bench.errors(each.predictions)).mean())
-        season = rivals[0].blend.seasons[-1]
-        change = f"period {season.cycle.period} along {{{season.cycle.mode}}}"
-        if self.task.settings.periods or self._wins(change, rivals[0], best, dearer=True):
-            return self.bench.with_season(best, season.cycle, ROUNDS - 1, season)
         return best

@@ -110,11 +110,11 @@ class Search:
 
         Smoothness does much of the regularizing, so the chosen penalty alone would be far too weak.
         """
-        level, regularizer = (
-            max(self.best.point.level, self.best.spread),
-            self.settings.regularizers,
-        )
-        return self._penalty(Point(level, regularizer[-1], SQUARED, (0.0,) * self._order))
+        # For normal errors this is their spread, and where a few are huge it is far steadier.
+        steady = np.sqrt(np.pi / 2) * float(abs(self.best.residuals).mean())
+        level = max(self.best.point.level, min(self.best.spread, steady))
+        regularizer = self.settings.regularizers[-1]
+        return self._penalty(Point(level, regularizer, SQUARED, (0.0,) * self._order))
 
     def hand_over(self, structure: Structure, offsets: Sequence[Offsets]) -> tuple[Split, ...]:
         """The splits, with any `offsets` of each as one more baseline.

@@ -81,7 +81,7 @@ class Offsets(NamedTuple):
         return [f.repeat(n // len(f), axis=0) for f, n in zip(factors, lengths, strict=True)]
 
     def at(self, indices: Array) -> Array:
-        return self.mean + sum(e[i] for e, i in zip(self.effects, indices.T, strict=True))
+        return self.mean + np.sum([e[i] for e, i in zip(self.effects, indices.T, strict=True)], 0)
 
     def taken_from_entries(self, entries: Sample) -> Sample:
         kept = [mode not in self.idle for mode in range(len(self.effects))]

@@ -254,3 +254,15 @@ def test_a_column_that_was_empty_does_not_disturb_the_others(kind, cubes):
         model = kind(random_state=0).fit(asleep)
     with pytest.warns(UserWarning, match=r"indices \[36\], had no observation in fit"):
         assert_allclose(model.transform(woken)[:, :-1], model.transform(asleep)[:, :-1], atol=1e-3)
+
+
+@pytest.mark.parametrize("spelling", ["Site 00", "site 00 ", "site 00.", "site \uff10\uff10"])
+def test_a_place_that_is_spelled_in_two_ways_is_named(spelling, panel):
+    with pytest.warns(UserWarning, match=r"'site'.*spell them alike"):
+        completer().fit(panel.assign(site=panel.site.mask(panel.index == 3, spelling)))
+
+
+@pytest.mark.parametrize("separator", [";", "\t"])
+def test_the_wrong_separator_is_named(separator, panel):
+    with pytest.raises(ValueError, match="sep="):
+        completer().fit(pd.read_csv(io.StringIO(panel.to_csv(sep=separator, index=False))))
