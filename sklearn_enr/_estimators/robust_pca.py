@@ -43,8 +43,8 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
     {keys}
     {sample_shape}
     output : {"low_rank", "outliers", "cleaned", "scores"}, default="low_rank"
-        What `transform` returns: the model; the outliers, which are zero elsewhere; `X` with the
-        model in place of its gaps and outliers; or each sample's coefficients.
+        What `transform` returns: the model; the outliers, which are zero elsewhere; `X` with
+        fills in place of its gaps and outliers; or each sample's coefficients.
     {run_parameters}
 
     Attributes
@@ -53,6 +53,8 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         The weight on the outliers.
     outlier_p_ : float
         Their exponent.
+    period_ : dict
+        ``{mode: steps}`` for a cycle that the scores draw on.
     {attributes}
 
     Examples
@@ -135,10 +137,11 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         return lines
 
     def outlier_scores(self, X: Any) -> Any:
-        """How far each entry lies from the low-rank part, in standard deviations of the noise.
+        """How far each entry lies from what the others imply, in standard deviations.
 
-        The noise is measured during `fit`, for each standardized variable and for each size of
-        the fitted value. So scores can be compared across variables and across batches.
+        A series is compared with fills that did not see the entry, alone or in a stretch, and other
+        data with the low-rank part. The usual errors are learned during `fit`, so scores can be
+        compared across variables and across batches.
 
         Parameters
         ----------
@@ -174,7 +177,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         Returns
         -------
         low_rank, outliers : array
-            Each shaped like `X`. What remains of `X` is noise.
+            Each shaped like `X`. `X` less the outliers is the cleaned data, within any bounds.
         """
         source = self._read_samples(X)
         return tuple(self._map(source, partial(self._predictor_for(source).output, "parts"), 2))

@@ -128,10 +128,16 @@ class TableContainer(Container):
     """Its contents are the columns at some `positions`. Results go back among the others."""
 
     def __init__(
-        self, table: Table, positions: Sequence[int], missing_values: Any, rows: Any, as_array: bool
+        self,
+        table: Table,
+        positions: Sequence[int],
+        missing_values: Any,
+        rows: Any,
+        name: Any,
+        as_array: bool,
     ) -> None:
         super().__init__(table.original)
-        self.table, self.rows, self.as_array = table, rows, as_array
+        self.table, self.rows, self.name, self.as_array = table, rows, name, as_array
         self.sources = [table.columns[position] for position in positions]
         self.floats = [
             to_floats(
@@ -147,8 +153,7 @@ class TableContainer(Container):
         return np.stack(self.floats, 1) if self.floats else np.empty((len(self.original), 0))
 
     def names(self, order: int) -> list[str | None]:
-        name = getattr(self.rows, "name", None)
-        return [name and str(name), *super().names(order - 1)]
+        return [None if self.name is None else str(self.name), *super().names(order - 1)]
 
     def indexes(self, order: int) -> list[Any]:
         names = np.fromiter((source.name for source in self.sources), object)

@@ -8,20 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import NUMPY
-from .._search.task import LabelKind
-from .._typing import Array
+from .arranging import arranged, as_new_panel, as_panel, as_series, own_mode
 from .columns import Source, Table, TableContainer
 from .frames import foreign_frame
-from .identify import Key, find_keys, named_sources, repetition, row_numbers
-from .keys import positions_in
-from .layout import KeyMode, LaidOutInput, Layout
+from .identify import Key, find_keys, named_sources
+from .layout import LaidOutInput, Layout
 from .modes import lookalikes
 from .numbers import is_instance
-from .stamps import Grid, read_stamps, seconds_between, usual_step
+from .stamps import read_stamps
 from .tensors import DenseInput, TensorInput, read_tensor
-
-# Across the places of a panel, stamps that are within this share of a step are one time.
-_JITTER = 0.1
 
 
 class Request(NamedTuple):
@@ -63,8 +58,7 @@ def _keys_of(table: Table, request: Request) -> list[Key]:
     for key in (key for key in keys if key.labels.dtype.kind == "U"):
         for remark in lookalikes(labels := key.labels.tolist(), labels, repr(key.source.name)):
             warnings.warn(remark, stacklevel=6)
-    # Places come first, since only mode 0 takes new labels freely, and time comes last.
-    return sorted(keys, key=lambda key: (key.stamps is not None, not key.nominal))
+    return keys
 
 
 def _names(table: Table, keys: Sequence[Key]) -> list[Any]:
@@ -80,6 +74,7 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
         return read_tensor(table.original, request.missing_values, request.sample_shape)
     dates = [key.stamps.local[key.codes] for key in keys if key.stamps]
     rows = dates[0] if dates else getattr(table.original, "index", None)
+    name = next((key.source.name for key in keys if key.stamps), getattr(rows, "name", None))
     numeric = all(column.kind in ("numbers", "identifiers") for column in table.columns)
     as_array = table.foreign is not None and numeric and not keys
     if as_array:
@@ -88,7 +83,7 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
             "array of floats, rounds. Convert them to text to get a table back.",
             stacklevel=6,
         )
-    container = TableContainer(table, roles.values, request.missing_values, rows, as_array)
+    container = TableContainer(table, roles.values, request.missing_values, rows, name, as_array)
     return DenseInput(container, container.contents, request.sample_shape)
 
 
@@ -109,68 +104,6 @@ def read_table(X: Any, request: Request, roles: Roles | None) -> tuple[TensorInp
     source = _flat_table(table, keys, roles, request)
     source.roles = roles
     return source, keys
-
-
-def _step(pauses: Array, fitted: float) -> float:
-    """That of the fit, unless these steps are clearly shorter."""
-    own = usual_step(pauses) if (pauses > 0).any() else fitted
-    return fitted if 0 < fitted < 2 * own else own
-
-
-def _series(flat: DenseInput, key: Key, axis: int, fitted: float) -> TensorInput:
-    """Slices in the order of their dates, with room for those that are absent."""
-    assert key.stamps is not None
-    order = np.argsort(key.codes, kind="stable")
-    stamps = key.stamps.take(key.codes[order])
-    if not (step := _step(seconds_between(stamps.times), fitted)):
-        return flat
-    grid = Grid.of(stamps, step, flat.values.size / len(order))
-    # A series needs no record of its labels: new ones are always read afresh.
-    mode = KeyMode(key.source.name, key.labels[:0], grid.places[-1:].copy(), grid.clock.step)
-    layout = Layout(axis, [mode], [grid.places[order.argsort()]])
-    return LaidOutInput(flat, layout, ["time"], {0: grid.clock})
-
-
-def _dated_mode(keys: list[Key], key: Key, width: float, fitted: float) -> KeyMode:
-    """Places by time, which all the series of a panel share."""
-    assert key.stamps is not None
-    series = row_numbers([other.codes for other in keys if other is not key])
-    order = np.lexsort((key.codes, series))
-    own = seconds_between(key.labels[key.codes[order]])[np.diff(series[order]) == 0]
-    if not (step := _step(own if len(own) else seconds_between(key.labels), fitted)):
-        return KeyMode(key.source.name, key.labels, np.arange(len(key.labels)))
-    starts = np.r_[True, seconds_between(key.labels) > _JITTER * step]
-    if row_numbers([series, np.cumsum(starts)[key.codes]]).max() + 1 < len(series):
-        starts[:] = True
-    grid = Grid.of(key.stamps.take(starts), step, width)
-    places = grid.places[np.cumsum(starts) - 1]
-    return KeyMode(key.source.name, key.labels, places, grid.clock.step, grid.clock)
-
-
-def _own_mode(
-    flat: DenseInput, keys: list[Key], key: Key, spaced: bool, fitted: float = 0
-) -> KeyMode:
-    if key.stamps is None or not spaced:
-        return KeyMode(key.source.name, key.labels, np.arange(len(key.labels)))
-    return _dated_mode(keys, key, flat.values.size / len(key.labels), fitted)
-
-
-def _kind(key: Key) -> LabelKind:
-    return "time" if key.stamps and len(key.labels) > 1 else "none" if key.nominal else "unknown"
-
-
-def _panel(flat: DenseInput, keys: list[Key], modes: list[KeyMode]) -> LaidOutInput:
-    if problem := repetition(keys):
-        raise ValueError(
-            f"{problem} Drop or average such rows, add the column that tells them apart to keys, "
-            "or pass keys=None to fill the rows as they are."
-        )
-    places = [
-        mode.places[positions_in(mode.labels, key.labels, repr(mode.name))][key.codes]
-        for mode, key in zip(modes, keys, strict=True)
-    ]
-    clocks = {k: mode.clock for k, mode in enumerate(modes) if mode.clock is not None}
-    return LaidOutInput(flat, Layout(0, modes, places), list(map(_kind, keys)), clocks)
 
 
 def _dated_axis(flat: TensorInput) -> tuple[int, Key] | None:
@@ -203,6 +136,9 @@ def read_to_fit(X: Any, request: Request) -> TensorInput:
         or not (isinstance(flat, DenseInput) and flat.owner == NUMPY)
     ):
         return flat
+    named = isinstance(request.keys, list) and "index" not in request.keys
+    if len(keys) > 1 and (request.folds or not named):
+        keys = arranged(keys)
     order = flat.axes + len(keys) - 1
     spaced = [
         request.spaced is None or bool({axis + k, axis + k - order} & {*request.spaced})
@@ -210,43 +146,8 @@ def read_to_fit(X: Any, request: Request) -> TensorInput:
     ]
     if len(keys) > 1:
         pairs = zip(keys, spaced, strict=True)
-        return _panel(flat, keys, [_own_mode(flat, keys, *pair) for pair in pairs])
-    return _series(flat, keys[0], axis, 0) if keys and keys[0].stamps and spaced[0] else flat
-
-
-def _new_panel(
-    flat: DenseInput, keys: list[Key], layout: Layout, ordered: Sequence[bool]
-) -> LaidOutInput:
-    """With any places, at the times of the fit; or with the places of the fit, at any times."""
-    by_name = {key.source.name: key for key in keys}
-    if len(by_name) == len(keys) and {mode.name for mode in layout.modes} == set(by_name):
-        keys = [by_name[mode.name] for mode in layout.modes]
-    found, moved = [], None
-    for k, (key, mode) in enumerate(zip(keys, layout.modes, strict=True)):
-        known = positions_in(mode.labels, key.labels, repr(mode.name))
-        if k == 0:
-            samples = np.where(known < 0, -1, mode.places[known])
-        elif (known >= 0).all():
-            found.append(mode)
-            continue
-        elif ordered[k] and not moved and (samples >= 0).any():
-            moved = k
-        else:
-            new, first = str(key.labels[known.argmin()]), layout.modes[0].name
-            reason = f"only {first!r} and one ordered key can take new ones"
-            if ordered[k] and not moved:
-                reason = f"no {first!r} of the fit is there to learn them from"
-            raise ValueError(
-                f"X has labels of {mode.name!r} that fit did not see, such as {new!r}, and "
-                f"{reason}. Fit on these rows too."
-            )
-        found.append(_own_mode(flat, keys, key, bool(mode.step), mode.step))
-    source = _panel(flat, keys, found)
-    if moved:
-        fitted = np.full(source.shape[0], -1)
-        fitted[found[0].places] = samples
-        source.moved = moved, fitted
-    return source
+        return as_panel(flat, keys, [own_mode(flat, keys, *pair) for pair in pairs])
+    return as_series(flat, keys[0], axis, 0) if keys and keys[0].stamps and spaced[0] else flat
 
 
 def read_like(
@@ -254,9 +155,9 @@ def read_like(
     request: Request,
     roles: Roles | None,
     layout: Layout | None = None,
-    ordered: Sequence[bool] = (),
+    movable: Sequence[bool] = (),
 ) -> TensorInput:
-    """`X`, read in the way that the data of a fit were."""
+    """`X`, read as the data of a fit were. One `movable` mode of a panel may have new labels."""
     if roles is None and (layout is None or _is_table(X)):
         return read_tensor(X, request.missing_values, request.sample_shape)
     flat, keys, axis = _flat(X, request, roles)
@@ -266,11 +167,11 @@ def read_like(
         if len(keys) != len(layout.modes) or not isinstance(flat, DenseInput):
             names = [mode.name for mode in layout.modes]
             raise ValueError(f"X must be a table with the keys of fit, {names}, and some rows.")
-        return _new_panel(flat, keys, layout, ordered)
+        return as_new_panel(flat, keys, layout, movable)
     if not (isinstance(flat, DenseInput) and flat.owner == NUMPY):
         return flat
     dated = len(keys) == 1 and keys[0].stamps and axis == layout.axis
-    own = _series(flat, keys[0], axis, layout.modes[0].step) if dated else flat
+    own = as_series(flat, keys[0], axis, layout.modes[0].step) if dated else flat
     if layout.axis == 0 or flat.shape[layout.axis :][:1] != (len(layout.codes[0]),):
         return own
     # Along any other mode than the samples', slices are matched with those of the fit by position.

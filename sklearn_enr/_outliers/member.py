@@ -29,6 +29,13 @@ class RobustMember(Member):
         judge = self.judge
         return {judge.mode: judge.season.cycle.period} if judge and judge.season else {}
 
+    def relearned(self, values: Array | None) -> "RobustMember":
+        if self.judge is None or values is None or values.shape[self.judge.mode] < SHORTEST:
+            return replace(self, judge=None)
+        stuck = StuckRuns.of(values, self.judge.mode, self.model.units.mode or None)
+        judge = Judge.learn(values, stuck, (), False, None, np.random.default_rng(0))[0]
+        return replace(self, judge=judge, stuck=stuck)
+
     def _stuck(self, batch: Batch, series: bool = True) -> Tensor | None:
         """True in stuck runs, if there are any. Those from sample to sample need a `series`."""
         if self.stuck is None or not (series or self.stuck.mode):

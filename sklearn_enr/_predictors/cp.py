@@ -93,7 +93,8 @@ class Model:
             ridge = np.append(ridge, np.nan_to_num(offsets.damping, posinf=0))
             weights = offsets.spread_out(list(weights))
         factors[units.mode or 0] *= units.scales[:, None] / penalty.scale
-        ridge /= np.prod([column_norms(factor) for factor in factors[1:]], axis=0) ** 2
+        # Offsets that are all zero have no norm, and are dropped below.
+        ridge /= np.prod([column_norms(f) for f in factors[1:]], axis=0).clip(1e-100) ** 2
         unseen = []
         for mode, own in enumerate(weights):
             unseen.append(np.flatnonzero((own == 0) & (not structure.ordered[mode])))

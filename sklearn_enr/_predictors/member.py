@@ -1,7 +1,7 @@
 """What one fit predicts."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +14,11 @@ from .bands.calibration import Calibration
 from .bands.widths import width_at_keys, width_in_tensor
 from .blend import Blend
 from .cp import Model, Solved
+from .field import Field
 from .keys import Labels
 from .root import LINEAR, Root
 from .season import Clock
-from .units import slices_of
+from .units import in_units, slices_of
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,16 @@ class Member:
     @property
     def periods(self) -> dict[Any, int]:
         return {s.cycle.mode: s.cycle.period for s in self.blend.seasons} if self.blend else {}
+
+    def relearned(self, values: Array | None) -> "Member":
+        """For `values` of other places than the field knows, with a field of their own."""
+        if (blend := self.blend) is None or values is None or np.isnan(values).all():
+            return replace(self, blend=None)
+        rest = in_units(blend.root.forward(values), self.model.units) - blend.offset
+        field = Field.learn(rest, self.model.ordered, np.random.default_rng(0))
+        weights = blend.weights[..., :2].copy()
+        weights[..., 0] += blend.weights[..., 2:].sum(-1)
+        return replace(self, blend=replace(blend, field=field, weights=weights, seasons=()))
 
     def solve(self, batch: Batch) -> Solved:
         structure = self.model.structure_of(batch.data, batch.dated)

@@ -1,4 +1,4 @@
-"""A fit, carried to other steps of an ordered mode than its own, such as a panel's later years."""
+"""A fit, carried to other slices of a mode that is not the samples': later years, or new places."""
 
 from dataclasses import replace
 
@@ -42,8 +42,9 @@ def moved(member: Member, mode: int, length: int, entries: Sample) -> Member:
     scores = turned.solve(data, turned.structure_of(data, dated=True)).scores
     weights = np.maximum(column_norms(scores), 1e-12 * model.weights)
     factors = [scores / weights if j == mode else f for j, f in enumerate(model.factors)]
+    unseen = [each[:0] if j == mode else each for j, each in enumerate(model.unseen)]
     ridge = model.ridge * (model.weights / weights) ** 2
-    model = replace(model, weights=weights, factors=factors, ridge=ridge)
+    model = replace(model, weights=weights, factors=factors, ridge=ridge, unseen=unseen)
     if (blend := member.blend) is not None:
         seasons = [
             replace(s, cycle=replace(s.cycle, start=None)) if s.cycle.mode == mode else s

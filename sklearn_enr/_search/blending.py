@@ -1,28 +1,21 @@
-"""Which fields help to fill the gaps, on what scale, and with what weights."""
+"""Which fields help to fill the gaps, and on what scale."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._observations import Sample, model_tensor
-from .._predictors.blend import DISTANCES, Blend, at_gaps, distance_classes, shared_part
 from .._predictors.cp import Model
-from .._predictors.field import ROUNDS, Field, has_basis
-from .._predictors.interpolation import interpolate
+from .._predictors.field import ROUNDS, has_basis
 from .._predictors.root import LINEAR, Root
-from .._predictors.season import Cycle, Season
-from .._predictors.units import in_units, slices_of, standardized
-from .._typing import Array
+from .._predictors.season import Cycle
 from .._validation import Split
-from .._validation.validation_set import Gain, paired_gain
+from .bench import Bench, Weighed
 from .periods import propose_periods
 from .report import trial
 from .survey import sample_for
 from .task import Task
-from .weights import weight_table
 
 
 def root_to_try(task: Task, model: Model) -> Root:
@@ -71,138 +64,6 @@ def cycles_to_try(task: Task, model: Model) -> list[Cycle]:
             )
         cycles.append(Cycle.of(mode, period, task.clocks.get(mode)))
     return cycles
-
-
-class Weighed(NamedTuple):
-    """A blend, and its results at the validation entries."""
-
-    blend: Blend
-    columns: list[Array]
-    """What it mixes, as in its weights."""
-    predictions: Array
-    """In the data's units."""
-
-
-class Bench:
-    """The data and their validation entries, on one `root` scale and in the model's units."""
-
-    def __init__(self, task: Task, model: Model, splits: Sequence[Split], root: Root) -> None:
-        assert task.values is not None
-        self.task, self.model, self.splits, self.root = task, model, splits, root
-        self.rng, self.entries = (
-            np.random.default_rng(task.seed),
-            Sample.join([s.entries for s in splits]),
-        )
-        self.groups = np.concatenate([split.groups for split in splits])
-        self.values = in_units(root.forward(task.values()), model.units).astype(np.float32)
-        strengths = model.structure.smooth_modes
-        self.modes = sorted(strengths, key=lambda j: -strengths[j])
-        # Ordered samples are in the field already. A pattern needs several samples behind it.
-        side_by_side = bool(self.modes) and not model.ordered[0] and model.fitted_columns.any()
-        most = min(tuning.SHARED_PATTERNS, len(self.values) // tuning.SAMPLES_PER_PATTERN)
-        self.patterns = int(most * side_by_side)
-        self.rest = self.values - self._shared(model)
-        self.offset = float(np.nanmean(self.rest))
-        self.training = self.rest = self.rest - self.offset
-        for split in splits:
-            self.training = split.hide(self.training)
-        self.backgrounds = [self._shared(split.model) + self.offset for split in splits]
-
-        self.truth = self._scaled(self.entries)
-        self.low_rank = np.concatenate([self._scaled(split.predicted()) for split in splits])
-        # Standardized samples get no weights of their own, which would not carry over to new ones.
-        self.mode = model.units.mode or None
-        self.variables = slices_of(self.entries.indices, self.mode)
-        self.n_variables = model.shape[self.mode] if self.mode else 1
-        self.classes = self._at_entries(lambda v, _: distance_classes(np.isnan(v), self.modes))
-        self.line = self.low_rank
-        if self.modes:
-            self.line = self._at_entries(lambda values, _: interpolate(values, self.modes[0]))
-
-    def _shared(self, of: Model) -> Array | float:
-        if not (self.patterns and of.fitted_columns.any()):
-            return 0.0
-        low_rank = in_units(self.root.forward(model_tensor(of.with_scores())), of.units)
-        return shared_part(of, low_rank.astype(np.float32), self.patterns)
-
-    def _scaled(self, entries: Sample) -> Array:
-        rooted = self.root.forward(entries.values, entries.indices)
-        return standardized(entries._replace(values=rooted), self.model.units)
-
-    def _at_entries(self, function: Callable[[Array, Any], Array]) -> Array:
-        """`function` of each split's training values and background, at its validation entries."""
-        return np.concatenate(
-            [
-                function(split.hide(self.values), background)[tuple(split.entries.indices.T)]
-                for split, background in zip(self.splits, self.backgrounds, strict=True)
-            ]
-        )
-
-    def _weighed(self, blend: Blend, columns: list[Array]) -> Weighed:
-        others, own = np.stack(columns, 1), self.low_rank[:, None]
-        errors = self.truth[:, None] - np.c_[own, np.where(np.isnan(others), own, others)]
-        labellings = (self.variables, self.n_variables), (self.classes, len(DISTANCES) + 1)
-        weights = weight_table(errors, self.groups, *labellings)[..., 1:]
-        # In an empty fibre there is nothing to interpolate, and CP has stood in.
-        weights[:, -1, 1] = 0
-        blend, (mode, centres, scales) = replace(blend, weights=weights), self.model.units
-        mixed = blend.mix(self.low_rank, others, self.classes, self.variables)
-        slices = slices_of(indices := self.entries.indices, mode)
-        return Weighed(
-            blend, columns, self.root.inverse(mixed * scales[slices] + centres[slices], indices)
-        )
-
-    def with_field(self, rounds: int, start: Weighed | None = None) -> Weighed:
-        earlier = start.blend.field if start else None
-        field = Field.learn(self.training, self.model.ordered, self.rng, rounds, earlier)
-        column = self._at_entries(lambda values, shared: field.fill(values - shared) + shared)
-        blend = Blend(field, self.offset, self.patterns, self.modes, np.empty(0), 0, (), self.root)
-        return self._weighed(blend, [column, self.line])
-
-    def _season(self, values: Array, cycle: Cycle, rounds: int, start: Season | None) -> Any:
-        clock = self.task.clocks.get(cycle.mode)
-        return Season.learn(cycle, values, clock, self.model.ordered, self.rng, rounds, start)
-
-    def with_season(
-        self, base: Weighed, cycle: Cycle, rounds: int, start: Season | None = None
-    ) -> Weighed:
-        # The shared patterns would take the cycle in, but only where some sample is observed.
-        training = np.where(np.isnan(self.training), np.nan, self.values)
-        season, clock = (
-            self._season(training, cycle, rounds, start),
-            self.task.clocks.get(cycle.mode),
-        )
-        column = self._at_entries(lambda values, _: season.fill(values, clock, True))
-        blend = replace(base.blend, seasons=(*base.blend.seasons, season))
-        return self._weighed(blend, [*base.columns, column])
-
-    def errors(self, predictions: Array) -> Array:
-        """On the data's own scale, so that those of any two benches compare."""
-        (indices, values, _), units, limits = (
-            self.entries,
-            self.model.units,
-            self.model.structure.limits,
-        )
-        predictions = limits.clip_at(predictions, slices_of(indices, limits.mode))
-        return (values - predictions) / units.scales[slices_of(indices, units.mode)]
-
-    def gain(self, new: Array, old: Array, power: float = 1) -> Gain:
-        """Of some predictions over others. With a `power` of 1/2, it is in absolute error."""
-        new, old = (abs(self.errors(each)) ** power for each in (new, old))
-        return paired_gain(new, old, np.ones(len(new)), self.groups)
-
-    def finished(self, blend: Blend) -> Blend:
-        """With what was held out, if that was much, and its share of the data's own gaps."""
-        if len(self.splits) > 1:
-            field = Field.learn(self.rest, self.model.ordered, self.rng, 1, blend.field)
-            seasons = tuple(self._season(self.values, s.cycle, 1, s) for s in blend.seasons)
-            blend = replace(blend, field=field, seasons=seasons)
-        gaps, shares = np.isnan(self.values), blend.weights.sum(axis=-1)
-        share = shares[:, 0 if self.modes else -1]
-        if gaps.any():
-            own = at_gaps(np.arange(self.n_variables), self.mode, gaps)
-            share = shares[own, distance_classes(gaps, self.modes)[gaps]]
-        return replace(blend, local_weight=float(share.mean()))
 
 
 class Blending:

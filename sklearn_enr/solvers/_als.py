@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from .._checks import check_flag, check_integer
-from .._observations import Partitioned
 from .._typing import Array, Factors
 from ._base import Solver
 from ._penalty import column_norms, keep_columns, scale_columns
@@ -96,7 +95,7 @@ class ALS(Solver):
 
     def _sweep(self, problem: Problem, factors: Factors, norms: Array) -> Iterator[float]:
         """The loss, and then a bound on its change as each of `factors` and `norms` is updated."""
-        data, blocks = problem._data, problem.sweep(factors)
+        blocks = problem.sweep(factors)
         for mode, smoothness in enumerate(problem.smoothness):
             update = partial(
                 improve_rows,
@@ -106,13 +105,11 @@ class ALS(Solver):
                 nonnegative=problem.nonnegative,
             )
             # Smoothness couples the rows, so then no worker can update its own alone.
-            if isinstance(data, Partitioned) and not smoothness:
-                rows, change, loss = data.update(factors, mode, problem._loss, update)
+            if problem.distributed and not smoothness:
+                rows, change, loss = problem.update_rows(factors, mode, update)
                 yield from [loss] * (mode == 0)
             else:
-                block = (
-                    problem.block(factors, mode) if isinstance(data, Partitioned) else next(blocks)
-                )
+                block = problem.block(factors, mode) if problem.distributed else next(blocks)
                 yield from [block.loss] * (mode == 0)
                 steps = 1 if block.exact and not problem.nonnegative else self.inner_steps
                 rows, change = update(block, factors[mode], steps=steps)

@@ -1,11 +1,11 @@
 """One minimization: the data, the loss and the penalty."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._observations import SQUARED, Block, Loss, Observations
+from .._observations import SQUARED, Block, Loss, Observations, Partitioned
 from .._typing import Array, Factors
 from ..regularizers import Regularizer
 from ._penalty import Penalty, add_ridge, column_norms, keep_columns, scale_columns
@@ -79,6 +79,23 @@ class Problem:
     def sweep(self, factors: Factors) -> Iterator[Block]:
         """Each mode's block in turn, sharing work. Replace ``factors[mode]`` between them."""
         return self._data.sweep(factors, self._loss)
+
+    @property
+    def distributed(self) -> bool:
+        """Whether the data are on Dask's workers, so that each pass costs a round trip."""
+        return isinstance(self._data, Partitioned)
+
+    def update_rows(
+        self, factors: Factors, mode: int, update: Callable[[Block, Array], tuple[Array, float]]
+    ) -> tuple[Array, float, float]:
+        """Run ``update(block, rows)`` where the data are, on some or all of a mode's rows at once.
+
+        It gives new rows and a number. The result is the new factor, the sum of those numbers, and
+        the loss before. If the data are `distributed`, all this takes one round trip.
+        """
+        if isinstance(self._data, Partitioned):
+            return self._data.update(factors, mode, self._loss, update)
+        return *update(block := self.block(factors, mode), factors[mode]), block.loss
 
     def gradient(self, factors: Factors) -> tuple[float, Factors]:
         """The objective and its gradient, for factors with no zero column."""

@@ -8,6 +8,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import sensors
 from numpy.testing import assert_allclose
@@ -18,6 +19,16 @@ from sklearn_enr.regularizers import Asymmetric
 from sklearn_enr.solvers import BCDE
 
 STORED = Path(__file__).parents[1] / "stored"
+
+
+def dated_panel():
+    """Built afresh, since a pickled DataFrame would tie the file to one release of pandas."""
+    steps = np.arange(150)
+    values = np.sin(steps[:, None] % 50 / [5, 9]) + 2 + steps[:, None] // 50
+    table = pd.DataFrame(np.where(steps[:, None] % [7, 11] == 3, np.nan, values), columns=[*"ab"])
+    table.insert(0, "day", np.datetime64("2025-01-01") + steps % 50)
+    table.insert(0, "site", np.array([*"xyz"])[steps // 50])
+    return table
 
 
 def results(model, X):
@@ -51,7 +62,13 @@ def test_stored_estimators_give_the_same_results(path):
 
 
 def test_the_current_format_is_stored():
-    assert len(list(STORED.glob(f"format_{FORMAT_VERSION}/*.pickle"))) == 9
+    assert len(list(STORED.glob(f"format_{FORMAT_VERSION}/*.pickle"))) == 11
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_stored_panel_reads_new_rows_as_it_did():
+    model, expected = pickle.loads((STORED / "panel_of_format_3.pickle").read_bytes())
+    assert_allclose(model.transform(dated_panel()[100:]).iloc[:, 2:], expected, rtol=1e-4)
 
 
 def test_a_later_format_is_refused():
@@ -68,6 +85,7 @@ if __name__ == "__main__":
     panel = np.stack([sensors.series(40, rng) for _ in range(8)])
     panel[sensors.outages((40, 8, 5), 4, 0.15, rng).swapaxes(0, 1)] = np.nan
     series = np.where(rng.random((150, 5)) < 0.1, np.nan, sensors.series(150, rng))
+    table = np.exp((series - sensors.ZEROS) / sensors.UNITS)
     video = rng.random((12, 12)) + 0.01 * rng.standard_normal((30, 12, 12))
     for frame in range(30):
         video[frame, 4:8, frame // 4 : frame // 4 + 3] = 3
@@ -81,9 +99,14 @@ if __name__ == "__main__":
         ("completer_of_a_panel", ENRCompleter(), (panel,)),
         ("regressor_of_a_series", ENRRegressor(), to_entries(series)),
         ("robust_pca_of_a_series", ENRRobustPCA(output="outliers"), (series,)),
+        ("completer_of_a_seasonal_table", ENRCompleter(period=12, power_transform=True), (table,)),
+        ("regressor_with_offsets", ENRRegressor(offsets=True), (keys, values)),
         ("robust_pca_of_a_video", ENRRobustPCA(), (video,)),
     ]:
         model.set_params(random_state=0).fit(*data)
         (folder / f"{name}.pickle").write_bytes(
             pickle.dumps((model, data[0][:20], results(model, data[0][:20])), 4)
         )
+    model = ENRCompleter(random_state=0).fit(dated_panel())
+    stored = model, model.transform(dated_panel()[100:]).iloc[:, 2:].to_numpy()
+    (STORED / f"panel_of_format_{FORMAT_VERSION}.pickle").write_bytes(pickle.dumps(stored, 4))

@@ -13,7 +13,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, ENRRobustPCA, datasets, to_entries
+from sklearn_enr import (
+    ENRCompleter,
+    ENREnsemble,
+    ENRRegressor,
+    ENRRobustPCA,
+    _tuning,
+    datasets,
+    to_entries,
+)
+from sklearn_enr._observations import partitioned
 from sklearn_enr.metrics import relative_error
 from sklearn_enr.solvers import ALS
 
@@ -142,3 +151,33 @@ def test_a_fit_survives_the_loss_of_a_worker(on_cluster):
     assert lost[0] not in on_cluster.has_what()
     expected = ENRCompleter(3, alpha=1.0, random_state=0).fit(X)
     assert relative_error(expected.reconstruct(), model.reconstruct()) < 0.002
+
+
+def test_an_iteration_takes_one_round_trip_a_mode(monkeypatch, small):
+    trips, compute = [], partitioned._compute
+    monkeypatch.setattr(partitioned, "_compute", lambda tasks: trips.append(1) or compute(tasks))
+    monkeypatch.setattr(partitioned, "_workers", lambda: 3)
+
+    def fit(X, iterations):
+        trips.clear()
+        given = {"alpha": 1.0, "solver": ALS(extrapolate=False), "init": "random", "tol": 0}
+        model = ENRCompleter(3, max_iter=iterations, random_state=0, **given)
+        with pytest.warns(UserWarning, match="max_iter"):
+            return model.fit(X), len(trips)
+
+    (_, few), (model, many) = (fit(da.from_array(small[0], (10, -1, -1)), n) for n in (20, 30))
+    assert many - few == 3 * 10
+    assert_allclose(model.reconstruct(), fit(small[0], 30)[0].reconstruct(), atol=0.02)
+
+
+def test_the_search_runs_on_a_sample_of_slices(monkeypatch):
+    monkeypatch.setattr(_tuning, "ENOUGH_FOR_A_START", 15_000)
+    X, truth = datasets.make_completion((1000, 12, 10), 3, missing_rate=0.5, random_state=0)
+    keys, values = to_entries(X)
+    model = ENRRegressor(random_state=0).fit(
+        da.from_array(keys, (20_000, -1)), da.from_array(values, 20_000)
+    )
+    assert model.rank_ == 3
+    assert np.linalg.norm(model.reconstruct() - truth) < 0.04 * np.linalg.norm(truth)
+    lower, upper = model.predict_interval(keys)
+    assert ((lower < values) & (values < upper)).mean() == pytest.approx(0.9, abs=0.04)

@@ -143,7 +143,7 @@ def test_one_column_of_values_under_three_keys(panel, cubes):
     long = panel.melt(["site", "day"])
     model = completer().fit(long)
     assert abs(model.transform(long).value - cubes[1].reshape(-1, 3).T.ravel()).mean() < 0.03
-    with pytest.raises(ValueError, match=r"that fit did not see.*only"):
+    with pytest.raises(ValueError, match=r"that fit did not see.*cannot take"):
         model.transform(long.replace({"a": "z", "site 00": "other"}))
 
 
@@ -266,3 +266,22 @@ def test_a_place_that_is_spelled_in_two_ways_is_named(spelling, panel):
 def test_the_wrong_separator_is_named(separator, panel):
     with pytest.raises(ValueError, match="sep="):
         completer().fit(pd.read_csv(io.StringIO(panel.to_csv(sep=separator, index=False))))
+
+
+@pytest.mark.parametrize("kind", [ENRCompleter, ENRRobustPCA])
+@pytest.mark.parametrize("names", [["site", "day"], [None, None]])
+def test_a_few_long_series_draw_on_each_other(kind, names, rng):
+    fronts = rng.normal(size=(2, 800)).cumsum(1) + rng.normal(size=(2, 800))
+    truth = rng.uniform(0.5, 1.5, (4, 1, 2)) * fronts.T + rng.normal(0, 0.1, (4, 800, 2))
+    index = pd.MultiIndex.from_product([SITES[:4], pd.date_range("2020", periods=800)], names=names)
+    truth = pd.DataFrame(truth.reshape(-1, 2), index)
+    X = truth.mask(rng.random(truth.shape) < 0.1)
+    old, early = np.arange(3200) < 2400, np.arange(3200) % 800 < 600
+    model = kind(output="completed" if kind is ENRCompleter else "cleaned", random_state=0)
+    assert "600 x 3 x 2 tensor" in model.fit(X[old & early]).summary()
+    for rows in (old & ~early, early):
+        assert (
+            abs(model.transform(X[rows]) - truth[rows]).where(X[rows].isna()).mean(axis=None) < 0.5
+        )
+    with pytest.raises(ValueError, match="Fit on these rows too"):
+        model.transform(X[~early])
