@@ -63,10 +63,7 @@ class TensorEstimator(Batched):
             self._check_features(X, self.n_features_in_, reset=False)
         schema, expected = self._schema, list(model.shape)
         # New slices are learned from the fitted samples, but their units could not be.
-        movable = [
-            (own or model.ordered[0]) and j != model.units.mode
-            for j, own in enumerate(model.ordered)
-        ]
+        movable = [mode != model.units.mode for mode in range(len(expected))]
         source = self._placed(read_like(X, request, schema.roles, schema.layout, movable))
         if source.moved:
             expected[source.moved[0]] = source.shape[source.moved[0]]

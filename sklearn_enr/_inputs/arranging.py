@@ -1,6 +1,7 @@
 """Layouts for rows that have keys: a series by its dates, or a panel."""
 
 import math
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -100,7 +101,7 @@ def as_panel(flat: DenseInput, keys: list[Key], modes: list[KeyMode]) -> LaidOut
 def as_new_panel(
     flat: DenseInput, keys: list[Key], layout: Layout, movable: Sequence[bool]
 ) -> LaidOutInput:
-    """With any places, at the times of the fit; or with the places of the fit, at any times."""
+    """With any labels in mode 0. One other mode may have new ones, learned from known samples."""
     by_name = {key.source.name: key for key in keys}
     if len(by_name) == len(keys) and {mode.name for mode in layout.modes} == set(by_name):
         keys = [by_name[mode.name] for mode in layout.modes]
@@ -115,17 +116,18 @@ def as_new_panel(
         elif (known >= 0).all():
             found.append(mode)
             continue
-        elif movable[k] and not moved and (samples >= 0).any():
-            moved = k
         else:
-            new, first = str(key.labels[known.argmin()]), layout.modes[0].name
-            reason = f"the fit cannot take new ones beside those of {first!r}"
-            if movable[k] and not moved:
-                reason = f"no {first!r} of the fit is there to learn them from"
-            raise ValueError(
-                f"X has labels of {mode.name!r} that fit did not see, such as {new!r}, and "
-                f"{reason}. Fit on these rows too."
-            )
+            first, new = layout.modes[0].name, str(key.labels[known.argmin()])
+            problem = f"X has labels of {mode.name!r} that fit did not see, such as {new!r}, and "
+            if moved or not movable[k]:
+                raise ValueError(f"{problem}that key cannot take new ones. Fit on these rows too.")
+            if (samples < 0).all():
+                problem += f"no {first!r} of the fit to learn them from. Fit on these rows too."
+                if any(each.source.position is not None for each in keys):
+                    raise ValueError(problem)
+                # Rows with any index at all have always been accepted.
+                warnings.warn(f"{problem} They count as typical ones.", stacklevel=6)
+            moved = k
         found.append(own_mode(flat, keys, key, bool(mode.step), mode.step))
     source = as_panel(flat, keys, found)
     if moved:

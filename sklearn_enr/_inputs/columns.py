@@ -69,11 +69,12 @@ class Source(NamedTuple):
 
     def stray_text(self) -> str | None:
         """If this text is mostly numbers, a value that kept it from being read as numbers."""
-        some = self.series[:: len(self.series) // _LOOKED_AT + 1].to_list()
+        items = self.series.to_list()
+        some = items[:: len(items) // _LOOKED_AT + 1]
         texts = {str(item) for item in some if isinstance(item, str | int | float) and item == item}
         if 2 * sum(bool(_NUMBER.fullmatch(text)) for text in texts) <= len(texts):
             return None
-        for item in self.series.to_list():
+        for item in items:
             try:
                 float(item if isinstance(item, str) else 0)
             except ValueError:

@@ -85,7 +85,9 @@ class Judge:
         rng: np.random.Generator,
     ) -> tuple["Judge", Verdict]:
         """It takes the best of the `cycles` if that helps, or if one is to `insist`."""
-        series = as_series(np.where(runs.find(values), np.nan, values), mode := runs.mode)
+        series = as_series(
+            np.where(runs.find(values), np.nan, values).astype(float), mode := runs.mode
+        )
         sizes = abs(series - (centres := quantile(series, 0.5)))
         cap = quantile(np.where(sizes > 0, sizes, np.nan), 0.99)
         cap = np.where(cap > 0, cap, np.where(centres != 0, abs(centres), 1))

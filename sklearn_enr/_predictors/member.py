@@ -14,7 +14,7 @@ from .bands.calibration import Calibration
 from .bands.widths import width_at_keys, width_in_tensor
 from .blend import Blend
 from .cp import Model, Solved
-from .field import Field
+from .field import Field, has_basis
 from .keys import Labels
 from .root import LINEAR, Root
 from .season import Clock
@@ -63,13 +63,19 @@ class Member:
 
     def relearned(self, values: Array | None) -> "Member":
         """For `values` of other places than the field knows, with a field of their own."""
-        if (blend := self.blend) is None or values is None or np.isnan(values).all():
+        if (
+            (blend := self.blend) is None
+            or values is None
+            or not has_basis(values, self.model.ordered)
+        ):
             return replace(self, blend=None)
         rest = in_units(blend.root.forward(values), self.model.units) - blend.offset
         field = Field.learn(rest, self.model.ordered, np.random.default_rng(0))
         weights = blend.weights[..., :2].copy()
         weights[..., 0] += blend.weights[..., 2:].sum(-1)
-        return replace(self, blend=replace(blend, field=field, weights=weights, seasons=()))
+        return replace(
+            self, blend=replace(blend, field=field, weights=weights, seasons=(), patterns=0)
+        )
 
     def solve(self, batch: Batch) -> Solved:
         structure = self.model.structure_of(batch.data, batch.dated)

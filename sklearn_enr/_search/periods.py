@@ -24,6 +24,7 @@ def autocorrelation(series: Array) -> tuple[Array, Array]:
     seen, length = ~np.isnan(series), series.shape[1]
     counts = seen.sum(1, keepdims=True).clip(1)
     values = np.where(seen, series - series.sum(1, float, keepdims=True, where=seen) / counts, 0)
+    values /= abs(values).max(1, keepdims=True) + 1e-300  # So that no square overflows
     values /= np.sqrt((values**2).sum(1, keepdims=True) / counts) + 1e-100
     size = fft.next_fast_len(length + length // 2, real=True)
     there, plain, squares = (fft.rfft(each, size) for each in (seen * 1.0, values, values**2))

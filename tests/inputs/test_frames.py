@@ -97,6 +97,7 @@ def test_other_libraries(library, panel, expected):
     assert type(result := model.transform(given)) is type(given)
     assert result["day"].equals(given["day"]) and result["n"].equals(given["n"])
     assert abs(result.to_pandas()[VALUES] - expected).mean(axis=None) < 0.02
+    assert completer().fit(given).chosen_params_["keys"] == ["site", "day"]
     assert model.set_output(transform="pandas").transform(given).day.dtype.kind == "M"
 
 
@@ -144,7 +145,7 @@ def test_one_column_of_values_under_three_keys(panel, cubes):
     model = completer().fit(long)
     assert abs(model.transform(long).value - cubes[1].reshape(-1, 3).T.ravel()).mean() < 0.03
     with pytest.raises(ValueError, match=r"that fit did not see.*cannot take"):
-        model.transform(long.replace({"a": "z", "site 00": "other"}))
+        model.transform(long.replace({"a": "z"}).assign(day=long.day + pd.Timedelta("1D")))
 
 
 def test_a_mostly_empty_panel_takes_the_memory_of_its_rows(rng):
@@ -283,5 +284,5 @@ def test_a_few_long_series_draw_on_each_other(kind, names, rng):
         assert (
             abs(model.transform(X[rows]) - truth[rows]).where(X[rows].isna()).mean(axis=None) < 0.5
         )
-    with pytest.raises(ValueError, match="Fit on these rows too"):
-        model.transform(X[~early])
+    with pytest.warns(UserWarning, match="Fit on these rows too"):
+        assert model.transform(X[~early]).notna().all(axis=None)

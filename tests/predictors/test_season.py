@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
-from sklearn_enr import ENRCompleter
+from sklearn_enr import ENRCompleter, ENRRobustPCA
 from sklearn_enr._predictors.season import Cycle, fold, unfold
 from sklearn_enr._search.periods import autocorrelation, propose_periods
 
@@ -145,3 +145,12 @@ def test_a_numeric_alpha_switches_off_only_what_is_auto(dated):
 def test_bad_parameters(parameters, message, small):
     with pytest.raises(ValueError, match=message):
         ENRCompleter(**parameters, random_state=0).fit(small[0])
+
+
+@pytest.mark.parametrize("kind", [ENRCompleter, ENRRobustPCA])
+@pytest.mark.parametrize("scale, dtype", [(1e200, float), (1e-200, float), (1, np.float16)])
+def test_any_size_and_precision(kind, scale, dtype, rng):
+    X = (scale * with_outages(cyclic(np.arange(500), rng))).astype(dtype)
+    model = kind(smooth_modes=(0,), random_state=0).fit(X)
+    assert model.period_ == {0: 24}
+    assert np.isfinite(model.transform(X)).all()
