@@ -42,6 +42,9 @@ def find_variables(
         thin = len(entries.values) < tuning.ENTRIES_PER_VARIABLE * data.extent[mode]
         if overall and length > 1 and not thin:
             spreads = datafit.measure(entries, mode, length).scales
+            # A few values can lie close together by chance.
+            counts = np.bincount(entries.indices[:, mode], minlength=length)
+            spreads = spreads[counts >= tuning.ENTRIES_PER_VARIABLE]
             if len(logs := np.log(spreads[spreads > 0]) - np.log(overall)):
                 jump = abs(np.diff(logs)).max(initial=0)
                 candidates.append((np.sqrt(np.mean(logs**2)), jump, mode))

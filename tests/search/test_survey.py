@@ -84,3 +84,10 @@ def test_the_variogram_of_an_autoregression(correlation, rng):
 def test_white_noise_wanders_as_far_as_noise_explains(rng):
     found = variogram(observe_tensor(NUMPY, rng.standard_normal((200, 40))), 0, None)
     assert found.wander == pytest.approx(1, abs=0.15)
+
+
+def test_thin_slices_are_not_variables(rng):
+    """Of many items with two ratings each, some have nearly no spread."""
+    X = np.full((400, 300), np.nan)
+    X[:, :20], X[:2, 20:] = rng.normal(size=(400, 20)), rng.normal(size=(2, 280))
+    assert surveyed(X).evident.variables is None
