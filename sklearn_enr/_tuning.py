@@ -51,8 +51,6 @@ DRIFT = 0.75
 # Over one of this many stretches, a noisy series moves this many times further than noise would.
 # Within a sorted table's classes nothing does, if there are no more than about six.
 STRETCHES, WANDER = 16, 3
-# Samples that do not drift are a series only if that saves this share of the validation loss.
-SERIES_GAIN = 0.3
 # The strength over the ratio of the whole variance to one step's, and the length that doubles it.
 # Long series have slow components that the variogram's first step cannot see.
 STRENGTH, LONG_MODE = 2, 600

@@ -4,6 +4,7 @@ The search starts from what is evident. Each doubt is a rival that differs in on
 over if it predicts the same held-out entries clearly better. For that, cheap fits are enough.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,11 +28,11 @@ from .weights import simplex_weights
 from .working import Working, fibre_count
 
 
-def _part(task: Task) -> tuple[Observations, Array | None]:
+def _part(task: Task, long: Sequence[int]) -> tuple[Observations, Array | None]:
     """A box that holds a bounded number of entries, or all of small data; and what is present."""
     data, present = task.data, task.present
     if data.count > tuning.CHEAP_ENTRIES:
-        box = random_box(data.shape, data.size * tuning.CHEAP_ENTRIES / data.count, task.seed)
+        box = random_box(data.shape, data.size * tuning.CHEAP_ENTRIES / data.count, task.seed, long)
         indices, values, weights = data.inside(box)
         if len(values):
             present = None if present is None else np.broadcast_to(present, data.shape)[box]
@@ -151,16 +152,14 @@ class Choice:
 
     def _settle_doubts(self) -> None:
         task, survey = self.task, self.survey
-        self._hold_out(*_part(task), self.proposal.ordered | {*survey.doubtful_modes})
+        self._hold_out(
+            *_part(task, survey.doubtful_modes), self.proposal.ordered | {*survey.doubtful_modes}
+        )
         self.search = self._search(self.proposal, tuning.CHEAP_RANK)
         for mode in survey.doubtful_modes:
-            # Neighbours are somewhat alike in a table sorted by class too, which is no series.
-            maybe_sorted = mode == 0 and not survey.variograms[mode].drifts
-            margin: float | None = tuning.SERIES_GAIN if maybe_sorted else tuning.PROGRESS
-            slack = 1.0
-            if self._is_local and mode:
-                # An order opens the way to the field, whose gain these trials do not see.
-                margin, slack = None, np.inf
+            # Except among samples, where sorted classes can mimic it, an order needs no margin if
+            # it opens the way to the field, whose gain these trials do not see.
+            margin, slack = (None, np.inf) if self._is_local and mode else (tuning.PROGRESS, 1.0)
             ordered = self.proposal.ordered | {mode}
             self._challenge(f"{{{mode}}} ordered", margin, slack, ordered=ordered)
         if survey.doubts_variables:

@@ -17,11 +17,16 @@ from .._observations.folds import MOST_STENCIL_CELLS, StencilFold
 from .._typing import Array
 
 
-def random_box(shape: Sequence[int], most_cells: float, seed: int) -> tuple[slice, ...]:
-    """The whole tensor, or a random part of it with no more cells than that."""
-    sides = list(shape)
+def random_box(
+    shape: Sequence[int], most_cells: float, seed: int, long: Sequence[int] = ()
+) -> tuple[slice, ...]:
+    """The whole tensor, or a random part of it with no more cells than that.
+
+    Its sides are about equal, or four times as `long` in the modes named.
+    """
+    sides, units = list(shape), [4 if mode in long else 1 for mode in range(len(shape))]
     while math.prod(sides) > most_cells:
-        sides[int(np.argmax(sides))] //= 2
+        sides[int(np.argmax(np.subtract(sides, 1) / units))] //= 2
     starts = np.random.default_rng(seed).integers(np.subtract(shape, sides) + 1).tolist()
     return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
 

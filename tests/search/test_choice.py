@@ -62,3 +62,13 @@ def test_chosen_params_keep_an_ordered_mode_of_strength_zero(rng):
         == clone(model).set_params(**model.chosen_params_).fit(X).smoothness_
         == {2: 0}
     )
+
+
+def test_many_noisy_series_are_series(rng):
+    """Noise hides the drift from step to step, and the other columns explain most of a value."""
+    shared = sensors.drift((1000, 3), 0.99, rng) @ rng.normal(size=(3, 150))
+    X = shared + 0.5 * sensors.drift((1000, 150), 0.97, rng) + rng.normal(0, 0.5, shared.shape)
+    X[rng.random(X.shape) < 0.2] = np.nan
+    model = ENRCompleter(random_state=0).fit(X)
+    assert "mode 0 ordered" in model.summary()
+    assert 0 in model.smoothness_
