@@ -81,10 +81,8 @@ class Batched(ENRBase):
         task, together = self._on_batches(
             source, function, whole or (limit is not None and limit.mode == 0)
         )
-        result, wrap = (
-            source.map_cells(task, [copies] if copies else [], together),
-            source.container.wrap,
-        )
+        result = source.map_cells(task, [copies] if copies else [], together)
+        wrap = source.container.wrap
         return [wrap(result[:, k]) for k in range(copies)] if copies else wrap(result)
 
     def _scores(self, source: TensorInput, predictor: Predictor) -> Tensor:

@@ -47,11 +47,8 @@ class GapLimit(NamedTuple):
 
     def too_long(self, batch: Batch) -> Array:
         """True in longer gaps, and in series with no observation."""
-        gaps, mode, clock = (
-            np.isnan(batch.owner.fetch(batch.values)),
-            self.mode,
-            batch.clocks.get(self.mode),
-        )
+        gaps = np.isnan(batch.owner.fetch(batch.values))
+        mode, clock = self.mode, batch.clocks.get(self.mode)
         steps = np.arange(gaps.shape[mode]) if clock is None else clock.steps
         places = along(steps, mode, gaps.ndim)
         before = np.maximum.accumulate(np.where(gaps, steps[0] - 1, places), mode)

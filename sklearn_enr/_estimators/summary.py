@@ -24,9 +24,8 @@ def _some(names: Sequence[Any] | Array) -> str:
 def _table(schema: Schema) -> dict[str, str]:
     lines, roles, layout = {}, schema.roles, schema.layout
     if roles is not None and schema.columns is not None and (roles.keys or roles.carried):
-        named = layout is not None and "index" not in roles.keys
-        keys = [mode.name for mode in layout.modes] if layout and named else roles.keys
-        lines["Keys"], lines["Values"] = _some(keys), _some(schema.columns[roles.values])
+        lines["Keys"] = _some(schema.key_names)
+        lines["Values"] = _some(schema.columns[roles.values])
         lines |= {"Carried": _some(roles.carried)} if roles.carried else {}
     for mode in layout.modes if layout else ():
         if mode.step:

@@ -138,11 +138,7 @@ class TensorEstimator(Batched):
         return super()._summary_lines() | ({"Period": ", ".join(periods)} if periods else {})
 
     def _own_choices(self) -> dict[str, Any]:
-        layout, roles = self._schema.layout, self._schema.roles
-        keys = list(roles.keys) if roles else ["index"] * (layout is not None)
-        if layout is not None and "index" not in keys:
-            keys = [mode.name for mode in layout.modes]
-        return {"period": self.period_ or None, "keys": keys or None}
+        return {"period": self.period_ or None, "keys": self._schema.key_names or None}
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to the observed entries of `X`.

@@ -163,7 +163,7 @@ class TableContainer(Container):
     def wrap(self, result: Tensor) -> Any:
         changed = {}
         for source, before, after in zip(self.sources, self.floats, result.T, strict=True):
-            if not np.array_equal(before, after) or np.isnan(before).any():
+            if not np.array_equal(before, after):
                 changed[source.position] = after.astype(before.dtype)
         if (frame := self.table.foreign) is None:
             table = self.original.copy()
@@ -180,6 +180,7 @@ class TableContainer(Container):
     def wrap_scores(self, scores: Tensor, columns: Array) -> Any:
         if self.table.foreign is None:
             return FrameContainer(self.original).wrap_scores(scores, columns)
+        if self.as_array:
+            return scores
         library = nw.get_native_namespace(self.table.foreign)
-        table = nw.from_dict(dict(zip(columns, scores.T, strict=True)), backend=library)
-        return scores if self.as_array else table.to_native()
+        return nw.from_dict(dict(zip(columns, scores.T, strict=True)), backend=library).to_native()

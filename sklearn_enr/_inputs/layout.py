@@ -29,7 +29,7 @@ class KeyMode:
     step: float = 0.0
     """Of dates that are spaced by their times, in seconds."""
     clock: Clock | None = None
-    """Theirs, unless they label the samples."""
+    """Theirs, if they are one of a panel's keys."""
 
     @property
     def length(self) -> int:

@@ -36,6 +36,14 @@ class Schema:
     layout: Layout | None = None
 
     @property
+    def key_names(self) -> list[Any]:
+        """A table's keys, as the parameter `keys` takes them."""
+        keys = list(self.roles.keys) if self.roles else ["index"] * (self.layout is not None)
+        if self.layout is None or "index" in keys:
+            return keys
+        return [mode.name for mode in self.layout.modes]
+
+    @property
     def mode_names(self) -> Sequence[str | None]:
         """`names` are those of the caller's axes, and these of the tensor's modes."""
         if self.layout is None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from .. import _tuning as tuning
 from .._predictors.season import DAY, Clock
 from .._typing import Array
 from .numbers import is_instance
@@ -15,7 +16,7 @@ from .order import DATED_FORMATS, iso_datetime
 
 _SECOND = np.timedelta64(1, "s")
 # A grid may have this many steps for each stamp, or the second number while it is cheap.
-_STEPS_PER_STAMP, _CHEAP_STEPS_PER_STAMP, _CHEAP_CELLS = 4, 16, 400_000
+_STEPS_PER_STAMP, _CHEAP_STEPS_PER_STAMP = 4, 16
 # A pause is shortened to no fewer steps than this, across which little is remembered.
 _LONG_PAUSE = 64
 _UNITS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
@@ -123,7 +124,7 @@ class Grid(NamedTuple):
         Every stamp has a step of its own, even one that repeats the last.
         """
         pauses, count = seconds_between(stamps.times), len(stamps.times)
-        cheap = min(_CHEAP_STEPS_PER_STAMP * count, _CHEAP_CELLS / width)
+        cheap = min(_CHEAP_STEPS_PER_STAMP * count, tuning.CHEAP_CELLS / width)
         most, longest = max(_STEPS_PER_STAMP * count, cheap), count // 4 + _LONG_PAUSE
         while True:
             elapsed = np.round(pauses / step).clip(1)

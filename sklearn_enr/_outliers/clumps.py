@@ -105,15 +105,13 @@ def _as_result(task: Task, working: Working, scales: Array, ordered: list[bool])
         "outlier_p": tuning.OUTLIER_P,
     }
     path = {name: np.array([entry]) for name, entry in row.items()}
-    history, held = (
-        np.array([value * scale * scale]),
-        entries._replace(values=standardized(entries, units)),
-    )
+    history = np.array([value * scale * scale])
+    held = entries._replace(values=standardized(entries, units))
     modes = [mode == background.mode for mode in range(order)]
     baselines = baseline_errors(data.without(fold), held, modes)
     split = Split(fold, entries, np.arange(len(entries.values)), model, baselines)
-    predictions = split.predicted().values
-    errors = held.values - standardized(split.predicted(), units)
+    predicted = split.predicted()
+    predictions, errors = predicted.values, held.values - standardized(predicted, units)
     # Means would reward whatever follows the clumps. Equal medians are common among whole numbers.
     rival = float(np.nanmedian(abs(baselines["interpolation"])))
     ratio = float(np.median(abs(errors))) / max(rival, background.noise / 2)

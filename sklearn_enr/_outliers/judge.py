@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._predictors.cp import VALUE_LIMIT
-from .._predictors.field import Field
+from .._predictors.field import MOST_STEPS, Field
 from .._predictors.interpolation import distance_to_observed
 from .._predictors.season import Clock, Cycle, Season
 from .._typing import Array
@@ -85,9 +85,8 @@ class Judge:
         rng: np.random.Generator,
     ) -> tuple["Judge", Verdict]:
         """It takes the best of the `cycles` if that helps, or if one is to `insist`."""
-        series = as_series(
-            np.where(runs.find(values), np.nan, values).astype(float), mode := runs.mode
-        )
+        mode = runs.mode
+        series = as_series(np.where(runs.find(values), np.nan, values).astype(float), mode)
         sizes = abs(series - (centres := quantile(series, 0.5)))
         cap = quantile(np.where(sizes > 0, sizes, np.nan), 0.99)
         cap = np.where(cap > 0, cap, np.where(centres != 0, abs(centres), 1))
@@ -96,21 +95,12 @@ class Judge:
         rest = np.where(np.logical_or(*_first_suspects(standard)), np.nan, standard)
         ordered = tuple(axis == 1 for axis in range(series.ndim))
         judge = cls(mode, centres, scales, Field.learn(rest, ordered, rng, 2))
-        rivals = [judge] * (not insist) + [
-            replace(
-                judge,
-                season=Season.learn(
-                    replace(c, mode=1, start=c.start if mode else None),
-                    rest,
-                    clock,
-                    ordered,
-                    rng,
-                    2,
-                ),
-            )
-            for c in cycles
-            if insist or _FEWEST_CYCLES * c.period <= rest.shape[1]
-        ]
+        rivals = [] if insist else [judge]
+        for cycle in cycles:
+            if insist or _FEWEST_CYCLES * cycle.period <= rest.shape[1]:
+                own = replace(cycle, mode=1, start=cycle.start if mode else None)
+                season = Season.learn(own, rest, clock, ordered, rng, 2)
+                rivals.append(replace(judge, season=season))
 
         def error(rival: Judge) -> float:
             fills = fills_of_runs(rest, partial(rival._fill_runs, clock), 0, folds=2)
@@ -191,5 +181,6 @@ class Judge:
         fills = self.field.fill(standard := self._standard(values))
         if self.season is not None:
             depths = distance_to_observed(np.isnan(standard), 1)
-            fills += (1 - 1 / depths.clip(1)) * (self._fill_runs(clock, standard, 100) - fills)
+            seasonal = self._fill_runs(clock, standard, MOST_STEPS)
+            fills += (1 - 1 / depths.clip(1)) * (seasonal - fills)
         return restored(self.centres + self.scales * fills, self.mode)

@@ -79,14 +79,16 @@ class RobustMember(Member):
         if name in ("scores", "low_rank"):
             return super().output(name, batch)
         owner, xp, solved = batch.owner, batch.owner.xp, self.solve(batch)
-        low_rank, units = self.low_rank(solved, owner), solved.structure.units
         if (
             (judge := self.judge)
             and solved.structure.ordered[judge.mode]
             and batch.values.shape[judge.mode] >= SHORTEST
         ):
             result = owner.send(self._judged(name, judge, batch, solved))
-            return xp.stack([low_rank, result], 1) if name == "parts" else result
+            if name != "parts":
+                return result
+            return xp.stack([self.low_rank(solved, owner), result], 1)
+        low_rank, units = self.low_rank(solved, owner), solved.structure.units
         residual, series = owner.cast(batch.values, float) - low_rank, solved.structure.ordered[0]
         scales = owner.send(along(units.scales, units.mode, low_rank.ndim))
         if name == "outlier_scores":

@@ -51,10 +51,6 @@ def shared_part(model: Model, low_rank: Array, count: int) -> Array:
     return (low_rank.reshape(len(low_rank), -1) @ patterns.T @ patterns).reshape(low_rank.shape)
 
 
-def _or_else(first: Array, second: Array) -> Array:
-    return np.where(np.isnan(first), second, first)
-
-
 @dataclass(frozen=True)
 class Blend:
     """Part of the stored format.
@@ -101,8 +97,8 @@ class Blend:
         field = (self.field.fill(values - background, in_order) + background)[gaps]
         columns = [field, interpolate(values, modes[0])[gaps] if modes else field + np.nan]
         for season in self.seasons:
-            filled = season.fill(values, clocks.get(season.cycle.mode), in_order)
-            columns.append(_or_else(filled[gaps], field))
+            filled = season.fill(values, clocks.get(season.cycle.mode), in_order)[gaps]
+            columns.append(np.where(np.isnan(filled), field, filled))
         variables = at_gaps(np.arange(len(self.weights)), units.mode, gaps)
         classes = distance_classes(gaps, modes)[gaps]
         change = self.mix(standard[gaps], np.stack(columns, 1), classes, variables) - standard[gaps]

@@ -83,11 +83,8 @@ class Model:
         """From the factors of data in the structure's units, less any `offsets`."""
         penalty, units = objective.penalty, structure.units
         ridge = penalty.ridge(penalty.norms(factors), 0)
-        factors, weights, first = (
-            [f.astype(float) for f in factors],
-            objective.data.summary.slice_weights,
-            len(ridge),
-        )
+        factors = [f.astype(float) for f in factors]
+        weights, first = objective.data.summary.slice_weights, len(ridge)
         if offsets is not None:
             factors = join(offsets.spread_out(factors), offsets.factors(np.dtype(float)))
             ridge = np.append(ridge, np.nan_to_num(offsets.damping, posinf=0))

@@ -93,11 +93,8 @@ def draws(member: Member, batch: Batch, count: int, rng: np.random.Generator) ->
     """Completed copies of the batch, on the host."""
     solved, values, root = member.solve(batch), batch.owner.fetch(batch.values), member.root
     low_rank = batch.owner.fetch(member.low_rank(solved, batch.owner))
-    fills, gaps, structure = (
-        member.fills(values, low_rank, solved),
-        np.isnan(values),
-        solved.structure,
-    )
+    fills = member.fills(values, low_rank, solved)
+    gaps, structure = np.isnan(values), solved.structure
     rooted = np.array(root.forward(np.where(gaps, fills, values)), float)
     plain = values.ndim == 2 and not any(structure.ordered) and not gaps.all(0).any()
     if not gaps.any():

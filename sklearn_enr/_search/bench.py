@@ -117,21 +117,16 @@ class Bench:
     ) -> Weighed:
         # The shared patterns would take the cycle in, but only where some sample is observed.
         training = np.where(np.isnan(self.training), np.nan, self.values)
-        season, clock = (
-            self._season(training, cycle, rounds, start),
-            self.task.clocks.get(cycle.mode),
-        )
+        season = self._season(training, cycle, rounds, start)
+        clock = self.task.clocks.get(cycle.mode)
         column = self._at_entries(lambda values, _: season.fill(values, clock, True))
         blend = replace(base.blend, seasons=(*base.blend.seasons, season))
         return self._weighed(blend, [*base.columns, column])
 
     def errors(self, predictions: Array) -> Array:
         """On the data's own scale, so that those of any two benches compare."""
-        (indices, values, _), units, limits = (
-            self.entries,
-            self.model.units,
-            self.model.structure.limits,
-        )
+        indices, values, _ = self.entries
+        units, limits = self.model.units, self.model.structure.limits
         predictions = limits.clip_at(predictions, slices_of(indices, limits.mode))
         return (values - predictions) / units.scales[slices_of(indices, units.mode)]
 

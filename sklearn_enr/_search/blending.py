@@ -32,10 +32,11 @@ def why_no_field(task: Task, model: Model, clear_rank: bool) -> str:
         return "" if task.settings.local else "not asked for"
     if task.values is None:
         return "the input is sparse or in Dask chunks"
-    # In a skewed table a few large values can make any rank look clear.
-    skewed = len(model.shape) == 2 and root_to_try(task, model).n_rooted
-    if clear_rank and not (any(model.ordered) or skewed):
-        return "the CP model leaves only noise"
+    if clear_rank and not any(model.ordered):
+        # In a skewed table a few large values can make any rank look clear.
+        skewed = len(model.shape) == 2 and root_to_try(task, model).n_rooted
+        if not skewed:
+            return "the CP model leaves only noise"
     if task.data.size > max(tuning.CELLS_PER_ENTRY * task.data.count, tuning.CHEAP_CELLS):
         return "too little is observed to repay its time"
     return ""
