@@ -1,74 +1,49 @@
-"""Compiled kernels and the threads that run them.
+"""The threads that run the kernels.
 
 Numba's own thread pools are unsafe under either threads or fork, so kernels release the GIL and
 run on an ordinary pool, with BLAS held to one thread meanwhile.
 """
 
-import hashlib
 import os
-import re
-import sys
-import tempfile
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
-from pathlib import Path
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import joblib
 import numba
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from . import _tuning as tuning
+from ._compiling import compiled, is_small
+from ._typing import Array
 
 T = TypeVar("T")
 
-# Everything in fastmath except the promise of no NaN: NaN marks a gap.
-_FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
 _allowed: ContextVar[int] = ContextVar("allowed_threads", default=1)
+# A thread that sleeps between two passes can take a whole pass to get its core back, above all in a
+# virtual machine. So it first polls for about two milliseconds, giving way to any other thread.
+_POLLS = 3000 if os.name == "posix" else 0
+# After that it lets the thread that it waited for reach its kernel, and so release the GIL.
+_GRACE = 12
+_give_way = numba.types.ExternalFunction("sched_yield", numba.int32())
 
 
-def _user_folder() -> Path:
-    """Where Numba keeps its caches for the user."""
-    if sys.platform == "win32":
-        return Path(os.getenv("LOCALAPPDATA") or Path.home() / "AppData/Local", "numba/Cache")
-    if sys.platform == "darwin":
-        return Path.home() / "Library/Caches/numba"
-    return Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache", "numba")
-
-
-@cache
-def _cache_folder() -> str:
-    """A writable folder outside the package, named after the kernels' source, or "" for none.
-
-    pip leaves files that it did not install, and Python imports a folder of such leftovers as an
-    empty package. Numba watches only a kernel's own file, and not those that it calls into.
-    """
-    digest = hashlib.sha256(f"{__name__} {numba.__version__}".encode())
-    for path in sorted(Path(__file__).parent.rglob("*.py")):
-        if re.search(rb"numba|@compiled|= compiled\(", source := path.read_bytes()):
-            digest.update(source)
-    try:
-        root = numba.config.CACHE_DIR or _user_folder()
-        os.makedirs(folder := Path(root, "sklearn_enr", digest.hexdigest()[:16]), exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except (OSError, RuntimeError):  # The second is for a user with no home.
-        return ""
-    return str(folder)
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile on first use, caching on disk if the cache's folder is writable."""
-    # Without its source, a package cannot tell whether a cached kernel is its own.
-    folder = _cache_folder() if __file__.endswith(".py") and os.path.isfile(__file__) else ""
-    # Numba reads this setting as it decorates. With no folder it would cache beside the source.
-    own, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder
-    try:
-        jit = numba.njit(nogil=True, fastmath=_FASTMATH, error_model="numpy", cache=bool(folder))
-        return jit(function)
-    finally:
-        numba.config.CACHE_DIR = own
+@compiled
+def _poll(counter: Array, target: int) -> None:
+    """Wait, without the GIL and not for long, until `counter[0]` reaches `target`."""
+    for _ in range(_POLLS):
+        if counter[0] >= target:
+            break
+        _give_way()
+    for _ in range(_GRACE):
+        _give_way()
 
 
 @cache
@@ -87,6 +62,35 @@ class _Shared:
         self.pool = ThreadPoolExecutor(4 * (os.cpu_count() or 1), "sklearn_enr")
         self.users = 0
         self.limiter: Any = None
+        self.jobs: deque[Callable[[], None]] = deque()
+        self.posted = np.zeros(1, np.int64)
+        self.polling: list[None] = []
+        """An item for each thread that is waiting for a job, awake."""
+
+    def post(self, job: Callable[[], None], copies: int) -> None:
+        self.jobs.extend([job] * copies)
+        for _ in range(copies - len(self.polling)):
+            self.pool.submit(self._serve)
+        self.posted[0] += 1
+
+    def withdraw(self, job: Callable[[], None], copies: int) -> int:
+        """Take back the copies that no thread has begun, and count the others."""
+        with suppress(ValueError):
+            while copies:
+                self.jobs.remove(job)
+                copies -= 1
+        return copies
+
+    def _serve(self) -> None:
+        is_small.set(False)
+        with suppress(IndexError):
+            while True:
+                self.jobs.popleft()()
+                target = self.posted[0] + 1
+                self.polling.append(None)
+                if _POLLS and not self.jobs:
+                    _poll(self.posted, target)
+                self.polling.pop()
 
 
 _shared = _Shared()
@@ -102,9 +106,13 @@ def available_threads() -> int:
 
 
 @contextmanager
-def use_threads(n_threads: int | None) -> Iterator[None]:
-    """Let kernels called from this thread run on `n_threads` threads."""
-    token = _allowed.set(n_threads or available_threads())
+def use_threads(n_threads: int | None, size: float) -> Iterator[None]:
+    """Let kernels called from this thread run on `n_threads` threads.
+
+    A problem whose `size` is small runs on this thread alone, and compiles nothing.
+    """
+    small = is_small.set(size <= tuning.SMALL_PROBLEM)
+    token = _allowed.set(1 if is_small.get() else n_threads or available_threads())
     with _shared.lock:
         if not _shared.users:
             _shared.limiter = _blas().limit(limits=1)
@@ -113,6 +121,7 @@ def use_threads(n_threads: int | None) -> Iterator[None]:
         yield
     finally:
         _allowed.reset(token)
+        is_small.reset(small)
         with _shared.lock:
             _shared.users -= 1
             if not _shared.users:
@@ -121,7 +130,7 @@ def use_threads(n_threads: int | None) -> Iterator[None]:
 
 def threads_for(nanoseconds: float) -> int:
     """How many threads repay their wake-up on work of about this duration."""
-    return max(1, min(_allowed.get(), int(nanoseconds / 100_000)))
+    return max(1, int(min(_allowed.get(), nanoseconds / 50_000)))
 
 
 def run_all(task: Callable[[Any], T], items: Sequence[Any], n_threads: int) -> list[T]:
@@ -135,14 +144,27 @@ def run_all(task: Callable[[Any], T], items: Sequence[Any], n_threads: int) -> l
         for position in queue:
             results[position] = task(items[position])
 
-    helpers = [_shared.pool.submit(work) for _ in range(min(n_threads, len(items)) - 1)]
+    outcomes: SimpleQueue[BaseException | None] = SimpleQueue()
+    finished = np.zeros(1, np.int64)
+
+    def assist() -> None:
+        try:
+            work()
+            outcomes.put(None)
+        except BaseException as error:
+            outcomes.put(error)
+        finished[0] += 1
+
+    _shared.post(assist, helpers := min(n_threads, len(items)) - 1)
     try:
         work()
     finally:
-        started = [helper for helper in helpers if not helper.cancel()]
-        wait(started)
-    for helper in started:
-        helper.result()
+        helpers = _shared.withdraw(assist, helpers)
+        if _POLLS and finished[0] < helpers:
+            _poll(finished, helpers)
+        errors = [outcomes.get() for _ in range(helpers)]
+    for error in filter(None, errors):
+        raise error
     return results
 
 

@@ -19,6 +19,12 @@ CHEAP_ENTRIES, CHEAP_RANK = 40_000, 24
 # Data on a cluster are searched in one process, on no fewer slices than this.
 FEWEST_SLICES = 200
 
+# A problem of up to this many cells runs in plain NumPy. That costs it a fraction of a second, and
+# compiling would cost several.
+SMALL_PROBLEM = 20_000
+# An entry in a list costs plain NumPy as much as this many cells of an array.
+CELLS_PER_LISTED_ENTRY = 5
+
 # --- Offsets
 
 # They are tried if the CP model leaves this share of the spread, and they alone leave at most this
@@ -88,6 +94,9 @@ CANDIDATE_ITERATIONS = 4
 SPECTRAL_BELOW = 2.0
 # Trials only have to rank the penalties, and each goes on from the last.
 TRIAL_ITERATIONS, TRIAL_TOL = 25, 1e-3
+# A trial ends sooner once this many iterations keep the rank and save less than this share of the
+# validation error.
+STALL_ITERATIONS, STALL = 2, 0.005
 # A full step must save this share of the validation loss, which is 2% of the error, to justify the
 # next and dearer one. This many doubtful steps in a row end the path.
 PROGRESS, PATIENCE = 0.04, 2
@@ -97,6 +106,11 @@ UNEXPLAINED, LOCK_IN = 0.8, 0.3
 # While so little is explained, a trial gets this many times the iterations, up to this many entries
 # times components.
 PLATEAU_EFFORT, CHEAP_WORK = 3, 2e6
+# From this rank on steps are dear, and no more than this many candidates enter at once.
+DEAR_RANK = 64
+# None then enters if the fill gives the CP model less than this weight, and the last step saved
+# less than this share of its loss. Before, the fill says little: it gains once CP nears the field.
+IDLE_WEIGHT, FILL_GAIN = 0.25, 0.01
 # Backstops that ordinary data do not reach.
 MOST_STEPS, MOST_RANK = 40, 1000
 
@@ -149,6 +163,8 @@ ENOUGH_FOR_A_START = 1_000_000
 
 # It works on every cell, so a large tensor must have an entry for every few.
 CELLS_PER_ENTRY, CHEAP_CELLS = 8, 400_000
+# Rival fields are compared on about the second number of cells, if those hold this many groups.
+FEWEST_GROUPS = 250
 # With more patterns, or fewer samples behind each, a sample's own errors become a pattern.
 SHARED_PATTERNS, SAMPLES_PER_PATTERN = 3, 4
 # A variable or a distance needs this many validation groups to get halfway to its own weights.

@@ -81,7 +81,7 @@ def test_works_with_nowhere_to_cache(package, tmp_path):
 
 
 def test_the_cache_lies_outside_the_package_and_follows_every_kernel_file(package, tmp_path):
-    kernel = "from ._threads import compiled\n{}\n@compiled\ndef {}():\n    return {}\n"
+    kernel = "from ._compiling import compiled\n{}\n@compiled\ndef {}():\n    return {}\n"
     (package / "outer.py").write_text(kernel.format("from .inner import g", "f", "g()"))
     code = "import numba; from sklearn_enr.outer import f;"
     code += "print(f(), len(f.stats.cache_hits), repr(numba.config.CACHE_DIR))"

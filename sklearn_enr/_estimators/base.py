@@ -255,6 +255,6 @@ class ENRBase(Persistent):
             result = result.reshape(self._schema.given_shape or shape)
         else:
             columns = check_indices(move(indices, NUMPY), shape).T
-            with use_threads(self.n_threads):
+            with use_threads(self.n_threads, columns.shape[1]):
                 result = mean(model_at(factors, columns) for factors in models)
         return backend.deliver(result, self._schema.dtype_name)

@@ -1,5 +1,6 @@
 """Running a predictor over an input's samples, batch by batch."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -21,9 +22,9 @@ from .long_gaps import GapLimit
 
 
 def _on_samples(
-    function: Callable[[Batch], Tensor], n_threads: int | None, values: Tensor, **rest: Any
+    function: Callable[[Batch], Tensor], threads: tuple[Any, ...], values: Tensor, **rest: Any
 ) -> Tensor:
-    with use_threads(n_threads):
+    with use_threads(*threads):
         return function(Batch(values, **rest))
 
 
@@ -31,6 +32,10 @@ class Batched(ENRBase):
     """Results come back in the caller's layout."""
 
     output: str
+
+    def _threads(self, source: TensorInput) -> tuple[int | None, int]:
+        """For `use_threads`. A few samples get the same arithmetic as those of the fit did."""
+        return self.n_threads, max(math.prod(source.shape), math.prod(self._model.shape))
 
     def _predictor_for(self, source: TensorInput) -> Predictor:
         """The fitted one, unless `source` is a panel with other labels in a mode but the first."""
@@ -41,7 +46,7 @@ class Batched(ENRBase):
         entries = Sample(indices, values.astype(float), np.ones(len(values))).take(
             indices[:, 0] >= 0
         )
-        with use_threads(self.n_threads):
+        with use_threads(*self._threads(source)):
             members = [moved(m, mode, source.shape[mode], entries) for m in self._predictor.members]
             if not self._model.ordered[mode]:
                 members = [member.relearned(source.dense()) for member in members]
@@ -61,7 +66,7 @@ class Batched(ENRBase):
         together = whole or any(s.ordered[0] and not (s.order_found and lazy) for s in structures)
         clocks = {mode: clock for mode, clock in source.clocks().items() if mode or together}
         given = {"backend": self._backend_for(source.origin[0]), "dated": dated, "clocks": clocks}
-        return partial(_on_samples, function, self.n_threads, **given), together
+        return partial(_on_samples, function, self._threads(source), **given), together
 
     def _map(
         self,
@@ -87,7 +92,7 @@ class Batched(ENRBase):
 
     def _scores(self, source: TensorInput, predictor: Predictor) -> Tensor:
         if source.dense() is None and not isinstance(source, LazyInput):
-            with use_threads(self.n_threads):
+            with use_threads(*self._threads(source)):
                 scores = predictor.members[0].scores(source.observe(self._backend_for(NUMPY)))
         else:
             task, together = self._on_batches(source, partial(predictor.output, "scores"))
@@ -100,7 +105,7 @@ class Batched(ENRBase):
         """The output for a mostly empty panel, at a cost that follows its rows."""
         values, fills = source.flat.values, self.output == "completed"
         wanted = np.argwhere(np.isnan(values) | (not fills))
-        with use_threads(self.n_threads):
+        with use_threads(*self._threads(source)):
             given = source.observe(self._backend_for(NUMPY)), False, source.cells(wanted), fills
             result = values.copy()
             result[tuple(wanted.T)] = mean(member.at_gaps(*given) for member in predictor.members)

@@ -9,12 +9,14 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from .. import _tuning as tuning
 from .._backend import NUMPY, backend_of
 from .._inputs.containers import check_same_order
 from .._inputs.frames import columns_of
 from .._inputs.keys import Column, place
 from .._inputs.modes import compare_with_fit, warn_of_doubtful_labels
 from .._inputs.parameters import check_reading
+from .._inputs.partitions import is_lazy
 from .._inputs.tables import as_table, column_names, map_rows, observe_table, read_keys, score_rows
 from .._predictors import Labels
 from .._threads import use_threads
@@ -35,7 +37,7 @@ def _on_rows(function: AtKeys, fitted: tuple[Any, ...], n_threads: int | None, t
         return np.empty(0)
     columns, names = read_keys(table), column_names(table)
     compare_with_fit(columns, names, *fitted)
-    with use_threads(n_threads):
+    with use_threads(n_threads, len(table)):
         return function(list(map(place, columns, fitted[0], names)))
 
 
@@ -125,7 +127,8 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
             named = [mode in (settings.smooth_modes or ()) for mode in range(order)]
             owner = backend_of(y) if backend_of(X) == NUMPY else backend_of(X)
             home, backend = self._backends_to_fit(owner)
-            with use_threads(self.n_threads):
+            size = np.inf if is_lazy(table) else tuning.CELLS_PER_LISTED_ENTRY * len(table)
+            with use_threads(self.n_threads, size):
                 data, modes, dtype_name = observe_table(
                     table, y, sample_weight, self.missing_values, named, backend
                 )

@@ -1,5 +1,6 @@
 """What the estimators on whole tensors share."""
 
+import math
 from abc import abstractmethod
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -98,7 +99,7 @@ class TensorEstimator(Batched):
         if not number and isinstance(flat := getattr(source, "flat", source).dense(), np.ndarray):
             warn_of_codes(flat, container.indexes(source.axes)[-1], stacklevel=3)
         home, backend = self._backends_to_fit(source.origin[0])
-        with self._all_or_nothing(), use_threads(self.n_threads):
+        with self._all_or_nothing(), use_threads(self.n_threads, math.prod(source.shape)):
             data = source.observe(backend)
             if self._continues:
                 self._predictor = self._predictor_for(source)
@@ -284,7 +285,7 @@ class TensorEstimator(Batched):
             1 is perfect, and 0 is no better than a constant for each variable.
         """
         source, fills = self._read_like_fitted(X), self.output in ("completed", "cleaned")
-        with use_threads(self.n_threads):
+        with use_threads(*self._threads(source)):
             data = source.observe(self._backend_for(source.origin[0]))
             predictor, (fold, hidden) = self._predictor_for(source), hide(data)
             if (dense := source.dense()) is not None:

@@ -80,7 +80,7 @@ class Dense(Observations):
 
     def __init__(self, backend: Backend, values: Tensor) -> None:
         self.backend, self.shape, self.dtype = backend, tuple(values.shape), backend.dtype(values)
-        self.cut = squarest_cut(self.shape)
+        self.tensor, self.cut = values, squarest_cut(self.shape)
         self.matrix = values.reshape(math.prod(self.shape[: self.cut]), -1)
         n_rows, n_columns = self.matrix.shape
         # On the host a band of rows should stay in cache between its products.
@@ -182,6 +182,8 @@ class Dense(Observations):
         return project
 
     def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
+        if self.backend.compiled and not loss.robust:
+            return self._masked(factors, mode)
         xp, weights = self.backend.xp, self.backend.empty(self.matrix.shape, self.dtype)
         losses: dict[int, float] = {}
 
@@ -203,6 +205,24 @@ class Dense(Observations):
             lambda: (value, descent, self._slice_totals(weights, mode)),
             lambda step: project(step, weighted),
         )
+
+    def _masked(self, factors: Factors, mode: int) -> Quadratic:
+        """`quadratic` for the squared error, whose weights are just the mask."""
+        project, squares = self._projector(factors, mode), {}
+
+        def residual(band: slice, model: Array) -> Array:
+            squares[band.start] = kernels.mask_residual(self.matrix[band], model)
+            return model
+
+        def masked(band: slice, model: Array) -> Array:
+            kernels.mask_model(self.matrix[band], model)
+            return model
+
+        def measure() -> tuple[float, Array, Array]:
+            descent = project(factors[mode], residual)
+            return math.fsum(squares.values()) / 2, descent, self.summary.slice_weights[mode]
+
+        return Quadratic(measure, lambda step: project(step, masked))
 
     @cached_property
     def _fills_in(self) -> bool:

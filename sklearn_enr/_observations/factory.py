@@ -5,14 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backend import Backend, for_arithmetic, move
+from .._compiling import is_small
 from .._typing import Tensor
 from .base import Observations
-from .dense import Dense, fills_in_quickly
+from .dense import Dense
 from .entries import Entries
 from .gathered import Gathered
 
-# Below this share observed, gather and scatter beat masked matrix products.
-_GATHER_BELOW = 0.02
+# Below these shares observed, masked matrix products lose to gather and scatter, and to kernels.
+_GATHER_BELOW, _COMPILED_BELOW = 0.02, 0.4
 
 
 def observe_entries(
@@ -41,10 +42,6 @@ def observe_tensor(backend: Backend, values: Tensor) -> Observations:
     values = move(for_arithmetic(values), backend)
     seen = ~backend.xp.isnan(values)
     share = int(seen.sum()) / np.prod(values.shape)
-    if backend.compiled and share >= 0.7:
-        dense = Dense(backend, np.ascontiguousarray(values))
-        if fills_in_quickly(dense.summary, dense.shape):
-            return dense
-    elif not backend.compiled and share >= _GATHER_BELOW:
-        return Dense(backend, values)
+    if share >= (_COMPILED_BELOW if backend.compiled and not is_small.get() else _GATHER_BELOW):
+        return Dense(backend, np.ascontiguousarray(values) if backend.compiled else values)
     return observe_entries(backend, values.shape, backend.xp.where(seen), values[seen])

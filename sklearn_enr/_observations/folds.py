@@ -11,12 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Backend, backend_of
+from .._backend import NUMPY, Backend, backend_of
 from .._typing import Array, Tensor
 
 _PRIME = 2**31 - 1
 # A stencil's cell rides in the low bits of a sum, under the hash.
 MOST_STENCIL_CELLS = 2**20
+
+
+def without(values: Array, cells: Array) -> Array:
+    """A copy with NaN at these flat positions."""
+    hidden = values.copy()
+    hidden.put(cells, np.nan)
+    return hidden
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,15 @@ class Fold:
         residue -= residue // _PRIME * _PRIME
         low, high = (int(n * self.share * _PRIME) for n in (self.number, self.number + 1))
         return (residue >= low) & (residue < high)
+
+    def cells(self, shape: Sequence[int], samples: Array | slice = slice(None)) -> Array:
+        """The flat positions of its cells, in a tensor that has only these samples."""
+        first, *rest = self.tables(shape, NUMPY)
+        return np.flatnonzero(self.holds(sum(np.ix_(first[samples], *rest))))
+
+    def hide(self, values: Array) -> Array:
+        """A whole tensor on the host, with NaN in the cells that belong."""
+        return without(values, self.cells(values.shape))
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,14 +2,16 @@
 
 Entries come in segments: segment s holds entries `bounds[s]:bounds[s + 1]`, which all lie in row
 `owners[s]` of the mode being updated. For entry t, z_t is the elementwise product of the other
-modes' rows, so the model there is <rows[owner], z_t>. `gathered.py` is the plain reference.
+modes' rows, so the model there is <rows[owner], z_t>. `plain.py` says the same in NumPy.
 Inner loops test at their end, which stops the compiler from unrolling a loop of a few turns.
 """
 
 import numpy as np
+from numba.extending import register_jitable
 
-from .._threads import compiled
+from .._compiling import kernel
 from .._typing import Array, Factors
+from . import plain
 from .simd import (
     LANES,
     broadcast,
@@ -29,11 +31,11 @@ from .simd import (
 _BATCH_CELLS = 2048
 
 
-@compiled
+@register_jitable
 def aligned_zeros(size: int, dtype: np.dtype) -> Array:
     """Zeros that begin a cache line, so that no vector straddles two."""
     buffer = np.zeros(size + LANES, dtype)
-    shift = (64 - np.int64(buffer.ctypes.data) % 64) // buffer.itemsize
+    shift = (64 - int(buffer.ctypes.data % 64)) // buffer.itemsize
     return buffer[shift : shift + size]
 
 
@@ -50,7 +52,7 @@ def stack_padded(factors: Factors) -> tuple[Array, tuple[int, ...]]:
     return table, tuple(starts)
 
 
-@compiled
+@kernel(plain.accumulate)
 def accumulate(
     table: Array,
     starts: tuple[int, ...],
@@ -127,7 +129,7 @@ def accumulate(
             write(out, s, k, load(total, k))
 
 
-@compiled
+@kernel(plain.evaluate)
 def evaluate(
     table: Array,
     starts: tuple[int, ...],
@@ -154,7 +156,7 @@ def evaluate(
             out[t] = lane_sum(total)
 
 
-@compiled
+@kernel(plain.hollow_gram)
 def hollow_gram(table: Array, rows: Array, values: Array, bounds: Array, out: Array) -> None:
     """out[rows[s]] += values[s] values[t] table[rows[t]], for entries s != t in one segment."""
     width = table.shape[1]
@@ -168,7 +170,7 @@ def hollow_gram(table: Array, rows: Array, values: Array, bounds: Array, out: Ar
                 store(out, at, load(out, at) + (total - load(table, at) * values[t]) * values[t])
 
 
-@compiled
+@kernel(plain.khatri_rao)
 def khatri_rao(left: Array, right: Array) -> Array:
     """Row (i, j) is the elementwise product of `left[i]` and `right[j]`."""
     out = np.empty((len(left) * len(right), left.shape[1]), left.dtype)
@@ -179,7 +181,7 @@ def khatri_rao(left: Array, right: Array) -> Array:
     return out
 
 
-@compiled
+@kernel(plain.contract)
 def contract(partial: Array, rest: Array, leading: bool) -> Array:
     """Sum the rows (i, j) of `partial` times `rest[i]` over i if `leading`, or else over j."""
     length, rank = len(partial) // len(rest), partial.shape[1]
@@ -198,7 +200,25 @@ def contract(partial: Array, rest: Array, leading: bool) -> Array:
     return out
 
 
-@compiled
+@kernel(plain.mask_residual)
+def mask_residual(values: Array, model: Array) -> float:
+    """Replace `model` by its residuals, zero where `values` is NaN, and sum their squares."""
+    given, out, total = values.reshape(-1), model.reshape(-1), 0.0
+    for t in range(len(out)):
+        out[t] = residual = given[t] - out[t] if given[t] == given[t] else out.dtype.type(0)
+        total += np.float64(residual * residual)
+    return total
+
+
+@kernel(plain.mask_model)
+def mask_model(values: Array, model: Array) -> None:
+    """Zero `model` where `values` is NaN."""
+    given, out = values.reshape(-1), model.reshape(-1)
+    for t in range(len(out)):
+        out[t] = out[t] if given[t] == given[t] else out.dtype.type(0)
+
+
+@kernel(plain.counting_order)
 def counting_order(groups: Array, n_groups: int) -> tuple[Array, Array]:
     """The stable order that sorts `groups`, and where each group starts in it, in linear time."""
     bounds = np.zeros(n_groups + 1, np.int64)

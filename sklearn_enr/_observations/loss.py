@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._threads import compiled
+from .._compiling import compiled, kernel
 from .._typing import Array, Tensor
 
 _NEWTON_STEPS = 3
@@ -96,7 +96,19 @@ class Loss:
         return _fused(values.reshape(-1), weights, model.reshape(-1), *shape, weigh)
 
 
-@compiled
+def _plain_fused(values: Array, weights: Array, model: Array, *parameters: Any) -> float:
+    threshold, cutoff, _, q, weigh = parameters
+    loss, seen = Loss(threshold, q, cutoff), ~np.isnan(values)
+    residuals = np.where(seen, values.astype(float) - model, 0)
+    losses, result = (loss.reweigh if weigh else loss.evaluate)(residuals)
+    model[:] = result * seen if weigh else model + result
+    if len(weights):
+        model *= weights
+        losses *= weights
+    return float(losses.sum())
+
+
+@kernel(_plain_fused)
 def _fused(
     values: Array,
     weights: Array,

@@ -47,7 +47,7 @@ def _with_judge(task: Task, result: Result, member: RobustMember) -> Result:
     if splits:
         indices = np.concatenate([split.entries.indices for split in splits])
         scales = model.units.scales[slices_of(indices, model.units.mode)]
-        truth, hidden = values[tuple(indices.T)], (split.hide(values) for split in splits)
+        truth, hidden = values[tuple(indices.T)], (split.fold.hide(values) for split in splits)
         medians = [
             restored(rolling_median(as_series(rest, mode), 7), mode)[tuple(split.entries.indices.T)]
             for rest, split in zip(hidden, splits, strict=True)

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from .._observations import model_tensor
+from .._threads import run_all
 from .._typing import Array
 from .cp import Model
 from .field import Field
@@ -94,11 +96,11 @@ class Blend:
         values, standard = (in_units(self.root.forward(a), units) for a in (values, low_rank))
         modes = [mode for mode in self.ordered_modes if mode or in_order]
         background = self.background(model, standard)
-        field = (self.field.fill(values - background, in_order) + background)[gaps]
+        fills = [lambda: self.field.fill(values - background, in_order) + background]
+        fills += [partial(s.fill, values, clocks.get(s.cycle.mode), in_order) for s in self.seasons]
+        field, *seasonal = run_all(lambda fill: fill()[gaps], fills, self.field.threads_left)
         columns = [field, interpolate(values, modes[0])[gaps] if modes else field + np.nan]
-        for season in self.seasons:
-            filled = season.fill(values, clocks.get(season.cycle.mode), in_order)[gaps]
-            columns.append(np.where(np.isnan(filled), field, filled))
+        columns += [np.where(np.isnan(filled), field, filled) for filled in seasonal]
         variables = at_gaps(np.arange(len(self.weights)), units.mode, gaps)
         classes = distance_classes(gaps, modes)[gaps]
         change = self.mix(standard[gaps], np.stack(columns, 1), classes, variables) - standard[gaps]

@@ -1,20 +1,46 @@
 """Linear interpolation along a mode, and how far each gap is from an observation."""
 
+from collections.abc import Callable
 from math import prod
 
 import numpy as np
 
-from .._threads import compiled
+from .._compiling import kernel
+from .._threads import run_all, threads_for
 from .._typing import Array
 
 
-def _as_fibres(array: Array, mode: int) -> Array:
-    """The array as (modes before, the mode, modes after)."""
+def _along(change: Callable[[Array], None], array: Array, mode: int) -> None:
+    """Apply `change` in place, to the array as (modes before, the mode, modes after)."""
     before, after = array.shape[:mode], array.shape[mode:][1:]
-    return array.reshape(prod(before), array.shape[mode], prod(after))
+    fibres = array.reshape(prod(before), array.shape[mode], prod(after))
+    n_threads = threads_for(3 * array.size)
+    run_all(change, np.array_split(fibres, n_threads), n_threads)
 
 
-@compiled
+def _nearest(seen: Array) -> tuple[Array, Array, Array]:
+    """Each step, and the nearest that are `seen` before and after it, which may be infinite."""
+    steps = np.arange(seen.shape[1], dtype=float)[:, None]
+    before = np.maximum.accumulate(np.where(seen, steps, -np.inf), 1)
+    after = np.minimum.accumulate(np.where(seen, steps, np.inf)[:, ::-1], 1)[:, ::-1]
+    return steps, before, after
+
+
+def _plain_interpolate(x: Array) -> None:
+    steps, before, after = _nearest(~np.isnan(x))
+    ends = np.where(np.isinf(before), after, before), np.where(np.isinf(after), before, after)
+    before, after = (np.where(np.isinf(end), 0, end).astype(int) for end in ends)
+    left, right = np.take_along_axis(x, before, 1), np.take_along_axis(x, after, 1)
+    lines = left + (right - left) * ((steps - before) / np.maximum(after - before, 1))
+    np.copyto(x, lines, "same_kind", np.isnan(x))
+
+
+def _plain_distances(distances: Array) -> None:
+    steps, before, after = _nearest(distances == 0)
+    distances[...] = np.minimum(steps - before, after - steps)
+
+
+@kernel(_plain_interpolate)
 def _interpolate(x: Array) -> None:
     # Fibres advance side by side, so memory is read in order whichever the mode is.
     n = x.shape[1]
@@ -37,7 +63,7 @@ def _interpolate(x: Array) -> None:
                 x[i, last[j] + 1 :, j] = x[i, last[j], j]
 
 
-@compiled
+@kernel(_plain_distances)
 def _distances(steps: Array) -> None:
     n = steps.shape[1]
     for i in range(steps.shape[0]):
@@ -56,7 +82,7 @@ def interpolate(values: Array, mode: int) -> Array:
     observation stays NaN.
     """
     filled = np.array(values, np.result_type(values.dtype, np.float32), order="C")
-    _interpolate(_as_fibres(filled, mode))
+    _along(_interpolate, filled, mode)
     return filled
 
 
@@ -64,5 +90,5 @@ def distance_to_observed(gaps: Array, mode: int) -> Array:
     """Steps along `mode` to the nearest observed entry: 0 on one, infinite in an empty fibre."""
     steps = np.zeros(gaps.shape, np.float32)
     np.copyto(steps, np.inf, where=gaps)
-    _distances(_as_fibres(steps, mode))
+    _along(_distances, steps, mode)
     return steps

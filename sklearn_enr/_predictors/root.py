@@ -15,7 +15,13 @@ _LEAST_GAIN = 0.5
 
 
 def _signed_power(values: Array, powers: Array) -> Array:
-    return np.copysign(abs(values) ** powers, values)
+    """For powers of two from 1/4 to 4, where roots and squares are far quicker than `**`."""
+    sizes = np.asarray(abs(values))
+    for step in (2, 4):
+        for function, chosen in ((np.sqrt, powers <= 1 / step), (np.square, powers >= step)):
+            if chosen.any():
+                function(sizes, out=sizes, where=chosen)
+    return np.copysign(sizes, values, out=sizes)
 
 
 @dataclass(frozen=True)

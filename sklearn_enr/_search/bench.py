@@ -1,5 +1,6 @@
 """Learns fields on the training entries, and weighs them on the validation entries."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -8,6 +9,8 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._observations import Sample, model_tensor
+from .._observations.folds import without
+from .._predictors import Structure
 from .._predictors.blend import DISTANCES, Blend, at_gaps, distance_classes, shared_part
 from .._predictors.cp import Model
 from .._predictors.field import Field
@@ -15,6 +18,7 @@ from .._predictors.interpolation import interpolate
 from .._predictors.root import Root
 from .._predictors.season import Cycle, Season
 from .._predictors.units import in_units, slices_of, standardized
+from .._threads import run_all
 from .._typing import Array
 from .._validation import Split
 from .._validation.validation_set import Gain, paired_gain
@@ -32,33 +36,50 @@ class Weighed(NamedTuple):
     """In the data's units."""
 
 
-class Bench:
-    """The data and their validation entries, on one `root` scale and in the model's units."""
+def trial_samples(task: Task, structure: Structure, rows: Array, n_groups: int) -> Array:
+    """Enough samples to compare fields on, given those of the validation entries and their groups.
 
-    def __init__(self, task: Task, model: Model, splits: Sequence[Split], root: Root) -> None:
+    That is all of them, unless they are many, alike and independent.
+    """
+    count = task.data.shape[0]
+    share = max(tuning.CHEAP_CELLS / task.data.size, tuning.FEWEST_GROUPS / n_groups)
+    if share > 1 / 2 or structure.ordered[0] or structure.units.mode == 0:
+        return np.arange(count)
+    # A sample with no validation entry would cost as much as any other, and say nothing.
+    judged = np.random.default_rng(task.seed).permutation(np.unique(rows))
+    return np.sort(judged[: math.ceil(share * count)])
+
+
+class Bench:
+    """Some samples and their validation entries, on one `root` scale and in the model's units."""
+
+    def __init__(
+        self, task: Task, model: Model, splits: Sequence[Split], root: Root, samples: Array
+    ) -> None:
         assert task.values is not None
-        self.task, self.model, self.splits, self.root = task, model, splits, root
-        self.rng, self.entries = (
-            np.random.default_rng(task.seed),
-            Sample.join([s.entries for s in splits]),
-        )
-        self.groups = np.concatenate([split.groups for split in splits])
-        self.values = in_units(root.forward(task.values()), model.units).astype(np.float32)
+        self.task, self.model, self.root, self.samples = task, model, root, samples
+        self.rng = np.random.default_rng(task.seed)
+        self.splits = splits = [split.within(samples) for split in splits]
+        self.entries = Sample.join([split.entries for split in splits])
+        self.groups = np.unique(np.concatenate([s.groups for s in splits]), return_inverse=True)[1]
+        values = task.values() if len(samples) == model.shape[0] else task.values()[samples]
+        self.values = in_units(root.forward(values), model.units).astype(np.float32)
+        self.held = [split.fold.cells(model.shape, samples) for split in splits]
         strengths = model.structure.smooth_modes
         self.modes = sorted(strengths, key=lambda j: -strengths[j])
         # Ordered samples are in the field already. A pattern needs several samples behind it.
         side_by_side = bool(self.modes) and not model.ordered[0] and model.fitted_columns.any()
-        most = min(tuning.SHARED_PATTERNS, len(self.values) // tuning.SAMPLES_PER_PATTERN)
+        most = min(tuning.SHARED_PATTERNS, model.shape[0] // tuning.SAMPLES_PER_PATTERN)
         self.patterns = int(most * side_by_side)
         self.rest = self.values - self._shared(model)
         self.offset = float(np.nanmean(self.rest))
-        self.training = self.rest = self.rest - self.offset
-        for split in splits:
-            self.training = split.hide(self.training)
+        self.rest -= self.offset
+        self.training = without(self.rest, np.concatenate(self.held))
         self.backgrounds = [self._shared(split.model) + self.offset for split in splits]
 
         self.truth = self._scaled(self.entries)
-        self.low_rank = np.concatenate([self._scaled(split.predicted()) for split in splits])
+        self.plain = Sample.join([split.predicted() for split in splits])
+        self.low_rank = self._scaled(self.plain)
         # Standardized samples get no weights of their own, which would not carry over to new ones.
         self.mode = model.units.mode or None
         self.variables = slices_of(self.entries.indices, self.mode)
@@ -71,21 +92,23 @@ class Bench:
     def _shared(self, of: Model) -> Array | float:
         if not (self.patterns and of.fitted_columns.any()):
             return 0.0
-        low_rank = in_units(self.root.forward(model_tensor(of.with_scores())), of.units)
+        low_rank = model_tensor(of.with_scores(of.with_scores()[0][self.samples]))
+        low_rank = in_units(self.root.forward(low_rank), of.units)
         return shared_part(of, low_rank.astype(np.float32), self.patterns)
 
     def _scaled(self, entries: Sample) -> Array:
         rooted = self.root.forward(entries.values, entries.indices)
         return standardized(entries._replace(values=rooted), self.model.units)
 
-    def _at_entries(self, function: Callable[[Array, Any], Array]) -> Array:
+    def _at_entries(self, function: Callable[[Array, Any], Array], n_threads: int = 1) -> Array:
         """`function` of each split's training values and background, at its validation entries."""
-        return np.concatenate(
-            [
-                function(split.hide(self.values), background)[tuple(split.entries.indices.T)]
-                for split, background in zip(self.splits, self.backgrounds, strict=True)
-            ]
-        )
+
+        def of_split(k: int) -> Array:
+            rows, *rest = self.splits[k].entries.indices.T
+            filled = function(without(self.values, self.held[k]), self.backgrounds[k])
+            return filled[self.samples.searchsorted(rows), *rest]
+
+        return np.concatenate(run_all(of_split, range(len(self.splits)), n_threads))
 
     def _weighed(self, blend: Blend, columns: list[Array]) -> Weighed:
         others, own = np.stack(columns, 1), self.low_rank[:, None]
@@ -104,7 +127,9 @@ class Bench:
     def with_field(self, rounds: int, start: Weighed | None = None) -> Weighed:
         earlier = start.blend.field if start else None
         field = Field.learn(self.training, self.model.ordered, self.rng, rounds, earlier)
-        column = self._at_entries(lambda values, shared: field.fill(values - shared) + shared)
+        column = self._at_entries(
+            lambda values, shared: field.fill(values - shared) + shared, field.threads_left
+        )
         blend = Blend(field, self.offset, self.patterns, self.modes, np.empty(0), 0, (), self.root)
         return self._weighed(blend, [column, self.line])
 
@@ -119,7 +144,9 @@ class Bench:
         training = np.where(np.isnan(self.training), np.nan, self.values)
         season = self._season(training, cycle, rounds, start)
         clock = self.task.clocks.get(cycle.mode)
-        column = self._at_entries(lambda values, _: season.fill(values, clock, True))
+        column = self._at_entries(
+            lambda values, _: season.fill(values, clock, True), base.blend.field.threads_left
+        )
         blend = replace(base.blend, seasons=(*base.blend.seasons, season))
         return self._weighed(blend, [*base.columns, column])
 

@@ -11,7 +11,7 @@ from .._predictors.field import ROUNDS, has_basis
 from .._predictors.root import LINEAR, Root
 from .._predictors.season import Cycle
 from .._validation import Split
-from .bench import Bench, Weighed
+from .bench import Bench, Weighed, trial_samples
 from .periods import propose_periods
 from .report import trial
 from .survey import sample_for
@@ -26,13 +26,13 @@ def root_to_try(task: Task, model: Model) -> Root:
     return Root.of(sample_for(task.data, mode), mode, model.shape[mode] if mode else 1)
 
 
-def why_no_field(task: Task, model: Model, clear_rank: bool) -> str:
-    """The reason not even to try a field; empty if there is none."""
+def why_no_field(task: Task, model: Model | None = None) -> str:
+    """The reason not even to try a field, if any. Give the CP `model` if its rank is clear."""
     if task.settings.local is not None:
         return "" if task.settings.local else "not asked for"
     if task.values is None:
         return "the input is sparse or in Dask chunks"
-    if clear_rank and not any(model.ordered):
+    if model is not None and not any(model.ordered):
         # In a skewed table a few large values can make any rank look clear.
         skewed = len(model.shape) == 2 and root_to_try(task, model).n_rooted
         if not skewed:
@@ -70,7 +70,7 @@ def cycles_to_try(task: Task, model: Model) -> list[Cycle]:
 class Blending:
     """The `best` blend, or None if it adds nothing to the CP model, and what was `tried`.
 
-    One round of learning is enough to tell rivals apart. Only a winner gets the others.
+    One round of learning, on some samples, tells rivals apart. Only a winner gets the rest.
     """
 
     def __init__(
@@ -82,14 +82,15 @@ class Blending:
         clear_rank: bool,
     ) -> None:
         self.task, self.tried, self.best = task, list[dict[str, Any]](), None
-        self.bench = Bench(task, model, splits, LINEAR)
+        rows = np.concatenate([split.entries.indices[:, 0] for split in splits])
+        samples = trial_samples(task, model.structure, rows, splits[-1].groups.max() + 1)
+        self.bench = Bench(task, model, splits, LINEAR, samples)
         if not has_basis(self.bench.training, model.ordered):
             return
-        plain = np.concatenate([split.predicted().values for split in splits])
 
         def helps(rival: Weighed) -> bool:
             power = 1 / 2 if rival.blend.root.n_rooted else 1
-            gain = self.bench.gain(rival.predictions, plain, power)
+            gain = self.bench.gain(rival.predictions, self.bench.plain.values, power)
             return bool(task.settings.local) or gain.mean > tuning.TIE
 
         best = self.bench.with_field(1)
@@ -98,6 +99,8 @@ class Blending:
         best = self._choose_scale(best)
         if (clear_rank or not self.bench.modes) and not helps(best):
             return
+        if len(self.bench.samples) < model.shape[0]:
+            self.bench = Bench(task, model, splits, self.bench.root, np.arange(model.shape[0]))
         seasons, best = best.blend.seasons, self.bench.with_field(ROUNDS - 1, best)
         for season in seasons:
             best = self.bench.with_season(best, season.cycle, ROUNDS - 1, season)
@@ -109,7 +112,9 @@ class Blending:
         new, old = (abs(self.bench.errors(each.predictions)) for each in (rival, best))
         ratio = max(new.mean(), 1e-100) / max(old.mean(), 1e-100)
         excess = np.bincount(self.bench.groups, new - ratio * old)
-        won = ratio + np.linalg.norm(excess) / max(old.sum(), 1e-100) < 1 - margin
+        # The error is that of a trial on all the samples, lest large data need a larger gain.
+        share = len(self.bench.samples) / self.bench.model.shape[0]
+        won = ratio + np.linalg.norm(excess) * share**0.5 / max(old.sum(), 1e-100) < 1 - margin
         self.tried.append(trial(change, ratio, won))
         return bool(won)
 
@@ -125,7 +130,7 @@ class Blending:
         task, model = self.task, self.bench.model
         if not (root := root_to_try(task, model)).n_rooted:
             return best
-        bench = Bench(task, model, self.bench.splits, root)
+        bench = Bench(task, model, self.bench.splits, root, self.bench.samples)
         rival = bench.with_field(1)
         for season in best.blend.seasons:
             rival = bench.with_season(rival, season.cycle, 1)

@@ -12,13 +12,23 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._backend import NUMPY
-from .._observations import Fold, Observations, Partitioned, model_at, observe_entries
+from .._observations import (
+    Dense,
+    Fold,
+    Observations,
+    Partitioned,
+    model_at,
+    observe_entries,
+    observe_tensor,
+)
 from .._predictors.units import robust_spread, slices_of
 from .._typing import Array
 from .._validation import GapShape
 from .._validation.baselines import interpolation_errors
 from .._validation.gaps import random_box
 from .._validation.offsets import Offsets
+from .blending import why_no_field
+from .payoff import Payoff
 from .pruning import fades, is_as_good
 from .report import trial
 from .search import Search
@@ -38,6 +48,8 @@ def _part(task: Task, long: Sequence[int]) -> tuple[Observations, Array | None]:
             present = None if present is None else np.broadcast_to(present, data.shape)[box]
             shape = [side.stop - side.start for side in box]
             data = observe_entries(NUMPY, shape, list(indices.T), values, weights)
+            if isinstance(task.data, Dense):
+                data = observe_tensor(NUMPY, task.data.backend.fetch(task.data.tensor[box]))
     return data, present
 
 
@@ -129,7 +141,11 @@ class Choice:
         held = settings.datafit.validation_set(at_hand, gaps, self._ordered, self.task.seed)
         limit = working.rank_limit(settings)
         limit = limit if most_rank is None else min(limit, most_rank - working.centred)
-        return Search(self.task, working, held, limit) if held.tests else None
+        task, payoff = self.task, None
+        free = settings.max_rank is None and settings.alpha is None and data is task.data
+        if free and task.values and settings.datafit.fills_gaps and not why_no_field(task):
+            payoff = Payoff(task, working.structure, held)
+        return Search(task, working, held, limit, payoff) if held.tests else None
 
     def _challenge(
         self, change: str, margin: float | None, slack: float = 1, **changes: Any
@@ -178,7 +194,7 @@ class Choice:
         That shows only in a full search. A simpler model then wins if it predicts as well.
         """
         (variables, centred, _), best = self.proposal, self.search
-        if best is None or not (centred or variables is not None):
+        if best is None or best.path.idle or not (centred or variables is not None):
             return
         cramped = centred and best.best.rank + 1 == self.task.settings.max_rank
         rivals: dict[str, int | None] = {"units as given": None}
@@ -214,7 +230,7 @@ class Choice:
         )
         free = settings.max_rank is None and not settings.nonnegative and structure.units.mode != 0
         near = held.spread(alone) < tuning.OFFSETS_NEAR * best.best.spread
-        if not (settings.offsets or (free and noisy and near)):
+        if not (settings.offsets or (free and noisy and near and not best.path.idle)):
             return
         rivals: dict[str, tuple[int, ...]] = {"damped offsets": ()}
         idle = self.offsets[0].uninformative(held.trains[0])[: len(structure.order) - 2]
@@ -224,7 +240,7 @@ class Choice:
         for change, modes in rivals.items():
             working = plain.without_offsets(modes)
             less = held.less([each._replace(idle=modes) for each in self.offsets])
-            rival = Search(self.task, working, less, working.rank_limit(settings))
+            rival = Search(self.task, working, less, working.rank_limit(settings), best.path.payoff)
             new, old = rival.best.residuals, winner.best.residuals
             won = bool(settings.offsets and not modes) or held.gain(new, old).mean > tuning.TIE
             self.tried.append(trial(change, _ratio(best, new, old), won))

@@ -75,7 +75,8 @@ def fit(task: Task) -> Result:
         path=search.table() if settings.leaves_a_choice else None, splits=splits
     )
     report["gap_size"] = list(search.validation.gaps.patch)
-    report["no_field"] = why_no_field(task, member.model, clear_rank := search.clear_rank)
+    clear_rank = search.clear_rank
+    report["no_field"] = why_no_field(task, member.model if clear_rank else None)
     del choice, search, working, objective  # Their copies of the data make way for the field's.
     return _validated(task, result, clear_rank)
 

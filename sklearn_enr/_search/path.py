@@ -7,6 +7,7 @@ from .. import _tuning as tuning
 from .._observations import Loss
 from .._starts.components import has_offset
 from ..regularizers import Symmetric
+from .payoff import Payoff
 from .stopping import Step, should_stop
 from .trials import Point, Trial, Trials
 
@@ -16,6 +17,9 @@ class RegularizationPath:
 
     cut_short = False
     """Whether the path was ended while components were still entering, so that no rank is clear."""
+    payoff: Payoff | None = None
+    """If a field will share the fill, it says when more components would be `idle`."""
+    idle = False
 
     def __init__(
         self, trials: Trials, limit: int, floor: float, loss: Loss, chooses_loss: bool
@@ -40,7 +44,8 @@ class RegularizationPath:
         """How many candidate components to add, for about that share of `growth`."""
         if not trial.rank and has_offset(self.data):
             return 1  # An offset goes into one component, before several can share it out.
-        return max(tuning.FEWEST_CANDIDATES, int(trial.rank * growth))
+        most = math.inf if self._explains_little(trial) else tuning.DEAR_RANK
+        return max(tuning.FEWEST_CANDIDATES, int(min(trial.rank * growth, most)))
 
     def _fall(self, trial: Trial, crowded: bool) -> float:
         """The factor on the noise level, which never stays far above the residuals."""
@@ -64,7 +69,7 @@ class RegularizationPath:
         searching = before.rank and self._explains_little(before)
         patient = searching and self.data.count * rank < tuning.CHEAP_WORK
         effort = tuning.PLATEAU_EFFORT if patient else 1
-        return self.trials.fit(point, before, grow_to=rank, effort=effort)
+        return self.trials.fit(point, before, grow_to=rank, effort=effort, watched=not searching)
 
     def _is_last(self, trial: Trial) -> bool:
         return self.trials.is_exact(trial)
@@ -75,7 +80,7 @@ class RegularizationPath:
         steps: list[Step] = []
         while len(steps) < tuning.MOST_STEPS and not should_stop(steps):
             before, slow, room = trial, crowded, self._room(trial, 1 if crowded else tuning.GROWTH)
-            rank = min(before.rank + room, self.limit)
+            rank = min(before.rank + room * (not self.idle), self.limit)
             trial = self._step(before, self._lower(before, crowded), rank)
             # If every candidate survived, the rank is still catching up with the penalty.
             crowded = trial.rank >= before.rank + tuning.CROWDED * room
@@ -91,4 +96,8 @@ class RegularizationPath:
             best = trial if gain.mean > gain.error * (not self.validation.offsets) else best
             if self._is_last(trial):
                 break
+            dear = tuning.DEAR_RANK <= trial.rank < self.limit and not should_stop(steps)
+            if dear and self.payoff and not self.idle:
+                self.idle = self.payoff.is_idle(trial.residuals, before.residuals)
+                crowded &= not self.idle
         return best

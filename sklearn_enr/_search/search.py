@@ -22,6 +22,7 @@ from .._validation.baselines import baseline_errors
 from .._validation.offsets import Offsets
 from ..regularizers import Regularizer
 from ..solvers import ALS
+from .payoff import Payoff
 from .pruning import at_clear_rank, truncated
 from .task import Task
 from .trials import Point, Trial, Trials
@@ -34,7 +35,14 @@ class Search:
     `best` is the trial chosen so far. A given alpha ends the search after the first step.
     """
 
-    def __init__(self, task: Task, working: Working, validation: ValidationSet, limit: int) -> None:
+    def __init__(
+        self,
+        task: Task,
+        working: Working,
+        validation: ValidationSet,
+        limit: int,
+        payoff: Payoff | None,
+    ) -> None:
         self.settings = settings = task.settings
         self.working, self.validation, self.limit = working, validation, limit
         rng, self.searched = np.random.default_rng(task.seed), validation.trains[0].extent
@@ -43,8 +51,9 @@ class Search:
         floor = 0.0 if settings.alpha is None else noise_level_of(given.penalty, given.data)
         loss = given.loss, settings.datafit.is_open
         self.path = settings.datafit.path(self.trials, limit, floor, *loss)
+        self.path.payoff = payoff
         self.best, merged = self.path.run(), None
-        if settings.alpha is None and not self.path.cut_short:
+        if settings.alpha is None and not (self.path.cut_short or self.path.idle):
             merged = at_clear_rank(self.trials, self.best)
         self.best, self.clear_rank = merged or self.best, merged is not None
 

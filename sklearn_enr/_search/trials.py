@@ -1,20 +1,22 @@
 """Models fitted on the training splits, and the record of how they did."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._observations import Loss, Observations
+from .._observations import Loss, Observations, Sample, model_at
 from .._starts.components import grown, no_components, orthogonalized
 from .._starts.noise_level import at_noise_level
 from .._typing import Array, Factors
 from .._validation import Gain, ValidationSet
 from ..regularizers import Regularizer
-from ..solvers import ALS, Solver
+from ..solvers import ALS, Problem, Solver
 from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty
 from .progress import Progress
+from .stopping import has_stalled
 from .working import Working
 
 
@@ -54,6 +56,25 @@ class Trial:
     @property
     def typical_model(self) -> Factors:
         return sorted(self.models, key=lambda model: model[0].shape[1])[len(self.models) // 2]
+
+
+class _Watched(ALS):
+    """Ends as soon as the error on some validation entries has stalled."""
+
+    def __init__(self, test: Sample) -> None:
+        super().__init__()
+        self.test = test
+
+    def iterate(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
+        (indices, values, weights), ranks, errors = self.test, [], []
+        iterations = super().iterate(problem, factors)
+        del factors
+        for factors, objective in iterations:
+            yield factors, objective
+            ranks.append(factors[0].shape[1])
+            errors.append(float(weights @ abs(values - model_at(factors, indices.T))))
+            if has_stalled(ranks, errors):
+                return
 
 
 class Trials:
@@ -99,13 +120,15 @@ class Trials:
         grow_to: int = 0,
         solver: Solver | None = None,
         effort: int = 1,
+        watched: bool = False,
     ) -> Trial:
         """Continue from `start` at `point`, with candidates up to rank `grow_to`."""
         models = []
-        for train, factors in zip(self.validation.trains, start.models, strict=True):
+        held = self.validation
+        for train, test, factors in zip(held.trains, held.tests, start.models, strict=True):
             objective = point.objective(train, self.working.scale, self.nonnegative)
             # The start gets no name, so that the solver can free it.
-            solution = (solver or ALS()).solve(
+            solution = (solver or (_Watched(test) if watched else ALS())).solve(
                 objective.problem,
                 grown(objective, factors, grow_to, point.level, self.rng),
                 tuning.TRIAL_ITERATIONS * effort,

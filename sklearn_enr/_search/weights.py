@@ -13,11 +13,11 @@ _HUBER_WIDTH, _REWEIGHTINGS = 2, 5
 
 def simplex_weights(errors: Array) -> Array:
     """The convex combination of the columns of `errors` with the least Huber loss."""
-    mixture = np.full(errors.shape[1], 1 / errors.shape[1])
+    mixture, rows = np.full(errors.shape[1], 1 / errors.shape[1]), np.ascontiguousarray(errors.T)
     for _ in range(_REWEIGHTINGS):
-        sizes = abs(errors @ mixture)
+        sizes = abs(mixture @ rows)
         width = max(_HUBER_WIDTH * float(sizes.mean()), _LEAST)
-        gram = (errors.T / np.maximum(sizes, width)) @ errors
+        gram = (rows * (1 / np.maximum(sizes, width))) @ rows.T
         gram = gram / (gram.trace() or 1) + _LEAST * np.eye(len(gram))
         # Over w >= 0, w'Gw - 2 sum(w) is least at a multiple of the best convex combination.
         root = np.linalg.cholesky(gram)
@@ -35,7 +35,7 @@ def weight_table(errors: Array, groups: Array, *labellings: tuple[Array, int]) -
     for labels, length in labellings:
         moves = np.zeros((length, len(overall)))
         for label in np.unique(labels):
-            count = len(np.unique(groups[own := labels == label]))
+            count = np.count_nonzero(np.bincount(groups[own := np.flatnonzero(labels == label)]))
             trust = count / (count + tuning.BLEND_PRIOR)
             moves[label] = trust * (simplex_weights(errors[own]) - overall)
         table = table[..., None, :] + moves

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import NUMPY
 from .._observations import Fold, Sample, model_at
 from .._predictors import Model
 from .._predictors.season import Clock, Cycle
@@ -29,14 +28,14 @@ class Split(NamedTuple):
         values = model_at(self.model.with_scores(), self.entries.indices.T)
         return self.entries._replace(values=values)
 
+    def within(self, samples: Array) -> "Split":
+        """With only these samples' entries, and no baselines."""
+        kept = np.isin(self.entries.indices[:, 0], samples)
+        return Split(self.fold, self.entries.take(kept), self.groups[kept], self.model, {})
+
     def with_seasonal_baseline(self, values: Array, cycle: Cycle, clock: Clock | None) -> "Split":
         indices, (mode, _, scales) = self.entries.indices, self.model.units
-        fills = cycle.between_cycles(self.hide(values), clock)[tuple(indices.T)]
+        fills = cycle.between_cycles(self.fold.hide(values), clock)[tuple(indices.T)]
         errors = (self.entries.values - fills) / scales[slices_of(indices, mode)]
         errors = np.where(np.isnan(errors), self.baselines["mean"], errors)
         return self._replace(baselines=self.baselines | {"seasonal interpolation": errors})
-
-    def hide(self, values: Array) -> Array:
-        """The whole tensor without the fold."""
-        held = self.fold.holds(sum(np.ix_(*self.fold.tables(values.shape, NUMPY))))
-        return np.where(held, np.nan, values)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._compiling import compiled, kernel
 from .._observations.kernels import aligned_zeros
 from .._observations.simd import (
     LANES,
@@ -19,14 +20,14 @@ from .._observations.simd import (
     store,
     write,
 )
-from .._threads import compiled
 from .._typing import Array
+from . import _plain
 
 # Sums run over this many rows in the factor's precision, and go on in double precision.
 _RUN = 64
 
 
-@compiled
+@kernel(_plain.column_norms)
 def column_norms(factor: Array, smoothness: float) -> Array:
     """The square root of ||x||^2 + smoothness ||Dx||^2, for each column x."""
     length, rank = factor.shape
@@ -47,7 +48,7 @@ def column_norms(factor: Array, smoothness: float) -> Array:
     return totals[0]
 
 
-@compiled
+@kernel(_plain.scaled)
 def scaled(factor: Array, scales: Array) -> Array:
     """factor diag(scales)."""
     out, rank = np.empty(factor.shape, factor.dtype), len(scales)
@@ -67,7 +68,7 @@ def _smoothed(factor: Array, i: int, k: int, smoothness: float) -> Any:
     return row + ((row - before) + (row - after)) * smoothness
 
 
-@compiled
+@kernel(_plain.add_ridge)
 def add_ridge(base: Array, factor: Array, ridge: Array, smoothness: float) -> Array:
     """base + (I + smoothness D'D) factor diag(ridge)."""
     out, rank = np.empty(factor.shape, factor.dtype), len(ridge)
@@ -78,7 +79,7 @@ def add_ridge(base: Array, factor: Array, ridge: Array, smoothness: float) -> Ar
     return out
 
 
-@compiled
+@kernel(_plain.row_products)
 def row_products(left: Array, right: Array) -> Array:
     """The dot product of each row of `left` with that of `right`."""
     products = np.empty(len(left))
@@ -90,7 +91,7 @@ def row_products(left: Array, right: Array) -> Array:
     return products
 
 
-@compiled
+@kernel(_plain.conjugate)
 def conjugate(guess: Array, progress: Array, previous: Array, direction: Array) -> None:
     """guess += progress / previous * direction, with one ratio for each row or one for all."""
     for i in range(len(guess)):
@@ -100,7 +101,7 @@ def conjugate(guess: Array, progress: Array, previous: Array, direction: Array) 
             write(guess, i, k, read(guess, i, k) + read(direction, i, k) * ratio)
 
 
-@compiled
+@kernel(_plain.line_search)
 def line_search(
     direction: Array,
     product: Array,
@@ -141,7 +142,7 @@ def line_search(
     return change
 
 
-@compiled
+@kernel(_plain.inverse_root)
 def inverse_root(gram: Array, mass: float, ridge: Array, rounding: float) -> Array:
     """The triangular V with V'V = inverse(A), for A = mass gram + diag(ridge); empty if none.
 
@@ -182,7 +183,7 @@ def inverse_root(gram: Array, mass: float, ridge: Array, rounding: float) -> Arr
     return root
 
 
-@compiled
+@kernel(_plain.inverse_pivots)
 def inverse_pivots(mass: Array, spectrum: Array, smoothness: float) -> Array:
     """Eliminate I + spectrum[k] diag(mass) + smoothness D'D for each k, for `solve_tridiagonal`."""
     length, rank, one = len(mass), len(spectrum), broadcast(spectrum, 1)
@@ -198,7 +199,7 @@ def inverse_pivots(mass: Array, spectrum: Array, smoothness: float) -> Array:
     return inverses
 
 
-@compiled
+@kernel(_plain.solve_tridiagonal)
 def solve_tridiagonal(inverses: Array, smoothness: float, rows: Array) -> Array:
     """Solve the k-th system of `inverse_pivots` for `rows[:, k]` in place, for each k."""
     length, rank = rows.shape

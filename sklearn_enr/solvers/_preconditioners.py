@@ -9,8 +9,8 @@ from itertools import pairwise
 import numpy as np
 from scipy.fft import dct, idct
 
+from .._compiling import compiled
 from .._observations import Block
-from .._threads import compiled
 from .._typing import Array
 from ._kernels import inverse_pivots, inverse_root, solve_tridiagonal
 

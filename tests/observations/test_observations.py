@@ -119,9 +119,9 @@ def test_kernels_match_the_reference_on_split_and_tiled_rows(shape, dtype, loss,
     fast, plain = fast.residual(factors, loss), plain.residual(factors, loss)
     for mode in range(3):
         expected = plain.block(factors, mode, Loss(loss.threshold))
-        with use_threads(1):
+        with use_threads(1, np.inf):
             alone = fast.block(factors, mode, Loss(loss.threshold))
-        with use_threads(3):
+        with use_threads(3, np.inf):
             shared = fast.block(factors, mode, Loss(loss.threshold))
         assert_array_equal(alone.descent, shared.descent)
         assert_allclose(shared.descent, expected.descent, atol=2e-4 * abs(expected.descent).max())

@@ -157,7 +157,7 @@ def test_state_is_small_and_threads_change_nothing():
     values = hidden(simulated(100, 256))
     field = learned(values, PANEL, rounds=2)
     assert len(pickle.dumps(field)) < values.nbytes / 100
-    with use_threads(2):
+    with use_threads(2, np.inf):
         threaded = Field(**vars(learned(values, PANEL, rounds=2))).fill(values)
     assert_array_equal(threaded, field.fill(values))
 

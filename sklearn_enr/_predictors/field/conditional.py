@@ -8,7 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._threads import chunks, compiled, run_all, threads_for
+from ..._compiling import kernel
+from ..._threads import chunks, run_all, threads_for
 from ..._typing import Array
 from ..interpolation import interpolate
 from .basis import Basis
@@ -17,6 +18,8 @@ from .basis import Basis
 _PRECONDITIONER_POWER = 0.4
 # Samples are solved in blocks whose working arrays stay in the cache.
 _BLOCK_CELLS = 2**17
+# Samples that are done leave their block once the others are less than this share of it.
+_LEAST_ACTIVE = 0.8
 # A spike is this many standard deviations from the centre, and so many times as far as its
 # neighbours. A peak that builds up, or a shift of level, is not one.
 _SPIKE_SIZE, _SPIKE_RATIO = 8.0, 4.0
@@ -51,7 +54,33 @@ def first_guess(samples: Array, n_unordered: int) -> Array:
     return np.where(np.isnan(guess), np.float32(0), guess)
 
 
-@compiled
+def _dots(left: Array, right: Array) -> Array:
+    return np.einsum("ij,ij->i", left, right, dtype=float)
+
+
+def _plain_turn(*state: Array) -> None:
+    direction, preconditioned, residual, gaps, product, active = state
+    totals = _dots(residual, preconditioned)[active]
+    betas = (totals / product[active]).astype(np.float32)[:, None]
+    direction[active], product[active] = (
+        (preconditioned * gaps)[active] + betas * direction[active],
+        totals,
+    )
+
+
+def _plain_advance(*state: Array) -> None:
+    x, residual, direction, image, gaps, product, energy, active, tolerance = state
+    curvatures = _dots(direction, image)
+    active &= (curvatures > 0) & (product > 0)
+    steps = np.divide(product, curvatures, out=np.zeros(len(x)), where=active).astype(np.float32)
+    x += steps[:, None] * direction
+    residual -= steps[:, None] * image * gaps
+    gains = steps * np.where(active, product, 0)
+    energy -= gains
+    active &= gains > tolerance * abs(energy)
+
+
+@kernel(_plain_turn)
 def _turn(
     direction: Array, preconditioned: Array, residual: Array, gaps: Array, product: Array,
     active: Array,
@@ -69,7 +98,7 @@ def _turn(
                 p[j] = z[j] * free[j] + beta * p[j]
 
 
-@compiled
+@kernel(_plain_advance)
 def _advance(
     x: Array, residual: Array, direction: Array, image: Array, gaps: Array, product: Array,
     energy: Array, active: Array, tolerance: Array,
@@ -111,13 +140,14 @@ def solve(
 
     def solve_block(task: tuple[Array, slice]) -> None:
         block = task[0][task[1]]
-        x, free = block.reshape(len(block), -1), gaps[task[1]].reshape(len(block), -1)
+        whole, free = block.reshape(len(block), -1), gaps[task[1]].reshape(len(block), -1)
 
         def filtered(rows: Array, gains: Array) -> Array:
-            coefficients = basis.forward(rows.reshape(block.shape))
+            coefficients = basis.forward(rows.reshape(-1, *block.shape[1:]))
             coefficients *= gains
-            return basis.inverse(coefficients).reshape(x.shape)
+            return basis.inverse(coefficients).reshape(rows.shape)
 
+        x, rows = whole, np.arange(len(whole))
         residual, own = filtered(x, precisions), tolerances[task[1]]
         energy = (x * residual).sum(1).astype(float)
         residual *= free
@@ -126,11 +156,19 @@ def solve(
         for _ in range(max_steps):
             if not active.any():
                 break
+            if active.mean() < _LEAST_ACTIVE:
+                whole[rows] = x
+                state = x, rows, free, residual, own, energy, direction, product, active
+                x, rows, free, residual, own, energy, direction, product, active = (
+                    each[state[-1]] for each in state
+                )
             _turn(direction, filtered(residual, preconditioner), residual, free, product, active)
             image = filtered(direction, precisions)
             _advance(x, residual, direction, image, free, product, energy, active, own)
+        if x is not whole:
+            whole[rows] = x
 
-    blocks = chunks(len(gaps), max(1, _BLOCK_CELLS // variances.size))
-    tasks = [(guess, block) for guess in guesses for block in blocks]
-    work = _NANOSECONDS_PER_STEP * max_steps * gaps.size * len(guesses)
-    run_all(solve_block, tasks, threads_for(work))
+    n_threads = threads_for(_NANOSECONDS_PER_STEP * gaps.size * len(guesses) / 10)
+    size = min(_BLOCK_CELLS // variances.size, -(-len(gaps) * len(guesses) // n_threads))
+    blocks = chunks(len(gaps), max(1, size))
+    run_all(solve_block, [(guess, block) for guess in guesses for block in blocks], n_threads)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._threads import threads_for
 from ..._typing import Array
 from .basis import Basis, from_samples, modes_with_basis, multiply, padded, to_samples
 from .conditional import drop_spikes, first_guess, solve
@@ -18,6 +19,8 @@ from .spectrum import Spectrum, table_edges
 ROUNDS = 5
 # A fill stops when a step gains less than this share of the energy, or after so many steps.
 _TOLERANCE, MOST_STEPS = 1e-4, 100
+# A rough field only has to be compared with others.
+_ROUGH_TOLERANCE = 2e-3
 # Enough to show which errors move together.
 _ROUGH_STEPS = 10
 # The energy is mostly that of the observations, so the tolerance falls with the share of gaps
@@ -49,6 +52,7 @@ class Field:
     marginal: "Field | None" = None
     """If mode 0 is ordered, the field of one of its slices alone."""
     usual_gaps: float = 0.0
+    tolerance: float = _TOLERANCE
 
     @classmethod
     def learn(
@@ -80,7 +84,7 @@ class Field:
             state = start.eigenvectors, start._spectrum
         samples = to_samples(values, modes)
         eigenvectors, spectrum, draw = learn_field(samples, n_unordered, rng, rounds, state)
-        marginal = None
+        marginal, tolerance = None, _TOLERANCE if start or rounds > 1 else _ROUGH_TOLERANCE
         if 0 in modes and len(modes) > 1:
             # Averaging the spectrum over mode 0 would not do: slow variation dominates a slice
             # alone, and has other eigenvectors than the quick variation that decides these.
@@ -88,11 +92,16 @@ class Field:
             edges = table_edges(slices.shape[1:], n_observed)
             vectors, rest = fit_complete(slices, n_unordered, edges)
             marginal = cls([mode for mode in modes if mode], vectors, *rest)
-        return cls(modes, eigenvectors, *spectrum, marginal, _USUAL_GAPS)
+        return cls(modes, eigenvectors, *spectrum, marginal, _USUAL_GAPS, tolerance)
 
     @property
     def _spectrum(self) -> Spectrum:
         return Spectrum(self.table, self.table_edges, self.profiles, self.profile_edges)
+
+    @property
+    def threads_left(self) -> int:
+        """How many fills are best run at once. Threads share out samples, and a series is one."""
+        return threads_for(np.inf) if 0 in self.modes else 1
 
     def _check_shape(self, shape: Sequence[int]) -> None:
         for mode, vectors in zip(self.modes, self.eigenvectors, strict=False):
@@ -155,6 +164,6 @@ class Field:
         samples = first_guess(samples, n_unordered)
         basis, variances = Basis.of(self.eigenvectors, shape), self._spectrum.variances(shape)
         shares = np.count_nonzero(gaps.reshape(len(gaps), -1), 1) / variances.size
-        tolerances = _TOLERANCE * (shares / np.maximum(shares, self.usual_gaps or 1e-100)) ** 2
+        tolerances = self.tolerance * (shares / np.maximum(shares, self.usual_gaps or 1e-100)) ** 2
         solve([samples], gaps, basis, variances, max_steps, tolerances)
         return np.where(missing, from_samples(samples, self.modes, values.shape), values)

@@ -1,0 +1,80 @@
+"""The twins in NumPy of `kernels.py`, which says what each one does."""
+
+from functools import reduce
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from .._typing import Array
+
+
+def _designs_and_model(
+    table: Array, starts: tuple[int, ...], keys: Array, bounds: Array, owners: Array, rows: Array
+) -> tuple[Array, Array]:
+    table, keys = np.ascontiguousarray(table[:, : rows.shape[1]]), keys[bounds[0] : bounds[-1]]
+    others = (table[start:].take(column, 0) for start, column in zip(starts, keys.T, strict=True))
+    designs = reduce(np.multiply, others)
+    return designs, np.einsum("tr,tr->t", designs, rows[owners].repeat(np.diff(bounds), 0))
+
+
+def accumulate(
+    table: Array,
+    starts: tuple[int, ...],
+    keys: Array,
+    bounds: Array,
+    owners: Array,
+    rows: Array,
+    values: Array,
+    weights: Array,
+    out: Array,
+    squares: Array,
+) -> None:
+    designs, model = _designs_and_model(table, starts, keys, bounds, owners, rows)
+    own, count = slice(bounds[0], bounds[-1]), len(model)
+    errors = values[own] - model if len(values) else model
+    pulls = errors * weights[own] if len(weights) else errors
+    by_segment = csr_array((pulls, np.arange(count), bounds - bounds[0]), (len(owners), count))
+    out[:], squares[:] = by_segment @ designs, by_segment @ errors
+
+
+def evaluate(
+    table: Array,
+    starts: tuple[int, ...],
+    keys: Array,
+    bounds: Array,
+    owners: Array,
+    rows: Array,
+    out: Array,
+) -> None:
+    out[bounds[0] : bounds[-1]] = _designs_and_model(table, starts, keys, bounds, owners, rows)[1]
+
+
+def hollow_gram(table: Array, rows: Array, values: Array, bounds: Array, out: Array) -> None:
+    unfolding = csr_array((values, rows, bounds), (len(bounds) - 1, len(table)))
+    out += unfolding.T @ (unfolding @ table)
+    out -= np.bincount(rows, values**2, len(table))[:, None] * table
+
+
+def khatri_rao(left: Array, right: Array) -> Array:
+    return (left[:, None, :] * right[None, :, :]).reshape(len(left) * len(right), left.shape[1])
+
+
+def contract(partial: Array, rest: Array, leading: bool) -> Array:
+    length, rank = len(partial) // len(rest), partial.shape[1]
+    if leading:
+        return np.einsum("ijr,ir->jr", partial.reshape(len(rest), length, rank), rest)
+    return np.einsum("ijr,jr->ir", partial.reshape(length, len(rest), rank), rest)
+
+
+def mask_residual(values: Array, model: Array) -> float:
+    model[...] = np.where(np.isnan(values), 0, values - model)
+    return float((model * model).sum(dtype=float))
+
+
+def mask_model(values: Array, model: Array) -> None:
+    model[np.isnan(values)] = 0
+
+
+def counting_order(groups: Array, n_groups: int) -> tuple[Array, Array]:
+    bounds = np.r_[0, np.cumsum(np.bincount(groups, minlength=n_groups))]
+    return np.argsort(groups, kind="stable").astype(np.uint32), bounds
