@@ -89,7 +89,7 @@ MOST_SPREADS, STEEPEST_FALL = 2.5, 0.05
 # Candidates at each step: this share of the rank, and no fewer than are nearly free to try.
 GROWTH, FEWEST_CANDIDATES = 0.6, 8
 # Candidates are fitted to the residuals just long enough to point somewhere useful.
-CANDIDATE_ITERATIONS = 4
+CANDIDATE_ITERATIONS = 2
 # With fewer entries than this in a fibre, random vectors share too little with the true ones.
 SPECTRAL_BELOW = 2.0
 # Trials only have to rank the penalties, and each goes on from the last.
@@ -110,7 +110,7 @@ PLATEAU_EFFORT, CHEAP_WORK = 3, 2e6
 DEAR_RANK = 64
 # None then enters if the fill gives the CP model less than this weight, and the last step saved
 # less than this share of its loss. Before, the fill says little: it gains once CP nears the field.
-IDLE_WEIGHT, FILL_GAIN = 0.25, 0.01
+IDLE_WEIGHT, FILL_GAIN = 0.5, 0.01
 # Backstops that ordinary data do not reach.
 MOST_STEPS, MOST_RANK = 40, 1000
 

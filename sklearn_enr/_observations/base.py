@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._typing import Array, Factors, Tensor
 from .folds import Fold, Sample, Window
 from .loss import Loss
@@ -126,8 +127,17 @@ class Observations(ABC):
         """Which slices hold a value past their bound: above it for `side` 1, below it for -1."""
 
     def some(self, count: float, seed: int = 0) -> Sample:
-        """About `count` entries, at random."""
-        return self.sample(Fold(seed, min(1, count / self.count)))
+        """About `count` entries, at random. Callers share them, so none may change them."""
+        fold = Fold(seed, min(1, count / self.count))
+        if count > tuning.SAMPLE_SIZE:
+            return self.sample(fold)
+        if fold not in self._samples:
+            self._samples[fold] = self.sample(fold)
+        return self._samples[fold]
+
+    @cached_property
+    def _samples(self) -> dict[Fold, Sample]:
+        return {}
 
     def inside(self, box: tuple[slice, ...]) -> Sample:
         """The entries in a box, with indices that count from its corner."""

@@ -41,7 +41,10 @@ def observe_tensor(backend: Backend, values: Tensor) -> Observations:
     """A floating-point tensor with NaN in its gaps, held on `backend` in the faster way."""
     values = move(for_arithmetic(values), backend)
     seen = ~backend.xp.isnan(values)
-    share = int(seen.sum()) / np.prod(values.shape)
+    share = int(backend.xp.count_nonzero(seen)) / np.prod(values.shape)
     if share >= (_COMPILED_BELOW if backend.compiled and not is_small.get() else _GATHER_BELOW):
         return Dense(backend, np.ascontiguousarray(values) if backend.compiled else values)
-    return observe_entries(backend, values.shape, backend.xp.where(seen), values[seen])
+    if not backend.compiled:
+        return observe_entries(backend, values.shape, backend.xp.where(seen), values[seen])
+    flat = np.flatnonzero(seen)  # Several times as quick as `where`.
+    return Entries(backend, values.shape, np.unravel_index(flat, seen.shape), values.take(flat))

@@ -7,9 +7,8 @@ Inner loops test at their end, which stops the compiler from unrolling a loop of
 """
 
 import numpy as np
-from numba.extending import register_jitable
 
-from .._compiling import kernel
+from .._compiling import compiled, kernel
 from .._typing import Array, Factors
 from . import plain
 from .simd import (
@@ -31,19 +30,24 @@ from .simd import (
 _BATCH_CELLS = 2048
 
 
-@register_jitable
+@compiled
 def aligned_zeros(size: int, dtype: np.dtype) -> Array:
     """Zeros that begin a cache line, so that no vector straddles two."""
     buffer = np.zeros(size + LANES, dtype)
-    shift = (64 - int(buffer.ctypes.data % 64)) // buffer.itemsize
+    shift = (64 - np.int64(buffer.ctypes.data) % 64) // buffer.itemsize
     return buffer[shift : shift + size]
+
+
+@kernel(plain.empty_table)
+def empty_table(like: Array, height: int, width: int) -> Array:
+    return aligned_zeros(height * width, like.dtype).reshape(height, width)
 
 
 def stack_padded(factors: Factors) -> tuple[Array, tuple[int, ...]]:
     """The factors in one table whose rows are whole, aligned vectors, and where each starts."""
     rank, height = factors[0].shape[1], sum(map(len, factors))
     width = max(1, -(-rank // LANES)) * LANES
-    table = aligned_zeros(height * width, factors[0].dtype).reshape(height, width)
+    table = empty_table(np.ascontiguousarray(factors[0]), height, width)
     starts, start = [], 0
     for factor in factors:
         table[start : start + len(factor), :rank] = factor

@@ -8,6 +8,10 @@ from scipy.sparse import csr_array
 from .._typing import Array
 
 
+def empty_table(like: Array, height: int, width: int) -> Array:
+    return np.zeros((height, width), like.dtype)
+
+
 def _designs_and_model(
     table: Array, starts: tuple[int, ...], keys: Array, bounds: Array, owners: Array, rows: Array
 ) -> tuple[Array, Array]:

@@ -92,7 +92,7 @@ class Segments:
         if n_threads == 1:
             return task(0, len(self.owners))
         # Long passes go in more pieces than threads, in case one thread is slower.
-        n_pieces = n_threads * int(np.clip(nanoseconds / n_threads / 1e6, 1, 8))
+        n_pieces = n_threads * min(1 + int(nanoseconds / n_threads / 2e5), 16)
         cuts = self.bounds.searchsorted(np.arange(n_pieces + 1) * len(self.keys) // n_pieces)
         cuts[-1] = len(self.owners)
         run_all(lambda k: task(cuts[k], cuts[k + 1]), range(n_pieces), n_threads)

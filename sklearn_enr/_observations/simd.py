@@ -140,26 +140,36 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
     return types.void(array, types.intp, vector), emit
 
 
-def _masked(
-    context: Any, builder: Any, kind: Any, array: Any, offset: Any, count: Any, vector: Any = None
-) -> Any:
+def _masked(builder: Any, pointer: Any, count: Any, vector: Any = None) -> Any:
     """Load the first `count` lanes, or store those of `vector`, touching no memory beyond."""
-    word, lanes = ir.IntType(32), context.get_value_type(_Vector(kind.dtype))
-    counts = _repeat(builder, builder.trunc(count, word))
+    word, lanes = ir.IntType(32), pointer.type.pointee
+    counts = _shuffle(builder, _repeat(builder, builder.trunc(count, word)), [0] * lanes.count)
     # The mask is `np.arange(LANES) < count`. LLVM has a built-in function for each action.
-    mask = builder.icmp_signed("<", counts.type(list(range(LANES))), counts)
-    operands = [_pointer(context, builder, kind, array, offset), word(4), mask]
+    mask = builder.icmp_signed("<", counts.type(list(range(lanes.count))), counts)
     if vector is None:
-        action, result, operands = "load", lanes, [*operands, lanes(None)]
+        action, result, operands = "load", lanes, [pointer, word(4), mask, lanes(None)]
     else:
-        action, result, operands = (
-            "store",
-            ir.VoidType(),
-            [_cast(builder, vector, lanes), *operands],
-        )
-    name = f"llvm.masked.{action}.v{LANES}f{kind.dtype.bitwidth}.p0"
+        action, result, operands = "store", ir.VoidType(), [vector, pointer, word(4), mask]
+    bits = 64 if lanes.element == ir.DoubleType() else 32
+    name = f"llvm.masked.{action}.v{lanes.count}f{bits}.p0"
     signature = ir.FunctionType(result, [operand.type for operand in operands])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
+
+
+def _store_first(builder: Any, pointer: Any, count: Any, vector: Any) -> None:
+    """As `_masked`, whose stores are slow on some processors, so it gets at most half a vector."""
+    half = LANES // 2
+    for start in (0, half):
+        part = _shuffle(builder, vector, list(range(start, start + half)))
+        place = builder.gep(
+            builder.bitcast(pointer, part.type.as_pointer()), [count.type(start // half)]
+        )
+        left = builder.sub(count, count.type(start))
+        with builder.if_else(builder.icmp_signed(">=", left, count.type(half))) as (whole, other):
+            with whole:
+                builder.store(part, place, align=4)
+            with other, builder.if_then(builder.icmp_signed(">", left, count.type(0))):
+                _masked(builder, place, left, part)
 
 
 def _in_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -167,7 +177,10 @@ def _in_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     (matrix, row, column, *vector), kind = arguments, signature.args[0]
     width = builder.extract_value(context.make_array(kind)(context, builder, matrix).shape, 1)
     offset, count = builder.add(builder.mul(row, width), column), builder.sub(width, column)
-    return _masked(context, builder, kind, matrix, offset, count, *vector)
+    pointer = _pointer(context, builder, kind, matrix, offset)
+    if not vector:
+        return _masked(builder, pointer, count)
+    return _store_first(builder, pointer, count, _cast(builder, vector[0], pointer.type.pointee))
 
 
 @intrinsic
@@ -175,7 +188,7 @@ def load_first(typing: Any, array: Any, offset: Any, count: Any) -> Any:
     """Up to `count` numbers from `offset` on, and zeros in the other lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _masked(context, builder, array, *arguments)
+        return _masked(builder, _pointer(context, builder, array, *arguments[:2]), arguments[2])
 
     return _Vector(array.dtype)(array, types.intp, types.intp), emit
 
@@ -191,11 +204,8 @@ def read(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
 def write(typing: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
     """Set `matrix[row, column : column + LANES]`, as far as the row's end."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        _in_row(context, builder, signature, arguments)
-
     signature = types.void(matrix, types.intp, types.intp, vector)
-    return (signature, emit) if matrix.layout == "C" else None
+    return (signature, _in_row) if matrix.layout == "C" else None
 
 
 @intrinsic

@@ -67,8 +67,8 @@ def fit_around_clumps(task: Task) -> tuple[Result, StuckRuns | None, bool]:
         clumps = clumps | stuck.find(values)
     if clumps.any():
         rest = np.where(clumps, np.nan, values).astype(task.data.dtype, copy=False)
-        task = replace(task, data=observe_tensor(NUMPY, rest))
-    return fit(task), stuck, pictorial
+        return fit(replace(task, data=observe_tensor(NUMPY, rest))), stuck, pictorial
+    return fit(task, survey), stuck, pictorial
 
 
 def _as_result(task: Task, working: Working, scales: Array, ordered: list[bool]) -> Result | None:

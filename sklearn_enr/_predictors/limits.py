@@ -1,5 +1,6 @@
 """Bounds on what is filled or predicted."""
 
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,16 +64,16 @@ class Limits:
 
         Unless the samples come `together`, each refutes it only for itself.
         """
-        if not np.isfinite([*self.low, *self.high]).any():
-            return fills
         backend = backend_of(fills)
         shape = [-1 if mode == self.mode else 1 for mode in range(fills.ndim)]
         axes = tuple(j for j in range(0 if together else 1, fills.ndim) if j != self.mode)
         for bounds, found, sign in zip((self.low, self.high), self.found, (-1, 1), strict=True):
             bound = backend.cast_like(backend.send(bounds.reshape(shape)), fills)
-            beyond = sign * fills > sign * bound
+            passes = operator.gt if sign > 0 else operator.lt
+            if not (np.isfinite(bounds).any() and (beyond := passes(fills, bound)).any()):
+                continue
             if found:
-                crossed = sign * values > sign * backend.cast_like(bound, values)
+                crossed = passes(values, backend.cast_like(bound, values))
                 beyond = beyond & ((crossed.sum(axes, keepdims=True) if axes else crossed) == 0)
             fills = backend.xp.where(beyond, bound, fills)
         return fills

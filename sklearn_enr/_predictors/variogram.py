@@ -20,7 +20,7 @@ class Variogram(NamedTuple):
     near: float
     """Between the closest entries, which are `distance` apart."""
     further: float
-    """Between entries about four times as far apart."""
+    """Between entries about four times as far apart. Only if there is a sign of order."""
     distance: float
     chance: float
     """The standard error of `near` in a mode that has no order."""
@@ -88,9 +88,6 @@ def variogram(data: Observations, mode: int, units: Units | None) -> Variogram:
         return FLAT
     closest = distances <= np.sort(distances)[: tuning.CLOSEST_PAIRS][-1]
     distance = float(distances[closest].mean())
-    apart, further = map(np.concatenate, zip(*map(pairs, (1, 2, 4)), strict=True))
-    further = further[(apart > 3 * distance) & (apart <= 6 * distance)]
-
     same = codes[1:] == codes[:-1]
     fibres = np.append(0, np.cumsum(~same))
     shuffled = values[np.argsort(fibres + np.random.default_rng(0).random(len(values)))]
@@ -98,6 +95,9 @@ def variogram(data: Observations, mode: int, units: Units | None) -> Variogram:
         return FLAT
     near = _typical(differences[closest]) / anywhere
     chance = float(np.sqrt(1 / data.shape[mode] + 2 / closest.sum()))
-    return Variogram(
-        near, _typical(further) / anywhere, distance, chance, _wander(codes, values, differences)
-    )
+    if not (found := Variogram(near, near, distance, chance)).suggests_order:
+        return found
+    apart, further = map(np.concatenate, zip(*map(pairs, (1, 2, 4)), strict=True))
+    further = further[(apart > 3 * distance) & (apart <= 6 * distance)]
+    wander = _wander(codes, values, differences)
+    return found._replace(further=_typical(further) / anywhere, wander=wander)

@@ -40,9 +40,9 @@ class Result(NamedTuple):
     """The member's at the validation entries of all the splits."""
 
 
-def fit(task: Task) -> Result:
+def fit(task: Task, survey: Survey | None = None) -> Result:
     """Choose a structure and a penalty, solve on every entry, then blend and calibrate."""
-    data, settings, survey, search = task.data, task.settings, Survey(task), None
+    data, settings, survey, search = task.data, task.settings, survey or Survey(task), None
     report: dict[str, Any] = {"count": data.count}
     if task.validates:
         task.progress.begin("search", SEARCH_ENDS)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from .. import _tuning as tuning
 from .._observations import Loss
+from .._observations.simd import LANES
 from .._starts.components import has_offset
 from ..regularizers import Symmetric
 from .payoff import Payoff
@@ -45,7 +46,10 @@ class RegularizationPath:
         if not trial.rank and has_offset(self.data):
             return 1  # An offset goes into one component, before several can share it out.
         most = math.inf if self._explains_little(trial) else tuning.DEAR_RANK
-        return max(tuning.FEWEST_CANDIDATES, int(min(trial.rank * growth, most)))
+        room = max(tuning.FEWEST_CANDIDATES, int(min(trial.rank * growth, most)))
+        # The kernels work on whole vectors, so a few components past one cost as much as another.
+        excess = (trial.rank + room) % LANES
+        return room - excess if excess <= room / 4 else room
 
     def _fall(self, trial: Trial, crowded: bool) -> float:
         """The factor on the noise level, which never stays far above the residuals."""

@@ -25,7 +25,7 @@ class Payoff:
 
     @cached_property
     def _field_errors(self) -> tuple[Array, Array] | None:
-        """Some of the validation entries, and the field's errors there; None if it is of no use."""
+        """Some validation entries, and the field's errors there; None if it is of no use."""
         assert self.task.values is not None
         held, ordered, whole = self.validation, self.structure.ordered, self.task.values()
         rows = held.entries.indices[:, 0]
@@ -38,9 +38,11 @@ class Payoff:
         field = Field.learn(values, ordered, np.random.default_rng(held.seed), 1)
         indices, truth, _ = held.entries.take(judged := np.isin(rows, samples))
         indices[:, 0] = samples.searchsorted(indices[:, 0])
-        errors = truth - (field.fill(values)[tuple(indices.T)] + offset)
+        errors = truth - offset - field.fill(values)[tuple(indices.T)]
         # Where nothing explains much, a CP model may yet find its components.
-        useful = abs(errors).mean() < tuning.UNEXPLAINED * abs(truth - np.median(truth)).mean()
+        useful = (
+            abs(errors).mean() < tuning.UNEXPLAINED * abs(truth - np.median(truth)).mean()
+        )
         return (judged, errors) if useful else None
 
     def is_idle(self, new: Array, old: Array) -> bool:

@@ -16,7 +16,7 @@ from .learning import fit_complete, learn_field
 from .spectrum import Spectrum, table_edges
 
 # Further rounds change the errors on real data by about a hundredth.
-ROUNDS = 5
+ROUNDS = 4
 # A fill stops when a step gains less than this share of the energy, or after so many steps.
 _TOLERANCE, MOST_STEPS = 1e-4, 100
 # A rough field only has to be compared with others.
