@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from .. import _tuning as tuning
 from .._observations import Fold, Observations, Partitioned, Sample
 from .._predictors.units import completed_units
 from .._search import LeastSquares
@@ -36,7 +35,7 @@ def in_own_scales(
     The variables are read off `data` and not off a fit, so that all fits are scored alike. Data in
     one unit have one scale, but the slices of their last mode still get no credit for their levels.
     """
-    mode = find_variables(data, data.some(tuning.SAMPLE_SIZE), datafit, ())[0]
+    mode = find_variables(data, datafit, ())[0]
     own = len(data.shape) - 1 if mode is None else mode
     entries, slices = sample_for(data, own), hidden.indices[:, own]
     seen = np.bincount(entries.indices[:, own], minlength=data.shape[own]) > 0

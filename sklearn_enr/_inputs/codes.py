@@ -16,15 +16,16 @@ _DISTINCT = 8
 _MOST_VARIABLES, _MOST_CELLS = 500, 1_000_000
 
 
-def _low_codes(columns: Array) -> dict[int, Any]:
-    lowest = np.fmin.reduce(columns)
-    repeated = np.flatnonzero(np.count_nonzero(columns == lowest, axis=0) >= _REPEATS)
+def _codes(columns: Array, extremes: Array) -> dict[int, Any]:
+    counts = np.bincount(np.flatnonzero(columns == extremes) % len(extremes))
     codes = {}
-    for j in repeated.tolist():
-        rest = columns[:, j][columns[:, j] > lowest[j]].astype(float)
-        far = len(rest) and rest.min() - lowest[j] > _RANGES * np.ptp(rest)
+    for j in np.flatnonzero(counts >= _REPEATS).tolist():
+        rest = columns[:, j][~np.isnan(columns[:, j]) & (columns[:, j] != extremes[j])].astype(
+            float
+        )
+        far = len(rest) and abs(rest - extremes[j]).min() > _RANGES * np.ptp(rest)
         if far and len(np.unique(rest)) >= _DISTINCT:
-            codes[j] = lowest[j]
+            codes[j] = extremes[j]
     return codes
 
 
@@ -33,9 +34,9 @@ def warn_of_codes(values: Array, names: Sequence[Any] | None, stacklevel: int) -
     by_column = values.shape[-1] <= _MOST_VARIABLES
     some = values[:: values.size // _MOST_CELLS + 1]
     columns, found = some.reshape(-1, values.shape[-1] if by_column else 1), dict[str, list[Any]]()
-    for sign in (1, -1):
-        for j, code in _low_codes(sign * columns).items():
-            text = np.format_float_positional(sign * code + 0, trim="-")
+    for extreme in (np.fmin, np.fmax):
+        for j, code in _codes(columns, extreme.reduce(columns)).items():
+            text = np.format_float_positional(code + 0, trim="-")
             found.setdefault(text, []).append(j if names is None else str(names[j]))
     for text, where in list(found.items())[:3]:
         place = f" in columns {where[:20]}" if by_column else ""

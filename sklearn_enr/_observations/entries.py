@@ -76,6 +76,13 @@ class Entries(Gathered):
 
         return multiply
 
+    def mask(self, box: tuple[slice, ...]) -> Array:
+        if [side.stop - side.start for side in box] != list(self.shape):
+            return super().mask(box)
+        seen = np.zeros(self.shape, bool)
+        seen.put(np.ravel_multi_index(self.columns, self.shape), True)
+        return seen
+
     def total_loss(self, factors: Factors, loss: Loss) -> float:
         return self.quadratic(factors, 0, loss).measure()[0]
 

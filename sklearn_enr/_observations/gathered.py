@@ -119,13 +119,14 @@ class Gathered(Observations):
 
     def _members(self, fold: Fold) -> Tensor:
         tables = fold.tables(self.shape, self.backend)
-        members = self.values != self.values
+        members, take = self.values != self.values, self.backend.xp.take
         for part in self._parts():
             pairs = zip(tables, self.columns, strict=True)
-            members[part] = fold.holds(sum(table[column[part]] for table, column in pairs))
+            members[part] = fold.holds(sum(take(table, column[part]) for table, column in pairs))
         return members
 
-    def _take(self, which: Tensor) -> Self:
+    def _take(self, mask: Tensor) -> Self:
+        which = self.backend.xp.where(mask)[0]  # A mask would be scanned again for each column.
         columns = [column[which] for column in self.columns]
         weights = None if self.weights is None else self.weights[which]
         return type(self)(self.backend, self.shape, columns, self.values[which], weights)

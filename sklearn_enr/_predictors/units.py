@@ -37,6 +37,8 @@ def robust_spread(residuals: Array) -> float:
 
 def _medians(values: Array, slices: Array, length: int, share: float = 0.5) -> Array:
     """Each slice's lower median, or the quantile at another `share`; zero if it is empty."""
+    if length == 1 and len(values):
+        return np.sort(values)[[int((len(values) - 1) * share)]]
     counts = np.bincount(slices, minlength=length)
     order = np.argsort(values)
     order = order[np.argsort(slices[order].astype(np.min_scalar_type(length)), kind="stable")]

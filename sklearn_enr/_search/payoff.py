@@ -40,9 +40,7 @@ class Payoff:
         indices[:, 0] = samples.searchsorted(indices[:, 0])
         errors = truth - offset - field.fill(values)[tuple(indices.T)]
         # Where nothing explains much, a CP model may yet find its components.
-        useful = (
-            abs(errors).mean() < tuning.UNEXPLAINED * abs(truth - np.median(truth)).mean()
-        )
+        useful = abs(errors).mean() < tuning.UNEXPLAINED * abs(truth - np.median(truth)).mean()
         return (judged, errors) if useful else None
 
     def is_idle(self, new: Array, old: Array) -> bool:

@@ -31,13 +31,14 @@ def sample_for(data: Observations, mode: int | None) -> Sample:
 
 
 def find_variables(
-    data: Observations, entries: Sample, datafit: LeastSquares, ordered: Sequence[int]
+    data: Observations, datafit: LeastSquares, ordered: Sequence[int], pooled: Units | None = None
 ) -> tuple[int | None, bool]:
     """The mode whose slices look most like variables in different units, and if that is certain.
 
     Samples, and the steps of an `ordered` mode, differ in size without changing their unit.
     """
-    overall, candidates = float(datafit.measure(entries, None, 1).scales[0]), []
+    entries = data.some(tuning.SAMPLE_SIZE)
+    overall, candidates = float((pooled or datafit.measure(entries, None, 1)).scales[0]), []
     for mode, length in enumerate(data.shape if datafit.shows_units(entries.values) else ()):
         thin = len(entries.values) < tuning.ENTRIES_PER_VARIABLE * data.extent[mode]
         if overall and length > 1 and not thin:
@@ -78,7 +79,6 @@ class Survey:
 
     def __init__(self, task: Task) -> None:
         self.task, settings = task, task.settings
-        self.entries = task.data.some(tuning.SAMPLE_SIZE)
         self.given = dict(settings.smooth_modes or {})
         """The modes that need no evidence of order, with any strength that is settled."""
         self.finds_order = settings.smooth_modes is None and task.earlier is None
@@ -111,14 +111,18 @@ class Survey:
         if "variables" in task.labels:
             return Proposal(task.labels.index("variables"), signed), False
         ordered = [*self.given, *self.dated]
-        mode, certain = find_variables(task.data, self.entries, settings.datafit, ordered)
+        mode, certain = find_variables(task.data, settings.datafit, ordered, self._pooled)
         centred = signed and (mode is not None or self.needs_centre)
         return Proposal(mode, centred), mode is not None and not certain
 
     @cached_property
+    def _pooled(self) -> Units:
+        return self.task.settings.datafit.measure(self.task.data.some(tuning.SAMPLE_SIZE), None, 1)
+
+    @property
     def needs_centre(self) -> bool:
         """Whether the values' common level dwarfs their spread."""
-        _, centre, spread = self.task.settings.datafit.measure(self.entries, None, 1)
+        _, centre, spread = self._pooled
         return bool(abs(centre[0]) > tuning.PLAIN_RATIO * spread[0])
 
     @cached_property
@@ -150,7 +154,7 @@ class Survey:
             relative = units.scales / units.scales.max()
             units = units._replace(scales=relative / np.sqrt(np.mean(relative**2)))
         else:
-            units = measure(self.entries, None, 1)._replace(scales=np.ones(1))
+            units = self._pooled._replace(scales=np.ones(1))
         return units._replace(centres=units.centres * proposal.centred)
 
     def structure(

@@ -59,10 +59,10 @@ class Trial:
 
 
 class _Watched(ALS):
-    """Ends as soon as the error on some validation entries has stalled."""
+    """Takes cheap steps, and ends once the error on some validation entries has stalled."""
 
     def __init__(self, test: Sample) -> None:
-        super().__init__()
+        super().__init__(inner_steps=1)
         self.test = test
 
     def iterate(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
