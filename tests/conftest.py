@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import strict_cupy
 
-from sklearn_enr import datasets
+from sklearn_enr import _tuning, datasets
 from sklearn_enr._backend import backend_named
 
 matplotlib.use("Agg")
@@ -26,6 +26,14 @@ def corrupted():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(params=["plain", "compiled"])
+def either_kernels(request, monkeypatch):
+    """Runs a test on the kernels' twins, and on the kernels, whatever the size of its data."""
+    if request.param == "plain" and request.node.callspec.params.get("backend", "numpy") != "numpy":
+        pytest.skip("only NumPy has kernels")
+    monkeypatch.setattr(_tuning, "SMALL_PROBLEM", np.inf if request.param == "plain" else -1)
 
 
 @pytest.fixture

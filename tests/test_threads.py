@@ -56,6 +56,15 @@ def test_an_error_in_any_thread_is_raised():
         run_all(lambda k: 1 / k, [3, 2, 1, 0], 3)
 
 
+def test_every_item_is_done_once_however_calls_nest_and_overlap():
+    def outer(k):
+        return sum(run_all(lambda j: j * k, range(5), 3))
+
+    with ThreadPoolExecutor(3) as pool:
+        results = list(pool.map(lambda _: run_all(outer, range(7), 2), range(200)))
+    assert results == [[10 * k for k in range(7)]] * 200
+
+
 @pytest.fixture
 def package(tmp_path):
     """A copy of the package."""
@@ -75,6 +84,7 @@ def test_works_with_nowhere_to_cache(package, tmp_path):
     # A file in place of the cache's folder stops even root from writing there.
     (blocked := tmp_path / "blocked").touch()
     code = "X = [[1, 2], [2, 4], [3, None]];"
+    code += "e._tuning.SMALL_PROBLEM = 0;"
     code += "print(e.ENRCompleter(1, alpha=1e-6).fit_transform(X)[2, 1].round())"
     assert run_beside(package, code, NUMBA_CACHE_DIR=blocked) == ["6.0"]
     assert not list(package.rglob("*.nb[ci]"))

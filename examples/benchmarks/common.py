@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable, Iterable, Sequence
 from importlib.metadata import version
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -54,8 +55,8 @@ def run(description: str | None, parts: Sequence[Callable[[argparse.Namespace], 
 
 def load_kernels() -> None:
     """Keep compilation out of the timings."""
-    for shape in [(60, 12), (20, 12, 10)]:
-        X = datasets.make_completion(shape, 2, missing_rate=0.5, random_state=0)[0]
+    for shape, rate in product([(2000, 12), (200, 12, 10)], [0.2, 0.5, 0.9]):
+        X = datasets.make_completion(shape, 2, missing_rate=rate, random_state=0)[0]
         for kind in (ENRCompleter, ENRRobustPCA):
             kind(smooth_modes=(0,), random_state=0).fit_transform(X)
 

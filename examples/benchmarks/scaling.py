@@ -11,7 +11,7 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
-from common import peak_bytes, publish, run, table, timed
+from common import hide, peak_bytes, publish, run, table
 
 from sklearn_enr import ENRCompleter, ENRRegressor, ENRRobustPCA, datasets
 from sklearn_enr._observations import partitioned
@@ -91,39 +91,57 @@ def threads(options: Namespace) -> None:
 
 
 def memory(options: Namespace) -> None:
-    shape, rank = ((10, 10, 10), 1) if options.quick else ((100, 100, 100), 5)
-    given = {"rank": rank, "random_state": 0}
-    gapped = datasets.make_corrupted(shape, missing_rate=0.4, **given)[0]
+    cube, thin = ((10, 10, 10), (10, 3, 3, 10)) if options.quick else ((100,) * 3, (512, 3, 3, 512))
+    given = {"rank": 1 if options.quick else 5, "random_state": 0}
+    rng = np.random.default_rng(0)
+    walks = hide(rng.standard_normal(cube).cumsum(1), 0.3)
     fits = [
-        (ENRCompleter, "float64, 70% gaps", datasets.make_completion(shape, **given)[0]),
-        (ENRRobustPCA, "float64", datasets.make_corrupted(shape, **given)[0]),
-        (ENRRobustPCA, "float32, 40% gaps", gapped.astype(np.float32)),
+        (ENRCompleter, "low-rank", datasets.make_completion(cube, **given)[0]),
+        (ENRCompleter, "series, with local fills", walks),
+        (ENRCompleter, "series, with local fills", walks.astype(np.float32)),
+        (ENRCompleter, "low-rank", datasets.make_completion(thin, **given)[0].astype(np.float32)),
+        (
+            ENRCompleter,
+            "with local fills",
+            hide(rng.standard_normal(thin).cumsum(1), 0.3).astype(np.float32),
+        ),
+        (ENRRobustPCA, "low-rank", datasets.make_corrupted(cube, **given)[0]),
+        (
+            ENRRobustPCA,
+            "low-rank",
+            datasets.make_corrupted(cube, missing_rate=0.4, **given)[0].astype(np.float32),
+        ),
     ]
-    rows = [
-        [f"`{kind.__name__}`", label, peak_bytes(kind(random_state=0).fit, X) / X.nbytes]
-        for kind, label, X in fits
-    ]
+    rows = []
+    for kind, label, X in fits:
+        fit, shape = kind(random_state=0).fit, " x ".join(map(str, X.shape))
+        fit(X)  # Compiling is no part of the measure.
+        described = f"{shape}, {X.dtype}, {np.isnan(X).mean():.0%} gaps, {label}"
+        rows.append([f"`{kind.__name__}`", described, peak_bytes(fit, X) / X.nbytes])
     publish(options, PAGE, "memory", table(["Estimator", "Input", "Peak, in inputs"], rows))
 
 
 def start_up(options: Namespace) -> None:
-    fit = "import sklearn_enr as e; X, _ = e.datasets.make_completion((20, 20, 20), 2);"
-    fit += "e.ENRCompleter().fit(X)"
-
-    def seconds(code: str, repeats: int, **environment: str) -> float:
-        command = [sys.executable, "-c", code]
-        return min(
-            timed(lambda: subprocess.run(command, check=True, env=os.environ | environment))[1]
-            for _ in range(repeats)
-        )
-
-    repeats = 1 if options.quick else 2
-    rows = [["import scikit-learn", seconds("import sklearn", repeats)]]
-    if not options.quick:
-        rows.append(["import and a small automatic fit", seconds(fit, repeats)])
+    """Timed in a new process, from after scikit-learn's own import."""
+    code = """
+import sys, time, numpy as np, sklearn.datasets
+X = np.tile(sklearn.datasets.load_wine().data, (int(sys.argv[1]), 1))
+X[np.random.default_rng(0).random(X.shape) < 0.2] = np.nan
+start = time.perf_counter()
+import sklearn_enr
+sklearn_enr.ENRCompleter(random_state=0).fit_transform(X)
+print(time.perf_counter() - start)
+"""
+    rows = []
+    for copies in [1] if options.quick else [1, 20]:
         with tempfile.TemporaryDirectory() as empty:
-            rows.append(["the same, compiling the kernels", seconds(fit, 1, NUMBA_CACHE_DIR=empty)])
-    publish(options, PAGE, "start_up", table(["A new process", "Seconds"], rows))
+            command, cache = [sys.executable, "-c", code, str(copies)], {"NUMBA_CACHE_DIR": empty}
+            runs = [
+                float(subprocess.check_output(command, env=os.environ | cache)) for _ in range(2)
+            ]
+        rows.append([f"{178 * copies:,} x 13", *runs])
+    header = ["Import and fill a table", "First process, seconds", "Later ones"]
+    publish(options, PAGE, "start_up", table(header, rows))
 
 
 def traffic(model: ENRRegressor, *data: Any) -> tuple[float, float, float]:

@@ -155,6 +155,11 @@ class Observations(ABC):
         return None
 
     @cached_property
+    def fills_in(self) -> bool:
+        """Whether a sweep fills the gaps with the model, so is cheap but takes a short step."""
+        return False
+
+    @cached_property
     def summary(self) -> Summary:
         return self.summarize()
 

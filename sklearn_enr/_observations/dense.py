@@ -103,7 +103,7 @@ class Dense(Observations):
         self._each_band(fill, rank)
         mapped = Dense(self.backend, out.reshape(self.shape))
         # Holding out entries should not send a tensor down the far slower path.
-        mapped._fills_in = self._fills_in
+        mapped.fills_in = self.fills_in
         return mapped
 
     def _sides(self, factors: Sequence[Array]) -> tuple[list[Tensor], list[Tensor]]:
@@ -225,7 +225,7 @@ class Dense(Observations):
         return Quadratic(measure, lambda step: project(step, masked))
 
     @cached_property
-    def _fills_in(self) -> bool:
+    def fills_in(self) -> bool:
         return fills_in_quickly(self.summary, self.shape)
 
     def sweep(self, factors: Factors, loss: Loss) -> Iterator[Block]:
@@ -235,7 +235,7 @@ class Dense(Observations):
         mode share one normal matrix, and a sweep is three matrix products whatever the order.
         Empty slices are left out of the target, which would hold their rows where they are.
         """
-        if not self._fills_in:
+        if not self.fills_in:
             return super().sweep(factors, loss)
         seen = [weights > 0 for weights in self.summary.slice_weights]
         # A long mode in the middle makes either Khatri-Rao product huge, so it goes to the front.

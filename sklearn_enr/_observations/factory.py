@@ -41,8 +41,10 @@ def observe_tensor(backend: Backend, values: Tensor) -> Observations:
     """A floating-point tensor with NaN in its gaps, held on `backend` in the faster way."""
     values = move(for_arithmetic(values), backend)
     seen = ~backend.xp.isnan(values)
-    share = int(backend.xp.count_nonzero(seen)) / np.prod(values.shape)
-    if share >= (_COMPILED_BELOW if backend.compiled and not is_small.get() else _GATHER_BELOW):
+    share = int(np.count_nonzero(seen) if backend.compiled else seen.sum()) / np.prod(values.shape)
+    # An entry's time and memory in the kernels grow with the modes, and a cell's do not.
+    compiled_below = _COMPILED_BELOW * min(1, 2 / (len(values.shape) - 1))
+    if share >= (compiled_below if backend.compiled and not is_small.get() else _GATHER_BELOW):
         return Dense(backend, np.ascontiguousarray(values) if backend.compiled else values)
     if not backend.compiled:
         return observe_entries(backend, values.shape, backend.xp.where(seen), values[seen])

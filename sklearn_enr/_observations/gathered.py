@@ -119,10 +119,10 @@ class Gathered(Observations):
 
     def _members(self, fold: Fold) -> Tensor:
         tables = fold.tables(self.shape, self.backend)
-        members, take = self.values != self.values, self.backend.xp.take
+        members = self.values != self.values
         for part in self._parts():
             pairs = zip(tables, self.columns, strict=True)
-            members[part] = fold.holds(sum(take(table, column[part]) for table, column in pairs))
+            members[part] = fold.holds(sum(table[column[part]] for table, column in pairs))
         return members
 
     def _take(self, mask: Tensor) -> Self:

@@ -100,7 +100,8 @@ def _plain_fused(values: Array, weights: Array, model: Array, *parameters: Any) 
     threshold, cutoff, _, q, weigh = parameters
     loss, seen = Loss(threshold, q, cutoff), ~np.isnan(values)
     residuals = np.where(seen, values.astype(float) - model, 0)
-    losses, result = (loss.reweigh if weigh else loss.evaluate)(residuals)
+    with np.errstate(over="ignore"):
+        losses, result = (loss.reweigh if weigh else loss.evaluate)(residuals)
     model[:] = result * seen if weigh else model + result
     if len(weights):
         model *= weights

@@ -1,7 +1,5 @@
 """The twins in NumPy of `kernels.py`, which says what each one does."""
 
-from functools import reduce
-
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -16,9 +14,8 @@ def _designs_and_model(
     table: Array, starts: tuple[int, ...], keys: Array, bounds: Array, owners: Array, rows: Array
 ) -> tuple[Array, Array]:
     table, keys = np.ascontiguousarray(table[:, : rows.shape[1]]), keys[bounds[0] : bounds[-1]]
-    others = (table[start:].take(column, 0) for start, column in zip(starts, keys.T, strict=True))
-    designs = reduce(np.multiply, others)
-    return designs, np.einsum("tr,tr->t", designs, rows[owners].repeat(np.diff(bounds), 0))
+    designs = np.multiply.reduce(table.take(keys.T + np.array(starts)[:, None], 0))
+    return designs, np.einsum("tr,tr->t", designs, rows[owners].repeat(bounds[1:] - bounds[:-1], 0))
 
 
 def accumulate(
@@ -34,11 +31,12 @@ def accumulate(
     squares: Array,
 ) -> None:
     designs, model = _designs_and_model(table, starts, keys, bounds, owners, rows)
-    own, count = slice(bounds[0], bounds[-1]), len(model)
+    own, filled = slice(bounds[0], bounds[-1]), bounds[:-1] < bounds[1:]
     errors = values[own] - model if len(values) else model
     pulls = errors * weights[own] if len(weights) else errors
-    by_segment = csr_array((pulls, np.arange(count), bounds - bounds[0]), (len(owners), count))
-    out[:], squares[:] = by_segment @ designs, by_segment @ errors
+    out[:], squares[:], firsts = 0, 0, bounds[:-1][filled] - bounds[0]
+    out[filled] = np.add.reduceat(pulls[:, None] * designs, firsts)
+    squares[filled] = np.add.reduceat(pulls * errors, firsts)
 
 
 def evaluate(

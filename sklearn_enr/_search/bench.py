@@ -71,10 +71,10 @@ class Bench:
         side_by_side = bool(self.modes) and not model.ordered[0] and model.fitted_columns.any()
         most = min(tuning.SHARED_PATTERNS, model.shape[0] // tuning.SAMPLES_PER_PATTERN)
         self.patterns = int(most * side_by_side)
-        self.rest = self.values - self._shared(model)
-        self.offset = float(np.nanmean(self.rest))
-        self.rest -= self.offset
-        self.training = without(self.rest, np.concatenate(self.held))
+        self.training = self.values - self._shared(model)
+        self.offset = float(np.nanmean(self.training))
+        self.training -= self.offset
+        self.training.put(np.concatenate(self.held), np.nan)
         self.backgrounds = [self._shared(split.model) + self.offset for split in splits]
 
         self.truth = self._scaled(self.entries)
@@ -165,7 +165,8 @@ class Bench:
     def finished(self, blend: Blend) -> Blend:
         """With what was held out, if that was much, and its share of the data's own gaps."""
         if len(self.splits) > 1:
-            field = Field.learn(self.rest, self.model.ordered, self.rng, 1, blend.field)
+            rest = self.values - self._shared(self.model) - self.offset
+            field = Field.learn(rest, self.model.ordered, self.rng, 1, blend.field)
             seasons = tuple(self._season(self.values, s.cycle, 1, s) for s in blend.seasons)
             blend = replace(blend, field=field, seasons=seasons)
         gaps, shares = np.isnan(self.values), blend.weights.sum(axis=-1)

@@ -96,6 +96,7 @@ def _validated(task: Task, result: Result, clear_rank: bool) -> Result:
         else:
             member, predictions = replace(member, blend=best.blend), best.predictions
             cycles = [season.cycle for season in best.blend.seasons] + cycles
+        del blending
         if cycles:
             given = task.values(), cycles[0], task.clocks.get(cycles[0].mode)
             splits = tuple(split.with_seasonal_baseline(*given) for split in splits)

@@ -11,6 +11,7 @@ from ..regularizers import Symmetric
 from .payoff import Payoff
 from .stopping import Step, should_stop
 from .trials import Point, Trial, Trials
+from .working import fibre_count
 
 
 class RegularizationPath:
@@ -69,11 +70,15 @@ class RegularizationPath:
         return trial.spread > tuning.UNEXPLAINED * self.validation.variation
 
     def _step(self, before: Trial, point: Point, rank: int) -> Trial:
+        if not before.rank and 0 < rank < min(self._room(before, 1), fibre_count(self.data)):
+            # With no room for spare components, the first ones could end in a poor minimum.
+            before = self.trials.cold(point, rank)
         # Components lock in after a long plateau, which is worth crossing where that is cheap.
         searching = before.rank and self._explains_little(before)
         patient = searching and self.data.count * rank < tuning.CHEAP_WORK
         effort = tuning.PLATEAU_EFFORT if patient else 1
-        return self.trials.fit(point, before, grow_to=rank, effort=effort, watched=not searching)
+        watched = not (searching or self.data.fills_in)  # Either way, slow progress is no stall.
+        return self.trials.fit(point, before, grow_to=rank, effort=effort, watched=watched)
 
     def _is_last(self, trial: Trial) -> bool:
         return self.trials.is_exact(trial)

@@ -8,6 +8,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._observations import Loss, Observations, Sample, model_at
 from .._starts.components import grown, no_components, orthogonalized
+from .._starts.growth import cold_start
 from .._starts.noise_level import at_noise_level
 from .._typing import Array, Factors
 from .._validation import Gain, ValidationSet
@@ -111,6 +112,13 @@ class Trials:
 
     def empty(self, point: Point) -> Trial:
         return self.judge(point, [no_components(train) for train in self.validation.trains])
+
+    def cold(self, point: Point, rank: int) -> Trial:
+        """The largest components of a fit that had some to spare."""
+        objectives = (
+            point.objective(t, self.working.scale, self.nonnegative) for t in self.validation.trains
+        )
+        return self.judge(point, [cold_start(each, rank, self.rng) for each in objectives])
 
     def fit(
         self,

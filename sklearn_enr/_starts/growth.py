@@ -130,7 +130,7 @@ def solve_and_grow(
         factors, trace, _ = ALS().solve(
             objective.problem,
             join(solution.factors, candidates),
-            3 * tuning.CANDIDATE_ITERATIONS,
+            tuning.CANDIDATE_ITERATIONS + 2,
             0,
         )
         if factors[0].shape[1] <= rank or trace[-1] >= history[-1]:

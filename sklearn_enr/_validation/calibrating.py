@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import NUMPY
-from .._observations import Fold, Observations, Sample, model_at, model_tensor, observe_tensor
-from .._observations.dense import Dense
+from .._observations import Fold, Observations, Sample, model_at, observe_tensor
 from .._predictors import Member
 from .._predictors.bands.calibration import Calibration, empty_slices
 from .._predictors.bands.classes import (
@@ -44,17 +43,6 @@ _KIND_PRIOR = 50
 _FASTEST_GROWTH = 0.5
 # About this many cells are predicted again as lone samples.
 _LONE_CELLS = 2**17
-
-
-def _surroundings(data: Observations, split: Split, floor: float) -> Surroundings:
-    """Around a split's validation entries, as its model saw them."""
-    model, indices = split.model, split.entries.indices
-    if not (isinstance(data, Dense) and data.backend.compiled):
-        return look_up(data.without(split.fold), model, floor, indices)
-    values = data.matrix.reshape(data.shape).copy()
-    values[tuple(indices.T)] = np.nan
-    low_rank = model_tensor(model.with_scores())
-    return Surroundings.in_tensor(values, low_rank, model.units, model.ordered, floor).at(indices)
 
 
 def _by_position(groups: Array, entries: Sample, model: Model) -> Array:
@@ -128,7 +116,7 @@ def calibrate(
         return _calibration(data, member, entries, groups, predictions, None)
 
     def around(floor: float) -> list[Surroundings]:
-        return [_surroundings(data, split, floor) for split in splits]
+        return [look_up(data.without(s.fold), s.model, floor, s.entries.indices) for s in splits]
 
     calibration = _calibration(data, member, entries, groups, predictions, around)
     if model.structure.finds_series and math.prod(data.shape[1:]) <= _LONE_CELLS:

@@ -1,3 +1,4 @@
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -203,3 +204,15 @@ def test_score_counts_a_small_variable_as_much_as_a_large_one(rng):
         1e4 * rng.standard_normal((3000, 1)).repeat(3, axis=1), rng.standard_normal((3000, 3))
     ]
     assert fit(X[:1500]).score(X[1500:]) == pytest.approx(0.48, abs=0.06)
+
+
+@pytest.mark.parametrize("missing_rate", [0.3, 0.62, 0.75])
+def test_peak_memory_with_short_modes_is_under_ten_inputs(missing_rate):
+    X, _ = datasets.make_completion((512, 3, 3, 512), 4, missing_rate=missing_rate, random_state=0)
+    model, X = ENRCompleter(n_threads=1, random_state=0), X.astype(np.float32)
+    model.fit(X[:40])  # Compiling is no part of the measure.
+    tracemalloc.start()
+    model.fit(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10 * X.nbytes

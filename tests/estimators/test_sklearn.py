@@ -38,13 +38,12 @@ def exemptions(estimator):
     return reasons
 
 
-# Read as keys, the checks' features are noise of order 10, on which the search is at its slowest.
 @estimator_checks.parametrize_with_checks(
     [
         ENRCompleter(),
         ENRRobustPCA(),
-        ENRRegressor(2, alpha=1.0),
-        ENREnsemble(ENRCompleter(2, alpha=1.0), 2),
+        ENRRegressor(),
+        ENREnsemble(ENRCompleter(), 2),
         ENREnsemble(ENRRegressor(2, alpha=1.0), 2),
     ],
     expected_failed_checks=exemptions,

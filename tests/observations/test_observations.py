@@ -22,6 +22,8 @@ from sklearn_enr.regularizers import Symmetric
 from sklearn_enr.solvers import ALS, Problem
 from sklearn_enr.solvers._penalty import Penalty
 
+pytestmark = pytest.mark.usefixtures("either_kernels")
+
 LOSSES = [SQUARED, Loss(0.7), Loss(0.7, 0.5), Loss(0.7, 0.2), Loss(0.7, 0.5, 2.0)]
 
 

@@ -9,6 +9,8 @@ from scipy.stats import ortho_group
 from sklearn_enr._predictors.field.basis import Basis
 from sklearn_enr._predictors.field.conditional import drop_spikes, first_guess, solve
 
+pytestmark = pytest.mark.usefixtures("either_kernels")
+
 
 @pytest.mark.parametrize("shape", [(6,), (3, 5, 8), (2, 300)])
 def test_solve_matches_the_dense_conditional_mean(shape):

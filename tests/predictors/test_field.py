@@ -155,11 +155,12 @@ def test_awkward_input(shape, ordered, kind, dtype):
 
 def test_state_is_small_and_threads_change_nothing():
     values = hidden(simulated(100, 256))
-    field = learned(values, PANEL, rounds=2)
+    with use_threads(1, np.inf):
+        alone = (field := learned(values, PANEL, rounds=2)).fill(values)
     assert len(pickle.dumps(field)) < values.nbytes / 100
     with use_threads(2, np.inf):
         threaded = Field(**vars(learned(values, PANEL, rounds=2))).fill(values)
-    assert_array_equal(threaded, field.fill(values))
+    assert_array_equal(threaded, alone)
 
 
 def test_what_a_field_cannot_do_is_refused():

@@ -4,6 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_enr._predictors.interpolation import distance_to_observed, interpolate
 
+pytestmark = pytest.mark.usefixtures("either_kernels")
+
 
 def holed(dtype=float):
     rng = np.random.default_rng(0)

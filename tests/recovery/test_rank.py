@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tensorly as tl
 
-from sklearn_enr import ENRCompleter, ENRRobustPCA
+from sklearn_enr import ENRCompleter, ENRRobustPCA, datasets
 from sklearn_enr._backend import NUMPY
 from sklearn_enr._observations import observe_tensor
 from sklearn_enr._search.compression import Compression
@@ -76,3 +76,10 @@ def test_a_mild_penalty_gets_a_level_of_its_own(small):
     fixed = ENRCompleter(p=1, alpha=inherited, random_state=0).fit(X)
     errors = [relative_error(truth, model.reconstruct()) for model in (mild, fixed)]
     assert errors[0] < 0.7 * errors[1]
+
+
+def test_a_max_rank_with_no_room_to_spare_is_no_trap():
+    for seed in range(60):
+        X, truth = datasets.make_completion((30, 12, 10), 3, missing_rate=0.5, random_state=seed)
+        model = ENRCompleter(3, random_state=seed).fit(X)
+        assert np.linalg.norm(model.reconstruct() - truth) < 0.06 * np.linalg.norm(truth), seed

@@ -8,6 +8,8 @@ from sklearn_enr.solvers import Block, _kernels
 from sklearn_enr.solvers._preconditioners import preconditioner
 from sklearn_enr.solvers._rows import improve_rows
 
+pytestmark = pytest.mark.usefixtures("either_kernels")
+
 SIZES = [(1, 1), (2, 16), (70, 7), (9, 37)]
 
 

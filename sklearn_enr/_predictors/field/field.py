@@ -82,10 +82,17 @@ class Field:
             start._check_shape(values.shape)
             modes, n_unordered = start.modes, len(start.eigenvectors)
             state = start.eigenvectors, start._spectrum
-        samples = to_samples(values, modes)
-        eigenvectors, spectrum, draw = learn_field(samples, n_unordered, rng, rounds, state)
+        # The samples get no name, so that they can be freed.
+        eigenvectors, spectrum, draw = learn_field(
+            to_samples(values, modes),
+            n_unordered,
+            rng,
+            rounds,
+            state,
+            0 in modes and len(modes) > 1,
+        )
         marginal, tolerance = None, _TOLERANCE if start or rounds > 1 else _ROUGH_TOLERANCE
-        if 0 in modes and len(modes) > 1:
+        if draw is not None:
             # Averaging the spectrum over mode 0 would not do: slow variation dominates a slice
             # alone, and has other eigenvectors than the quick variation that decides these.
             slices = to_samples(draw, [axis for axis, mode in enumerate(modes, 1) if mode])

@@ -100,8 +100,11 @@ def _update(
     for mode in range(n_unordered):
         turn, before = _rotation(data, twin, variances, mode), np.sqrt(variances)
         variances = multiply(turn**2, variances[None], mode + 1)[0]
-        data = multiply(turn, data * before, mode + 1) / np.sqrt(variances)
-        twin = multiply(turn, twin * before, mode + 1) / np.sqrt(variances)
+        data *= before
+        data = multiply(turn, data, mode + 1)
+        twin = multiply(turn, twin * before, mode + 1)
+        data /= np.sqrt(variances)
+        twin /= np.sqrt(variances)
         turns.append(turn)
         del before
     data, twin = _power(data) * variances, _power(twin)
@@ -114,18 +117,20 @@ def learn_field(
     rng: np.random.Generator,
     rounds: int,
     start: tuple[list[Array], Spectrum] | None = None,
-) -> tuple[list[Array], Spectrum, Array]:
+    draws: bool = False,
+) -> tuple[list[Array], Spectrum, Array | None]:
     """The eigenvectors and spectrum of (samples, *unordered modes, *ordered modes).
 
-    Also returns the data, cropped and padded, with a random draw in each gap.
+    If it `draws`, it also returns the data, cropped and padded, with a random draw in each gap.
     """
     data = padded(_informative(samples, n_unordered), n_unordered)
+    del samples
     drop_spikes(data, n_unordered)
     gaps, shape = np.isnan(data), data.shape[1:]
     edges = table_edges(shape, gaps.size - int(np.count_nonzero(gaps)))
     data = first_guess(data, n_unordered)
     eigenvectors, spectrum = start or fit_complete(data, n_unordered, edges)
-    eigenvectors = list(eigenvectors)
+    eigenvectors, draw = list(eigenvectors), None
 
     # Random signs have the right covariance, and no noise in their power.
     signs = (2 * rng.integers(0, 2, data.shape, np.int8) - 1).astype(np.float32)
@@ -141,7 +146,7 @@ def learn_field(
             twin = basis.inverse(twin * spreads)
             np.copyto(twin, basis.inverse(signs * spreads), where=~gaps)
         solve([data, twin], gaps, basis, variances, _STEPS_PER_ROUND, _ROUND_TOLERANCE)
-        if done == rounds - 1:
+        if draws and done == rounds - 1:
             # The twin's error is a draw of the data's.
             draw = data + basis.inverse(signs * spreads) - twin
 
