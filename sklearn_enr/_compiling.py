@@ -62,7 +62,7 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, started: Any) -> None:
-        module = started.data["dispatcher"].py_func.__module__ or ""
+        module = getattr(started.data["dispatcher"], "__module__", None) or ""
         if not self.given and module.startswith(f"{__package__}."):
             self.given = True
             kept = "They are cached for later runs" if _cache_folder() else "No cache is writable"

@@ -68,6 +68,8 @@ class _Shared:
         """An item for each thread that is waiting for a job, awake."""
 
     def post(self, job: Callable[[], None], copies: int) -> None:
+        if _POLLS and not self.posted[0]:
+            _poll(self.posted, 0)  # Compiled here, since a helper might be at it during a fork.
         self.jobs.extend([job] * copies)
         for _ in range(copies - len(self.polling)):
             self.pool.submit(self._serve)

@@ -163,7 +163,7 @@ ENOUGH_FOR_A_START = 1_000_000
 
 # It works on every cell, so a large tensor must have an entry for every few.
 CELLS_PER_ENTRY, CHEAP_CELLS = 8, 400_000
-# Rival fields are compared on about the second number of cells, if those hold this many groups.
+# Rival fields are compared on about CHEAP_CELLS, or as many more as hold this many groups.
 FEWEST_GROUPS = 250
 # With more patterns, or fewer samples behind each, a sample's own errors become a pattern.
 SHARED_PATTERNS, SAMPLES_PER_PATTERN = 3, 4

@@ -244,7 +244,7 @@ class Dense(Observations):
         if not self.backend.compiled or saved * factors[0].shape[1] < self.size:
             return self._fill_in(factors, loss, order, seen)
         order.insert(0, order.pop(longest))
-        turned = np.ascontiguousarray(self.matrix.reshape(self.shape).transpose(order))
+        turned = np.ascontiguousarray(self.tensor.transpose(order))
         return Dense(self.backend, turned)._fill_in(factors, loss, order, seen)
 
     def _fill_in(
@@ -368,8 +368,8 @@ class Dense(Observations):
 
     def beyond(self, mode: int, bounds: Array, side: int) -> Array:
         shape = [-1 if j == mode else 1 for j in range(len(self.shape))]
-        values, edges = self.matrix.reshape(self.shape), self.backend.send(bounds.reshape(shape))
+        values, edges = self.tensor, self.backend.send(bounds.reshape(shape))
         return self._slice_totals(values > edges if side > 0 else values < edges, mode) > 0
 
     def mask(self, box: tuple[slice, ...]) -> Array:
-        return self.backend.fetch(~self.backend.xp.isnan(self.matrix.reshape(self.shape)[box]))
+        return self.backend.fetch(~self.backend.xp.isnan(self.tensor[box]))

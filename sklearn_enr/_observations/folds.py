@@ -7,7 +7,6 @@ container, backend and partitioning of the same data is split the same way, and 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +17,6 @@ from .._typing import Array, Tensor
 _PRIME = 2**31 - 1
 # A stencil's cell rides in the low bits of a sum, under the hash.
 MOST_STENCIL_CELLS = 2**20
-
-
-@lru_cache(16)
-def _integers(seed: int, mode: int, count: int) -> Array:
-    return np.random.default_rng([seed, mode]).integers(_PRIME, size=count)
 
 
 def without(values: Array, cells: Array) -> Array:
@@ -49,7 +43,8 @@ class Fold:
         side = length if mode in self.along else self.patch[mode] if self.patch else 1
         if side >= length > 1 or mode in self.along:
             return np.zeros(length, np.int64)
-        return _integers(self.seed, mode, -(-length // side)).repeat(side)[:length]
+        rng = np.random.default_rng([self.seed, mode])
+        return rng.integers(_PRIME, size=-(-length // side)).repeat(side)[:length]
 
     def tables(self, shape: Sequence[int], backend: Backend) -> list[Tensor]:
         """An integer for each index of each mode."""

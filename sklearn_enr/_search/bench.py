@@ -14,6 +14,7 @@ from .._predictors import Structure
 from .._predictors.blend import DISTANCES, Blend, at_gaps, distance_classes, shared_part
 from .._predictors.cp import Model
 from .._predictors.field import Field
+from .._predictors.field.basis import modes_with_basis
 from .._predictors.interpolation import interpolate
 from .._predictors.root import Root
 from .._predictors.season import Cycle, Season
@@ -43,7 +44,12 @@ def trial_samples(task: Task, structure: Structure, rows: Array, n_groups: int) 
     """
     count = task.data.shape[0]
     share = max(tuning.CHEAP_CELLS / task.data.size, tuning.FEWEST_GROUPS / n_groups)
-    if share > 1 / 2 or structure.ordered[0] or structure.units.mode == 0:
+    # Too few entries would leave a long mode without its covariance.
+    some, every = (
+        modes_with_basis(task.data.shape, structure.ordered, int(part * task.data.count))
+        for part in (share / 2, 1)
+    )
+    if share > 1 / 2 or some != every or structure.ordered[0] or structure.units.mode == 0:
         return np.arange(count)
     # A sample with no validation entry would cost as much as any other, and say nothing.
     judged = np.random.default_rng(task.seed).permutation(np.unique(rows))

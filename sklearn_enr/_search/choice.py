@@ -46,10 +46,10 @@ def _part(task: Task, long: Sequence[int]) -> tuple[Observations, Array | None]:
         indices, values, weights = data.inside(box)
         if len(values):
             present = None if present is None else np.broadcast_to(present, data.shape)[box]
+            if isinstance(data, Dense):
+                return observe_tensor(NUMPY, data.backend.fetch(data.tensor[box])), present
             shape = [side.stop - side.start for side in box]
             data = observe_entries(NUMPY, shape, list(indices.T), values, weights)
-            if isinstance(task.data, Dense):
-                data = observe_tensor(NUMPY, task.data.backend.fetch(task.data.tensor[box]))
     return data, present
 
 

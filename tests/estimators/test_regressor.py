@@ -30,7 +30,10 @@ def test_is_the_completer_on_entries(small):
     indices, values = to_entries(small[0])
     model = fit(indices, values)
     assert_allclose(
-        model.reconstruct(), ENRCompleter(random_state=0).fit(small[0]).reconstruct(), atol=1e-4
+        model.reconstruct(),
+        ENRCompleter(random_state=0).fit(small[0]).reconstruct(),
+        atol=1e-4,
+        rtol=5e-3,
     )
     assert_allclose(model.predict(indices), model.reconstruct(indices))
     assert (

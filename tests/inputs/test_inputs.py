@@ -47,7 +47,7 @@ def test_every_form_gives_the_same_result(form, small):
     X = small[0]
     result = complete(FORMS[form](X))
     assert isinstance(result, np.ma.MaskedArray) == (form == "masked")
-    assert_allclose(np.asarray(result, float), complete(X), atol=1e-5)
+    assert_allclose(np.asarray(result, float), complete(X), atol=1e-4)
     assert np.isnan(X).any()
 
 

@@ -15,7 +15,7 @@ from .conditional import drop_spikes, first_guess, solve
 from .learning import fit_complete, learn_field
 from .spectrum import Spectrum, table_edges
 
-# Further rounds change the errors on real data by about a hundredth.
+# A further round changes the errors on real data by a few thousandths.
 ROUNDS = 4
 # A fill stops when a step gains less than this share of the energy, or after so many steps.
 _TOLERANCE, MOST_STEPS = 1e-4, 100
