@@ -158,7 +158,7 @@ def solve(
                 break
             if active.mean() < _LEAST_ACTIVE:
                 whole[rows] = x
-                state = x, rows, free, residual, own, energy, direction, product, active
+                state: Any = x, rows, free, residual, own, energy, direction, product, active
                 x, rows, free, residual, own, energy, direction, product, active = (
                     each[state[-1]] for each in state
                 )
