@@ -60,21 +60,29 @@ class Trial:
 
 
 class _Watched(ALS):
-    """Takes cheap steps, and ends once the error on some validation entries has stalled."""
+    """Ends once the error on some validation entries has stalled.
 
-    def __init__(self, test: Sample) -> None:
-        super().__init__(inner_steps=1)
+    Inside a run of gaps a model drifts for long, so an unfinished one would be judged as better
+    than it turns out. There a `rival` is given, and only a trial that has lost to it is cut short.
+    """
+
+    def __init__(self, test: Sample, rival: Factors | None) -> None:
+        super().__init__(inner_steps=1 if rival is None else 2)
         self.test = test
+        self.bar = 0.0 if rival is None else self._error(rival)
+
+    def _error(self, factors: Factors) -> float:
+        indices, values, weights = self.test
+        return float(weights @ abs(values - model_at(factors, indices.T)))
 
     def iterate(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
-        (indices, values, weights), ranks, errors = self.test, [], []
-        iterations = super().iterate(problem, factors)
+        iterations, ranks, errors = super().iterate(problem, factors), [], []
         del factors
         for factors, objective in iterations:
             yield factors, objective
             ranks.append(factors[0].shape[1])
-            errors.append(float(weights @ abs(values - model_at(factors, indices.T))))
-            if has_stalled(ranks, errors):
+            errors.append(self._error(factors))
+            if errors[-1] > (1 + tuning.STALL) * self.bar and has_stalled(ranks, errors):
                 return
 
 
@@ -135,8 +143,9 @@ class Trials:
         held = self.validation
         for train, test, factors in zip(held.trains, held.tests, start.models, strict=True):
             objective = point.objective(train, self.working.scale, self.nonnegative)
+            rival = None if held.gaps.mask is None else factors
             # The start gets no name, so that the solver can free it.
-            solution = (solver or (_Watched(test) if watched else ALS())).solve(
+            solution = (solver or (_Watched(test, rival) if watched else ALS())).solve(
                 objective.problem,
                 grown(objective, factors, grow_to, point.level, self.rng),
                 tuning.TRIAL_ITERATIONS * effort,

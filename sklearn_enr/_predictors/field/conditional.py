@@ -5,6 +5,7 @@ mean minimizes the energy x' P x over the gaps, which conjugate gradients do wit
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
