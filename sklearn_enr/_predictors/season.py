@@ -168,7 +168,12 @@ class Season:
         return fold(values, mode, cycle.slots(values.shape[mode], clock), cycle.period)
 
     def fill(
-        self, values: Array, clock: Clock | None, in_order: bool, max_steps: int = MOST_STEPS
+        self,
+        values: Array,
+        clock: Clock | None,
+        in_order: bool,
+        max_steps: int = MOST_STEPS,
+        rough: bool = False,
     ) -> Array:
         """As `Field.fill`, or all NaN."""
         if (found := self._folded(values, clock, in_order)) is None:
@@ -176,7 +181,7 @@ class Season:
         (folded, places), mode = found, self.cycle.mode
         means, spreads = np.expand_dims(self.means, mode), np.expand_dims(self.spreads, mode)
         rest = (folded - means) / spreads
-        filled = self.field.fill(rest if mode else rest[None], in_order, max_steps)
+        filled = self.field.fill(rest if mode else rest[None], in_order, max_steps, rough)
         return unfold(means + spreads * filled.reshape(rest.shape), mode, places)
 
     def error(

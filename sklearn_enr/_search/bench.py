@@ -134,7 +134,8 @@ class Bench:
         earlier = start.blend.field if start else None
         field = Field.learn(self.training, self.model.ordered, self.rng, rounds, earlier)
         column = self._at_entries(
-            lambda values, shared: field.fill(values - shared) + shared, field.threads_left
+            lambda values, shared: field.fill(values - shared, rough=True) + shared,
+            field.threads_left,
         )
         blend = Blend(field, self.offset, self.patterns, self.modes, np.empty(0), 0, (), self.root)
         return self._weighed(blend, [column, self.line])
@@ -151,7 +152,8 @@ class Bench:
         season = self._season(training, cycle, rounds, start)
         clock = self.task.clocks.get(cycle.mode)
         column = self._at_entries(
-            lambda values, _: season.fill(values, clock, True), base.blend.field.threads_left
+            lambda values, _: season.fill(values, clock, True, rough=True),
+            base.blend.field.threads_left,
         )
         blend = replace(base.blend, seasons=(*base.blend.seasons, season))
         return self._weighed(blend, [*base.columns, column])

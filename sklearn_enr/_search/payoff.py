@@ -38,7 +38,7 @@ class Payoff:
         field = Field.learn(values, ordered, np.random.default_rng(held.seed), 1)
         indices, truth, _ = held.entries.take(judged := np.isin(rows, samples))
         indices[:, 0] = samples.searchsorted(indices[:, 0])
-        errors = truth - offset - field.fill(values)[tuple(indices.T)]
+        errors = truth - offset - field.fill(values, rough=True)[tuple(indices.T)]
         # Where nothing explains much, a CP model may yet find its components.
         useful = abs(errors).mean() < tuning.UNEXPLAINED * abs(truth - np.median(truth)).mean()
         return (judged, errors) if useful else None

@@ -15,11 +15,11 @@ from .conditional import drop_spikes, first_guess, solve
 from .learning import fit_complete, learn_field
 from .spectrum import Spectrum, table_edges
 
-# A further round changes the errors on real data by a few thousandths.
-ROUNDS = 4
+# Further rounds change the errors on real data by about a hundredth.
+ROUNDS = 5
 # A fill stops when a step gains less than this share of the energy, or after so many steps.
 _TOLERANCE, MOST_STEPS = 1e-4, 100
-# A rough field only has to be compared with others.
+# Enough for a fill that is only weighed against others.
 _ROUGH_TOLERANCE = 2e-3
 # Enough to show which errors move together.
 _ROUGH_STEPS = 10
@@ -52,7 +52,6 @@ class Field:
     marginal: "Field | None" = None
     """If mode 0 is ordered, the field of one of its slices alone."""
     usual_gaps: float = 0.0
-    tolerance: float = _TOLERANCE
 
     @classmethod
     def learn(
@@ -91,7 +90,7 @@ class Field:
             state,
             0 in modes and len(modes) > 1,
         )
-        marginal, tolerance = None, _TOLERANCE if start or rounds > 1 else _ROUGH_TOLERANCE
+        marginal = None
         if draw is not None:
             # Averaging the spectrum over mode 0 would not do: slow variation dominates a slice
             # alone, and has other eigenvectors than the quick variation that decides these.
@@ -99,7 +98,7 @@ class Field:
             edges = table_edges(slices.shape[1:], n_observed)
             vectors, rest = fit_complete(slices, n_unordered, edges)
             marginal = cls([mode for mode in modes if mode], vectors, *rest)
-        return cls(modes, eigenvectors, *spectrum, marginal, _USUAL_GAPS, tolerance)
+        return cls(modes, eigenvectors, *spectrum, marginal, _USUAL_GAPS)
 
     @property
     def _spectrum(self) -> Spectrum:
@@ -147,7 +146,11 @@ class Field:
         return twin - self.fill(np.where(gaps, np.nan, twin), max_steps=_ROUGH_STEPS)
 
     def fill(
-        self, values: Array, ordered_samples: bool = True, max_steps: int = MOST_STEPS
+        self,
+        values: Array,
+        ordered_samples: bool = True,
+        max_steps: int = MOST_STEPS,
+        rough: bool = False,
     ) -> Array:
         """A copy of `values` with each NaN replaced by its conditional mean.
 
@@ -161,7 +164,7 @@ class Field:
         if 0 in self.modes and (len(values) == 1 or not ordered_samples):
             if self.marginal is None:
                 return np.where(missing, 0, values)
-            return self.marginal.fill(values, max_steps=max_steps)
+            return self.marginal.fill(values, max_steps=max_steps, rough=rough)
         if not missing.any():
             return values.copy()
         n_unordered = len(self.eigenvectors)
@@ -171,6 +174,8 @@ class Field:
         samples = first_guess(samples, n_unordered)
         basis, variances = Basis.of(self.eigenvectors, shape), self._spectrum.variances(shape)
         shares = np.count_nonzero(gaps.reshape(len(gaps), -1), 1) / variances.size
-        tolerances = self.tolerance * (shares / np.maximum(shares, self.usual_gaps or 1e-100)) ** 2
+        tolerances = (_ROUGH_TOLERANCE if rough else _TOLERANCE) * (
+            shares / np.maximum(shares, self.usual_gaps or 1e-100)
+        ) ** 2
         solve([samples], gaps, basis, variances, max_steps, tolerances)
         return np.where(missing, from_samples(samples, self.modes, values.shape), values)
