@@ -33,9 +33,10 @@ class Batched(ENRBase):
 
     output: str
 
-    def _threads(self, source: TensorInput) -> tuple[int | None, int]:
+    def _threads(self, source: TensorInput) -> tuple[int | None, float]:
         """For `use_threads`. A few samples get the same arithmetic as those of the fit did."""
-        return self.n_threads, max(math.prod(source.shape), math.prod(self._model.shape))
+        fitted = math.inf if self._model.listed else math.prod(self._model.shape)
+        return self.n_threads, max(math.prod(source.shape), fitted)
 
     def _predictor_for(self, source: TensorInput) -> Predictor:
         """The fitted one, unless `source` is a panel with other labels in a mode but the first."""

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend import Backend, for_arithmetic, move
+from .._backend import NUMPY, Backend, for_arithmetic, move
 from .._compiling import is_small
-from .._typing import Tensor
+from .._typing import Array, Tensor
 from .base import Observations
 from .dense import Dense
 from .entries import Entries
@@ -48,5 +48,16 @@ def observe_tensor(backend: Backend, values: Tensor) -> Observations:
         return Dense(backend, np.ascontiguousarray(values) if backend.compiled else values)
     if not backend.compiled:
         return observe_entries(backend, values.shape, backend.xp.where(seen), values[seen])
+    return _listed(values, seen)
+
+
+def _listed(values: Array, seen: Array) -> Entries:
     flat = np.flatnonzero(seen)  # Several times as quick as `where`.
-    return Entries(backend, values.shape, np.unravel_index(flat, seen.shape), values.take(flat))
+    return Entries(NUMPY, values.shape, np.unravel_index(flat, seen.shape), values.take(flat))
+
+
+def as_listed(data: Observations) -> Observations:
+    """An array on the host as a list of its entries, unless it has few gaps."""
+    if isinstance(data, Dense) and data.backend.compiled and not data.fills_in:
+        return _listed(data.tensor, ~np.isnan(data.tensor))
+    return data

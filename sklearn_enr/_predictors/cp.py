@@ -8,6 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .._observations import SQUARED, Fold, Loss, Observations, Units
+from .._observations.factory import as_listed
 from .._starts.components import join
 from .._typing import Array, Factors
 from ..solvers._objective import Objective
@@ -75,6 +76,11 @@ class Model:
     """For each mode, the slices of which the fit learned nothing, not even their unit."""
     offsets: Sequence[tuple[int, int]] = ()
     """Each component that holds the offsets of a mode, and that mode."""
+    listed: bool = True
+    """Whether samples with many gaps are always solved as a list of entries, by compiled kernels.
+
+    An ill-conditioned solve ends where rounding takes it, so other arithmetic gives other digits.
+    """
 
     @classmethod
     def from_solution(
@@ -126,6 +132,7 @@ class Model:
             int(order.argmax()) if fitted in order else None,
             unseen=unseen if any(map(len, unseen[1:])) else (),
             offsets=[(k, c - first) for k, c in enumerate(order.tolist()) if first <= c < fitted],
+            listed=False,
         )
 
     @property
@@ -241,8 +248,9 @@ class Model:
         peak = np.prod([abs(factor).max(axis=0) for factor in factors], axis=0).max(initial=0)
         # New samples may be larger than the fitted ones, whose peaks can come near the limit.
         limit = max(VALUE_LIMIT, math.sqrt(VALUE_LIMIT) * peak) if loss.robust else np.inf
+        data = data.converted(structure.units, np.dtype(float), limit)
         scores = solve_samples(
-            data.converted(structure.units, np.dtype(float), limit),
+            as_listed(data) if self.listed else data,
             [scores if loss.robust else np.zeros_like(scores), *factors[1:]],
             ridge,
             loss,
