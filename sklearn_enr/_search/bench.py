@@ -131,10 +131,11 @@ class Bench:
         )
 
     def with_field(self, rounds: int, start: Weighed | None = None) -> Weighed:
+        """With no `start` it is a trial, for which a rough fill will do."""
         earlier = start.blend.field if start else None
         field = Field.learn(self.training, self.model.ordered, self.rng, rounds, earlier)
         column = self._at_entries(
-            lambda values, shared: field.fill(values - shared, rough=True) + shared,
+            lambda values, shared: field.fill(values - shared, rough=start is None) + shared,
             field.threads_left,
         )
         blend = Blend(field, self.offset, self.patterns, self.modes, np.empty(0), 0, (), self.root)
@@ -152,7 +153,7 @@ class Bench:
         season = self._season(training, cycle, rounds, start)
         clock = self.task.clocks.get(cycle.mode)
         column = self._at_entries(
-            lambda values, _: season.fill(values, clock, True, rough=True),
+            lambda values, _: season.fill(values, clock, True, rough=start is None),
             base.blend.field.threads_left,
         )
         blend = replace(base.blend, seasons=(*base.blend.seasons, season))

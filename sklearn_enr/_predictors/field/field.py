@@ -19,7 +19,7 @@ from .spectrum import Spectrum, table_edges
 ROUNDS = 5
 # A fill stops when a step gains less than this share of the energy, or after so many steps.
 _TOLERANCE, MOST_STEPS = 1e-4, 100
-# Enough for a fill that is only weighed against others.
+# Enough for a fill that is only compared with others.
 _ROUGH_TOLERANCE = 2e-3
 # Enough to show which errors move together.
 _ROUGH_STEPS = 10
