@@ -43,7 +43,7 @@ def exemptions(estimator):
         ENRCompleter(),
         ENRRobustPCA(),
         ENRRegressor(),
-        ENREnsemble(ENRCompleter(), 2),
+        ENREnsemble(ENRCompleter(2, alpha=1.0), 2),
         ENREnsemble(ENRRegressor(2, alpha=1.0), 1),
     ],
     expected_failed_checks=exemptions,
