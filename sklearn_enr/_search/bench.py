@@ -130,30 +130,31 @@ class Bench:
             blend, columns, self.root.inverse(mixed * scales[slices] + centres[slices], indices)
         )
 
-    def with_field(self, rounds: int, start: Weighed | None = None) -> Weighed:
-        """With no `start` it is a trial, for which a rough fill will do."""
-        earlier = start.blend.field if start else None
-        field = Field.learn(self.training, self.model.ordered, self.rng, rounds, earlier)
-        column = self._at_entries(
-            lambda values, shared: field.fill(values - shared, rough=start is None) + shared,
-            field.threads_left,
-        )
-        blend = Blend(field, self.offset, self.patterns, self.modes, np.empty(0), 0, (), self.root)
-        return self._weighed(blend, [column, self.line])
+    def field(self, rounds: int = 1, start: Field | None = None) -> Field:
+        return Field.learn(self.training, self.model.ordered, self.rng, rounds, start)
+
+    def season(self, cycle: Cycle, rounds: int = 1, start: Season | None = None) -> Season:
+        # The shared patterns would take the cycle in, but only where some sample is observed.
+        training = np.where(np.isnan(self.training), np.nan, self.values)
+        return self._season(training, cycle, rounds, start)
 
     def _season(self, values: Array, cycle: Cycle, rounds: int, start: Season | None) -> Any:
         clock = self.task.clocks.get(cycle.mode)
         return Season.learn(cycle, values, clock, self.model.ordered, self.rng, rounds, start)
 
-    def with_season(
-        self, base: Weighed, cycle: Cycle, rounds: int, start: Season | None = None
-    ) -> Weighed:
-        # The shared patterns would take the cycle in, but only where some sample is observed.
-        training = np.where(np.isnan(self.training), np.nan, self.values)
-        season = self._season(training, cycle, rounds, start)
-        clock = self.task.clocks.get(cycle.mode)
+    def with_field(self, field: Field, rough: bool = True) -> Weighed:
+        """A `rough` fill will do for a trial."""
         column = self._at_entries(
-            lambda values, _: season.fill(values, clock, True, rough=start is None),
+            lambda values, shared: field.fill(values - shared, rough=rough) + shared,
+            field.threads_left,
+        )
+        blend = Blend(field, self.offset, self.patterns, self.modes, np.empty(0), 0, (), self.root)
+        return self._weighed(blend, [column, self.line])
+
+    def with_season(self, base: Weighed, season: Season, rough: bool = True) -> Weighed:
+        clock = self.task.clocks.get(season.cycle.mode)
+        column = self._at_entries(
+            lambda values, _: season.fill(values, clock, True, rough=rough),
             base.blend.field.threads_left,
         )
         blend = replace(base.blend, seasons=(*base.blend.seasons, season))

@@ -7,9 +7,9 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._predictors.cp import Model
-from .._predictors.field import ROUNDS, has_basis
+from .._predictors.field import ROUNDS, Field, has_basis
 from .._predictors.root import LINEAR, Root
-from .._predictors.season import Cycle
+from .._predictors.season import Cycle, Season
 from .._validation import Split
 from .bench import Bench, Weighed, trial_samples
 from .periods import propose_periods
@@ -70,7 +70,8 @@ def cycles_to_try(task: Task, model: Model) -> list[Cycle]:
 class Blending:
     """The `best` blend, or None if it adds nothing to the CP model, and what was `tried`.
 
-    One round of learning, on some samples, tells rivals apart. Only a winner gets the rest.
+    One round of learning, on some samples, tells rivals apart. Only a winner gets the rest,
+    and only its last round takes every sample.
     """
 
     def __init__(
@@ -93,19 +94,31 @@ class Blending:
             gain = self.bench.gain(rival.predictions, self.bench.plain.values, power)
             return bool(task.settings.local) or gain.mean > tuning.TIE
 
-        best = self.bench.with_field(1)
-        for mode in sorted({cycle.mode for cycle in cycles}):
-            best = self._choose_season(best, [cycle for cycle in cycles if cycle.mode == mode])
-        best = self._choose_scale(best)
-        if (clear_rank or not self.bench.modes) and not helps(best):
-            return
-        if len(self.bench.samples) < model.shape[0]:
+        field, seasons, root = self.bench.field(), tuple[Season, ...](), root_to_try(task, model)
+        if (doubted := clear_rank or not self.bench.modes) or cycles or root.n_rooted:
+            best = self.bench.with_field(field)
+            for mode in sorted({cycle.mode for cycle in cycles}):
+                best = self._choose_season(best, [cycle for cycle in cycles if cycle.mode == mode])
+            best = self._choose_scale(best, root) if root.n_rooted else best
+            if doubted and not helps(best):
+                return
+            field, seasons = best.blend.field, best.blend.seasons
+        rounds = ROUNDS - 1
+        if len(samples) < model.shape[0]:
+            field, seasons, rounds = *self._learn_more(field, seasons, rounds - 1), 1
             self.bench = Bench(task, model, splits, self.bench.root, np.arange(model.shape[0]))
-        seasons, best = best.blend.seasons, self.bench.with_field(ROUNDS - 1, best)
+        field, seasons = self._learn_more(field, seasons, rounds)
+        best = self.bench.with_field(field, rough=False)
         for season in seasons:
-            best = self.bench.with_season(best, season.cycle, ROUNDS - 1, season)
+            best = self.bench.with_season(best, season, rough=False)
         if helps(best):
             self.best = best._replace(blend=self.bench.finished(best.blend))
+
+    def _learn_more(
+        self, field: Field, seasons: tuple[Season, ...], rounds: int
+    ) -> tuple[Field, tuple[Season, ...]]:
+        bench = self.bench
+        return bench.field(rounds, field), tuple(bench.season(s.cycle, rounds, s) for s in seasons)
 
     def _wins(self, change: str, rival: Weighed, best: Weighed, margin: float) -> bool:
         """Judged by absolute errors, since a root scale aims at the median."""
@@ -119,21 +132,19 @@ class Blending:
         return bool(won)
 
     def _choose_season(self, best: Weighed, cycles: list[Cycle]) -> Weighed:
-        rivals = [self.bench.with_season(best, cycle, 1) for cycle in cycles]
+        rivals = [self.bench.with_season(best, self.bench.season(cycle)) for cycle in cycles]
         rival = min(rivals, key=lambda each: abs(self.bench.errors(each.predictions)).mean())
         cycle = rival.blend.seasons[-1].cycle
         change = f"period {cycle.period} along {{{cycle.mode}}}"
         given = self.task.settings.periods
         return rival if given or self._wins(change, rival, best, tuning.SEASON_GAIN) else best
 
-    def _choose_scale(self, best: Weighed) -> Weighed:
+    def _choose_scale(self, best: Weighed, root: Root) -> Weighed:
         task, model = self.task, self.bench.model
-        if not (root := root_to_try(task, model)).n_rooted:
-            return best
         bench = Bench(task, model, self.bench.splits, root, self.bench.samples)
-        rival = bench.with_field(1)
+        rival = bench.with_field(bench.field())
         for season in best.blend.seasons:
-            rival = bench.with_season(rival, season.cycle, 1)
+            rival = bench.with_season(rival, bench.season(season.cycle))
         if task.settings.rooted or self._wins("a root scale", rival, best, tuning.ROOT_GAIN):
             self.bench, best = bench, rival
         return best
