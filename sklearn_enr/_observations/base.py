@@ -36,6 +36,8 @@ class Block:
         Row i's normal matrix is close to ``mass[i] * gram``.
     exact : bool
         Whether it equals ``mass[i] * gram``.
+    curvature : callable or None
+        Each row's ``<step, multiply(step)>``, where that is quicker to find than the product.
 
     Examples
     --------
@@ -51,6 +53,7 @@ class Block:
     gram: Array
     mass: Array
     exact: bool = False
+    curvature: Callable[[Array], Array] | None = None
 
 
 class Quadratic(NamedTuple):
@@ -59,6 +62,7 @@ class Quadratic(NamedTuple):
     measure: Callable[[], tuple[float, Array, Array]]
     """The loss, the descent, and each row's total weight."""
     multiply: Callable[[Array], Array]
+    curvature: Callable[[Array], Array] | None = None
 
 
 @dataclass(frozen=True)
@@ -189,9 +193,10 @@ class Observations(ABC):
     def block(self, factors: Factors, mode: int, loss: Loss, gram: Array | None = None) -> Block:
         if gram is None:
             gram = other_grams([factor.T @ factor for factor in factors], mode)
-        measure, multiply = self.quadratic(list(factors), mode, loss)
+        measure, multiply, curvature = self.quadratic(list(factors), mode, loss)
         value, descent, weights = measure()
-        return Block(value, descent, multiply, gram, weights / self._slice_size(mode))
+        mass = weights / self._slice_size(mode)
+        return Block(value, descent, multiply, gram, mass, curvature=curvature)
 
     def _slice_size(self, mode: int) -> float:
         # Fitted factors vanish in empty slices, so those do not count. Mode 0 counts them all, so

@@ -74,7 +74,7 @@ def update_rows(
     part: Gathered,
 ) -> tuple[Array, float, float]:
     """On a worker: the new rows, the change, and the loss before it."""
-    measure, multiply = part.quadratic(factors, mode, loss)
+    measure, multiply, _ = part.quadratic(factors, mode, loss)
     value, descent, weights = measure()
     return *update(
         Block(value, descent, multiply, gram, weights / slice_size), factors[mode]

@@ -33,6 +33,7 @@ from .loss import Loss
 T = TypeVar("T")
 Change = Callable[[slice, Tensor], Tensor]
 """Takes a band and the model there, which it may overwrite."""
+Projection = Callable[[Array, Change], Array]
 
 # Gaps are filled in if this share is observed, and half of it in every slice that has entries.
 FILL_IN_SHARE = 0.7
@@ -158,28 +159,43 @@ class Dense(Observations):
         losses = self._each_band(lambda b: self._pull(b, left[b] @ right.T, loss), left.shape[1])
         return sum(losses)
 
-    def _projector(self, factors: Factors, mode: int) -> Callable[[Array, Change], Array]:
-        """For given rows of `mode`, the MTTKRP of the tensor that a `Change` makes of the model."""
+    def _passes(self, factors: Factors, mode: int) -> tuple[Projection, Callable[[Array], Array]]:
+        """Two passes over the model that has given rows in `mode`.
+
+        One is the MTTKRP of what a `Change` makes of it. The other, which needs the kernels, sums
+        its squares at each row's entries, and takes one matrix product instead of two.
+        """
         backend, sides, side = self.backend, self._sides(factors), int(mode >= self.cut)
-        own, position = sides[side], mode - side * self.cut
+        own, position, rank = sides[side], mode - side * self.cut, factors[0].shape[1]
         fixed = _khatri_rao(sides[1 - side], backend)
 
-        def project(rows: Array, change: Change) -> Array:
+        def products(rows: Array) -> tuple[Tensor, Tensor]:
             moving = _khatri_rao(
                 [*own[:position], backend.send(rows), *own[position + 1 :]], backend
             )
-            left, right = (fixed, moving) if side else (moving, fixed)
+            return (fixed, moving) if side else (moving, fixed)
+
+        def project(rows: Array, change: Change) -> Array:
+            left, right = products(rows)
 
             def task(band: slice) -> Tensor:
                 changed = change(band, left[band] @ right.T)
                 return changed.T @ left[band] if side else changed @ right
 
-            parts = self._each_band(task, left.shape[1])
+            parts = self._each_band(task, rank)
             return _contract(
                 sum(parts) if side else backend.xp.concatenate(parts), own, position, backend
             )
 
-        return project
+        def squares(rows: Array) -> Array:
+            left, right = products(rows)
+            parts = self._each_band(
+                lambda b: kernels.masked_squares(self.matrix[b], left[b] @ right.T)[side], rank
+            )
+            totals = reduce(np.add, parts) if side else np.concatenate(parts)
+            return totals.reshape(math.prod(map(len, own[:position])), len(rows), -1).sum((0, 2))
+
+        return project, squares
 
     def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
         if self.backend.compiled and not loss.robust:
@@ -199,7 +215,7 @@ class Dense(Observations):
             model *= weights[band]
             return model
 
-        project = self._projector(factors, mode)
+        project = self._passes(factors, mode)[0]
         descent, value = -project(factors[mode], weigh), math.fsum(losses.values())
         return Quadratic(
             lambda: (value, descent, self._slice_totals(weights, mode)),
@@ -208,7 +224,7 @@ class Dense(Observations):
 
     def _masked(self, factors: Factors, mode: int) -> Quadratic:
         """`quadratic` for the squared error, whose weights are just the mask."""
-        project, squares = self._projector(factors, mode), {}
+        (project, curvature), squares = self._passes(factors, mode), {}
 
         def residual(band: slice, model: Array) -> Array:
             squares[band.start] = kernels.mask_residual(self.matrix[band], model)
@@ -222,7 +238,9 @@ class Dense(Observations):
             descent = project(factors[mode], residual)
             return math.fsum(squares.values()) / 2, descent, self.summary.slice_weights[mode]
 
-        return Quadratic(measure, lambda step: project(step, masked))
+        # The curvature costs its caller two passes over the factor, which must be the far smaller.
+        repays = 4 * factors[mode].size < self.size
+        return Quadratic(measure, lambda step: project(step, masked), curvature if repays else None)
 
     @cached_property
     def fills_in(self) -> bool:

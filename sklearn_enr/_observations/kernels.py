@@ -222,6 +222,20 @@ def mask_model(values: Array, model: Array) -> None:
         out[t] = out[t] if given[t] == given[t] else out.dtype.type(0)
 
 
+@kernel(plain.masked_squares)
+def masked_squares(values: Array, model: Array) -> tuple[Array, Array]:
+    """The squares of `model` where `values` is not NaN, summed along each row and each column."""
+    rows, columns = np.empty(len(model), model.dtype), np.zeros(model.shape[1], model.dtype)
+    for i in range(len(rows)):
+        given, own, total = values[i], model[i], model.dtype.type(0)
+        for j in range(len(columns)):
+            square = own[j] * own[j] if given[j] == given[j] else model.dtype.type(0)
+            columns[j] += square
+            total += square
+        rows[i] = total
+    return rows, columns
+
+
 @kernel(plain.counting_order)
 def counting_order(groups: Array, n_groups: int) -> tuple[Array, Array]:
     """The stable order that sorts `groups`, and where each group starts in it, in linear time."""

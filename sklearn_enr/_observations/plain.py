@@ -77,6 +77,11 @@ def mask_model(values: Array, model: Array) -> None:
     model[np.isnan(values)] = 0
 
 
+def masked_squares(values: Array, model: Array) -> tuple[Array, Array]:
+    squares = np.where(np.isnan(values), 0, model * model)
+    return squares.sum(1), squares.sum(0)
+
+
 def counting_order(groups: Array, n_groups: int) -> tuple[Array, Array]:
     bounds = np.r_[0, np.cumsum(np.bincount(groups, minlength=n_groups))]
     return np.argsort(groups, kind="stable").astype(np.uint32), bounds

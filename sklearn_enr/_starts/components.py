@@ -132,7 +132,7 @@ def new_components(
     size = threshold_size(objective.data, level)
     candidates = scale_columns(candidates, size ** (1 / len(candidates)) / norms)
     brief = Objective(data, penalty, SQUARED, objective.nonnegative)
-    return ALS(inner_steps=1).solve(brief.problem, candidates, tuning.CANDIDATE_ITERATIONS, 0).factors
+    return ALS().solve(brief.problem, candidates, tuning.CANDIDATE_ITERATIONS, 0).factors
 
 
 def grown(

@@ -105,7 +105,7 @@ def conjugate(guess: Array, progress: Array, previous: Array, direction: Array) 
 def line_search(
     direction: Array,
     product: Array,
-    descent: Array,
+    offset: Array,
     ridge: Array,
     smoothness: float,
     progress: Array,
@@ -116,7 +116,8 @@ def line_search(
     """Advance `move` and its `residual` to the minimum along `direction`, or by `longest`.
 
     `product` is the block's matrix times `direction`, and is overwritten. `progress` is the slope
-    downhill, for each row or for all together. Returns the change in the block's quadratic.
+    downhill, for each row or for all together. The ridge acts on `offset + move`. Returns the
+    change in the block's quadratic.
     """
     rank, rows, change = len(ridge), len(direction) // len(progress), 0.0
     for group in range(len(progress)):
@@ -127,14 +128,14 @@ def line_search(
                 for k in range(0, rank, LANES):
                     d, curved = read(direction, i, k), read(product, i, k)
                     pull = _smoothed(direction, i, k, smoothness) * load_first(ridge, k, rank - k)
-                    slopes += curved * read(move, i, k) - d * read(descent, i, k)
+                    slopes += pull * (read(offset, i, k) + read(move, i, k))
                     owns, wholes = owns + d * curved, wholes + d * (curved + pull)
                     write(product, i, k, curved + pull)
             slope, own = slope + lane_sum(slopes), own + lane_sum(owns)
             whole += lane_sum(wholes)
         length = max(progress[group] / whole, 0) if whole > 1e-30 else 0.0
         length = min(length, longest[group]) if len(longest) else length
-        change += length * (slope + 0.5 * length * own)
+        change += length * (0.5 * length * own - progress[group] - slope)
         for i in range(group * rows, (group + 1) * rows):
             for k in range(0, rank, LANES):
                 write(move, i, k, read(move, i, k) + read(direction, i, k) * length)

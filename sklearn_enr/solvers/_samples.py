@@ -32,6 +32,7 @@ def _within(block: Block, span: Array) -> Block:
         descent=block.descent @ span.T,
         multiply=lambda step: block.multiply(step @ span) @ span.T,
         gram=span @ block.gram @ span.T,
+        curvature=None,
     )
 
 

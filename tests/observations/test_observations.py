@@ -78,6 +78,9 @@ def test_blocks_match_dense_formulas(backend, shape, rank, kind, loss, rng):
             block.multiply(step), mttkrp(weights * expand(moved), factors, mode), atol=1e-9
         )
         assert_allclose(block.mass, tl.unfold(weights, mode).mean(axis=1), atol=1e-9)
+        if block.curvature:
+            squares = tl.unfold(weights * expand(moved) ** 2, mode).sum(axis=1)
+            assert_allclose(block.curvature(step), squares)
 
 
 @pytest.mark.parametrize("loss", LOSSES)

@@ -1,5 +1,7 @@
 """The compiled arithmetic on factors and the preconditioners, against dense linear algebra."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -82,3 +84,9 @@ def test_the_reported_change_is_the_quadratics(rank, exact, smoothness, nonnegat
     options = {"smoothness": smoothness, "nonnegative": nonnegative}
     moved, change = improve_rows(block, factor, rng.random(rank), 3, **options)
     assert change == pytest.approx(np.vdot(moved - factor, multiply(moved - factor) / 2 - descent))
+
+    ridge, quick = rng.random(rank), replace(block, curvature=lambda d: (d * multiply(d)).sum(1))
+    for steps in (1, 2):
+        results = [improve_rows(each, factor, ridge, steps, **options) for each in (block, quick)]
+        for usual, by_curvature in zip(*results, strict=True):
+            assert_allclose(by_curvature, usual, atol=1e-10)
