@@ -130,16 +130,16 @@ def solve(
     variances: Array,
     max_steps: int,
     tolerance: float | Array = 0.0,
-) -> None:
+) -> int:
     """Move the gaps of each array in `guesses` towards their conditional mean, in place.
 
     Each sample has its own step lengths, and stops once a step gains less than `tolerance` of its
-    energy, so its result does not depend on the others.
+    energy, so its result does not depend on the others. Returns the most steps that any took.
     """
     precisions, preconditioner = 1 / variances, variances**_PRECONDITIONER_POWER
     tolerances = np.zeros(len(gaps)) + tolerance
 
-    def solve_block(task: tuple[Array, slice]) -> None:
+    def solve_block(task: tuple[Array, slice]) -> int:
         block = task[0][task[1]]
         whole, free = block.reshape(len(block), -1), gaps[task[1]].reshape(len(block), -1)
 
@@ -154,9 +154,9 @@ def solve(
         residual *= free
         residual *= -1
         direction, product, active = np.zeros_like(x), np.full(len(x), np.inf), free.any(1)
-        for _ in range(max_steps):
-            if not active.any():
-                break
+        steps = 0
+        while steps < max_steps and active.any():
+            steps += 1
             if active.mean() < _LEAST_ACTIVE:
                 whole[rows] = x
                 state: Any = x, rows, free, residual, own, energy, direction, product, active
@@ -168,8 +168,9 @@ def solve(
             _advance(x, residual, direction, image, free, product, energy, active, own)
         if x is not whole:
             whole[rows] = x
+        return steps
 
     n_threads = threads_for(_NANOSECONDS_PER_STEP * gaps.size * len(guesses) / 10)
     size = min(_BLOCK_CELLS // variances.size, -(-len(gaps) * len(guesses) // n_threads))
     blocks = chunks(len(gaps), max(1, size))
-    run_all(solve_block, [(guess, block) for guess in guesses for block in blocks], n_threads)
+    return max(run_all(solve_block, [(g, block) for g in guesses for block in blocks], n_threads))

@@ -145,8 +145,10 @@ def learn_field(
             # The last fill is recoloured like the twin. Left as it was, its misfit feeds on itself.
             twin = basis.inverse(twin * spreads)
             np.copyto(twin, basis.inverse(signs * spreads), where=~gaps)
-        solve([data, twin], gaps, basis, variances, _STEPS_PER_ROUND, _ROUND_TOLERANCE)
-        if draws and done == rounds - 1:
+        steps = solve([data, twin], gaps, basis, variances, _STEPS_PER_ROUND, _ROUND_TOLERANCE)
+        # If the last round's fills still suit the field, it has stopped changing.
+        last = done == rounds - 1 or (done and steps <= 1)
+        if draws and last:
             # The twin's error is a draw of the data's.
             draw = data + basis.inverse(signs * spreads) - twin
 
@@ -158,4 +160,6 @@ def learn_field(
         for mode, turn in enumerate(turns):
             eigenvectors[mode] = turn @ eigenvectors[mode]
             signs, twin = multiply(turn, signs, mode + 1), multiply(turn, twin, mode + 1)
+        if last:
+            break
     return eigenvectors, spectrum, draw
