@@ -1,6 +1,7 @@
 """Compiled arithmetic on factors, where NumPy would take several passes or loop over short rows.
 
-Matrices are C-contiguous. D takes the differences of neighbouring rows.
+Matrices are C-contiguous. D takes the differences of neighbouring rows. A stored model of high
+rank solves for its scores through these, and even reordering a sum can move its fourth digit.
 """
 
 from typing import Any
@@ -105,7 +106,7 @@ def conjugate(guess: Array, progress: Array, previous: Array, direction: Array) 
 def line_search(
     direction: Array,
     product: Array,
-    offset: Array,
+    descent: Array,
     ridge: Array,
     smoothness: float,
     progress: Array,
@@ -116,8 +117,7 @@ def line_search(
     """Advance `move` and its `residual` to the minimum along `direction`, or by `longest`.
 
     `product` is the block's matrix times `direction`, and is overwritten. `progress` is the slope
-    downhill, for each row or for all together. The ridge acts on `offset + move`. Returns the
-    change in the block's quadratic.
+    downhill, for each row or for all together. Returns the change in the block's quadratic.
     """
     rank, rows, change = len(ridge), len(direction) // len(progress), 0.0
     for group in range(len(progress)):
@@ -128,14 +128,14 @@ def line_search(
                 for k in range(0, rank, LANES):
                     d, curved = read(direction, i, k), read(product, i, k)
                     pull = _smoothed(direction, i, k, smoothness) * load_first(ridge, k, rank - k)
-                    slopes += pull * (read(offset, i, k) + read(move, i, k))
+                    slopes += curved * read(move, i, k) - d * read(descent, i, k)
                     owns, wholes = owns + d * curved, wholes + d * (curved + pull)
                     write(product, i, k, curved + pull)
             slope, own = slope + lane_sum(slopes), own + lane_sum(owns)
             whole += lane_sum(wholes)
         length = max(progress[group] / whole, 0) if whole > 1e-30 else 0.0
         length = min(length, longest[group]) if len(longest) else length
-        change += length * (0.5 * length * own - progress[group] - slope)
+        change += length * (slope + 0.5 * length * own)
         for i in range(group * rows, (group + 1) * rows):
             for k in range(0, rank, LANES):
                 write(move, i, k, read(move, i, k) + read(direction, i, k) * length)

@@ -46,7 +46,7 @@ def conjugate(guess: Array, progress: Array, previous: Array, direction: Array) 
 def line_search(
     direction: Array,
     product: Array,
-    offset: Array,
+    descent: Array,
     ridge: Array,
     smoothness: float,
     progress: Array,
@@ -57,8 +57,8 @@ def line_search(
     def dots(left: Array, right: Array) -> Array:
         return row_products(left, right).reshape(len(progress), -1).sum(1)
 
-    own, pull = dots(direction, product), scaled(_smoothed(direction, smoothness), ridge)
-    slopes, product = -progress - dots(pull, offset + move), product + pull
+    slopes, own = dots(product, move) - dots(direction, descent), dots(direction, product)
+    product = add_ridge(product, direction, ridge, smoothness)
     lengths = np.maximum(_ratios(progress, dots(direction, product)), 0)
     lengths = np.minimum(lengths, longest) if len(longest) else lengths
     steps = lengths.astype(move.dtype)[:, None]

@@ -40,8 +40,10 @@ def improve_rows(
     Returns the new factor and the change in the block's quadratic.
     """
     weights, smoothness = np.minimum(ridge, 1e20, dtype=float), float(smoothness)
-    descent = np.ascontiguousarray(block.descent)
-    offset = np.ascontiguousarray(factor if centre is None else factor - centre)
+    descent, offset = (
+        np.ascontiguousarray(block.descent),
+        factor if centre is None else factor - centre,
+    )
     residual = add_ridge(descent, offset, -weights, smoothness)
     if basis:
         precondition, solves = basis.at(block.mass, smoothness), False
@@ -75,14 +77,14 @@ def improve_rows(
         if step and not nonnegative:
             conjugate(guess, progress, previous, direction)
         direction, previous = guess, progress
-        if block.curvature and step == steps - 1:
-            # No residual is needed after the last step, so the product's part along it will do.
+        if block.curvature and steps == 1:
+            # No residual is needed after a lone step, so the product's part along it will do.
             along = block.curvature(direction) / row_products(direction, direction).clip(1e-30)
             product = direction * along.astype(direction.dtype)[:, None]
         else:
             product = np.ascontiguousarray(block.multiply(direction))
         change += line_search(
-            direction, product, offset, weights, smoothness, progress, longest, move, residual
+            direction, product, descent, weights, smoothness, progress, longest, move, residual
         )
     move += factor
     return (np.maximum(move, 0, out=move) if nonnegative else move), change
