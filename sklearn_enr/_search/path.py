@@ -49,7 +49,8 @@ class RegularizationPath:
         most = math.inf if self._explains_little(trial) else tuning.DEAR_RANK
         room = max(tuning.FEWEST_CANDIDATES, int(min(trial.rank * growth, most)))
         # The kernels work on whole vectors, so a few components past one cost as much as another.
-        excess = (trial.rank + room) % LANES
+        # A filled-in tensor takes matrix products instead.
+        excess = 0 if self.data.fills_in else (trial.rank + room) % LANES
         return room - excess if excess <= room / 4 else room
 
     def _fall(self, trial: Trial, crowded: bool) -> float:
