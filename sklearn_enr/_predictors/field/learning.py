@@ -102,7 +102,8 @@ def _update(
         variances = multiply(turn**2, variances[None], mode + 1)[0]
         data *= before
         data = multiply(turn, data, mode + 1)
-        twin = multiply(turn, twin * before, mode + 1)
+        twin = twin * before  # The caller keeps its own, and the last turn's is freed.
+        twin = multiply(turn, twin, mode + 1)
         data /= np.sqrt(variances)
         twin /= np.sqrt(variances)
         turns.append(turn)
