@@ -131,6 +131,10 @@ def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join("| " + " | ".join(map(cell, line)) + " |" for line in lines)
 
 
+# Read now, since starting a Dask cluster sets this variable.
+_CORES = os.environ.get("OMP_NUM_THREADS", os.cpu_count())
+
+
 def hardware(*packages: str) -> str:
     """Where and with what the figures were measured."""
     info = Path("/proc/cpuinfo")
@@ -138,8 +142,7 @@ def hardware(*packages: str) -> str:
     processor = re.sub(r"\((R|TM)\)", "", named[1]) if named else platform.machine()
     names = ["numpy", "numba", "scikit-learn", *packages]
     versions = ", ".join(f"{name} {version(name)}" for name in names)
-    cores = os.environ.get("OMP_NUM_THREADS", os.cpu_count())
-    return f"*{processor}, {cores} core(s); Python {platform.python_version()}, {versions}.*"
+    return f"*{processor}, {_CORES} core(s); Python {platform.python_version()}, {versions}.*"
 
 
 def publish(
