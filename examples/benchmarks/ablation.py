@@ -105,19 +105,21 @@ def _at_spikes(clean: np.ndarray, hit: np.ndarray, low_rank: np.ndarray) -> floa
 def ablate(options: Namespace, name: str, kind: Any, jobs: Any, rules: Rules) -> None:
     runs = [(job, seed) for seed in range(2 - options.quick) for job in jobs(options, seed)]
 
-    def measure(job: Job, seed: int) -> tuple[float, float]:
-        start = time.process_time()
-        result = kind(n_threads=1, random_state=seed).fit_transform(job.X)
-        return job.error(result), time.process_time() - start
+    def measure(job: Job, seed: int, constants: dict[str, float]) -> tuple[float, float]:
+        with patch.dict(vars(_tuning), constants):
+            start = time.process_time()
+            result = kind(n_threads=1, random_state=seed).fit_transform(job.X)
+            return job.error(result), time.process_time() - start
 
-    defaults, rows = np.array([measure(*each) for each in runs]), []
-    for rule, constants in rules.items():
-        with patch.multiple(_tuning, **constants):
-            ratios = np.array([measure(*each) for each in runs]) / defaults
+    # A case's fits follow each other, with the defaults in their midst, since machines drift.
+    settings, rows = list(rules.values()), []
+    settings.insert(middle := len(rules) // 2, {})
+    results = np.array([[measure(*each, constants) for constants in settings] for each in runs])
+    relative = np.delete(results / results[:, [middle]], middle, axis=1)
+    for rule, ratios in zip(rules, relative.swapaxes(0, 1), strict=True):
         worst = int(ratios[:, 0].argmax())
         harm = f"{ratios[worst, 0]:.2f} on {runs[worst][0].name}"
         rows.append([rule, *np.exp(np.log(ratios).mean(axis=0)), harm])
-        print(*rows[-1], sep="; ", flush=True)
     header = ["Without this rule", "Error", "Processor time", "Worst error"]
     publish(options, "docs/method.md", name, table(header, rows))
 
