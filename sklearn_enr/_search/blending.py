@@ -105,7 +105,8 @@ class Blending:
             field, seasons = best.blend.field, best.blend.seasons
         rounds = ROUNDS - 1
         if len(samples) < model.shape[0]:
-            field, seasons, rounds = *self._learn_more(field, seasons, rounds - 1), 1
+            field, seasons = self._learn_more(field, seasons, rounds - 1)
+            rounds = 1
             self.bench = Bench(task, model, splits, self.bench.root, np.arange(model.shape[0]))
         field, seasons = self._learn_more(field, seasons, rounds)
         best = self.bench.with_field(field, rough=False)

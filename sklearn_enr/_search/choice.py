@@ -41,15 +41,18 @@ from .working import Working, fibre_count
 def _part(task: Task, long: Sequence[int]) -> tuple[Observations, Array | None]:
     """A box that holds a bounded number of entries, or all of small data; and what is present."""
     data, present = task.data, task.present
-    if data.count > tuning.CHEAP_ENTRIES:
-        box = random_box(data.shape, data.size * tuning.CHEAP_ENTRIES / data.count, task.seed, long)
+    if data.count <= tuning.CHEAP_ENTRIES:
+        return data, present
+    box = random_box(data.shape, data.size * tuning.CHEAP_ENTRIES / data.count, task.seed, long)
+    inside = None if present is None else np.broadcast_to(present, data.shape)[box]
+    if isinstance(data, Dense):
+        if data.mask(box).any():
+            return observe_tensor(NUMPY, data.backend.fetch(data.tensor[box])), inside
+    else:
         indices, values, weights = data.inside(box)
         if len(values):
-            present = None if present is None else np.broadcast_to(present, data.shape)[box]
-            if isinstance(data, Dense):
-                return observe_tensor(NUMPY, data.backend.fetch(data.tensor[box])), present
             shape = [side.stop - side.start for side in box]
-            data = observe_entries(NUMPY, shape, list(indices.T), values, weights)
+            return observe_entries(NUMPY, shape, list(indices.T), values, weights), inside
     return data, present
 
 
