@@ -7,6 +7,7 @@ import math
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -106,7 +107,7 @@ def ablate(options: Namespace, name: str, kind: Any, jobs: Any, rules: Rules) ->
     runs = [(job, seed) for seed in range(2 - options.quick) for job in jobs(options, seed)]
 
     def measure(job: Job, seed: int, constants: dict[str, float]) -> tuple[float, float]:
-        with patch.dict(vars(_tuning), constants):
+        with patch.multiple(_tuning, **constants) if constants else nullcontext():
             start = time.process_time()
             result = kind(n_threads=1, random_state=seed).fit_transform(job.X)
             return job.error(result), time.process_time() - start

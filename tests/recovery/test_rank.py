@@ -79,7 +79,7 @@ def test_a_mild_penalty_gets_a_level_of_its_own(small):
 
 
 def test_a_max_rank_with_no_room_to_spare_is_no_trap():
-    for seed in range(30):
+    for seed in range(60):
         X, truth = datasets.make_completion((30, 12, 10), 3, missing_rate=0.5, random_state=seed)
         model = ENRCompleter(3, random_state=seed).fit(X)
         assert np.linalg.norm(model.reconstruct() - truth) < 0.06 * np.linalg.norm(truth), seed
