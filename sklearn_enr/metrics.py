@@ -10,7 +10,7 @@ from scipy.special import stdtrit
 
 from ._backend import NUMPY, move
 from ._checks import check_number
-from ._inputs.numbers import to_floats
+from ._inputs.arrays.numbers import to_floats
 from ._typing import Array
 
 __all__ = ["pool", "psnr", "relative_error"]

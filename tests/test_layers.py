@@ -9,13 +9,13 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "sklearn_enr"
 # Lowest first. The names in one row may import each other.
 LAYERS = [
-    ["_typing", "_checks", "_plugins", "_compiling", "_threads", "_tuning"],
+    ["_typing", "_stored", "_checks", "_plugins", "_compiling", "_threads", "_tuning"],
     ["_backend"],
     ["_observations"],
     ["regularizers"],
     ["solvers"],
     ["_starts"],
-    ["_predictors"],
+    ["_filling"],
     ["_validation"],
     ["_search"],
     ["_outliers"],
@@ -52,7 +52,7 @@ def imported_layers(code, package):
     [
         ("from ..._search.fit import Fit", {"_search"}),
         ("from ... import _inputs, ENRCompleter", {"_inputs", "__init__"}),
-        ("def f():\n    import sklearn_enr._predictors.cp", {"_predictors"}),
+        ("def f():\n    import sklearn_enr._filling.model", {"_filling"}),
         ("from sklearn_enr.datasets import make_low_rank", {"datasets"}),
         ("import numpy, sklearn_enr", {"__init__"}),
         ("from . import sibling", {"solvers"}),

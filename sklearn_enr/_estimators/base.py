@@ -10,15 +10,15 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from tensorly.cp_tensor import CPTensor
 
 from .._backend import NUMPY, Backend, available_backend, choose_backend, host_dtype, move
-from .._inputs.frames import has_columns
-from .._inputs.numbers import check_fits_in_memory
+from .._filling import Fit, Model, Predictor
+from .._filling.predictor import mean
+from .._inputs.arrays.numbers import check_fits_in_memory
+from .._inputs.arrays.partitions import is_lazy
 from .._inputs.parameters import check_indices, read_settings
-from .._inputs.partitions import is_lazy
 from .._inputs.schema import Schema
 from .._inputs.seeds import read_random_state
+from .._inputs.tables.frames import has_columns
 from .._observations import Observations, Partitioned, model_at, model_tensor
-from .._predictors import Member, Model, Predictor
-from .._predictors.predictor import mean
 from .._search import LeastSquares, Progress, Result, Settings, Task, fit
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
@@ -60,13 +60,13 @@ class ENRBase(Persistent):
         return "_predictor" in vars(self)
 
     @property
-    def _member(self) -> Member:
+    def _fitted(self) -> Fit:
         check_is_fitted(self)
         return self._predictor.members[0]
 
     @property
     def _model(self) -> Model:
-        return self._member.model
+        return self._fitted.model
 
     def _datafit(self) -> LeastSquares:
         return LeastSquares()
@@ -76,7 +76,7 @@ class ENRBase(Persistent):
         settings = read_settings(parameters, order, datafit := self._datafit())
         if not self._continues:
             return settings
-        (alpha, p), member = self._penalty, self._member
+        (alpha, p), member = self._penalty, self._fitted
         open_p = isinstance(parameters["regularizer"], str) and isinstance(parameters["p"], str)
         if open_p and "p" in settings.regularizers[0].get_params() and not np.isnan(p):
             settings = read_settings(parameters | {"p": p}, order, datafit)
@@ -137,9 +137,9 @@ class ENRBase(Persistent):
         with closing(Progress(self.verbose)) as progress:
             result = self._learn(Task(data, settings, seed=seed, progress=progress, **task))
             progress.finish()
-        member, model = result.member, result.member.model
+        member, model = result.fitted, result.fitted.model
         if member.calibration is None and self._continues and self._is_like(result, settings):
-            earlier = self._member.calibration
+            earlier = self._fitted.calibration
             member = replace(member, calibration=earlier and earlier.carried_to(data, positions))
 
         self._predictor, self._report = Predictor((member,)), result.report
@@ -157,7 +157,7 @@ class ENRBase(Persistent):
         """Whether a warm start has kept the kind of model that the last calibration describes."""
         old, new = (
             (m.blend is None, m.model.structure.order, m.model.standardize, m.model.nonnegative)
-            for m in (self._member, result.member)
+            for m in (self._fitted, result.fitted)
         )
         same_penalty = np.allclose(self._penalty, result.penalty, atol=0, equal_nan=True)
         return old == new and same_penalty and (settings.max_rank or 0) >= self.rank_

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._backend import NUMPY
+from .._filling import Batch, Predictor
+from .._filling.moving import moved
+from .._filling.predictor import mean
+from .._inputs.arrays.tensors import LazyInput, TensorInput
 from .._inputs.layout import LaidOutInput
-from .._inputs.tensors import LazyInput, TensorInput
-from .._observations import Sample
-from .._predictors import Batch, Predictor
-from .._predictors.moving import moved
-from .._predictors.predictor import mean
+from .._observations import Entries
 from .._threads import use_threads
 from .._typing import Array, Tensor
 from .base import ENRBase
@@ -35,7 +35,7 @@ class Batched(ENRBase):
 
     def _threads(self, source: TensorInput) -> tuple[int | None, float]:
         """For `use_threads`. A few samples get the same arithmetic as those of the fit did."""
-        fitted = math.inf if self._model.listed else math.prod(self._model.shape)
+        fitted = math.prod(self._model.shape)
         return self.n_threads, max(math.prod(source.shape), fitted)
 
     def _predictor_for(self, source: TensorInput) -> Predictor:
@@ -44,7 +44,7 @@ class Batched(ENRBase):
             return self._predictor
         (mode, fitted), (indices, values) = source.moved, source.entries()
         indices[:, 0] = fitted[indices[:, 0]]
-        entries = Sample(indices, values.astype(float), np.ones(len(values))).take(
+        entries = Entries(indices, values.astype(float), np.ones(len(values))).take(
             indices[:, 0] >= 0
         )
         with use_threads(*self._threads(source)):

@@ -98,20 +98,20 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     @property
     def local_weight_(self) -> float:
         """The share of a typical fill that comes from its neighbours, and not from CP."""
-        return 0.0 if (blend := self._member.blend) is None else blend.local_weight
+        return 0.0 if (blend := self._fitted.blend) is None else blend.local_weight
 
     def _own_choices(self) -> dict[str, Any]:
         own = {
-            "local": self._member.blend is not None,
-            "power_transform": self._member.root.n_rooted > 0,
+            "local": self._fitted.blend is not None,
+            "power_transform": self._fitted.root.n_rooted > 0,
         }
         return super()._own_choices() | own
 
     def _summary_lines(self) -> dict[str, str]:
         local = f"{self.local_weight_:.0%} of a fill comes from neighbouring values"
-        if self._member.blend is None:
+        if self._fitted.blend is None:
             local = f"off ({self._report.get('no_field', 'not asked for')})"
-        lines, root = super()._summary_lines() | {"Local": local}, self._member.root
+        lines, root = super()._summary_lines() | {"Local": local}, self._fitted.root
         if root.n_rooted:
             some = f" for {root.n_rooted} of {len(root.powers)} variables" * (len(root.powers) > 1)
             lines["Scale"] = f"fills are made on a root scale{some}"

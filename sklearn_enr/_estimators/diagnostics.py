@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
+from .._filling import Model
 from .._observations import Observations
-from .._predictors import Model
 from .._search import Result, Settings
 from .._typing import Array
 from .summary import validation_errors
@@ -42,7 +42,7 @@ def warn_of_woken_slices(model: Model, values: Array, stacklevel: int) -> None:
 
 def warn_of_fit(data: Observations, settings: Settings, result: Result, about_data: bool) -> None:
     """An ensemble's members would all say the same `about_data`, so only one of them does."""
-    model = result.member.model
+    model = result.fitted.model
     if about_data:
         slices = enumerate(data.summary.slice_weights)
         empty = {j: np.flatnonzero(w == 0) for j, w in slices if not model.ordered[j]}

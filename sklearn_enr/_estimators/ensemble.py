@@ -14,8 +14,8 @@ from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_integer
+from .._filling import Predictor
 from .._inputs.seeds import read_random_state
-from .._predictors import Predictor
 from .._typing import Array, Tensor
 from .._validation.averaging import Errors, narrowing
 from .base import ENRBase
@@ -99,7 +99,7 @@ class _Averaging(Persistent):
         """An estimator like the members, whose predictor holds them all."""
         check_is_fitted(self)
         pooled = copy(self.estimators_[0])
-        pooled._predictor = replace(self._pool, members=tuple(e._member for e in self.estimators_))
+        pooled._predictor = replace(self._pool, members=tuple(e._fitted for e in self.estimators_))
         return pooled
 
     @available_if(_on_tensors)

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._checks import is_integer
-from .._inputs.stamps import seconds_of
-from .._predictors import Batch
-from .._predictors.units import along
+from .._filling import Batch
+from .._filling.units import along
+from .._inputs.labels.stamps import seconds_of
 from .._typing import Array, Tensor
 
 

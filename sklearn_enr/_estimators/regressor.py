@@ -11,14 +11,21 @@ from sklearn.utils.validation import check_is_fitted
 
 from .. import _tuning as tuning
 from .._backend import NUMPY, backend_of
-from .._inputs.containers import check_same_order
-from .._inputs.frames import columns_of
-from .._inputs.keys import Column, place
-from .._inputs.modes import compare_with_fit, warn_of_doubtful_labels
+from .._filling import Labels
+from .._inputs.arrays.containers import check_same_order
+from .._inputs.arrays.partitions import is_lazy
+from .._inputs.labels.keys import Column, place
+from .._inputs.labels.modes import compare_with_fit, warn_of_doubtful_labels
 from .._inputs.parameters import check_reading
-from .._inputs.partitions import is_lazy
-from .._inputs.tables import as_table, column_names, map_rows, observe_table, read_keys, score_rows
-from .._predictors import Labels
+from .._inputs.tables.frames import columns_of
+from .._inputs.tables.long import (
+    as_table,
+    column_names,
+    map_rows,
+    observe_table,
+    read_keys,
+    score_rows,
+)
 from .._threads import use_threads
 from .._typing import Array, Tensor
 from .._validation.averaging import Errors
@@ -139,7 +146,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
                 if self._continues:
                     columns = [Column(each, np.arange(len(each))) for each in labels]
                     keys = list(map(place, columns, self.categories_, names))
-                    task["start"] = keep_columns(self._member.rows(keys), self._model.interactions)
+                    task["start"] = keep_columns(self._fitted.rows(keys), self._model.interactions)
                     task["positions"] = [each.positions for each in keys]
                 errors = self._fit_observations(data, settings, number, **task)
             self._record_schema(

@@ -7,9 +7,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._checks import check_number
-from .._outliers import RobustMember, WithOutliers, fit_robust
+from .._filling.units import robust_spread
+from .._outliers import RobustFit, WithOutliers, fit_robust
 from .._outliers.noise import ALARM
-from .._predictors.units import robust_spread
 from .._search import Result, Task
 from .._typing import Array
 from ..regularizers import Regularizer
@@ -109,15 +109,15 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         # Whoever sets a part of the objective gets that objective's outliers.
         asked = self._datafit()
         by_score = asked == WithOutliers() and isinstance(vars(self)["alpha"], str)
-        result = fit_robust(task, by_score, self._member if self._continues else None)
-        model = result.member.model
+        result = fit_robust(task, by_score, self._fitted if self._continues else None)
+        model = result.fitted.model
         self.outlier_alpha_ = asked.weight or float(model.loss.scaled(model.scale).weight)
         self.outlier_p_ = float(model.loss.exponent)
         return result
 
     @property
-    def _member(self) -> RobustMember:
-        return cast(RobustMember, super()._member)
+    def _fitted(self) -> RobustFit:
+        return cast(RobustFit, super()._fitted)
 
     def _own_choices(self) -> dict[str, Any]:
         own = {"outlier_alpha": self.outlier_alpha_, "outlier_p": self.outlier_p_}
@@ -126,11 +126,11 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
 
     def _summary_lines(self) -> dict[str, str]:
         flags = (
-            f"scores beyond {ALARM:g}" if self._member.flags_by_score else "those of the objective"
+            f"scores beyond {ALARM:g}" if self._fitted.flags_by_score else "those of the objective"
         )
         loss = f"outlier_alpha {self.outlier_alpha_:.3g}, outlier_p {self.outlier_p_:.3g}"
         lines = super()._summary_lines() | {"Outliers": f"{flags}; fitted with {loss}"}
-        if (judge := self._member.judge) is not None:
+        if (judge := self._fitted.judge) is not None:
             lines["Judged by"] = f"fills along mode {judge.mode} that did not see the entry"
         if "flags" in self._report:
             lines["Flagged"] = flagged_where(self._report["flags"], self._schema)

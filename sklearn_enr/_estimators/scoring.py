@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._observations import Fold, Observations, Partitioned, Sample
-from .._predictors.units import completed_units
+from .._filling.units import completed_units
+from .._observations import Entries, Fold, Observations, Partitioned
 from .._search import LeastSquares
-from .._search.survey import find_variables, sample_for
+from .._search.structure.survey import find_variables, sample_for
 from .._typing import Array
 
 _SCORED_SHARE = 0.2
@@ -16,7 +16,7 @@ _MOST_FETCHED = 200_000
 _HOPELESS = 0.05
 
 
-def hide(data: Observations) -> tuple[Fold, Sample]:
+def hide(data: Observations) -> tuple[Fold, Entries]:
     """The entries to score, which depend on their positions alone."""
     most = _MOST_FETCHED if isinstance(data, Partitioned) else np.inf
     share = min(_SCORED_SHARE, most / max(data.count, 1))
@@ -28,7 +28,7 @@ def hide(data: Observations) -> tuple[Fold, Sample]:
 
 
 def in_own_scales(
-    data: Observations, hidden: Sample, predictions: Array, datafit: LeastSquares
+    data: Observations, hidden: Entries, predictions: Array, datafit: LeastSquares
 ) -> tuple[Array, Array]:
     """The hidden values less their variables' centres, and the errors, in the variables' scales.
 

@@ -8,8 +8,8 @@ from sklearn import get_config
 from sklearn.base import TransformerMixin
 
 from .._backend import NUMPY, move
-from .._inputs.frames import columns_of, has_columns
-from .._inputs.numbers import is_instance
+from .._inputs.arrays.numbers import is_instance
+from .._inputs.tables.frames import columns_of, has_columns
 
 
 class _Configured(TransformerMixin):

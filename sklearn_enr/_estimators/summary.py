@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._filling.model import Model
 from .._inputs.schema import Schema
-from .._predictors.cp import Model
 from .._typing import Array
 
 

@@ -12,16 +12,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._backend import NUMPY, backend_of, move
 from .._checks import check_choice, check_integer
-from .._inputs.codes import warn_of_codes
-from .._inputs.frames import has_columns
+from .._filling.predictor import mean
+from .._inputs.arrays.codes import warn_of_codes
+from .._inputs.arrays.numbers import check_fits_in_memory, to_floats
+from .._inputs.arrays.partitions import is_lazy
+from .._inputs.arrays.tensors import DenseInput, LazyInput, TensorInput
 from .._inputs.layout import LaidOutInput
-from .._inputs.numbers import check_fits_in_memory, to_floats
 from .._inputs.parameters import read_request
-from .._inputs.partitions import is_lazy
 from .._inputs.reading import Request, read_like, read_to_fit
 from .._inputs.seeds import read_random_state
-from .._inputs.tensors import DenseInput, LazyInput, TensorInput
-from .._predictors.predictor import mean
+from .._inputs.tables.frames import has_columns
 from .._threads import use_threads
 from .._typing import Array, Tensor
 from .._validation.averaging import Errors
@@ -132,7 +132,7 @@ class TensorEstimator(Batched):
     @property
     def period_(self) -> dict[int, int]:
         """The length of the cycle in steps, for each mode whose fills draw on one."""
-        return self._member.periods
+        return self._fitted.periods
 
     def _summary_lines(self) -> dict[str, str]:
         periods = [f"{steps} steps along mode {mode}" for mode, steps in self.period_.items()]

@@ -1,31 +1,44 @@
 """Older stored states become the present one. Nothing else knows that they existed."""
 
+from collections.abc import Callable
 from typing import Any
 
-from . import format_1, format_2
+from .._inputs.parameters import OFF
+from . import format_1, format_2, format_3, legacy
 from .plain import from_plain, to_plain
 
-FORMAT_VERSION = 3
+__all__ = ["FORMAT_VERSION", "dump", "legacy", "load"]
+
+FORMAT_VERSION = 4
+
+
+def _map_private(function: Callable[[Any], Any], state: dict[str, Any]) -> dict[str, Any]:
+    """Public attributes are parameters and plain results, and are stored as they are."""
+    private = {name: function(value) for name, value in state.items() if name.startswith("_")}
+    return state | private
 
 
 def dump(attributes: dict[str, Any]) -> dict[str, Any]:
     """An estimator's attributes as its stored state."""
-    state = {
-        name: to_plain(value) if name[0] == "_" else value for name, value in attributes.items()
-    }
-    return state | {"_format_version": FORMAT_VERSION}
+    return _map_private(to_plain, attributes) | {"_format_version": FORMAT_VERSION}
 
 
 def load(state: dict[str, Any], title: str, parameters: list[str]) -> dict[str, Any]:
     """The attributes of the estimator of that `title` and `parameters`, from any stored state."""
     state = dict(state)
-    if (version := state.pop("_format_version")) > FORMAT_VERSION:
+    version = state.pop("_format_version")
+    if version > FORMAT_VERSION:
         raise ValueError(
             f"This {title} was stored in format {version}, and this release reads up to format "
             f"{FORMAT_VERSION}. Upgrade sklearn-enr."
         )
-    if version == FORMAT_VERSION:
-        return {
-            name: from_plain(value) if name[0] == "_" else value for name, value in state.items()
-        }
-    return (format_1 if version == 1 else format_2).upgrade(state, parameters)
+    # Each step leads to the next format.
+    if version <= 1:
+        state = format_1.upgrade(state, parameters)
+    if version <= 2:
+        state = format_2.upgrade(state)
+    if version <= 3:
+        state = _map_private(format_3.upgrade, state)
+    # A parameter that came later than the state is switched off.
+    switched_off = {name: OFF[name] for name in parameters if name in OFF}
+    return _map_private(from_plain, switched_off | state)

@@ -1,27 +1,31 @@
-"""Format 1: format 2 without units, bounds, a blend, or one fit's bands."""
+"""Format 1 becomes format 2, which added units, bounds, a blend and one fit's bands."""
 
 from typing import Any
 
-from .._outliers.noise import ALARM, NoiseSpread
-from .._predictors.limits import Limits
-from . import format_2
+import numpy as np
+
+# An entry was flagged at the loss's threshold. That is now this many spreads of the noise.
+_SPREADS_TO_THRESHOLD = 4.0
 
 
 def upgrade(state: dict[str, Any], parameters: list[str]) -> dict[str, Any]:
     if "init" in parameters:
         state["init"] = "auto"
     if "_calibrations" in state:
-        kinds = state.pop("_calibrations").items()
-        state |= {
-            "_narrowing": 1.0,
-            "_old_bands": [{"along": list(k), "fields": f} for k, f in kinds],
-        }
+        by_kind = state.pop("_calibrations").items()
+        state["_old_bands"] = [{"along": list(kind), "fields": fields} for kind, fields in by_kind]
+        state["_narrowing"] = 1.0
     if "_stored_model" in state:
-        state |= {"_stored_limits": vars(Limits.none()), "_report": {}}
-        state |= {"_alpha": state["alpha_"], "_p": state["p_"]}
+        unbounded = {"mode": None, "low": np.full(1, -np.inf), "high": np.full(1, np.inf)}
+        state["_stored_limits"] = unbounded
+        state["_report"] = {}
+        state["_alpha"] = state["alpha_"]
+        state["_p"] = state["p_"]
     if "categories_" in state:
         state["_key_zones"] = None
     if "outlier_alpha_" in state:
-        spread = NoiseSpread.even(state["_stored_model"]["threshold"] / ALARM)
-        state |= {"_stored_spread": vars(spread), "_flags_by_score": False, "_stored_stuck": None}
-    return format_2.upgrade(state, parameters)
+        spread = np.full(1, state["_stored_model"]["threshold"] / _SPREADS_TO_THRESHOLD)
+        state["_stored_spread"] = {"mode": None, "constants": spread, "slopes": np.zeros(1)}
+        state["_flags_by_score"] = False
+        state["_stored_stuck"] = None
+    return state

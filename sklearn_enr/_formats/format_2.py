@@ -1,74 +1,93 @@
-"""Format 2, which kept each part of a fit in a dict of its own."""
+"""Format 2, which kept each part of a fit in an attribute of its own, becomes format 3."""
 
-from dataclasses import replace
 from typing import Any
 
-from .._inputs.parameters import OFF
-from .._inputs.schema import Schema
-from .._observations import Loss, Units
-from .._outliers import RobustMember
-from .._outliers.noise import NoiseSpread
-from .._outliers.stuck import StuckRuns
-from .._predictors import Member, Model, Predictor, Structure
-from .._predictors.bands.calibration import Calibration
-from .._predictors.blend import Blend
-from .._predictors.field import Field
-from .._predictors.limits import Limits
-from .legacy import Model1, Predictor1, Schema1
+import numpy as np
+
+from .plain import Plain
 
 
-def _model(old: dict[str, Any], limits: Limits, kind: type[Model]) -> Model:
-    mode, centres, scales = (
-        old.pop(name, None) for name in ("standardized_mode", "centres", "scales")
-    )
-    units = Units.plain(old["scale"]) if centres is None else Units(mode, centres, scales)
-    pairs = zip(old.pop("smoothness"), old.pop("smooth"), strict=True)
-    order = tuple(strength if ordered else None for strength, ordered in pairs)
-    structure = Structure(units, order, old.pop("order_found", False), limits)
-    loss = Loss(old.pop("threshold"), old.pop("outlier_p"))
-    return kind(structure=structure, loss=loss, **old)
+def _named(name: str, fields: dict[str, Any] | None) -> Any:
+    if fields is None:
+        return None
+    return {"class": name} | fields
 
 
-def _field(old: dict[str, Any]) -> Field:
-    return replace(Field(**old), marginal=old["marginal"] and _field(old["marginal"]))
+def _model(old: dict[str, Any], limits: dict[str, Any]) -> Plain:
+    name = "model"
+    units = {
+        "mode": old.pop("standardized_mode", None),
+        "centres": old.pop("centres", None),
+        "scales": old.pop("scales", None),
+    }
+    if units["centres"] is None:
+        # Only a fit of format 1 has no centres, even if it was stored again in format 2.
+        name = "model of format 1"
+        units = {"mode": None, "centres": np.zeros(1), "scales": np.full(1, old["scale"])}
+    modes = zip(old.pop("smoothness"), old.pop("smooth"), strict=True)
+    structure = {
+        "units": _named("units", units),
+        "order": tuple(strength if ordered else None for strength, ordered in modes),
+        "order_found": old.pop("order_found", False),
+        "limits": _named("limits", limits),
+    }
+    loss = {"threshold": old.pop("threshold"), "exponent": old.pop("outlier_p")}
+    parts = {"structure": _named("structure", structure), "loss": _named("loss", loss)}
+    return _named(name, old | parts)
 
 
-def _member(state: dict[str, Any], model: Model) -> Member:
-    blend, calibration = state.pop("_stored_blend", None), state.pop("_stored_calibration", None)
-    blend = blend and Blend(**blend | {"field": _field(blend["field"])})
-    calibration = calibration and Calibration(**calibration)
+def _field(old: dict[str, Any] | None) -> Plain | None:
+    if old is None:
+        return None
+    return _named("field", old | {"marginal": _field(old["marginal"])})
+
+
+def _fit(state: dict[str, Any]) -> Plain:
+    blend = state.pop("_stored_blend", None)
+    if blend is not None:
+        blend = blend | {"field": _field(blend["field"])}
+    fit = {
+        "model": _model(dict(state.pop("_stored_model")), state.pop("_stored_limits")),
+        "blend": _named("blend", blend),
+        "calibration": _named("calibration", state.pop("_stored_calibration", None)),
+    }
     if "_stored_spread" not in state:
-        return Member(model, blend, calibration)
-    stuck, spread = state.pop("_stored_stuck"), NoiseSpread(**state.pop("_stored_spread"))
-    by_score = state.pop("_flags_by_score")
-    stuck = stuck and StuckRuns(**stuck)
-    return RobustMember(
-        model, None, calibration, spread=spread, flags_by_score=by_score, stuck=stuck
-    )
+        return _named("member", fit)
+    fit["spread"] = _named("noise spread", state.pop("_stored_spread"))
+    fit["flags_by_score"] = state.pop("_flags_by_score")
+    fit["stuck"] = _named("stuck runs", state.pop("_stored_stuck"))
+    return _named("robust member", fit)
 
 
-def upgrade(state: dict[str, Any], parameters: list[str]) -> dict[str, Any]:
-    """A parameter that came later is switched off."""
-    state = {name: OFF[name] for name in parameters if name in OFF} | state
+def _schema(state: dict[str, Any]) -> Plain:
+    zones = state.pop("_key_zones", ())
+    schema = {
+        "names": state.pop("_mode_names"),
+        "labels": state.pop("_mode_labels"),
+        "home": state.pop("_cp_backend"),
+        "origin": state.pop("_result_backend"),
+        "dtype_name": state.pop("_result_dtype"),
+        "given_shape": state.pop("_given_shape", ()),
+        "columns": state.pop("_column_labels", None),
+        "zones": zones or None,
+    }
+    # Only a long table of format 1 has no record of its time zones.
+    return _named("schema of format 1" if zones is None else "schema", schema)
+
+
+def _pool(state: dict[str, Any]) -> Plain:
+    narrowing = state.pop("_narrowing")
+    bands = state.pop("_old_bands")
+    if bands:
+        return _named("predictor of format 1", {"members": (), "bands_by_kind": bands})
+    return _named("predictor", {"members": (), "narrowing": narrowing})
+
+
+def upgrade(state: dict[str, Any]) -> dict[str, Any]:
     if "_narrowing" in state:
-        narrowing, bands = state.pop("_narrowing"), state.pop("_old_bands")
-        state["_pool"] = Predictor1((), bands_by_kind=bands) if bands else Predictor((), narrowing)
-    if "_stored_model" not in state:
-        return state
-    # A fit of format 1 that was stored again has no centres, and a long table no time zones.
-    old, zones = dict(state.pop("_stored_model")), state.pop("_key_zones", ())
-    kind = Model1 if old.get("centres") is None else Model
-    model = _model(old, Limits(**state.pop("_stored_limits")), kind)
-    state["_predictor"] = Predictor((_member(state, model),))
-    state["_penalty"] = state.pop("_alpha"), state.pop("_p")
-    state["_schema"] = (Schema1 if zones is None else Schema)(
-        names=state.pop("_mode_names"),
-        labels=state.pop("_mode_labels"),
-        home=state.pop("_cp_backend"),
-        origin=state.pop("_result_backend"),
-        dtype_name=state.pop("_result_dtype"),
-        given_shape=state.pop("_given_shape", ()),
-        columns=state.pop("_column_labels", None),
-        zones=zones or None,
-    )
+        state["_pool"] = _pool(state)
+    if "_stored_model" in state:
+        state["_predictor"] = _named("predictor", {"members": (_fit(state),)})
+        state["_penalty"] = state.pop("_alpha"), state.pop("_p")
+        state["_schema"] = _schema(state)
     return state

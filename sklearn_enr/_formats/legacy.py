@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs.frames import foreign_frame
+from .._filling import Batch, Labels, Model, Predictor, Solved, Structure
+from .._filling.model import fill_rows
 from .._inputs.schema import Schema
+from .._inputs.tables.frames import foreign_frame
 from .._observations import Observations
-from .._predictors import Batch, Labels, Model, Predictor, Solved, Structure
-from .._predictors.cp import fill_rows
+from .._stored import stored
 from .._typing import Array
 
 
+@stored("model of format 1")
 class Model1(Model):
     """In a smooth mode 0, an empty sample's scores lie on the line between its neighbours'."""
 
@@ -24,6 +26,7 @@ class Model1(Model):
         return solved
 
 
+@stored("schema of format 1")
 class Schema1(Schema):
     """The labels of a Polars or Arrow table were those of its NumPy view."""
 
@@ -52,6 +55,7 @@ def _width(
     return width
 
 
+@stored("predictor of format 1")
 @dataclass(frozen=True)
 class Predictor1(Predictor):
     """An ensemble's members were calibrated together."""

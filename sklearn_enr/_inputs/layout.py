@@ -9,19 +9,21 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._backend import Backend, for_arithmetic
+from .._filling.clock import Clock
 from .._observations import Observations, observe_entries, observe_tensor
-from .._predictors.season import Clock
 from .._search.task import LabelKind
+from .._stored import stored
 from .._typing import Array, Factors, Tensor
-from .numbers import check_fits_in_memory
-from .tensors import DenseInput, TensorInput, sample_batches
+from .arrays.numbers import check_fits_in_memory
+from .arrays.tensors import DenseInput, TensorInput, sample_batches
 
 T = TypeVar("T")
 
 
+@stored("key mode")
 @dataclass(frozen=True)
 class KeyMode:
-    """The mode that a key's labels lie along. Part of the stored format."""
+    """The mode that a key's labels lie along."""
 
     name: Any
     labels: Array
@@ -36,9 +38,10 @@ class KeyMode:
         return int(self.places.max()) + 1
 
 
+@stored("layout")
 @dataclass(frozen=True)
 class Layout:
-    """Where each slice along the caller's `axis` lies in the tensor. Part of the stored format."""
+    """Where each slice along the caller's `axis` lies in the tensor."""
 
     axis: int
     modes: Sequence[KeyMode]

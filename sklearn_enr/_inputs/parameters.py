@@ -13,7 +13,7 @@ from .._plugins import load_plugin
 from .._search import LeastSquares, Settings
 from ..regularizers import Regularizer
 from ..solvers import ALS, Solver
-from .numbers import is_instance
+from .arrays.numbers import is_instance
 from .reading import Request
 
 _AUTO = ["auto"]

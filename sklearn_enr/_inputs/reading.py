@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend import NUMPY
-from .arranging import arranged, as_new_panel, as_panel, as_series, own_mode
-from .columns import Source, Table, TableContainer
-from .frames import foreign_frame
-from .identify import Key, find_keys, named_sources
+from .._stored import stored
+from .arrays.numbers import is_instance
+from .arrays.tensors import DenseInput, TensorInput, read_tensor
+from .labels.modes import lookalikes
+from .labels.stamps import read_stamps
 from .layout import LaidOutInput, Layout
-from .modes import lookalikes
-from .numbers import is_instance
-from .stamps import read_stamps
-from .tensors import DenseInput, TensorInput, read_tensor
+from .tables.arranging import arranged, as_new_panel, as_panel, as_series, own_mode
+from .tables.columns import Source, Table, TableContainer
+from .tables.frames import foreign_frame
+from .tables.identify import Key, find_keys, named_sources
 
 
 class Request(NamedTuple):
@@ -33,9 +34,10 @@ class Request(NamedTuple):
     """Whether rows are to stay independent samples, whatever their keys."""
 
 
+@stored("roles")
 @dataclass(frozen=True)
 class Roles:
-    """What a table's columns were in fit. Part of the stored format."""
+    """What a table's columns were in fit."""
 
     keys: Sequence[Any]
     """Their names, as `keys` takes them."""

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._backend import Backend, available_backend
+from .._stored import stored
 from .._typing import Array, Factors
-from .containers import Container, check_same_order
+from .arrays.containers import Container, check_same_order
 from .layout import Layout
 from .reading import Roles
-from .tables import as_table
+from .tables.long import as_table
 
 
+@stored("schema")
 @dataclass(frozen=True)
 class Schema:
     """Part of the stored format. A backend is stored as its name and its device."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._checks import is_integer
 from .._typing import Array
-from .containers import plain_labels
-from .numbers import is_instance
-from .tensors import TensorInput
+from .arrays.containers import plain_labels
+from .arrays.numbers import is_instance
+from .arrays.tensors import TensorInput
 
 
 def _position(key: Any, labels: Any, length: int, name: str, by_label: bool) -> int:

@@ -4,7 +4,7 @@ from .base import Block, Observations, Units
 from .cp import model_at, model_tensor
 from .dense import Dense
 from .factory import observe_entries, observe_tensor
-from .folds import Fold, Sample
+from .folds import Entries, Fold
 from .loss import SQUARED, Loss
 from .partitioned import Partitioned
 
@@ -12,11 +12,11 @@ __all__ = [
     "SQUARED",
     "Block",
     "Dense",
+    "Entries",
     "Fold",
     "Loss",
     "Observations",
     "Partitioned",
-    "Sample",
     "Units",
     "model_at",
     "model_tensor",

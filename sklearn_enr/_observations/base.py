@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _tuning as tuning
+from .._stored import stored
 from .._typing import Array, Factors, Tensor
-from .folds import Fold, Sample, Window
+from .folds import Entries, Fold, Window
 from .loss import Loss
 
 
@@ -75,6 +76,7 @@ class Summary:
     slice_weights: list[Array]
 
 
+@stored("units")
 class Units(NamedTuple):
     """A centre and a scale for each slice of `mode`, or one for all if that is None."""
 
@@ -121,7 +123,7 @@ class Observations(ABC):
         """The same entries, valued at the influence of their residuals."""
 
     @abstractmethod
-    def sample(self, fold: Fold) -> Sample: ...
+    def sample(self, fold: Fold) -> Entries: ...
 
     @abstractmethod
     def without(self, fold: Fold) -> "Observations": ...
@@ -130,7 +132,7 @@ class Observations(ABC):
     def beyond(self, mode: int, bounds: Array, side: int) -> Array:
         """Which slices hold a value past their bound: above it for `side` 1, below it for -1."""
 
-    def some(self, count: float, seed: int = 0) -> Sample:
+    def some(self, count: float, seed: int = 0) -> Entries:
         """About `count` entries, at random. Callers share them, so none may change them."""
         fold = Fold(seed, min(1, count / self.count))
         if count > tuning.SAMPLE_SIZE:
@@ -140,10 +142,10 @@ class Observations(ABC):
         return self._samples[fold]
 
     @cached_property
-    def _samples(self) -> dict[Fold, Sample]:
+    def _samples(self) -> dict[Fold, Entries]:
         return {}
 
-    def inside(self, box: tuple[slice, ...]) -> Sample:
+    def inside(self, box: tuple[slice, ...]) -> Entries:
         """The entries in a box, with indices that count from its corner."""
         entries = self.sample(Window(box=box))
         return entries._replace(indices=entries.indices - [side.start for side in box])

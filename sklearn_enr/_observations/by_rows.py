@@ -1,4 +1,4 @@
-"""Entries on a cluster, dealt out by their slice of one mode.
+"""CompiledEntries on a cluster, dealt out by their slice of one mode.
 
 A worker then holds every entry of some rows of that mode's factor, and can update those rows by
 itself. So a mode costs one round trip, however many passes its update takes.
@@ -14,7 +14,7 @@ import numpy as np
 from .._backend import NUMPY
 from .._typing import Array, Factors
 from .base import Block
-from .entries import Entries
+from .entries import CompiledEntries
 from .gathered import Gathered
 from .loss import Loss
 
@@ -22,14 +22,16 @@ Update: TypeAlias = Callable[[Block, Array], tuple[Array, float]]
 """From a block and its rows to better rows, and the change in the block's quadratic."""
 
 
-def merge(*parts: Gathered) -> Entries:
+def merge(*parts: Gathered) -> CompiledEntries:
     columns = [np.concatenate(pieces) for pieces in zip(*(p.columns for p in parts), strict=True)]
     values = np.concatenate([part.values for part in parts])
     weights = [part.weights for part in parts if part.weights is not None]
-    return Entries(NUMPY, parts[0].shape, columns, values, np.hstack(weights) if weights else None)
+    return CompiledEntries(
+        NUMPY, parts[0].shape, columns, values, np.hstack(weights) if weights else None
+    )
 
 
-def _split(mode: int, edges: Array, part: Gathered) -> list[Entries]:
+def _split(mode: int, edges: Array, part: Gathered) -> list[CompiledEntries]:
     """The entries between each pair of edges, as those of a tensor that has only those slices."""
     owners = np.searchsorted(edges, part.columns[mode], "right") - 1
     order = np.argsort(owners.astype(np.min_scalar_type(len(edges))), kind="stable")
@@ -43,7 +45,7 @@ def _split(mode: int, edges: Array, part: Gathered) -> list[Entries]:
         )
         columns[mode] = columns[mode].astype(np.int64) - edges[k]
         weights = None if part.weights is None else part.weights[own]
-        pieces.append(Entries(NUMPY, shape, columns, part.values[own], weights))
+        pieces.append(CompiledEntries(NUMPY, shape, columns, part.values[own], weights))
     return pieces
 
 

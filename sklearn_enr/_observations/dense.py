@@ -27,7 +27,7 @@ from .base import (
     other_grams,
 )
 from .cp import khatri_rao, squarest_cut
-from .folds import Fold, Sample
+from .folds import Entries, Fold
 from .loss import Loss
 
 T = TypeVar("T")
@@ -368,17 +368,17 @@ class Dense(Observations):
         rows, columns = outer_sum(tables[: self.cut]), outer_sum(tables[self.cut :])
         return lambda band: fold.holds(rows[band][:, None] + columns[None, :])
 
-    def sample(self, fold: Fold) -> Sample:
+    def sample(self, fold: Fold) -> Entries:
         xp, fetch, members = self.backend.xp, self.backend.fetch, self._membership(fold)
 
-        def pick(band: slice) -> Sample:
+        def pick(band: slice) -> Entries:
             values = self.matrix[band].reshape(-1)
             chosen = xp.where(members(band).reshape(-1) & ~xp.isnan(values))[0]
             flat = fetch(chosen) + band.start * self.matrix.shape[1]
             indices = np.stack(np.unravel_index(flat, self.shape), axis=1)
-            return Sample(indices, fetch(values[chosen]).astype(float), np.ones(len(flat)))
+            return Entries(indices, fetch(values[chosen]).astype(float), np.ones(len(flat)))
 
-        return Sample.join(self._each_band(pick))
+        return Entries.join(self._each_band(pick))
 
     def without(self, fold: Fold) -> "Dense":
         members, where = self._membership(fold), self.backend.xp.where

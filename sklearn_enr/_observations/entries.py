@@ -17,7 +17,7 @@ from .loss import Loss
 from .segments import Segments, Table, index_type, shared_fibres
 
 
-class Entries(Gathered):
+class CompiledEntries(Gathered):
     """`Gathered` on NumPy, with each pass over the entries compiled and threaded."""
 
     def __init__(

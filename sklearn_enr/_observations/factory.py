@@ -9,7 +9,7 @@ from .._compiling import is_small
 from .._typing import Array, Tensor
 from .base import Observations
 from .dense import Dense
-from .entries import Entries
+from .entries import CompiledEntries
 from .gathered import Gathered
 
 # Below these shares observed, masked matrix products lose to gather and scatter, and to kernels.
@@ -23,7 +23,7 @@ def observe_entries(
     values: Tensor,
     weights: Tensor | None = None,
 ) -> Gathered:
-    """Entries at the indices in `columns`, one column a mode."""
+    """CompiledEntries at the indices in `columns`, one column a mode."""
     # The compiled kernels check no bounds.
     if backend.compiled and not (
         len(columns) == len(shape)
@@ -34,7 +34,9 @@ def observe_entries(
         )
     ):
         raise ValueError(f"The indices of {len(values)} entries do not fit shape {tuple(shape)}.")
-    return (Entries if backend.compiled else Gathered)(backend, shape, columns, values, weights)
+    return (CompiledEntries if backend.compiled else Gathered)(
+        backend, shape, columns, values, weights
+    )
 
 
 def observe_tensor(backend: Backend, values: Tensor) -> Observations:
@@ -51,13 +53,8 @@ def observe_tensor(backend: Backend, values: Tensor) -> Observations:
     return _listed(values, seen)
 
 
-def _listed(values: Array, seen: Array) -> Entries:
+def _listed(values: Array, seen: Array) -> CompiledEntries:
     flat = np.flatnonzero(seen)  # Several times as quick as `where`.
-    return Entries(NUMPY, values.shape, np.unravel_index(flat, seen.shape), values.take(flat))
-
-
-def as_listed(data: Observations) -> Observations:
-    """An array on the host as a list of its entries, unless it has few gaps."""
-    if isinstance(data, Dense) and data.backend.compiled and not data.fills_in:
-        return _listed(data.tensor, ~np.isnan(data.tensor))
-    return data
+    return CompiledEntries(
+        NUMPY, values.shape, np.unravel_index(flat, seen.shape), values.take(flat)
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._typing import Array
 from .base import Observations
-from .folds import Fold, Sample
+from .folds import Entries, Fold
 
 # A long fibre is sampled in stretches, and there are enough of those to stand for the rest.
 _STRETCH, _FEWEST_STRETCHES = 8192, 16
@@ -37,7 +37,7 @@ class Fibres(NamedTuple):
     values: Array
 
     @classmethod
-    def of(cls, entries: Sample, shape: tuple[int, ...], mode: int) -> "Fibres":
+    def of(cls, entries: Entries, shape: tuple[int, ...], mode: int) -> "Fibres":
         codes, positions = fibre_codes(entries.indices, shape, mode), entries.indices[:, mode]
         order = np.argsort(codes + positions)
         return cls(codes[order], positions[order], entries.values[order])

@@ -108,16 +108,16 @@ class Window(Fold):
         return table_sums == 0
 
 
-class Sample(NamedTuple):
+class Entries(NamedTuple):
     """A bounded number of entries, on the host."""
 
     indices: Array
     values: Array
     weights: Array
 
-    def take(self, which: Array) -> "Sample":
-        return Sample(*(column[which] for column in self))
+    def take(self, which: Array) -> "Entries":
+        return Entries(*(column[which] for column in self))
 
     @staticmethod
-    def join(samples: Sequence["Sample"]) -> "Sample":
-        return Sample(*map(np.concatenate, zip(*samples, strict=True)))
+    def join(samples: Sequence["Entries"]) -> "Entries":
+        return Entries(*map(np.concatenate, zip(*samples, strict=True)))

@@ -13,7 +13,7 @@ from .._threads import chunks
 from .._typing import Array, Factors, Tensor
 from . import spectral
 from .base import Observations, Quadratic, Summary, Units, convert
-from .folds import Fold, Sample
+from .folds import Entries, Fold
 from .loss import Loss
 
 _CHUNK_CELLS = 2**22
@@ -137,11 +137,11 @@ class Gathered(Observations):
     def without(self, fold: Fold) -> Self:
         return self._take(~self._members(fold))
 
-    def sample(self, fold: Fold) -> Sample:
+    def sample(self, fold: Fold) -> Entries:
         part, fetch = self.within(fold), self.backend.fetch
         indices = np.stack([fetch(column) for column in part.columns], axis=1).astype(np.int64)
         weights = np.ones(len(indices)) if part.weights is None else fetch(part.weights)
-        return Sample(indices, fetch(part.values).astype(float), weights.astype(float))
+        return Entries(indices, fetch(part.values).astype(float), weights.astype(float))
 
     def beyond(self, mode: int, bounds: Array, side: int) -> Array:
         edges, found = self.backend.send(bounds), np.zeros(len(bounds), bool)

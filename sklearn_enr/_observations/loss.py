@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._compiling import compiled, kernel
+from .._stored import stored
 from .._typing import Array, Tensor
 
 _NEWTON_STEPS = 3
@@ -27,6 +28,7 @@ def _unit_threshold(exponent: float) -> float:
     return jump + exponent * jump ** (exponent - 1)
 
 
+@stored("loss")
 @dataclass(frozen=True)
 class Loss:
     """Squared error up to `threshold`, the outlier penalty beyond, and flat past `cutoff`."""

@@ -1,7 +1,7 @@
 """Entries spread over Dask workers. Only factor-sized arrays travel.
 
-Each partition is an `Entries` of the whole tensor's shape. Tasks keep no state of their own, so
-Dask can rebuild a partition on another worker if one is lost.
+Each partition is a list of entries with the whole tensor's shape. Tasks keep no state of their own,
+so Dask can rebuild a partition on another worker if one is lost.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from .._typing import Array, Factors
 from . import spectral
 from .base import Observations, Quadratic, Summary, Units, other_grams
 from .by_rows import Update, deal, merge, update_rows
-from .folds import Fold, Sample
+from .folds import Entries, Fold
 from .gathered import Gathered
 from .loss import Loss
 
@@ -60,7 +60,7 @@ def _workers() -> int:
 
 
 class Partitioned(Observations):
-    """`parts` are Dask delayed objects, each of which gives an `Entries`."""
+    """`parts` are Dask delayed objects, each of which gives a `CompiledEntries`."""
 
     def __init__(self, parts: Sequence[Any], shape: Sequence[int], dtype: np.dtype) -> None:
         import dask
@@ -118,8 +118,8 @@ class Partitioned(Observations):
     def without(self, fold: Fold) -> "Partitioned":
         return Partitioned(self._each("without", fold), self.shape, self.dtype)
 
-    def sample(self, fold: Fold) -> Sample:
-        return Sample.join(_compute(self._each("sample", fold)))
+    def sample(self, fold: Fold) -> Entries:
+        return Entries.join(_compute(self._each("sample", fold)))
 
     def fetched(self, fold: Fold) -> Observations:
         """Some entries, in this process."""

@@ -2,6 +2,6 @@
 
 from .datafit import WithOutliers
 from .fit import fit_robust
-from .member import RobustMember
+from .fitted import RobustFit
 
-__all__ = ["RobustMember", "WithOutliers", "fit_robust"]
+__all__ = ["RobustFit", "WithOutliers", "fit_robust"]

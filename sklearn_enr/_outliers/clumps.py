@@ -6,14 +6,14 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._backend import NUMPY
+from .._filling import Fit
+from .._filling.units import along, standardized
 from .._observations import Fold, Loss, observe_tensor
-from .._predictors import Member
-from .._predictors.units import along, standardized
 from .._search import Result, Task, fit
-from .._search.bounds import find_limits
 from .._search.report import trial
-from .._search.survey import Survey
-from .._search.working import Working
+from .._search.structure.bounds import find_limits
+from .._search.structure.survey import Survey
+from .._search.working import Standardized
 from .._starts.noise_level import at_noise_level
 from .._typing import Array
 from .._validation import Split
@@ -45,7 +45,9 @@ def fit_around_clumps(task: Task) -> tuple[Result, StuckRuns | None, bool]:
         return fit(task), None, False
     values, survey = task.values(), Survey(task)
     ordered = [*survey.evident.ordered, *filter(None, survey.doubtful_modes)]
-    working = Working.of(task.data, survey.structure(survey.evident, task.data, ()), task.settings)
+    working = Standardized.of(
+        task.data, survey.structure(survey.evident, task.data, ()), task.settings
+    )
     variables, _, scales = working.structure.units
     stuck, clumps, scales = None, np.zeros((), bool), along(scales, variables, values.ndim)
     flags, pictorial = [j in ordered for j in range(values.ndim)], False
@@ -71,7 +73,9 @@ def fit_around_clumps(task: Task) -> tuple[Result, StuckRuns | None, bool]:
     return fit(task, survey), stuck, pictorial
 
 
-def _as_result(task: Task, working: Working, scales: Array, ordered: list[bool]) -> Result | None:
+def _as_result(
+    task: Task, working: Standardized, scales: Array, ordered: list[bool]
+) -> Result | None:
     """A background as the whole model, if it predicts the typical held-out entry well enough."""
     assert task.values is not None
     fold = Fold(task.seed, min(tuning.VALIDATION_SHARE, tuning.SAMPLE_SIZE / task.data.count))
@@ -117,7 +121,7 @@ def _as_result(task: Task, working: Working, scales: Array, ordered: list[bool])
     ratio = float(np.median(abs(errors))) / max(rival, background.noise / 2)
     if ratio > _BACKGROUND_SLACK:
         return None
-    member = Member(model)
+    member = Fit(model)
     if task.in_ensemble:
         member = replace(
             member, calibration=calibrate(task.data, member, [split], predictions, False)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import _tuning as tuning
+from .._filling import Model, Structure
+from .._filling.model import VALUE_LIMIT
+from .._filling.units import median_units, robust_spread
 from .._observations import Loss
-from .._predictors import Model, Structure
-from .._predictors.cp import VALUE_LIMIT
-from .._predictors.units import median_units, robust_spread
 from .._search import LeastSquares
 from .._starts.noise_level import at_noise_level
 from .._typing import Array, Factors

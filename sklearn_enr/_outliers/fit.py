@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from .. import _tuning as tuning
-from .._observations import Sample, model_at
-from .._predictors.units import slices_of
+from .._filling.units import slices_of
+from .._observations import Entries, model_at
 from .._search import Result, Task
-from .._search.blending import cycles_to_try
+from .._search.blend.choice import cycles_to_try
 from .._search.report import compare, trial
 from .._typing import Array
 from .clumps import fit_around_clumps
+from .fitted import RobustFit
 from .judge import SHORTEST, Judge, as_series, restored
-from .member import RobustMember
 from .noise import ALARM, NoiseSpread
 from .stuck import StuckRuns
 from .windows import rolling_median
@@ -33,7 +33,7 @@ def _flags(indices: Array, scores: Array, shape: tuple[int, ...]) -> dict[str, A
     return {"share": float(flagged.mean()), "worst": worst}
 
 
-def _with_judge(task: Task, result: Result, member: RobustMember) -> Result:
+def _with_judge(task: Task, result: Result, member: RobustFit) -> Result:
     """With a judge of the one ordered mode's series, unless the CP model is far the better."""
     assert task.values is not None
     model, values, splits, report = member.model, task.values(), result.splits, result.report
@@ -63,21 +63,21 @@ def _with_judge(task: Task, result: Result, member: RobustMember) -> Result:
         report |= compare(model, own if won else low_rank, {"rolling median": median}, groups)
         report["capped"] = True
     if not won:
-        return result._replace(member=member)
+        return result._replace(fitted=member)
     seen = ~np.isnan(verdict.scores)
     report["flags"] = _flags(np.argwhere(seen), verdict.scores[seen], model.shape)
-    return result._replace(member=replace(member, judge=judge, stuck=stuck))
+    return result._replace(fitted=replace(member, judge=judge, stuck=stuck))
 
 
-def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -> Result:
+def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> Result:
     """`earlier` is the fit that a warm start continues."""
     result, stuck, pictorial = fit_around_clumps(task)
-    model, splits = result.member.model, result.splits
+    model, splits = result.fitted.model, result.splits
     entries = task.data.some(tuning.SAMPLE_SIZE)
     fitted = model_at(model.with_scores(), entries.indices.T)
     # A flexible model's own residuals are too small, so validation entries are preferred.
     if splits:
-        held = Sample.join([split.entries for split in splits])
+        held = Entries.join([split.entries for split in splits])
         predicted = np.concatenate([split.predicted().values for split in splits])
         spread = NoiseSpread.of(held, predicted, model.units)
     elif earlier is not None and earlier.spread.mode == (model.units.mode or None):
@@ -85,9 +85,7 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
     else:
         spread = NoiseSpread.of(entries, fitted, model.units)
     stuck = stuck if earlier is None else earlier.stuck
-    member = RobustMember(
-        model, None, result.member.calibration, flags_by_score, stuck, spread=spread
-    )
+    member = RobustFit(model, None, result.fitted.calibration, flags_by_score, stuck, spread=spread)
     if flags_by_score:
         scales = model.units.scales[slices_of(entries.indices, model.units.mode)]
         with np.errstate(over="ignore"):
@@ -104,4 +102,4 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
         )
     if series and flags_by_score and not pictorial and (splits or (earlier and earlier.judge)):
         return _with_judge(task, result, member)
-    return result._replace(member=member)
+    return result._replace(fitted=member)

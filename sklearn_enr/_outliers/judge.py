@@ -12,10 +12,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._predictors.cp import VALUE_LIMIT
-from .._predictors.field import MOST_STEPS, Field
-from .._predictors.interpolation import distance_to_observed
-from .._predictors.season import Clock, Cycle, Season
+from .._filling.clock import Clock
+from .._filling.fillers.field import MOST_STEPS, Field
+from .._filling.fillers.interpolation import distance_to_observed
+from .._filling.fillers.season import Cycle, Season
+from .._filling.model import VALUE_LIMIT
+from .._stored import stored
 from .._typing import Array
 from .noise import ALARM
 from .spikes import Evidence, LocalSpread, spike_scores
@@ -61,9 +63,10 @@ def _first_suspects(values: Array) -> tuple[Array, Array]:
     return spikes, (values < low - margin) | (values > high + margin)
 
 
+@stored("judge")
 @dataclass(frozen=True, eq=False)
 class Judge:
-    """For series along `mode`. Its arrays hold a value for each. Part of the stored format."""
+    """For series along `mode`. Its arrays hold a value for each."""
 
     mode: int
     centres: Array

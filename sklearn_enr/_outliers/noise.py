@@ -7,8 +7,9 @@ from scipy.special import betaln
 
 from .. import _tuning as tuning
 from .._backend import backend_of
-from .._observations import Sample, Units
-from .._predictors.units import slices_of
+from .._filling.units import slices_of
+from .._observations import Entries, Units
+from .._stored import stored
 from .._typing import Array, Tensor
 
 # An entry is flagged beyond this many spreads, which normal noise reaches once in 16,000.
@@ -62,11 +63,12 @@ def outlier_boundary(residuals: Array) -> float:
     return median * float(_GRID[np.where(_GRID >= 1, np.minimum(chance[best], 0.5), -1).argmax()])
 
 
+@stored("noise spread")
 @dataclass(frozen=True)
 class NoiseSpread:
     """The noise's standard deviation, ``hypot(constant, slope * fitted)``, in a model's units.
 
-    There is a pair for each slice of `mode`, or one for all. Part of the stored format.
+    There is a pair for each slice of `mode`, or one for all.
     """
 
     mode: int | None
@@ -79,7 +81,7 @@ class NoiseSpread:
         return cls(None, np.full(1, spread), np.zeros(1))
 
     @classmethod
-    def of(cls, entries: Sample, fitted: Array, units: Units) -> "NoiseSpread":
+    def of(cls, entries: Entries, fitted: Array, units: Units) -> "NoiseSpread":
         """The likeliest for those residuals that are not outliers."""
         scales = units.scales[slices_of(entries.indices, units.mode)]
         with np.errstate(over="ignore"):

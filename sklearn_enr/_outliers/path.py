@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from .. import _tuning as tuning
 from .._observations import Loss
-from .._search.path import RegularizationPath
-from .._search.trials import Point, Trial
+from .._search.path.descent import RegularizationPath
+from .._search.path.trials import Point, Trial
 from ..regularizers import Symmetric
 from .validation import RobustValidationSet
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._stored import stored
 from .._typing import Array
 from .noise import ALARM
 from .windows import average, mean_around, neighbours, quantile, rolling_median
@@ -35,12 +36,10 @@ class Evidence(NamedTuple):
     """Those of the last turn. They bound what an error adds to the spreads around it."""
 
 
+@stored("local spread")
 @dataclass(frozen=True)
 class LocalSpread:
-    """A weighted sum of signs of roughness. Its arrays hold a value for each series.
-
-    Part of the stored format.
-    """
+    """A weighted sum of signs of roughness. Its arrays hold a value for each series."""
 
     usual: Array
     """The mean error."""

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._predictors.units import along
+from .._filling.units import along
+from .._stored import stored
 from .._typing import Array
 
 # A stuck run has at least this many steps, and is this many times as long as the variable's long
@@ -51,12 +52,10 @@ def _limits(values: Array, lengths: Array, starts: Array) -> list[float]:
     return limits
 
 
+@stored("stuck runs")
 @dataclass(frozen=True)
 class StuckRuns:
-    """The `shortest` stuck run along `mode`, for each slice of `variables` or for all.
-
-    Part of the stored format.
-    """
+    """The `shortest` stuck run along `mode`, for each slice of `variables` or for all."""
 
     mode: int
     variables: int | None

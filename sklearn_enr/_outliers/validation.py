@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from .. import _tuning as tuning
-from .._observations import Sample, model_at
-from .._predictors.units import robust_spread
+from .._filling.units import robust_spread
+from .._observations import Entries, model_at
 from .._typing import Array, Factors
 from .._validation.validation_set import Gain, ValidationSet
 from .noise import ALARM, LEAST_NOISE, outlier_boundary
@@ -63,7 +63,7 @@ class RobustValidationSet(ValidationSet):
         return outlier_boundary(residuals - np.median(residuals))
 
     @cached_property
-    def _trained_on(self) -> Sample:
+    def _trained_on(self) -> Entries:
         train = self.trains[0]
         entries = train.some(len(self.entries.values), self.seed + 1)
         return entries.take(entries.values != self._background)

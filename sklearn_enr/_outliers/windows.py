@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from .._predictors.interpolation import interpolate
+from .._filling.fillers.interpolation import interpolate
 from .._typing import Array
 
 

@@ -13,8 +13,8 @@ from tqdm.auto import tqdm
 from .._backend import NUMPY, move
 from .._checks import check_flag, is_integer
 from .._estimators.completer import ENRCompleter
+from .._inputs.arrays.tensors import read_tensor
 from .._inputs.seeds import read_random_state
-from .._inputs.tensors import read_tensor
 from .._typing import Array, Factors
 from .diagnostics import cancellation, congruence, core_consistency, is_matrix
 from .fits import Ladder, has_modest_rank, plain_completer, squared_error

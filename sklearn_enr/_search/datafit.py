@@ -6,14 +6,14 @@ from typing import ClassVar
 import numpy as np
 
 from .. import _tuning as tuning
+from .._filling import Model, Structure
+from .._filling.units import mean_units
 from .._observations import SQUARED, Loss
-from .._predictors import Model, Structure
-from .._predictors.units import mean_units
 from .._typing import Array, Factors
 from .._validation import ValidationSet
 from .._validation.offsets import Offsets
 from ..solvers._objective import Objective
-from .path import RegularizationPath
+from .path.descent import RegularizationPath
 
 
 @dataclass(frozen=True)

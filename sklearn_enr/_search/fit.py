@@ -5,27 +5,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._observations import Sample
-from .._predictors import Member
-from .._predictors.units import slices_of
+from .._filling import Fit
+from .._filling.units import slices_of
+from .._observations import Entries
 from .._typing import Array
 from .._validation import Split
 from .._validation.calibrating import calibrate
-from .blending import Blending, cycles_to_try, why_no_field
-from .bounds import find_limits
-from .choice import Choice
+from .blend.choice import Blending, cycles_to_try, why_no_field
 from .progress import SEARCH_ENDS
 from .report import compare_with_baselines
 from .solve import final_objective, solve, with_offsets_refitted
-from .survey import Survey
+from .structure.bounds import find_limits
+from .structure.choice import Choice
+from .structure.survey import Survey
 from .task import Task
-from .working import Working
+from .working import Standardized
 
 
 class Result(NamedTuple):
     """What a fit learned, and how it went, in the data's units."""
 
-    member: Member
+    fitted: Fit
     penalty: tuple[float, float]
     """The alpha and p that were used."""
     plain_penalty: tuple[float, float]
@@ -49,7 +49,7 @@ def fit(task: Task, survey: Survey | None = None) -> Result:
         choice = Choice(survey)
         search, report["tried"] = choice.search, choice.tried
     if search is None:
-        working = Working.of(data, survey.structure(survey.evident, data, ()), settings)
+        working = Standardized.of(data, survey.structure(survey.evident, data, ()), settings)
         working = working.without_offsets() if settings.offsets else working
     else:
         search.finish()
@@ -62,7 +62,7 @@ def fit(task: Task, survey: Survey | None = None) -> Result:
     factors, history, converged = solve(task, working, objective, search)
     if working.offsets is not None:
         working, objective, factors = with_offsets_refitted(task, working, objective, factors)
-    member = Member(settings.datafit.model(objective, factors, structure, working.offsets))
+    member = Fit(settings.datafit.model(objective, factors, structure, working.offsets))
     alpha = objective.penalty.alpha if settings.alpha is None else settings.alpha
     penalty = alpha, objective.penalty.regularizer.schatten_p(len(data.shape))
     result = Result(member, penalty, penalty, np.array(history), converged, report)
@@ -83,8 +83,8 @@ def fit(task: Task, survey: Survey | None = None) -> Result:
 
 def _validated(task: Task, result: Result, clear_rank: bool) -> Result:
     """With all that is learned from the validation entries of the chosen model."""
-    member, splits, report = result.member, result.splits, result.report
-    limits, entries = member.model.structure.limits, Sample.join([s.entries for s in splits])
+    member, splits, report = result.fitted, result.splits, result.report
+    limits, entries = member.model.structure.limits, Entries.join([s.entries for s in splits])
     predictions = np.concatenate([split.predicted().values for split in splits])
     if not report["no_field"] and task.values is not None:
         task.progress.begin("field", 1.0)
@@ -105,4 +105,4 @@ def _validated(task: Task, result: Result, clear_rank: bool) -> Result:
         calibration = calibrate(task.data, member, splits, predictions, task.on_keys)
         member = replace(member, calibration=calibration)
     report |= compare_with_baselines(member.model, splits, entries.values - predictions)
-    return result._replace(member=member, predictions=predictions)
+    return result._replace(fitted=member, predictions=predictions)

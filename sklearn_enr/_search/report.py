@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .. import _tuning as tuning
-from .._predictors import Model
-from .._predictors.units import slices_of
+from .._filling import Model
+from .._filling.units import slices_of
 from .._typing import Array
 from .._validation import Split
 

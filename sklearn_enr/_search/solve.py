@@ -11,13 +11,13 @@ from .._starts.growth import cold_start, extended, solve_and_grow
 from .._typing import Factors
 from ..solvers import Solution
 from ..solvers._objective import Objective
+from .path.search import Search
 from .progress import SOLVE_ENDS
-from .search import Search
 from .task import Task
-from .working import Working
+from .working import Standardized
 
 
-def final_objective(task: Task, working: Working, search: Search | None) -> Objective:
+def final_objective(task: Task, working: Standardized, search: Search | None) -> Objective:
     """The one that was asked for, with the search's choice of whatever was open."""
     objective = working.objective(task.settings)
     if search is not None and task.settings.alpha is None:
@@ -28,7 +28,9 @@ def final_objective(task: Task, working: Working, search: Search | None) -> Obje
     return objective
 
 
-def solve(task: Task, working: Working, objective: Objective, search: Search | None) -> Solution:
+def solve(
+    task: Task, working: Standardized, objective: Objective, search: Search | None
+) -> Solution:
     """From the best start at hand. The factors are in working units, the history in the data's."""
     settings, rng, tol = task.settings, np.random.default_rng([task.seed, 1]), tuning.FINAL_TOL
     rank = working.rank_limit(settings)
@@ -69,8 +71,8 @@ def solve(task: Task, working: Working, objective: Objective, search: Search | N
 
 
 def with_offsets_refitted(
-    task: Task, working: Working, objective: Objective, factors: Factors
-) -> tuple[Working, Objective, Factors]:
+    task: Task, working: Standardized, objective: Objective, factors: Factors
+) -> tuple[Standardized, Objective, Factors]:
     """The offsets and the other components in turn, each fitted to what the other leaves."""
     for _ in range(tuning.OFFSET_TURNS if factors[0].size else 0):
         assert working.offsets is not None and working.plain is not None

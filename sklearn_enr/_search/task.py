@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
+from .._filling import Model
+from .._filling.clock import Clock
 from .._observations import Observations
-from .._predictors import Model
-from .._predictors.season import Clock
 from .._typing import Array, Factors
 from ..regularizers import Regularizer
 from ..solvers import Solver

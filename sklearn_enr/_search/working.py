@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .. import _tuning as tuning
+from .._filling import Structure
+from .._filling.model import centre_component
+from .._filling.units import standardized
 from .._observations import Observations
-from .._predictors import Structure
-from .._predictors.cp import centre_component
-from .._predictors.units import standardized
 from .._starts.components import join
 from .._starts.noise_level import at_noise_level
 from .._typing import Factors
@@ -25,7 +25,7 @@ def fibre_count(data: Observations) -> int:
 
 
 @dataclass(frozen=True)
-class Working:
+class Standardized:
     """`data` are in the structure's units, and near 1 in size. `scale` is the typical unit."""
 
     data: Observations
@@ -36,7 +36,7 @@ class Working:
     """If there are `offsets`, `data` are these less them."""
 
     @classmethod
-    def of(cls, data: Observations, structure: Structure, settings: Settings) -> "Working":
+    def of(cls, data: Observations, structure: Structure, settings: Settings) -> "Standardized":
         """From a structure whose scales are relative. It is in single precision if that will do."""
         units, entries = structure.units, data.some(tuning.SAMPLE_SIZE)
         values = standardized(entries, units)
@@ -66,11 +66,11 @@ class Working:
             return replace(working, structure=replace(working.structure, order=order))
         return working
 
-    def less(self, offsets: Offsets) -> "Working":
+    def less(self, offsets: Offsets) -> "Standardized":
         plain = self.data if self.plain is None else self.plain
         return replace(self, data=offsets.taken_from(plain), offsets=offsets, plain=plain)
 
-    def without_offsets(self, idle: tuple[int, ...] = ()) -> "Working":
+    def without_offsets(self, idle: tuple[int, ...] = ()) -> "Standardized":
         return self.less(Offsets.of(self.data, self.structure.ordered)._replace(idle=idle))
 
     def objective(self, settings: Settings) -> Objective:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._observations import Sample
+from .._observations import Entries
 from .._typing import Array
 from .split import Split
 
@@ -33,7 +33,7 @@ class Errors(NamedTuple):
     def of(cls, splits: Sequence[Split], predictions: Array) -> "Errors":
         if not splits:
             return cls(np.empty(0, np.int64), np.empty(0))
-        indices, values, _ = Sample.join([split.entries for split in splits])
+        indices, values, _ = Entries.join([split.entries for split in splits])
         return cls(cell_numbers(indices, splits[0].model.shape), values - predictions)
 
 

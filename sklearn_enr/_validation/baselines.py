@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._backend import NUMPY
-from .._observations import Observations, Sample
+from .._observations import Entries, Observations
 from .._observations.fibres import Fibres, fibre_codes, fibre_fold
 from .._typing import Array
 
 _MOST_READ = 100_000
 
 
-def _series(train: Observations, test: Sample, mode: int) -> tuple[Fibres, Array, Array]:
+def _series(train: Observations, test: Entries, mode: int) -> tuple[Fibres, Array, Array]:
     """A bounded number of fibres, the test entries' fibres, and their values if those were read."""
     fold = fibre_fold(train, mode, _MOST_READ)
     pairs = zip(fold.tables(train.shape, NUMPY), test.indices.T, strict=True)
@@ -21,13 +21,15 @@ def _series(train: Observations, test: Sample, mode: int) -> tuple[Fibres, Array
     return fibres, fibre_codes(test.indices, train.shape, mode), values
 
 
-def interpolation_errors(train: Observations, test: Sample, mode: int) -> Array:
+def interpolation_errors(train: Observations, test: Entries, mode: int) -> Array:
     """NaN in a fibre that is empty, or that was not read."""
     fibres, codes, values = _series(train, test, mode)
     return values - fibres.interpolate(codes, test.indices[:, mode])
 
 
-def baseline_errors(train: Observations, test: Sample, ordered: Sequence[bool]) -> dict[str, Array]:
+def baseline_errors(
+    train: Observations, test: Entries, ordered: Sequence[bool]
+) -> dict[str, Array]:
     """The errors of each series' mean and, along an ordered mode, of interpolation.
 
     A series runs along the longest ordered mode, or else along the samples. Of a large tensor

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._backend import NUMPY
-from .._observations import Fold, Observations, Sample, model_at, observe_tensor
-from .._predictors import Member
-from .._predictors.bands.calibration import Calibration, empty_slices
-from .._predictors.bands.classes import (
+from .._filling import Fit
+from .._filling.bands.calibration import Calibration, empty_slices
+from .._filling.bands.classes import (
     N_KINDS,
     Term,
     gap_kinds,
@@ -20,10 +19,11 @@ from .._predictors.bands.classes import (
     misfits,
     size_term,
 )
-from .._predictors.bands.surroundings import Surroundings
-from .._predictors.cp import Model
-from .._predictors.root import Root
-from .._predictors.units import slices_of, standardized
+from .._filling.bands.surroundings import Surroundings
+from .._filling.model import Model
+from .._filling.root import Root
+from .._filling.units import slices_of, standardized
+from .._observations import Entries, Fold, Observations, model_at, observe_tensor
 from .._typing import Array
 from .averaging import cell_numbers
 from .effects import fit_effects
@@ -45,7 +45,7 @@ _FASTEST_GROWTH = 0.5
 _LONE_CELLS = 2**17
 
 
-def _by_position(groups: Array, entries: Sample, model: Model) -> Array:
+def _by_position(groups: Array, entries: Entries, model: Model) -> Array:
     """Renumbered, so that the cross-fitting does not depend on the order of the entries."""
     firsts = np.full(groups.max() + 1, np.iinfo(np.int64).max)
     np.minimum.at(firsts, groups, cell_numbers(entries.indices, model.shape))
@@ -83,7 +83,7 @@ def _quantiles_by_kind(ratios: Array, kinds: Array, groups: Array) -> Array:
     return rows
 
 
-def _blind_quantiles(model: Model, root: Root, entries: Sample) -> Array:
+def _blind_quantiles(model: Model, root: Root, entries: Entries) -> Array:
     """`entries` are on the `root` scale."""
     factors, units, rows = model.with_scores(), model.units, []
     scales = units.scales[slices_of(entries.indices, units.mode)]
@@ -104,13 +104,13 @@ def _for_all_slices(effects: Array, present: Array, length: int) -> Array:
 
 
 def calibrate(
-    data: Observations, member: Member, splits: Sequence[Split], predictions: Array, on_keys: bool
+    data: Observations, member: Fit, splits: Sequence[Split], predictions: Array, on_keys: bool
 ) -> Calibration:
     """From the `member`'s `predictions` at the validation entries.
 
     A band `on_keys` will be asked for with no data at hand, so it cannot depend on the gaps.
     """
-    model, entries = member.model, Sample.join([split.entries for split in splits])
+    model, entries = member.model, Entries.join([split.entries for split in splits])
     groups = np.concatenate([split.groups for split in splits])
     if on_keys:
         return _calibration(data, member, entries, groups, predictions, None)
@@ -125,7 +125,7 @@ def calibrate(
 
 
 def _for_lone_samples(
-    data: Observations, member: Member, splits: Sequence[Split]
+    data: Observations, member: Fit, splits: Sequence[Split]
 ) -> Calibration | None:
     """From some samples' validation entries, predicted again without the samples around them."""
     whole = tuple(range(1, len(data.shape)))
@@ -145,7 +145,7 @@ def _for_lone_samples(
         fills = fitted.fills(rest, low_rank, solved)[tuple(indices.T)]
         parts.append((entries, fills, rest, low_rank, indices))
     held, fills, *tensors = zip(*parts, strict=True)
-    if not len((entries := Sample.join(held)).values):
+    if not len((entries := Entries.join(held)).values):
         return None
 
     def around(floor: float) -> list[Surroundings]:
@@ -160,8 +160,8 @@ def _for_lone_samples(
 
 def _calibration(
     data: Observations,
-    member: Member,
-    entries: Sample,
+    member: Fit,
+    entries: Entries,
     groups: Array,
     predictions: Array,
     surroundings: Callable[[float], list[Surroundings]] | None,

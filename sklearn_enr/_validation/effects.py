@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from .._predictors.bands.classes import Term
+from .._filling.bands.classes import Term
 from .._typing import Array
 
 _SWEEPS, _CROSS_FITS = 4, 5

@@ -8,11 +8,11 @@ from operator import mul
 import numpy as np
 
 from .._backend import Backend
+from .._filling.bands.surroundings import Surroundings, depth
+from .._filling.model import Model
 from .._observations import Observations, Partitioned, model_at
 from .._observations.dense import Dense
 from .._observations.gathered import Gathered
-from .._predictors.bands.surroundings import Surroundings, depth
-from .._predictors.cp import Model
 from .._threads import chunks
 from .._typing import Array, Tensor
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import NUMPY
-from .._observations import SQUARED, Observations, Sample, observe_entries
+from .._observations import SQUARED, Entries, Observations, observe_entries
 from .._observations.folds import Fold
 from .._typing import Array, Factors
 
@@ -83,9 +83,9 @@ class Offsets(NamedTuple):
     def at(self, indices: Array) -> Array:
         return self.mean + np.sum([e[i] for e, i in zip(self.effects, indices.T, strict=True)], 0)
 
-    def taken_from_entries(self, entries: Sample) -> Sample:
+    def taken_from_entries(self, entries: Entries) -> Entries:
         kept = [mode not in self.idle for mode in range(len(self.effects))]
-        return Sample(
+        return Entries(
             entries.indices * kept, entries.values - self.at(entries.indices), entries.weights
         )
 

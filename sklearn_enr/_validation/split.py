@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._observations import Fold, Sample, model_at
-from .._predictors import Model
-from .._predictors.season import Clock, Cycle
-from .._predictors.units import slices_of
+from .._filling import Model
+from .._filling.clock import Clock
+from .._filling.fillers.season import Cycle
+from .._filling.units import slices_of
+from .._observations import Entries, Fold, model_at
 from .._typing import Array
 
 
@@ -15,7 +16,7 @@ class Split(NamedTuple):
     """A model of the data without a `fold`, and that fold's validation entries."""
 
     fold: Fold
-    entries: Sample
+    entries: Entries
     """In the data's units."""
     groups: Array
     """Labels that are equal for entries whose errors move together."""
@@ -23,7 +24,7 @@ class Split(NamedTuple):
     baselines: dict[str, Array]
     """The errors of simple methods, in the model's units."""
 
-    def predicted(self) -> Sample:
+    def predicted(self) -> Entries:
         """The entries, with the model's values."""
         values = model_at(self.model.with_scores(), self.entries.indices.T)
         return self.entries._replace(values=values)

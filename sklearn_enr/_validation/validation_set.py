@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _tuning as tuning
-from .._observations import Fold, Observations, Sample, model_at
+from .._observations import Entries, Fold, Observations, model_at
 from .._typing import Array, Factors
 from .gaps import GapShape
 from .offsets import Offsets
@@ -52,7 +52,7 @@ class ValidationSet:
         self.gaps, self.seed = gaps, seed
         self.folds: list[Fold] = []
         self.trains: list[Observations] = []
-        self.tests: list[Sample] = []
+        self.tests: list[Entries] = []
         share = min(tuning.VALIDATION_SHARE, tuning.SAMPLE_SIZE / data.count)
         most = tuning.MOST_SPLITS if share == tuning.VALIDATION_SHARE else 1
         self.test_groups: list[Array] = []
@@ -75,7 +75,7 @@ class ValidationSet:
         # Below this noise level a fit is lost in rounding.
         self.least_level = 1e-6 if data.dtype == np.float32 else 1e-9
         if self.tests:
-            self.entries, self.groups = Sample.join(self.tests), np.concatenate(self.test_groups)
+            self.entries, self.groups = Entries.join(self.tests), np.concatenate(self.test_groups)
             self.weights = self.entries.weights / self.entries.weights.sum()
             self._describe(self.entries.values)
 
@@ -85,7 +85,7 @@ class ValidationSet:
         twin.plain, twin.offsets = self, offsets
         twin.trains = list(map(Offsets.taken_from, offsets, self.trains))
         twin.tests = list(map(Offsets.taken_from_entries, offsets, self.tests))
-        twin.entries = Sample.join(twin.tests)
+        twin.entries = Entries.join(twin.tests)
         twin._describe(twin.entries.values)
         return twin
 

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._backend import NUMPY, move
 from .._checks import is_integer
-from .._inputs.numbers import to_floats
+from .._inputs.arrays.numbers import to_floats
 from .._inputs.reading import read_like
 from .._inputs.series import Series
 from .._typing import Array

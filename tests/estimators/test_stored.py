@@ -61,8 +61,9 @@ def test_stored_estimators_give_the_same_results(path):
         assert_allclose(found, expected[name], rtol=1e-4, atol=1e-4, err_msg=name)
 
 
-def test_the_current_format_is_stored():
-    assert len(list(STORED.glob(f"format_{FORMAT_VERSION}/*.pickle"))) == 11
+def test_each_earlier_format_is_stored():
+    for version in range(1, FORMAT_VERSION):
+        assert list(STORED.glob(f"format_{version}/*.pickle"))
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")

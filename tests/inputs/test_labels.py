@@ -15,9 +15,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor
 from sklearn_enr._backend import NUMPY
-from sklearn_enr._inputs.keys import positions_in
-from sklearn_enr._inputs.tables import observe_table
-from sklearn_enr._inputs.tensors import read_tensor
+from sklearn_enr._inputs.arrays.tensors import read_tensor
+from sklearn_enr._inputs.labels.keys import positions_in
+from sklearn_enr._inputs.tables.long import observe_table
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

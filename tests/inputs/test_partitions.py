@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, to_entries
 from sklearn_enr._backend import NUMPY
-from sklearn_enr._inputs.partitions import map_aligned
+from sklearn_enr._inputs.arrays.partitions import map_aligned
 from sklearn_enr._observations import observe_entries
 
 KEYS = ["a", "b", "c"]

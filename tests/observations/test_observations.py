@@ -15,7 +15,7 @@ from sklearn_enr._observations import (
     observe_entries,
     observe_tensor,
 )
-from sklearn_enr._observations.entries import Entries
+from sklearn_enr._observations.entries import CompiledEntries
 from sklearn_enr._observations.gathered import Gathered
 from sklearn_enr._threads import use_threads
 from sklearn_enr.regularizers import Symmetric
@@ -120,7 +120,9 @@ def test_kernels_match_the_reference_on_split_and_tiled_rows(shape, dtype, loss,
     columns = [(rng.random(90_000) ** 3 * n).astype(int) for n in shape]
     values, weights = rng.standard_normal(90_000).astype(dtype), rng.random(90_000)
     factors = [0.5 * rng.standard_normal((n, 18)).astype(dtype) for n in shape]
-    fast, plain = (kind(NUMPY, shape, columns, values, weights) for kind in (Entries, Gathered))
+    fast, plain = (
+        kind(NUMPY, shape, columns, values, weights) for kind in (CompiledEntries, Gathered)
+    )
     fast, plain = fast.residual(factors, loss), plain.residual(factors, loss)
     for mode in range(3):
         expected = plain.block(factors, mode, Loss(loss.threshold))
@@ -176,7 +178,9 @@ def test_the_compiled_hollow_gram_matches_the_reference(shape, count, rng):
         [rng.integers(n, size=count) for n in shape],
         rng.random((2, count)),
     )
-    fast, plain = (kind(NUMPY, shape, columns, values, weights) for kind in (Entries, Gathered))
+    fast, plain = (
+        kind(NUMPY, shape, columns, values, weights) for kind in (CompiledEntries, Gathered)
+    )
     for mode in range(1, len(shape)):
         vectors = rng.standard_normal((shape[mode], 19))
         assert_allclose(fast._hollow_gram(mode)(vectors), plain._hollow_gram(mode)(vectors))
@@ -191,7 +195,7 @@ def test_a_split_is_swept_as_its_tensor_is(rng):
 
 def test_the_dense_path_is_chosen_when_little_is_missing(rng):
     assert isinstance(observe_tensor(NUMPY, case((20, 20, 20), 1, rng, 0.1)[0]), Dense)
-    assert isinstance(observe_tensor(NUMPY, case((20, 20, 20), 1, rng, 0.6)[0]), Entries)
+    assert isinstance(observe_tensor(NUMPY, case((20, 20, 20), 1, rng, 0.6)[0]), CompiledEntries)
 
 
 @pytest.mark.parametrize("side", [-1, 1])

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 from sklearn_enr import ENREnsemble, ENRRobustPCA, plotting
+from sklearn_enr._filling.fillers.field import Field
 from sklearn_enr._outliers import windows
 from sklearn_enr._outliers.stuck import StuckRuns
-from sklearn_enr._predictors.field import Field
 
 
 def weather(rng, steps=2400):

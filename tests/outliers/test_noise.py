@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq
 from scipy.stats import norm
 
-from sklearn_enr._observations import Sample, Units
+from sklearn_enr._observations import Entries, Units
 from sklearn_enr._outliers.noise import NoiseSpread, outlier_boundary
 from sklearn_enr._outliers.stuck import StuckRuns
 
@@ -31,7 +31,7 @@ def test_the_spread_of_additive_and_proportional_noise(rng):
     spread = np.hypot([0.2, 0.1], [0, 0.04] * fitted)
     values = fitted + spread * rng.standard_normal(fitted.shape)
     values += 20 * (rng.random(fitted.shape) < 0.1)
-    entries = Sample(np.argwhere(np.ones(fitted.shape)), values.ravel(), np.ones(values.size))
+    entries = Entries(np.argwhere(np.ones(fitted.shape)), values.ravel(), np.ones(values.size))
     found = NoiseSpread.of(entries, fitted.ravel(), Units(1, np.zeros(2), np.ones(2)))
     assert_allclose(found.at(fitted), np.maximum(spread, 0.7 * np.median(spread)), rtol=0.15)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_enr._search.weights import simplex_weights, weight_table
+from sklearn_enr._search.blend.weights import simplex_weights, weight_table
 
 
 def test_independent_errors_are_weighed_by_their_precision(rng):

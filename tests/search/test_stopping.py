@@ -1,6 +1,6 @@
 import pytest
 
-from sklearn_enr._search.stopping import Step, has_stalled, should_stop
+from sklearn_enr._search.path.stopping import Step, has_stalled, should_stop
 
 PROGRESS = Step(0.2, 0.01)
 FLAT = Step(0.0, 0.005)

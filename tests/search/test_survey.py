@@ -7,11 +7,11 @@ from sklearn.datasets import load_breast_cancer, load_iris, load_wine, make_blob
 
 from sklearn_enr import ENRCompleter, datasets
 from sklearn_enr._backend import NUMPY
+from sklearn_enr._filling.variogram import variogram
 from sklearn_enr._inputs.parameters import read_settings
 from sklearn_enr._observations import observe_tensor
-from sklearn_enr._predictors.variogram import variogram
 from sklearn_enr._search import LeastSquares, Progress, Task
-from sklearn_enr._search.survey import Survey
+from sklearn_enr._search.structure.survey import Survey
 
 
 def surveyed(X, **parameters):

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from sklearn_enr._predictors.bands.classes import Term
+from sklearn_enr._filling.bands.classes import Term
 from sklearn_enr._validation.effects import fit_effects
 
 

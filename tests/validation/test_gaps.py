@@ -5,8 +5,8 @@ from numpy.testing import assert_array_equal
 from scipy.ndimage import gaussian_filter
 
 from sklearn_enr._backend import NUMPY
+from sklearn_enr._filling.fillers.interpolation import distance_to_observed
 from sklearn_enr._observations import observe_entries, observe_tensor
-from sklearn_enr._predictors.interpolation import distance_to_observed
 from sklearn_enr._validation import GapShape
 
 SHAPE = (240, 30, 20)

@@ -1,0 +1,88 @@
+"""What is kept of a fit's validation errors."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._checks import check_number
+from ..._observations import Observations
+from ..._stored import stored
+from ..._typing import Array
+
+
+def empty_slices(data: Observations) -> list[Array]:
+    return [np.flatnonzero(weights == 0) for weights in data.summary.slice_weights]
+
+
+def check_coverage(coverage: float, count: int) -> None:
+    """Refuse a coverage that is no probability, and warn of one that `count` errors cannot show."""
+    check_number("coverage", coverage, 0, 1)
+    if coverage == 1:
+        raise ValueError("coverage=1 cannot be promised from validation entries. Give less.")
+    if coverage > count / (count + 1):
+        warnings.warn(
+            f"{count} validation entries are too few for coverage={coverage}, so the intervals "
+            "may be too narrow. Lower it, or give more data.",
+            stacklevel=5,
+        )
+
+
+@stored("calibration")
+@dataclass(frozen=True)
+class Calibration:
+    """A half-width is a quantile times some effects.
+
+    Errors and predictions are measured in the model's units.
+    """
+
+    count: int
+    """The number of validation entries."""
+    quantiles: Array
+    """A row for each of `gap_kinds`: of an error over its effects, at even steps from 0 to 1."""
+    blind_quantiles: Array
+    """A row for each mode: of the errors when its mean factor stands in for the entry's own."""
+    size_edges: Array
+    size_effects: Array
+    slice_effects: list[Array]
+    """For each mode, one for each slice and a last one for a new slice."""
+    empty_slices: list[Array]
+    """For each mode, the indices at which nothing was observed."""
+
+    # The rest describe an entry's `Surroundings`, which keys alone do not reveal.
+    gap_effects: list[Array]
+    """For each of `gap_terms`."""
+    reach: float = np.inf
+    """The greatest depth in a gap that was validated."""
+    growth: float = 0.0
+    """The power of the depth by which errors are taken to grow beyond it."""
+    floor: float = 1.0
+    """What is added to the size of a residual before its log is taken."""
+    usual_residual: float = 0.0
+    """The mean of those logs."""
+    misfit_power: float = 0.0
+    """The power of a sample's misfit that its errors follow."""
+    worst_misfit: float = np.inf
+    """The greatest among the samples that were validated, as a log."""
+    lone: "Calibration | None" = None
+    """If the samples were found to be a series, the same for samples that come out of order."""
+
+    def _at(self, coverage: float, rows: Array) -> Array:
+        level, steps = coverage * (1 + 1 / self.count), np.linspace(0, 1, rows.shape[1])
+        return np.array([np.interp(level, steps, row) for row in rows])
+
+    def by_kind(self, coverage: float) -> Array:
+        """The conformal quantile for each kind of gap."""
+        return self._at(coverage, self.quantiles)
+
+    def blind(self, coverage: float) -> Array:
+        """For each mode, the half-width in a slice about which nothing is known."""
+        return self._at(coverage, self.blind_quantiles)
+
+    def carried_to(self, data: Observations, positions: Sequence[Array] | None) -> "Calibration":
+        """For a fit that continues on `data`, whose slices were at `positions`, or -1 if new."""
+        effects = self.slice_effects
+        if positions is not None:
+            effects = [e[np.append(old, -1)] for e, old in zip(effects, positions, strict=True)]
+        return replace(self, slice_effects=effects, empty_slices=empty_slices(data))

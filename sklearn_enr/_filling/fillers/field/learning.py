@@ -1,0 +1,166 @@
+"""Learning a Gaussian field's eigenvectors and spectrum from data with gaps.
+
+Each round draws a twin of the data from the present field, gives it the same gaps, and fills both
+with the same few steps. If the field were right, the two fills would have the same power in every
+coefficient, so each variance is multiplied by their ratio. This is the fixed point of MacKay (1992)
+with a simulated count of well-determined coefficients. Unlike EM it does not slow down as more is
+missing, and what an unfinished solve does to the data it also does to the twin.
+"""
+
+import numpy as np
+
+from ...._typing import Array
+from .basis import Basis, multiply, padded
+from .conditional import drop_spikes, first_guess, solve
+from .spectrum import TINY, Spectrum, fit_spectrum, table_edges
+
+# Each round goes on from the last one's fills, so a few steps are enough.
+_STEPS_PER_ROUND = 6
+# They end sooner where a step gains less than this share of the energy.
+_ROUND_TOLERANCE = 3e-3
+# A sample's size is drawn towards the typical one as if by this many coefficients.
+_SIZE_PRIOR_COUNT = 4.0
+
+
+def _informative(samples: Array, n_unordered: int) -> Array:
+    """Without the empty samples, and the empty slices at the ends of each ordered axis."""
+    seen = ~np.isnan(samples)
+    for axis in (*range(n_unordered + 1, seen.ndim), 0):
+        used = np.flatnonzero(seen.any(tuple(a for a in range(seen.ndim) if a != axis)))
+        kept = slice(used[0], used[-1] + 1) if axis else used
+        samples = samples[(slice(None),) * axis + (kept,)]
+    return samples
+
+
+def _power(coefficients: Array) -> Array:
+    return np.einsum("i...,i...->...", coefficients, coefficients)
+
+
+def _gram(coefficients: Array, axis: int) -> Array:
+    rows = np.moveaxis(coefficients, axis, 0).reshape(coefficients.shape[axis], -1)
+    return (rows @ rows.T).astype(float)
+
+
+def _principal_axes(covariance: Array) -> Array:
+    """The eigenvectors as rows, largest first."""
+    return np.ascontiguousarray(np.linalg.eigh(covariance)[1].T[::-1], np.float32)
+
+
+def _equalize(data: Array, twin: Array) -> None:
+    """Scale each sample's whitened coefficients in place, lest a few large samples decide.
+
+    A sample then counts in proportion to its spread, as in an absolute error, not to its variance.
+    """
+    rows, twin_rows = data.reshape(len(data), -1), twin.reshape(len(data), -1)
+    counts = np.einsum("ij,ij->i", twin_rows, twin_rows) + TINY
+    sizes = np.einsum("ij,ij->i", rows, rows) / counts
+    if (sizes > TINY).any():
+        sizes /= np.median(sizes[sizes > TINY])
+        shrunk = (counts * sizes + _SIZE_PRIOR_COUNT) / (counts + _SIZE_PRIOR_COUNT)
+        rows /= shrunk[:, None] ** 0.25
+
+
+def fit_complete(
+    filled: Array, n_unordered: int, edges: list[Array]
+) -> tuple[list[Array], Spectrum]:
+    """The eigenvectors and spectrum of samples that have no gaps left."""
+    shape = filled.shape[1:]
+    counts = np.full(shape, len(filled), np.float32)
+    eigenvectors = [np.eye(n, dtype=np.float32) for n in shape[:n_unordered]]
+    coefficients = Basis.of(eigenvectors, shape).forward(filled)
+    spectrum = fit_spectrum(_power(coefficients), counts, edges)
+    for mode in range(n_unordered):
+        whitened = coefficients / np.sqrt(spectrum.variances(shape).mean(mode, keepdims=True))
+        _equalize(whitened, np.ones_like(whitened))
+        eigenvectors[mode] = _principal_axes(_gram(whitened, mode + 1))
+        coefficients = multiply(eigenvectors[mode], coefficients, mode + 1)
+        spectrum = fit_spectrum(_power(coefficients), counts, edges)
+    return eigenvectors, spectrum
+
+
+def _rotation(data: Array, twin: Array, variances: Array, mode: int) -> Array:
+    """The turn of a mode's eigenvectors that whitened coefficients of the two fills ask for."""
+    n = variances.shape[mode]
+    prior = n * np.eye(n)
+    # The ratio of powers as a matrix: B^(-1/2) A B^(-1/2), for the twin's B and the data's A.
+    values, vectors = np.linalg.eigh(_gram(twin, mode + 1) + prior)
+    root = (vectors / np.sqrt(np.maximum(values, n))) @ vectors.T
+    ratio = root @ (_gram(data, mode + 1) + prior) @ root
+    shares = np.moveaxis(variances / variances.mean(mode, keepdims=True), mode, 0)
+    spreads = np.sqrt(shares.reshape(n, -1).mean(1))
+    return _principal_axes(ratio * np.outer(spreads, spreads))
+
+
+def _update(
+    data: Array, twin: Array, variances: Array, n_unordered: int, edges: list[Array]
+) -> tuple[list[Array], Spectrum]:
+    """A turn for each unordered mode, and the spectrum after them, from the two whitened fills."""
+    _equalize(data, twin)
+    turns = []
+    for mode in range(n_unordered):
+        turn, before = _rotation(data, twin, variances, mode), np.sqrt(variances)
+        variances = multiply(turn**2, variances[None], mode + 1)[0]
+        data *= before
+        data = multiply(turn, data, mode + 1)
+        twin = twin * before  # The caller keeps its own, and the last turn's is freed.
+        twin = multiply(turn, twin, mode + 1)
+        data /= np.sqrt(variances)
+        twin /= np.sqrt(variances)
+        turns.append(turn)
+        del before
+    data, twin = _power(data) * variances, _power(twin)
+    return turns, fit_spectrum(data, twin, edges)
+
+
+def learn_field(
+    samples: Array,
+    n_unordered: int,
+    rng: np.random.Generator,
+    rounds: int,
+    start: tuple[list[Array], Spectrum] | None = None,
+    draws: bool = False,
+) -> tuple[list[Array], Spectrum, Array | None]:
+    """The eigenvectors and spectrum of (samples, *unordered modes, *ordered modes).
+
+    If it `draws`, it also returns the data, cropped and padded, with a random draw in each gap.
+    """
+    data = padded(_informative(samples, n_unordered), n_unordered)
+    del samples
+    drop_spikes(data, n_unordered)
+    gaps, shape = np.isnan(data), data.shape[1:]
+    edges = table_edges(shape, gaps.size - int(np.count_nonzero(gaps)))
+    data = first_guess(data, n_unordered)
+    eigenvectors, spectrum = start or fit_complete(data, n_unordered, edges)
+    eigenvectors, draw = list(eigenvectors), None
+
+    # Random signs have the right covariance, and no noise in their power.
+    signs = (2 * rng.integers(0, 2, data.shape, np.int8) - 1).astype(np.float32)
+    for done in range(rounds):
+        basis, variances = Basis.of(eigenvectors, shape), spectrum.variances(shape)
+        spreads = np.sqrt(variances)
+        if done == 0:
+            twin = basis.inverse(signs * spreads)
+            twin[gaps] = np.nan
+            twin = first_guess(twin, n_unordered)
+        else:
+            # The last fill is recoloured like the twin. Left as it was, its misfit feeds on itself.
+            twin = basis.inverse(twin * spreads)
+            np.copyto(twin, basis.inverse(signs * spreads), where=~gaps)
+        steps = solve([data, twin], gaps, basis, variances, _STEPS_PER_ROUND, _ROUND_TOLERANCE)
+        # If the last round's fills still suit the field, it has stopped changing.
+        last = done == rounds - 1 or (done and steps <= 1)
+        if draws and last:
+            # The twin's error is a draw of the data's.
+            draw = data + basis.inverse(signs * spreads) - twin
+
+        # Between rounds the twin is kept as whitened coefficients, which turn with the basis.
+        twin = basis.forward(twin) / spreads
+        turns, spectrum = _update(
+            basis.forward(data) / spreads, twin, variances, n_unordered, edges
+        )
+        for mode, turn in enumerate(turns):
+            eigenvectors[mode] = turn @ eigenvectors[mode]
+            signs, twin = multiply(turn, signs, mode + 1), multiply(turn, twin, mode + 1)
+        if last:
+            break
+    return eigenvectors, spectrum, draw

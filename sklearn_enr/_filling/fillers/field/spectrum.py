@@ -1,0 +1,139 @@
+"""The variance of each coefficient of a Gaussian field, in few numbers and for any length.
+
+A spectrum is a coarse table over all axes times a fine profile along each. The table lets each
+eigenvector have its own time scale, and the profiles hold sharp lines, such as a daily cycle.
+"""
+
+from collections.abc import Sequence
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse
+
+from ...._typing import Array
+
+# Enough observations to know a variance within a tenth.
+_OBSERVED_PER_BIN = 200
+# The least in a slice of the table. The lowest cosine alone would be the mean, which is near zero
+# in centred data but not in a later period.
+_OBSERVED_PER_SLICE = 30
+# More bins than this along an axis add nothing to its profile.
+_MOST_BINS = 60
+# A bin is drawn towards a separable table as if by this many coefficients.
+_PRIOR_COUNT = 40
+# The log-likelihood that one more step in a profile must gain.
+_STEP_PENALTY = 4.0
+# Added to each variance, as a share of their mean. It bounds the condition of the solve, which
+# duplicated variables would make singular.
+_FLOOR = 1e-4
+# Keeps constant data from dividing by zero; standardized data have variance 1.
+TINY = 1e-12
+# Alternating fits of a separable table settle in a few sweeps.
+_SWEEPS = 4
+
+
+class Spectrum(NamedTuple):
+    """Step functions of the coefficient's index; the last edge of an axis is its length."""
+
+    table: Array
+    table_edges: list[Array]
+    profiles: list[Array]
+    profile_edges: list[Array]
+
+    def variances(self, shape: Sequence[int]) -> Array:
+        """The variances for a sample of `shape`: each is the mean over its band of frequencies."""
+        result = self.table
+        for axis, n in enumerate(shape):
+            weights = _band_means(
+                n, self.table_edges[axis], self.profile_edges[axis], self.profiles[axis]
+            )
+            moved = np.moveaxis(result, axis, 0)
+            spread = weights @ moved.reshape(len(moved), -1)
+            result = np.moveaxis(spread.reshape(n, *moved.shape[1:]), 0, axis)
+        return np.ascontiguousarray(result + (_FLOOR * result.mean() + TINY), np.float32)
+
+
+def _band_means(n: int, table_edges: Array, profile_edges: Array, profile: Array) -> Array:
+    """The sparse matrix that takes the table's bins to `n` equal bands, through the profile."""
+    # In units of 1 / (n * length) of the range of frequencies, every edge is an integer.
+    length = int(table_edges[-1])
+    grids = [np.arange(n + 1) * length, table_edges * n, profile_edges * n]
+    cuts = np.sort(np.concatenate(grids), kind="stable")
+    band, column, step = (np.searchsorted(grid[1:-1], cuts[:-1], "right") for grid in grids)
+    weights = np.diff(cuts) / length * profile[step]
+    return sparse.csr_array((weights, (band, column)), (n, len(table_edges) - 1))
+
+
+def _widening_edges(length: int, n_bins: int, narrowest: int) -> Array:
+    """Edges of about `n_bins` bins that widen geometrically from `narrowest`."""
+    n_bins = min(n_bins, length // narrowest)
+    if n_bins < 2:
+        return np.array([0, length])
+    powers = np.arange(n_bins)
+    most = (length / narrowest) ** (1 / (n_bins - 1))
+    growth = optimize.brentq(lambda g: narrowest * (g**powers).sum() - length, 0.5, most)
+    inner = np.round(np.cumsum(narrowest * growth ** powers[:-1])).astype(np.int64)
+    return np.unique(np.r_[0, inner, length])
+
+
+def table_edges(shape: Sequence[int], n_observed: int) -> list[Array]:
+    """Bins along each axis: equally many, except that short axes pass their share to the rest."""
+    edges, n_bins = {}, max(n_observed / _OBSERVED_PER_BIN, 1)
+    for done, axis in enumerate(np.argsort(shape)):
+        share = max(2, round(n_bins ** (1 / (len(shape) - done))))
+        narrowest = ceil(_OBSERVED_PER_SLICE * shape[axis] / n_observed)
+        edges[axis] = _widening_edges(shape[axis], min(share, _MOST_BINS), narrowest)
+        n_bins /= len(edges[axis]) - 1
+    return [edges[axis] for axis in range(len(shape))]
+
+
+def _margin(array: Array, axis: int) -> Array:
+    return array.sum(tuple(other for other in range(array.ndim) if other != axis), keepdims=True)
+
+
+def _bin_sums(array: Array, edges: Sequence[Array]) -> Array:
+    for axis in reversed(range(array.ndim)):
+        array = np.add.reduceat(array, edges[axis][:-1], axis)
+    return array.astype(float)
+
+
+def fit_profile(power: Array, counts: Array) -> Array:
+    """power / counts as a step function: the best pruning of the tree of halved intervals."""
+    length = len(power)
+    sums = np.zeros((2, 1 << (length - 1).bit_length()))
+    sums[:, :length] = power, counts
+    profile, best = np.empty(sums.shape[1]), np.full(sums.shape[1], np.inf)
+    while True:
+        # One prior coefficient of variance 1 settles the intervals that hold next to nothing.
+        level = (sums[0] + 1) / (sums[1] + 1)
+        cost = (sums[1] + 1) * np.log(level) / 2 + _STEP_PENALTY
+        whole = cost <= best
+        profile.reshape(len(level), -1)[whole] = level[whole, None]
+        if len(level) == 1:
+            return profile[:length]
+        best = np.minimum(cost, best)
+        best, sums = best[::2] + best[1::2], sums[:, ::2] + sums[:, 1::2]
+
+
+def fit_spectrum(power: Array, counts: Array, edges: list[Array]) -> Spectrum:
+    """The spectrum for coefficients whose squares sum to `power` over `counts` observations."""
+    binned_counts = _bin_sums(counts, edges) + TINY
+    binned_power = _bin_sums(power, edges) + TINY * binned_counts
+    separable = np.ones_like(binned_power)
+    for axis in list(range(power.ndim)) * _SWEEPS:
+        separable *= _margin(binned_power / separable, axis) / _margin(binned_counts, axis)
+    table = (binned_power + _PRIOR_COUNT * separable) / (binned_counts + _PRIOR_COUNT)
+
+    coarse = table.astype(np.float32)
+    for axis, cuts in enumerate(edges):
+        coarse = np.repeat(coarse, np.diff(cuts), axis)
+    rest, profiles, profile_edges = power / coarse, [], []
+    for axis in range(power.ndim):
+        margin = _margin(rest, axis)
+        profile = fit_profile(margin.ravel(), _margin(counts, axis).ravel())
+        rest /= profile.reshape(margin.shape)
+        starts = np.flatnonzero(np.diff(profile, prepend=np.inf))
+        profiles.append(profile[starts])
+        profile_edges.append(np.r_[starts, len(profile)])
+    return Spectrum(table, edges, profiles, profile_edges)

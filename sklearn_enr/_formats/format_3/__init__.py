@@ -1,0 +1,20 @@
+"""Format 3 becomes format 4, one stored object at a time."""
+
+from typing import Any
+
+from ..plain import Plain, map_objects
+from . import filling
+
+# By the name that an object had in format 3. Its own fields have been upgraded before it is.
+_UPGRADES = filling.UPGRADES
+
+
+def _upgrade_object(plain: Plain) -> Any:
+    if plain["class"] not in _UPGRADES:
+        return plain
+    return _UPGRADES[plain["class"]](plain)
+
+
+def upgrade(value: Any) -> Any:
+    """One attribute of a stored estimator."""
+    return map_objects(_upgrade_object, value)

@@ -1,0 +1,1 @@
+"""Dense, sparse, labelled and chunked arrays."""

@@ -1,0 +1,399 @@
+"""A tensor with gaps, however it is held: dense, sparse or in Dask chunks."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from ..._backend import NUMPY, Backend, backend_of, for_arithmetic
+from ..._filling.clock import Clock
+from ..._observations import Observations, Partitioned, observe_entries, observe_tensor
+from ..._search.task import LabelKind
+from ..._threads import chunks
+from ..._typing import Array, Tensor
+from ..labels.order import order_of_index
+from ..labels.stamps import clock_of
+from ..tables.frames import check_numeric, foreign_frame
+from .containers import Container, Fetched, FrameContainer, MaskedContainer
+from .numbers import check_fits_in_memory, is_instance, to_floats
+from .partitions import with_checked_chunks
+from .xarrays import DataArrayContainer, DatasetContainer
+
+_BATCH_CELLS, _MOST_BATCH_CELLS = 2**19, 2**25
+
+
+def tensor_shape(given: Sequence[int], sample_shape: Sequence[int] | None) -> tuple[int, ...]:
+    """The shape that an input of shape `given` is read as."""
+    given = tuple(map(int, given))
+    if len(given) < 2:
+        raise ValueError(
+            f"X needs at least 2 axes, with samples on the first; got shape {given}. "
+            "Reshape your data: for one series, use X.reshape(-1, 1) or series.to_frame(), so that "
+            "time runs down axis 0, or fold it by its period, as X.reshape(-1, 24) does hours into "
+            "days. For one sample of a fitted model, use X.reshape(1, -1)."
+        )
+    if 0 in given:
+        axis = given.index(0)
+        raise ValueError(
+            f"X has an empty axis, axis {axis}: 0 {'feature' if axis else 'sample'}(s) "
+            f"(shape={given}) while a minimum of 1 is required."
+        )
+    if sample_shape is None or given[1:] == tuple(sample_shape):
+        return given
+    if given[1:] != (math.prod(sample_shape),):
+        raise ValueError(
+            f"sample_shape={tuple(sample_shape)} needs rows of {math.prod(sample_shape)} values, "
+            f"but X has shape {given}."
+        )
+    return (given[0], *map(int, sample_shape))
+
+
+def sample_batches(shape: Sequence[int], together: bool) -> list[slice]:
+    # Batches bound the working memory. Each repeats a set-up that grows with the other modes.
+    cells = math.prod(shape[1:])
+    rows = max(_BATCH_CELLS // cells, min(-(-shape[0] // 4), 256, _MOST_BATCH_CELLS // cells), 1)
+    return list(chunks(shape[0], shape[0] if together else rows))
+
+
+class TensorInput(ABC):
+    """A checked input. `shape` is the tensor's, and `given_shape` the caller's."""
+
+    owner: Backend = NUMPY
+    dtype: np.dtype
+    roles: Any = None
+    """Of a table's columns."""
+    layout: Any = None
+    moved: tuple[int, Array] | None = None
+    """A mode with other labels than in fit, and where each sample was then, or -1."""
+
+    def __init__(
+        self, container: Container, given_shape: Sequence[int], sample_shape: Sequence[int] | None
+    ) -> None:
+        self.container, self.given_shape = container, tuple(given_shape)
+        self.shape = tensor_shape(given_shape, sample_shape)
+        self.axes = len(self.shape)
+        """How many modes there are before any layout."""
+
+    @property
+    def origin(self) -> tuple[Backend, str]:
+        """The backend and the type that results are to have."""
+        return self.owner, self.dtype.name
+
+    def mode_orders(self) -> list[LabelKind]:
+        """What each mode's labels say about its order."""
+        return self.container.mode_orders(len(self.shape))
+
+    def clocks(self, skip: int | None = None) -> dict[int, Clock]:
+        """Of each mode that has dates in rising order."""
+        indexes = enumerate(self.container.indexes(self.axes))
+        dated = {j: each for j, each in indexes if j != skip and order_of_index(each) == "time"}
+        return {j: clock for j, each in dated.items() if (clock := clock_of(each)) is not None}
+
+    def dense(self) -> Tensor | None:
+        """The whole tensor, if it is in memory."""
+        return None
+
+    def present(self) -> Array | None:
+        """False in cells that the caller has no place for, if there are any. It broadcasts."""
+        return None
+
+    def on_host(self) -> "TensorInput":
+        """This input in host memory. Its container takes results back to where it came from."""
+        return self
+
+    @abstractmethod
+    def observe(self, backend: Backend) -> Observations: ...
+
+    @abstractmethod
+    def entries(self) -> tuple[Tensor, Tensor]:
+        """The (n, order) indices and the values of the observed entries."""
+
+    @abstractmethod
+    def map_samples(
+        self,
+        function: Callable[[Tensor], Tensor],
+        trailing_shape: Sequence[int],
+        together: bool,
+    ) -> Tensor:
+        """Apply `function` to batches of samples with NaN in their gaps, or to all `together`."""
+
+    def map_cells(
+        self, function: Callable[[Tensor], Tensor], copies: Sequence[int], together: bool
+    ) -> Tensor:
+        """`map_samples`, for results with axes of `copies` and then a number for each cell."""
+        return self.map_samples(function, (*copies, *self.given_shape[1:]), together)
+
+    def empty_samples(self) -> Array:
+        """The samples with nothing observed, if that is known without computing."""
+        return np.empty(0, int)
+
+    def check_dense_result(self) -> None:
+        """Refuse now if a result of this shape cannot be held."""
+        return None
+
+
+class DenseInput(TensorInput):
+    def __init__(
+        self, container: Container, values: Tensor, sample_shape: Sequence[int] | None = None
+    ) -> None:
+        super().__init__(container, values.shape, sample_shape)
+        self.owner, self.values = backend_of(values), values.reshape(self.shape)
+        self.dtype = self.owner.dtype(values)
+
+    @property
+    def origin(self) -> tuple[Backend, str]:
+        if isinstance(self.container, Fetched):
+            return self.container.home, self.container.dtype_name
+        return self.owner, self.owner.dtype_name(self.values)
+
+    def on_host(self) -> "DenseInput":
+        if self.owner == NUMPY:
+            return self
+        values = self.owner.fetch(self.values).reshape(self.given_shape)
+        return DenseInput(Fetched(self.container.original, *self.origin), values, self.shape[1:])
+
+    def dense(self) -> Tensor | None:
+        return self.values
+
+    def observe(self, backend: Backend) -> Observations:
+        return observe_tensor(backend, self.values)
+
+    def entries(self) -> tuple[Tensor, Tensor]:
+        xp = self.owner.xp
+        seen = ~xp.isnan(self.values)
+        return xp.stack(xp.where(seen), 1), self.values[seen]
+
+    def empty_samples(self) -> Array:
+        gaps = self.owner.xp.isnan(self.values).reshape(self.shape[0], -1)
+        return np.flatnonzero(self.owner.fetch(gaps.all(1)))
+
+    def map_samples(
+        self,
+        function: Callable[[Tensor], Tensor],
+        trailing_shape: Sequence[int],
+        together: bool,
+    ) -> Tensor:
+        results = []
+        for rows in sample_batches(self.shape, together):
+            result = self.owner.deliver(
+                function(self.values[rows]), self.owner.dtype_name(self.values)
+            )
+            results.append(result.reshape(rows.stop - rows.start, *trailing_shape))
+        return results[0] if len(results) == 1 else self.owner.xp.concatenate(results)
+
+
+def _stored_entries(X: Any) -> tuple[Sequence[Array], Array]:
+    if not scipy.sparse.issparse(X):
+        X = X.asformat("coo")
+        return X.coords, X.data
+    if X.format == "dia":
+        # Converting this format drops its stored zeros.
+        pattern = type(X)((np.ones(X.data.shape), X.offsets), X.shape).tocoo()
+        return (pattern.row, pattern.col), scipy.sparse.csr_array(X)[pattern.row, pattern.col]
+    X = X.tocoo(copy=True)
+    X.sum_duplicates()
+    return getattr(X, "coords", None) or (X.row, X.col), X.data
+
+
+class SparseInput(TensorInput):
+    """Stored entries, zeros included, are the observed ones."""
+
+    def __init__(
+        self, container: Container, missing_values: Any, sample_shape: Sequence[int] | None
+    ) -> None:
+        super().__init__(container, container.contents.shape, sample_shape)
+        columns, values = _stored_entries(container.contents)
+        values = to_floats(values, missing_values, "The stored data of X")
+        seen = ~np.isnan(values)
+        self.columns = [column[seen] for column in columns]
+        self.values, self.dtype = values[seen], values.dtype
+        if self.shape != self.given_shape:
+            self.columns[1:] = np.unravel_index(self.columns[1], self.shape[1:])
+
+    def observe(self, backend: Backend) -> Observations:
+        columns = [backend.send(column.astype(np.int64, copy=False)) for column in self.columns]
+        values = backend.send(for_arithmetic(self.values))
+        return observe_entries(backend, self.shape, columns, values)
+
+    def entries(self) -> tuple[Tensor, Tensor]:
+        return np.stack(self.columns, axis=1).astype(np.int64), self.values
+
+    def empty_samples(self) -> Array:
+        return np.flatnonzero(np.bincount(self.columns[0], minlength=self.shape[0]) == 0)
+
+    def check_dense_result(self) -> None:
+        check_fits_in_memory(self.shape)
+
+    def map_samples(
+        self,
+        function: Callable[[Tensor], Tensor],
+        trailing_shape: Sequence[int],
+        together: bool,
+    ) -> Tensor:
+        dense = DenseInput(self.container, self.densified())
+        return dense.map_samples(function, trailing_shape, together)
+
+    def densified(self) -> Array:
+        self.check_dense_result()
+        values = np.full(self.shape, np.nan, self.dtype)
+        values[tuple(self.columns)] = self.values
+        return values
+
+
+def _is_sparse(X: Any) -> bool:
+    return scipy.sparse.issparse(X) or is_instance(X, "sparse", "SparseArray")
+
+
+def _dense_chunk(chunk: Any) -> Any:
+    return SparseInput(Container(chunk), None, None).densified() if _is_sparse(chunk) else chunk
+
+
+def _densified(array: Any) -> Any:
+    """Sparse chunks with NaN in their gaps, which Dask would fill with zeros as it joins them."""
+    meta = _dense_meta(array._meta)
+    return array.map_blocks(_dense_chunk, meta=meta, dtype=meta.dtype)
+
+
+def _dense_meta(meta: Any) -> Any:
+    return to_floats(np.empty((0,) * meta.ndim, meta.dtype)) if _is_sparse(meta) else meta
+
+
+def _observe_chunk(
+    shape: tuple[int, ...], corner: Sequence[int], missing_values: Any, dtype: np.dtype, chunk: Any
+) -> Observations:
+    indices, values = read_tensor(chunk, missing_values).entries()
+    values = for_arithmetic(values.astype(dtype, copy=False))
+    return observe_entries(NUMPY, shape, (indices + corner).T, values)
+
+
+def _map_chunk(
+    missing_values: Any, arguments: tuple[Any, Sequence[int], bool], chunk: Any
+) -> Array:
+    return read_tensor(chunk, missing_values).map_samples(*arguments)
+
+
+class LazyInput(TensorInput):
+    """A Dask array. Its chunks are checked on the workers."""
+
+    def __init__(
+        self, container: Container, missing_values: Any, sample_shape: Sequence[int] | None
+    ) -> None:
+        array = container.contents
+        if np.isnan(array.shape).any():
+            array = array.copy().compute_chunk_sizes()
+        super().__init__(container, array.shape, sample_shape)
+        array = with_checked_chunks(array)
+        if self.shape != self.given_shape:
+            array = _densified(array).rechunk({1: -1}).reshape(self.shape)
+        self.dtype = to_floats(np.empty(0, array.dtype)).dtype
+        self.array = array.rechunk(tuple(tuple(filter(None, sizes)) for sizes in array.chunks))
+        self.missing_values = missing_values
+
+    def _whole_samples(self, together: bool) -> Any:
+        array = _densified(self.array)
+        if together:
+            return array.rechunk(-1)
+        if max(array.numblocks[1:]) == 1:
+            return array
+        return array.rechunk(("auto", *[-1] * (array.ndim - 1)))
+
+    def observe(self, backend: Backend) -> Observations:
+        import dask
+
+        starts = [np.cumsum((0, *sizes)) for sizes in self.array.chunks]
+        parts = []
+        for place, chunk in np.ndenumerate(self.array.to_delayed()):
+            corner = [start[k] for start, k in zip(starts, place, strict=True)]
+            task = partial(_observe_chunk, self.shape, corner, self.missing_values, self.dtype)
+            parts.append(dask.delayed(task)(chunk))
+        return Partitioned(parts, self.shape, self.dtype)
+
+    def entries(self) -> tuple[Tensor, Tensor]:
+        import dask.array as da
+
+        floats = partial(to_floats, missing_values=self.missing_values)
+        values = self._whole_samples(False).map_blocks(floats, dtype=self.dtype)
+        seen = ~da.isnan(values)
+        return da.argwhere(seen), values.reshape(-1)[seen.reshape(-1)]
+
+    def map_samples(
+        self,
+        function: Callable[[Tensor], Tensor],
+        trailing_shape: Sequence[int],
+        together: bool,
+    ) -> Tensor:
+        import dask
+        import dask.array as da
+
+        array = self._whole_samples(together)
+        task = dask.delayed(
+            partial(_map_chunk, self.missing_values, (function, trailing_shape, together))
+        )
+        meta = np.empty((0,) * (1 + len(trailing_shape)), self.dtype)
+        return da.concatenate(
+            [
+                da.from_delayed(task(chunk), (rows, *trailing_shape), meta=meta)
+                for chunk, rows in zip(array.to_delayed().flat, array.chunks[0], strict=True)
+            ]
+        )
+
+
+def _container_of(X: Any, missing_values: Any) -> Container:
+    if is_instance(X, "dask.dataframe", "DataFrame"):
+        raise ValueError(
+            "X is a Dask DataFrame. Give a long table to ENRRegressor, or call "
+            "X.to_dask_array(lengths=True) on a matrix."
+        )
+    if is_instance(X, "xarray", "Dataset"):
+        return DatasetContainer(X, missing_values)
+    if is_instance(X, "xarray", "DataArray"):
+        return DataArrayContainer(X)
+    if is_instance(X, "pandas", "DataFrame"):
+        return FrameContainer(X)
+    if (frame := foreign_frame(X)) is not None:
+        check_numeric(frame)
+    return MaskedContainer(X) if isinstance(X, np.ma.MaskedArray) else Container(X)
+
+
+def read_tensor(
+    X: Any, missing_values: Any, sample_shape: Sequence[int] | None = None
+) -> TensorInput:
+    """Check `X`, without changing it."""
+    container = _container_of(X, missing_values)
+    contents = container.contents
+    if is_instance(contents, "dask.array", "Array"):
+        return LazyInput(container, missing_values, sample_shape)
+    if _is_sparse(contents):
+        return SparseInput(container, missing_values, sample_shape)
+    return DenseInput(container, to_floats(contents, missing_values), sample_shape)
+
+
+def to_entries(X: Any, *, missing_values: Any = np.nan) -> tuple[Tensor, Tensor]:
+    """The observed entries of a tensor, as the keys and values that `ENRRegressor` takes.
+
+    Parameters
+    ----------
+    X : array-like of order 2 or more
+        Anything that `ENRCompleter` accepts.
+    missing_values : float, default=np.nan
+        A value that marks gaps, besides NaN.
+
+    Returns
+    -------
+    indices : array of shape (n_entries, order)
+        Where the observed entries are.
+    values : array of shape (n_entries,)
+        Their values. Torch, CuPy and Dask inputs give arrays of their own kind.
+
+    Examples
+    --------
+    >>> from sklearn_enr import to_entries
+    >>> indices, values = to_entries([[1.0, None], [None, 4.0]])
+    >>> indices.tolist(), values.tolist()
+    ([[0, 0], [1, 1]], [1.0, 4.0])
+    """
+    return read_tensor(X, missing_values).entries()

@@ -1,0 +1,1 @@
+"""Keys and dates, and the order that they imply."""

@@ -1,0 +1,140 @@
+"""The true order of some labels, and what they say about the order of their mode.
+
+A label's *place* is a number, a date or a duration that sorts as the label should.
+"""
+
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from decimal import Decimal
+from enum import Enum
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..._search.task import LabelKind
+from ..._typing import Array
+from ..arrays.numbers import is_instance
+
+_NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
+_ISO_MONTH = re.compile(r"\d{4}-\d\d")
+_INTERVAL = re.compile(r"[(\[]([^,]+),[^,]+[)\]]")
+_DAYS = [
+    *(s.join(f) for s in "/-." for y in ("%Y", "%y") for f in [("%d", "%m", y), ("%m", "%d", y)]),
+    *["%Y/%m/%d", "%Y-%m-%d", "%Y.%m.%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y"],
+    *["%b %d, %Y", "%B %d, %Y"],
+]
+_CLOCKS = ["%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p"]
+_MONTHS = ["%m/%Y", "%Y/%m", "%Y-%m", "%b %Y", "%B %Y", "%b-%Y", "%b-%y"]
+DATED_FORMATS = [*_DAYS, *_MONTHS, *(f"{d} {c}" for d in _DAYS for c in _CLOCKS)]
+_DATE_FORMATS = [*DATED_FORMATS, *_CLOCKS, "%b", "%B"]
+
+
+def _place(label: Any) -> Any:
+    if isinstance(label, Enum):
+        return label.value if isinstance(label.value, Real) else list(type(label)).index(label)
+    if is_instance(label, "pandas", "Interval"):
+        return _place(label.left)
+    if is_instance(label, "pandas", "Period"):
+        return _place(label.start_time)
+    if getattr(label, "tzinfo", None) and isinstance(label, datetime.datetime):
+        label = label.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(label, datetime.time):
+        label = datetime.datetime.combine(datetime.date.min, label, None) - datetime.datetime.min
+    if isinstance(label, datetime.date | np.datetime64):
+        return np.array(label, "datetime64[us]")[()]
+    if isinstance(label, datetime.timedelta | np.timedelta64):
+        return np.timedelta64(label, "us")
+    if isinstance(label, Real | Decimal):
+        return float(label)
+    raise ValueError(f"{label!r} has no order.")
+
+
+def _places(labels: Any, place: Callable[[Any], Any]) -> Array | None:
+    """Every label's place, if all have one, and of one kind."""
+    with suppress(ValueError, OverflowError):
+        places = [place(label) for label in labels]
+        if len({type(place) for place in places}) == 1:
+            return np.array(places)
+    return None
+
+
+def places_of_objects(labels: Array) -> Array | None:
+    """The places of intervals, decimals, enums, periods, dates, times and durations."""
+    return _places(labels, _place)
+
+
+def iso_datetime(text: str) -> datetime.datetime:
+    return datetime.datetime.fromisoformat(text + "-01" * bool(_ISO_MONTH.fullmatch(text)))
+
+
+def places_of_text(labels: Array) -> Array | None:
+    """The places of numbers or ISO dates held as text, which can be read in only one way."""
+    texts = np.char.strip(labels.astype(str)).tolist()
+    numbers = _places(texts, float)
+    if numbers is not None:
+        return None if np.isnan(numbers).any() else numbers
+    return _places(texts, lambda text: _place(iso_datetime(text)))
+
+
+def _left_end(text: str) -> float:
+    return float(match[1] if (match := _INTERVAL.fullmatch(text)) else "")
+
+
+def _dates(texts: Sequence[str], form: str) -> Array | None:
+    return _places(texts, lambda text: _place(datetime.datetime.strptime(text, form)))
+
+
+def _counters(texts: Sequence[str]) -> Array | None:
+    """The one number that varies among labels such as "week 9" and "week 10"."""
+    pieces = [_NUMBER.split(text) for text in texts]
+    if len(set(map(len, pieces))) > 1:
+        return None
+    varying = [column for column in zip(*pieces, strict=True) if len(set(column)) > 1]
+    return _places(varying[0], float) if len(varying) == 1 else None
+
+
+def infer_places(labels: Array, name: str) -> Array | None:
+    """The places of text that is known to be ordered: other dates, intervals, or counters."""
+    texts = np.char.strip(labels.astype(str)).tolist()
+    readings = {form: dates for form in _DATE_FORMATS if (dates := _dates(texts, form)) is not None}
+    if len({dates.argsort().tobytes() for dates in readings.values()}) > 1:
+        raise ValueError(
+            f"Column {name} of X is a smooth mode, but the order of dates such as {texts[-1]!r} "
+            f"depends on their format: {' or '.join(readings)}. Convert them to dates, as with "
+            "pandas.to_datetime(column, format=...)."
+        )
+    if readings:
+        return next(iter(readings.values()))
+    ends = _places(texts, _left_end)
+    return _counters(texts) if ends is None else ends
+
+
+def is_monotonic(places: Array) -> bool:
+    return bool((places[1:] >= places[:-1]).all() or (places[1:] <= places[:-1]).all())
+
+
+def is_time(places: Array | None) -> bool:
+    """Whether these are dates or durations that run one way."""
+    if places is None or places.dtype.kind not in "mM" or not len(places):
+        return False
+    return is_monotonic(places) and bool(places[0] != places[-1])
+
+
+def order_of_index(index: Any) -> LabelKind:
+    """For the pandas index along a mode of a tensor, whose arrangement is the caller's own."""
+    if index is None:
+        return "unknown"
+    if is_instance(index, "xarray", "CFTimeIndex") or is_instance(
+        index, "pandas", "DatetimeIndex", "PeriodIndex"
+    ):
+        places = np.asarray(index.asi8).view("m8[us]")
+    else:
+        places = np.asarray(index)
+    return (
+        "time"
+        if is_time(places_of_objects(places) if places.dtype == object else places)
+        else "unknown"
+    )

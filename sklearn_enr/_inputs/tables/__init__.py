@@ -1,0 +1,1 @@
+"""Tables from pandas, Polars, Arrow and Dask."""

@@ -1,0 +1,137 @@
+"""Layouts for rows that have keys: a series by its dates, or a panel."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._search.task import LabelKind
+from ..._typing import Array
+from ..arrays.tensors import DenseInput, TensorInput
+from ..labels.keys import positions_in
+from ..labels.stamps import Grid, seconds_between, usual_step
+from ..layout import KeyMode, LaidOutInput, Layout
+from .identify import Key, repetition, row_numbers
+
+# Across the places of a panel, stamps that are within this share of a step are one time.
+_JITTER = 0.1
+# With this many steps for each place, the covariance of the places can be learned.
+_STEPS_PER_SERIES = 20
+
+
+def _places_first(keys: list[Key]) -> list[Key]:
+    return sorted(keys, key=lambda key: (key.stamps is not None, not key.nominal))
+
+
+def arranged(keys: list[Key]) -> list[Key]:
+    """The keys in the order of their modes.
+
+    Samples are filled one by one. So a few long series get time first, and can then draw on each
+    other step by step. Otherwise places come first, and only share the CP model.
+    """
+    *places, last = _places_first(keys)
+    count = math.prod(len(key.labels) for key in places)
+    long = last.stamps and len(last.codes) / count >= _STEPS_PER_SERIES * count
+    return [last, *places] if long else [*places, last]
+
+
+def _step(pauses: Array, fitted: float) -> float:
+    """That of the fit, unless these steps are clearly shorter."""
+    own = usual_step(pauses) if (pauses > 0).any() else fitted
+    return fitted if 0 < fitted < 2 * own else own
+
+
+def as_series(flat: DenseInput, key: Key, axis: int, fitted: float) -> TensorInput:
+    """Slices in the order of their dates, with room for those that are absent."""
+    assert key.stamps is not None
+    order = np.argsort(key.codes, kind="stable")
+    stamps = key.stamps.take(key.codes[order])
+    if not (step := _step(seconds_between(stamps.times), fitted)):
+        return flat
+    grid = Grid.of(stamps, step, flat.values.size / len(order))
+    # A series needs no record of its labels: new ones are always read afresh.
+    mode = KeyMode(key.source.name, key.labels[:0], grid.places[-1:].copy(), grid.clock.step)
+    layout = Layout(axis, [mode], [grid.places[order.argsort()]])
+    return LaidOutInput(flat, layout, ["time"], {0: grid.clock})
+
+
+def _dated_mode(keys: list[Key], key: Key, width: float, fitted: float) -> KeyMode:
+    """Places by time, which all the series of a panel share."""
+    assert key.stamps is not None
+    series = row_numbers([other.codes for other in keys if other is not key])
+    order = np.lexsort((key.codes, series))
+    own = seconds_between(key.labels[key.codes[order]])[np.diff(series[order]) == 0]
+    if not (step := _step(own if len(own) else seconds_between(key.labels), fitted)):
+        return KeyMode(key.source.name, key.labels, np.arange(len(key.labels)))
+    starts = np.r_[True, seconds_between(key.labels) > _JITTER * step]
+    if row_numbers([series, np.cumsum(starts)[key.codes]]).max() + 1 < len(series):
+        starts[:] = True
+    grid = Grid.of(key.stamps.take(starts), step, width)
+    places = grid.places[np.cumsum(starts) - 1]
+    return KeyMode(key.source.name, key.labels, places, grid.clock.step, grid.clock)
+
+
+def own_mode(
+    flat: DenseInput, keys: list[Key], key: Key, spaced: bool, fitted: float = 0
+) -> KeyMode:
+    if key.stamps is None or not spaced:
+        return KeyMode(key.source.name, key.labels, np.arange(len(key.labels)))
+    return _dated_mode(keys, key, flat.values.size / len(key.labels), fitted)
+
+
+def _kind(key: Key) -> LabelKind:
+    return "time" if key.stamps and len(key.labels) > 1 else "none" if key.nominal else "unknown"
+
+
+def as_panel(flat: DenseInput, keys: list[Key], modes: list[KeyMode]) -> LaidOutInput:
+    if problem := repetition(keys):
+        raise ValueError(
+            f"{problem} Drop or average such rows, add the column that tells them apart to keys, "
+            "or pass keys=None to fill the rows as they are."
+        )
+    places = [
+        mode.places[positions_in(mode.labels, key.labels, repr(mode.name))][key.codes]
+        for mode, key in zip(modes, keys, strict=True)
+    ]
+    clocks = {k: mode.clock for k, mode in enumerate(modes) if mode.clock is not None}
+    return LaidOutInput(flat, Layout(0, modes, places), list(map(_kind, keys)), clocks)
+
+
+def as_new_panel(
+    flat: DenseInput, keys: list[Key], layout: Layout, movable: Sequence[bool]
+) -> LaidOutInput:
+    """With any labels in mode 0. One other mode may have new ones, learned from known samples."""
+    by_name = {key.source.name: key for key in keys}
+    if len(by_name) == len(keys) and {mode.name for mode in layout.modes} == set(by_name):
+        keys = [by_name[mode.name] for mode in layout.modes]
+    else:
+        keys = _places_first(keys)
+        keys = [keys[-1], *keys[:-1]] if layout.modes[0].labels.dtype.kind in "mM" else keys
+    found, moved = [], None
+    for k, (key, mode) in enumerate(zip(keys, layout.modes, strict=True)):
+        known = positions_in(mode.labels, key.labels, repr(mode.name))
+        if k == 0:
+            samples = np.where(known < 0, -1, mode.places[known])
+        elif (known >= 0).all():
+            found.append(mode)
+            continue
+        else:
+            first, new = layout.modes[0].name, str(key.labels[known.argmin()])
+            problem = f"X has labels of {mode.name!r} that fit did not see, such as {new!r}, and "
+            if moved or not movable[k]:
+                raise ValueError(f"{problem}that key cannot take new ones. Fit on these rows too.")
+            if (samples < 0).all():
+                problem += f"no {first!r} of the fit to learn them from. Fit on these rows too."
+                if any(each.source.position is not None for each in keys):
+                    raise ValueError(problem)
+                # Rows with any index at all have always been accepted.
+                warnings.warn(f"{problem} They count as typical ones.", stacklevel=6)
+            moved = k
+        found.append(own_mode(flat, keys, key, bool(mode.step), mode.step))
+    source = as_panel(flat, keys, found)
+    if moved:
+        fitted = np.full(source.shape[0], -1)
+        fitted[found[0].places] = samples
+        source.moved = moved, fitted
+    return source

@@ -1,0 +1,186 @@
+"""A table whose columns are keys, values, or other things that are only carried along."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from ..._typing import Array, Tensor
+from ..arrays.containers import Container, FrameContainer
+from ..arrays.numbers import to_floats
+from .frames import foreign_frame
+
+Kind = Literal["numbers", "identifiers", "categories", "text", "other"]
+
+_NUMBER = re.compile(r" *[-+<>]? *(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)? *%? *")
+# This many of a text column's values are read, to see whether it was meant to be numbers.
+_LOOKED_AT = 1000
+_INFERRED: dict[str, Kind] = {
+    "string": "text",
+    **dict.fromkeys(["bytes", "date", "datetime", "time", "timedelta", "period"], "other"),
+}
+
+
+def _pandas_kind(column: Any) -> Kind:
+    import pandas as pd
+
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return "categories" if column.cat.categories.dtype.kind in "biuf" else "text"
+    if column.dtype.kind in "bfc":
+        return "numbers"
+    inferred = pd.api.types.infer_dtype(column)
+    if inferred == "integer":
+        seen = column.dropna()
+        huge = len(seen) and max(int(seen.max()), -int(seen.min())) > 2**53
+        return "identifiers" if huge else "numbers"
+    if inferred.startswith("mixed") and any(isinstance(item, str) for item in column):
+        return "text"
+    timed = column.dtype.kind in "mM" or inferred == "interval"
+    return "other" if timed else _INFERRED.get(inferred, "numbers")
+
+
+def _foreign_kind(column: Any) -> Kind:
+    if column.dtype.is_integer() and column.null_count() < len(column):
+        return "identifiers" if max(column.max(), -column.min()) > 2**53 else "numbers"
+    if column.dtype.is_numeric() or column.dtype in (nw.Boolean, nw.Unknown, nw.Object):
+        return "numbers"
+    return "text" if column.dtype in (nw.String, nw.Categorical, nw.Enum) else "other"
+
+
+class Source(NamedTuple):
+    """A column, or a level of the row index, as a pandas or a narwhals Series."""
+
+    name: Any
+    series: Any
+    position: int | None = None
+    """None for a level."""
+
+    @property
+    def kind(self) -> Kind:
+        return (_foreign_kind if isinstance(self.series, nw.Series) else _pandas_kind)(self.series)
+
+    @property
+    def absent(self) -> Array:
+        foreign = isinstance(self.series, nw.Series)
+        return (self.series.is_null() if foreign else self.series.isna()).to_numpy()
+
+    def stray_text(self) -> str | None:
+        """If this text is mostly numbers, a value that kept it from being read as numbers."""
+        items = self.series.to_list()
+        some = items[:: len(items) // _LOOKED_AT + 1]
+        texts = {str(item) for item in some if isinstance(item, str | int | float) and item == item}
+        if 2 * sum(bool(_NUMBER.fullmatch(text)) for text in texts) <= len(texts):
+            return None
+        for item in items:
+            try:
+                float(item if isinstance(item, str) else 0)
+            except ValueError:
+                return item
+        return None if all(text.isdigit() for text in texts) else min(texts)  # Codes, such as 007
+
+
+class Table:
+    """The columns and the index levels of a pandas, Polars or Arrow table."""
+
+    def __init__(self, X: Any) -> None:
+        self.original, self.foreign = X, foreign_frame(X)
+        self.levels: list[Source] = []
+        if self.foreign is not None:
+            names = enumerate(self.foreign.columns)
+            self.columns = [Source(name, self.foreign.get_column(name), j) for j, name in names]
+            return
+        self.columns = [Source(name, series, j) for j, (name, series) in enumerate(X.items())]
+        for j, name in enumerate(X.index.names):
+            self.levels.append(Source(name, X.index.get_level_values(j).to_series()))
+
+    def values_among(self, columns: Sequence[Source]) -> list[int]:
+        """The positions of those that hold measurements. Text that was meant to is reported."""
+        kinds = [column.kind for column in columns]
+        # Among nothing but numbers, categories that are numbers are taken as such.
+        plain = len(columns) == len(self.columns) and {*kinds} <= {"numbers", "categories"}
+        values = [c for c, kind in zip(columns, kinds, strict=True) if plain or kind == "numbers"]
+        texts = [c for c, kind in zip(columns, kinds, strict=True) if kind == "text"]
+        strays = {c.name: stray for c in texts if (stray := c.stray_text()) is not None}
+        problems = [
+            f"The column name {c.name!r} holds separators. Give read_csv the right sep=."
+            for c in self.columns
+            if len(re.findall(r"[;\t|]", str(c.name))) > 1 and len(self.columns) == 1
+        ]
+        if strays:
+            problems.append(
+                f"Columns {list(strays)} of X look like numbers but are text, such as the string "
+                f"{next(iter(strays.values()))!r}, and text is not filled. Convert them, as with "
+                "read_csv's na_values=, decimal=, thousands= or header=, or with "
+                "pandas.to_numeric(column, errors='coerce')."
+            )
+        if self.columns and not values:
+            names = [column.name for column in self.columns][:5]
+            start = f"X has no column of numbers to fill: {names} hold keys, text or identifiers."
+            raise ValueError(" ".join([start, *problems]))
+        for problem in problems:
+            warnings.warn(problem, stacklevel=6)
+        return [column.position for column in values if column.position is not None]
+
+
+class TableContainer(Container):
+    """Its contents are the columns at some `positions`. Results go back among the others."""
+
+    def __init__(
+        self,
+        table: Table,
+        positions: Sequence[int],
+        missing_values: Any,
+        rows: Any,
+        name: Any,
+        as_array: bool,
+    ) -> None:
+        super().__init__(table.original)
+        self.table, self.rows, self.name, self.as_array = table, rows, name, as_array
+        self.sources = [table.columns[position] for position in positions]
+        self.floats = [
+            to_floats(
+                source.series if table.foreign is None else source.series.to_numpy(),
+                missing_values,
+                f"Column {source.name!r} of X",
+            )
+            for source in self.sources
+        ]
+
+    @property
+    def contents(self) -> Any:
+        return np.stack(self.floats, 1) if self.floats else np.empty((len(self.original), 0))
+
+    def names(self, order: int) -> list[str | None]:
+        return [None if self.name is None else str(self.name), *super().names(order - 1)]
+
+    def indexes(self, order: int) -> list[Any]:
+        names = np.fromiter((source.name for source in self.sources), object)
+        return [self.rows, names] if order == 2 else [self.rows, *super().indexes(order - 1)]
+
+    def wrap(self, result: Tensor) -> Any:
+        changed = {}
+        for source, before, after in zip(self.sources, self.floats, result.T, strict=True):
+            if not np.array_equal(before, after):
+                changed[source.position] = after.astype(before.dtype)
+        if (frame := self.table.foreign) is None:
+            table = self.original.copy()
+            for position, column in changed.items():
+                table.isetitem(position, column)
+            return table
+        library = nw.get_native_namespace(frame)
+        frame = frame.with_columns(
+            nw.new_series(frame.columns[j or 0], column, backend=library).fill_nan(None)
+            for j, column in changed.items()
+        )
+        return frame.to_numpy().astype(float) if self.as_array else frame.to_native()
+
+    def wrap_scores(self, scores: Tensor, columns: Array) -> Any:
+        if self.table.foreign is None:
+            return FrameContainer(self.original).wrap_scores(scores, columns)
+        if self.as_array:
+            return scores
+        library = nw.get_native_namespace(self.table.foreign)
+        return nw.from_dict(dict(zip(columns, scores.T, strict=True)), backend=library).to_native()

@@ -1,0 +1,1 @@
+"""The third choice of a fit: the fillers and their weights."""

@@ -1,0 +1,1 @@
+"""The second choice of a fit: the penalty and the rank."""

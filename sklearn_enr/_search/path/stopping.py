@@ -1,0 +1,37 @@
+"""When the regularization path has gone far enough."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ... import _tuning as tuning
+
+
+class Step(NamedTuple):
+    """How a step down the path compares with the best one before it."""
+
+    gain: float
+    error: float
+    """The gain's standard error."""
+    length: float = 1.0
+    """The step as a share of a full one. A short step has less to show."""
+    early: bool = False
+    """Whether the model has yet to find its components, so that a poor result says nothing."""
+
+
+def should_stop(steps: Sequence[Step]) -> bool:
+    """Whether a step clearly made no progress, or several in a row did not clearly make any."""
+    doubtful = 0
+    for gain, error, length, early in steps:
+        wanted = tuning.PROGRESS * length
+        if gain > max(wanted, error):
+            doubtful = 0
+        elif not early:
+            doubtful += tuning.PATIENCE if gain + 2 * error < wanted else 1
+    return doubtful >= tuning.PATIENCE
+
+
+def has_stalled(ranks: Sequence[int], errors: Sequence[float]) -> bool:
+    """Whether a trial's last iterations lost no component, and hardly any validation error."""
+    if (back := len(errors) - 1 - tuning.STALL_ITERATIONS) < 0:
+        return False
+    return ranks[-1] == ranks[back] and errors[-1] > (1 - tuning.STALL) * errors[back]

@@ -1,0 +1,1 @@
+"""The first choice of a fit: units, ordered modes and bounds."""

@@ -1,0 +1,50 @@
+from functools import reduce
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import fft
+from scipy.stats import ortho_group
+
+from sklearn_enr._filling.fillers.field.basis import Basis
+from sklearn_enr._filling.fillers.field.conditional import drop_spikes, first_guess, solve
+
+pytestmark = pytest.mark.usefixtures("either_kernels")
+
+
+@pytest.mark.parametrize("shape", [(6,), (3, 5, 8), (2, 300)])
+def test_solve_matches_the_dense_conditional_mean(shape):
+    rng = np.random.default_rng(0)
+    vectors = ortho_group.rvs(shape[0], random_state=0).astype(np.float32)
+    variances = np.exp(rng.uniform(-5, 1, shape)).astype(np.float32)
+    cosines = [fft.dct(np.eye(n), axis=0, norm="ortho") for n in shape[1:]]
+    matrix = reduce(np.kron, cosines, vectors.astype(float))
+    covariance = matrix.T * variances.ravel() @ matrix
+
+    values = rng.standard_normal((4, *shape), np.float32)
+    gaps = rng.random(values.shape) < np.reshape([0, 0.3, 0.8, 1], (-1,) + (1,) * len(shape))
+    filled = first_guess(np.where(gaps, np.nan, values), 1)
+    solve([filled], gaps, Basis.of([vectors], shape), variances, 500, 1e-12)
+
+    assert_array_equal(filled[~gaps], values[~gaps])
+    for found, x, gap in zip(*(a.reshape(4, -1) for a in (filled, values, gaps)), strict=True):
+        weights = np.linalg.solve(covariance[~gap][:, ~gap], x[~gap])
+        assert_allclose(found[gap], covariance[gap][:, ~gap] @ weights, atol=1e-3)
+
+
+def test_only_lone_spikes_are_dropped():
+    gap = np.nan
+    given, expected = zip(
+        ([1, gap, 50, 1], [1, gap, gap, 1]),
+        ([-50, 1, 1, 50], [gap, 1, 1, gap]),
+        ([gap, 50, gap, gap], [gap, 50, gap, gap]),
+        ([0, 50, gap, 50], [0, 50, gap, 50]),
+        ([1, 5, 12, 4], [1, 5, 12, 4]),
+        ([0, 7, 0, 0], [0, 7, 0, 0]),
+        strict=True,
+    )
+    series, table = np.array(given), np.array(given)
+    drop_spikes(series, 0)
+    drop_spikes(table, 1)
+    assert_array_equal(series, expected)
+    assert_array_equal(table, given)
