@@ -136,7 +136,8 @@ def _helpful_part(matrix: Array, mode: int, least: float) -> Background | None:
 
 
 def _pairs(length: int, count: int, rng: np.random.Generator) -> Array:
-    """Sorted positions, in about `count` pairs of neighbours."""
+    """Sorted positions, in about `count` pairs of neighbours, and in at least one."""
+    count = max(count, 1)
     if 2 * count >= length:
         return np.arange(length)
     firsts = rng.integers(length - 1, size=count)

@@ -94,6 +94,11 @@ class Judge:
         cap = quantile(np.where(sizes > 0, sizes, np.nan), 0.99)
         cap = np.where(cap > 0, cap, np.where(centres != 0, abs(centres), 1))
         scales = cap * (np.sqrt(average(np.minimum(sizes / cap, 1) ** 2)) + 1e-3)
+        # A series with no reading is taken to be like the typical one of the others.
+        empty = np.isnan(series).all((0, 1), keepdims=True)
+        if not empty.all():
+            centres[empty] = np.median(centres[~empty])
+            scales[empty] = np.median(scales[~empty])
         standard = ((series - centres) / scales).clip(-VALUE_LIMIT, VALUE_LIMIT).astype(np.float32)
         rest = np.where(np.logical_or(*_first_suspects(standard)), np.nan, standard)
         ordered = tuple(axis == 1 for axis in range(series.ndim))

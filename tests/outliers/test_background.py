@@ -44,3 +44,8 @@ def test_a_narrow_peak_in_every_spectrum_is_no_clump(rng):
     peak = np.exp(-(((grid - 0.5) / 0.01) ** 2))
     spectra = rng.uniform(1, 2, (80, 1)) * grid + rng.uniform(0, 3, (80, 1)) * peak
     assert background_of(spectra + 0.01 * rng.standard_normal(spectra.shape)) is None
+
+
+def test_one_long_series_has_no_background(rng):
+    values = rng.normal(size=(23_000, 1)).cumsum(0)
+    assert find_background(values, np.ones(1), [True, False]) is None

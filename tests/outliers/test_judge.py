@@ -127,3 +127,10 @@ def test_an_ensemble_has_bands_where_a_background_is_found(width, rng):
     assert ("a still background" in ensemble.estimators_[0].summary()) == (width == 500)
     lower, upper = ensemble.predict_interval(X)
     assert ((lower <= X) & (upper >= X))[100:].mean() > 0.8
+
+
+def test_a_dead_column_is_cleaned_to_the_level_of_the_others(rng):
+    X = np.c_[weather(rng, 400) + 1000, np.full(400, np.nan)]
+    with pytest.warns(UserWarning):
+        cleaned = ENRRobustPCA(output="cleaned", random_state=0).fit_transform(X)
+    assert cleaned[:, -1].mean() == pytest.approx(1000, abs=10)
