@@ -12,3 +12,6 @@ Tensor: TypeAlias = Any
 
 Factors: TypeAlias = list[Array]
 """One (length of the mode, rank) matrix a mode. Factors always live on the host."""
+
+Modes: TypeAlias = Any
+"""Some modes of a tensor, as a tuple in rising order."""

@@ -1,6 +1,7 @@
 """Contract checks for regularizers and solvers. The built-in ones pass them too."""
 
 import pickle
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_array_less
 from sklearn.base import clone
 
 from ._backend import backend_named
+from ._inputs.parameters import read_nonnegative
 from ._observations import SQUARED, Loss, observe_tensor
 from ._typing import Factors
 from .datasets import make_corrupted
@@ -24,7 +26,7 @@ def make_problem(
     missing_rate: float = 0.4,
     outliers: bool = False,
     smooth: bool = False,
-    nonnegative: bool = False,
+    nonnegative: bool | Sequence[int] = False,
     backend: str = "numpy",
 ) -> tuple[Problem, Factors]:
     """A small problem of order 3, and a start for it.
@@ -35,8 +37,10 @@ def make_problem(
         The default is `Symmetric`.
     missing_rate : float, default=0.4
         The share of entries that are missing.
-    outliers, smooth, nonnegative : bool, default=False
-        Whether the problem has an outlier term, a smooth mode, or a sign constraint.
+    outliers, smooth : bool, default=False
+        Whether the problem has an outlier term, or a smooth mode.
+    nonnegative : bool or sequence of int, default=False
+        Whether the factors must be non-negative, or the modes whose factors must.
     backend : str, default="numpy"
         Where its data are held.
 
@@ -59,12 +63,15 @@ def make_problem(
     )
     rng = np.random.default_rng(0)
     factors = [0.7 * rng.standard_normal((length, 4)) for length in X.shape]
-    if nonnegative:
-        X, factors = abs(X), [abs(factor) for factor in factors]
+    modes = read_nonnegative(nonnegative, X.ndim)
+    for mode in modes:
+        factors[mode] = abs(factors[mode])
+    if len(modes) == X.ndim:
+        X = abs(X)
     place = backend_named(backend)
     data = observe_tensor(place, place.send(X / np.nanstd(X)))
     penalty = Penalty(regularizer or Symmetric(), 0.5, (0.0, float(smooth), 0.0))
-    return Problem(data, penalty, Loss(0.5) if outliers else SQUARED, nonnegative), factors
+    return Problem(data, penalty, Loss(0.5) if outliers else SQUARED, modes), factors
 
 
 def _check_strategy(strategy: Any, base: type) -> None:
@@ -163,6 +170,8 @@ def check_solver(solver: Solver, backend: str = "numpy") -> None:
     kinds: list[dict[str, Any]] = [{}, {"missing_rate": 0}, {"regularizer": Symmetric(2 / 3)}]
     kinds += [{"outliers": True}, {"outliers": True, "missing_rate": 0}]
     kinds += [{"smooth": True}, {"nonnegative": True}]
+    if solver.supports_nonnegative_modes:
+        kinds += [{"nonnegative": (1, 2)}, {"nonnegative": (0,)}]
     state, solved = pickle.dumps(solver), 0
     for kind in kinds:
         problem, start = make_problem(backend=backend, **kind)
@@ -188,8 +197,8 @@ def _check_solution(solver: Solver, problem: Problem, start: Factors, label: str
         history[-1], final, 1e-6, err_msg="It must report the balanced objective." + label
     )
     assert_array_equal([len(f) for f in factors], problem.shape, "It must keep the shape." + label)
-    if problem.nonnegative:
-        assert_array_equal([(f < 0).any() for f in factors], False, "It must keep signs." + label)
+    negative = [(factors[mode] < 0).any() for mode in problem.nonnegative_modes]
+    assert_array_equal(negative, False, "It must keep signs." + label)
     first, reachable = problem.objective(start), ALS().solve(problem, factors).history[-1]
     assert_array_less(
         final - reachable, 0.03 * (first - reachable), "It must near a minimum." + label

@@ -11,6 +11,7 @@ from .._backend import NUMPY, move
 from .._checks import check_choice, check_flag, check_integer, check_number, is_integer
 from .._plugins import load_plugin
 from .._search import LeastSquares, Settings
+from .._typing import Modes
 from ..regularizers import Regularizer
 from ..solvers import ALS, Solver
 from .arrays.numbers import is_instance
@@ -38,6 +39,12 @@ def _given(value: Any) -> Any:
 
 def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
+
+
+def _is_collection(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.ndim == 1
+    return isinstance(value, set | frozenset | range | tuple | list)
 
 
 def check_reading(parameters: Mapping[str, Any]) -> None:
@@ -157,6 +164,19 @@ def _standardize(given: Any, order: int) -> Any:
     )
 
 
+def read_nonnegative(given: Any, order: int) -> Modes:
+    """The modes whose factors must be non-negative."""
+    if isinstance(given, bool | np.bool_):
+        return tuple(range(order)) if given else ()
+    # A lone number is refused, since 0 and 1 could be meant as False and True.
+    if not (_is_collection(given) and all(is_integer(j) and -order <= j < order for j in given)):
+        raise ValueError(
+            f"nonnegative must be True, False or a tuple of modes from 0 to {order - 1}, such as "
+            f"({order - 1},); got {given!r}."
+        )
+    return tuple(sorted({int(mode) % order for mode in given}))
+
+
 def _limits(low: Any, high: Any) -> tuple[Any, Any]:
     for name, bound in {"min_value": low, "max_value": high}.items():
         if bound is not None and not _is_auto(bound):
@@ -246,7 +266,7 @@ def read_settings(parameters: Mapping[str, Any], order: int, datafit: LeastSquar
         regularizers=_regularizers(get("regularizer"), number("p"), number("alpha") is None, order),
         solver=_solver(get("solver")),
         smooth_modes=_smooth_modes(get("smooth_modes"), order),
-        nonnegative=bool(get("nonnegative")),
+        nonnegative=tuple(range(order)) if get("nonnegative") else (),
         max_iter=int(parameters["max_iter"]),
         tol=number("tol"),
         standardize=standardize,

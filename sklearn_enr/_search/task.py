@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 from .._filling import Model
 from .._filling.clock import Clock
 from .._observations import Observations
-from .._typing import Array, Factors
+from .._typing import Array, Factors, Modes
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .progress import Progress
@@ -34,7 +34,8 @@ class Settings:
     local: bool | None
     limits: tuple[Any, Any]
     """`min_value` and `max_value`."""
-    nonnegative: bool
+    nonnegative: Modes
+    """The modes whose factors must be non-negative."""
     init: Literal["auto", "random"] | Factors
     max_iter: int
     tol: float | None

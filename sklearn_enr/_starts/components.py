@@ -99,13 +99,15 @@ def random_factors(objective: Objective, rank: int, rng: np.random.Generator) ->
     Their length is 1, at which a sharp penalty or a robust loss can kill every component before
     it has turned towards the data. So here the model's mean square is 1, as the data's is.
     """
-    data, factors = objective.data, []
-    for weights, strength in zip(
-        data.summary.slice_weights, objective.penalty.smoothness, strict=True
-    ):
+    data = objective.data
+    factors = []
+    for mode, weights in enumerate(data.summary.slice_weights):
+        strength = objective.penalty.smoothness[mode]
         factor = _blur(rng.standard_normal((len(weights), rank)), strength)
         factor[weights == 0] = 0
-        factors.append((abs(factor) if objective.nonnegative else factor) / column_norms(factor))
+        if mode in objective.nonnegative:
+            factor = abs(factor)
+        factors.append(factor / column_norms(factor))
     squared_norm = np.prod([factor.T @ factor for factor in factors], axis=0).sum()
     length = (np.prod(data.extent, dtype=float) / squared_norm) ** (0.5 / len(factors))
     return [(length * factor).astype(data.dtype) for factor in factors]
@@ -126,8 +128,8 @@ def new_components(
             candidate[:, 0] = 1
     for candidate, weights in zip(candidates, objective.data.summary.slice_weights, strict=True):
         candidate[weights == 0] = 0
-    if objective.nonnegative:
-        candidates = [np.maximum(f, 0) + 0.01 * abs(f) for f in candidates]
+    for mode in objective.nonnegative:
+        candidates[mode] = np.maximum(candidates[mode], 0) + 0.01 * abs(candidates[mode])
     norms = np.maximum(penalty.norms(candidates), 1e-12)
     size = threshold_size(objective.data, level)
     candidates = scale_columns(candidates, size ** (1 / len(candidates)) / norms)

@@ -45,7 +45,7 @@ def _extend(objective: Objective, factors: Factors, mode: int) -> Factors:
     ridge = objective.penalty.ridge(objective.penalty.norms(factors), mode)
     block, extended = objective.problem.block(factors, mode), list(factors)
     extended[mode], _ = improve_rows(
-        block, factors[mode], ridge, 4, nonnegative=objective.nonnegative
+        block, factors[mode], ridge, 4, nonnegative=mode in objective.nonnegative
     )
     return extended
 

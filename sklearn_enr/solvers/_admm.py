@@ -6,7 +6,7 @@ import numpy as np
 
 from .._checks import check_number
 from .._typing import Factors
-from ._base import Solver, refuse_structure
+from ._base import Solver, refuse_nonnegative, refuse_smoothness
 from ._penalty import keep_columns, scale_columns
 from ._problem import Problem
 from ._rows import improve_rows
@@ -47,7 +47,8 @@ class ADMM(Solver):
 
     def check(self, problem: Problem) -> None:
         check_number("mu", self.mu)
-        refuse_structure(self, problem)
+        refuse_smoothness(self, problem)
+        refuse_nonnegative(self, problem)
 
     def iterate(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
         dtype = factors[0].dtype

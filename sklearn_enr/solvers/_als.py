@@ -48,6 +48,8 @@ class ALS(Solver):
     3
     """
 
+    supports_nonnegative_modes = True
+
     def __init__(self, inner_steps: int = 2, extrapolate: bool = True) -> None:
         self.inner_steps = inner_steps
         self.extrapolate = extrapolate
@@ -97,12 +99,13 @@ class ALS(Solver):
         """The loss, and then a bound on its change as each of `factors` and `norms` is updated."""
         blocks = problem.sweep(factors)
         for mode, smoothness in enumerate(problem.smoothness):
+            nonnegative = mode in problem.nonnegative_modes
             update = partial(
                 improve_rows,
                 ridge=problem.ridge(norms, mode),
                 steps=self.inner_steps,
                 smoothness=smoothness,
-                nonnegative=problem.nonnegative,
+                nonnegative=nonnegative,
             )
             # Smoothness couples the rows, so then no worker can update its own alone.
             if problem.distributed and not smoothness:
@@ -111,7 +114,7 @@ class ALS(Solver):
             else:
                 block = problem.block(factors, mode) if problem.distributed else next(blocks)
                 yield from [block.loss] * (mode == 0)
-                steps = 1 if block.exact and not problem.nonnegative else self.inner_steps
+                steps = 1 if block.exact and not nonnegative else self.inner_steps
                 rows, change = update(block, factors[mode], steps=steps)
             factors[mode], norms[mode] = rows, column_norms(rows, smoothness)
             yield change
@@ -121,8 +124,8 @@ class ALS(Solver):
     ) -> tuple[Factors, Factors]:
         """`new`, and a balanced point beyond it on the line from `old`, with the same columns."""
         leap = [(a - b) * momentum + a for a, b in zip(new, old, strict=True)]
-        if problem.nonnegative:
-            leap = [np.maximum(factor, 0, out=factor) for factor in leap]
+        for mode in problem.nonnegative_modes:
+            np.maximum(leap[mode], 0, out=leap[mode])
         keep, scales = problem.balancing(problem.norms(leap))
         if not keep.any():
             return new, new

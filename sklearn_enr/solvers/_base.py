@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from .._typing import Factors
+from .._typing import Factors, Modes
 from ._problem import Problem
 
 _CALM_ITERATIONS = 3
@@ -38,6 +38,13 @@ class Solver(BaseEstimator, ABC):
 
     A subclass defines `iterate`, and extends `check` if there are problems that it cannot solve.
 
+    Attributes
+    ----------
+    supports_nonnegative_modes : bool
+        A subclass sets this to True if it keeps only the factors of `Problem.nonnegative_modes`
+        non-negative, as `Problem.prox` does. Otherwise it is given no problem that constrains
+        some modes and not others.
+
     Examples
     --------
     >>> import numpy as np
@@ -57,6 +64,8 @@ class Solver(BaseEstimator, ABC):
     >>> history[-1] < history[0]
     True
     """
+
+    supports_nonnegative_modes = False
 
     def check(self, problem: Problem) -> None:
         """Raise a ValueError, naming a solver that can, if this one cannot solve `problem`."""
@@ -97,6 +106,7 @@ class Solver(BaseEstimator, ABC):
         Solution
             The factors, the objective's history, and whether it settled.
         """
+        check_nonnegative_modes(self, problem.nonnegative_modes, len(problem.shape))
         self.check(problem)
         factors = problem.balance(factors)
         history: list[float] = []
@@ -118,14 +128,26 @@ class Solver(BaseEstimator, ABC):
         return Solution(factors, history or [problem.objective(factors)], len(history) < max_iter)
 
 
-def refuse_structure(solver: Solver, problem: Problem, *, nonnegative: bool = True) -> None:
-    """Refuse smooth modes and, unless told otherwise, non-negative factors."""
-    asked = {
-        "smooth_modes": any(problem.smoothness),
-        "nonnegative": nonnegative and problem.nonnegative,
-    }
-    for option, refused in asked.items():
-        if refused:
-            raise ValueError(
-                f"{type(solver).__name__} cannot handle {option}. Use solver='als' or 'lbfgs'."
-            )
+def check_nonnegative_modes(solver: Solver, nonnegative: Modes, order: int) -> None:
+    """Refuse a constraint on only some modes, if the solver would take it to be on all."""
+    if 0 < len(nonnegative) < order and not solver.supports_nonnegative_modes:
+        raise ValueError(
+            f"{type(solver).__name__} cannot handle nonnegative={nonnegative}, which leaves some "
+            "modes signed: it does not set supports_nonnegative_modes. Use solver='als' or 'lbfgs'."
+        )
+
+
+def refuse_smoothness(solver: Solver, problem: Problem) -> None:
+    if any(problem.smoothness):
+        raise _cannot_handle(solver, "smooth_modes")
+
+
+def refuse_nonnegative(solver: Solver, problem: Problem) -> None:
+    if problem.nonnegative:
+        raise _cannot_handle(solver, "nonnegative")
+
+
+def _cannot_handle(solver: Solver, option: str) -> ValueError:
+    return ValueError(
+        f"{type(solver).__name__} cannot handle {option}. Use solver='als' or 'lbfgs'."
+    )

@@ -5,7 +5,7 @@ import numpy as np
 from .._checks import check_choice
 from .._observations.base import other_grams
 from .._typing import Array, Factors
-from ._base import refuse_structure
+from ._base import refuse_smoothness
 from ._penalty import column_norms, keep_columns, scale_columns
 from ._problem import Problem
 from ._proximal import Blocks, ProximalBlocks
@@ -47,6 +47,8 @@ class BCDE(ProximalBlocks):
     3
     """
 
+    supports_nonnegative_modes = True
+
     def __init__(self, step_scale: float = 1.0, damping: float = 0.95, inner: str = "prox") -> None:
         self.step_scale = step_scale
         self.damping = damping
@@ -55,7 +57,7 @@ class BCDE(ProximalBlocks):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         check_choice("inner", self.inner, ["prox", "reweighted"])
-        refuse_structure(self, problem, nonnegative=False)
+        refuse_smoothness(self, problem)
 
     def _split(self, factors: Factors) -> Blocks:
         return factors
@@ -70,9 +72,10 @@ class BCDE(ProximalBlocks):
         target = blocks[which] + length * problem.block(blocks, which).descent
         if self.inner == "prox":
             return problem.prox(target, length, which)
-        if problem.nonnegative:
+        if which in problem.nonnegative_modes:
             target = np.maximum(target, 0)
-        norms, shrink = column_norms(target), np.ones(target.shape[1])
+        norms = column_norms(target)
+        shrink = np.ones(target.shape[1])
         for _ in range(_REWEIGHTINGS):
             shrink = 1 / (1 + length * problem.reweight(shrink * norms + 1e-10, which))
         return target * shrink.astype(target.dtype)

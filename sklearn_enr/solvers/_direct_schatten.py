@@ -6,7 +6,7 @@ import numpy as np
 
 from .._typing import Array, Factors
 from ..regularizers import ModePowers
-from ._base import refuse_structure
+from ._base import refuse_nonnegative, refuse_smoothness
 from ._penalty import column_norms, keep_columns
 from ._problem import Problem
 from ._proximal import Blocks, ProximalBlocks
@@ -54,7 +54,8 @@ class DirectSchatten(ProximalBlocks):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        refuse_structure(self, problem)
+        refuse_smoothness(self, problem)
+        refuse_nonnegative(self, problem)
         if np.isnan(problem.regularizer.schatten_p(len(problem.shape))):
             raise ValueError(
                 f"DirectSchatten needs a power of the sizes, and {problem.regularizer!r} is not "

@@ -19,6 +19,15 @@ def _shrinkage(problem: Problem, factors: Factors) -> Array:
     return problem.shrinkage(problem.norms(factors).prod(axis=0))
 
 
+def _bounds(problem: Problem, factors: Factors) -> Bounds | None:
+    """The sign constraint, on the factors' entries laid end to end."""
+    if not problem.nonnegative:
+        return None
+    lowest = np.full(len(factors), -np.inf)
+    lowest[list(problem.nonnegative_modes)] = 0
+    return Bounds(np.repeat(lowest, [factor.size for factor in factors]), np.inf)
+
+
 class LBFGS(Solver):
     """SciPy's L-BFGS-B on all factors at once (Algorithm 3 of Fan et al., 2023).
 
@@ -46,6 +55,8 @@ class LBFGS(Solver):
     >>> ENRCompleter(solver="lbfgs", random_state=0).fit(X).rank_
     3
     """
+
+    supports_nonnegative_modes = True
 
     def __init__(self, memory: int = 10, restart_every: int = 20) -> None:
         self.memory = memory
@@ -110,7 +121,7 @@ class LBFGS(Solver):
             np.concatenate(factors, axis=None) * scales,
             jac=True,
             method="L-BFGS-B",
-            bounds=Bounds(0, np.inf) if problem.nonnegative else None,
+            bounds=_bounds(problem, factors),
             callback=record,
             options={"maxcor": self.memory, "maxiter": self.restart_every, "ftol": 0, "gtol": 0},
         )

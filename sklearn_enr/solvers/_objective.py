@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from .._observations import SQUARED, Loss, Observations
+from .._typing import Modes
 from ._penalty import Penalty
 from ._problem import Problem
 
@@ -14,7 +15,7 @@ class Objective:
     data: Observations
     penalty: Penalty
     loss: Loss = SQUARED
-    nonnegative: bool = False
+    nonnegative: Modes = ()
 
     @property
     def problem(self) -> Problem:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._observations import SQUARED, Block, Loss, Observations, Partitioned
-from .._typing import Array, Factors
+from .._typing import Array, Factors, Modes
 from ..regularizers import Regularizer
 from ._penalty import Penalty, add_ridge, column_norms, keep_columns, scale_columns
 
@@ -32,7 +32,7 @@ class Problem:
     _data: Observations
     _penalty: Penalty
     _loss: Loss = SQUARED
-    _nonnegative: bool = False
+    _nonnegative: Modes = ()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -51,7 +51,15 @@ class Problem:
 
     @property
     def nonnegative(self) -> bool:
-        """Whether the factors must be non-negative."""
+        """Whether any factor must be non-negative.
+
+        That means every factor, except to a solver that `supports_nonnegative_modes`.
+        """
+        return bool(self._nonnegative)
+
+    @property
+    def nonnegative_modes(self) -> tuple[int, ...]:
+        """The modes whose factors must be non-negative."""
         return self._nonnegative
 
     @property
@@ -95,11 +103,14 @@ class Problem:
         """
         if isinstance(self._data, Partitioned):
             return self._data.update(factors, mode, self._loss, update)
-        return *update(block := self.block(factors, mode), factors[mode]), block.loss
+        block = self.block(factors, mode)
+        rows, number = update(block, factors[mode])
+        return rows, number, block.loss
 
     def gradient(self, factors: Factors) -> tuple[float, Factors]:
         """The objective and its gradient, for factors with no zero column."""
-        norms, blocks = self.norms(factors), list(self.sweep(factors))
+        norms = self.norms(factors)
+        blocks = list(self.sweep(factors))
         gradients = [
             add_ridge(
                 -block.descent,
@@ -113,7 +124,7 @@ class Problem:
 
     def prox(self, factor: Array, step: float | Array, mode: int) -> Array:
         """The prox of the penalty and the sign constraint, on a mode that is not smooth."""
-        if self.nonnegative:
+        if mode in self.nonnegative_modes:
             factor = np.maximum(factor, 0)
         norms = column_norms(factor)
         shrink = self._penalty.prox(norms, step, mode) / np.where(norms > 0, norms, 1)
@@ -168,7 +179,8 @@ class Problem:
         """
         if change > tol * objective:
             return False
-        data, costs = self._data, self._penalty.costs(self.norms(factors))
+        data = self._data
+        costs = self._penalty.costs(self.norms(factors))
         loss_cap = data.density / data.observed_share * data.count * self._loss.threshold**2
         movable = min(objective - costs.sum(), loss_cap) + costs.sum() - costs.max(initial=0)
         return bool(change <= tol * movable + 4 * np.finfo(data.dtype).eps * costs.sum())

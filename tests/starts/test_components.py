@@ -26,7 +26,9 @@ def objective_of(X, smoothness=0.0, **options):
 def test_a_random_model_is_as_large_as_the_data(smoothness, nonnegative, rng):
     X = rng.standard_normal((9, 20, 7))
     X[3] = np.nan
-    factors = random_factors(objective_of(X, smoothness, nonnegative=nonnegative), 5, rng)
+    factors = random_factors(
+        objective_of(X, smoothness, nonnegative=(0, 1, 2) if nonnegative else ()), 5, rng
+    )
     model = model_tensor(factors)
     assert np.mean(model[~np.isnan(X)] ** 2) == pytest.approx(1, rel=1e-5)
     assert not model[3].any()

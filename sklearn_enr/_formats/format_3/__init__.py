@@ -3,16 +3,21 @@
 from typing import Any
 
 from ..plain import Plain, map_objects
-from . import filling
+from . import filling, signs
 
 # By the name that an object had in format 3. Its own fields have been upgraded before it is.
-_UPGRADES = filling.UPGRADES
+_UPGRADES = [
+    signs.UPGRADES,
+    filling.UPGRADES,
+]
 
 
 def _upgrade_object(plain: Plain) -> Any:
-    if plain["class"] not in _UPGRADES:
-        return plain
-    return _UPGRADES[plain["class"]](plain)
+    name = plain["class"]
+    for upgrades in _UPGRADES:
+        if name in upgrades:
+            plain = upgrades[name](plain)
+    return plain
 
 
 def upgrade(value: Any) -> Any:
