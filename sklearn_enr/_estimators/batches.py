@@ -42,7 +42,7 @@ class Batched(ENRBase):
         """The fitted one, unless `source` is a panel with other labels in a mode but the first."""
         if source.moved is None:
             return self._predictor
-        (mode, fitted), (indices, values) = source.moved, source.entries()
+        (mode, fitted), (indices, values) = source.moved[:2], source.entries()
         indices[:, 0] = fitted[indices[:, 0]]
         entries = Entries(indices, values.astype(float), np.ones(len(values))).take(
             indices[:, 0] >= 0

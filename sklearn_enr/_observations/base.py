@@ -88,6 +88,16 @@ class Units(NamedTuple):
     def plain(cls, scale: float = 1.0) -> "Units":
         return cls(None, np.zeros(1), np.full(1, scale))
 
+    @property
+    def variable_mode(self) -> int | None:
+        """The mode whose slices are variables. Samples are not, even if each has its own units.
+
+        Only what is learned for a variable carries over to new samples.
+        """
+        if self.mode == 0:
+            return None
+        return self.mode
+
 
 def gram_matrices(factors: Factors) -> list[Array]:
     """Each factor's Gram matrix for `other_grams`. Mode 0's is not needed until it has moved."""
