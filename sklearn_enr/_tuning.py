@@ -94,9 +94,6 @@ CANDIDATE_ITERATIONS = 4
 SPECTRAL_BELOW = 2.0
 # Trials only have to rank the penalties, and each goes on from the last.
 TRIAL_ITERATIONS, TRIAL_TOL = 25, 1e-3
-# A trial ends sooner once this many iterations keep the rank and save less than this share of the
-# validation error.
-STALL_ITERATIONS, STALL = 2, 0.005
 # A full step must save this share of the validation loss, which is 2% of the error, to justify the
 # next and dearer one. This many doubtful steps in a row end the path.
 PROGRESS, PATIENCE = 0.04, 2

@@ -33,7 +33,6 @@ COMPLETION_RULES: Rules = {
     "Slow down while the rank catches up": {"SLOW_FALL": _tuning.FALL},
     "Jump to the residuals' level": {"MOST_SPREADS": math.inf},
     "Wait for components to lock in": {"LOCK_IN": math.inf},
-    "End a trial that has stalled": {"STALL_ITERATIONS": 1000},
     "Stop growing once the fill gains nothing": {"IDLE_WEIGHT": 0},
     "Merge down to a clear rank": {"CLIFF": math.inf},
     "Centre the field on shared patterns": {"SHARED_PATTERNS": 0},

@@ -11,6 +11,7 @@ from .._starts.growth import cold_start, extended, solve_and_grow
 from .._typing import Factors
 from ..solvers import Solution
 from ..solvers._objective import Objective
+from ..solvers._signs import made_nonnegative
 from .path.search import Search
 from .progress import SOLVE_ENDS
 from .task import Task
@@ -21,7 +22,7 @@ def final_objective(task: Task, working: Standardized, search: Search | None) ->
     """The one that was asked for, with the search's choice of whatever was open."""
     objective = working.objective(task.settings)
     if search is not None and task.settings.alpha is None:
-        penalty = search.best.point.objective(working.data, working.scale, False).penalty
+        penalty = search.best.point.objective(working.data, working.scale, ()).penalty
         objective = replace(objective, penalty=penalty)
     if search is not None and task.settings.datafit.is_open:
         objective = replace(objective, loss=replace(search.best.point.loss, cutoff=np.inf))
@@ -40,7 +41,8 @@ def solve(
     if task.start is not None:
         factors = working.taken_in([factor[:, :rank] for factor in task.start])
     elif not isinstance(settings.init, str):
-        factors, grow_to = working.without_centre(working.taken_in(settings.init)), None
+        factors = working.without_centre(working.taken_in(settings.init))
+        factors, grow_to = made_nonnegative(factors, settings.nonnegative), None
     elif settings.init == "random":
         factors, grow_to = random_factors(objective, max(rank, 1), rng), None
     elif search is None:

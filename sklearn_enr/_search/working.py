@@ -88,7 +88,8 @@ class Standardized:
         """The most components to fit. The centres count towards `max_rank`."""
         if settings.max_rank is not None:
             offsets = 0 if self.offsets is None else len(self.data.shape)
-            return max(settings.max_rank - self.centred - offsets, 0)
+            allowed = max(settings.max_rank - self.centred - offsets, 0)
+            return min(allowed, fibre_count(self.data))
         # About twice as many as the entries can determine.
         supported = tuning.FEWEST_CANDIDATES + 2 * self.data.count / sum(self.data.extent)
         return int(max(1, min(fibre_count(self.data), supported, tuning.MOST_RANK)))

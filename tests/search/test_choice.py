@@ -72,3 +72,11 @@ def test_many_noisy_series_are_series(rng):
     model = ENRCompleter(random_state=0).fit(X)
     assert "mode 0 ordered" in model.summary()
     assert 0 in model.smoothness_
+
+
+@pytest.mark.parametrize("alpha", ["auto", 1.0])
+def test_a_given_max_rank_is_capped_by_the_shape(alpha, rng):
+    """Three columns need three components, and one more for their centres."""
+    X = hide(sensors.drift((200, 3), 0.95, rng) * [1, 10, 1000], rng)
+    model = ENRCompleter(max_rank=1000, alpha=alpha, smooth_modes=(0,), tol=1e-2, random_state=0)
+    assert model.fit(X).rank_ <= 4

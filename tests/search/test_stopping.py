@@ -1,6 +1,6 @@
 import pytest
 
-from sklearn_enr._search.path.stopping import Step, has_stalled, should_stop
+from sklearn_enr._search.path.stopping import Step, should_stop
 
 PROGRESS = Step(0.2, 0.01)
 FLAT = Step(0.0, 0.005)
@@ -28,18 +28,3 @@ EARLY = Step(-0.5, 0.01, early=True)
 )
 def test_should_stop(steps, expected):
     assert should_stop(steps) is expected
-
-
-@pytest.mark.parametrize(
-    "ranks, errors, expected",
-    [
-        ([8, 8], [1, 1], False),
-        ([8, 8, 8], [1, 1, 1], True),
-        ([8, 8, 8], [1, 1.1, 1.2], True),
-        ([8, 8, 8], [1, 0.995, 0.99], False),
-        ([8, 8, 7], [1, 1, 1], False),
-        ([9, 8, 8, 8], [2, 1, 1, 0.999], True),
-    ],
-)
-def test_has_stalled(ranks, errors, expected):
-    assert has_stalled(ranks, errors) is expected

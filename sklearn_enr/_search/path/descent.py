@@ -8,6 +8,7 @@ from ..._observations import Loss
 from ..._observations.simd import LANES
 from ..._starts.components import has_offset
 from ...regularizers import Symmetric
+from ...solvers import ALS
 from ..working import fibre_count
 from .payoff import Payoff
 from .stopping import Step, should_stop
@@ -78,8 +79,9 @@ class RegularizationPath:
         searching = before.rank and self._explains_little(before)
         patient = searching and self.data.count * rank < tuning.CHEAP_WORK
         effort = tuning.PLATEAU_EFFORT if patient else 1
-        watched = not (searching or self.data.fills_in)  # Either way, slow progress is no stall.
-        return self.trials.fit(point, before, grow_to=rank, effort=effort, watched=watched)
+        quick = self.validation.gaps.mask is None and not (searching or self.data.fills_in)
+        solver = ALS(inner_steps=1) if quick else ALS()
+        return self.trials.fit(point, before, grow_to=rank, solver=solver, effort=effort)
 
     def _is_last(self, trial: Trial) -> bool:
         return self.trials.is_exact(trial)

@@ -8,6 +8,7 @@ from ... import _tuning as tuning
 from ..._starts.components import largest
 from ..._starts.noise_level import threshold_size
 from ...solvers._penalty import Penalty
+from ...solvers._signs import made_nonnegative
 from ..working import fibre_count
 from .compression import Compression
 from .trials import Trial, Trials
@@ -46,8 +47,7 @@ def at_clear_rank(trials: Trials, trial: Trial) -> Trial | None:
         # A model of full rank has nothing to lose, and shows no structure by that.
         if 1 < cost < tuning.CLIFF or 1 < compression.rank >= most:
             return None
-        factors = compression.factors
-        models.append(list(map(abs, factors)) if trials.nonnegative else factors)
+        models.append(made_nonnegative(compression.factors, trials.nonnegative))
     if (smaller := replace(trial, models=models)).rank == trial.rank:
         return trial
     smaller = trials.fit(trial.point, smaller)

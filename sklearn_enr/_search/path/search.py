@@ -93,7 +93,7 @@ class Search:
         return trial if type(solver) is ALS else trials.fit(trial.point, trial, solver=solver)
 
     def _penalty(self, point: Point) -> tuple[float, float]:
-        penalty = point.objective(self.working.data, self.working.scale, False).penalty
+        penalty = point.objective(self.working.data, self.working.scale, ()).penalty
         return penalty.alpha, point.regularizer.schatten_p(self._order)
 
     def table(self) -> dict[str, Array]:

@@ -28,10 +28,3 @@ def should_stop(steps: Sequence[Step]) -> bool:
         elif not early:
             doubtful += tuning.PATIENCE if gain + 2 * error < wanted else 1
     return doubtful >= tuning.PATIENCE
-
-
-def has_stalled(ranks: Sequence[int], errors: Sequence[float]) -> bool:
-    """Whether a trial's last iterations lost no component, and hardly any validation error."""
-    if (back := len(errors) - 1 - tuning.STALL_ITERATIONS) < 0:
-        return False
-    return ranks[-1] == ranks[back] and errors[-1] > (1 - tuning.STALL) * errors[back]

@@ -1,24 +1,22 @@
 """Models fitted on the training splits, and the record of how they did."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ... import _tuning as tuning
-from ..._observations import Entries, Loss, Observations, model_at
+from ..._observations import Loss, Observations
 from ..._starts.components import grown, no_components, orthogonalized
 from ..._starts.growth import cold_start
 from ..._starts.noise_level import at_noise_level
-from ..._typing import Array, Factors
+from ..._typing import Array, Factors, Modes
 from ..._validation import Gain, ValidationSet
 from ...regularizers import Regularizer
-from ...solvers import ALS, Problem, Solver
+from ...solvers import ALS, Solver
 from ...solvers._objective import Objective
 from ...solvers._penalty import Penalty
 from ..progress import Progress
 from ..working import Standardized
-from .stopping import has_stalled
 
 
 @dataclass(frozen=True)
@@ -31,7 +29,7 @@ class Point:
     loss: Loss
     smoothness: tuple[float, ...]
 
-    def objective(self, data: Observations, scale: float, nonnegative: bool) -> Objective:
+    def objective(self, data: Observations, scale: float, nonnegative: Modes) -> Objective:
         penalty = at_noise_level(
             Penalty(self.regularizer, 1.0, self.smoothness, scale), data, self.level
         )
@@ -59,33 +57,6 @@ class Trial:
         return sorted(self.models, key=lambda model: model[0].shape[1])[len(self.models) // 2]
 
 
-class _Watched(ALS):
-    """Ends once the error on some validation entries has stalled.
-
-    Inside a run of gaps a model drifts for long, so an unfinished one would be judged as better
-    than it turns out. There a `rival` is given, and only a trial that has lost to it is cut short.
-    """
-
-    def __init__(self, test: Entries, rival: Factors | None) -> None:
-        super().__init__(inner_steps=1 if rival is None else 2)
-        self.test = test
-        self.bar = 0.0 if rival is None else self._error(rival)
-
-    def _error(self, factors: Factors) -> float:
-        indices, values, weights = self.test
-        return float(weights @ abs(values - model_at(factors, indices.T)))
-
-    def iterate(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
-        iterations, ranks, errors = super().iterate(problem, factors), [], []
-        del factors
-        for factors, objective in iterations:
-            yield factors, objective
-            ranks.append(factors[0].shape[1])
-            errors.append(self._error(factors))
-            if errors[-1] > (1 + tuning.STALL) * self.bar and has_stalled(ranks, errors):
-                return
-
-
 class Trials:
     """Fits every split in step, and compares the results."""
 
@@ -93,7 +64,7 @@ class Trials:
         self,
         validation: ValidationSet,
         working: Standardized,
-        nonnegative: bool,
+        nonnegative: Modes,
         rng: np.random.Generator,
         progress: Progress,
     ) -> None:
@@ -136,16 +107,13 @@ class Trials:
         grow_to: int = 0,
         solver: Solver | None = None,
         effort: int = 1,
-        watched: bool = False,
     ) -> Trial:
         """Continue from `start` at `point`, with candidates up to rank `grow_to`."""
         models = []
-        held = self.validation
-        for train, test, factors in zip(held.trains, held.tests, start.models, strict=True):
+        for train, factors in zip(self.validation.trains, start.models, strict=True):
             objective = point.objective(train, self.working.scale, self.nonnegative)
-            rival = None if held.gaps.mask is None else factors
             # The start gets no name, so that the solver can free it.
-            solution = (solver or (_Watched(test, rival) if watched else ALS())).solve(
+            solution = (solver or ALS()).solve(
                 objective.problem,
                 grown(objective, factors, grow_to, point.level, self.rng),
                 tuning.TRIAL_ITERATIONS * effort,

@@ -182,7 +182,7 @@ class Choice:
             ordered = self.proposal.ordered | {mode}
             self._challenge(f"{{{mode}}} ordered", margin, slack, ordered=ordered)
         if survey.doubts_variables:
-            centred = self.proposal.centred and survey.needs_centre
+            centred = survey.can_centre(None) and survey.needs_centre
             # It is the simpler, and is judged in its rival's units, so it needs no margin.
             self._challenge("one unit", -np.inf, variables=None, centred=centred)
         # A cheap fit that met no limit is the real one.

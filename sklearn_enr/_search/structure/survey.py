@@ -11,6 +11,7 @@ from ..._filling import Structure
 from ..._filling.units import completed_units
 from ..._filling.variogram import FLAT, Variogram, variogram
 from ..._observations import Entries, Observations, Units
+from ...solvers._signs import can_hold_centres
 from ..datafit import LeastSquares
 from ..task import Task
 
@@ -103,17 +104,21 @@ class Survey:
     def _propose_units(self) -> tuple[Proposal, bool]:
         """The likeliest units, and whether their variables are in doubt."""
         task, settings = self.task, self.task.settings
-        # Non-negative factors cannot reach below a centre.
-        signed, given = not settings.nonnegative, settings.standardize
+        given = settings.standardize
         if given != "auto":
             mode = given if isinstance(given, int) else None
-            return Proposal(mode, signed and given is not None), False
+            return Proposal(mode, self.can_centre(mode) and given is not None), False
         if "variables" in task.labels:
-            return Proposal(task.labels.index("variables"), signed), False
+            mode = task.labels.index("variables")
+            return Proposal(mode, self.can_centre(mode)), False
         ordered = [*self.given, *self.dated]
         mode, certain = find_variables(task.data, settings.datafit, ordered, self._pooled)
-        centred = signed and (mode is not None or self.needs_centre)
+        centred = self.can_centre(mode) and (mode is not None or self.needs_centre)
         return Proposal(mode, centred), mode is not None and not certain
+
+    def can_centre(self, mode: int | None) -> bool:
+        """Whether the signs that the factors must keep allow centres along `mode`."""
+        return can_hold_centres(self.task.settings.nonnegative, len(self.task.data.shape), mode)
 
     @cached_property
     def _pooled(self) -> Units:
