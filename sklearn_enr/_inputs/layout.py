@@ -1,21 +1,22 @@
 """One axis of the caller's as one mode with even steps, or as several modes."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .. import _tuning as tuning
-from .._backend import Backend, for_arithmetic
+from .._filling.adapting import Moved
 from .._filling.clock import Clock
-from .._observations import Observations, observe_entries, observe_tensor
 from .._search.task import LabelKind
 from .._stored import stored
 from .._typing import Array, Factors, Tensor
-from .arrays.numbers import check_fits_in_memory
-from .arrays.tensors import DenseInput, TensorInput, sample_batches
+from .arrays.containers import Container
+from .arrays.numbers import check_fits_in_memory, to_floats
+from .arrays.tensors import DenseInput, LazyInput, TensorInput, sample_batches
 
 T = TypeVar("T")
 
@@ -65,8 +66,14 @@ class LaidOutInput(TensorInput):
     layout: Layout
 
     def __init__(
-        self, flat: DenseInput, layout: Layout, kinds: list[LabelKind], clocks: dict[int, Clock]
+        self,
+        flat: DenseInput,
+        layout: Layout,
+        kinds: list[LabelKind],
+        clocks: dict[int, Clock],
+        moved: Moved | None = None,
     ) -> None:
+        self.moved = moved
         self.flat, self.layout, self.kinds, self.own_clocks = flat, layout, kinds, clocks
         self.container, self.given_shape, self.dtype = flat.container, flat.given_shape, flat.dtype
         self.lengths = [mode.length for mode in layout.modes]
@@ -95,22 +102,29 @@ class LaidOutInput(TensorInput):
         present[tuple(self.layout.codes)] = True
         return present.reshape(self.layout.spliced([1] * self.axes, self.lengths))
 
-    def _batch(self, samples: slice) -> tuple[Array, Any, tuple[Any, ...]]:
-        """Some samples, which of the caller's slices they hold, and where."""
-        axis, codes = self.layout.axis, list(self.layout.codes)
+    def _locate(self, samples: slice) -> tuple[Any, tuple[Any, ...]]:
+        """Which of the caller's slices some samples hold, and where among those samples."""
+        codes = list(self.layout.codes)
         rows: Any = slice(None)
         if samples.stop - samples.start < self.shape[0]:
             rows = np.flatnonzero((codes[0] >= samples.start) & (codes[0] < samples.stop))
             codes = [codes[0][rows] - samples.start, *(each[rows] for each in codes[1:])]
-        check_fits_in_memory(shape := (samples.stop - samples.start, *self.shape[1:]))
+        return rows, (*[slice(None)] * self.layout.axis, *codes)
+
+    def _scatter(self, samples: slice) -> Array:
+        shape = (samples.stop - samples.start, *self.shape[1:])
+        check_fits_in_memory(shape)
+        rows, where = self._locate(samples)
         values = np.full(shape, np.nan, self.dtype)
-        where: tuple[Any, ...] = (*[slice(None)] * axis, *codes)
         values[where] = self.flat.values[rows]
-        return values, rows, where
+        return values
 
     @cached_property
     def _values(self) -> Array:
-        return self._batch(slice(0, self.shape[0]))[0]
+        return self._scatter(slice(0, self.shape[0]))
+
+    def _samples(self, samples: slice) -> Array:
+        return self._values[samples] if self.is_dense else self._scatter(samples)
 
     def dense(self) -> Array | None:
         return self._values if self.is_dense else None
@@ -124,13 +138,6 @@ class LaidOutInput(TensorInput):
         indices, values = self.flat.entries()
         return self.cells(indices), values
 
-    def observe(self, backend: Backend) -> Observations:
-        if self.is_dense:
-            return observe_tensor(backend, self._values)
-        indices, values = self.entries()
-        columns = [backend.send(np.ascontiguousarray(column)) for column in indices.T]
-        return observe_entries(backend, self.shape, columns, backend.send(for_arithmetic(values)))
-
     def empty_samples(self) -> Array:
         empty = self.flat.empty_samples()
         if self.layout.axis:
@@ -141,7 +148,7 @@ class LaidOutInput(TensorInput):
         self, function: Callable[[Tensor], Tensor], trailing_shape: Sequence[int], together: bool
     ) -> Tensor:
         batches = sample_batches(self.shape, together or bool(self.layout.axis))
-        return np.concatenate([function(self._batch(samples)[0]) for samples in batches])
+        return np.concatenate([function(self._samples(samples)) for samples in batches])
 
     def map_cells(
         self, function: Callable[[Tensor], Tensor], copies: Sequence[int], together: bool
@@ -149,8 +156,52 @@ class LaidOutInput(TensorInput):
         count = int(np.prod(copies))
         result = np.empty((*self.flat.shape, count), self.dtype)
         for samples in sample_batches(self.shape, together or bool(self.layout.axis)):
-            values, rows, where = self._batch(samples)
+            values = self._samples(samples)
+            rows, where = self._locate(samples)
             mapped = self.owner.deliver(function(values), self.dtype.name)
             stacked = mapped.reshape(len(values), count, *self.shape[1:])
             result[rows] = np.moveaxis(stacked, 1, -1)[where]
         return np.moveaxis(result, -1, 1).reshape(len(result), *copies, *self.given_shape[1:])
+
+
+class LazyLaidOutInput(LazyInput):
+    """A Dask array with one axis of dates, which has room for those that are absent."""
+
+    layout: Layout
+
+    def __init__(self, flat: LazyInput, layout: Layout, clocks: dict[int, Clock]) -> None:
+        import dask.array as da
+
+        axis = layout.axis
+        floats = partial(to_floats, missing_values=flat.missing_values)
+        values = flat.dense_chunks().map_blocks(floats, dtype=flat.dtype)
+        # Every absent date takes one empty slice, which is put after the caller's.
+        empty = da.full_like(da.take(values, [0], axis), np.nan)
+        origins = np.full(layout.modes[0].length, flat.shape[axis])
+        origins[layout.codes[0]] = np.arange(flat.shape[axis])
+        spaced = da.take(da.concatenate([values, empty], axis), origins, axis)
+        spaced = spaced.rechunk({axis: math.ceil(len(origins) / values.numblocks[axis])})
+        super().__init__(Container(spaced), None, None)
+        self.container = flat.container
+        self.given_shape = flat.given_shape
+        self.layout = layout
+        self._flat = flat
+        self._clocks = flat.clocks(skip=axis) | {axis + k: clock for k, clock in clocks.items()}
+
+    def mode_orders(self) -> list[LabelKind]:
+        return self.layout.spliced(self._flat.mode_orders(), ["time"])
+
+    def clocks(self, skip: int | None = None) -> dict[int, Clock]:
+        return self._clocks
+
+    def map_cells(
+        self, function: Callable[[Tensor], Tensor], copies: Sequence[int], together: bool
+    ) -> Tensor:
+        import dask.array as da
+
+        result = self.map_samples(function, (*copies, *self.shape[1:]), together)
+        axis = self.layout.axis
+        if axis > 0:
+            axis += len(copies)
+        result = da.take(result, self.layout.codes[0], axis)
+        return result.reshape(len(result), *copies, *self.given_shape[1:])

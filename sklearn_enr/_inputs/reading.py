@@ -5,16 +5,14 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._backend import NUMPY
 from .._stored import stored
-from .arrays.numbers import is_instance
-from .arrays.tensors import DenseInput, TensorInput, read_tensor
+from .arrays.numbers import is_instance, to_floats
+from .arrays.tensors import DenseInput, SparseInput, TensorInput, container_of, read_tensor
 from .labels.modes import lookalikes
 from .labels.stamps import read_stamps
-from .layout import LaidOutInput, Layout
-from .tables.arranging import arranged, as_new_panel, as_panel, as_series, own_mode
+from .layout import Layout
+from .tables.arranging import arranged, as_new_panel, as_panel, as_series, at_fitted_steps, own_mode
 from .tables.columns import Source, Table, TableContainer
 from .tables.frames import foreign_frame
 from .tables.identify import Key, find_keys, named_sources
@@ -73,7 +71,9 @@ def _names(table: Table, keys: Sequence[Key]) -> list[Any]:
 
 def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -> TensorInput:
     if len(roles.values) == len(table.columns):
-        return read_tensor(table.original, request.missing_values, request.sample_shape)
+        values = to_floats(table.original, request.missing_values)
+        whole = container_of(table.original, request.missing_values)
+        return DenseInput(whole, values, request.sample_shape, roles)
     dates = [key.stamps.local[key.codes] for key in keys if key.stamps]
     rows = dates[0] if dates else getattr(table.original, "index", None)
     name = next((key.source.name for key in keys if key.stamps), getattr(rows, "name", None))
@@ -86,7 +86,7 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
             stacklevel=6,
         )
     container = TableContainer(table, roles.values, request.missing_values, rows, name, as_array)
-    return DenseInput(container, container.contents, request.sample_shape)
+    return DenseInput(container, container.contents, request.sample_shape, roles)
 
 
 def read_table(X: Any, request: Request, roles: Roles | None) -> tuple[TensorInput, list[Key]]:
@@ -103,9 +103,7 @@ def read_table(X: Any, request: Request, roles: Roles | None) -> tuple[TensorInp
         keys = find_keys(table, False) if table.levels and len(X) else []
     else:
         keys = _keys_of(table, request._replace(keys=list(roles.keys)))
-    source = _flat_table(table, keys, roles, request)
-    source.roles = roles
-    return source, keys
+    return _flat_table(table, keys, roles, request), keys
 
 
 def _dated_axis(flat: TensorInput) -> tuple[int, Key] | None:
@@ -170,12 +168,14 @@ def read_like(
             names = [mode.name for mode in layout.modes]
             raise ValueError(f"X must be a table with the keys of fit, {names}, and some rows.")
         return as_new_panel(flat, keys, layout, movable)
-    if not (isinstance(flat, DenseInput) and flat.owner == NUMPY):
+    if flat.owner != NUMPY:
         return flat
+    if isinstance(flat, SparseInput):
+        if layout.axis == 0:
+            return flat
+        flat = DenseInput(flat.container, flat.densified())
     dated = len(keys) == 1 and keys[0].stamps and axis == layout.axis
     own = as_series(flat, keys[0], axis, layout.modes[0].step) if dated else flat
     if layout.axis == 0 or flat.shape[layout.axis :][:1] != (len(layout.codes[0]),):
         return own
-    # Along any other mode than the samples', slices are matched with those of the fit by position.
-    same = isinstance(own, LaidOutInput) and np.array_equal(own.layout.codes, layout.codes)
-    return own if same else LaidOutInput(flat, layout, ["time"], {})
+    return at_fitted_steps(flat, own, layout)

@@ -124,3 +124,31 @@ def test_labels_are_never_matched_by_position_silently(small):
     with pytest.warns(UserWarning, match="has 'z' where fit had 'l'"):
         renamed = model.transform(labelled("abcdefghijkz"))
     assert np.array_equal(renamed, model.transform(labelled("abcdefghijkl")))
+
+
+@pytest.fixture
+def hourly(rng):
+    """Sites by hours, of which one is absent."""
+    hours = pd.date_range("2025", periods=61, freq="h").delete(20)
+    values = rng.uniform(1, 2, (6, 1)) * np.sin(np.arange(60) / 5) + rng.normal(0, 0.01, (6, 60))
+    values[rng.random(values.shape) < 0.1] = np.nan
+    values[0, 30:40] = np.nan
+    return xr.DataArray(values, {"time": hours}, ("site", "time"))
+
+
+@pytest.mark.parametrize("dims, chunks", [(("site", "time"), 3), (("time", "site"), -1)])
+def test_chunks_with_an_absent_date_are_filled_as_in_memory(dims, chunks, hourly):
+    given = hourly.transpose(*dims)
+    model = ENRCompleter(random_state=0).fit(given)
+    chunked = given.chunk(site=chunks)
+    xr.testing.assert_allclose(model.transform(chunked), model.transform(given), atol=1e-3)
+    lower = model.predict_interval(chunked)[0]
+    xr.testing.assert_allclose(lower, model.predict_interval(given)[0], atol=1e-2)
+
+
+@pytest.mark.filterwarnings("ignore:X differs from fit")
+def test_later_dates_along_another_mode_keep_their_clock(hourly):
+    model = ENRCompleter(max_gap="6h", random_state=0).fit(hourly)
+    later = hourly.assign_coords(time=pd.date_range("2026", periods=60, freq="h"))
+    left = model.transform(later).isnull()
+    assert left[0, 30:40].all() and not left[1:].any()

@@ -85,7 +85,8 @@ class Fetched(Container):
 
 class MaskedContainer(Container):
     def wrap(self, result: Tensor) -> Any:
-        return np.ma.array(result, mask=False)
+        # Only the gaps that `max_gap` leaves open are still NaN.
+        return np.ma.array(result, mask=np.isnan(result))
 
 
 class FrameContainer(Container):

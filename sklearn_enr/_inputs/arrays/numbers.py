@@ -9,11 +9,11 @@ from numbers import Complex, Real
 from pathlib import Path
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from ..._backend import NUMPY, backend_of, move
 from ..._typing import Array, Tensor
+from ..libraries import column_types, is_instance
 
 _NARROW: dict[str, Any] = {"float16": np.float16, "float32": np.float32, "float": np.float32}
 
@@ -24,14 +24,6 @@ class TooLargeError(ValueError, MemoryError):
 
 class _NotANumberError(ValueError, TypeError):
     """scikit-learn expects a TypeError where users expect a ValueError."""
-
-
-def is_instance(value: object, module: str, *names: str) -> bool:
-    """`isinstance` for an optional library, which is never imported just for this."""
-    loaded = sys.modules.get(module)
-    return isinstance(
-        value, tuple(getattr(loaded, name) for name in names if hasattr(loaded, name))
-    )
 
 
 def _complex_error(name: str, found: object) -> ValueError:
@@ -117,16 +109,9 @@ def check_strided(X: Any, name: str) -> None:
 
 def _in_own_precision(X: Any, values: Array, code: float) -> Array:
     """`code` for each column of a table, as its own type rounds it."""
-    sizes = [str(kind).lower().removesuffix("[pyarrow]") for kind in _column_types(X)]
+    sizes = [str(kind).lower().removesuffix("[pyarrow]") for kind in column_types(X)]
     types = [_NARROW.get(size, float) for size in sizes]
     return np.array([kind(code) for kind in types] or code, values.dtype)
-
-
-def _column_types(X: Any) -> list[Any]:
-    if is_instance(X, "pandas", "DataFrame"):
-        return list(X.dtypes)
-    frame = nw.from_native(X, pass_through=True) if hasattr(type(X), "columns") else None
-    return list(frame.schema.values()) if isinstance(frame, nw.DataFrame) else []
 
 
 def to_floats(X: Any, missing_values: Any = None, name: str = "X") -> Tensor:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._backend import NUMPY, Backend, backend_of, for_arithmetic
+from ..._filling.adapting import Moved
 from ..._filling.clock import Clock
 from ..._observations import Observations, Partitioned, observe_entries, observe_tensor
 from ..._search.task import LabelKind
@@ -67,8 +68,8 @@ class TensorInput(ABC):
     roles: Any = None
     """Of a table's columns."""
     layout: Any = None
-    moved: tuple[int, Array] | None = None
-    """A mode with other labels than in fit, and where each sample was then, or -1."""
+    moved: Moved | None = None
+    """A mode with other labels than in fit."""
 
     def __init__(
         self, container: Container, given_shape: Sequence[int], sample_shape: Sequence[int] | None
@@ -105,8 +106,18 @@ class TensorInput(ABC):
         """This input in host memory. Its container takes results back to where it came from."""
         return self
 
-    @abstractmethod
-    def observe(self, backend: Backend) -> Observations: ...
+    def observe(self, backend: Backend) -> Observations:
+        """The observed entries, on `backend`."""
+        dense = self.dense()
+        if dense is not None:
+            return observe_tensor(backend, dense)
+        columns, values = self._entries_by_mode()
+        columns = [backend.send(np.ascontiguousarray(column, np.int64)) for column in columns]
+        return observe_entries(backend, self.shape, columns, backend.send(for_arithmetic(values)))
+
+    def _entries_by_mode(self) -> tuple[Sequence[Array], Array]:
+        indices, values = self.entries()
+        return list(indices.T), values
 
     @abstractmethod
     def entries(self) -> tuple[Tensor, Tensor]:
@@ -138,9 +149,14 @@ class TensorInput(ABC):
 
 class DenseInput(TensorInput):
     def __init__(
-        self, container: Container, values: Tensor, sample_shape: Sequence[int] | None = None
+        self,
+        container: Container,
+        values: Tensor,
+        sample_shape: Sequence[int] | None = None,
+        roles: Any = None,
     ) -> None:
         super().__init__(container, values.shape, sample_shape)
+        self.roles = roles
         self.owner, self.values = backend_of(values), values.reshape(self.shape)
         self.dtype = self.owner.dtype(values)
 
@@ -158,9 +174,6 @@ class DenseInput(TensorInput):
 
     def dense(self) -> Tensor | None:
         return self.values
-
-    def observe(self, backend: Backend) -> Observations:
-        return observe_tensor(backend, self.values)
 
     def entries(self) -> tuple[Tensor, Tensor]:
         xp = self.owner.xp
@@ -214,10 +227,8 @@ class SparseInput(TensorInput):
         if self.shape != self.given_shape:
             self.columns[1:] = np.unravel_index(self.columns[1], self.shape[1:])
 
-    def observe(self, backend: Backend) -> Observations:
-        columns = [backend.send(column.astype(np.int64, copy=False)) for column in self.columns]
-        values = backend.send(for_arithmetic(self.values))
-        return observe_entries(backend, self.shape, columns, values)
+    def _entries_by_mode(self) -> tuple[Sequence[Array], Array]:
+        return self.columns, self.values
 
     def entries(self) -> tuple[Tensor, Tensor]:
         return np.stack(self.columns, axis=1).astype(np.int64), self.values
@@ -293,8 +304,12 @@ class LazyInput(TensorInput):
         self.array = array.rechunk(tuple(tuple(filter(None, sizes)) for sizes in array.chunks))
         self.missing_values = missing_values
 
+    def dense_chunks(self) -> Any:
+        """The array, with NaN in the gaps of any sparse chunks."""
+        return _densified(self.array)
+
     def _whole_samples(self, together: bool) -> Any:
-        array = _densified(self.array)
+        array = self.dense_chunks()
         if together:
             return array.rechunk(-1)
         if max(array.numblocks[1:]) == 1:
@@ -342,7 +357,7 @@ class LazyInput(TensorInput):
         )
 
 
-def _container_of(X: Any, missing_values: Any) -> Container:
+def container_of(X: Any, missing_values: Any) -> Container:
     if is_instance(X, "dask.dataframe", "DataFrame"):
         raise ValueError(
             "X is a Dask DataFrame. Give a long table to ENRRegressor, or call "
@@ -363,7 +378,7 @@ def read_tensor(
     X: Any, missing_values: Any, sample_shape: Sequence[int] | None = None
 ) -> TensorInput:
     """Check `X`, without changing it."""
-    container = _container_of(X, missing_values)
+    container = container_of(X, missing_values)
     contents = container.contents
     if is_instance(contents, "dask.array", "Array"):
         return LazyInput(container, missing_values, sample_shape)

@@ -100,7 +100,7 @@ def _factorize_integers(keys: Array) -> tuple[Array, Array] | None:
     return (np.flatnonzero(present) + low).astype(keys.dtype), codes
 
 
-def _factorize_objects(keys: Array, name: str) -> tuple[Array, Array]:
+def factorize_objects(keys: Array, name: str) -> tuple[Array, Array]:
     seen: dict[object, int] = {}
     try:
         codes = np.fromiter((seen.setdefault(key, len(seen)) for key in keys), np.int64, len(keys))
@@ -154,7 +154,7 @@ def factorize(keys: Any, name: str) -> Column:
     elif keys.dtype.kind in "iu" and len(keys) and (quick := _factorize_integers(keys)):
         return Column(*quick)
     elif keys.dtype == object:
-        labels, codes = _factorize_objects(keys, name)
+        labels, codes = factorize_objects(keys, name)
     else:
         labels, codes = np.unique(keys, return_inverse=True)
     if labels.dtype.kind == "c":

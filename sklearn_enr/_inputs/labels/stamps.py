@@ -12,6 +12,7 @@ from ... import _tuning as tuning
 from ..._filling.clock import DAY, Clock
 from ..._typing import Array
 from ..arrays.numbers import is_instance
+from .keys import factorize_objects
 from .order import DATED_FORMATS, iso_datetime
 
 _SECOND = np.timedelta64(1, "s")
@@ -55,13 +56,12 @@ def _parsed(texts: list[str], name: str) -> list[Any] | None:
 
 
 def _of_objects(items: Array, absent: Array, name: str) -> Stamps | None:
-    seen: dict[Any, int] = {}
     kinds = set(map(type, items[~absent]))
     if not kinds or not any(all(issubclass(k, of) for k in kinds) for of in (str, datetime.date)):
         return None
     codes = np.full(len(items), -1)
-    codes[~absent] = [seen.setdefault(item, len(seen)) for item in items[~absent]]
-    dates: Any = list(seen)
+    distinct, codes[~absent] = factorize_objects(items[~absent], name)
+    dates: Any = list(distinct)
     if isinstance(dates[0], str):
         # Digits alone are more often a code than a date.
         dates = None if dates[0].isdigit() else _parsed([text.strip() for text in dates], name)

@@ -3,15 +3,18 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ..._filling.adapting import Moved
+from ..._filling.clock import Clock
 from ..._search.task import LabelKind
 from ..._typing import Array
-from ..arrays.tensors import DenseInput, TensorInput
+from ..arrays.tensors import DenseInput, LazyInput, TensorInput
 from ..labels.keys import positions_in
 from ..labels.stamps import Grid, seconds_between, usual_step
-from ..layout import KeyMode, LaidOutInput, Layout
+from ..layout import KeyMode, LaidOutInput, Layout, LazyLaidOutInput
 from .identify import Key, repetition, row_numbers
 
 # Across the places of a panel, stamps that are within this share of a step are one time.
@@ -42,18 +45,41 @@ def _step(pauses: Array, fitted: float) -> float:
     return fitted if 0 < fitted < 2 * own else own
 
 
-def as_series(flat: DenseInput, key: Key, axis: int, fitted: float) -> TensorInput:
+def _along_dates(flat: TensorInput, layout: Layout, clocks: dict[int, Clock]) -> TensorInput:
+    if isinstance(flat, LazyInput):
+        return LazyLaidOutInput(flat, layout, clocks)
+    assert isinstance(flat, DenseInput)
+    return LaidOutInput(flat, layout, ["time"], clocks)
+
+
+def at_fitted_steps(flat: TensorInput, own: TensorInput, fitted: Layout) -> TensorInput:
+    """Slices matched with those of the fit by position. They keep their `own` dates."""
+    if own.layout is None:
+        return _along_dates(flat, fitted, {})
+    if np.array_equal(own.layout.codes, fitted.codes):
+        return own
+    clock = own.clocks()[fitted.axis]
+    own_places = np.sort(own.layout.codes[0])
+    places = np.sort(fitted.codes[0])
+    every_place = np.arange(fitted.modes[0].length)
+    local = np.interp(every_place, places, clock.local[own_places])
+    steps = np.interp(every_place, places, clock.steps[own_places])
+    layout = replace(fitted, codes=[places[own.layout.codes[0].argsort().argsort()]])
+    return _along_dates(flat, layout, {0: Clock(local, steps, clock.step)})
+
+
+def as_series(flat: TensorInput, key: Key, axis: int, fitted: float) -> TensorInput:
     """Slices in the order of their dates, with room for those that are absent."""
     assert key.stamps is not None
     order = np.argsort(key.codes, kind="stable")
     stamps = key.stamps.take(key.codes[order])
     if not (step := _step(seconds_between(stamps.times), fitted)):
         return flat
-    grid = Grid.of(stamps, step, flat.values.size / len(order))
+    grid = Grid.of(stamps, step, math.prod(flat.shape) / len(order))
     # A series needs no record of its labels: new ones are always read afresh.
     mode = KeyMode(key.source.name, key.labels[:0], grid.places[-1:].copy(), grid.clock.step)
     layout = Layout(axis, [mode], [grid.places[order.argsort()]])
-    return LaidOutInput(flat, layout, ["time"], {0: grid.clock})
+    return _along_dates(flat, layout, {0: grid.clock})
 
 
 def _dated_mode(keys: list[Key], key: Key, width: float, fitted: float) -> KeyMode:
@@ -84,7 +110,9 @@ def _kind(key: Key) -> LabelKind:
     return "time" if key.stamps and len(key.labels) > 1 else "none" if key.nominal else "unknown"
 
 
-def as_panel(flat: DenseInput, keys: list[Key], modes: list[KeyMode]) -> LaidOutInput:
+def as_panel(
+    flat: DenseInput, keys: list[Key], modes: list[KeyMode], moved: Moved | None = None
+) -> LaidOutInput:
     if problem := repetition(keys):
         raise ValueError(
             f"{problem} Drop or average such rows, add the column that tells them apart to keys, "
@@ -95,7 +123,7 @@ def as_panel(flat: DenseInput, keys: list[Key], modes: list[KeyMode]) -> LaidOut
         for mode, key in zip(modes, keys, strict=True)
     ]
     clocks = {k: mode.clock for k, mode in enumerate(modes) if mode.clock is not None}
-    return LaidOutInput(flat, Layout(0, modes, places), list(map(_kind, keys)), clocks)
+    return LaidOutInput(flat, Layout(0, modes, places), list(map(_kind, keys)), clocks, moved)
 
 
 def as_new_panel(
@@ -128,10 +156,16 @@ def as_new_panel(
                 # Rows with any index at all have always been accepted.
                 warnings.warn(f"{problem} They count as typical ones.", stacklevel=6)
             moved = k
+            slices = np.where(known < 0, -1, mode.places[known])
         found.append(own_mode(flat, keys, key, bool(mode.step), mode.step))
-    source = as_panel(flat, keys, found)
-    if moved:
-        fitted = np.full(source.shape[0], -1)
-        fitted[found[0].places] = samples
-        source.moved = moved, fitted
-    return source
+    if moved is None:
+        return as_panel(flat, keys, found)
+    earlier = Moved(moved, _by_place(found[0], samples), _by_place(found[moved], slices))
+    return as_panel(flat, keys, found, earlier)
+
+
+def _by_place(mode: KeyMode, by_label: Array) -> Array:
+    """A position for each slice of `mode`, from one for each label. Elsewhere it is -1."""
+    positions = np.full(mode.length, -1)
+    positions[mode.places] = by_label
+    return positions

@@ -4,30 +4,9 @@ from typing import Any
 
 import narwhals.stable.v2 as nw
 
-from ..arrays.numbers import is_instance
+from ..libraries import columns_of, foreign_frame, has_columns
 
-
-def has_columns(X: Any) -> bool:
-    """Whether `X` is a table of any library. xarray's objects have attributes of any name."""
-    return hasattr(type(X), "columns")
-
-
-def foreign_frame(X: Any) -> Any:
-    """`X` as a narwhals DataFrame, or None if it is pandas', Dask's or no table at all."""
-    if is_instance(X, "pandas", "DataFrame") or is_instance(X, "dask.dataframe", "DataFrame"):
-        return None
-    frame = nw.from_native(X, pass_through=True) if has_columns(X) else None
-    if isinstance(frame, nw.LazyFrame):
-        raise ValueError(f"X is a lazy table ({type(X).__name__}). Call collect() on it first.")
-    return frame if isinstance(frame, nw.DataFrame) else None
-
-
-def columns_of(X: Any) -> list[Any] | None:
-    """The names of the columns, if `X` is a table."""
-    if not has_columns(X):
-        return None
-    frame = foreign_frame(X)
-    return list((X if frame is None else frame).columns)
+__all__ = ["check_numeric", "columns_of", "foreign_frame", "has_columns"]
 
 
 def check_numeric(frame: Any) -> None:

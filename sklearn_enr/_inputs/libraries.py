@@ -1,0 +1,46 @@
+"""Which library an input comes from. Tables of Polars, Arrow and their like go through narwhals."""
+
+import sys
+from typing import Any
+
+import narwhals.stable.v2 as nw
+
+
+def is_instance(value: object, module: str, *names: str) -> bool:
+    """`isinstance` for an optional library, which is never imported just for this."""
+    loaded = sys.modules.get(module)
+    classes = tuple(getattr(loaded, name) for name in names if hasattr(loaded, name))
+    return isinstance(value, classes)
+
+
+def has_columns(X: Any) -> bool:
+    """Whether `X` is a table of any library. xarray's objects have attributes of any name."""
+    return hasattr(type(X), "columns")
+
+
+def foreign_frame(X: Any) -> Any:
+    """`X` as a narwhals DataFrame, or None if it is pandas', Dask's or no table at all."""
+    if not has_columns(X):
+        return None
+    if is_instance(X, "pandas", "DataFrame") or is_instance(X, "dask.dataframe", "DataFrame"):
+        return None
+    frame = nw.from_native(X, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        raise ValueError(f"X is a lazy table ({type(X).__name__}). Call collect() on it first.")
+    return frame if isinstance(frame, nw.DataFrame) else None
+
+
+def columns_of(X: Any) -> list[Any] | None:
+    """The names of the columns, if `X` is a table."""
+    if not has_columns(X):
+        return None
+    frame = foreign_frame(X)
+    return list(X.columns if frame is None else frame.columns)
+
+
+def column_types(X: Any) -> list[Any]:
+    """The type of each column of a table in memory. Other inputs have none."""
+    if is_instance(X, "pandas", "DataFrame"):
+        return list(X.dtypes)
+    frame = foreign_frame(X)
+    return [] if frame is None else list(frame.schema.values())
