@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -17,26 +17,9 @@ from .._typing import Array, Factors, Tensor
 from .arrays.containers import Container
 from .arrays.numbers import check_fits_in_memory, to_floats
 from .arrays.tensors import DenseInput, LazyInput, TensorInput, sample_batches
+from .labels.mode import Mode
 
 T = TypeVar("T")
-
-
-@stored("key mode")
-@dataclass(frozen=True)
-class KeyMode:
-    """The mode that a key's labels lie along."""
-
-    name: Any
-    labels: Array
-    places: Array
-    step: float = 0.0
-    """Of dates that are spaced by their times, in seconds."""
-    clock: Clock | None = None
-    """Theirs, if they are one of a panel's keys."""
-
-    @property
-    def length(self) -> int:
-        return int(self.places.max()) + 1
 
 
 @stored("layout")
@@ -45,13 +28,25 @@ class Layout:
     """Where each slice along the caller's `axis` lies in the tensor."""
 
     axis: int
-    modes: Sequence[KeyMode]
+    modes: Sequence[Mode]
     codes: Sequence[Array]
     """For each of the `modes`, every slice's place."""
 
     def spliced(self, by_axis: Sequence[T], own: Sequence[T]) -> list[T]:
         """Something for each mode of the tensor, from the same for each axis and for each key."""
         return [*by_axis[: self.axis], *own, *by_axis[self.axis + 1 :]]
+
+    def shape_by_axis(self, shape: Sequence[int]) -> list[int]:
+        """The length of each of the caller's axes, from the tensor's `shape`."""
+        return [*shape[: self.axis], len(self.codes[0]), *shape[self.axis + len(self.modes) :]]
+
+    def modes_from(self, by_axis: Sequence[Mode]) -> list[Mode]:
+        """The tensor's modes, from one for each of the caller's axes."""
+        if len(self.modes) > 1:
+            return self.spliced(by_axis, self.modes)
+        # A series keeps no labels of its own: they are those of the caller's axis.
+        labels = by_axis[self.axis].labels
+        return self.spliced(by_axis, [replace(self.modes[0], labels=labels, places=self.codes[0])])
 
     def by_axis(self, factors: Factors) -> Factors:
         """The same CP model, with a factor for each of the caller's axes."""

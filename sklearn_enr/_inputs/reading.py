@@ -30,6 +30,8 @@ class Request(NamedTuple):
     """Whether a MultiIndex may be several modes. Not if other parameters count on two."""
     flat: bool = False
     """Whether rows are to stay independent samples, whatever their keys."""
+    categories: Sequence[Any] = ()
+    """The names of columns that are filled as categories. They are neither values nor keys."""
 
 
 @stored("roles")
@@ -95,8 +97,10 @@ def read_table(X: Any, request: Request, roles: Roles | None) -> tuple[TensorInp
     if roles is None:
         keys = _keys_of(table, request)
         taken = {key.source.position for key in keys}
+        taken |= {c.position for c in table.columns if c.name in request.categories}
         values = table.values_among([c for c in table.columns if c.position not in taken])
-        carried = [str(c.name) for c in table.columns if c.position not in {*taken, *values}]
+        used = {*(key.source.position for key in keys), *values}
+        carried = [str(c.name) for c in table.columns if c.position not in used]
         roles = Roles(_names(table, keys), values, carried)
     elif len(roles.values) == len(table.columns) and len(roles.keys) == 1 and len(table.levels) < 2:
         # The index of a series need not be dated just because that of the fit was.

@@ -11,6 +11,7 @@ from .._backend import Backend, available_backend
 from .._stored import stored
 from .._typing import Array, Factors
 from .arrays.containers import Container, check_same_order
+from .labels.mode import Mode, modes_of_axes
 from .layout import Layout
 from .reading import Roles
 from .tables.long import as_table
@@ -52,6 +53,13 @@ class Schema:
             return self.names
         own = [None if mode.name is None else str(mode.name) for mode in self.layout.modes]
         return self.layout.spliced(self.names, own)
+
+    def modes(self, shape: Sequence[int]) -> list[Mode]:
+        """The name and the labels of each mode of the fitted tensor, which has this `shape`."""
+        if self.layout is None:
+            return modes_of_axes(self.names, self.labels, shape)
+        by_axis = modes_of_axes(self.names, self.labels, self.layout.shape_by_axis(shape))
+        return self.layout.modes_from(by_axis)
 
     def by_axis(self, factors: Factors) -> Factors:
         return factors if self.layout is None else self.layout.by_axis(factors)

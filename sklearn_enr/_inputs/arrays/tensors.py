@@ -16,6 +16,7 @@ from ..._observations import Observations, Partitioned, observe_entries, observe
 from ..._search.task import LabelKind
 from ..._threads import chunks
 from ..._typing import Array, Tensor
+from ..labels.mode import Mode, modes_of_axes
 from ..labels.order import order_of_index
 from ..labels.stamps import clock_of
 from ..tables.frames import check_numeric, foreign_frame
@@ -83,6 +84,15 @@ class TensorInput(ABC):
     def origin(self) -> tuple[Backend, str]:
         """The backend and the type that results are to have."""
         return self.owner, self.dtype.name
+
+    def modes(self) -> list[Mode]:
+        """The name and the labels of each mode of the tensor."""
+        names = self.container.names(self.axes)
+        labels = self.container.labels(self.axes)
+        if self.layout is None:
+            return modes_of_axes(names, labels, self.shape)
+        shape = self.layout.shape_by_axis(self.shape)
+        return self.layout.modes_from(modes_of_axes(names, labels, shape))
 
     def mode_orders(self) -> list[LabelKind]:
         """What each mode's labels say about its order."""

@@ -13,8 +13,9 @@ from ..._search.task import LabelKind
 from ..._typing import Array
 from ..arrays.tensors import DenseInput, LazyInput, TensorInput
 from ..labels.keys import positions_in
+from ..labels.mode import Mode
 from ..labels.stamps import Grid, seconds_between, usual_step
-from ..layout import KeyMode, LaidOutInput, Layout, LazyLaidOutInput
+from ..layout import LaidOutInput, Layout, LazyLaidOutInput
 from .identify import Key, repetition, row_numbers
 
 # Across the places of a panel, stamps that are within this share of a step are one time.
@@ -77,32 +78,30 @@ def as_series(flat: TensorInput, key: Key, axis: int, fitted: float) -> TensorIn
         return flat
     grid = Grid.of(stamps, step, math.prod(flat.shape) / len(order))
     # A series needs no record of its labels: new ones are always read afresh.
-    mode = KeyMode(key.source.name, key.labels[:0], grid.places[-1:].copy(), grid.clock.step)
+    mode = Mode(key.source.name, key.labels[:0], grid.places[-1:].copy(), grid.clock.step)
     layout = Layout(axis, [mode], [grid.places[order.argsort()]])
     return _along_dates(flat, layout, {0: grid.clock})
 
 
-def _dated_mode(keys: list[Key], key: Key, width: float, fitted: float) -> KeyMode:
+def _dated_mode(keys: list[Key], key: Key, width: float, fitted: float) -> Mode:
     """Places by time, which all the series of a panel share."""
     assert key.stamps is not None
     series = row_numbers([other.codes for other in keys if other is not key])
     order = np.lexsort((key.codes, series))
     own = seconds_between(key.labels[key.codes[order]])[np.diff(series[order]) == 0]
     if not (step := _step(own if len(own) else seconds_between(key.labels), fitted)):
-        return KeyMode(key.source.name, key.labels, np.arange(len(key.labels)))
+        return Mode(key.source.name, key.labels, np.arange(len(key.labels)))
     starts = np.r_[True, seconds_between(key.labels) > _JITTER * step]
     if row_numbers([series, np.cumsum(starts)[key.codes]]).max() + 1 < len(series):
         starts[:] = True
     grid = Grid.of(key.stamps.take(starts), step, width)
     places = grid.places[np.cumsum(starts) - 1]
-    return KeyMode(key.source.name, key.labels, places, grid.clock.step, grid.clock)
+    return Mode(key.source.name, key.labels, places, grid.clock.step, grid.clock)
 
 
-def own_mode(
-    flat: DenseInput, keys: list[Key], key: Key, spaced: bool, fitted: float = 0
-) -> KeyMode:
+def own_mode(flat: DenseInput, keys: list[Key], key: Key, spaced: bool, fitted: float = 0) -> Mode:
     if key.stamps is None or not spaced:
-        return KeyMode(key.source.name, key.labels, np.arange(len(key.labels)))
+        return Mode(key.source.name, key.labels, np.arange(len(key.labels)))
     return _dated_mode(keys, key, flat.values.size / len(key.labels), fitted)
 
 
@@ -111,7 +110,7 @@ def _kind(key: Key) -> LabelKind:
 
 
 def as_panel(
-    flat: DenseInput, keys: list[Key], modes: list[KeyMode], moved: Moved | None = None
+    flat: DenseInput, keys: list[Key], modes: list[Mode], moved: Moved | None = None
 ) -> LaidOutInput:
     if problem := repetition(keys):
         raise ValueError(
@@ -164,7 +163,7 @@ def as_new_panel(
     return as_panel(flat, keys, found, earlier)
 
 
-def _by_place(mode: KeyMode, by_label: Array) -> Array:
+def _by_place(mode: Mode, by_label: Array) -> Array:
     """A position for each slice of `mode`, from one for each label. Elsewhere it is -1."""
     positions = np.full(mode.length, -1)
     positions[mode.places] = by_label
