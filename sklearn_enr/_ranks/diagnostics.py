@@ -27,7 +27,8 @@ def core_consistency(values: Array, factors: Factors) -> float:
     With the factors fixed, let G be the least-squares core of a Tucker model of the observed
     entries. A CP model's core is the identity I, and this is ``100 (1 - |G - I|^2 / rank)``. If
     several cores fit equally, G is the nearest to I. A matrix's factors can absorb any core, so
-    there it says nothing, and is NaN.
+    there it says nothing, and is NaN. It depends on which mode carries the weights: by convention,
+    mode 0 does.
     """
     if is_matrix(values.shape):
         return np.nan
@@ -35,7 +36,8 @@ def core_consistency(values: Array, factors: Factors) -> float:
     residuals = np.where(seen, values - model_tensor(factors), 0)
     # G - I is the core that fits the residuals. With each factor as U S V', solve for it in the
     # bases U, where only the gaps keep the normal matrix from being the identity.
-    bases, spreads = [], []
+    bases = []
+    spreads = []
     for factor in factors:
         basis, spread, _ = np.linalg.svd(factor, full_matrices=False)
         spanned = spread > 1e-6 * spread[0]

@@ -1,8 +1,8 @@
 """`scan_ranks` and its result."""
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any
 
@@ -14,14 +14,14 @@ from .._backend import NUMPY, move
 from .._checks import check_flag, is_integer
 from .._estimators.completer import ENRCompleter
 from .._inputs.arrays.tensors import read_tensor
+from .._inputs.parameters import read_nonnegative
 from .._inputs.seeds import read_random_state
-from .._typing import Array, Factors
-from .diagnostics import cancellation, congruence, core_consistency, is_matrix
-from .fits import Ladder, has_modest_rank, plain_completer, squared_error
-from .rule import Table, doubts, suggested_row, useful
+from .._typing import Array
+from .diagnostics import is_matrix
+from .fits import WEAKEST_ALPHA, factors_of, has_modest_rank, plain_completer
+from .rows import N_PARTS, Row, fit_rows
+from .rule import Table, doubts, is_reliable, suggested_row, useful
 
-# Two refits each go without a different one of this many parts of the entries.
-_PARTS = 6
 # How many ranks an open-ended scan goes beyond its suggestion.
 _PATIENCE = 2
 _MATRIX_NOTE = (
@@ -38,13 +38,17 @@ class RankScan:
     estimator: ENRCompleter = field(repr=False)
     table: Table = field(repr=False)
     notes: list[str]
+    # The default is for a scan that was pickled before this was judged.
+    reliable: bool = False
 
     def summary(self) -> str:
         """The table, the suggestion and the notes, to print. Their wording may change."""
         lines = ["rank  explained  validation_error  core_consistency  stability"]
         for row in zip(*self.table.values(), strict=True):
             line = "{:4d}  {:9.2%}  {:16.4f}  {:16.0f}  {:9.2f}".format(*row)
-            lines.append(line + "  <- suggested" * int(row[0] == self.rank))
+            if row[0] == self.rank:
+                line += "  <- suggested" if self.reliable else "  <- not reliable, but suggested"
+            lines.append(line)
         return "\n".join(lines + self.notes)
 
 
@@ -53,12 +57,14 @@ def _read_values(X: Any) -> tuple[Array, float]:
     source = read_tensor(X, np.nan)
     source.check_dense_result()
     indices, observed = (np.asarray(move(part, NUMPY)) for part in source.entries())
-    if len(observed) < _PARTS or not observed.any():
+    if len(observed) < N_PARTS or not observed.any():
         raise ValueError(
-            f"X needs at least {_PARTS} observed entries, and one that is not zero; it has "
+            f"X needs at least {N_PARTS} observed entries, and one that is not zero; it has "
             f"{len(observed)}, of which {np.count_nonzero(observed)} are not zero."
         )
-    values, size = np.full(source.shape, np.nan), float(norm(observed := observed.astype(float)))
+    observed = observed.astype(float)
+    size = float(norm(observed))
+    values = np.full(source.shape, np.nan)
     values[tuple(indices.T)] = observed / size
     return values, size
 
@@ -75,50 +81,52 @@ def _read_ranks(ranks: Any, shape: tuple[int, ...]) -> Iterable[int]:
     return sorted(set(map(int, given)))
 
 
-def _rows(
-    values: Array, ranks: Iterable[int], nonnegative: bool, rng: np.random.RandomState
-) -> Iterator[tuple[dict[str, float], Factors]]:
-    """Each rank's row and best model, until the data have no use for more components."""
-    seen, parts = ~np.isnan(values), np.full(values.shape, -1)
-    parts[seen] = rng.permutation(seen.sum()) % _PARTS
-    held_out = [np.where(parts == k, values, np.nan) for k in range(2)]
-    # A refit has its own ladder, since a start from the whole would have seen its held-out part.
-    ladders = [
-        Ladder(np.where(parts == k, np.nan, values), ("auto",), nonnegative, rng) for k in range(2)
-    ]
-    whole = Ladder(values, ("auto", "random", "random"), nonnegative, rng)
-    # Should the held-out entries all be zero, errors are relative to the whole.
-    held_squares = float(np.nansum(np.square(held_out))) or 1.0
-    for rank in ranks:
-        models = [model for model in whole.climb(rank) if model[0].shape[1] == rank]
-        if not models:
-            return
-        best, refits = models[0], [ladder.climb(rank)[0] for ladder in ladders]
-        row = {
-            "rank": rank,
-            "explained": 1 - squared_error(values, best),
-            "validation_error": math.sqrt(sum(map(squared_error, held_out, refits)) / held_squares),
-            # It differs between local minima, and a rank fails only if all of them do.
-            "core_consistency": max(core_consistency(values, model) for model in models),
-            "stability": float(np.mean([congruence(best, refit) for refit in refits])),
-        }
-        yield row, best
+def _table(rows: list[Row]) -> Table:
+    """The public columns."""
+    return {name: np.array([row.figures[name] for row in rows]) for name in rows[0].figures}
+
+
+def _full_table(rows: list[Row]) -> Table:
+    """With the columns that only the rule reads."""
+    return _table(rows) | {
+        "cancellation": np.array([row.model.cancellation for row in rows]),
+        "noise_gain": np.array([row.model.noise_gain for row in rows]),
+        "penalized": np.array([row.model.alpha > WEAKEST_ALPHA for row in rows]),
+    }
+
+
+def _until_settled(rows: Iterable[Row], is_in_reach: Callable[[], bool]) -> list[Row]:
+    """The rows of an open-ended scan, up to a few beyond its suggestion."""
+    taken = []
+    for row in rows:
+        taken.append(row)
+        table = _full_table(taken)
+        if len(taken) - 1 - suggested_row(table) < _PATIENCE:
+            continue
+        # Ranks short of the true one are often inconsistent, so go on while they are useful.
+        if not (useful(table)[-_PATIENCE:].any() and is_in_reach()):
+            break
+    return taken
 
 
 def scan_ranks(
     X: Any,
     ranks: Iterable[int] | None = None,
     *,
-    nonnegative: bool = False,
+    nonnegative: bool | Sequence[int] = False,
     random_state: Any = None,
     verbose: bool = False,
 ) -> RankScan:
     """Suggest how many components `X` holds, for interpreting them.
 
-    Each rank is fitted with almost no penalty, from several starts. The suggestion is the highest
-    rank that is not beyond the one with the least validation error, explains 0.1% more of the sum
-    of squares for each component that it adds, and has a core consistency of at least 50. The last
-    is waived for a stable model at which the validation error levels off.
+    Each rank is fitted with almost no penalty, from several starts, and one model stands for it:
+    the best-fitting one that is not degenerate. If all are, the penalty is raised until no two
+    components cancel. Where the rank below is consistent, a consistent fit is preferred.
+
+    The suggestion is the highest rank that is not beyond the one with the least validation error,
+    explains 0.1% more of the sum of squares for each component that it adds, is not degenerate,
+    and has a core consistency of at least 50. The last is waived for a stable model after which
+    more components find only noise.
 
     Parameters
     ----------
@@ -128,8 +136,8 @@ def scan_ranks(
     ranks : iterable of int, optional
         The ranks to fit. The default goes from 1 to at least two beyond the suggestion. A scan
         ends early at a rank whose components no fit can all use.
-    nonnegative : bool, default=False
-        Whether the factors must be non-negative.
+    nonnegative : bool or tuple of int, default=False
+        Whether the factors must be non-negative, or the modes whose factors must.
     random_state : int, RandomState or Generator, optional
         Seeds the starts and the validation entries.
     verbose : bool, default=False
@@ -142,13 +150,16 @@ def scan_ranks(
 
         rank : int
             The suggestion.
+        reliable : bool
+            False if no rank passes, or the suggested one has a stability under 0.9 or a
+            validation error over 0.95.
         estimator : ENRCompleter
-            The best fit to `X` at that rank. Its `cp_` holds the components.
+            The model that the suggested row describes. Its `cp_` holds the components.
         table : dict of ndarray
-            A row a rank. "rank"; "explained", the share of the sum of squares;
+            A row describes one model. "rank"; "explained", the share of the sum of squares;
             "validation_error", the relative error of two refits on entries that they did not
-            see; "core_consistency", the highest among the starts, at most 100, and NaN for a
-            matrix; "stability", the congruence of the components with those refits', at most 1.
+            see; "core_consistency", at most 100, and NaN for a matrix; "stability", the
+            congruence of the components with those refits', at most 1.
         notes : list of str
             Reasons for doubt, such as diagnostics that disagree or degenerate components.
 
@@ -157,37 +168,47 @@ def scan_ranks(
     >>> from sklearn_enr import datasets, scan_ranks
     >>> X, _ = datasets.make_completion((20, 15, 10), rank=3, random_state=0)
     >>> scan = scan_ranks(X, random_state=0)
-    >>> scan.rank, scan.estimator.rank_, scan.notes
-    (3, 3, [])
+    >>> scan.rank, scan.reliable, scan.notes
+    (3, True, [])
     """
-    check_flag("nonnegative", nonnegative)
-    check_flag("verbose", bool(verbose) if is_integer(verbose) else verbose)
-    (values, size), rng = _read_values(X), read_random_state(random_state)
-    to_fit, rows, models = _read_ranks(ranks, values.shape), [], []
+    if not is_integer(verbose):
+        check_flag("verbose", verbose)
+    values, size = _read_values(X)
+    read_nonnegative(nonnegative, values.ndim)
+    to_fit = _read_ranks(ranks, values.shape)
+    rng = read_random_state(random_state)
+
     # An iterator hides its length from the bar: where an open-ended scan stops is unknown.
     counted = iter(to_fit) if ranks is None else to_fit
-    in_reach = cache(lambda: has_modest_rank(values, nonnegative, rng))
     with tqdm(counted, desc="scan", unit=" ranks", disable=not verbose) as bar:
-        for row, model in _rows(values, bar, nonnegative, rng):
-            rows.append(row)
-            models.append(model)
-            table = {name: np.array([each[name] for each in rows]) for name in row}
-            chosen = suggested_row(table)
-            waited = ranks is None and len(rows) - 1 - chosen >= _PATIENCE
-            # Ranks short of the true one are often inconsistent, so go on while they are useful.
-            if waited and not (useful(table)[-_PATIENCE:].any() and in_reach()):
-                break
+        fitted = fit_rows(values, bar, nonnegative, rng)
+        if ranks is None:
+            rows = _until_settled(fitted, cache(lambda: has_modest_rank(values, nonnegative, rng)))
+        else:
+            rows = list(fitted)
     if not rows:
         raise ValueError(
             f"No fit of X keeps {min(to_fit)} component(s). Scan lower ranks, or, if X is "
             "negative, set nonnegative=False."
         )
 
-    best, rank = models[chosen], int(table["rank"][chosen])
-    cosines = np.array([cancellation(model) for model in models])
-    notes = doubts(table, chosen, core_consistency(values, best), cosines)
-    start, seed = (np.full(rank, size), best), int(rng.randint(2**31 - 1))
+    chosen = suggested_row(_full_table(rows))
+    model = rows[chosen].model
     estimator = plain_completer(
-        rank, values.ndim, size, nonnegative=nonnegative, init=start, random_state=seed
-    )
-    return RankScan(rank, estimator.fit(X), table, notes + [_MATRIX_NOTE] * is_matrix(values.shape))
+        model.rank,
+        values.ndim,
+        model.alpha,
+        size,
+        nonnegative=nonnegative,
+        init=(np.full(model.rank, size), model.factors),
+        random_state=int(rng.randint(2**31 - 1)),
+    ).fit(X)
+    # That fit has taken a few more steps, so its row is measured again.
+    returned = replace(model, factors=factors_of(estimator, size))
+    rows[chosen] = replace(rows[chosen], model=returned)
+
+    table = _full_table(rows)
+    notes = doubts(table, chosen)
+    if is_matrix(values.shape):
+        notes.append(_MATRIX_NOTE)
+    return RankScan(returned.rank, estimator, _table(rows), notes, is_reliable(table, chosen))

@@ -1,6 +1,7 @@
 """The diagnostics and the rule, against brute force and hand-worked tables."""
 
 from functools import reduce
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ from numpy.testing import assert_allclose
 from tensorly import cp_to_tensor
 
 from sklearn_enr._ranks.diagnostics import cancellation, congruence, core_consistency
-from sklearn_enr._ranks.rule import doubts, suggested_row
+from sklearn_enr._ranks.rows import preferred
+from sklearn_enr._ranks.rule import doubts, is_reliable, suggested_row
 
 
 @pytest.mark.parametrize("shape", [(7, 6, 5), (5, 4, 4, 5), (8, 7, 2)])
@@ -43,7 +45,11 @@ def test_cancellation_is_the_cosine_between_whole_components():
     assert cancellation([pair, pair, pair * [1, -1]]) == pytest.approx(-(0.6**3))
 
 
-LEVELS_OFF = {"validation_error": [0.7, 0.6, 0.601], "core_consistency": [100, 10, 0]}
+LEVELS_OFF = {
+    "validation_error": [0.7, 0.6, 0.601],
+    "core_consistency": [100, 10, 0],
+    "explained": [0.5, 0.7, 0.705],
+}
 
 
 def table_with(**columns):
@@ -53,6 +59,9 @@ def table_with(**columns):
         "validation_error": [0.7, 0.6, 0.5],
         "core_consistency": [100, 99, 90],
         "stability": [1, 1, 1],
+        "cancellation": [1, 0, 0],
+        "noise_gain": [0.01, 0.01, 0.01],
+        "penalized": [False, False, False],
     }
     return {name: np.array(column) for name, column in (passing | columns).items()}
 
@@ -73,6 +82,10 @@ def table_with(**columns):
         (LEVELS_OFF, 1, ["more components gain nothing"]),
         (LEVELS_OFF | {"stability": [1, 0.8, 0.8]}, 0, []),
         (LEVELS_OFF | {"validation_error": [0.7, 0.6, 0.5]}, 0, ["rank 2 predicts better"]),
+        (LEVELS_OFF | {"explained": [0.5, 0.7, 0.8]}, 0, ["rank 2 predicts better"]),
+        ({"cancellation": [1, 0, -0.9]}, 1, ["but it is degenerate", "At rank 3, components"]),
+        ({"penalized": [False, False, True]}, 2, ["No rank above 3", "penalty was raised"]),
+        ({"validation_error": [0.98, 0.99, 1]}, 0, ["predicts little"]),
         ({"validation_error": [1.1, 1.2, 1.3]}, 0, ["may be noise"]),
         ({"core_consistency": [0, 0, 0], "stability": [1, 0, 0]}, 0, ["No rank passes"]),
     ],
@@ -80,10 +93,38 @@ def table_with(**columns):
 def test_the_rule(columns, row, said):
     table = table_with(**columns)
     assert suggested_row(table) == row
-    notes = doubts(table, row, 100, np.zeros(3))
+    notes = doubts(table, row)
     assert all(words in note for words, note in zip(said, notes, strict=True))
 
 
-def test_an_inconsistent_best_fit_is_reported():
-    (note,) = doubts(table_with(validation_error=[0.7, 0.6, 0.6]), 1, 2.0, np.zeros(3))
-    assert "has core consistency 2." in note
+@pytest.mark.parametrize(
+    "columns, reliable",
+    [
+        ({}, True),
+        (LEVELS_OFF, True),
+        ({"stability": [1, 1, 0.8]}, False),
+        ({"validation_error": [0.99, 0.98, 0.97]}, False),
+        ({"core_consistency": [0, 0, 0]}, False),
+    ],
+)
+def test_what_is_reliable(columns, reliable):
+    table = table_with(**columns)
+    assert is_reliable(table, suggested_row(table)) is reliable
+
+
+@pytest.mark.parametrize(
+    "cosines, consistencies, follows_consistent, expected",
+    [
+        ([0, 0, 0], [90, 99, 99], True, 0),
+        ([0, 0, 0], [10, 20, 60], True, 2),
+        ([0, 0, 0], [10, 20, 60], False, 0),
+        ([-0.9, 0, 0], [90, 10, 20], True, 1),
+        ([-0.9, -0.9, -0.9], [10, 90, 90], True, 0),
+    ],
+)
+def test_the_start_that_stands_for_a_rank(cosines, consistencies, follows_consistent, expected):
+    starts = [
+        SimpleNamespace(cancellation=cosine, core_consistency=consistency)
+        for cosine, consistency in zip(cosines, consistencies, strict=True)
+    ]
+    assert preferred(starts, follows_consistent) is starts[expected]

@@ -9,6 +9,7 @@ from tensorly import cp_to_tensor
 from tensorly.metrics import congruence_coefficient
 
 from sklearn_enr import plotting, scan_ranks
+from sklearn_enr._ranks.diagnostics import cancellation, core_consistency
 
 
 def planted(shape, rank, nonnegative=False, noise=0.1, missing=0.2):
@@ -49,7 +50,11 @@ def test_the_table_describes_the_estimator(scanned):
     X, scan = scanned
     assert scan.table["rank"].tolist() == [1, 2, 3, 4]
     left = np.nansum((X - scan.estimator.reconstruct()) ** 2) / np.nansum(X**2)
-    assert_allclose(1 - scan.table["explained"][1], left, rtol=1e-3)
+    assert_allclose(1 - scan.table["explained"][1], left, rtol=1e-6)
+    weights, (first, *others) = scan.estimator.cp_
+    consistency = core_consistency(X, [first * weights, *others])
+    assert_allclose(scan.table["core_consistency"][1], consistency)
+    assert scan.reliable
     # The noise is a tenth of the signal, and unseen entries are fitted less well than seen ones.
     assert np.sqrt(left) < scan.table["validation_error"][1] < 0.12
     assert scan.summary().splitlines()[2].endswith("suggested")
@@ -72,11 +77,21 @@ def test_a_matrix_is_counted_as_its_singular_values_say():
     assert "is a matrix" in scan.notes[-1]
 
 
-def test_degenerate_components_are_reported():
+def test_a_stronger_penalty_stops_components_from_cancelling():
     # This sum has rank 3, yet is the limit of pairs of ever larger components that cancel.
     a, b = np.linalg.qr(np.random.default_rng(0).normal(size=(8, 2)))[0].T
     X = sum(np.einsum("i,j,k", *vectors) for vectors in [(a, a, b), (a, b, a), (b, a, a)])
-    assert "At rank 2, components are degenerate" in scan_ranks(X, [1, 2], random_state=0).summary()
+    scan = scan_ranks(X, [2], random_state=0)
+    unpenalized = clone(scan.estimator).set_params(alpha=1e-6, max_iter=5000).fit(X)
+    assert cancellation(unpenalized.cp_.factors) < -0.8
+    assert cancellation(scan.estimator.cp_.factors) > -0.8
+    assert "the penalty was raised" in scan.summary()
+
+
+def test_noise_is_not_reliable():
+    scan = scan_ranks(np.random.default_rng(0).normal(size=(12, 10, 8)), [1, 2], random_state=0)
+    assert not scan.reliable
+    assert "not reliable" in scan.summary()
 
 
 def test_a_seed_repeats_and_progress_is_shown_on_request(scanned, capsys):
