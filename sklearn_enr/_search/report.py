@@ -1,7 +1,7 @@
 """How a fit did beside simple methods, in plain values that can be stored."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,25 +11,37 @@ from .._filling.units import slices_of
 from .._typing import Array
 from .._validation import Split
 
+Tried: TypeAlias = dict[str, Any]
+"""A change that the fit tried, its effect on the validation error, and the verdict."""
+
+# Standardized errors below this are rounding, and all as good as each other.
 _ROUNDING = 1e-3
 
 
-def trial(change: str, ratio: float, won: bool) -> dict[str, Any]:
+def trial(change: str, ratio: float, won: bool) -> Tried:
     """`change` has a mode's number in braces where its name is to go."""
-    verdict = "kept" if won else "too little gain" if ratio < 1 else "no gain"
+    if won:
+        verdict = "kept"
+    elif ratio < 1:
+        verdict = "too little gain"
+    else:
+        verdict = "no gain"
     return {"change": change, "error_ratio": float(ratio), "verdict": verdict}
 
 
 def _loses(ours: Array, theirs: Array, groups: Array) -> bool:
     """Whether the absolute errors `ours` are clearly the larger."""
-    excess = np.bincount(groups, ours - theirs - np.mean(ours - theirs))
-    margin = max(2 * float(np.linalg.norm(excess)), tuning.PROGRESS * float(theirs.sum()))
-    # Errors at the level of rounding are all as good as each other.
-    return bool(ours.sum() - theirs.sum() > margin and ours.mean() > _ROUNDING)
+    excess = ours - theirs
+    standard_error = float(np.linalg.norm(np.bincount(groups, excess - excess.mean())))
+    margin = max(2 * standard_error, tuning.PROGRESS * float(theirs.sum()))
+    return bool(excess.sum() > margin and ours.mean() > _ROUNDING)
 
 
 def compare(model: Model, ours: Array, theirs: dict[str, Array], groups: Array) -> dict[str, Any]:
-    """The mean of some absolute errors in the model's units, and the methods that beat `ours`."""
+    """The means of some standardized absolute errors, and the methods that beat `ours`.
+
+    The means are in the data's unit, if they have only one.
+    """
     unit = model.scale if model.units.mode is None else 1.0
     means = {name: float(sizes.mean()) * unit for name, sizes in theirs.items()}
     worst_first = sorted(theirs, key=lambda name: -means[name])
@@ -41,11 +53,16 @@ def compare(model: Model, ours: Array, theirs: dict[str, Array], groups: Array) 
 
 def compare_with_baselines(model: Model, splits: Sequence[Split], errors: Array) -> dict[str, Any]:
     """`compare`, for the validation `errors` in the data's units and the splits' baselines."""
-    indices, units = np.concatenate([split.entries.indices for split in splits]), model.units
-    names = splits[0].baselines
-    sizes = {n: abs(np.concatenate([split.baselines[n] for split in splits])) for n in names}
-    if not (read := ~np.isnan(sizes["mean"])).any():
+    baselines = {
+        name: np.concatenate([split.baselines[name] for split in splits])
+        for name in splits[0].baselines
+    }
+    # On a large tensor, the baselines are known only in some series.
+    known = ~np.isnan(baselines["mean"])
+    if not known.any():
         return {}
-    groups = np.concatenate([split.groups for split in splits])[read]
-    ours = abs(errors / units.scales[slices_of(indices, units.mode)])[read]
-    return compare(model, ours, {name: each[read] for name, each in sizes.items()}, groups)
+    indices = np.concatenate([split.entries.indices for split in splits])
+    groups = np.concatenate([split.groups for split in splits])
+    ours = abs(errors / model.units.scales[slices_of(indices, model.units.mode)])
+    theirs = {name: abs(each[known]) for name, each in baselines.items()}
+    return compare(model, ours[known], theirs, groups[known])

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,73 +15,113 @@ from ..solvers._objective import Objective
 from ..solvers._signs import made_nonnegative
 from .path.search import Search
 from .progress import SOLVE_ENDS
+from .standardized import Standardized
 from .task import Task
-from .working import Standardized
 
 
-def final_objective(task: Task, working: Standardized, search: Search | None) -> Objective:
+def final_objective(task: Task, standardized: Standardized, search: Search | None) -> Objective:
     """The one that was asked for, with the search's choice of whatever was open."""
-    objective = working.objective(task.settings)
-    if search is not None and task.settings.alpha is None:
-        penalty = search.best.point.objective(working.data, working.scale, ()).penalty
+    objective = standardized.objective(task.settings)
+    if search is None:
+        return objective
+    chosen = search.best.point
+    if task.settings.alpha is None:
+        penalty = chosen.penalty(standardized.data, standardized.scale)
         objective = replace(objective, penalty=penalty)
-    if search is not None and task.settings.datafit.is_open:
-        objective = replace(objective, loss=replace(search.best.point.loss, cutoff=np.inf))
+    if task.settings.datafit.is_open:
+        objective = replace(objective, loss=replace(chosen.loss, cutoff=np.inf))
     return objective
 
 
-def solve(
-    task: Task, working: Standardized, objective: Objective, search: Search | None
-) -> Solution:
-    """From the best start at hand. The factors are in working units, the history in the data's."""
-    settings, rng, tol = task.settings, np.random.default_rng([task.seed, 1]), tuning.FINAL_TOL
-    rank = working.rank_limit(settings)
+class _Start(NamedTuple):
+    """Where the last solve begins, and how far it goes."""
+
+    factors: Factors
+    grow_to: int | None
+    """Components may enter up to this rank. With None, the solver runs alone."""
+    tol: float
+    """The tolerance, unless the caller gave one."""
+
+
+def _best_start(
+    task: Task,
+    standardized: Standardized,
+    objective: Objective,
+    search: Search | None,
+    rng: np.random.Generator,
+) -> _Start:
+    """An earlier fit, or else what `init` asks for, or else the search's model."""
+    settings = task.settings
+    rank = standardized.rank_limit(settings)
     if search is not None and settings.max_rank is None:
         rank = search.best.rank
-    grow_to: int | None = rank  # None leaves the solver alone.
+
     if task.start is not None:
-        factors = working.taken_in([factor[:, :rank] for factor in task.start])
-    elif not isinstance(settings.init, str):
-        factors = working.without_centre(working.taken_in(settings.init))
-        factors, grow_to = made_nonnegative(factors, settings.nonnegative), None
-    elif settings.init == "random":
-        factors, grow_to = random_factors(objective, max(rank, 1), rng), None
-    elif search is None:
-        factors = cold_start(objective, rank, rng)
-    else:
-        factors = search.best.typical_model
-        factors = extended(objective, factors, search.searched)
-        if settings.alpha is None:
-            grow_to, tol = 0, settings.datafit.tol(search.clear_rank)
+        factors = standardized.rescaled([factor[:, :rank] for factor in task.start])
+        return _Start(factors, rank, tuning.FINAL_TOL)
+    if not isinstance(settings.init, str):
+        factors = standardized.without_centre(standardized.rescaled(settings.init))
+        return _Start(made_nonnegative(factors, settings.nonnegative), None, tuning.FINAL_TOL)
+    if settings.init == "random":
+        return _Start(random_factors(objective, max(rank, 1), rng), None, tuning.FINAL_TOL)
+    if search is None:
+        return _Start(cold_start(objective, rank, rng), rank, tuning.FINAL_TOL)
+    factors = extended(objective, search.best.typical_model, search.searched_extent)
+    if settings.alpha is not None:
+        return _Start(factors, rank, tuning.FINAL_TOL)
+    # Validation has chosen the rank, so no component enters.
+    return _Start(factors, 0, settings.datafit.tol(search.clear_rank))
+
+
+def solve(
+    task: Task, standardized: Standardized, objective: Objective, search: Search | None
+) -> Solution:
+    """The factors are in standardized units, and the history is in the data's."""
+    settings = task.settings
+    rng = np.random.default_rng([task.seed, 1])
+    factors, grow_to, tol = _best_start(task, standardized, objective, search, rng)
+    if settings.tol is not None:
+        tol = settings.tol
 
     task.progress.begin("fit", 1.0 if settings.local is False else SOLVE_ENDS)
-    tol = tol if settings.tol is None else settings.tol
     run = partial(settings.solver.solve, objective.problem, tol=tol, callback=task.progress.advance)
     if grow_to is None:
-        factors, trace, converged = run(factors, settings.max_iter)
+        solution = run(factors, settings.max_iter)
     else:
         solution = solve_and_grow(objective, factors, grow_to, run, settings.max_iter, rng)
-        factors, trace, converged = solution
+    return _in_the_datas_units(solution, task, standardized, objective)
 
-    summary, scale, history = task.data.summary, working.scale, np.array(trace)
-    if max(-summary.low, summary.high) > settings.datafit.value_limit * scale:
-        # Put back the constant cost of the outliers' clipped parts.
-        exact = task.data.converted(working.structure.units, np.dtype(float), np.inf)
-        problem = replace(objective, data=exact).problem
+
+def _in_the_datas_units(
+    solution: Solution, task: Task, standardized: Standardized, objective: Objective
+) -> Solution:
+    """The solution, with the history of its objective as the caller would compute it."""
+    factors, trace, converged = solution
+    history = np.array(trace)
+    scale = standardized.scale
+    largest = max(-task.data.summary.low, task.data.summary.high)
+    if largest > task.settings.datafit.value_limit * scale:
+        # Huge outliers were clipped for the solver. Their clipped parts add a constant cost.
+        unclipped = task.data.converted(standardized.structure.units, np.dtype(float), np.inf)
+        problem = replace(objective, data=unclipped).problem
         history += problem.objective([factor.astype(float) for factor in factors]) - trace[-1]
     with np.errstate(over="ignore"):
         return Solution(factors, (history * scale * scale).tolist(), converged)
 
 
 def with_offsets_refitted(
-    task: Task, working: Standardized, objective: Objective, factors: Factors
+    task: Task, standardized: Standardized, objective: Objective, factors: Factors
 ) -> tuple[Standardized, Objective, Factors]:
     """The offsets and the other components in turn, each fitted to what the other leaves."""
-    for _ in range(tuning.OFFSET_TURNS if factors[0].size else 0):
-        assert working.offsets is not None and working.plain is not None
-        working = working.less(working.offsets.refitted(working.plain, factors, 1))
-        objective, solver = replace(objective, data=working.data), task.settings.solver
-        factors = solver.solve(
+    if not factors[0].size:
+        return standardized, objective, factors
+    for _ in range(tuning.OFFSET_TURNS):
+        assert standardized.offsets is not None and standardized.before_offsets is not None
+        offsets = standardized.offsets.refitted(standardized.before_offsets, factors, sweeps=1)
+        standardized = standardized.minus(offsets)
+        objective = replace(objective, data=standardized.data)
+        solution = task.settings.solver.solve(
             objective.problem, factors, tuning.TRIAL_ITERATIONS, tuning.TRIAL_TOL
-        ).factors
-    return working, objective, factors
+        )
+        factors = solution.factors
+    return standardized, objective, factors

@@ -13,12 +13,35 @@ import numpy as np
 from .._backend import NUMPY
 from .._observations import SQUARED, Entries, Observations, observe_entries
 from .._observations.folds import Fold
-from .._typing import Array, Factors
+from .._typing import Array, Factors, Modes
 
-# The damping is relative to a typical entry's weight. From this start it settles in a few sweeps.
-_FIRST_DAMPING, _SWEEPS = 5.0, 8
+# The damping starts at this multiple of a typical entry's weight, and settles in a few sweeps.
+_FIRST_DAMPING = 5.0
+_SWEEPS = 8
+_ROUGH_SWEEPS = 2
 # A mode's offsets may be noise if their mean square is below this share of the noise's variance.
 _NEGLIGIBLE = 0.02
+
+
+def _typical_weight(data: Observations) -> float:
+    return data.density / data.observed_share
+
+
+def _solve_mode(totals: Array, weights: Array, damping: float) -> tuple[float, Array, float]:
+    """A change to the mean, one mode's offsets, and their degrees of freedom.
+
+    Each slice has residuals that sum to `totals` under weights that sum to `weights`. Its offset is
+    (total - weight * change) / (weight + damping). The change is solved for together with the
+    offsets, since alternating between the two would converge slowly.
+    """
+    inverses = 1 / (weights + damping)
+    # The share of each slice's total that its offset leaves unexplained.
+    if np.isinf(damping):
+        unexplained = np.ones(len(weights))
+    else:
+        unexplained = damping * inverses
+    change = (unexplained @ totals) / (unexplained @ weights)
+    return change, (totals - weights * change) * inverses, weights @ inverses
 
 
 class Offsets(NamedTuple):
@@ -26,73 +49,85 @@ class Offsets(NamedTuple):
 
     mean: float
     effects: list[Array]
+    """The offsets of each mode."""
     damping: Array
     """Infinite for a mode that has no offsets."""
-    idle: tuple[int, ...] = ()
-    """Modes that the other components are to ignore."""
+    additive_modes: Modes = ()
+    """Modes that act only through their offsets. The other components ignore them."""
 
     @classmethod
-    def of(cls, data: Observations, ordered: Sequence[bool], rough: bool = False) -> "Offsets":
+    def fit(cls, data: Observations, ordered: Sequence[bool], rough: bool = False) -> "Offsets":
         """An `ordered` mode gets none, since its slices are better served by their neighbours."""
-        unit = data.density / data.observed_share
-        damping = np.where(ordered, np.inf, _FIRST_DAMPING * unit)
-        found = cls(0.0, [np.zeros(length) for length in data.shape], damping)
-        return found.refitted(data, None, 2 if rough else _SWEEPS)
+        damping = np.where(ordered, np.inf, _FIRST_DAMPING * _typical_weight(data))
+        start = cls(0.0, [np.zeros(length) for length in data.shape], damping)
+        return start.refitted(data, None, _ROUGH_SWEEPS if rough else _SWEEPS)
 
     def factors(self, dtype: np.dtype) -> Factors:
         """A component for each mode. The last also holds the mean."""
-        factors = [np.ones((len(effect), len(self.effects)), dtype) for effect in self.effects]
+        order = len(self.effects)
+        factors = [np.ones((len(effect), order), dtype) for effect in self.effects]
         for mode, effect in enumerate(self.effects):
-            factors[mode][:, mode] = effect + self.mean * (mode == len(factors) - 1)
+            factors[mode][:, mode] = effect
+        factors[-1][:, -1] = self.effects[-1] + self.mean
         return factors
 
-    def refitted(self, data: Observations, rest: Factors | None, sweeps: int) -> "Offsets":
-        """By backfitting, to what the components `rest` leave of the data."""
-        found = self._replace(effects=list(self.effects), damping=self.damping.copy())
-        modes = np.flatnonzero(np.isfinite(self.damping)).tolist() or [len(data.shape) - 1]
-        freedoms = np.zeros(len(data.shape))
+    def refitted(self, data: Observations, others: Factors | None, sweeps: int) -> "Offsets":
+        """By backfitting, to what the `others` among the components leave of the data.
+
+        If there are none, the damping is estimated too.
+        """
+        order = len(data.shape)
+        mean = self.mean
+        effects = list(self.effects)
+        damping = self.damping.copy()
+        modes = np.flatnonzero(np.isfinite(damping)).tolist()
+        if not modes:
+            # There is only the mean to fit, and the last mode holds it.
+            modes = [order - 1]
+        freedoms = np.zeros(order)
         for mode in modes * sweeps:
-            factors = found.factors(data.dtype)
-            if rest is not None:
-                factors = list(map(np.hstack, zip(factors, self.spread_out(rest), strict=True)))
+            factors = Offsets(mean, effects, damping).factors(data.dtype)
+            if others is not None:
+                factors = list(map(np.hstack, zip(factors, self.spread_out(others), strict=True)))
+            # Along this mode's component, the loss's descent is the sum of each slice's residuals.
             loss, descent, weights = data.quadratic(factors, mode, SQUARED).measure()
-            totals, old = descent[:, mode] + weights * found.effects[mode], found.damping[mode]
-            # The mean is solved for with them, or the two would trade places for many sweeps.
-            shares = 1 / (weights + old)
-            rests = np.ones(len(weights)) if np.isinf(old) else old * shares
-            shift = (rests @ totals) / (rests @ weights)
-            effect = found.effects[mode] = (totals - weights * shift) * shares
-            found, freedoms[mode] = found._replace(mean=found.mean + shift), weights @ shares
-            if rest is None and np.isfinite(old):
-                noise = 2 * loss / max(data.count - freedoms.sum(), 1)
-                wanted = (noise * freedoms[mode] + 1e-30) / (effect @ effect + 1e-30)
-                found.damping[mode] = np.clip(wanted, old / 10, old * 10)
-        return found
+            totals = descent[:, mode] + weights * effects[mode]
+            change, effects[mode], freedoms[mode] = _solve_mode(totals, weights, damping[mode])
+            mean += change
+            if others is None and np.isfinite(damping[mode]):
+                noise_variance = 2 * loss / max(data.count - freedoms.sum(), 1)
+                squared_norm = effects[mode] @ effects[mode]
+                wanted = (noise_variance * freedoms[mode] + 1e-30) / (squared_norm + 1e-30)
+                damping[mode] = np.clip(wanted, damping[mode] / 10, damping[mode] * 10)
+        return Offsets(mean, effects, damping, self.additive_modes)
 
     def uninformative(self, data: Observations) -> list[int]:
-        """The modes whose offsets are no more than noise, the plainest first."""
-        unit = data.density / data.observed_share
-        weak = np.isfinite(self.damping) & (_NEGLIGIBLE * self.damping > unit)
+        """The modes whose offsets are no more than noise, the weakest first."""
+        weak = np.isfinite(self.damping) & (_NEGLIGIBLE * self.damping > _typical_weight(data))
         return [mode for mode in np.argsort(-self.damping).tolist() if weak[mode]]
 
     def spread_out(self, factors: Factors) -> Factors:
-        """With an idle mode's one row repeated for every slice."""
-        lengths = map(len, self.effects)
-        return [f.repeat(n // len(f), axis=0) for f, n in zip(factors, lengths, strict=True)]
+        """The other components, with an additive mode's one row repeated for every slice."""
+        pairs = zip(factors, self.effects, strict=True)
+        return [factor.repeat(len(effect) // len(factor), axis=0) for factor, effect in pairs]
 
     def at(self, indices: Array) -> Array:
-        return self.mean + np.sum([e[i] for e, i in zip(self.effects, indices.T, strict=True)], 0)
+        pairs = zip(self.effects, indices.T, strict=True)
+        return self.mean + np.sum([effect[index] for effect, index in pairs], axis=0)
 
-    def taken_from_entries(self, entries: Entries) -> Entries:
-        kept = [mode not in self.idle for mode in range(len(self.effects))]
-        return Entries(
-            entries.indices * kept, entries.values - self.at(entries.indices), entries.weights
-        )
+    def subtract_from_entries(self, entries: Entries) -> Entries:
+        """What the other components have to predict. An additive mode has one slice."""
+        indices = entries.indices.copy()
+        indices[:, list(self.additive_modes)] = 0
+        return Entries(indices, entries.values - self.at(entries.indices), entries.weights)
 
-    def taken_from(self, data: Observations) -> Observations:
-        """What the other components have to fit. An idle mode has one slice."""
-        if not self.idle:
+    def subtract_from(self, data: Observations) -> Observations:
+        """What the other components have to fit. An additive mode has one slice."""
+        if not self.additive_modes:
             return data.residual(self.factors(data.dtype), SQUARED)
-        indices, values, weights = self.taken_from_entries(data.sample(Fold(0, 1)))
-        shape = [1 if mode in self.idle else length for mode, length in enumerate(data.shape)]
+        every_entry = data.sample(Fold(0, 1))
+        indices, values, weights = self.subtract_from_entries(every_entry)
+        shape = list(data.shape)
+        for mode in self.additive_modes:
+            shape[mode] = 1
         return observe_entries(NUMPY, shape, list(indices.T), values.astype(data.dtype), weights)

@@ -1,96 +1,121 @@
-"""Entries set aside to judge models, and how to compare models on them."""
+"""Entries that are held out of a fit, to compare models on."""
 
 from collections.abc import Sequence
-from copy import copy
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from .. import _tuning as tuning
 from .._observations import Entries, Fold, Observations, model_at
 from .._typing import Array, Factors
+from .comparison import Gain, paired_gain
 from .gaps import GapShape
 from .offsets import Offsets
 
 
-class Gain(NamedTuple):
-    """The share of the validation loss that one model saves over another."""
+def _predictable(test: Entries, train: Observations, ordered: Sequence[bool]) -> Entries:
+    """The entries whose every slice has training data or neighbours.
 
-    mean: float
-    error: float
-    """Its standard error."""
-
-
-def paired_gain(new: Array, old: Array, weights: Array, groups: Array) -> Gain:
-    """Compare two models' residuals group by group, since a group's errors move together."""
-    totals = np.bincount(groups, weights)
-    sizes = np.sqrt([np.bincount(groups, weights * r**2) / totals for r in (new, old)])
-    # The few worst groups would otherwise decide every comparison by chance.
-    tail = tuning.TEMPERED_GROUPS / np.sqrt(len(totals))
-    place = int(max(0.5, 1 - tail) * (sizes.size - 1))
-    width = float(np.partition(sizes.ravel(), place)[place]) or np.inf
-    core, shares = np.minimum(sizes, width), totals / totals.sum()
-    losses = core * (2 * sizes - core)  # Huber's
-    saved = (losses[1] - losses[0]) / max(shares @ core[1] ** 2, 1e-100)
-    mean = float(shares @ saved)
-    return Gain(mean, float(np.linalg.norm(shares * (saved - mean))))
+    The others say nothing about any model.
+    """
+    kept = np.ones(len(test.values), bool)
+    for mode, slice_weights in enumerate(train.summary.slice_weights):
+        if not ordered[mode]:
+            kept &= slice_weights[test.indices[:, mode]] > 0
+    return test.take(kept)
 
 
+@dataclass(frozen=True, eq=False)
 class ValidationSet:
     """One or more splits into training entries and validation entries that resemble the gaps.
 
-    It has no splits if the data cannot spare an entry.
+    The lists hold one item for each split. Arrays of residuals run through all the splits.
     """
 
-    plain: "ValidationSet | None" = None
+    gaps: GapShape
+    seed: int
+    dtype: np.dtype
+    folds: list[Fold]
+    trains: list[Observations]
+    tests: list[Entries]
+    test_groups: list[Array]
+    """Labels that are equal for entries whose errors move together. No two splits share one."""
     offsets: Sequence[Offsets] = ()
-    """Those that were taken from each split of the `plain` set."""
+    """If there are any, they have been subtracted from `trains` and `tests`."""
+    before_offsets: "ValidationSet | None" = None
+    """The set from which they were subtracted."""
 
-    def __init__(
-        self, data: Observations, gaps: GapShape, ordered: Sequence[bool], seed: int
-    ) -> None:
-        self.gaps, self.seed = gaps, seed
-        self.folds: list[Fold] = []
-        self.trains: list[Observations] = []
-        self.tests: list[Entries] = []
-        share = min(tuning.VALIDATION_SHARE, tuning.SAMPLE_SIZE / data.count)
-        most = tuning.MOST_SPLITS if share == tuning.VALIDATION_SHARE else 1
-        self.test_groups: list[Array] = []
-        count = 0
+    @classmethod
+    def hold_out(
+        cls, data: Observations, gaps: GapShape, ordered: Sequence[bool], seed: int
+    ) -> Self | None:
+        """Split the data until enough groups are held out; None if they cannot spare an entry."""
+        share = tuning.VALIDATION_SHARE
+        most_splits = tuning.MOST_SPLITS
+        if tuning.SAMPLE_SIZE / data.count < share:
+            share = tuning.SAMPLE_SIZE / data.count
+            most_splits = 1
+
+        folds = []
+        trains = []
+        tests = []
+        test_groups = []
+        n_groups = 0
         for number in range(round(1 / tuning.VALIDATION_SHARE)):
             fold = gaps.fold(seed, share, number)
-            train, test = data.without(fold), data.sample(fold)
-            # An entry whose slice has left the training data says nothing about any model,
-            # unless the slice has neighbours.
-            slices = zip(train.summary.slice_weights, test.indices.T, ordered, strict=True)
-            test = test.take(np.all([(w[index] > 0) | near for w, index, near in slices], axis=0))
-            if len(test.values) and train.count:
-                self.folds.append(fold)
-                self.trains.append(train)
-                self.tests.append(test)
-                self.test_groups.append(gaps.groups(test.indices) + count)
-                count = int(self.test_groups[-1].max()) + 1
-            if count >= tuning.ENOUGH_GROUPS or len(self.tests) == most:
+            train = data.without(fold)
+            test = _predictable(data.sample(fold), train, ordered)
+            if not (len(test.values) and train.count):
+                continue
+            folds.append(fold)
+            trains.append(train)
+            tests.append(test)
+            test_groups.append(n_groups + gaps.groups(test.indices))
+            n_groups = int(test_groups[-1].max()) + 1
+            if n_groups >= tuning.ENOUGH_GROUPS or len(tests) == most_splits:
                 break
-        # Below this noise level a fit is lost in rounding.
-        self.least_level = 1e-6 if data.dtype == np.float32 else 1e-9
-        if self.tests:
-            self.entries, self.groups = Entries.join(self.tests), np.concatenate(self.test_groups)
-            self.weights = self.entries.weights / self.entries.weights.sum()
-            self._describe(self.entries.values)
+        if not tests:
+            return None
+        return cls(gaps, seed, data.dtype, folds, trains, tests, test_groups)
 
-    def less(self, offsets: list[Offsets]) -> "ValidationSet":
-        """The same splits, each without its own `offsets`."""
-        twin = copy(self)
-        twin.plain, twin.offsets = self, offsets
-        twin.trains = list(map(Offsets.taken_from, offsets, self.trains))
-        twin.tests = list(map(Offsets.taken_from_entries, offsets, self.tests))
-        twin.entries = Entries.join(twin.tests)
-        twin._describe(twin.entries.values)
-        return twin
+    def minus(self, offsets: Sequence[Offsets]) -> Self:
+        """The same splits, each with its own `offsets` subtracted."""
+        trains = list(map(Offsets.subtract_from, offsets, self.trains))
+        tests = list(map(Offsets.subtract_from_entries, offsets, self.tests))
+        return replace(self, trains=trains, tests=tests, offsets=offsets, before_offsets=self)
 
-    def _describe(self, values: Array) -> None:
-        self.variation = self.spread(values - np.median(values))
+    def drop_training_data(self) -> None:
+        """Free their memory, once no more models are to be fitted."""
+        self.trains.clear()
+        if self.before_offsets is not None:
+            self.before_offsets.drop_training_data()
+
+    @cached_property
+    def entries(self) -> Entries:
+        """The validation entries of all the splits."""
+        return Entries.join(self.tests)
+
+    @cached_property
+    def groups(self) -> Array:
+        return np.concatenate(self.test_groups)
+
+    @cached_property
+    def weights(self) -> Array:
+        """Those of the entries, scaled to sum to one."""
+        return self.entries.weights / self.entries.weights.sum()
+
+    @cached_property
+    def variation(self) -> float:
+        """The spread of the values: what a model that explains nothing would leave."""
+        values = self.entries.values
+        return self.spread(values - np.median(values))
+
+    @property
+    def least_level(self) -> float:
+        """Below this noise level a fit is lost in rounding."""
+        return 1e-6 if self.dtype == np.float32 else 1e-9
 
     @property
     def precision(self) -> float:
@@ -98,13 +123,18 @@ class ValidationSet:
         return 5 * self.least_level
 
     def residuals(self, models: list[Factors]) -> Array:
-        """The errors of one model a split."""
-        fitted = [model_at(m, test.indices.T) for m, test in zip(models, self.tests, strict=True)]
+        """The errors of one model for each split."""
+        pairs = zip(models, self.tests, strict=True)
+        fitted = [model_at(model, test.indices.T) for model, test in pairs]
         return self.entries.values - np.concatenate(fitted)
 
     def spread(self, residuals: Array) -> float:
         """The typical size of the residuals."""
         return float(np.sqrt(self.weights @ residuals**2))
+
+    def error_ratio(self, new: Array, old: Array) -> float:
+        """The spread of the `new` residuals over that of the `old`."""
+        return max(self.spread(new), 1e-100) / max(self.spread(old), 1e-100)
 
     def gain(self, new: Array, old: Array) -> Gain:
         """How much less the `new` residuals lose than the `old`."""

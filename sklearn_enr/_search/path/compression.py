@@ -5,6 +5,7 @@ Least squares between two CP models needs only products of their factors, and wi
 the larger one's vectors those are rank x rank. So hundreds of sweeps cost next to nothing.
 """
 
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -14,25 +15,49 @@ from ..._observations.base import other_grams
 from ..._typing import Array, Factors
 from ...solvers._penalty import keep_columns
 
-_MOST_SWEEPS, _WINDOW = 1000, 8
+_MOST_SWEEPS = 1000
+# The rate of convergence is measured over this many sweeps.
+_WINDOW = 8
 # Relative distances below this are lost in the rounding of a single-precision fit.
 _FINEST = 1e-6
 
 
 def _damped(gram: Array) -> Array:
+    """The matrix with just enough added to its diagonal that it can be inverted."""
     return gram + np.diag(1e-13 * gram.diagonal() + 1e-100)
 
 
-class Compression:
-    """Approximations of one model, held as coordinates in the span of its vectors."""
+def _is_hopeless(distances: list[float], goal: float) -> bool:
+    """Whether, at their recent rate of decay, the distances would miss the goal."""
+    if len(distances) <= _WINDOW:
+        return False
+    rate = np.log(distances[-1 - _WINDOW] / distances[-1]) / _WINDOW
+    sweeps_left = _MOST_SWEEPS - len(distances)
+    return bool(rate * sweeps_left < np.log(distances[-1] / goal))
 
-    def __init__(self, factors: Factors) -> None:
-        self.dtype = factors[0].dtype
-        self.bases, self.target = zip(
-            *(np.linalg.qr(f.astype(float)) for f in factors), strict=True
-        )
-        self.square = float(reduce(np.multiply, [f.T @ f for f in self.target]).sum())
-        self.current, self.distance = list(self.target), 0.0
+
+@dataclass
+class Compression:
+    """A model and an approximation of it, both as coordinates in the span of its vectors."""
+
+    bases: list[Array]
+    """An orthonormal basis of that span, for each mode."""
+    target: Factors
+    squared_norm: float
+    """The target's."""
+    dtype: np.dtype
+    current: Factors
+    distance: float = 0.0
+    """The squared distance from `current` to `target`."""
+
+    @classmethod
+    def of(cls, factors: Factors) -> "Compression":
+        """The approximation starts as the model itself."""
+        decompositions = [np.linalg.qr(factor.astype(float)) for factor in factors]
+        bases = [q for q, _ in decompositions]
+        target = [r for _, r in decompositions]
+        squared_norm = float(reduce(np.multiply, [f.T @ f for f in target]).sum())
+        return cls(bases, target, squared_norm, factors[0].dtype, current=list(target))
 
     @property
     def rank(self) -> int:
@@ -40,6 +65,7 @@ class Compression:
 
     @property
     def factors(self) -> Factors:
+        """The approximation, in the original coordinates."""
         return [(q @ f).astype(self.dtype) for q, f in zip(self.bases, self.current, strict=True)]
 
     def drop_one(self, budget: float) -> float:
@@ -47,23 +73,26 @@ class Compression:
 
         Returns what it adds, as a multiple of the budget.
         """
-        budget = max(budget, _FINEST**2 * self.square)
+        budget = max(budget, _FINEST**2 * self.squared_norm)
         smaller, distance = self._approach(self._without_one(), self.distance + budget)
         cost = (distance - self.distance) / budget
         if cost <= 1:
-            self.current, self.distance = smaller, distance
+            self.current = smaller
+            self.distance = distance
         return cost
 
     def _without_one(self) -> Factors:
-        """Drop the component that the others best make up for by changing in one mode."""
+        """Drop the component that the others best make up for by changing in one mode.
+
+        With G the product of the other modes' Gram matrices, dropping the vector a in column c
+        costs |a|^2 / inv(G)[c, c], once the remaining vectors have taken their shares of it.
+        """
         grams = [f.T @ f for f in self.current]
         inverses = [np.linalg.inv(_damped(other_grams(grams, j))) for j in range(len(grams))]
-        losses = [g.diagonal() / abs(i.diagonal()) for g, i in zip(grams, inverses, strict=True)]
-        mode, column = map(int, np.unravel_index(np.argmin(losses), np.shape(losses)))
-        factors, shares = (
-            list(self.current),
-            inverses[mode][column] / inverses[mode][column, column],
-        )
+        costs = [g.diagonal() / abs(i.diagonal()) for g, i in zip(grams, inverses, strict=True)]
+        mode, column = divmod(int(np.argmin(costs)), self.rank)
+        shares = inverses[mode][column] / inverses[mode][column, column]
+        factors = list(self.current)
         factors[mode] = factors[mode] - np.outer(factors[mode][:, column], shares)
         return keep_columns(factors, np.arange(self.rank) != column)
 
@@ -73,25 +102,36 @@ class Compression:
         grams = [f.T @ f for f in factors]
         crosses = [t.T @ f for t, f in zip(self.target, factors, strict=True)]
         for mode, target in enumerate(self.target):
-            gram, pull = other_grams(grams, mode), target @ other_grams(crosses, mode)
-            factors[mode] = factor = lapack.dgesv(_damped(gram), pull.T)[2].T
-            grams[mode], crosses[mode] = factor.T @ factor, target.T @ factor
-        return factors, self.square - 2 * np.vdot(pull, factor) + np.vdot(gram, grams[-1])
+            # The normal equations are factor @ gram = right_side.
+            gram = other_grams(grams, mode)
+            right_side = target @ other_grams(crosses, mode)
+            factor = lapack.dgesv(_damped(gram), right_side.T)[2].T
+            factors[mode] = factor
+            grams[mode] = factor.T @ factor
+            crosses[mode] = target.T @ factor
+        # |T - M|^2 = |T|^2 - 2 <T, M> + |M|^2, and the last mode's equations hold both terms.
+        distance = self.squared_norm - 2 * np.vdot(right_side, factor) + np.vdot(gram, grams[-1])
+        return factors, distance
 
     def _approach(self, start: Factors, goal: float) -> tuple[Factors, float]:
         """Sweep with momentum until the squared distance reaches `goal`, or clearly will not."""
-        (best, distance), previous, streak = self._sweep(start), start, 0
-        history = [distance]
-        while history[-1] > goal and len(history) < _MOST_SWEEPS:
-            if len(history) > _WINDOW:
-                pace = np.log(history[-1 - _WINDOW] / history[-1]) / _WINDOW
-                if pace * (_MOST_SWEEPS - len(history)) < np.log(history[-1] / goal):
-                    break
+        previous = start
+        best, distance = self._sweep(start)
+        distances = [distance]
+        streak = 0
+        while distance > goal and len(distances) < _MOST_SWEEPS:
+            if _is_hopeless(distances, goal):
+                break
+            # Nesterov's momentum, which starts again from zero after a sweep that fails.
             momentum = streak / (streak + 3)
-            leap = [a + momentum * (a - b) for a, b in zip(best, previous, strict=True)]
-            moved, distance = self._sweep(leap)
-            streak = streak + 1 if distance < history[-1] else 0
-            if streak:
-                previous, best = best, moved
-            history.append(distance if streak else history[-1])
-        return best, history[-1]
+            ahead = [a + momentum * (a - b) for a, b in zip(best, previous, strict=True)]
+            moved, moved_distance = self._sweep(ahead)
+            if moved_distance < distance:
+                streak += 1
+                previous = best
+                best = moved
+                distance = moved_distance
+            else:
+                streak = 0
+            distances.append(distance)
+        return best, distance

@@ -7,9 +7,10 @@ import numpy as np
 from ... import _tuning as tuning
 from ..._starts.components import largest
 from ..._starts.noise_level import threshold_size
+from ..._typing import Factors
 from ...solvers._penalty import Penalty
 from ...solvers._signs import made_nonnegative
-from ..working import fibre_count
+from ..rank_limits import fibre_count
 from .compression import Compression
 from .trials import Trial, Trials
 
@@ -20,14 +21,33 @@ def _noise_size(trials: Trials, trial: Trial) -> float:
     return tuning.NOISE_SIZE * threshold_size(trials.validation.trains[0], noise)
 
 
-def fades(trials: Trials, trial: Trial) -> bool:
-    """Whether a large model's sizes run down to the noise with no cliff, as real data's do."""
+def fades_into_noise(trials: Trials, trial: Trial) -> bool:
+    """Whether a large model's components run down to the noise with no cliff, as real data's do."""
     if trial.rank <= tuning.SMALL_RANK:
         return False
     sizes = np.prod([np.linalg.norm(factor, axis=0) for factor in trial.typical_model], axis=0)
-    # The largest components are far apart in any data.
-    tail = np.sort(np.append(sizes, 0).clip(_noise_size(trials, trial)))[: 2 * trial.rank // 3]
-    return bool((tail[1:] / tail[:-1]).max() < tuning.CLIFF)
+    # The noise counts as one more component, and nothing is smaller.
+    sizes = np.append(sizes, 0).clip(_noise_size(trials, trial))
+    # The largest third are far apart in any data.
+    smallest = np.sort(sizes)[: 2 * trial.rank // 3]
+    steepest = (smallest[1:] / smallest[:-1]).max()
+    return bool(steepest < tuning.CLIFF)
+
+
+def _merged(model: Factors, budget: float, full_rank: int) -> Factors | None:
+    """The model without the components that cost at most `budget` each to lose.
+
+    It is None unless the next one would cost far more.
+    """
+    compression = Compression.of(model)
+    while compression.rank > 1:
+        cost = compression.drop_one(budget)
+        if cost > 1:
+            # Any data have a cliff at full rank, so that one shows no structure.
+            if cost < tuning.CLIFF or compression.rank >= full_rank:
+                return None
+            break
+    return compression.factors
 
 
 def at_clear_rank(trials: Trials, trial: Trial) -> Trial | None:
@@ -36,37 +56,38 @@ def at_clear_rank(trials: Trials, trial: Trial) -> Trial | None:
     The rank is clear if losing one more component would cost far more than noise does, and the
     validation entries do not miss those that went.
     """
-    if not trial.rank or fades(trials, trial):
+    if trial.rank == 0 or fades_into_noise(trials, trial):
         return None
-    budget, most = _noise_size(trials, trial) ** 2, fibre_count(trials.validation.trains[0])
+    budget = _noise_size(trials, trial) ** 2
+    full_rank = fibre_count(trials.validation.trains[0])
     models = []
     for model in trial.models:
-        compression, cost = Compression(model), 0.0
-        while cost <= 1 and compression.rank > 1:
-            cost = compression.drop_one(budget)
-        # A model of full rank has nothing to lose, and shows no structure by that.
-        if 1 < cost < tuning.CLIFF or 1 < compression.rank >= most:
+        merged = _merged(model, budget, full_rank)
+        if merged is None:
             return None
-        models.append(made_nonnegative(compression.factors, trials.nonnegative))
-    if (smaller := replace(trial, models=models)).rank == trial.rank:
+        models.append(made_nonnegative(merged, trials.nonnegative))
+
+    start = replace(trial, models=models)
+    if start.rank == trial.rank:
         return trial
-    smaller = trials.fit(trial.point, smaller)
-    return smaller if is_as_good(trials, smaller, trial) else None
-
-
-def is_as_good(trials: Trials, new: Trial, old: Trial) -> bool:
-    gain = trials.gain(new, old)
-    return gain.mean > -np.clip(gain.error, tuning.TIE, tuning.PROGRESS) or trials.agree(new, old)
+    smaller = trials.fit(trial.point, start)
+    if trials.is_as_good(smaller, trial):
+        return smaller
+    return None
 
 
 def truncated(trials: Trials, trial: Trial) -> Trial:
     """Without the smallest components, for as long as the validation entries do not miss them."""
-    penalty, best = Penalty(trial.point.regularizer, 1.0, trial.point.smoothness), trial
+    penalty = Penalty(trial.point.regularizer, 1.0, trial.point.smoothness)
+    best = trial
     for rank in range(trial.rank - 1, 0, -1):
-        smaller = trials.judge(trial.point, [largest(penalty, m, rank) for m in trial.models])
+        models = [largest(penalty, model, rank) for model in trial.models]
+        smaller = trials.evaluate(trial.point, models)
         gain = trials.gain(smaller, trial)
         if gain.mean > -min(gain.error, tuning.TIE) or trials.agree(smaller, trial):
             best = smaller
         elif gain.mean < -gain.error:
             break
-    return best if best is trial else trials.note(best)
+    if best is trial:
+        return trial
+    return trials.record(best)

@@ -1,13 +1,16 @@
-"""The search over the penalty for one structure, judged on validation entries.
+"""The search over the penalty for one structure, on validation entries.
 
 1. Follow the regularization path under p = 2/d.
 2. If the data have a clear rank, merge the components down to it.
 3. Move to the regularizer that was asked for, or to the best of several.
 4. Drop the components that the validation entries do not miss.
+
+`follow_path` takes the first two steps, which are enough to compare structures. `Search.finish`
+takes the others, for the structure that wins. A given alpha ends the search after the first.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,95 +25,140 @@ from ..._validation.baselines import baseline_errors
 from ..._validation.offsets import Offsets
 from ...regularizers import Regularizer
 from ...solvers import ALS
-from ..task import Task
-from ..working import Standardized
-from .payoff import Payoff
+from ..field_trials import RoughField
+from ..standardized import Standardized
+from ..task import Settings, Task
+from .descent import Pace, RegularizationPath
 from .pruning import at_clear_rank, truncated
 from .trials import Point, Trial, Trials
 
 
+def follow_path(
+    task: Task,
+    standardized: Standardized,
+    validation: ValidationSet,
+    rank_limit: int,
+    field: RoughField | None = None,
+    pace: Pace | None = None,
+) -> "Search":
+    """Steps 1 and 2. If a `field` will share the fill, it can end the model's growth early."""
+    settings = task.settings
+    rng = np.random.default_rng(task.seed)
+    trials = Trials(validation, standardized.scale, settings.nonnegative, rng, task.progress)
+    given = standardized.objective(settings)
+    floor = validation.least_level
+    if settings.alpha is not None:
+        floor = max(floor, noise_level_of(given.penalty, given.data))
+    path = settings.datafit.path(
+        trials,
+        rank_limit,
+        floor,
+        loss=given.loss,
+        chooses_loss=settings.datafit.is_open,
+        smoothness=standardized.structure.strengths,
+        pace=pace or Pace.usual(),
+    )
+    if field is not None:
+        path.growth_is_futile = field.makes_growth_futile
+
+    search = Search(settings, standardized, field, path, validation.trains[0].extent, path.run())
+    if settings.alpha is None and not (path.cut_short or path.stopped_growing):
+        merged = at_clear_rank(trials, search.best)
+        if merged is not None:
+            search.best = merged
+            search.clear_rank = True
+    return search
+
+
+@dataclass
 class Search:
-    """Building one takes steps 1 and 2, with at most `limit` components. `finish` takes the rest.
+    """A path that has been followed, and the best trial so far."""
 
-    `best` is the trial chosen so far. A given alpha ends the search after the first step.
-    """
-
-    def __init__(
-        self,
-        task: Task,
-        working: Standardized,
-        validation: ValidationSet,
-        limit: int,
-        payoff: Payoff | None,
-    ) -> None:
-        self.settings = settings = task.settings
-        self.working, self.validation, self.limit = working, validation, limit
-        rng, self.searched = np.random.default_rng(task.seed), validation.trains[0].extent
-        self.trials = Trials(validation, working, settings.nonnegative, rng, task.progress)
-        given = working.objective(settings)
-        floor = 0.0 if settings.alpha is None else noise_level_of(given.penalty, given.data)
-        loss = given.loss, settings.datafit.is_open
-        self.path = settings.datafit.path(self.trials, limit, floor, *loss)
-        self.path.payoff = payoff
-        self.best, merged = self.path.run(), None
-        if settings.alpha is None and not (self.path.cut_short or self.path.idle):
-            merged = at_clear_rank(self.trials, self.best)
-        self.best, self.clear_rank = merged or self.best, merged is not None
+    settings: Settings
+    standardized: Standardized
+    field: RoughField | None
+    path: RegularizationPath
+    searched_extent: Sequence[int]
+    """How many slices of each mode the training data hold. On a cluster that is only some."""
+    best: Trial
+    clear_rank: bool = False
 
     @property
-    def _order(self) -> int:
-        return len(self.working.data.shape)
+    def trials(self) -> Trials:
+        return self.path.trials
+
+    @property
+    def validation(self) -> ValidationSet:
+        return self.trials.validation
+
+    @property
+    def structure(self) -> Structure:
+        return self.standardized.structure
+
+    def _p(self, regularizer: Regularizer) -> float:
+        return regularizer.schatten_p(len(self.standardized.data.shape))
 
     def finish(self) -> None:
-        if self.settings.alpha is not None:
-            return
-        found, candidates = self.best, self.settings.regularizers
-        # The path's own penalty, or the next sharper one. On smooth data with no clear rank, the
-        # small components that the sharper one removes all help.
-        p = found.point.regularizer.schatten_p(self._order)
-        own = [each for each in candidates[:-1] if each.schatten_p(self._order) == p]
-        best = self._under(own[0], found) if own else None
-        if best is None or self.clear_rank or not any(self.working.structure.ordered):
-            sharp = self._under(candidates[-1], found)
-            # With the rank known, less shrinkage is better by more than validation can see.
-            gain = self.trials.gain(sharp, best or sharp)
-            if best is None or gain.mean > (-2 * gain.error if self.clear_rank else -tuning.TIE):
-                best = sharp
-        self.best = truncated(self.trials, best)
+        """Steps 3 and 4."""
+        if self.settings.alpha is None:
+            self.best = truncated(self.trials, self._with_best_regularizer())
 
-    def _under(self, regularizer: Regularizer, found: Trial) -> Trial:
-        """`found`, moved to this regularizer at a noise level that suits it, by the solver."""
-        trials, solver = self.trials, self.settings.solver
-        path_p, p = (r.schatten_p(self._order) for r in (found.point.regularizer, regularizer))
-        trial = replace(found, point=replace(found.point, regularizer=regularizer))
+    def _with_best_regularizer(self) -> Trial:
+        """The best trial under the sharpest candidate, or under one with the path's own p."""
+        *milder, sharpest = self.settings.regularizers
+        path_p = self._p(self.best.point.regularizer)
+        like_the_path = [each for each in milder if self._p(each) == path_p]
+        if not like_the_path:
+            return self._moved_to(sharpest)
+        mild = self._moved_to(like_the_path[0])
+        if any(self.structure.ordered) and not self.clear_rank:
+            # On smooth data the small components all help, and a sharper penalty removes them.
+            return mild
+
+        sharp = self._moved_to(sharpest)
+        gain = self.trials.gain(sharp, mild)
+        # With the rank known, less shrinkage is better by more than validation can see.
+        allowed_loss = 2 * gain.error if self.clear_rank else tuning.TIE
+        if gain.mean > -allowed_loss:
+            return sharp
+        return mild
+
+    def _moved_to(self, regularizer: Regularizer) -> Trial:
+        """The best trial under this regularizer, at a level that suits it, by the given solver."""
+        solver = self.settings.solver
+        path_p = self._p(self.best.point.regularizer)
+        p = self._p(regularizer)
+        trial = replace(self.best, point=replace(self.best.point, regularizer=regularizer))
         if p > path_p:
             # A milder penalty shrinks more at a given noise level, so its path goes on down.
-            trial = self.path.descend(trials.fit(trial.point, trial))
+            trial = self.path.descend(self.trials.fit(trial.point, trial))
         elif p != path_p:
-            # A sharper one shrinks less, so it does best at a higher noise level.
+            # A sharper one shrinks less, so it does best at a higher noise level. So does a plugin
+            # whose p is NaN.
             point = replace(trial.point, level=trial.point.level * tuning.SHARP_LEVEL)
-            return trials.fit(point, trial, solver=solver)
-        return trial if type(solver) is ALS else trials.fit(trial.point, trial, solver=solver)
+            return self.trials.fit(point, trial, solver=solver)
+        if type(solver) is ALS:
+            return trial
+        return self.trials.fit(trial.point, trial, solver=solver)
 
-    def _penalty(self, point: Point) -> tuple[float, float]:
-        penalty = point.objective(self.working.data, self.working.scale, ()).penalty
-        return penalty.alpha, point.regularizer.schatten_p(self._order)
+    def _alpha(self, point: Point) -> float:
+        return point.penalty(self.standardized.data, self.standardized.scale).alpha
 
     def table(self) -> dict[str, Array]:
-        """A row for each trial, in the data's units."""
-        points, ranks, spreads = zip(*self.trials.record, strict=True)
-        scale, (alphas, exponents) = self.working.scale, np.transpose([*map(self._penalty, points)])
+        """The columns of `path_`: a row for each trial, in the data's units."""
+        points, ranks, spreads = zip(*self.trials.history, strict=True)
+        scale = self.standardized.scale
         table = {
-            "alpha": alphas,
-            "p": exponents,
-            "rank": np.array(ranks) + self.working.centred,
+            "alpha": np.array([self._alpha(point) for point in points]),
+            "p": np.array([self._p(point.regularizer) for point in points], float),
+            "rank": np.array(ranks) + int(self.standardized.centred),
             "held_out_error": np.array(spreads) * scale,
             "chosen": np.arange(len(points)) == self.best.number,
         }
         if self.best.point.loss.robust:
             table["outlier_alpha"] = np.array([point.loss.scaled(scale).weight for point in points])
             table["outlier_p"] = np.array([point.loss.exponent for point in points])
-        for mode, strength in self.working.structure.smooth_modes.items():
+        for mode, strength in self.structure.smooth_modes.items():
             table[f"smoothness_{mode}"] = np.full(len(points), strength)
         return table
 
@@ -120,31 +168,37 @@ class Search:
         Smoothness does much of the regularizing, so the chosen penalty alone would be far too weak.
         """
         # For normal errors this is their spread, and where a few are huge it is far steadier.
-        steady = np.sqrt(np.pi / 2) * float(abs(self.best.residuals).mean())
-        level = max(self.best.point.level, min(self.best.spread, steady))
+        steady_spread = np.sqrt(np.pi / 2) * float(abs(self.best.residuals).mean())
+        level = max(self.best.point.level, min(self.best.spread, steady_spread))
         regularizer = self.settings.regularizers[-1]
-        return self._penalty(Point(level, regularizer, SQUARED, (0.0,) * self._order))
+        no_smoothness = (0.0,) * len(self.structure.order)
+        return self._alpha(Point(level, regularizer, SQUARED, no_smoothness)), self._p(regularizer)
 
     def hand_over(self, structure: Structure, offsets: Sequence[Offsets]) -> tuple[Split, ...]:
-        """The splits, with any `offsets` of each as one more baseline.
+        """End the search, and return its splits, with any `offsets` of each as one more baseline.
 
-        Their training data are dropped, to make room for the last solve.
+        The training data are dropped, to make room for the last solve.
         """
-        held, (mode, centres, scales) = self.validation, structure.units
-        plain, splits = held.plain or held, []
-        for k, (fold, factors) in enumerate(zip(held.folds, self.best.models, strict=True)):
-            objective = self.best.point.objective(
-                held.trains[k], self.working.scale, self.trials.nonnegative
-            )
-            own, test = held.offsets[k] if held.offsets else None, plain.tests[k]
-            model = self.settings.datafit.model(objective, factors, structure, own)
-            baselines = baseline_errors(plain.trains[k], test, model.ordered)
-            if offsets:
-                baselines["damped offsets"] = test.values - offsets[k].at(test.indices)
-            slices = slices_of(test.indices, mode)
-            entries = test._replace(values=test.values * scales[slices] + centres[slices])
-            splits.append(Split(fold, entries, held.test_groups[k], model, baselines))
-        held.trains.clear()
-        plain.trains.clear()
-        self.path.data = self.working.data
-        return tuple(splits)
+        numbers = range(len(self.validation.folds))
+        splits = tuple(self._split(number, structure, offsets) for number in numbers)
+        self.validation.drop_training_data()
+        return splits
+
+    def _split(self, number: int, structure: Structure, offsets: Sequence[Offsets]) -> Split:
+        validation = self.validation
+        objective = self.trials.objective(self.best.point, validation.trains[number])
+        subtracted = validation.offsets[number] if validation.offsets else None
+        factors = self.best.models[number]
+        model = self.settings.datafit.model(objective, factors, structure, subtracted)
+
+        whole = validation.before_offsets or validation
+        test = whole.tests[number]
+        baselines = baseline_errors(whole.trains[number], test, model.ordered)
+        if offsets:
+            baselines["damped offsets"] = test.values - offsets[number].at(test.indices)
+
+        mode, centres, scales = structure.units
+        slices = slices_of(test.indices, mode)
+        entries = test._replace(values=test.values * scales[slices] + centres[slices])
+        groups = validation.test_groups[number]
+        return Split(validation.folds[number], entries, groups, model, baselines)

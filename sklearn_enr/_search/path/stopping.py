@@ -20,11 +20,15 @@ class Step(NamedTuple):
 
 def should_stop(steps: Sequence[Step]) -> bool:
     """Whether a step clearly made no progress, or several in a row did not clearly make any."""
-    doubtful = 0
-    for gain, error, length, early in steps:
-        wanted = tuning.PROGRESS * length
-        if gain > max(wanted, error):
-            doubtful = 0
-        elif not early:
-            doubtful += tuning.PATIENCE if gain + 2 * error < wanted else 1
-    return doubtful >= tuning.PATIENCE
+    patience = tuning.PATIENCE
+    for step in steps:
+        wanted = tuning.PROGRESS * step.length
+        if step.gain > max(wanted, step.error):
+            patience = tuning.PATIENCE
+        elif step.early:
+            continue
+        elif step.gain + 2 * step.error < wanted:
+            patience = 0
+        else:
+            patience -= 1
+    return patience <= 0

@@ -1,6 +1,7 @@
 """Models fitted on the training splits, and the record of how they did."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,36 +17,35 @@ from ...solvers import ALS, Solver
 from ...solvers._objective import Objective
 from ...solvers._penalty import Penalty
 from ..progress import Progress
-from ..working import Standardized
 
 
 @dataclass(frozen=True)
 class Point:
-    """Everything that the search varies."""
+    """A point on the path: everything about the objective that the search varies."""
 
     level: float
-    """The penalty's weight, as a noise level."""
+    """The penalty's weight, as the size of noise whose components it would just remove."""
     regularizer: Regularizer
     loss: Loss
     smoothness: tuple[float, ...]
 
-    def objective(self, data: Observations, scale: float, nonnegative: Modes) -> Objective:
-        penalty = at_noise_level(
-            Penalty(self.regularizer, 1.0, self.smoothness, scale), data, self.level
-        )
-        return Objective(data, penalty, self.loss, nonnegative)
+    def penalty(self, data: Observations, scale: float) -> Penalty:
+        """The penalty for these data, which were divided by `scale`."""
+        unweighted = Penalty(self.regularizer, 1.0, self.smoothness, scale)
+        return at_noise_level(unweighted, data, self.level)
 
 
 @dataclass(frozen=True)
 class Trial:
-    """The models fitted at a point, one a split, and their validation residuals."""
+    """The models fitted at a point, one for each split, and their validation residuals."""
 
     point: Point
     models: list[Factors]
     residuals: Array
     spread: float
-    number: int = -1
-    """Its place in `Trials.record`."""
+    """The typical size of the residuals."""
+    number: int | None = None
+    """Its place in `Trials.history`, if it was recorded."""
 
     @property
     def rank(self) -> int:
@@ -54,50 +54,53 @@ class Trial:
 
     @property
     def typical_model(self) -> Factors:
-        return sorted(self.models, key=lambda model: model[0].shape[1])[len(self.models) // 2]
+        by_rank = sorted(self.models, key=lambda model: model[0].shape[1])
+        return by_rank[len(by_rank) // 2]
 
 
+class Record(NamedTuple):
+    """What is kept of every trial, for `path_`."""
+
+    point: Point
+    rank: int
+    spread: float
+
+
+@dataclass
 class Trials:
-    """Fits every split in step, and compares the results."""
+    """Fits every split at the same point, and compares the results."""
 
-    def __init__(
-        self,
-        validation: ValidationSet,
-        working: Standardized,
-        nonnegative: Modes,
-        rng: np.random.Generator,
-        progress: Progress,
-    ) -> None:
-        self.validation, self.working, self.nonnegative = validation, working, nonnegative
-        self.rng, self.progress = rng, progress
-        self.record: list[tuple[Point, int, float]] = []
+    validation: ValidationSet
+    scale: float
+    """What the data were divided by."""
+    nonnegative: Modes
+    rng: np.random.Generator
+    progress: Progress
+    history: list[Record] = field(default_factory=list)
 
-    def is_exact(self, trial: Trial) -> bool:
-        """Whether the errors are as small as the precision allows."""
-        return trial.spread < self.validation.precision
+    def objective(self, point: Point, train: Observations) -> Objective:
+        return Objective(train, point.penalty(train, self.scale), point.loss, self.nonnegative)
 
-    def agree(self, one: Trial, other: Trial) -> bool:
-        """Whether two trials predict the same, as nearly as the precision allows."""
-        return bool(np.mean((one.residuals - other.residuals) ** 2) < self.validation.precision**2)
-
-    def judge(self, point: Point, models: list[Factors]) -> Trial:
+    def evaluate(self, point: Point, models: list[Factors]) -> Trial:
         residuals = self.validation.residuals(models)
         return Trial(point, models, residuals, self.validation.spread(residuals))
 
-    def note(self, trial: Trial) -> Trial:
-        """Enter a trial in the record."""
-        self.record.append((trial.point, trial.rank, trial.spread))
-        return replace(trial, number=len(self.record) - 1)
+    def record(self, trial: Trial) -> Trial:
+        """Enter a trial in the history, and return it with its number."""
+        self.history.append(Record(trial.point, trial.rank, trial.spread))
+        return replace(trial, number=len(self.history) - 1)
 
     def empty(self, point: Point) -> Trial:
-        return self.judge(point, [no_components(train) for train in self.validation.trains])
+        """Models with no components."""
+        return self.evaluate(point, [no_components(train) for train in self.validation.trains])
 
-    def cold(self, point: Point, rank: int) -> Trial:
-        """The largest components of a fit that had some to spare."""
-        objectives = (
-            point.objective(t, self.working.scale, self.nonnegative) for t in self.validation.trains
-        )
-        return self.judge(point, [cold_start(each, rank, self.rng) for each in objectives])
+    def cold_start(self, point: Point, rank: int) -> Trial:
+        """The largest components of fits that had some to spare."""
+        models = [
+            cold_start(self.objective(point, train), rank, self.rng)
+            for train in self.validation.trains
+        ]
+        return self.evaluate(point, models)
 
     def fit(
         self,
@@ -108,12 +111,17 @@ class Trials:
         solver: Solver | None = None,
         effort: int = 1,
     ) -> Trial:
-        """Continue from `start` at `point`, with candidates up to rank `grow_to`."""
+        """Continue from `start` at `point`, with candidate components up to rank `grow_to`.
+
+        More `effort` multiplies the iterations and divides the tolerance.
+        """
+        if solver is None:
+            solver = ALS()
         models = []
         for train, factors in zip(self.validation.trains, start.models, strict=True):
-            objective = point.objective(train, self.working.scale, self.nonnegative)
-            # The start gets no name, so that the solver can free it.
-            solution = (solver or ALS()).solve(
+            objective = self.objective(point, train)
+            # The grown factors are not bound to a name, so that the solver can free them.
+            solution = solver.solve(
                 objective.problem,
                 grown(objective, factors, grow_to, point.level, self.rng),
                 tuning.TRIAL_ITERATIONS * effort,
@@ -121,7 +129,22 @@ class Trials:
                 self.progress.advance,
             )
             models.append(orthogonalized(objective, solution.factors))
-        return self.note(self.judge(point, models))
+        return self.record(self.evaluate(point, models))
 
     def gain(self, new: Trial, old: Trial) -> Gain:
         return self.validation.gain(new.residuals, old.residuals)
+
+    def is_exact(self, trial: Trial) -> bool:
+        """Whether the errors are as small as the precision allows."""
+        return trial.spread < self.validation.precision
+
+    def agree(self, one: Trial, other: Trial) -> bool:
+        """Whether two trials predict the same, as nearly as the precision allows."""
+        mean_square = np.mean((one.residuals - other.residuals) ** 2)
+        return bool(mean_square < self.validation.precision**2)
+
+    def is_as_good(self, new: Trial, old: Trial) -> bool:
+        """Whether `new` loses no more than chance explains, and no more than a step must gain."""
+        gain = self.gain(new, old)
+        allowed_loss = np.clip(gain.error, tuning.TIE, tuning.PROGRESS)
+        return bool(gain.mean > -allowed_loss) or self.agree(new, old)

@@ -6,33 +6,54 @@ import numpy as np
 
 from ..._filling.limits import Limits, natural_bounds
 from ..._observations import Observations
-from .survey import sample_for
+from ..._typing import Array
+from .variables import sample_for
+
+_BELOW = -1
+_ABOVE = 1
 
 
-def find_limits(data: Observations, asked: tuple[Any, Any], variables: int | None) -> Limits:
-    """`asked` are `min_value` and `max_value`."""
-    found = isinstance(asked[0], str), isinstance(asked[1], str)
-    # A bound for each sample would not carry over to new ones.
-    mode = variables or None
+def find_limits(data: Observations, asked: tuple[Any, Any], mode: int | None) -> Limits:
+    """The limits for each variable along `mode`, or for all the data.
+
+    `asked` are `min_value` and `max_value`. Each is "auto", None, or some numbers.
+    """
+    min_value, max_value = asked
+    finds_low = isinstance(min_value, str)
+    finds_high = isinstance(max_value, str)
     length = 1 if mode is None else data.shape[mode]
-    natural = natural_bounds(sample_for(data, mode), mode, length) if any(found) else None
-    bounds = []
-    for k, (given, side) in enumerate(zip(asked, (-1, 1), strict=True)):
-        if natural is not None and found[k]:
-            # The sample may have missed a value beyond the bound.
-            bound, extreme = natural[k], (data.summary.low, data.summary.high)[k]
-            crossed = side * extreme > side * bound
-            if mode is not None and crossed.any():
-                crossed = data.beyond(mode, bound, side)
-            bound[crossed] = side * np.inf
-        else:
-            bound = np.array(side * np.inf if given is None else given, float)
-        if bound.size not in (1, length):
-            raise ValueError(
-                f"min_value and max_value take one number, or one for each slice of a "
-                f"standardized mode after the first, which makes {length}; got {given!r}."
-            )
-        bounds.append(np.broadcast_to(bound, length).copy())
-    # A found bound gives way to a given one.
-    low = np.minimum(*bounds) if found[0] else bounds[0]
-    return Limits(mode, low, np.maximum(low, bounds[1]), found)
+    if finds_low or finds_high:
+        natural_low, natural_high = natural_bounds(sample_for(data, mode), mode, length)
+
+    if finds_high:
+        high = _confirmed(natural_high, _ABOVE, data, mode)
+    else:
+        high = _given(max_value, _ABOVE, length)
+    # Where the two bounds cross, a found one gives way to a given one.
+    if finds_low:
+        low = np.minimum(_confirmed(natural_low, _BELOW, data, mode), high)
+    else:
+        low = _given(min_value, _BELOW, length)
+    return Limits(mode, low, np.maximum(low, high), (finds_low, finds_high))
+
+
+def _confirmed(bound: Array, side: int, data: Observations, mode: int | None) -> Array:
+    """A bound that a sample of the entries suggests, or none where any other entry crosses it."""
+    extreme = data.summary.high if side == _ABOVE else data.summary.low
+    crossed = side * extreme > side * bound
+    if mode is not None and crossed.any():
+        # Only now is it worth a pass over the data, to see which variables cross theirs.
+        crossed = data.beyond(mode, bound, side)
+    return np.where(crossed, side * np.inf, bound)
+
+
+def _given(value: Any, side: int, length: int) -> Array:
+    if value is None:
+        return np.full(length, side * np.inf)
+    bound = np.array(value, float)
+    if bound.size not in (1, length):
+        raise ValueError(
+            f"min_value and max_value take one number, or one for each slice of a "
+            f"standardized mode after the first, which makes {length}; got {value!r}."
+        )
+    return np.broadcast_to(bound, length).copy()

@@ -1,0 +1,132 @@
+"""Rough fields on the validation entries, which show the search what the CP model has to add.
+
+The fill is a blend of the CP model and a field. A change that helps the CP model alone may be worth
+nothing to that blend.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._filling import Structure
+from .._filling.fillers.field import Field, has_basis
+from .._filling.fillers.field.basis import modes_with_basis
+from .._filling.units import in_units
+from .._observations.folds import without
+from .._typing import Array
+from .._validation import ValidationSet
+from .._validation.comparison import paired_gain
+from .blend.weights import simplex_weights
+from .task import Task
+
+
+def is_too_sparse_for_a_field(task: Task) -> bool:
+    """A field works on every cell, so a large tensor must have an entry for every few."""
+    return task.data.size > max(tuning.CELLS_PER_ENTRY * task.data.count, tuning.CHEAP_CELLS)
+
+
+def expects_a_field(task: Task) -> bool:
+    """Whether a field is likely to share the fill with the CP model."""
+    if task.values is None or not task.settings.datafit.fills_gaps:
+        return False
+    if task.settings.local is not None:
+        return task.settings.local
+    return not is_too_sparse_for_a_field(task)
+
+
+def trial_samples(task: Task, structure: Structure, rows: Array, n_groups: int) -> Array:
+    """Enough samples to compare fields on: all, unless they are many, alike and independent.
+
+    The validation entries lie in the samples `rows`, and form `n_groups` groups.
+    """
+    data = task.data
+    every_sample = np.arange(data.shape[0])
+    share = max(tuning.CHEAP_CELLS / data.size, tuning.FEWEST_GROUPS / n_groups)
+    if share > 1 / 2 or structure.ordered[0] or structure.units.mode == 0:
+        return every_sample
+    # Too few entries would leave a long mode without its covariance.
+    with_some = modes_with_basis(data.shape, structure.ordered, int(share / 2 * data.count))
+    with_all = modes_with_basis(data.shape, structure.ordered, data.count)
+    if with_some != with_all:
+        return every_sample
+    # A sample with no validation entry would cost as much as any other, and say nothing.
+    shuffled = np.random.default_rng(task.seed).permutation(np.unique(rows))
+    return np.sort(shuffled[: math.ceil(share * data.shape[0])])
+
+
+class FieldErrors(NamedTuple):
+    """A rough field's errors at some of the validation entries."""
+
+    covered: Array
+    """True for those entries."""
+    errors: Array
+
+
+def field_errors(
+    values: Array, structure: Structure, validation: ValidationSet, samples: Array
+) -> FieldErrors | None:
+    """Learn a field for one round on these `samples` of a tensor; None if it can have none."""
+    held_out = np.concatenate([fold.cells(values.shape, samples) for fold in validation.folds])
+    training = in_units(values[samples], structure.units).astype(np.float32)
+    training = without(training, held_out)
+    if not has_basis(training, structure.ordered):
+        return None
+    mean = np.nanmean(training)
+    training -= mean
+    rng = np.random.default_rng(validation.seed)
+    field = Field.learn(training, structure.ordered, rng, rounds=1)
+    filled = field.fill(training, rough=True)
+
+    covered = np.isin(validation.entries.indices[:, 0], samples)
+    indices, truth, _ = validation.entries.take(covered)
+    indices[:, 0] = samples.searchsorted(indices[:, 0])
+    return FieldErrors(covered, truth - mean - filled[tuple(indices.T)])
+
+
+@dataclass
+class RoughField:
+    """Tells the path when to stop adding components. It is learned only when first asked."""
+
+    task: Task
+    structure: Structure
+    validation: ValidationSet
+
+    @cached_property
+    def _errors(self) -> FieldErrors | None:
+        """None if the field is of no use."""
+        assert self.task.values is not None
+        entries = self.validation.entries
+        n_groups = self.validation.groups.max() + 1
+        samples = trial_samples(self.task, self.structure, entries.indices[:, 0], n_groups)
+        found = field_errors(self.task.values(), self.structure, self.validation, samples)
+        if found is None:
+            return None
+        # Where the field explains little, the CP model may yet find its components.
+        truth = entries.values[found.covered]
+        variation = abs(truth - np.median(truth)).mean()
+        if abs(found.errors).mean() < tuning.UNEXPLAINED * variation:
+            return found
+        return None
+
+    def makes_growth_futile(self, new: Array, old: Array) -> bool:
+        """Whether the blend hardly uses the CP model, and gained nothing from its last step.
+
+        That step took the CP model's validation residuals from `old` to `new`.
+        """
+        if self._errors is None:
+            return False
+        covered, errors = self._errors
+        new_pair = np.c_[new[covered], errors]
+        old_pair = np.c_[old[covered], errors]
+        weights = simplex_weights(new_pair)
+        if weights[0] >= tuning.MINOR_WEIGHT:
+            return False
+        new_blend = new_pair @ weights
+        old_blend = old_pair @ simplex_weights(old_pair)
+        groups = np.unique(self.validation.groups[covered], return_inverse=True)[1]
+        gain = paired_gain(new_blend, old_blend, np.ones(len(errors)), groups)
+        return gain.mean < max(tuning.FILL_GAIN, gain.error)

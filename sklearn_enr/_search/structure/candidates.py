@@ -1,0 +1,131 @@
+"""Candidate structures, each searched on the same validation entries."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import _tuning as tuning
+from ..._backend import NUMPY
+from ..._filling.units import slices_of
+from ..._observations import Dense, Fold, Observations, Partitioned, observe_entries, observe_tensor
+from ..._typing import Array
+from ..._validation import GapShape
+from ..._validation.gaps import random_box
+from ..field_trials import RoughField, expects_a_field
+from ..path.search import Search, follow_path
+from ..standardized import standardize
+from ..task import Task
+from .survey import Proposal, Survey
+
+
+class Candidate(NamedTuple):
+    """A proposed structure, and the search under it."""
+
+    proposal: Proposal
+    search: Search
+
+
+class Part(NamedTuple):
+    """The task's data, or a box within them."""
+
+    data: Observations
+    box: tuple[slice, ...] | None = None
+
+
+def cheap_part(task: Task, long_modes: Sequence[int]) -> Part:
+    """A box that holds a bounded number of entries, or all of small data."""
+    data = task.data
+    if data.count <= tuning.CHEAP_ENTRIES:
+        return Part(data)
+    most_cells = data.size * tuning.CHEAP_ENTRIES / data.count
+    box = random_box(data.shape, most_cells, task.seed, long_modes)
+    if isinstance(data, Dense):
+        if data.mask(box).any():
+            return Part(observe_tensor(NUMPY, data.backend.fetch(data.tensor[box])), box)
+    else:
+        indices, values, weights = data.inside(box)
+        if len(values):
+            shape = [side.stop - side.start for side in box]
+            return Part(observe_entries(NUMPY, shape, list(indices.T), values, weights), box)
+    # The box is empty.
+    return Part(data)
+
+
+@dataclass(frozen=True)
+class Holdout:
+    """Some data, and how entries are held out of them. Its searches all get the same entries."""
+
+    survey: Survey
+    part: Part
+    ordered: list[bool]
+    """The modes that are ordered in any candidate."""
+    gaps: GapShape
+
+    @classmethod
+    def plan(
+        cls, survey: Survey, part: Part, ordered_modes: Collection[int], variables: int | None
+    ) -> "Holdout":
+        """Measure the shape of the gaps, which the validation entries are to copy."""
+        task = survey.task
+        order = len(part.data.shape)
+        ordered = [mode in ordered_modes for mode in range(order)]
+        if not task.settings.datafit.fills_gaps:
+            return cls(survey, part, ordered, GapShape((1,) * order))
+        present = task.present
+        if present is not None and part.box is not None:
+            present = np.broadcast_to(present, task.data.shape)[part.box]
+        least_clumped = tuning.CLUMPED_KEYS if task.on_keys else 0
+        gaps = GapShape.of(part.data, ordered, variables, task.seed, least_clumped, present)
+        return cls(survey, part, ordered, gaps)
+
+    def search(self, proposal: Proposal, most_rank: int | None = None) -> Candidate | None:
+        """Follow the path under this proposal; None if the data cannot spare an entry."""
+        task = self.survey.task
+        settings = task.settings
+        data = self.part.data
+        spanned_modes = np.flatnonzero(np.equal(self.gaps.patch, data.shape)).tolist()
+        structure = self.survey.structure(proposal, data, spanned_modes)
+        standardized = standardize(data, structure, settings)
+        validation = settings.datafit.validation_set.hold_out(
+            self._in_this_process(standardized.data), self.gaps, self.ordered, task.seed
+        )
+        if validation is None:
+            return None
+
+        rank_limit = standardized.rank_limit(settings)
+        if most_rank is not None:
+            rank_limit = min(rank_limit, most_rank - int(standardized.centred))
+        field = None
+        rank_is_free = settings.max_rank is None and settings.alpha is None
+        if rank_is_free and self.part.box is None and expects_a_field(task):
+            field = RoughField(task, standardized.structure, validation)
+        return Candidate(proposal, follow_path(task, standardized, validation, rank_limit, field))
+
+    def _in_this_process(self, data: Observations) -> Observations:
+        """Of data on a cluster, fetch some whole slices to search on, if a mode allows it."""
+        if not isinstance(data, Partitioned):
+            return data
+        task = self.survey.task
+        modes = range(len(data.shape))
+        # A tensor's bands need whole samples. A long table is thinned in its longest mode that
+        # has no order.
+        mode = 0
+        if task.on_keys:
+            mode = max(modes, key=lambda j: 0 if self.ordered[j] else data.extent[j])
+        share = min(tuning.ENOUGH_FOR_A_START / data.count, 1)
+        if share < 1 and (self.ordered[mode] or share * data.extent[mode] < tuning.FEWEST_SLICES):
+            return data
+        other_modes = tuple(j for j in modes if j != mode)
+        return data.fetched(Fold(task.seed + 1, share, along=other_modes))
+
+
+def in_units_of(reference: Search, errors: Array, source: Search) -> Array:
+    """Validation errors in the units of the search `source`, in those of `reference`."""
+    return errors * _entry_scales(source) / _entry_scales(reference)
+
+
+def _entry_scales(search: Search) -> Array:
+    units = search.structure.units
+    return units.scales[slices_of(search.validation.entries.indices, units.mode)]

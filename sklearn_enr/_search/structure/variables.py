@@ -1,0 +1,69 @@
+"""Which mode, if any, lists variables in different units."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import _tuning as tuning
+from ..._filling.variogram import variogram
+from ..._observations import Entries, Observations, Units
+from ..datafit import LeastSquares
+
+
+def sample_for(data: Observations, mode: int | None) -> Entries:
+    """Enough entries to describe each slice of `mode`."""
+    n_slices = 1 if mode is None else data.shape[mode]
+    return data.some(max(tuning.SAMPLE_SIZE, tuning.SMALL_SAMPLE * n_slices))
+
+
+class _Contrast(NamedTuple):
+    """How much the spreads of a mode's slices differ, as logarithms of ratios."""
+
+    typical: float
+    """Between a slice's spread and that of all the data, as a root mean square."""
+    jump: float
+    """The largest between two neighbours."""
+    mode: int
+
+
+def _contrasts(data: Observations, datafit: LeastSquares, pooled: Units | None) -> list[_Contrast]:
+    """One for each mode whose slices hold enough entries to have a spread."""
+    entries = data.some(tuning.SAMPLE_SIZE)
+    if pooled is None:
+        pooled = datafit.measure(entries, None, 1)
+    overall = float(pooled.scales[0])
+    if overall == 0 or not datafit.shows_units(entries.values):
+        return []
+    contrasts = []
+    for mode, length in enumerate(data.shape):
+        if length == 1 or len(entries.values) < tuning.ENTRIES_PER_VARIABLE * data.extent[mode]:
+            continue
+        spreads = datafit.measure(entries, mode, length).scales
+        # A few values can lie close together by chance.
+        counts = np.bincount(entries.indices[:, mode], minlength=length)
+        spreads = spreads[(counts >= tuning.ENTRIES_PER_VARIABLE) & (spreads > 0)]
+        if len(spreads):
+            logs = np.log(spreads) - np.log(overall)
+            jump = abs(np.diff(logs)).max(initial=0)
+            contrasts.append(_Contrast(np.sqrt(np.mean(logs**2)), jump, mode))
+    return contrasts
+
+
+def find_variables(
+    data: Observations, datafit: LeastSquares, ordered: Collection[int], pooled: Units | None = None
+) -> tuple[int | None, bool]:
+    """The mode whose slices look most like variables in different units, and if that is certain.
+
+    `pooled` are the centre and spread of all the data, if they have been measured already.
+    """
+    for typical, jump, mode in sorted(_contrasts(data, datafit, pooled), reverse=True):
+        # A spectrum that fades has very different spreads too, but no jump between neighbours.
+        if min(typical, jump) > np.log(tuning.PLAIN_RATIO):
+            return mode, True
+        # Samples, and the steps of an ordered mode, differ in size without changing their unit.
+        if mode == 0 or mode in ordered:
+            continue
+        if typical > np.log(tuning.UNIT_RATIO) and not variogram(data, mode, None).suggests_order:
+            return mode, False
+    return None, False

@@ -1,0 +1,83 @@
+"""Whether noisy data, such as ratings, are better fitted by offsets and a CP model of the rest."""
+
+import numpy as np
+
+from ... import _tuning as tuning
+from ..._observations import Partitioned
+from ..._typing import Modes
+from ..._validation.offsets import Offsets
+from ..path.descent import Pace
+from ..path.search import Search, follow_path
+from ..report import Tried, trial
+from ..task import Task
+
+
+def _is_noisy(search: Search) -> bool:
+    return search.best.spread > tuning.NOISY * search.validation.variation
+
+
+def offsets_by_split(task: Task, search: Search) -> list[Offsets]:
+    """Offsets fitted to each split's training data; none unless they are worth comparing with."""
+    asked = task.settings.offsets
+    if asked is False:
+        return []
+    could_win = asked or _is_noisy(search)
+    # The report on a long table has them as a baseline in any case. Rough ones will do for that.
+    if not (could_win or task.on_keys):
+        return []
+    ordered = search.structure.ordered
+    return [Offsets.fit(train, ordered, rough=not could_win) for train in search.validation.trains]
+
+
+def _are_promising(search: Search, offsets: list[Offsets]) -> bool:
+    """Whether the settings leave room for offsets, and they alone come near the CP model."""
+    settings = search.settings
+    if settings.max_rank is not None or settings.nonnegative or search.structure.units.mode == 0:
+        return False
+    if search.path.stopped_growing or not _is_noisy(search):
+        return False
+    pairs = zip(offsets, search.validation.tests, strict=True)
+    errors = np.concatenate([test.values - own.at(test.indices) for own, test in pairs])
+    return search.validation.spread(errors) < tuning.OFFSETS_NEAR * search.best.spread
+
+
+def _search_the_rest(
+    task: Task, search: Search, offsets: list[Offsets], additive_modes: Modes
+) -> Search:
+    """Follow the path again, on what the offsets leave."""
+    standardized = search.standardized.minus_fitted_offsets(additive_modes)
+    offsets = [each._replace(additive_modes=additive_modes) for each in offsets]
+    validation = search.validation.minus(offsets)
+    rank_limit = standardized.rank_limit(task.settings)
+    return follow_path(task, standardized, validation, rank_limit, search.field, Pace.fine())
+
+
+def try_offsets(task: Task, search: Search, offsets: list[Offsets]) -> tuple[Search, list[Tried]]:
+    """The best search with or without each split's `offsets`, and what was tried."""
+    asked = task.settings.offsets
+    if not offsets or not (asked or _are_promising(search, offsets)):
+        return search, []
+
+    validation = search.validation
+    rivals: dict[str, Modes] = {"damped offsets": ()}
+    if task.on_keys and not isinstance(search.standardized.data, Partitioned):
+        # A key whose offsets are noise probably has no interactions either, and would only thin
+        # out those of the others. Two modes must remain to interact.
+        most = len(search.structure.order) - 2
+        modes = offsets[0].uninformative(validation.trains[0])[:most]
+        if modes:
+            names = ", ".join(f"{{{mode}}}" for mode in modes)
+            rivals[f"no interactions with {names}"] = tuple(modes)
+
+    best = search
+    tried = []
+    for change, additive_modes in rivals.items():
+        rival = _search_the_rest(task, search, offsets, additive_modes)
+        new = rival.best.residuals
+        old = best.best.residuals
+        required = bool(asked) and not additive_modes
+        won = required or validation.gain(new, old).mean > tuning.TIE
+        tried.append(trial(change, validation.error_ratio(new, old), won))
+        if won:
+            best = rival
+    return best, tried
