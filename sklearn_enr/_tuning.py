@@ -82,7 +82,7 @@ TEMPERED_GROUPS = 4
 
 # The factor on the noise level at each step. The slow one serves while nearly all candidates
 # survive: tensors that are barely determined lock in only within a narrow range of penalties.
-FALL, SLOW_FALL, CROWDED = 0.5, 0.85, 0.9
+FALL, SLOW_FALL, MOST_SURVIVE = 0.5, 0.85, 0.9
 # The level jumps to within this many spreads of the residuals, but a warm start bears no more than
 # the steepest fall.
 MOST_SPREADS, STEEPEST_FALL = 2.5, 0.05
@@ -104,10 +104,10 @@ UNEXPLAINED, LOCK_IN = 0.8, 0.3
 # times components.
 PLATEAU_EFFORT, CHEAP_WORK = 3, 2e6
 # From this rank on steps are dear, and no more than this many candidates enter at once.
-DEAR_RANK = 64
+COSTLY_RANK = 64
 # None then enters if the fill gives the CP model less than this weight, and the last step saved
 # less than this share of its loss. Before, the fill says little: it gains once CP nears the field.
-IDLE_WEIGHT, FILL_GAIN = 0.5, 0.01
+MINOR_WEIGHT, FILL_GAIN = 0.5, 0.01
 # Backstops that ordinary data do not reach.
 MOST_STEPS, MOST_RANK = 40, 1000
 

@@ -24,15 +24,41 @@ from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from .._validation.averaging import Errors
 from ..solvers._penalty import column_norms
+from ..solvers._signs import can_hold_centres
 from .diagnostics import warn_of_fit
 from .persistence import Persistent
 from .summary import summarize
+from .warm_start import continued_settings, is_same_kind
 
 HOW_TO_VALIDATE = (
     "It was given both max_rank and alpha, continued a fit with other parameters, was stored by an "
     "earlier release, or had no entry to spare. Fit afresh with max_rank='auto' or alpha='auto', "
     "or wrap the estimator in ENREnsemble, which always validates."
 )
+
+
+def _max_rank_for(model: Model) -> int:
+    """The `max_rank` that leaves a fit with these parameters room for this model."""
+    rank = len(model.weights)
+    order = len(model.shape)
+    mode = model.units.mode
+    has_scales_only = mode is not None and model.centre_column is None
+    if has_scales_only and can_hold_centres(model.nonnegative, order, mode):
+        # A fit with a standardized mode spends a component on centres, and one on undoing them.
+        rank += 2
+    if model.offsets:
+        # A mode whose offsets are all zero has no component, but room is kept for one.
+        rank += order - len(model.offsets)
+    return max(rank, 1)
+
+
+def _as_parameter(bounds: Array) -> list[float] | float | None:
+    """Each variable's bound, as `min_value` and `max_value` take them."""
+    if not np.isfinite(bounds).any():
+        return None
+    if (bounds == bounds[0]).all():
+        return float(bounds[0])
+    return bounds.tolist()
 
 
 class ENRBase(Persistent):
@@ -43,6 +69,7 @@ class ENRBase(Persistent):
     _penalty: tuple[float, float]
     """The alpha and p that were used."""
 
+    alpha: float | str
     max_iter: int
     warm_start: bool
     backend: str | None
@@ -73,19 +100,10 @@ class ENRBase(Persistent):
 
     def _settings(self, order: int) -> Settings:
         parameters = self.get_params(deep=False)
-        settings = read_settings(parameters, order, datafit := self._datafit())
-        if not self._continues:
-            return settings
-        (alpha, p), member = self._penalty, self._fitted
-        open_p = isinstance(parameters["regularizer"], str) and isinstance(parameters["p"], str)
-        if open_p and "p" in settings.regularizers[0].get_params() and not np.isnan(p):
-            settings = read_settings(parameters | {"p": p}, order, datafit)
-        local = member.blend is not None if settings.local is None else settings.local
-        periods = member.periods if settings.periods is None else settings.periods
-        rooted = member.root.n_rooted > 0 if settings.rooted is None else settings.rooted
-        settings = settings.continuing(member.model, alpha, p)
-        offsets = bool(member.model.offsets) if settings.offsets is None else settings.offsets
-        return replace(settings, local=local, periods=periods, rooted=rooted, offsets=offsets)
+        settings = read_settings(parameters, order, self._datafit())
+        if self._continues:
+            return continued_settings(settings, parameters, self._fitted, self._penalty)
+        return settings
 
     def _backends_to_fit(self, owner: Backend) -> tuple[Backend, Backend]:
         """The backend of `cp_`, and the one that does the arithmetic, for input on `owner`."""
@@ -93,15 +111,17 @@ class ENRBase(Persistent):
 
     def _backend_for(self, owner: Backend) -> Backend:
         """What a fitted model computes on. It may have come from a machine with other libraries."""
-        named = self.backend and available_backend(self.backend).name
+        named = None if self.backend is None else available_backend(self.backend).name
         return choose_backend(named, self._active_backend(), owner)[1]
 
     def _check_features(self, X: Any, n_features: int, reset: bool) -> None:
         """scikit-learn's record of column names and counts."""
-        table: Any = X if has_columns(X) else np.empty((0, n_features))
-        validate_data(
-            self, table._meta if is_lazy(table) else table, skip_check_array=True, reset=reset
-        )
+        table: Any = X
+        if not has_columns(X):
+            table = np.empty((0, n_features))
+        elif is_lazy(X):
+            table = X._meta
+        validate_data(self, table, skip_check_array=True, reset=reset)
 
     @property
     def _continues(self) -> bool:
@@ -130,55 +150,73 @@ class ENRBase(Persistent):
                 f"{self.missing_values!r}). At least one must be observed."
             )
         seed = int(read_random_state(self.random_state).randint(2**31 - 1))
-        task |= {
-            "in_ensemble": number is not None,
-            "earlier": self._model if self._continues else None,
-        }
+        task["in_ensemble"] = number is not None
+        task["earlier"] = self._model if self._continues else None
         with closing(Progress(self.verbose)) as progress:
             result = self._learn(Task(data, settings, seed=seed, progress=progress, **task))
             progress.finish()
-        member, model = result.fitted, result.fitted.model
-        if member.calibration is None and self._continues and self._is_like(result, settings):
-            earlier = self._fitted.calibration
-            member = replace(member, calibration=earlier and earlier.carried_to(data, positions))
+        if self._keeps_calibration(result, settings):
+            assert self._fitted.calibration is not None
+            calibration = self._fitted.calibration.carried_to(data, positions)
+            result = result._replace(fitted=replace(result.fitted, calibration=calibration))
 
-        self._predictor, self._report = Predictor((member,)), result.report
-        self._penalty = float(result.penalty[0]), float(result.penalty[1])
-        self.alpha_, self.p_ = map(float, result.plain_penalty)
-        self.rank_, self.smoothness_ = len(model.weights), model.structure.smooth_modes
-        self.n_iter_, self.objective_history_ = len(result.history), result.history
-        vars(self).pop("path_", None)
-        if result.path is not None:
-            self.path_ = result.path
+        self._record_result(result)
         warn_of_fit(data, settings, result, about_data=not number)
         return Errors.of(result.splits, result.predictions)
 
-    def _is_like(self, result: Result, settings: Settings) -> bool:
-        """Whether a warm start has kept the kind of model that the last calibration describes."""
-        old, new = (
-            (m.blend is None, m.model.structure.order, m.model.standardize, m.model.nonnegative)
-            for m in (self._fitted, result.fitted)
-        )
+    def _keeps_calibration(self, result: Result, settings: Settings) -> bool:
+        """Whether a warm start, which validated nothing, left the earlier bands still true."""
+        if not self._continues or result.fitted.calibration is not None:
+            return False
+        if self._fitted.calibration is None or not is_same_kind(self._fitted, result.fitted):
+            return False
         same_penalty = np.allclose(self._penalty, result.penalty, atol=0, equal_nan=True)
-        return old == new and same_penalty and (settings.max_rank or 0) >= self.rank_
+        return same_penalty and settings.max_rank is not None and settings.max_rank >= self.rank_
+
+    def _record_result(self, result: Result) -> None:
+        model = result.fitted.model
+        self._predictor = Predictor((result.fitted,))
+        self._report = result.report
+        self._penalty = float(result.penalty[0]), float(result.penalty[1])
+        self.alpha_ = float(result.plain_penalty[0])
+        self.p_ = float(result.plain_penalty[1])
+        self.rank_ = len(model.weights)
+        self.smoothness_ = model.structure.smooth_modes
+        self.n_iter_ = len(result.history)
+        self.objective_history_ = result.history
+        vars(self).pop("path_", None)
+        if result.path is not None:
+            self.path_ = result.path
 
     def _record_schema(
         self, data: Observations, home: Backend, owner: Backend, dtype_name: str, **form: Any
     ) -> None:
-        home = NUMPY if isinstance(data, Partitioned) else home
-        form |= {"home": (home.name, home.device), "origin": (owner.name, owner.device)}
-        self._schema = Schema(dtype_name=dtype_name, **form)
+        """The rest are fields of `Schema`."""
+        if isinstance(data, Partitioned):
+            home = NUMPY
+        self._schema = Schema(
+            home=(home.name, home.device),
+            origin=(owner.name, owner.device),
+            dtype_name=dtype_name,
+            **form,
+        )
 
     @property
     def cp_(self) -> CPTensor:
         """The model as a tensorly `CPTensor`, on the backend that it was fitted on."""
-        model, backend = self._model, available_backend(*self._schema.home)
-        single = host_dtype(self._schema.dtype_name).itemsize < 8 or not backend.has_float64
+        weights = self._model.weights
+        schema = self._schema
+        factors = schema.by_axis(self._model.factors)
+        if schema.layout is not None:
+            # The factor of the caller's axis is put together from others, and needs unit columns.
+            axis = schema.layout.axis
+            norms = column_norms(factors[axis])
+            weights = weights * norms
+            factors[axis] = factors[axis] / (norms + 1e-300)
+
+        backend = available_backend(*schema.home)
+        single = host_dtype(schema.dtype_name).itemsize < 8 or not backend.has_float64
         dtype = np.float32 if single and not backend.compiled else float
-        weights, factors = model.weights, self._schema.by_axis(model.factors)
-        if (layout := self._schema.layout) is not None:
-            norms = column_norms(factors[layout.axis])
-            weights, factors[layout.axis] = weights * norms, factors[layout.axis] / (norms + 1e-300)
         return backend.cp_tensor(weights.astype(dtype), [f.astype(dtype) for f in factors])
 
     @property
@@ -189,23 +227,20 @@ class ENRBase(Persistent):
     @property
     def chosen_params_(self) -> dict[str, Any]:
         """Parameters that fit this kind of model again, with no search."""
-        model, limits, (alpha, p) = self._model, self._model.structure.limits, self._penalty
-        # A fit with a standardized mode spends a component on centres, and one on undoing them.
-        spare = 2 * (model.units.mode is not None and model.centre_column is None)
+        model = self._model
+        limits = model.structure.limits
+        alpha, p = self._penalty
         chosen: dict[str, Any] = {
-            "max_rank": max(self.rank_ + spare * (not model.nonnegative), 1),
+            "max_rank": _max_rank_for(model),
             "alpha": alpha,
             "p": "auto" if np.isnan(p) else p,
             "smooth_modes": dict(self.smoothness_) or None,
             "standardize": model.standardize,
+            "min_value": _as_parameter(limits.low),
+            "max_value": _as_parameter(limits.high),
         }
-        for name, bounds in {"min_value": limits.low, "max_value": limits.high}.items():
-            plain = bounds.tolist() if (bounds != bounds[0]).any() else float(bounds[0])
-            chosen[name] = plain if np.isfinite(bounds).any() else None
-        if "offsets" in vars(self):
+        if hasattr(self, "offsets"):
             chosen["offsets"] = bool(model.offsets)
-            # A mode whose offsets are all zero has no component, but room is kept for one.
-            chosen["max_rank"] += (len(model.shape) - len(model.offsets)) * bool(model.offsets)
         return chosen | self._own_choices()
 
     def _own_choices(self) -> dict[str, Any]:
@@ -213,9 +248,11 @@ class ENRBase(Persistent):
         return {}
 
     def _summary_lines(self) -> dict[str, str]:
-        text = f"rank {self.rank_}, alpha {self._penalty[0]:.3g}, p {self._penalty[1]:.3g}"
-        count = len(self._model.offsets)
-        return {"Model": text + f"; {count} of the components are damped offsets" * bool(count)}
+        alpha, p = self._penalty
+        text = f"rank {self.rank_}, alpha {alpha:.3g}, p {p:.3g}"
+        if self._model.offsets:
+            text += f"; {len(self._model.offsets)} of the components are damped offsets"
+        return {"Model": text}
 
     def summary(self) -> str:
         """The gaps seen, the choices made, and the validation error beside simple methods'.
@@ -225,7 +262,8 @@ class ENRBase(Persistent):
         str
             A few lines to print. Their wording may change: programs should read `chosen_params_`.
         """
-        model, title = self._model, type(self).__name__
+        model = self._model
+        title = type(self).__name__
         return summarize(title, model, self._report, self._schema, self._summary_lines())
 
     def _expand(self, factors: Factors, backend: Backend) -> Tensor:
@@ -246,10 +284,10 @@ class ENRBase(Persistent):
             The whole tensor, or its n values at `indices`.
         """
         check_is_fitted(self)
-        models = [
-            self._schema.by_axis(each.model.with_scores()) for each in self._predictor.members
-        ]
-        shape, backend = tuple(map(len, models[0])), self._schema.result_backend
+        fits = self._predictor.members
+        models = [self._schema.by_axis(each.model.with_scores()) for each in fits]
+        shape = tuple(map(len, models[0]))
+        backend = self._schema.result_backend
         if indices is None:
             result = mean(self._expand(factors, backend.or_host) for factors in models)
             result = result.reshape(self._schema.given_shape or shape)

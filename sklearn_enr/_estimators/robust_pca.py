@@ -1,6 +1,5 @@
 """Tensor robust PCA."""
 
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -8,6 +7,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._checks import check_number
 from .._filling.units import robust_spread
+from .._inputs.parameters import given_number
 from .._outliers import RobustFit, WithOutliers, fit_robust
 from .._outliers.noise import ALARM
 from .._search import Result, Task
@@ -16,7 +16,7 @@ from ..regularizers import Regularizer
 from ..solvers import Solver
 from .docstrings import with_shared_docs
 from .summary import flagged_where
-from .transformer import TensorEstimator
+from .transformer import TensorEstimator, unstacked
 
 
 @with_shared_docs
@@ -67,6 +67,8 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
     """
 
     _outputs = ("low_rank", "outliers", "cleaned", "scores")
+    outlier_alpha: float | str
+    outlier_p: float | str
 
     def __init__(
         self,
@@ -100,15 +102,14 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         self._keep_parameters(locals())
 
     def _datafit(self) -> WithOutliers:
-        weight, exponent = vars(self)["outlier_alpha"], vars(self)["outlier_p"]
-        check_number("outlier_alpha", weight, also=["auto"])
-        check_number("outlier_p", exponent, 0, 1, also=["auto"])
-        return WithOutliers(*(None if isinstance(x, str) else float(x) for x in (weight, exponent)))
+        check_number("outlier_alpha", self.outlier_alpha, also=["auto"])
+        check_number("outlier_p", self.outlier_p, 0, 1, also=["auto"])
+        return WithOutliers(given_number(self.outlier_alpha), given_number(self.outlier_p))
 
     def _learn(self, task: Task) -> Result:
         # Whoever sets a part of the objective gets that objective's outliers.
         asked = self._datafit()
-        by_score = asked == WithOutliers() and isinstance(vars(self)["alpha"], str)
+        by_score = asked == WithOutliers() and isinstance(self.alpha, str)
         result = fit_robust(task, by_score, self._fitted if self._continues else None)
         model = result.fitted.model
         self.outlier_alpha_ = asked.weight or float(model.loss.scaled(model.scale).weight)
@@ -164,7 +165,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         True
         """
         source = self._read_samples(X)
-        return self._map(source, partial(self._predictor_for(source).output, "outlier_scores"))
+        return source.container.wrap(self._apply(source).output("outlier_scores"))
 
     def decompose(self, X: Any) -> tuple[Any, Any]:
         """Split samples into their low-rank part and their outliers.
@@ -180,7 +181,8 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
             Each shaped like `X`. `X` less the outliers is the cleaned data, within any bounds.
         """
         source = self._read_samples(X)
-        return tuple(self._map(source, partial(self._predictor_for(source).output, "parts"), 2))
+        low_rank, outliers = unstacked(source, self._apply(source).output("parts", copies=[2]))
+        return low_rank, outliers
 
     def _goodness(self, deviations: Array, errors: Array) -> float:
         cap = 3 * (robust_spread(deviations) or abs(deviations).mean() or 1.0)

@@ -5,7 +5,7 @@ import numpy as np
 from .._filling.units import completed_units
 from .._observations import Entries, Fold, Observations, Partitioned
 from .._search import LeastSquares
-from .._search.structure.survey import find_variables, sample_for
+from .._search.structure.variables import find_variables, sample_for
 from .._typing import Array
 
 _SCORED_SHARE = 0.2
@@ -18,10 +18,13 @@ _HOPELESS = 0.05
 
 def hide(data: Observations) -> tuple[Fold, Entries]:
     """The entries to score, which depend on their positions alone."""
-    most = _MOST_FETCHED if isinstance(data, Partitioned) else np.inf
-    share = min(_SCORED_SHARE, most / max(data.count, 1))
+    share = _SCORED_SHARE
+    if isinstance(data, Partitioned):
+        share = min(share, _MOST_FETCHED / max(data.count, 1))
+    # Of very few entries, a fold may hold none by chance.
     for seed in range(50):
-        hidden = data.sample(fold := Fold(seed, share))
+        fold = Fold(seed, share)
+        hidden = data.sample(fold)
         if len(hidden.values) > 1:
             return fold, hidden
     raise ValueError(f"X has {data.count} observed entries, too few to hide some and score them.")
@@ -35,18 +38,20 @@ def in_own_scales(
     The variables are read off `data` and not off a fit, so that all fits are scored alike. Data in
     one unit have one scale, but the slices of their last mode still get no credit for their levels.
     """
-    mode = find_variables(data, datafit, ())[0]
-    own = len(data.shape) - 1 if mode is None else mode
-    entries, slices = sample_for(data, own), hidden.indices[:, own]
-    seen = np.bincount(entries.indices[:, own], minlength=data.shape[own]) > 0
-    _, centres, scales = completed_units(datafit.measure(entries, own, len(seen)), seen)
-    scales = np.median(scales) if mode is None else scales[slices]
-    deviations, errors = (
-        (hidden.values - each) / scales for each in (centres[slices], predictions)
-    )
-    if mode is not None:
-        ratios = (
-            np.bincount(slices, errors**2) / (np.bincount(slices, deviations**2) + 1e-9)
-        ).clip(1)
+    variables = find_variables(data, datafit, ())[0]
+    mode = len(data.shape) - 1 if variables is None else variables
+    entries = sample_for(data, mode)
+    seen = np.bincount(entries.indices[:, mode], minlength=data.shape[mode]) > 0
+    _, centres, scales = completed_units(datafit.measure(entries, mode, len(seen)), seen)
+    if variables is None:
+        scales = np.full(len(scales), np.median(scales))
+
+    slices = hidden.indices[:, mode]
+    deviations = (hidden.values - centres[slices]) / scales[slices]
+    errors = (hidden.values - predictions) / scales[slices]
+    if variables is not None:
+        # A variable whose squared errors are r > 1 times its mean's counts as 1 + h (1 - 1/r).
+        ratios = np.bincount(slices, errors**2) / (np.bincount(slices, deviations**2) + 1e-9)
+        ratios = ratios.clip(1)
         errors *= np.sqrt((1 + _HOPELESS * (1 - 1 / ratios)) / ratios)[slices]
     return deviations, errors

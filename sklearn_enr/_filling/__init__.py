@@ -1,12 +1,14 @@
-"""The CP model, the field, interpolation, their blend, and its bands.
+"""From a fit to fills, bands and draws. Start with `apply.py`.
 
-The dataclasses here are stored in pickles: see docs/contributing.md before changing a field.
+The `stored` classes here are kept in pickles: see docs/contributing.md before changing a field.
 """
 
-from .fitted import Batch, Fit
+from .adapting import Moved
+from .batch import Batch
+from .fitted import Filled, Fit
 from .keys import Labels
-from .model import Model, Solved
+from .model import Model
 from .predictor import Predictor
 from .structure import Structure
 
-__all__ = ["Batch", "Fit", "Labels", "Model", "Predictor", "Solved", "Structure"]
+__all__ = ["Batch", "Filled", "Fit", "Labels", "Model", "Moved", "Predictor", "Structure"]

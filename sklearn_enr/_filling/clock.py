@@ -18,3 +18,6 @@ class Clock(NamedTuple):
     """How many steps had passed."""
     step: float
     """In seconds."""
+
+    def take(self, steps: slice | Array) -> "Clock":
+        return Clock(self.local[steps], self.steps[steps], self.step)

@@ -1,48 +1,26 @@
-"""What one fit predicts."""
+"""What one fit has learned, and what it makes of a batch."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Backend, backend_of
-from .._observations import Observations, model_at, model_tensor, observe_tensor
+from .._observations import Entries, Observations, model_at, model_tensor
 from .._stored import stored
 from .._typing import Array, Factors, Tensor
+from .adapting import Moved, adapt_model
 from .bands.calibration import Calibration
-from .bands.widths import width_at_keys, width_in_tensor
-from .blend import Blend
-from .clock import Clock
-from .fillers.field import Field, has_basis
+from .bands.widths import TensorWidths, width_at_keys
+from .batch import Batch
+from .blend import Blend, at_gaps
+from .fillers import FillerInput
 from .keys import Labels
-from .model import Model, Solved
+from .model import Model
 from .root import LINEAR, Root
-from .units import in_units, slices_of
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Some samples, with NaN in their gaps. `backend` does the arithmetic on them."""
-
-    values: Tensor
-    backend: Backend
-    dated: bool = False
-    """Whether the samples' labels are times, in order."""
-    clocks: Mapping[int, Clock] = field(default_factory=dict)
-
-    @property
-    def owner(self) -> Backend:
-        return backend_of(self.values)
-
-    @cached_property
-    def data(self) -> Observations:
-        return observe_tensor(self.backend, self.values)
-
-    def like_values(self, result: Tensor) -> Tensor:
-        """`result` with the backend and type of the values."""
-        return self.owner.deliver(result, self.owner.dtype_name(self.values))
+from .structure import Structure
+from .units import in_units
 
 
 @stored("member")
@@ -60,78 +38,48 @@ class Fit:
         return LINEAR if self.blend is None else self.blend.root
 
     @property
-    def periods(self) -> dict[Any, int]:
-        return {s.cycle.mode: s.cycle.period for s in self.blend.seasons} if self.blend else {}
+    def periods(self) -> dict[int, int]:
+        """The length of each cycle that the results draw on, by mode."""
+        return {} if self.blend is None else self.blend.periods
 
-    def relearned(self, values: Array | None) -> "Fit":
-        """For `values` of other places than the field knows, with a field of their own."""
-        if (
-            (blend := self.blend) is None
-            or values is None
-            or not has_basis(values, self.model.ordered)
-        ):
-            return replace(self, blend=None)
-        rest = in_units(blend.root.forward(values), self.model.units) - blend.offset
-        field = Field.learn(rest, self.model.ordered, np.random.default_rng(0))
-        weights = blend.weights[..., :2].copy()
-        weights[..., 0] += blend.weights[..., 2:].sum(-1)
-        return replace(
-            self, blend=replace(blend, field=field, weights=weights, seasons=(), patterns=0)
-        )
+    @property
+    def uses_neighbours(self) -> bool:
+        """Whether results need samples as arrays. The CP model alone needs only their entries."""
+        return self.blend is not None
 
-    def solve(self, batch: Batch) -> Solved:
-        structure = self.model.structure_of(batch.data, batch.dated)
-        return self.model.solve(batch.data, structure)._replace(clocks=batch.clocks)
+    def fill(self, batch: Batch) -> "Filled":
+        return Filled(self, batch)
+
+    def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "Fit":
+        """For input with other labels: its observed `entries`, and as a `batch` if it fits."""
+        calibration = self.calibration
+        if calibration is not None:
+            calibration = calibration.for_slices(moved.mode, moved.slices)
+        model = adapt_model(self.model, moved, entries)
+        adapted = replace(self, model=model, calibration=calibration)
+        if self.blend is None:
+            return adapted
+        data = None if batch is None else adapted.fill(batch).filler_input
+        return replace(adapted, blend=self.blend.adapt(moved.mode, data))
 
     def scores(self, data: Observations) -> Array:
+        """Each sample's coefficients, as features for another model."""
         structure = self.model.structure_of(data, dated=True)
         if structure.finds_series:
             # A score that drew on its neighbours would leak their labels.
             structure = structure.for_lone_samples()
-        return self.model.solve(data, structure).scores
+        return self.model.solve(data, structure)
 
-    def low_rank(self, solved: Solved, backend: Backend) -> Tensor:
-        return model_tensor(list(map(backend.send, self.model.with_scores(solved.scores))))
+    def at_cells(self, data: Observations, dated: bool, indices: Array, bounded: bool) -> Array:
+        """What `fill` gives at some cells, for a fit that uses no neighbours."""
+        structure = self.model.structure_of(data, dated)
+        scores = self.model.solve(data, structure)
+        values = model_at(self.model.with_scores(scores), indices.T)
+        if not bounded:
+            return values
+        return structure.limits.clip_cells(values, indices, data, structure.ordered[0])
 
-    def fills(self, values: Tensor, low_rank: Tensor, solved: Solved) -> Tensor:
-        """`low_rank` within the bounds, and blended wherever `values` has gaps."""
-        fills, structure = low_rank, solved.structure
-        if self.blend is not None:
-            owner = backend_of(values)
-            on_host = self.model.known(owner.fetch(values)), owner.fetch(low_rank)
-            fills = owner.send(self.blend.fill(self.model, *on_host, structure, solved.clocks))
-        return structure.limits.clip(fills, values, structure.ordered[0])
-
-    def output(self, name: str, batch: Batch) -> Tensor:
-        """What `transform` gives for that `output`."""
-        if name == "scores":
-            return self.scores(batch.data)
-        low_rank, xp = self.low_rank(solved := self.solve(batch), batch.owner), batch.owner.xp
-        if name == "low_rank":
-            return low_rank
-        fills = batch.like_values(self.fills(batch.values, low_rank, solved))
-        return xp.where(xp.isnan(batch.values), fills, batch.values)
-
-    def band(self, name: str, coverage: float, batch: Batch) -> tuple[Array, list[Array], bool]:
-        """On the host: the band's centre, its reach below and above, and if it is of a series."""
-        solved, values = self.solve(batch), batch.owner.fetch(batch.values)
-        low_rank = batch.owner.fetch(self.low_rank(solved, batch.owner))
-        fills, width = self.fills(values, low_rank, solved), np.zeros(())
-        if self.calibration is not None:
-            given = coverage, self.model.known(values), low_rank, fills, solved.structure
-            width = width_in_tensor(self.model, self.calibration, *given)
-        reaches = [width, width]
-        if self.root.n_rooted:
-            rooted = self.root.forward(fills)
-            reaches = [abs(self.root.inverse(rooted + side * width) - fills) for side in (-1, 1)]
-        return fills, reaches, solved.structure.ordered[0]
-
-    def at_gaps(self, data: Observations, dated: bool, indices: Array, bounded: bool) -> Array:
-        """The CP model at some cells of samples that are too large to hold densely."""
-        solved = self.model.solve(data, self.model.structure_of(data, dated))
-        values = model_at(self.model.with_scores(solved.scores), indices.T)
-        limits = solved.structure.limits
-        return limits.clip_at(values, slices_of(indices, limits.mode)) if bounded else values
+    # A long table asks for entries by their keys alone, and gives no observations with them.
 
     def rows(self, keys: Sequence[Labels]) -> Factors:
         """A row of the model's factors for each label."""
@@ -142,13 +90,137 @@ class Fit:
         return limits.clip_at(values, 0 if limits.mode is None else keys[limits.mode].slices)
 
     def at_keys(self, keys: Sequence[Labels]) -> Array:
-        return self.clip_at_keys(model_at(self.rows(keys), [each.codes for each in keys]), keys)
+        values = model_at(self.rows(keys), [key.codes for key in keys])
+        return self.clip_at_keys(values, keys)
 
     def width_at_keys(self, coverage: float, centre: Array, keys: Sequence[Labels]) -> Array:
-        if (calibration := self.calibration) is None:
+        if self.calibration is None:
             return np.zeros(())
-        lengths = zip(self.model.shape, calibration.empty_slices, strict=True)
-        observed = [~np.isin(np.arange(length), empty) for length, empty in lengths]
-        steps = list(map(Labels.steps, keys, observed, self.model.ordered))
-        slices = [each.slices for each in keys]
-        return width_at_keys(self.model, calibration, coverage, centre, slices, steps)
+        steps = []
+        for mode, key in enumerate(keys):
+            observed = np.ones(self.model.shape[mode], bool)
+            observed[self.calibration.empty_slices[mode]] = False
+            steps.append(key.steps(observed, self.model.ordered[mode]))
+        slices = [key.slices for key in keys]
+        return width_at_keys(self.model, self.calibration, coverage, centre, slices, steps)
+
+
+class Band(NamedTuple):
+    """On the host: a band's centre, and how far it reaches to each side."""
+
+    centre: Array
+    below: Array
+    above: Array
+
+
+class Filled:
+    """One fit on one batch. Fills, bands and draws all come from these same steps.
+
+    Each step is computed when it is first needed. Tensors are on the backend of the batch.
+    """
+
+    def __init__(self, fit: Fit, batch: Batch) -> None:
+        self.fit = fit
+        self.batch = batch
+
+    @property
+    def trusted(self) -> Observations:
+        """The observations that the scores are solved from."""
+        return self.batch.data
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.fit.model.structure_of(self.trusted, self.batch.dated)
+
+    @cached_property
+    def scores(self) -> Array:
+        return self.fit.model.solve(self.trusted, self.structure)
+
+    @cached_property
+    def low_rank(self) -> Tensor:
+        factors = self.fit.model.with_scores(self.scores)
+        return model_tensor([self.batch.owner.send(factor) for factor in factors])
+
+    def _filler_input(self, values: Array) -> FillerInput:
+        root = self.fit.root
+        units = self.structure.units
+
+        @cache
+        def low_rank() -> Array:
+            return in_units(root.forward(self.batch.owner.fetch(self.low_rank)), units)
+
+        return FillerInput(
+            values=in_units(root.forward(self.fit.model.known(values)), units),
+            low_rank=low_rank,
+            model=self.fit.model,
+            scores=self.scores,
+            structure=self.structure,
+            clocks=self.batch.clocks,
+        )
+
+    @property
+    def filler_input(self) -> FillerInput:
+        return self._filler_input(self.batch.on_host)
+
+    def _blended(self, blend: Blend, values: Array) -> Array:
+        data = self._filler_input(values)
+        gaps = np.isnan(data.values)
+        low_rank = self.batch.owner.fetch(self.low_rank)
+        if not gaps.any():
+            return low_rank
+        # Only the correction goes through the fillers' units, so the CP model loses no precision.
+        units = self.structure.units
+        correction = blend.correct_gaps(data) * at_gaps(units.scales, units.mode, gaps)
+        blended = np.array(blend.root.forward(low_rank), float)
+        blended[gaps] += correction
+        return blend.root.inverse(blended)
+
+    def fills_of(self, values: Tensor) -> Tensor:
+        """The CP model within the bounds, and blended wherever `values` has gaps."""
+        owner = self.batch.owner
+        fills = self.low_rank
+        if self.fit.blend is not None:
+            fills = owner.send(self._blended(self.fit.blend, owner.fetch(values)))
+        return self.structure.limits.clip(fills, values, self.structure.ordered[0])
+
+    @cached_property
+    def fills(self) -> Tensor:
+        return self.fills_of(self.batch.values)
+
+    @property
+    def completed(self) -> Tensor:
+        values = self.batch.values
+        xp = self.batch.owner.xp
+        return xp.where(xp.isnan(values), self.batch.like_values(self.fills), values)
+
+    def output(self, name: str) -> Tensor:
+        """What `transform` gives for that `output`, which is the name of a property here."""
+        return getattr(self, name)
+
+    @cached_property
+    def widths(self) -> TensorWidths:
+        """The half-widths of the bands around `fills`, on the fit's root scale."""
+        assert self.fit.calibration is not None
+        fetch = self.batch.owner.fetch
+        return TensorWidths.of(
+            self.fit.model,
+            self.fit.calibration,
+            self.structure,
+            values=self.fit.model.known(self.batch.on_host),
+            low_rank=fetch(self.low_rank),
+            fills=fetch(self.fills),
+        )
+
+    def band(self, name: str, coverage: float) -> Band:
+        """Around the output of that `name`. With no calibration it has no width."""
+        fills = self.batch.owner.fetch(self.fills)
+        if self.fit.calibration is None:
+            return Band(fills, np.zeros(()), np.zeros(()))
+        width = self.widths.at(coverage)
+        root = self.fit.root
+        if not root.n_rooted:
+            return Band(fills, width, width)
+        rooted = root.forward(fills)
+        below = abs(fills - root.inverse(rooted - width))
+        above = abs(root.inverse(rooted + width) - fills)
+        return Band(fills, below, above)

@@ -1,19 +1,22 @@
 """Bounds on what is filled or predicted."""
 
 import operator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .._backend import backend_of
-from .._observations import Entries
+from .._observations import Entries, Fold, Observations, Partitioned
 from .._stored import stored
 from .._typing import Array, Tensor
-from .units import slices_of
+from .units import along, slices_of
 
 # Values have piled up against an extreme if this many, and this share of them, equal it.
 # Rounding alone makes a few ties.
-_PILE_COUNT, _PILE_SHARE = 10, 0.005
+_PILE_COUNT = 10
+_PILE_SHARE = 0.005
 # The ceilings of shares and of percentages.
 _CEILINGS = (1.0, 100.0)
 
@@ -61,26 +64,55 @@ class Limits:
     def none(cls) -> "Limits":
         return cls(None, np.full(1, -np.inf), np.full(1, np.inf))
 
+    def _sides(self) -> Iterator[tuple[Array, bool, Callable[[Any, Any], Any]]]:
+        """For each side that has a bound: the bounds, if they were found, and what crosses them."""
+        if np.isfinite(self.low).any():
+            yield self.low, self.found[0], operator.lt
+        if np.isfinite(self.high).any():
+            yield self.high, self.found[1], operator.gt
+
     def clip(self, fills: Tensor, values: Tensor, together: bool) -> Tensor:
         """Bound the `fills` for some samples, whose observed `values` may refute a found bound.
 
         Unless the samples come `together`, each refutes it only for itself.
         """
         backend = backend_of(fills)
-        shape = [-1 if mode == self.mode else 1 for mode in range(fills.ndim)]
-        axes = tuple(j for j in range(0 if together else 1, fills.ndim) if j != self.mode)
-        for bounds, found, sign in zip((self.low, self.high), self.found, (-1, 1), strict=True):
-            bound = backend.cast_like(backend.send(bounds.reshape(shape)), fills)
-            passes = operator.gt if sign > 0 else operator.lt
-            if not (np.isfinite(bounds).any() and (beyond := passes(fills, bound)).any()):
+        first_pooled = 0 if together else 1
+        pooled = tuple(mode for mode in range(first_pooled, fills.ndim) if mode != self.mode)
+        for bounds, found, crosses in self._sides():
+            bound = backend.cast_like(backend.send(along(bounds, self.mode, fills.ndim)), fills)
+            beyond = crosses(fills, bound)
+            if not beyond.any():
                 continue
             if found:
-                crossed = passes(values, backend.cast_like(bound, values))
-                beyond = beyond & ((crossed.sum(axes, keepdims=True) if axes else crossed) == 0)
+                refutations = crosses(values, backend.cast_like(bound, values))
+                if pooled:
+                    refutations = refutations.sum(pooled, keepdims=True)
+                beyond = beyond & (refutations == 0)
             fills = backend.xp.where(beyond, bound, fills)
+        return fills
+
+    def clip_cells(self, fills: Array, indices: Array, data: Observations, together: bool) -> Array:
+        """`clip`, for the `fills` of the cells at `indices` in the samples of `data`."""
+
+        def scope(indices: Array) -> Array:
+            """Equal for the cells in which one observation refutes a bound."""
+            slices = slices_of(indices, self.mode)
+            return slices if together else slices + len(self.low) * indices[:, 0]
+
+        for bounds, found, crosses in self._sides():
+            bound = bounds[slices_of(indices, self.mode)]
+            beyond = crosses(fills, bound)
+            # A cluster's entries are too many to fetch, so there the bounds stand.
+            if found and beyond.any() and not isinstance(data, Partitioned):
+                entries = data.sample(Fold(0, 1))
+                refutes = crosses(entries.values, bounds[slices_of(entries.indices, self.mode)])
+                beyond &= ~np.isin(scope(indices), scope(entries.indices[refutes]))
+            fills = np.where(beyond, bound, fills)
         return fills
 
     def clip_at(self, predictions: Array, slices: Array | int) -> Array:
         """Bound predictions in these slices of `mode`. Slice -1 gets the loosest bounds."""
-        low, high = np.append(self.low, self.low.min()), np.append(self.high, self.high.max())
+        low = np.append(self.low, self.low.min())
+        high = np.append(self.high, self.high.max())
         return predictions.clip(low[slices], high[slices])

@@ -1,20 +1,20 @@
-"""A fitted model, in plain arrays and numbers."""
+"""The CP model: a sum of components, each the outer product of one vector for each mode."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
 from .._observations import SQUARED, Fold, Loss, Observations, Units
 from .._starts.components import join
 from .._stored import stored
-from .._typing import Array, Factors
+from .._typing import Array, Factors, Modes
 from ..solvers._objective import Objective
 from ..solvers._penalty import column_norms, keep_columns
 from ..solvers._samples import solve_samples
-from .clock import Clock
+from ..solvers._signs import with_standard_signs
 from .structure import Structure
 from .units import along, completed_units, mean_units, median_units
 from .variogram import variogram
@@ -36,33 +36,45 @@ def fill_rows(factor: Array, seen: Array, smooth: bool) -> None:
         column[~seen] = np.interp(positions[~seen], positions[seen], column[seen])
 
 
+def _scaled_mode(mode: int | None) -> int:
+    """The mode whose factor carries the units. If all slices share a unit, any one will do."""
+    return 0 if mode is None else mode
+
+
 def centre_component(shape: Sequence[int], mode: int | None, centres: Array) -> Factors:
     """The rank-one tensor that equals each slice's centre."""
     factors = [np.ones((length, 1)) for length in shape]
-    factors[mode or 0] *= centres[:, None]
+    factors[_scaled_mode(mode)] *= centres[:, None]
     return factors
 
 
-class Solved(NamedTuple):
-    """Some samples' scores, and the structure as it applies to those samples."""
+def _canonical(factors: Factors, nonnegative: Modes) -> tuple[Array, Factors, Array]:
+    """Weights, factors with unit columns, and the column that each came from.
 
-    scores: Array
-    structure: Structure
-    clocks: Mapping[int, Clock] = {}
+    The weights fall, components of size zero are dropped, and the signs are made definite.
+    """
+    norms = np.array([column_norms(factor) for factor in factors])
+    sizes = norms.prod(axis=0)
+    columns = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    factors = [f.take(columns, axis=1) / n[columns] for f, n in zip(factors, norms, strict=True)]
+    return sizes[columns], with_standard_signs(factors, nonnegative), columns
 
 
 @stored("model")
 @dataclass(frozen=True)
 class Model:
-    """A CP model in the data's units, with what it takes to solve for new samples."""
+    """A CP model in the data's units, with what it takes to solve for new samples.
+
+    A sample is a slice of mode 0. Its *scores* are its row of that factor times the weights.
+    """
 
     weights: Array
     factors: Factors
     """Unit columns, in order of falling weight."""
     ridge: Array
-    """The penalty on a sample's scores, which are its row of mode 0 times the weights."""
+    """The penalty on a sample's scores."""
     structure: Structure
-    nonnegative: bool
+    nonnegative: Modes
     scale: float
     """The size of a typical value, once the centres are out."""
     loss: Loss
@@ -83,52 +95,58 @@ class Model:
         cls, objective: Objective, factors: Factors, structure: Structure, offsets: Any = None
     ) -> "Model":
         """From the factors of data in the structure's units, less any `offsets`."""
-        penalty, units = objective.penalty, structure.units
+        penalty = objective.penalty
+        units = structure.units
         ridge = penalty.ridge(penalty.norms(factors), 0)
-        factors = [f.astype(float) for f in factors]
-        weights, first = objective.data.summary.slice_weights, len(ridge)
+        factors = [factor.astype(float) for factor in factors]
+        slice_weights = objective.data.summary.slice_weights
+
+        # The columns are the solver's components, then one of offsets a mode, then the centres.
+        first_offset = len(ridge)
         if offsets is not None:
             factors = join(offsets.spread_out(factors), offsets.factors(np.dtype(float)))
             ridge = np.append(ridge, np.nan_to_num(offsets.damping, posinf=0))
-            weights = offsets.spread_out(list(weights))
-        factors[units.mode or 0] *= units.scales[:, None] / penalty.scale
-        # Offsets that are all zero have no norm, and are dropped below.
-        ridge /= np.prod([column_norms(f) for f in factors[1:]], axis=0).clip(1e-100) ** 2
+            slice_weights = offsets.spread_out(list(slice_weights))
+        centres_at = len(ridge)
+
+        factors[_scaled_mode(units.mode)] *= units.scales[:, None] / penalty.scale
+        # Scores take over the other modes' norms. Offsets that are all zero have none.
+        other_norms = np.prod([column_norms(factor) for factor in factors[1:]], axis=0)
+        ridge /= other_norms.clip(1e-100) ** 2
+
         unseen = []
-        for mode, own in enumerate(weights):
-            unseen.append(np.flatnonzero((own == 0) & (not structure.ordered[mode])))
+        for mode, weights in enumerate(slice_weights):
+            ordered = structure.ordered[mode]
+            unseen.append(np.flatnonzero((weights == 0) & (not ordered)))
             # Along a smooth mode the solver has already interpolated.
             if not penalty.smoothness[mode]:
-                fill_rows(factors[mode], own > 0, structure.ordered[mode])
-        fitted = len(ridge)
+                fill_rows(factors[mode], weights > 0, ordered)
+
         if units.centres.any():
-            centre = centre_component(
-                list(map(len, factors)), units.mode, units.centres / penalty.scale
-            )
-            factors, ridge = join(factors, centre), np.append(ridge, 0)
-        norms = np.array([column_norms(factor) for factor in factors])
-        sizes = norms.prod(axis=0)
-        order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-        for mode, factor in enumerate(factors):
-            factors[mode] = factor.take(order, axis=1)
-            factors[mode] /= norms[mode, order]
-        # Each vector's largest entry is made positive, and mode 0 takes the signs.
-        for factor in factors[1:]:
-            signs = np.sign(factor[abs(factor).argmax(axis=0), np.arange(len(order))])
-            factor *= signs
-            factors[0] *= signs
+            shape = [len(factor) for factor in factors]
+            centres = centre_component(shape, units.mode, units.centres / penalty.scale)
+            factors = join(factors, centres)
+            ridge = np.append(ridge, 0)
+
+        sizes, factors, columns = _canonical(factors, objective.nonnegative)
+        position = {column: k for k, column in enumerate(columns.tolist())}
+        offset_columns = [column for column in position if first_offset <= column < centres_at]
         return cls(
-            sizes[order] * penalty.scale,
-            factors,
-            ridge[order],
-            structure,
-            objective.nonnegative,
-            penalty.scale,
-            objective.loss,
-            int(order.argmax()) if fitted in order else None,
+            weights=sizes * penalty.scale,
+            factors=factors,
+            ridge=ridge[columns],
+            structure=structure,
+            nonnegative=objective.nonnegative,
+            scale=penalty.scale,
+            loss=objective.loss,
+            centre_column=position.get(centres_at),
             unseen=unseen if any(map(len, unseen[1:])) else (),
-            offsets=[(k, c - first) for k, c in enumerate(order.tolist()) if first <= c < fitted],
+            offsets=[(position[column], column - first_offset) for column in offset_columns],
         )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.factors))
 
     @property
     def units(self) -> Units:
@@ -147,9 +165,14 @@ class Model:
         return self.units.mode
 
     @property
+    def _shared_offsets(self) -> list[int]:
+        """The components that hold offsets which are the same for every sample."""
+        return [column for column, mode in self.offsets if mode != 0]
+
+    @property
     def fitted_columns(self) -> Array:
         """True for the components in which a sample has a score of its own."""
-        fixed = [self.centre_column, *(column for column, mode in self.offsets if mode)]
+        fixed = [self.centre_column, *self._shared_offsets]
         return np.array([column not in fixed for column in range(len(self.weights))], bool)
 
     @property
@@ -160,12 +183,14 @@ class Model:
 
     @property
     def fitted_factors(self) -> Factors:
-        """`with_scores`, without the centres."""
+        """`with_scores`, without the components that every sample shares."""
         return keep_columns(self.with_scores(), self.fitted_columns)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(map(len, self.factors))
+    def with_scores(self, scores: Array | None = None) -> Factors:
+        """Factors whose product is the model of these samples, by default the fitted ones."""
+        if scores is None:
+            scores = self.factors[0] * self.weights
+        return [scores, *self.factors[1:]]
 
     def known(self, values: Array) -> Array:
         """Some samples, with gaps in the slices that are `unseen`."""
@@ -173,10 +198,6 @@ class Model:
             unseen = np.isin(np.arange(values.shape[mode]), slices)
             values = np.where(along(unseen, mode, values.ndim), np.nan, values)
         return values
-
-    def with_scores(self, scores: Array | None = None) -> Factors:
-        """Factors whose product is the model of these samples, by default the fitted ones."""
-        return [self.factors[0] * self.weights if scores is None else scores, *self.factors[1:]]
 
     def structure_of(self, data: Observations, dated: bool = False) -> Structure:
         """The structure as it applies to new samples, which may be `dated` in order.
@@ -192,38 +213,54 @@ class Model:
         measure = median_units if self.loss.robust else mean_units
         measured = measure(data.sample(Fold(0, 1)), 0, data.shape[0])
         units = completed_units(measured, data.summary.slice_weights[0] > 0, self.units)
-        centres = units.centres * (self.centre_column is not None)
-        return replace(structure, units=units._replace(centres=centres))
+        if self.centre_column is None:
+            units = units._replace(centres=np.zeros_like(units.centres))
+        return replace(structure, units=units)
 
-    def solve(self, data: Observations, structure: Structure) -> Solved:
+    def solve(self, data: Observations, structure: Structure) -> Array:
         """The scores of new samples with that `structure`. An empty sample gets typical scores."""
-        fitted, scores, units = self.fitted_columns, self.with_scores()[0], structure.units
-        if fixed := [column for column, mode in self.offsets if mode]:
-            shared = self.with_scores(np.tile(scores.mean(axis=0), (data.shape[0], 1)))
+        free = self.fitted_columns
+        scores = np.tile(self.with_scores()[0].mean(axis=0), (data.shape[0], 1))
+        if self._shared_offsets:
+            columns = self._shared_offsets
+            offsets = [np.ascontiguousarray(f[:, columns]) for f in self.with_scores(scores)]
             data = data.converted(Units.plain(), np.dtype(float), np.inf)
-            data = data.residual([np.ascontiguousarray(f[:, fixed]) for f in shared], SQUARED)
-        factors = keep_columns([scores / self.scale, *self.factors[1:]], fitted)
-        factors[units.mode or 0] = factors[units.mode or 0] / (
-            self.units.scales[:, None] / self.scale
-        )
-        # A scale changes its mode's norms, which the scores make up for.
-        norms = np.prod([column_norms(factor) for factor in factors[1:]], axis=0)
-        if units.mode:
-            factors[0], factors[units.mode] = factors[0] * norms, factors[units.mode] / norms
-        span = self.score_basis if self.score_basis is None else self.score_basis * norms
-        ridge = self.ridge[fitted] / norms**2
-        for mode, slices in enumerate(self.unseen[1:], start=1):
-            factors[mode] = factors[mode].copy()
-            factors[mode][slices] = 0  # So values there do not bear on the scores.
-        solved = self._solve(data, structure, factors, ridge, span) / norms
+            data = data.residual(offsets, SQUARED)
 
-        result = np.tile(scores.mean(axis=0), (data.shape[0], 1))
-        result[:, fitted] = solved * (units.scales[:, None] if units.mode == 0 else self.scale)
+        factors, norms = self._standardized_factors()
+        span = None if self.score_basis is None else self.score_basis * norms
+        ridge = self.ridge[free] / norms**2
+        solved = self._solve_standardized(data, structure, factors, ridge, span) / norms
+
+        units = structure.units
         if units.mode == 0:
-            result[:, ~fitted] = units.centres[:, None] * math.sqrt(math.prod(self.shape[1:]))
-        return Solved(result, structure)
+            scores[:, free] = solved * units.scales[:, None]
+            # The other vectors of the centres' component are constant, with unit length.
+            scores[:, ~free] = units.centres[:, None] * math.sqrt(math.prod(self.shape[1:]))
+        else:
+            scores[:, free] = solved * self.scale
+        return scores
 
-    def _solve(
+    def _standardized_factors(self) -> tuple[Factors, Array]:
+        """The free components for data in the model's units, with unit vectors after mode 0.
+
+        Also the norms that those vectors had, which the scores make up for.
+        """
+        factors = self.fitted_factors
+        factors[0] = factors[0] / self.scale
+        mode = _scaled_mode(self.units.mode)
+        factors[mode] = factors[mode] / (self.units.scales[:, None] / self.scale)
+        norms = np.ones(factors[0].shape[1])
+        for mode in range(1, len(factors)):
+            own = column_norms(factors[mode]).clip(1e-30)
+            factors[mode] = factors[mode] / own
+            norms *= own
+        factors[0] = factors[0] * norms
+        for mode, slices in enumerate(self.unseen[1:], start=1):
+            factors[mode][slices] = 0  # So values there do not bear on the scores.
+        return factors, norms
+
+    def _solve_standardized(
         self,
         data: Observations,
         structure: Structure,
@@ -232,26 +269,31 @@ class Model:
         span: Array | None,
     ) -> Array:
         """`solve`, for `factors` and a `ridge` that suit data in the structure's units."""
-        typical, loss = factors[0].mean(axis=0), self.loss
-        scores = np.tile(typical, (data.shape[0], 1))
+        typical = factors[0].mean(axis=0)
+        start = np.tile(typical, (data.shape[0], 1))
         if not data.count:
-            return scores
+            return start
         smoothness = self.structure.strengths[0]
         if not structure.ordered[0]:
             # Without its neighbours a row has the variance of a whole smooth vector's entries.
-            ridge, smoothness = ridge * math.sqrt(1 + 4 * smoothness), 0.0
-        peak = np.prod([abs(factor).max(axis=0) for factor in factors], axis=0).max(initial=0)
-        # New samples may be larger than the fitted ones, whose peaks can come near the limit.
-        limit = max(VALUE_LIMIT, math.sqrt(VALUE_LIMIT) * peak) if loss.robust else np.inf
-        data = data.converted(structure.units, np.dtype(float), limit)
+            ridge = ridge * math.sqrt(1 + 4 * smoothness)
+            smoothness = 0.0
+
+        peak = float(np.prod([abs(f).max(axis=0) for f in factors], axis=0).max(initial=0))
+        if self.loss.robust:
+            # New samples may be larger than the fitted ones, whose peaks can come near the limit.
+            limit = max(VALUE_LIMIT, math.sqrt(VALUE_LIMIT) * peak)
+        else:
+            limit = np.inf
+            start = np.zeros_like(start)
         scores = solve_samples(
-            data,
-            [scores if loss.robust else np.zeros_like(scores), *factors[1:]],
+            data.converted(structure.units, np.dtype(float), limit),
+            [start, *factors[1:]],
             ridge,
-            loss,
+            self.loss,
             smoothness,
-            self.nonnegative,
-            float(peak),
+            0 in self.nonnegative,
+            peak,
             self.stiffness,
             span,
         )

@@ -1,21 +1,25 @@
-"""The one way from new data to an answer. A single fit is an ensemble of one."""
+"""The mean of some fits. A single fit is an ensemble of one."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._observations import Entries, Observations
 from .._stored import stored
 from .._typing import Array, Tensor
+from .adapting import Moved
 from .bands.calibration import check_coverage
-from .draws import draws
-from .fitted import Batch, Fit
+from .batch import Batch
+from .draws import draw_completions
+from .fitted import Fit
 from .keys import Labels
 
 
 def mean(terms: Iterable[Tensor]) -> Tensor:
     """A running mean. It is exact wherever the terms agree, as they do on observed values."""
-    result = next(terms := iter(terms))
+    terms = iter(terms)
+    result = next(terms)
     for count, term in enumerate(terms, start=2):
         result = result + (term - result) / count
     return result
@@ -24,22 +28,20 @@ def mean(terms: Iterable[Tensor]) -> Tensor:
 @stored("predictor")
 @dataclass(frozen=True)
 class Predictor:
-    """The mean of some fits, and bands around it."""
+    """The mean of an ensemble's `members`, and bands around it."""
 
     members: tuple[Fit, ...]
     narrowing: float = 1.0
     """The errors of the mean, over those of one member."""
 
-    def output(self, name: str, batch: Batch) -> Tensor:
-        return mean(member.output(name, batch) for member in self.members)
-
-    def at_keys(self, keys: Sequence[Labels]) -> Array:
-        return mean(member.at_keys(keys) for member in self.members)
+    @property
+    def uses_neighbours(self) -> bool:
+        return any(fit.uses_neighbours for fit in self.members)
 
     @property
     def _validated(self) -> list[int]:
         """The number of validation entries of each member that has some."""
-        return [m.calibration.count for m in self.members if m.calibration is not None]
+        return [fit.calibration.count for fit in self.members if fit.calibration is not None]
 
     def check_coverage(self, coverage: float, remedy: str) -> None:
         if not self._validated:
@@ -49,41 +51,58 @@ class Predictor:
             )
         check_coverage(coverage, sum(self._validated))
 
+    def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "Predictor":
+        members = tuple(fit.adapt(moved, entries, batch) for fit in self.members)
+        return replace(self, members=members)
+
+    def output(self, name: str, batch: Batch) -> Tensor:
+        return mean(fit.fill(batch).output(name) for fit in self.members)
+
+    def at_cells(self, data: Observations, dated: bool, indices: Array, bounded: bool) -> Array:
+        return mean(fit.at_cells(data, dated, indices, bounded) for fit in self.members)
+
     def _width(self, total: Array, coverage: float, batch: Batch) -> Array:
         """The half-width of the mean, from the `total` of the members'."""
         return total * (self.narrowing / len(self._validated))
 
     def bands(self, name: str, coverage: float, batch: Batch) -> Array:
         """Each sample's lower and upper bounds on an output, stacked on axis 1."""
-        values, limits = batch.owner.fetch(batch.values), self.members[0].model.structure.limits
-        centre, below, above, series = np.zeros(()), np.zeros(()), np.zeros(()), True
-        for count, member in enumerate(self.members, start=1):
-            own, reaches, ordered = member.band(name, coverage, batch)
-            centre = centre + (own - centre) / count
-            below, above = below + reaches[0], above + reaches[1]
-            series &= ordered
-        sides = (
-            limits.clip(centre + side * self._width(total, coverage, batch), values, series)
-            for side, total in ((-1, below), (1, above))
-        )
+        centre = below = above = np.zeros(())
+        in_order = True
+        for count, fit in enumerate(self.members, start=1):
+            filled = fit.fill(batch)
+            band = filled.band(name, coverage)
+            centre = centre + (band.centre - centre) / count
+            below = below + band.below
+            above = above + band.above
+            in_order &= filled.structure.ordered[0]
+
+        values = batch.on_host
+        limits = self.members[0].model.structure.limits
+        lower = limits.clip(centre - self._width(below, coverage, batch), values, in_order)
+        upper = limits.clip(centre + self._width(above, coverage, batch), values, in_order)
         # Members may have found other limits than the first, and their mean must stay inside.
-        bounds = np.stack([np.minimum(next(sides), centre), np.maximum(next(sides), centre)], 1)
+        bounds = np.stack([np.minimum(lower, centre), np.maximum(upper, centre)], axis=1)
         if name == "completed":
             np.copyto(bounds, values[:, None], where=~np.isnan(values)[:, None])
         return bounds
 
     def draws(self, count: int, rng: np.random.Generator, batch: Batch) -> Array:
         """Completed copies of each sample, stacked on axis 1. The members take turns."""
-        members = [member for member in self.members if member.calibration is not None][:count]
+        members = [fit for fit in self.members if fit.calibration is not None][:count]
         result = np.empty((len(batch.values), count, *batch.values.shape[1:]))
-        for first, member in enumerate(members):
+        for first, fit in enumerate(members):
             turns = range(first, count, len(members))
-            for turn, draw in zip(turns, draws(member, batch, len(turns), rng), strict=True):
-                result[:, turn] = draw
+            completions = draw_completions(fit.fill(batch), len(turns), rng)
+            for turn, completed in zip(turns, completions, strict=True):
+                result[:, turn] = completed
         return result
 
+    def at_keys(self, keys: Sequence[Labels]) -> Array:
+        return mean(fit.at_keys(keys) for fit in self.members)
+
     def _width_at_keys(self, coverage: float, centre: Array, keys: Sequence[Labels]) -> Array:
-        total = sum(member.width_at_keys(coverage, centre, keys) for member in self.members)
+        total = sum(fit.width_at_keys(coverage, centre, keys) for fit in self.members)
         return np.multiply(total, self.narrowing / len(self._validated))
 
     def band_at_keys(self, side: int, coverage: float, keys: Sequence[Labels]) -> Array:
@@ -91,4 +110,6 @@ class Predictor:
         centre = self.at_keys(keys)
         bound = centre + side * self._width_at_keys(coverage, centre, keys)
         bound = self.members[0].clip_at_keys(bound, keys)
-        return np.maximum(bound, centre) if side > 0 else np.minimum(bound, centre)
+        if side < 0:
+            return np.minimum(bound, centre)
+        return np.maximum(bound, centre)

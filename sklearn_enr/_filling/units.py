@@ -20,8 +20,17 @@ def along(per_slice: Array, mode: int | None, order: int) -> Array:
 
 
 def in_units(values: Array, units: Units) -> Array:
-    centres, scales = (along(terms, units.mode, values.ndim) for terms in units[1:])
+    """A tensor less each slice's centre, and over its scale."""
+    centres = along(units.centres, units.mode, values.ndim)
+    scales = along(units.scales, units.mode, values.ndim)
     return (values - centres) / scales
+
+
+def out_of_units(values: Array, units: Units) -> Array:
+    """Undo `in_units`."""
+    centres = along(units.centres, units.mode, values.ndim)
+    scales = along(units.scales, units.mode, values.ndim)
+    return values * scales + centres
 
 
 def standardized(entries: Entries, units: Units) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._filling import Batch, Labels, Model, Predictor, Solved, Structure
+from .._filling import Batch, Labels, Model, Predictor, Structure
 from .._filling.model import fill_rows
 from .._inputs.schema import Schema
 from .._inputs.tables.frames import foreign_frame
@@ -19,11 +19,11 @@ from .._typing import Array
 class Model1(Model):
     """In a smooth mode 0, an empty sample's scores lie on the line between its neighbours'."""
 
-    def solve(self, data: Observations, structure: Structure) -> Solved:
-        solved = super().solve(data, structure)
+    def solve(self, data: Observations, structure: Structure) -> Array:
+        scores = super().solve(data, structure)
         if self.ordered[0]:
-            fill_rows(solved.scores, data.summary.slice_weights[0] > 0, smooth=True)
-        return solved
+            fill_rows(scores, data.summary.slice_weights[0] > 0, smooth=True)
+        return scores
 
 
 @stored("schema of format 1")

@@ -1,7 +1,7 @@
 """One axis of the caller's as one mode with even steps, or as several modes."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, TypeVar
@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._filling.adapting import Moved
+from .._filling.apply import OnSamples
 from .._filling.clock import Clock
 from .._search.task import LabelKind
 from .._stored import stored
@@ -140,20 +141,18 @@ class LaidOutInput(TensorInput):
         return np.setdiff1d(self.layout.codes[0][empty], np.delete(self.layout.codes[0], empty))
 
     def map_samples(
-        self, function: Callable[[Tensor], Tensor], trailing_shape: Sequence[int], together: bool
+        self, function: OnSamples, trailing_shape: Sequence[int], together: bool
     ) -> Tensor:
         batches = sample_batches(self.shape, together or bool(self.layout.axis))
-        return np.concatenate([function(self._samples(samples)) for samples in batches])
+        return np.concatenate([function(self._samples(rows), rows) for rows in batches])
 
-    def map_cells(
-        self, function: Callable[[Tensor], Tensor], copies: Sequence[int], together: bool
-    ) -> Tensor:
+    def map_cells(self, function: OnSamples, copies: Sequence[int], together: bool) -> Tensor:
         count = int(np.prod(copies))
         result = np.empty((*self.flat.shape, count), self.dtype)
         for samples in sample_batches(self.shape, together or bool(self.layout.axis)):
             values = self._samples(samples)
             rows, where = self._locate(samples)
-            mapped = self.owner.deliver(function(values), self.dtype.name)
+            mapped = self.owner.deliver(function(values, samples), self.dtype.name)
             stacked = mapped.reshape(len(values), count, *self.shape[1:])
             result[rows] = np.moveaxis(stacked, 1, -1)[where]
         return np.moveaxis(result, -1, 1).reshape(len(result), *copies, *self.given_shape[1:])
@@ -189,9 +188,7 @@ class LazyLaidOutInput(LazyInput):
     def clocks(self, skip: int | None = None) -> dict[int, Clock]:
         return self._clocks
 
-    def map_cells(
-        self, function: Callable[[Tensor], Tensor], copies: Sequence[int], together: bool
-    ) -> Tensor:
+    def map_cells(self, function: OnSamples, copies: Sequence[int], together: bool) -> Tensor:
         import dask.array as da
 
         result = self.map_samples(function, (*copies, *self.shape[1:]), together)

@@ -37,6 +37,11 @@ def _given(value: Any) -> Any:
     return None if isinstance(value, str) else value
 
 
+def given_number(value: Any) -> float | None:
+    """A checked parameter as a float, or None if it is "auto"."""
+    return None if isinstance(value, str) else float(value)
+
+
 def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 

@@ -96,7 +96,7 @@ class Series(NamedTuple):
         """With NaN in the gaps."""
         if source.shape != self.shape:
             raise ValueError(f"Expected an array shaped like X, {self.shape}; got {source.shape}.")
-        dense = source.map_samples(lambda values: values, self.shape[1:], together=False)
+        dense = source.map_samples(lambda values, _: values, self.shape[1:], together=False)
         return np.asarray(source.owner.fetch(dense[self.where]), float)
 
     def take(self, result: Any) -> Array:

@@ -61,10 +61,19 @@ class Fold:
         low, high = (int(n * self.share * _PRIME) for n in (self.number, self.number + 1))
         return (residue >= low) & (residue < high)
 
-    def cells(self, shape: Sequence[int], samples: Array | slice = slice(None)) -> Array:
-        """The flat positions of its cells, in a tensor that has only these samples."""
+    def mask(self, shape: Sequence[int], samples: Array | slice = slice(None)) -> Array:
+        """True in its cells, in a tensor that has only these samples."""
         first, *rest = self.tables(shape, NUMPY)
-        return np.flatnonzero(self.holds(sum(np.ix_(first[samples], *rest))))
+        return self.holds(sum(np.ix_(first[samples], *rest)))
+
+    def cells(self, shape: Sequence[int], samples: Array | slice = slice(None)) -> Array:
+        """The flat positions of those cells."""
+        return np.flatnonzero(self.mask(shape, samples))
+
+    def contains(self, indices: Array, shape: Sequence[int]) -> Array:
+        """Which of the entries at these `indices` belong."""
+        pairs = zip(self.tables(shape, NUMPY), indices.T, strict=True)
+        return self.holds(sum(table[index] for table, index in pairs))
 
     def hide(self, values: Array) -> Array:
         """A whole tensor on the host, with NaN in the cells that belong."""

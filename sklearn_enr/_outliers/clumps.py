@@ -11,9 +11,9 @@ from .._filling.units import along, standardized
 from .._observations import Fold, Loss, observe_tensor
 from .._search import Result, Task, fit
 from .._search.report import trial
+from .._search.standardized import Standardized, standardize
 from .._search.structure.bounds import find_limits
-from .._search.structure.survey import Survey
-from .._search.working import Standardized
+from .._search.structure.survey import survey_data
 from .._starts.noise_level import at_noise_level
 from .._typing import Array
 from .._validation import Split
@@ -43,11 +43,9 @@ def fit_around_clumps(task: Task) -> tuple[Result, StuckRuns | None, bool]:
     """Also any rule for stuck runs, and whether the data are like a picture or a video."""
     if task.values is None or not _looks_for_clumps(task):
         return fit(task), None, False
-    values, survey = task.values(), Survey(task)
-    ordered = [*survey.evident.ordered, *filter(None, survey.doubtful_modes)]
-    working = Standardized.of(
-        task.data, survey.structure(survey.evident, task.data, ()), task.settings
-    )
+    values, survey = task.values(), survey_data(task)
+    ordered = [*survey.evident.ordered, *filter(None, survey.uncertain_modes)]
+    working = standardize(task.data, survey.structure(survey.evident, task.data, ()), task.settings)
     variables, _, scales = working.structure.units
     stuck, clumps, scales = None, np.zeros((), bool), along(scales, variables, values.ndim)
     flags, pictorial = [j in ordered for j in range(values.ndim)], False

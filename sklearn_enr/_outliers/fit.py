@@ -9,7 +9,7 @@ from .. import _tuning as tuning
 from .._filling.units import slices_of
 from .._observations import Entries, model_at
 from .._search import Result, Task
-from .._search.blend.choice import cycles_to_try
+from .._search.blend.cycles import cycles_to_try
 from .._search.report import compare, trial
 from .._typing import Array
 from .clumps import fit_around_clumps

@@ -1,12 +1,14 @@
-"""What one robust fit predicts: a low-rank part, scores, outliers and cleaned data."""
+"""What one robust fit makes of a batch: a low-rank part, scores, outliers and cleaned data."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from .._filling import Batch, Fit, Solved
+from .._filling import Batch, Filled, Fit, Moved
+from .._filling.fitted import Band
 from .._filling.units import along
+from .._observations import Entries, Observations
 from .._stored import stored
 from .._typing import Array, Tensor
 from .judge import SHORTEST, Judge
@@ -17,7 +19,7 @@ from .stuck import StuckRuns
 @stored("robust member")
 @dataclass(frozen=True)
 class RobustFit(Fit):
-    """Its outputs also include "outlier_scores", and "parts": both of those of `decompose`."""
+    """A fit, and what it takes to tell outliers from noise."""
 
     spread: NoiseSpread = field(kw_only=True)
     flags_by_score: bool = True
@@ -27,92 +29,140 @@ class RobustFit(Fit):
     """For series. Without one, an entry is judged by its distance from the low-rank part."""
 
     @property
-    def periods(self) -> dict[Any, int]:
+    def periods(self) -> dict[int, int]:
         judge = self.judge
         return {judge.mode: judge.season.cycle.period} if judge and judge.season else {}
 
-    def relearned(self, values: Array | None) -> "RobustFit":
-        if self.judge is None or values is None or values.shape[self.judge.mode] < SHORTEST:
-            return replace(self, judge=None)
-        stuck = StuckRuns.of(values, self.judge.mode, self.model.units.mode or None)
-        judge = Judge.learn(values, stuck, (), False, None, np.random.default_rng(0))[0]
-        return replace(self, judge=judge, stuck=stuck)
+    @property
+    def uses_neighbours(self) -> bool:
+        return self.judge is not None
 
-    def _stuck(self, batch: Batch, series: bool = True) -> Tensor | None:
-        """True in stuck runs, if there are any. Those from sample to sample need a `series`."""
-        if self.stuck is None or not (series or self.stuck.mode):
+    def fill(self, batch: Batch) -> "RobustFilled":
+        return RobustFilled(self, batch)
+
+    def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "RobustFit":
+        adapted = super().adapt(moved, entries, batch)
+        assert isinstance(adapted, RobustFit)
+        if self.judge is None or self.model.ordered[moved.mode]:
+            return adapted
+        if batch is None or batch.values.shape[self.judge.mode] < SHORTEST:
+            return replace(adapted, judge=None)
+        stuck = StuckRuns.of(batch.on_host, self.judge.mode, self.model.units.variable_mode)
+        judge = Judge.learn(batch.on_host, stuck, (), False, None, np.random.default_rng(0))[0]
+        return replace(adapted, judge=judge, stuck=stuck)
+
+
+class RobustFilled(Filled):
+    """Its outputs also include "outlier_scores", "outliers", "cleaned" and "parts"."""
+
+    fit: RobustFit
+
+    @cached_property
+    def _stuck(self) -> Tensor | None:
+        """True in stuck runs, if there are any."""
+        rule = self.fit.stuck
+        if rule is None:
             return None
-        stuck = self.stuck.find(batch.owner.fetch(batch.values))
-        return batch.owner.send(stuck) if stuck.any() else None
+        stuck = rule.find(self.batch.on_host)
+        if not stuck.any():
+            return None
+        stuck = self.batch.owner.send(stuck)
+        if rule.mode == 0:
+            # A run from sample to sample means nothing unless the samples are a series.
+            rest = self._without(stuck).data
+            if not self.fit.model.structure_of(rest, self.batch.dated).ordered[0]:
+                return None
+        return stuck
 
-    def solve(self, batch: Batch) -> Solved:
-        """With stuck runs as gaps."""
-        if (stuck := self._stuck(batch)) is not None:
-            rest = replace(batch, values=batch.owner.xp.where(stuck, np.nan, batch.values))
-            solved = super().solve(rest)
-            if self._stuck(batch, solved.structure.ordered[0]) is not None:
-                return solved
-        return super().solve(batch)
+    def _without(self, cells: Tensor) -> Batch:
+        values = self.batch.owner.xp.where(cells, np.nan, self.batch.values)
+        return replace(self.batch, values=values)
 
-    def _scores(self, batch: Batch, residual: Tensor, fitted: Tensor, series: bool) -> Tensor:
-        """From the residuals and the fitted values, in the model's scales."""
-        xp, scores = batch.owner.xp, residual / self.spread.at(fitted)
-        if (stuck := self._stuck(batch, series)) is None:
+    @cached_property
+    def trusted(self) -> Observations:
+        if self._stuck is None:
+            return self.batch.data
+        return self._without(self._stuck).data
+
+    @cached_property
+    def _judge(self) -> Judge | None:
+        judge = self.fit.judge
+        if judge is None or not self.structure.ordered[judge.mode]:
+            return None
+        return judge if self.batch.values.shape[judge.mode] >= SHORTEST else None
+
+    @cached_property
+    def _residuals(self) -> Tensor:
+        return self.batch.owner.cast(self.batch.values, float) - self.low_rank
+
+    @cached_property
+    def _scales(self) -> Tensor:
+        units = self.structure.units
+        return self.batch.owner.send(along(units.scales, units.mode, self.low_rank.ndim))
+
+    @cached_property
+    def outlier_scores(self) -> Tensor:
+        owner = self.batch.owner
+        if self._judge is not None:
+            assert self.fit.stuck is not None
+            values = self.batch.on_host
+            known = self.fit.model.known(values)
+            clock = self.batch.clocks.get(self._judge.mode)
+            scores = self._judge.scores(known, self.fit.stuck, clock).astype(float)
+            return owner.send(np.where(np.isnan(known), 0 * values, scores))
+        residuals = self._residuals / self._scales
+        scores = residuals / self.fit.spread.at(self.low_rank / self._scales)
+        if self._stuck is None:
             return scores
         # Across a long gap the model may err by the variable's whole spread. A stuck value is an
         # outlier however plausible it is.
-        beyond = xp.sign(residual) * xp.clip(abs(residual), ALARM + 0.1, np.inf)
-        return xp.where(stuck, beyond, scores)
+        beyond = owner.xp.sign(residuals) * owner.xp.clip(abs(residuals), ALARM + 0.1, np.inf)
+        return owner.xp.where(self._stuck, beyond, scores)
 
-    def _judged(self, name: str, judge: Judge, batch: Batch, solved: Solved) -> Array:
-        values, clock = batch.owner.fetch(batch.values), batch.clocks.get(judge.mode)
-        known = self.model.known(values)
-        assert self.stuck is not None
-        scores = judge.scores(known, self.stuck, clock).astype(float)
-        if name == "outlier_scores":
-            return np.where(np.isnan(known), 0 * values, scores)
-        flagged, structure = abs(scores) > ALARM, solved.structure
-        good = np.where(flagged, np.nan, known)
-        fills = structure.limits.clip(judge.fill(good, clock), good, structure.ordered[0])
-        cleaned = np.where(flagged | np.isnan(values), fills, values).astype(float)
-        return cleaned if name == "cleaned" else np.where(flagged, values - cleaned, 0)
+    @cached_property
+    def flagged(self) -> Tensor:
+        if self.fit.flags_by_score:
+            return abs(self.outlier_scores) > ALARM
+        return abs(self._residuals) > self.fit.model.loss.threshold * self._scales
 
-    def output(self, name: str, batch: Batch) -> Tensor:
-        if name in ("scores", "low_rank"):
-            return super().output(name, batch)
-        owner, xp, solved = batch.owner, batch.owner.xp, self.solve(batch)
-        if (
-            (judge := self.judge)
-            and solved.structure.ordered[judge.mode]
-            and batch.values.shape[judge.mode] >= SHORTEST
-        ):
-            result = owner.send(self._judged(name, judge, batch, solved))
-            if name != "parts":
-                return result
-            return xp.stack([self.low_rank(solved, owner), result], 1)
-        low_rank, units = self.low_rank(solved, owner), solved.structure.units
-        residual, series = owner.cast(batch.values, float) - low_rank, solved.structure.ordered[0]
-        scales = owner.send(along(units.scales, units.mode, low_rank.ndim))
-        if name == "outlier_scores":
-            return self._scores(batch, residual / scales, low_rank / scales, series)
-        if self.flags_by_score:
-            flagged = abs(self._scores(batch, residual / scales, low_rank / scales, series)) > ALARM
+    def _local_fills(self, judge: Judge, good: Array) -> Array:
+        good = self.fit.model.known(good)
+        fills = judge.fill(good, self.batch.clocks.get(judge.mode))
+        return self.structure.limits.clip(fills, good, self.structure.ordered[0])
+
+    @cached_property
+    def cleaned(self) -> Tensor:
+        owner = self.batch.owner
+        good = self._without(self.flagged).values
+        if self._judge is None:
+            fills = self.fills_of(good)
         else:
-            flagged = abs(residual) > self.model.loss.threshold * scales
-        if name == "cleaned":
-            good = xp.where(flagged, np.nan, batch.values)
-            fills = batch.like_values(self.fills(good, low_rank, solved))
-            return xp.where(xp.isnan(good), fills, batch.values)
-        outliers, excess = xp.zeros_like(residual), residual[flagged]
-        if not self.flags_by_score:
-            scales = (outliers + scales)[flagged]
-            pull = self.model.loss.evaluate((excess / scales).clip(-1e100, 1e100), xp)[1]
-            excess = excess - pull * scales
-        outliers[flagged] = excess
-        return xp.stack([low_rank, outliers], 1) if name == "parts" else outliers
+            fills = self._local_fills(self._judge, owner.fetch(good))
+        return owner.xp.where(owner.xp.isnan(good), self.batch.like_values(fills), good)
 
-    def band(self, name: str, coverage: float, batch: Batch) -> tuple[Array, list[Array], bool]:
-        centre, reaches, series = super().band(name, coverage, batch)
+    @property
+    def outliers(self) -> Tensor:
+        xp = self.batch.owner.xp
+        if self._judge is not None:
+            values = self.batch.owner.cast(self.batch.values, float)
+            return xp.where(self.flagged, values - self.cleaned, 0)
+        outliers = xp.zeros_like(self._residuals)
+        excess = self._residuals[self.flagged]
+        if not self.fit.flags_by_score:
+            # The objective leaves as much of a residual in the noise as still pulls on the model.
+            scales = (outliers + self._scales)[self.flagged]
+            pull = self.fit.model.loss.evaluate((excess / scales).clip(-1e100, 1e100), xp)[1]
+            excess = excess - pull * scales
+        outliers[self.flagged] = excess
+        return outliers
+
+    @property
+    def parts(self) -> Tensor:
+        """Those of `decompose`, stacked on axis 1."""
+        return self.batch.owner.xp.stack([self.low_rank, self.outliers], 1)
+
+    def band(self, name: str, coverage: float) -> Band:
+        band = super().band(name, coverage)
         if name == "cleaned":
-            centre = batch.owner.fetch(self.output(name, batch))
-        return centre, reaches, series
+            return band._replace(centre=self.batch.owner.fetch(self.cleaned))
+        return band

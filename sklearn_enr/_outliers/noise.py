@@ -28,6 +28,17 @@ _PRIOR = 5
 _QUIETEST = 0.7
 
 
+def common_value(values: Array) -> float:
+    """A value that many entries hold but not all, such as that of a dry day; NaN if there is none.
+
+    Such entries are predicted so well that any other would be an outlier beside them.
+    """
+    median = float(np.median(values))
+    if tuning.COMMON_VALUE_SHARE <= np.mean(values == median) < 1:
+        return median
+    return np.nan
+
+
 def outlier_boundary(residuals: Array) -> float:
     """The size beyond which a residual is more likely an outlier than noise.
 
@@ -90,9 +101,7 @@ class NoiseSpread:
         fitted, least = abs(fitted) / scales, min(least, LEAST_NOISE)
         mode = units.mode or None  # A spread for each sample would not carry over to new ones.
         slices, length = slices_of(entries.indices, mode), len(units.scales) if mode else 1
-        # Dry days are predicted so well that every wet one would be an outlier beside them.
-        common = entries.values == np.median(entries.values)
-        telling = sizes[~common] if tuning.COMMON_VALUE_SHARE <= common.mean() < 1 else sizes
+        telling = sizes[entries.values != common_value(entries.values)]
         kept = sizes <= max(outlier_boundary(telling), ALARM * least)
         squares, fitted, slices = sizes[kept] ** 2, fitted[kept], slices[kept]
 

@@ -1,4 +1,4 @@
-"""One fit, from observations to a member of a predictor."""
+"""One fit, from observations to a `Fit`. Read `fit` from top to bottom."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -6,20 +6,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._filling import Fit
+from .._filling.fillers import Hints
+from .._filling.fillers.season import Cycle
 from .._filling.units import slices_of
 from .._observations import Entries
 from .._typing import Array
 from .._validation import Split
 from .._validation.calibrating import calibrate
-from .blend.choice import Blending, cycles_to_try, why_no_field
+from .blend.choice import choose_blend, reason_for_no_blend
+from .blend.cycles import cycles_to_try
 from .progress import SEARCH_ENDS
 from .report import compare_with_baselines
 from .solve import final_objective, solve, with_offsets_refitted
+from .standardized import standardize
 from .structure.bounds import find_limits
-from .structure.choice import Choice
-from .structure.survey import Survey
+from .structure.choice import Choice, choose_structure
+from .structure.survey import Survey, survey_data
 from .task import Task
-from .working import Standardized
 
 
 class Result(NamedTuple):
@@ -37,72 +40,105 @@ class Result(NamedTuple):
     path: dict[str, Array] | None = None
     splits: tuple[Split, ...] = ()
     predictions: Array = np.empty(0)
-    """The member's at the validation entries of all the splits."""
+    """The fit's, at the validation entries of all the splits."""
+    clear_rank: bool = False
 
 
 def fit(task: Task, survey: Survey | None = None) -> Result:
-    """Choose a structure and a penalty, solve on every entry, then blend and calibrate."""
-    data, settings, survey, search = task.data, task.settings, survey or Survey(task), None
-    report: dict[str, Any] = {"count": data.count}
+    """Fit the CP model, blend it with other fillers, and measure the errors of the blend."""
+    result = _fit_cp_model(task, survey or survey_data(task))
+    if not result.splits:
+        # Nothing was held out, so there is nothing to weigh fillers on.
+        return result
+    result = _with_blend(task, result)
+    return _with_measured_errors(task, result)
+
+
+def _fit_cp_model(task: Task, survey: Survey) -> Result:
+    """Choose a structure and a penalty on validation entries, and then solve on every entry."""
+    data = task.data
+    settings = task.settings
+    choice = Choice(None, [], [])
     if task.validates:
         task.progress.begin("search", SEARCH_ENDS)
-        choice = Choice(survey)
-        search, report["tried"] = choice.search, choice.tried
+        choice = choose_structure(survey)
+    search = choice.search
     if search is None:
-        working = Standardized.of(data, survey.structure(survey.evident, data, ()), settings)
-        working = working.without_offsets() if settings.offsets else working
+        standardized = standardize(data, survey.structure(survey.evident, data), settings)
+        if settings.offsets:
+            standardized = standardized.minus_fitted_offsets()
     else:
         search.finish()
-        working = search.working
-    limits = find_limits(data, settings.limits, working.structure.units.mode)
-    structure = replace(working.structure, limits=limits)
+        standardized = search.standardized
+    limits = find_limits(data, settings.limits, standardized.structure.units.mode)
+    structure = replace(standardized.structure, limits=limits)
 
-    objective = final_objective(task, working, search)
+    objective = final_objective(task, standardized, search)
     splits = () if search is None else search.hand_over(structure, choice.offsets)
-    factors, history, converged = solve(task, working, objective, search)
-    if working.offsets is not None:
-        working, objective, factors = with_offsets_refitted(task, working, objective, factors)
-    member = Fit(settings.datafit.model(objective, factors, structure, working.offsets))
+    factors, history, converged = solve(task, standardized, objective, search)
+    if standardized.offsets is not None:
+        refitted = with_offsets_refitted(task, standardized, objective, factors)
+        standardized, objective, factors = refitted
+    model = settings.datafit.model(objective, factors, structure, standardized.offsets)
+
     alpha = objective.penalty.alpha if settings.alpha is None else settings.alpha
     penalty = alpha, objective.penalty.regularizer.schatten_p(len(data.shape))
-    result = Result(member, penalty, penalty, np.array(history), converged, report)
+    report: dict[str, Any] = {"count": data.count, "tried": choice.tried}
+    result = Result(Fit(model), penalty, penalty, np.array(history), converged, report)
     if search is None:
         return result
 
+    report["gap_size"] = list(search.validation.gaps.patch)
     if survey.finds_order and any(structure.strengths):
         result = result._replace(plain_penalty=search.plain_penalty())
-    result = result._replace(
-        path=search.table() if settings.leaves_a_choice else None, splits=splits
-    )
-    report["gap_size"] = list(search.validation.gaps.patch)
-    clear_rank = search.clear_rank
-    report["no_field"] = why_no_field(task, member.model if clear_rank else None)
-    del choice, search, working, objective  # Their copies of the data make way for the field's.
-    return _validated(task, result, clear_rank)
-
-
-def _validated(task: Task, result: Result, clear_rank: bool) -> Result:
-    """With all that is learned from the validation entries of the chosen model."""
-    member, splits, report = result.fitted, result.splits, result.report
-    limits, entries = member.model.structure.limits, Entries.join([s.entries for s in splits])
+    if settings.leaves_a_choice:
+        result = result._replace(path=search.table())
     predictions = np.concatenate([split.predicted().values for split in splits])
-    if not report["no_field"] and task.values is not None:
-        task.progress.begin("field", 1.0)
-        cycles = cycles_to_try(task, member.model)
-        blending = Blending(task, member.model, splits, cycles, clear_rank)
-        report["tried"] += blending.tried
-        if (best := blending.best) is None:
-            report["no_field"] = "it did not help"
-        else:
-            member, predictions = replace(member, blend=best.blend), best.predictions
-            cycles = [season.cycle for season in best.blend.seasons] + cycles
-        del blending
-        if cycles:
-            given = task.values(), cycles[0], task.clocks.get(cycles[0].mode)
-            splits = tuple(split.with_seasonal_baseline(*given) for split in splits)
-    predictions = limits.clip_at(predictions, slices_of(entries.indices, limits.mode))
+    return result._replace(splits=splits, predictions=predictions, clear_rank=search.clear_rank)
+
+
+def _with_blend(task: Task, result: Result) -> Result:
+    model = result.fitted.model
+    report = result.report
+    report["no_field"] = reason_for_no_blend(task, model, result.clear_rank)
+    if report["no_field"] or task.values is None:
+        return result
+
+    task.progress.begin("field", 1.0)
+    cycles = cycles_to_try(task, model)
+    hints = Hints(cycles, cycles_are_given=bool(task.settings.periods))
+    best, tried = choose_blend(task, model, result.splits, hints, result.clear_rank)
+    report["tried"] += tried
+    if best is None:
+        report["no_field"] = "it did not help"
+    else:
+        fitted = replace(result.fitted, blend=best.blend)
+        result = result._replace(fitted=fitted, predictions=best.predictions)
+    if cycles:
+        result = _with_seasonal_baseline(task, result, cycles)
+    return result
+
+
+def _with_seasonal_baseline(task: Task, result: Result, cycles: list[Cycle]) -> Result:
+    """The simple method to beat is then interpolation between cycles, of a kept one if any is."""
+    assert task.values is not None
+    kept = [cycle for cycle in cycles if result.fitted.periods.get(cycle.mode) == cycle.period]
+    cycle = (kept or cycles)[0]
+    values = task.values()
+    clock = task.clocks.get(cycle.mode)
+    splits = tuple(split.with_seasonal_baseline(values, cycle, clock) for split in result.splits)
+    return result._replace(splits=splits)
+
+
+def _with_measured_errors(task: Task, result: Result) -> Result:
+    """With the calibration of the bands, and the comparison with simple methods in the report."""
+    fitted = result.fitted
+    entries = Entries.join([split.entries for split in result.splits])
+    limits = fitted.model.structure.limits
+    predictions = limits.clip_at(result.predictions, slices_of(entries.indices, limits.mode))
     if task.settings.datafit.fills_gaps or task.in_ensemble:
-        calibration = calibrate(task.data, member, splits, predictions, task.on_keys)
-        member = replace(member, calibration=calibration)
-    report |= compare_with_baselines(member.model, splits, entries.values - predictions)
-    return result._replace(fitted=member, predictions=predictions)
+        calibration = calibrate(task.data, fitted, result.splits, predictions, task.on_keys)
+        fitted = replace(fitted, calibration=calibration)
+    errors = entries.values - predictions
+    result.report.update(compare_with_baselines(fitted.model, result.splits, errors))
+    return result._replace(fitted=fitted, predictions=predictions)

@@ -29,6 +29,10 @@ def trial(change: str, ratio: float, won: bool) -> Tried:
     return {"change": change, "error_ratio": float(ratio), "verdict": verdict}
 
 
+def was_kept(tried: Tried) -> bool:
+    return bool(tried["verdict"] == "kept")
+
+
 def _loses(ours: Array, theirs: Array, groups: Array) -> bool:
     """Whether the absolute errors `ours` are clearly the larger."""
     excess = ours - theirs

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from .._filling import Model
 from .._filling.clock import Clock
@@ -10,10 +10,8 @@ from .._observations import Observations
 from .._typing import Array, Factors, Modes
 from ..regularizers import Regularizer
 from ..solvers import Solver
+from .datafit import LeastSquares
 from .progress import Progress
-
-if TYPE_CHECKING:
-    from .datafit import LeastSquares
 
 LabelKind: TypeAlias = Literal["time", "none", "unknown", "variables"]
 """What a mode's labels are: time that runs one way; unordered; perhaps ordered; or variables."""
@@ -23,7 +21,7 @@ LabelKind: TypeAlias = Literal["time", "none", "unknown", "variables"]
 class Settings:
     """Checked parameters, in the data's units. What is left as None is for the fit to choose."""
 
-    datafit: "LeastSquares"
+    datafit: LeastSquares
     max_rank: int | None
     alpha: float | None
     regularizers: tuple[Regularizer, ...]
@@ -39,7 +37,7 @@ class Settings:
     init: Literal["auto", "random"] | Factors
     max_iter: int
     tol: float | None
-    periods: Mapping[int | None, int] | None
+    periods: Mapping[Any, int] | None
     """By mode, where None stands for the one that is ordered."""
     rooted: bool | None
     offsets: bool | None
@@ -53,15 +51,20 @@ class Settings:
 
         The order stays open, so that it still counts as found. `Task.earlier` supplies it.
         """
-        rank, order = len(model.weights), len(model.shape)
-        lowered = self.alpha is not None and self.alpha < alpha
-        chosen = [each for each in self.regularizers if each.schatten_p(order) == p]
+        max_rank = self.max_rank
+        if max_rank is None:
+            max_rank = max(len(model.weights), 1)
+            if self.alpha is not None and self.alpha < alpha:
+                # A weaker penalty keeps more components, and they need room.
+                max_rank = 2 * len(model.weights) + 8
+        order = len(model.shape)
+        with_that_p = tuple(each for each in self.regularizers if each.schatten_p(order) == p)
         return replace(
             self,
             datafit=self.datafit.continuing(model),
-            max_rank=self.max_rank or max(1, 2 * rank + 8 if lowered else rank),
+            max_rank=max_rank,
             alpha=alpha if self.alpha is None else self.alpha,
-            regularizers=tuple(chosen) or self.regularizers,
+            regularizers=with_that_p or self.regularizers,
             standardize=model.standardize if self.standardize == "auto" else self.standardize,
             init="auto",
         )
@@ -90,7 +93,8 @@ class Task:
     """For a warm start, the `earlier` model's components on these data, without any centres."""
 
     def __post_init__(self) -> None:
-        init, shape = self.settings.init, self.data.shape
+        init = self.settings.init
+        shape = self.data.shape
         if not isinstance(init, str) and tuple(map(len, init)) != shape:
             raise ValueError(
                 f"init is a model of shape {tuple(map(len, init))}, but the data have shape "

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backend import NUMPY
-from .._filling import Fit
+from .._filling import Batch, Fit
 from .._filling.bands.calibration import Calibration, empty_slices
 from .._filling.bands.classes import (
     N_KINDS,
@@ -21,9 +21,8 @@ from .._filling.bands.classes import (
 )
 from .._filling.bands.surroundings import Surroundings
 from .._filling.model import Model
-from .._filling.root import Root
 from .._filling.units import slices_of, standardized
-from .._observations import Entries, Fold, Observations, model_at, observe_tensor
+from .._observations import Entries, Fold, Observations, model_at
 from .._typing import Array
 from .averaging import cell_numbers
 from .effects import fit_effects
@@ -31,10 +30,13 @@ from .lookup import look_up
 from .split import Split
 
 _SIZE_CLASSES = 12
-_LEVELS, _BLIND_LEVELS = np.linspace(0, 1, 1001), np.linspace(0, 1, 201)
+_LEVELS = np.linspace(0, 1, 1001)
+_BLIND_LEVELS = np.linspace(0, 1, 201)
 # A residual below this share of the typical validation error only shows how closely the model
-# interpolates, and one below the second number only shows rounding.
-_FLOOR, _ROUNDING = 0.5, 1e-6
+# interpolates.
+_FLOOR = 0.5
+# One below this only shows rounding.
+_ROUNDING = 1e-6
 # A depth in a gap counts as validated if this many errors were measured at least that deep.
 _FEWEST_FAR = 10
 # A kind of gap's quantiles are drawn towards those of all, as if by this many more groups.
@@ -43,6 +45,166 @@ _KIND_PRIOR = 50
 _FASTEST_GROWTH = 0.5
 # About this many cells are predicted again as lone samples.
 _LONE_CELLS = 2**17
+
+
+class Validated(NamedTuple):
+    """Validation entries and their predictions, in the data's units."""
+
+    entries: Entries
+    groups: Array
+    predictions: Array
+    surroundings: Callable[[float], Surroundings] | None
+    """What was observed around them, given the floor on residuals. Keys alone do not show it."""
+
+
+def calibrate(
+    data: Observations, fit: Fit, splits: Sequence[Split], predictions: Array, on_keys: bool
+) -> Calibration:
+    """From the fit's `predictions` at the validation entries.
+
+    A band `on_keys` will be asked for with no data at hand, so it cannot depend on the gaps.
+    """
+    entries = Entries.join([split.entries for split in splits])
+    groups = np.concatenate([split.groups for split in splits])
+    if on_keys:
+        return _calibration(data, fit, Validated(entries, groups, predictions, None))
+
+    def surroundings(floor: float) -> Surroundings:
+        parts = [look_up(data.without(s.fold), s.model, floor, s.entries.indices) for s in splits]
+        return Surroundings.join(parts)
+
+    calibration = _calibration(data, fit, Validated(entries, groups, predictions, surroundings))
+    if fit.model.structure.finds_series and math.prod(data.shape[1:]) <= _LONE_CELLS:
+        return replace(calibration, lone=_for_lone_samples(data, fit, splits))
+    return calibration
+
+
+def _with_lone_samples(fit: Fit, model: Model) -> Fit:
+    return replace(fit, model=replace(model, structure=model.structure.for_lone_samples()))
+
+
+def _for_lone_samples(data: Observations, fit: Fit, splits: Sequence[Split]) -> Calibration | None:
+    """From some samples' validation entries, predicted again without the samples around them."""
+    other_modes = tuple(range(1, len(data.shape)))
+    known = data.sample(Fold(0, min(1, _LONE_CELLS / data.size), along=other_modes))
+    rows, known.indices[:, 0] = np.unique(known.indices[:, 0], return_inverse=True)
+    values = np.full((len(rows), *data.shape[1:]), np.nan)
+    values[tuple(known.indices.T)] = known.values
+
+    held_out = []
+    places = []
+    results = []
+    for split in splits:
+        entries = split.entries.take(np.isin(split.entries.indices[:, 0], rows))
+        indices = np.c_[np.searchsorted(rows, entries.indices[:, 0]), entries.indices[:, 1:]]
+        rest = values.copy()
+        rest[tuple(indices.T)] = np.nan
+        held_out.append(entries)
+        places.append(indices)
+        results.append(_with_lone_samples(fit, split.model).fill(Batch(rest, NUMPY)))
+    entries = Entries.join(held_out)
+    if not len(entries.values):
+        return None
+
+    pairs = list(zip(results, places, strict=True))
+    predictions = np.concatenate([filled.fills[tuple(indices.T)] for filled, indices in pairs])
+
+    def surroundings(floor: float) -> Surroundings:
+        parts = []
+        for filled, indices in pairs:
+            units = filled.structure.units
+            ordered = filled.structure.ordered
+            rest = filled.batch.values
+            around = Surroundings.in_tensor(rest, filled.low_rank, units, ordered, floor)
+            parts.append(around.at(indices))
+        return Surroundings.join(parts)
+
+    validated = Validated(entries, entries.indices[:, 0], predictions, surroundings)
+    return _calibration(data, _with_lone_samples(fit, fit.model), validated)
+
+
+def _calibration(data: Observations, fit: Fit, validated: Validated) -> Calibration:
+    model = fit.model
+    entries = validated.entries
+    groups = _by_position(validated.groups, entries, model)
+
+    def in_units(values: Array) -> Array:
+        return standardized(entries._replace(values=values), model.units)
+
+    truth = in_units(fit.root.forward(entries.values, entries.indices))
+    errors = truth - in_units(fit.root.forward(validated.predictions, entries.indices))
+    sizes = np.minimum(abs(errors), 1e100)
+    predictions = in_units(validated.predictions)
+    size_edges = np.quantile(predictions, np.arange(1, _SIZE_CLASSES) / _SIZE_CLASSES)
+
+    gaps: list[Term] = []
+    kinds = np.zeros(len(sizes), int)
+    by_surroundings: dict[str, float] = {}
+    if validated.surroundings is not None:
+        floor = max(_FLOOR * float(np.median(sizes)), _ROUNDING)
+        around = validated.surroundings(floor)
+        gaps = list(gap_terms(around, model.ordered, model.shape))
+        kinds += gap_kinds(around, model.ordered)
+        if any(model.ordered):
+            by_surroundings |= _growth_in_gaps(least_depth(around, model.ordered), sizes)
+        usual = float(around.log_residuals.sum() / max(around.counts.sum(), 1))
+        misfit = misfits(around, usual)
+        power = float(np.clip(_slope(misfit, sizes)[0], 0, 1))
+        sizes = sizes / np.exp(power * misfit)
+        by_surroundings |= {
+            "floor": floor,
+            "usual_residual": usual,
+            "misfit_power": power,
+            "worst_misfit": float(misfit.max()),
+        }
+
+    slices = _SliceTerms.of(entries, model, on_keys=validated.surroundings is None)
+    terms = [*gaps, size_term(predictions, size_edges), *slices.terms]
+    effects, ratios = fit_effects(sizes, terms, groups)
+    return Calibration(
+        count=len(ratios),
+        quantiles=_quantiles_by_kind(ratios, kinds, groups),
+        blind_quantiles=_blind_quantiles(fit, entries),
+        size_edges=size_edges,
+        size_effects=effects[len(gaps)],
+        slice_effects=slices.for_all_slices(effects[len(gaps) + 1 :]),
+        empty_slices=empty_slices(data),
+        gap_effects=effects[: len(gaps)],
+        **by_surroundings,  # type: ignore[arg-type]
+    )
+
+
+class _SliceTerms(NamedTuple):
+    """For each mode, a class for each slice that has validation entries, and one for any other."""
+
+    terms: list[Term]
+    present: list[Array]
+    lengths: list[int]
+
+    @classmethod
+    def of(cls, entries: Entries, model: Model, on_keys: bool) -> "_SliceTerms":
+        lengths = list(model.shape)
+        columns = list(entries.indices.T)
+        if not on_keys:
+            # New samples have no effect of their own. How well they are fitted stands in for one.
+            lengths[0] = 0
+            columns[0] = np.zeros_like(columns[0])
+        terms = []
+        present = []
+        for column in columns:
+            slices, classes = np.unique(column, return_inverse=True)
+            present.append(slices)
+            terms.append(Term(classes, len(slices) + 1, "exchangeable"))
+        return cls(terms, present, lengths)
+
+    def for_all_slices(self, effects: Sequence[Array]) -> list[Array]:
+        """From the effects of the classes, one for each slice and a last one for a new slice."""
+        result = []
+        for by_class, present, length in zip(effects, self.present, self.lengths, strict=True):
+            by_slice = np.full(length + 1, by_class[-1])
+            by_slice[present] = by_class[:-1]
+            result.append(by_slice)
+        return result
 
 
 def _by_position(groups: Array, entries: Entries, model: Model) -> Array:
@@ -61,12 +223,15 @@ def _slope(x: Array, sizes: Array) -> tuple[float, float]:
     return float(x @ logs / (x @ x)), float(logs.std() / np.linalg.norm(x))
 
 
-def _beyond(depths: Array, sizes: Array) -> dict[str, float]:
+def _growth_in_gaps(depths: Array, sizes: Array) -> dict[str, float]:
     """How far the validation entries reach into a gap, and how errors may grow from there."""
     finite = np.isfinite(depths)
-    slope, error = _slope(np.log(depths[finite].clip(1)), sizes[finite]) if finite.any() else (0, 0)
+    growth = 0.0
+    if finite.any():
+        slope, error = _slope(np.log(depths[finite].clip(1)), sizes[finite])
+        growth = float(np.clip(slope + 2 * error, 0, _FASTEST_GROWTH))
     reach = float(np.sort(depths)[-_FEWEST_FAR:][0])
-    return {"reach": max(reach, 1), "growth": float(np.clip(slope + 2 * error, 0, _FASTEST_GROWTH))}
+    return {"reach": max(reach, 1), "growth": growth}
 
 
 def _quantiles(sizes: Array, levels: Array) -> Array:
@@ -83,131 +248,18 @@ def _quantiles_by_kind(ratios: Array, kinds: Array, groups: Array) -> Array:
     return rows
 
 
-def _blind_quantiles(model: Model, root: Root, entries: Entries) -> Array:
-    """`entries` are on the `root` scale."""
-    factors, units, rows = model.with_scores(), model.units, []
-    scales = units.scales[slices_of(entries.indices, units.mode)]
-    for mode, factor in enumerate(factors):
-        blind = [np.broadcast_to(f.mean(axis=0), f.shape) if f is factor else f for f in factors]
-        errors = entries.values - root.forward(model_at(blind, entries.indices.T), entries.indices)
+def _blind_quantiles(fit: Fit, entries: Entries) -> Array:
+    """For each mode, of the errors when its mean factor stands in for each entry's own."""
+    model = fit.model
+    indices = entries.indices
+    truth = fit.root.forward(entries.values, indices)
+    scales = model.units.scales[slices_of(indices, model.units.mode)]
+    rows = []
+    for mode in range(len(model.shape)):
+        factors = model.with_scores()
+        factors[mode] = np.broadcast_to(factors[mode].mean(axis=0), factors[mode].shape)
+        sizes = abs(truth - fit.root.forward(model_at(factors, indices.T), indices))
         # A new variable's scale is not known either.
-        errors = abs(errors) / (model.scale if mode == units.mode else scales)
-        rows.append(_quantiles(errors, _BLIND_LEVELS))
+        sizes /= model.scale if mode == model.units.mode else scales
+        rows.append(_quantiles(sizes, _BLIND_LEVELS))
     return np.array(rows)
-
-
-def _for_all_slices(effects: Array, present: Array, length: int) -> Array:
-    """From the effects of the slices `present` in validation, and a last one for any other."""
-    result = np.full(length + 1, effects[-1])
-    result[present] = effects[:-1]
-    return result
-
-
-def calibrate(
-    data: Observations, member: Fit, splits: Sequence[Split], predictions: Array, on_keys: bool
-) -> Calibration:
-    """From the `member`'s `predictions` at the validation entries.
-
-    A band `on_keys` will be asked for with no data at hand, so it cannot depend on the gaps.
-    """
-    model, entries = member.model, Entries.join([split.entries for split in splits])
-    groups = np.concatenate([split.groups for split in splits])
-    if on_keys:
-        return _calibration(data, member, entries, groups, predictions, None)
-
-    def around(floor: float) -> list[Surroundings]:
-        return [look_up(data.without(s.fold), s.model, floor, s.entries.indices) for s in splits]
-
-    calibration = _calibration(data, member, entries, groups, predictions, around)
-    if model.structure.finds_series and math.prod(data.shape[1:]) <= _LONE_CELLS:
-        return replace(calibration, lone=_for_lone_samples(data, member, splits))
-    return calibration
-
-
-def _for_lone_samples(
-    data: Observations, member: Fit, splits: Sequence[Split]
-) -> Calibration | None:
-    """From some samples' validation entries, predicted again without the samples around them."""
-    whole = tuple(range(1, len(data.shape)))
-    known = data.sample(Fold(0, min(1, _LONE_CELLS / data.size), along=whole))
-    rows, known.indices[:, 0] = np.unique(known.indices[:, 0], return_inverse=True)
-    values = np.full((len(rows), *data.shape[1:]), np.nan)
-    values[tuple(known.indices.T)] = known.values
-    structure, parts = member.model.structure.for_lone_samples(), []
-    for split in splits:
-        entries = split.entries.take(np.isin(split.entries.indices[:, 0], rows))
-        indices = np.c_[np.searchsorted(rows, entries.indices[:, 0]), entries.indices[:, 1:]]
-        rest, fitted = values.copy(), replace(member, model=split.model)
-        rest[tuple(indices.T)] = np.nan
-        low_rank = fitted.low_rank(
-            solved := split.model.solve(observe_tensor(NUMPY, rest), structure), NUMPY
-        )
-        fills = fitted.fills(rest, low_rank, solved)[tuple(indices.T)]
-        parts.append((entries, fills, rest, low_rank, indices))
-    held, fills, *tensors = zip(*parts, strict=True)
-    if not len((entries := Entries.join(held)).values):
-        return None
-
-    def around(floor: float) -> list[Surroundings]:
-        return [
-            Surroundings.in_tensor(rest, low_rank, structure.units, structure.ordered, floor).at(at)
-            for rest, low_rank, at in zip(*tensors, strict=True)
-        ]
-
-    lone = replace(member, model=replace(member.model, structure=structure))
-    return _calibration(data, lone, entries, entries.indices[:, 0], np.concatenate(fills), around)
-
-
-def _calibration(
-    data: Observations,
-    member: Fit,
-    entries: Entries,
-    groups: Array,
-    predictions: Array,
-    surroundings: Callable[[float], list[Surroundings]] | None,
-) -> Calibration:
-    model, root, indices = member.model, member.root, entries.indices
-    on_keys, groups = surroundings is None, _by_position(groups, entries, model)
-    entries = entries._replace(values=root.forward(entries.values, indices))
-    rooted, predictions = (
-        standardized(entries._replace(values=each), model.units)
-        for each in (root.forward(predictions, indices), predictions)
-    )
-    sizes = np.minimum(abs(standardized(entries, model.units) - rooted), 1e100)
-    edges = np.quantile(predictions, np.arange(1, _SIZE_CLASSES) / _SIZE_CLASSES)
-
-    # New samples have no effect of their own. How well they are fitted stands in for one.
-    lengths = [length if mode or on_keys else 0 for mode, length in enumerate(model.shape)]
-    columns = [column * bool(n) for column, n in zip(entries.indices.T, lengths, strict=True)]
-    present, codes = zip(*(np.unique(c, return_inverse=True) for c in columns), strict=True)
-    slices = [Term(each, int(each.max()) + 2, "exchangeable") for each in codes]
-    gaps: list[Term] = []
-    kinds = np.zeros(len(sizes), int)
-    found: dict[str, Any] = {}
-    if surroundings is not None:
-        floor = max(_FLOOR * float(np.median(sizes)), _ROUNDING)
-        fibres, *rest = zip(*surroundings(floor), strict=True)
-        around = Surroundings(list(np.concatenate(fibres, axis=1)), *map(np.concatenate, rest))
-        gaps = list(gap_terms(around, model.ordered, model.shape))
-        kinds += gap_kinds(around, model.ordered)
-        if any(model.ordered):
-            found = _beyond(least_depth(around, model.ordered), sizes)
-        usual = float(around.log_residuals.sum() / max(around.counts.sum(), 1))
-        misfit = misfits(around, usual)
-        power = float(np.clip(_slope(misfit, sizes)[0], 0, 1))
-        sizes = sizes / np.exp(power * misfit)
-        found |= {"misfit_power": power, "worst_misfit": float(misfit.max())}
-        found |= {"floor": floor, "usual_residual": usual}
-
-    effects, ratios = fit_effects(sizes, [*gaps, size_term(predictions, edges), *slices], groups)
-    return Calibration(
-        count=len(ratios),
-        quantiles=_quantiles_by_kind(ratios, kinds, groups),
-        blind_quantiles=_blind_quantiles(model, root, entries),
-        size_edges=edges,
-        size_effects=effects[len(gaps)],
-        slice_effects=list(map(_for_all_slices, effects[len(gaps) + 1 :], present, lengths)),
-        empty_slices=empty_slices(data),
-        gap_effects=effects[: len(gaps)],
-        **found,
-    )

@@ -76,6 +76,10 @@ class GapShape:
     mask: Array | None = None
     fixed_mode: int | None = None
 
+    @property
+    def scattered(self) -> bool:
+        return self.mask is None
+
     @classmethod
     def of(
         cls,

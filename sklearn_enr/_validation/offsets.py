@@ -41,7 +41,7 @@ def _solve_mode(totals: Array, weights: Array, damping: float) -> tuple[float, A
     else:
         unexplained = damping * inverses
     change = (unexplained @ totals) / (unexplained @ weights)
-    return change, (totals - weights * change) * inverses, weights @ inverses
+    return float(change), (totals - weights * change) * inverses, float(weights @ inverses)
 
 
 class Offsets(NamedTuple):

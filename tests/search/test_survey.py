@@ -11,12 +11,12 @@ from sklearn_enr._filling.variogram import variogram
 from sklearn_enr._inputs.parameters import read_settings
 from sklearn_enr._observations import observe_tensor
 from sklearn_enr._search import LeastSquares, Progress, Task
-from sklearn_enr._search.structure.survey import Survey
+from sklearn_enr._search.structure.survey import survey_data
 
 
 def surveyed(X, **parameters):
     settings = read_settings(ENRCompleter(**parameters).get_params(), X.ndim, LeastSquares())
-    return Survey(
+    return survey_data(
         Task(observe_tensor(NUMPY, X), settings, ["unknown"] * X.ndim, 0, Progress(False))
     )
 
@@ -45,14 +45,14 @@ def test_a_table_sorted_by_class_is_not_a_series(load, rng):
     found = surveyed(
         np.where(rng.random(X.shape) < 0.2, np.nan, X[np.argsort(classes, kind="stable")])
     )
-    assert 0 not in (*found.evident.ordered, *found.doubtful_modes)
+    assert 0 not in (*found.evident.ordered, *found.uncertain_modes)
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_gaussian_tensors_raise_no_doubt(seed):
     found = surveyed(datasets.make_completion((30, 20, 12), 6, random_state=seed)[0])
     assert found.evident == (None, False, set())
-    assert not (found.doubtful_modes or found.doubts_variables)
+    assert not (found.uncertain_modes or found.uncertain_variables)
 
 
 def test_a_spectrum_that_fades_is_not_a_list_of_variables(rng):

@@ -69,8 +69,10 @@ class Calibration:
     """If the samples were found to be a series, the same for samples that come out of order."""
 
     def _at(self, coverage: float, rows: Array) -> Array:
-        level, steps = coverage * (1 + 1 / self.count), np.linspace(0, 1, rows.shape[1])
-        return np.array([np.interp(level, steps, row) for row in rows])
+        # A new error is one more among those that were measured, hence the conformal correction.
+        level = coverage * (1 + 1 / self.count)
+        levels = np.linspace(0, 1, rows.shape[1])
+        return np.array([np.interp(level, levels, row) for row in rows])
 
     def by_kind(self, coverage: float) -> Array:
         """The conformal quantile for each kind of gap."""
@@ -80,9 +82,18 @@ class Calibration:
         """For each mode, the half-width in a slice about which nothing is known."""
         return self._at(coverage, self.blind_quantiles)
 
+    def for_slices(self, mode: int, positions: Array) -> "Calibration":
+        """For other slices of `mode`, which were at these `positions`, or -1 if they are new."""
+        effects = list(self.slice_effects)
+        effects[mode] = effects[mode][np.append(positions, -1)]
+        empty = list(self.empty_slices)
+        empty[mode] = np.empty(0, int)
+        lone = None if self.lone is None else self.lone.for_slices(mode, positions)
+        return replace(self, slice_effects=effects, empty_slices=empty, lone=lone)
+
     def carried_to(self, data: Observations, positions: Sequence[Array] | None) -> "Calibration":
-        """For a fit that continues on `data`, whose slices were at `positions`, or -1 if new."""
-        effects = self.slice_effects
-        if positions is not None:
-            effects = [e[np.append(old, -1)] for e, old in zip(effects, positions, strict=True)]
-        return replace(self, slice_effects=effects, empty_slices=empty_slices(data))
+        """For a fit that continues on `data`. `positions` are as in `for_slices`, for each mode."""
+        calibration = self
+        for mode, own in enumerate(positions or ()):
+            calibration = calibration.for_slices(mode, own)
+        return replace(calibration, empty_slices=empty_slices(data))

@@ -59,6 +59,13 @@ class Surroundings(NamedTuple):
         logs = np.log(sizes, out=sizes).sum(rest, keepdims=True, where=seen)
         return cls(fibres, seen.sum(rest, keepdims=True), logs)
 
+    @staticmethod
+    def join(parts: Sequence["Surroundings"]) -> "Surroundings":
+        """Those of several lists of entries, as one list."""
+        fibres, counts, logs = zip(*parts, strict=True)
+        by_mode = list(np.concatenate(fibres, axis=1))
+        return Surroundings(by_mode, np.concatenate(counts), np.concatenate(logs))
+
     def at(self, indices: Array) -> "Surroundings":
         """Those of a tensor, at some of its cells."""
 

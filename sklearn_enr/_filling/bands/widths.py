@@ -1,6 +1,11 @@
-"""The half-widths of one model's bands, in the data's units."""
+"""The half-widths of one model's bands, in the data's units.
+
+A half-width is a quantile of the validation errors, times an effect for each thing that is known
+about the entry: its predicted size, its slices, and what is observed around it.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,22 +21,26 @@ from .surroundings import Surroundings, depths
 
 def _own_effects(calibration: Calibration, predictions: Array, positions: Sequence[Array]) -> Array:
     """Of size and slice. Each mode's `positions` broadcast against the `predictions`."""
-    width = calibration.size_effects[size_term(predictions, calibration.size_edges).classes]
-    for effects, position in zip(calibration.slice_effects, positions, strict=True):
-        width *= effects[position]
-    return width
+    effects = calibration.size_effects[size_term(predictions, calibration.size_edges).classes]
+    for by_slice, position in zip(calibration.slice_effects, positions, strict=True):
+        effects *= by_slice[position]
+    return effects
 
 
 def drift(model: Model, mode: int, steps: Array) -> Array:
     """How far the model moves in so many `steps` along a mode, over its spread about the mean."""
-    factors = [factor.copy() for factor in model.with_scores()]
-    factors[model.units.mode or 0] /= model.units.scales[:, None]
-    rows, gram = factors[mode], other_grams([factor.T @ factor for factor in factors], mode)
+    factors = model.with_scores()
+    scaled = 0 if model.units.mode is None else model.units.mode
+    factors[scaled] = factors[scaled] / model.units.scales[:, None]
+    rows = factors[mode]
+    gram = other_grams([factor.T @ factor for factor in factors], mode)
 
     def size(differences: Array) -> float:
+        """The root mean square norm of the slices that have these rows."""
         return float(np.sqrt(max(np.vdot(differences @ gram, differences), 0) / len(differences)))
 
-    if len(rows) < 2 or not (spread := size(rows - rows.mean(axis=0))):
+    spread = size(rows - rows.mean(axis=0))
+    if len(rows) < 2 or not spread:
         return np.minimum(steps, 1.0)
     lags = 2 ** np.arange(int(np.log2(len(rows) - 1)) + 1)
     sizes = np.maximum.accumulate([size(rows[lag:] - rows[:-lag]) / spread for lag in lags])
@@ -50,84 +59,125 @@ def width_at_keys(
 
     `steps` say how far the label is from one that was observed; infinitely, if it has no place.
     """
-    mode, centres, scales = model.units
-    slices = 0 if mode is None else positions[mode]
+    units = model.units
+    slices = 0 if units.mode is None else positions[units.mode]
     # A new variable has the mean centre and the typical scale.
-    centres, scales = np.append(centres, centres.mean()), np.append(scales, model.scale)
-    width = _own_effects(calibration, (predictions - centres[slices]) / scales[slices], positions)
+    centres = np.append(units.centres, units.centres.mean())[slices]
+    scales = np.append(units.scales, model.scale)[slices]
+    width = _own_effects(calibration, (predictions - centres) / scales, positions)
     width *= calibration.by_kind(coverage)[0]
     for mode, distances in enumerate(steps):
-        blind, placed = calibration.blind(coverage)[mode], np.isfinite(distances)
+        blind = calibration.blind(coverage)[mode]
+        placed = np.isfinite(distances)
         if (distances[placed] > 0).any():
             width = np.hypot(width, blind * drift(model, mode, np.where(placed, distances, 0)))
         width = np.where(placed, width, np.maximum(width, blind))
-    return width * scales[slices]
+    return width * scales
 
 
 def _sample_effects(calibration: Calibration, around: Surroundings) -> Array:
-    usual, floor = calibration.usual_residual, calibration.floor
-    misfit = misfits(around, usual)
-    known = np.minimum(misfit, calibration.worst_misfit)
+    """A sample whose observations are fitted poorly gets wider bands."""
+    misfit = misfits(around, calibration.usual_residual)
+    validated = np.minimum(misfit, calibration.worst_misfit)
+
+    def typical_residual(misfit: Array) -> Array:
+        floor = calibration.floor
+        return np.maximum(np.exp(calibration.usual_residual + misfit) - floor, 2 * floor)
+
     # Beyond the worst misfit that was validated, errors grow in proportion to the residuals.
-    residual, worst = (np.maximum(np.exp(usual + m) - floor, 2 * floor) for m in (misfit, known))
-    return np.exp(calibration.misfit_power * known) * residual / worst
+    beyond = typical_residual(misfit) / typical_residual(validated)
+    return np.exp(calibration.misfit_power * validated) * beyond
 
 
-def _beyond_reach(
-    model: Model,
-    calibration: Calibration,
-    coverage: float,
-    width: Array,
-    around: Surroundings,
-    ordered: Sequence[bool],
-) -> Array:
-    """Widen the bands that lie deeper in a gap than any validation entry did."""
-    modes = np.flatnonzero(ordered).tolist()
-    steps = np.minimum(least_depth(around, ordered), max(model.shape[mode] for mode in modes))
-    ceiling = calibration.blind(coverage)[modes].max()
-    grown = np.minimum(width * (steps / calibration.reach) ** calibration.growth, ceiling)
-    return np.maximum(width, grown, out=grown)
-
-
-def width_in_tensor(
-    model: Model,
-    calibration: Calibration,
-    coverage: float,
-    values: Array,
-    low_rank: Array,
-    fills: Array,
-    structure: Structure,
-) -> Array:
-    """At every cell of some samples, which may be new. `values` has NaN in its gaps."""
-    units, ordered, shape, order = structure.units, model.ordered, values.shape, values.ndim
-    if not structure.ordered[0] and calibration.lone is not None:
-        calibration, ordered = calibration.lone, structure.ordered
-    around = Surroundings.in_tensor(values, low_rank, units, ordered, calibration.floor)
-    if ordered != structure.ordered:
-        # Lone samples were not validated, so they count as lying in an endless gap.
-        around.fibres[0] = np.full([1] * order, np.inf)
-
-    positions = [np.array(-1), *np.indices(shape, sparse=True)[1:]]
-    width = _own_effects(calibration, in_units(fills, units), positions)
-    width *= calibration.by_kind(coverage)[gap_kinds(around, ordered)]
-    terms = gap_terms(around, ordered, shape)
-    for effects, term in zip(calibration.gap_effects, terms, strict=True):
-        width *= effects[term.classes]
-    width *= _sample_effects(calibration, around)
-    if any(ordered) and calibration.reach < np.inf:
-        width = _beyond_reach(model, calibration, coverage, width, around, ordered)
-
-    # Validation says little or nothing about a slice that is wholly missing.
-    for mode, length in enumerate(shape):
-        empty = around.counts.ravel() == 0
-        if mode:
+def _blind_shares(
+    model: Model, calibration: Calibration, structure: Structure, around: Surroundings
+) -> dict[int, Array]:
+    """For modes with wholly missing slices, how nearly nothing is known of each: from 0 to 1."""
+    shares = {}
+    for mode, length in enumerate(model.shape):
+        if mode == 0:
+            empty = around.counts.ravel() == 0
+        else:
             empty = np.isin(np.arange(length), calibration.empty_slices[mode])
         if not empty.any():
             continue
-        share = empty * 1.0
+        share = empty.astype(float)
         if structure.ordered[mode] and not empty.all():
             steps = depths(~empty, 0)
             share = np.where(steps > calibration.reach, drift(model, mode, steps / 2), 0)
-        np.maximum(width, along(share, mode, order) * calibration.blind(coverage)[mode], out=width)
-    width *= along(units.scales, units.mode, order)
-    return width
+        shares[mode] = along(share, mode, len(model.shape))
+    return shares
+
+
+@dataclass(frozen=True)
+class TensorWidths:
+    """All that the half-widths in some samples depend on, but for the coverage."""
+
+    calibration: Calibration
+    effects: Array
+    kinds: Array
+    """Each cell's kind of gap."""
+    ordered_modes: list[int]
+    growth: Array | None
+    """How much larger errors may be where a gap is deeper than any that was validated."""
+    blind_shares: dict[int, Array]
+    scales: Array
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        calibration: Calibration,
+        structure: Structure,
+        values: Array,
+        low_rank: Array,
+        fills: Array,
+    ) -> "TensorWidths":
+        """For some samples, which may be new. `values` has NaN in its gaps."""
+        units = structure.units
+        ordered = model.ordered
+        if not structure.ordered[0] and calibration.lone is not None:
+            calibration = calibration.lone
+            ordered = structure.ordered
+        around = Surroundings.in_tensor(values, low_rank, units, ordered, calibration.floor)
+        if ordered != structure.ordered:
+            # Lone samples were not validated, so they count as lying in an endless gap.
+            around.fibres[0] = np.full([1] * values.ndim, np.inf)
+
+        # Every sample counts as new, which is position -1.
+        positions = [np.array(-1), *np.indices(values.shape, sparse=True)[1:]]
+        effects = _own_effects(calibration, in_units(fills, units), positions)
+        terms = gap_terms(around, ordered, values.shape)
+        for by_class, term in zip(calibration.gap_effects, terms, strict=True):
+            effects *= by_class[term.classes]
+        effects *= _sample_effects(calibration, around)
+
+        ordered_modes = np.flatnonzero(ordered).tolist()
+        growth = None
+        if ordered_modes and calibration.reach < np.inf:
+            longest = max(model.shape[mode] for mode in ordered_modes)
+            steps = np.minimum(least_depth(around, ordered), longest)
+            growth = (steps / calibration.reach) ** calibration.growth
+        return cls(
+            calibration=calibration,
+            effects=effects,
+            kinds=gap_kinds(around, ordered),
+            ordered_modes=ordered_modes,
+            growth=growth,
+            blind_shares=_blind_shares(model, calibration, structure, around),
+            scales=along(units.scales, units.mode, values.ndim),
+        )
+
+    def at(self, coverage: float) -> Array:
+        """The half-width in every cell."""
+        width = self.effects * self.calibration.by_kind(coverage)[self.kinds]
+        blind = self.calibration.blind(coverage)
+        if self.growth is not None:
+            # Errors stop growing where the neighbours no longer tell anything.
+            grown = np.minimum(width * self.growth, blind[self.ordered_modes].max())
+            np.maximum(width, grown, out=width)
+        # Validation says little or nothing about a slice that is wholly missing.
+        for mode, shares in self.blind_shares.items():
+            np.maximum(width, shares * blind[mode], out=width)
+        width *= self.scales
+        return width

@@ -1,1 +1,17 @@
-"""The ways to fill a gap."""
+"""The ways to fill a gap. docs/contributing.md shows how to add one."""
+
+from .base import CP, Filler, FillerInput, Hints, Proposal
+from .interpolation import Interpolation
+from .local_field import LocalField
+from .low_rank import LowRank
+from .seasonal import Seasonal
+
+# A filler comes after the one that it falls back on.
+FILLERS: list[type[Filler]] = [
+    LowRank,
+    LocalField,
+    Interpolation,
+    Seasonal,
+]
+
+__all__ = ["CP", "FILLERS", "Filler", "FillerInput", "Hints", "LowRank", "Proposal"]

@@ -1,13 +1,16 @@
 """Linear interpolation along a mode, and how far each gap is from an observation."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from math import prod
 
 import numpy as np
 
 from ..._compiling import kernel
+from ..._stored import stored
 from ..._threads import run_all, threads_for
 from ..._typing import Array
+from .base import Filler, FillerInput, Hints, Proposal
 
 
 def _along(change: Callable[[Array], None], array: Array, mode: int) -> None:
@@ -92,3 +95,25 @@ def distance_to_observed(gaps: Array, mode: int) -> Array:
     np.copyto(steps, np.inf, where=gaps)
     _along(_distances, steps, mode)
     return steps
+
+
+@stored("interpolation filler")
+@dataclass(frozen=True)
+class Interpolation(Filler):
+    """Straight lines along the first of the `modes` that is ordered in the batch."""
+
+    modes: list[int]
+
+    @classmethod
+    def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
+        strengths = data.structure.smooth_modes
+        if not strengths:
+            return []
+        smoothest_first = sorted(strengths, key=lambda mode: -strengths[mode])
+        return [Proposal("interpolation", [cls(smoothest_first)])]
+
+    def fill(self, data: FillerInput, rough: bool = False) -> Array:
+        for mode in self.modes:
+            if data.structure.ordered[mode]:
+                return interpolate(data.values, mode)
+        return data.values

@@ -1,7 +1,12 @@
-"""A cycle along an ordered mode, which lets a gap draw on the same phase of other cycles."""
+"""A cycle along an ordered mode, which lets a gap draw on the same phase of other cycles.
 
+The mode is *folded* into two, cycles and phases, as a series of hours is into days and hours of the
+day. A step's *slot* counts the phases that have passed since some cycle began.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -15,33 +20,42 @@ from .interpolation import interpolate
 
 # A wave of the mean profile is kept to the extent that it exceeds this many times its noise.
 _NOISE_MULTIPLE = 4
-# The spread at each phase is smoothed over this share of the cycle, and has this floor.
-_SMOOTHING, _FLOOR = 1 / 48, 0.1
+# The spread at each phase is smoothed over this share of the cycle.
+_SMOOTHING = 1 / 48
+# This share of the mean spread is added to each, so that no phase counts as free of noise.
+_FLOOR = 0.1
 
 
-def fold(values: Array, mode: int, slots: Array, period: int) -> tuple[Array, Array]:
-    """`values` with `mode` split into cycles and phases, and each step's place among the pairs.
+class Folded(NamedTuple):
+    values: Array
+    places: Array
+    """Each step's place among the pairs of a cycle and a phase."""
 
-    Steps can share a slot, as when summer time ends. Cycles with no step in them are left out.
-    """
+
+def fold(values: Array, mode: int, slots: Array, period: int) -> Folded:
+    """`values` with `mode` split into cycles and phases. Cycles with no step are left out."""
     cycles = np.unique(slots // period, return_inverse=True)[1]
-    places, steps = cycles * period + slots % period, np.moveaxis(values, mode, 0)
+    places = cycles * period + slots % period
+    steps = np.moveaxis(values, mode, 0)
     folded = np.full(((cycles.max() + 1) * period, *steps.shape[1:]), np.nan, values.dtype)
     folded[places] = steps
+    # Two steps share a slot when summer time ends. An observation then wins over a gap.
     shared = np.bincount(places)[places] > 1
     np.fmax.at(folded, places[shared], steps[shared])
     split = folded.reshape(-1, period, *steps.shape[1:])
-    return np.moveaxis(split, (0, 1), (mode, mode + 1)), places
+    return Folded(np.moveaxis(split, (0, 1), (mode, mode + 1)), places)
 
 
 def unfold(folded: Array, mode: int, places: Array) -> Array:
+    """Undo `fold`."""
     shape = folded.shape
     return folded.reshape(*shape[:mode], -1, *shape[mode + 2 :]).take(places, mode)
 
 
 def _means(folded: Array, mode: int) -> tuple[Array, Array]:
     """At each phase, over cycles and any samples: the mean, and how many values it rests on."""
-    axes, seen = tuple({0, mode}), ~np.isnan(folded)
+    axes = tuple({0, mode})
+    seen = ~np.isnan(folded)
     counts = seen.sum(axes, keepdims=True).squeeze(mode)
     totals = folded.sum(axes, float, keepdims=True, where=seen).squeeze(mode)
     means = interpolate(totals / np.where(counts > 0, counts, np.nan), mode)
@@ -52,15 +66,30 @@ def _profile(folded: Array, mode: int) -> tuple[Array, Array]:
     """The mean and the relative spread at each phase."""
     means, counts = _means(folded, mode)
     variances = _means((folded - np.expand_dims(means, mode)) ** 2, mode)[0]
+
+    # Cosine waves of the mean that its own sampling noise could explain are shrunk away.
     noise = np.mean(variances / np.maximum(counts - 1, 1), mode, keepdims=True)
     waves = fft.dct(means, axis=mode, norm="ortho")
     waves *= np.clip(1 - _NOISE_MULTIPLE * noise / (waves**2 + 1e-100), 0, 1)
+    means = fft.idct(waves, axis=mode, norm="ortho")
+
     width = _SMOOTHING * means.shape[mode]
     spreads = np.sqrt(gaussian_filter1d(variances, width, mode, mode="wrap"))
     # Halfway to equal spreads, since slow changes are as large at a quiet phase as at any other.
     spreads = np.sqrt(spreads + _FLOOR * spreads.mean(mode, keepdims=True) + 1e-100)
     spreads /= spreads.mean(mode, keepdims=True)
-    return fft.idct(waves, axis=mode, norm="ortho").astype(np.float32), spreads.astype(np.float32)
+    return means.astype(np.float32), spreads.astype(np.float32)
+
+
+def _cross_correlation(data: Array, profile: Array) -> Array:
+    """The sum over phases of `data` times the `profile` that starts at each phase in turn."""
+    spectrum = fft.rfft(data, axis=0).conj() * fft.rfft(profile, axis=0)
+    return fft.irfft(spectrum, len(data), axis=0)
+
+
+def _as_samples(folded: Array, mode: int) -> Array:
+    """A field treats its mode 0 as samples. If the steps were mode 0, all are one sample."""
+    return folded[None] if mode == 0 else folded
 
 
 @stored("cycle")
@@ -73,8 +102,9 @@ class Cycle:
     start: int | None = 0
     """The slot of the first step in fit; None if the steps are now others."""
     origin: float = 0.0
+    """The time of slot 0."""
     step: float = 0.0
-    """The time of slot 0, and from one slot to the next; zero if the fit had no dates."""
+    """The time from one slot to the next; zero if the fit had no dates."""
 
     @classmethod
     def of(cls, mode: int, period: int, clock: Clock | None) -> "Cycle":
@@ -89,10 +119,12 @@ class Cycle:
             return (self.start or 0) + np.arange(length)
         return np.round((clock.local - self.origin) / self.step).astype(np.int64)
 
+    def fold(self, values: Array, clock: Clock | None) -> Folded:
+        return fold(values, self.mode, self.slots(values.shape[self.mode], clock), self.period)
+
     def between_cycles(self, values: Array, clock: Clock | None) -> Array:
         """The simplest seasonal fill: a line between the nearest cycles that have that phase."""
-        slots = self.slots(values.shape[self.mode], clock)
-        folded, places = fold(values, self.mode, slots, self.period)
+        folded, places = self.fold(values, clock)
         return unfold(interpolate(folded, self.mode), self.mode, places)
 
 
@@ -121,43 +153,52 @@ class Season:
         rounds: int,
         start: "Season | None" = None,
     ) -> "Season | None":
-        mode, slots = cycle.mode, cycle.slots(values.shape[cycle.mode], clock)
-        folded = fold(values, mode, slots, cycle.period)[0]
+        """None if nothing is observed. The field goes on from that of any `start`."""
+        mode = cycle.mode
+        folded = cycle.fold(values, clock).values
         means, spreads = _profile(folded, mode)
-        rest = (folded - np.expand_dims(means, mode)) / np.expand_dims(spreads, mode)
+        residuals = (folded - np.expand_dims(means, mode)) / np.expand_dims(spreads, mode)
+        residuals = _as_samples(residuals, mode)
+        # Both the cycles and the phases are ordered.
         ordered = (*ordered[:mode], True, True, *ordered[mode + 1 :])
-        if not mode:
-            rest, ordered = rest[None], (False, *ordered)  # The whole series is one sample.
-        if not has_basis(rest, ordered):
+        if mode == 0:
+            ordered = (False, *ordered)
+        if not has_basis(residuals, ordered):
             return None
-        field = Field.learn(rest, ordered, rng, rounds, start.field if start else None)
+        field = Field.learn(residuals, ordered, rng, rounds, start.field if start else None)
         return cls(cycle, means, spreads, field)
 
     def _best_start(self, values: Array) -> int:
         """The phase of the first step at which the profile is nearest to the values."""
-        values, means = (np.moveaxis(a, self.cycle.mode, 0) for a in (values, self.means))
-        period, seen, means = self.cycle.period, ~np.isnan(values), means.astype(float)
-        counts = seen.sum(0)
-        centred = values - values.sum(0, where=seen) / np.maximum(counts, 1)
-        folded = fold(centred, 0, np.arange(len(values)), period)[0]
-        totals, weights = np.nansum(folded, 0), (~np.isnan(folded)).sum(0)
+        period = self.cycle.period
+        values = np.moveaxis(values, self.cycle.mode, 0)
+        profile = np.moveaxis(self.means, self.cycle.mode, 0).astype(float)
+        seen = ~np.isnan(values)
+        counts = np.maximum(seen.sum(0), 1)
+        # Each series may have moved to another level, so both it and its profile are centred.
+        centred = values - values.sum(0, where=seen) / counts
+        folded = fold(centred, 0, np.arange(len(values)), period).values
+        totals = np.nansum(folded, 0)
+        weights = (~np.isnan(folded)).sum(0)
 
-        def slid(data: Array, profile: Array) -> Array:
-            return fft.irfft(fft.rfft(data, axis=0).conj() * fft.rfft(profile, axis=0), period, 0)
+        # |values - profile|^2 is a constant, plus |profile|^2, less twice their product.
+        squares = _cross_correlation(weights, profile**2)
+        squares -= _cross_correlation(weights, profile) ** 2 / counts
+        distances = squares - 2 * _cross_correlation(totals, profile)
+        return int(distances.reshape(period, -1).sum(1).argmin())
 
-        # Each series may have moved to another level, so its profile is centred on the same steps.
-        energies = slid(weights, means**2) - slid(weights, means) ** 2 / np.maximum(counts, 1)
-        return int((energies - 2 * slid(totals, means)).reshape(period, -1).sum(1).argmin())
-
-    def _folded(self, values: Array, clock: Clock | None, in_order: bool) -> Any:
-        """As `fold`; None if the cycle cannot be followed in these samples."""
-        cycle, mode = self.cycle, self.cycle.mode
-        dated = clock is not None and cycle.step > 0
-        if not (mode or in_order) or (clock and dated and clock.step < cycle.step / 2):
+    def _fold(self, values: Array, clock: Clock | None, in_order: bool) -> Folded | None:
+        """None if the cycle cannot be followed in these samples."""
+        cycle = self.cycle
+        if cycle.mode == 0 and not in_order:
             return None
-        if not dated and (mode == 0 or cycle.start is None):
+        if clock is not None and cycle.step > 0:
+            # With much shorter steps, several would fall in each slot.
+            if clock.step < cycle.step / 2:
+                return None
+        elif cycle.mode == 0 or cycle.start is None:
             cycle = replace(cycle, start=self._best_start(values))
-        return fold(values, mode, cycle.slots(values.shape[mode], clock), cycle.period)
+        return cycle.fold(values, clock)
 
     def fill(
         self,
@@ -167,21 +208,29 @@ class Season:
         max_steps: int = MOST_STEPS,
         rough: bool = False,
     ) -> Array:
-        """As `Field.fill`, or all NaN."""
-        if (found := self._folded(values, clock, in_order)) is None:
+        """As `Field.fill`, or all NaN if the cycle cannot be followed."""
+        folded = self._fold(values, clock, in_order)
+        if folded is None:
             return np.full_like(values, np.nan)
-        (folded, places), mode = found, self.cycle.mode
-        means, spreads = np.expand_dims(self.means, mode), np.expand_dims(self.spreads, mode)
-        rest = (folded - means) / spreads
-        filled = self.field.fill(rest if mode else rest[None], in_order, max_steps, rough)
-        return unfold(means + spreads * filled.reshape(rest.shape), mode, places)
+        mode = self.cycle.mode
+        means = np.expand_dims(self.means, mode)
+        spreads = np.expand_dims(self.spreads, mode)
+        residuals = (folded.values - means) / spreads
+        filled = self.field.fill(_as_samples(residuals, mode), in_order, max_steps, rough)
+        return unfold(means + spreads * filled.reshape(residuals.shape), mode, folded.places)
 
-    def error(
+    def errors(
         self, values: Array, clock: Clock | None, in_order: bool, rng: np.random.Generator
-    ) -> Array | None:
-        """As `Field.error`, for the gaps of `values`."""
-        if (found := self._folded(values, clock, in_order)) is None:
+    ) -> Iterator[Array] | None:
+        """Endless draws of `Field.error` in the gaps; None if the cycle cannot be followed."""
+        folded = self._fold(values, clock, in_order)
+        if folded is None:
             return None
-        gaps, mode = np.isnan(found[0]), self.cycle.mode
-        error = self.field.error(gaps if mode else gaps[None], in_order, rng)
-        return unfold(error if mode else error[0], mode, found[1])
+        return self._errors(folded, in_order, rng)
+
+    def _errors(self, folded: Folded, in_order: bool, rng: np.random.Generator) -> Iterator[Array]:
+        mode = self.cycle.mode
+        gaps = np.isnan(folded.values)
+        while True:
+            error = self.field.error(_as_samples(gaps, mode), in_order, rng)
+            yield unfold(error.reshape(gaps.shape), mode, folded.places)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +11,7 @@ import scipy.sparse
 
 from ..._backend import NUMPY, Backend, backend_of, for_arithmetic
 from ..._filling.adapting import Moved
+from ..._filling.apply import OnSamples
 from ..._filling.clock import Clock
 from ..._observations import Observations, Partitioned, observe_entries, observe_tensor
 from ..._search.task import LabelKind
@@ -71,6 +72,8 @@ class TensorInput(ABC):
     layout: Any = None
     moved: Moved | None = None
     """A mode with other labels than in fit."""
+    in_chunks = False
+    """Whether the samples are spread over several Dask chunks."""
 
     def __init__(
         self, container: Container, given_shape: Sequence[int], sample_shape: Sequence[int] | None
@@ -136,15 +139,13 @@ class TensorInput(ABC):
     @abstractmethod
     def map_samples(
         self,
-        function: Callable[[Tensor], Tensor],
+        function: OnSamples,
         trailing_shape: Sequence[int],
         together: bool,
     ) -> Tensor:
         """Apply `function` to batches of samples with NaN in their gaps, or to all `together`."""
 
-    def map_cells(
-        self, function: Callable[[Tensor], Tensor], copies: Sequence[int], together: bool
-    ) -> Tensor:
+    def map_cells(self, function: OnSamples, copies: Sequence[int], together: bool) -> Tensor:
         """`map_samples`, for results with axes of `copies` and then a number for each cell."""
         return self.map_samples(function, (*copies, *self.given_shape[1:]), together)
 
@@ -196,15 +197,14 @@ class DenseInput(TensorInput):
 
     def map_samples(
         self,
-        function: Callable[[Tensor], Tensor],
+        function: OnSamples,
         trailing_shape: Sequence[int],
         together: bool,
     ) -> Tensor:
         results = []
         for rows in sample_batches(self.shape, together):
-            result = self.owner.deliver(
-                function(self.values[rows]), self.owner.dtype_name(self.values)
-            )
+            result = function(self.values[rows], rows)
+            result = self.owner.deliver(result, self.owner.dtype_name(self.values))
             results.append(result.reshape(rows.stop - rows.start, *trailing_shape))
         return results[0] if len(results) == 1 else self.owner.xp.concatenate(results)
 
@@ -251,7 +251,7 @@ class SparseInput(TensorInput):
 
     def map_samples(
         self,
-        function: Callable[[Tensor], Tensor],
+        function: OnSamples,
         trailing_shape: Sequence[int],
         together: bool,
     ) -> Tensor:
@@ -292,9 +292,19 @@ def _observe_chunk(
 
 
 def _map_chunk(
-    missing_values: Any, arguments: tuple[Any, Sequence[int], bool], chunk: Any
+    missing_values: Any,
+    function: OnSamples,
+    trailing_shape: Sequence[int],
+    together: bool,
+    chunk: Any,
+    first: int,
 ) -> Array:
-    return read_tensor(chunk, missing_values).map_samples(*arguments)
+    """`map_samples`, on a chunk that begins at sample `first`."""
+
+    def on_samples(values: Tensor, rows: slice) -> Tensor:
+        return function(values, slice(first + rows.start, first + rows.stop))
+
+    return read_tensor(chunk, missing_values).map_samples(on_samples, trailing_shape, together)
 
 
 class LazyInput(TensorInput):
@@ -313,6 +323,7 @@ class LazyInput(TensorInput):
         self.dtype = to_floats(np.empty(0, array.dtype)).dtype
         self.array = array.rechunk(tuple(tuple(filter(None, sizes)) for sizes in array.chunks))
         self.missing_values = missing_values
+        self.in_chunks = self.array.npartitions > 1
 
     def dense_chunks(self) -> Any:
         """The array, with NaN in the gaps of any sparse chunks."""
@@ -347,7 +358,7 @@ class LazyInput(TensorInput):
 
     def map_samples(
         self,
-        function: Callable[[Tensor], Tensor],
+        function: OnSamples,
         trailing_shape: Sequence[int],
         together: bool,
     ) -> Tensor:
@@ -355,16 +366,16 @@ class LazyInput(TensorInput):
         import dask.array as da
 
         array = self._whole_samples(together)
-        task = dask.delayed(
-            partial(_map_chunk, self.missing_values, (function, trailing_shape, together))
-        )
+        task = partial(_map_chunk, self.missing_values, function, trailing_shape, together)
+        task = dask.delayed(task)
         meta = np.empty((0,) * (1 + len(trailing_shape)), self.dtype)
-        return da.concatenate(
-            [
-                da.from_delayed(task(chunk), (rows, *trailing_shape), meta=meta)
-                for chunk, rows in zip(array.to_delayed().flat, array.chunks[0], strict=True)
-            ]
-        )
+        results = []
+        first = 0
+        for chunk, length in zip(array.to_delayed().flat, array.chunks[0], strict=True):
+            shape = (length, *trailing_shape)
+            results.append(da.from_delayed(task(chunk, first), shape, meta=meta))
+            first += length
+        return da.concatenate(results)
 
 
 def container_of(X: Any, missing_values: Any) -> Container:

@@ -1,151 +1,172 @@
-"""Which fields help to fill the gaps, and on what scale."""
+"""Which fillers help to fill the gaps, on what scale, and with what weights.
+
+One round of learning, on some samples, tells rivals apart. Only the winners get the other rounds,
+and only their last round takes every sample.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ... import _tuning as tuning
-from ..._filling.fillers.field import ROUNDS, Field, has_basis
-from ..._filling.fillers.season import Cycle, Season
+from ..._filling.fillers import CP, FILLERS, Filler, Hints, Proposal
+from ..._filling.fillers.field import ROUNDS
 from ..._filling.model import Model
 from ..._filling.root import LINEAR, Root
 from ..._validation import Split
-from ..report import trial
-from ..structure.survey import sample_for
+from ..._validation.comparison import paired_gain
+from ..field_trials import is_too_sparse_for_a_field, trial_samples
+from ..report import Tried, trial, was_kept
+from ..structure.variables import sample_for
 from ..task import Task
-from .periods import propose_periods
-from .trials import Bench, Weighed, trial_samples
+from .trials import BlendTrials, Candidate
+
+
+class BlendChoice(NamedTuple):
+    """The outcome of `choose_blend`."""
+
+    best: Candidate | None
+    """None if no blend adds anything to the CP model."""
+    tried: list[Tried]
 
 
 def root_to_try(task: Task, model: Model) -> Root:
-    mode, asked = model.units.mode or None, task.settings.rooted
-    # Where each sample has its own units, no one curve suits them all.
-    if asked is False or not (asked or model.units.mode != 0):
+    asked = task.settings.rooted
+    if asked is False:
         return LINEAR
-    return Root.of(sample_for(task.data, mode), mode, model.shape[mode] if mode else 1)
+    if asked is None and model.units.mode == 0:
+        # Each sample has its own units, so no one curve suits them all.
+        return LINEAR
+    mode = model.units.variable_mode
+    n_variables = 1 if mode is None else model.shape[mode]
+    return Root.of(sample_for(task.data, mode), mode, n_variables)
 
 
-def why_no_field(task: Task, model: Model | None = None) -> str:
-    """The reason not even to try a field, if any. Give the CP `model` if its rank is clear."""
+def reason_for_no_blend(task: Task, model: Model, clear_rank: bool) -> str:
+    """Why no blend is even to be tried, or an empty string."""
     if task.settings.local is not None:
         return "" if task.settings.local else "not asked for"
     if task.values is None:
         return "the input is sparse or in Dask chunks"
-    if model is not None and not any(model.ordered):
+    if clear_rank and not any(model.ordered):
         # In a skewed table a few large values can make any rank look clear.
-        skewed = len(model.shape) == 2 and root_to_try(task, model).n_rooted
-        if not skewed:
+        skewed_table = len(model.shape) == 2 and root_to_try(task, model).n_rooted
+        if not skewed_table:
             return "the CP model leaves only noise"
-    if task.data.size > max(tuning.CELLS_PER_ENTRY * task.data.count, tuning.CHEAP_CELLS):
+    if is_too_sparse_for_a_field(task):
         return "too little is observed to repay its time"
     return ""
 
 
-def cycles_to_try(task: Task, model: Model) -> list[Cycle]:
-    """Those that were given, or else those that the data propose along the ordered modes."""
-    modes, given = np.flatnonzero(model.ordered).tolist(), task.settings.periods
-    if task.values is None:
-        return []
-    if given is None:
-        found = {j: propose_periods(task.values(), j, task.clocks.get(j)) for j in modes}
-        return [Cycle.of(j, n, task.clocks.get(j)) for j in modes for n in found[j]]
-    cycles = []
-    for mode, period in given.items():
-        if mode is None and len(likely := [j for j in modes if j in task.clocks] or modes) != 1:
-            raise ValueError(
-                f"period={period} needs exactly one ordered mode, but the fit has {modes or 'none'}"
-                f". Name the mode, as in period={{{(modes or [0])[0]}: {period}}}."
-            )
-        mode = likely[0] if mode is None else mode
-        if 2 * period > model.shape[mode]:
-            raise ValueError(
-                f"period={period} needs two cycles, but mode {mode} has only {model.shape[mode]} "
-                "steps. Give a shorter one, or leave period='auto'."
-            )
-        cycles.append(Cycle.of(mode, period, task.clocks.get(mode)))
-    return cycles
+def choose_blend(
+    task: Task, model: Model, splits: Sequence[Split], hints: Hints, clear_rank: bool
+) -> BlendChoice:
+    """Let each kind of filler propose, and keep what the validation entries support."""
+    rows = np.concatenate([split.entries.indices[:, 0] for split in splits])
+    samples = trial_samples(task, model.structure, rows, splits[-1].groups.max() + 1)
+    trials = BlendTrials.on(task, model, splits, LINEAR, samples)
+    proposals = [each for kind in FILLERS for each in kind.propose(trials.training, hints)]
+    unlearned = {each.name: each.candidates[0] for each in proposals if each.margin is None}
+    rivals = [each for each in proposals if each.margin is not None]
+    fillers = trials.learn(unlearned, rounds=1)
+    if fillers.keys() == {CP} and not rivals:
+        return BlendChoice(None, [])
+
+    tried: list[Tried] = []
+    root = root_to_try(task, model)
+    # Along an ordered mode a blend nearly always helps, unless the data are exactly low-rank.
+    may_not_help = clear_rank or not any(model.ordered)
+    if rivals or root.n_rooted or may_not_help:
+        best = trials.weigh(fillers)
+        for proposal in rivals:
+            winner, rival = _best_addition(trials, best, proposal)
+            if rival is None:
+                continue
+            tried.append(_challenge(trials, winner.describe(), rival, best, proposal.margin or 0))
+            if was_kept(tried[-1]):
+                best = rival
+                unlearned[proposal.name] = winner
+        if root.n_rooted:
+            rooted = BlendTrials.on(task, model, splits, root, samples)
+            rival = rooted.weigh(rooted.learn(unlearned, rounds=1))
+            if not task.settings.rooted:
+                tried.append(_challenge(trials, "a root scale", rival, best, tuning.ROOT_GAIN))
+            if task.settings.rooted or was_kept(tried[-1]):
+                trials = rooted
+                best = rival
+        if may_not_help and not _helps(trials, best):
+            return BlendChoice(None, tried)
+        fillers = best.blend.fillers
+    return BlendChoice(_finished(trials, splits, fillers), tried)
 
 
-class Blending:
-    """The `best` blend, or None if it adds nothing to the CP model, and what was `tried`.
+def _best_addition(
+    trials: BlendTrials, base: Candidate, proposal: Proposal
+) -> tuple[Filler, Candidate | None]:
+    """The proposal's candidate that does best beside the fillers of `base`, and that blend."""
+    winner = proposal.candidates[0]
+    best = None
+    least_error = np.inf
+    for filler in proposal.candidates:
+        learned = trials.learn({proposal.name: filler}, rounds=1)
+        if not learned:
+            continue
+        candidate = trials.weigh(learned, base=base)
+        error = abs(trials.errors(candidate.predictions)).mean()
+        if error < least_error:
+            winner = filler
+            best = candidate
+            least_error = error
+    return winner, best
 
-    One round of learning, on some samples, tells rivals apart. Only a winner gets the rest,
-    and only its last round takes every sample.
+
+def _challenge(
+    trials: BlendTrials, change: str, rival: Candidate, best: Candidate, margin: float
+) -> Tried:
+    """Whether the rival saves the share `margin` of the error, and a standard error more.
+
+    The errors are absolute ones, since a root scale aims at the median.
     """
+    new = abs(trials.errors(rival.predictions))
+    old = abs(trials.errors(best.predictions))
+    ratio = max(new.mean(), 1e-100) / max(old.mean(), 1e-100)
+    excess_by_group = np.bincount(trials.groups, new - ratio * old)
+    standard_error = np.linalg.norm(excess_by_group) / max(old.sum(), 1e-100)
+    # It is scaled to that of a trial on all the samples, or large data would need a larger gain.
+    standard_error *= np.sqrt(len(trials.samples) / trials.model.shape[0])
+    return trial(change, ratio, won=bool(ratio + standard_error < 1 - margin))
 
-    def __init__(
-        self,
-        task: Task,
-        model: Model,
-        splits: Sequence[Split],
-        cycles: list[Cycle],
-        clear_rank: bool,
-    ) -> None:
-        self.task, self.tried, self.best = task, list[dict[str, Any]](), None
-        rows = np.concatenate([split.entries.indices[:, 0] for split in splits])
-        samples = trial_samples(task, model.structure, rows, splits[-1].groups.max() + 1)
-        self.bench = Bench(task, model, splits, LINEAR, samples)
-        if not has_basis(self.bench.training, model.ordered):
-            return
 
-        def helps(rival: Weighed) -> bool:
-            power = 1 / 2 if rival.blend.root.n_rooted else 1
-            gain = self.bench.gain(rival.predictions, self.bench.plain.values, power)
-            return bool(task.settings.local) or gain.mean > tuning.TIE
+def _helps(trials: BlendTrials, candidate: Candidate) -> bool:
+    """Whether a blend was asked for, or predicts better than the CP model alone."""
+    if trials.task.settings.local:
+        return True
+    new = abs(trials.errors(candidate.predictions))
+    old = abs(trials.errors(trials.cp_predictions))
+    if candidate.blend.root.n_rooted:
+        # The gain is in squares. Those of roots are the absolute errors that this scale aims at.
+        new = np.sqrt(new)
+        old = np.sqrt(old)
+    return paired_gain(new, old, np.ones(len(new)), trials.groups).mean > tuning.TIE
 
-        field, seasons, root = self.bench.field(), tuple[Season, ...](), root_to_try(task, model)
-        if (doubted := clear_rank or not self.bench.modes) or cycles or root.n_rooted:
-            best = self.bench.with_field(field)
-            for mode in sorted({cycle.mode for cycle in cycles}):
-                best = self._choose_season(best, [cycle for cycle in cycles if cycle.mode == mode])
-            best = self._choose_scale(best, root) if root.n_rooted else best
-            if doubted and not helps(best):
-                return
-            field, seasons = best.blend.field, best.blend.seasons
-        rounds = ROUNDS - 1
-        if len(samples) < model.shape[0]:
-            field, seasons = self._learn_more(field, seasons, rounds - 1)
-            rounds = 1
-            self.bench = Bench(task, model, splits, self.bench.root, np.arange(model.shape[0]))
-        field, seasons = self._learn_more(field, seasons, rounds)
-        best = self.bench.with_field(field, rough=False)
-        for season in seasons:
-            best = self.bench.with_season(best, season, rough=False)
-        if helps(best):
-            self.best = best._replace(blend=self.bench.finished(best.blend))
 
-    def _learn_more(
-        self, field: Field, seasons: tuple[Season, ...], rounds: int
-    ) -> tuple[Field, tuple[Season, ...]]:
-        bench = self.bench
-        return bench.field(rounds, field), tuple(bench.season(s.cycle, rounds, s) for s in seasons)
-
-    def _wins(self, change: str, rival: Weighed, best: Weighed, margin: float) -> bool:
-        """Judged by absolute errors, since a root scale aims at the median."""
-        new, old = (abs(self.bench.errors(each.predictions)) for each in (rival, best))
-        ratio = max(new.mean(), 1e-100) / max(old.mean(), 1e-100)
-        excess = np.bincount(self.bench.groups, new - ratio * old)
-        # The error is that of a trial on all the samples, lest large data need a larger gain.
-        share = len(self.bench.samples) / self.bench.model.shape[0]
-        won = ratio + np.linalg.norm(excess) * share**0.5 / max(old.sum(), 1e-100) < 1 - margin
-        self.tried.append(trial(change, ratio, won))
-        return bool(won)
-
-    def _choose_season(self, best: Weighed, cycles: list[Cycle]) -> Weighed:
-        rivals = [self.bench.with_season(best, self.bench.season(cycle)) for cycle in cycles]
-        rival = min(rivals, key=lambda each: abs(self.bench.errors(each.predictions)).mean())
-        cycle = rival.blend.seasons[-1].cycle
-        change = f"period {cycle.period} along {{{cycle.mode}}}"
-        given = self.task.settings.periods
-        return rival if given or self._wins(change, rival, best, tuning.SEASON_GAIN) else best
-
-    def _choose_scale(self, best: Weighed, root: Root) -> Weighed:
-        task, model = self.task, self.bench.model
-        bench = Bench(task, model, self.bench.splits, root, self.bench.samples)
-        rival = bench.with_field(bench.field())
-        for season in best.blend.seasons:
-            rival = bench.with_season(rival, bench.season(season.cycle))
-        if task.settings.rooted or self._wins("a root scale", rival, best, tuning.ROOT_GAIN):
-            self.bench, best = bench, rival
+def _finished(
+    trials: BlendTrials, splits: Sequence[Split], fillers: dict[str, Filler]
+) -> Candidate | None:
+    """The chosen fillers after the remaining rounds, if they still help."""
+    model = trials.model
+    rounds = ROUNDS - 1
+    if len(trials.samples) < model.shape[0]:
+        fillers = trials.learn(fillers, rounds - 1)
+        trials = BlendTrials.on(trials.task, model, splits, trials.root, np.arange(model.shape[0]))
+        rounds = 1
+    best = trials.weigh(trials.learn(fillers, rounds), rough=False)
+    if not _helps(trials, best):
+        return None
+    if len(splits) == 1:
         return best
+    # Several splits hold out so much that it is worth one more round on every entry.
+    fillers = trials.learn(best.blend.fillers, rounds=1, data=trials.everything)
+    return best._replace(blend=replace(best.blend, fillers=fillers))

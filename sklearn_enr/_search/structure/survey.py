@@ -153,10 +153,10 @@ def _given_order(task: Task) -> dict[int, float | None]:
         for mode, strength in task.earlier.structure.smooth_modes.items():
             if asked is None or (mode in given and given[mode] is None):
                 given[mode] = strength
-    for mode in task.settings.periods or ():
+    for cyclic in task.settings.periods or ():
         # A mode with a period is ordered, but is smoothed only if that is left to the fit.
-        if mode is not None and mode not in given:
-            given[mode] = None if asked is None else 0.0
+        if cyclic is not None and cyclic not in given:
+            given[cyclic] = None if asked is None else 0.0
     return given
 
 

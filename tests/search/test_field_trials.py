@@ -10,7 +10,7 @@ from sklearn_enr.metrics import relative_error
 
 @pytest.fixture(autouse=True)
 def early(monkeypatch):
-    monkeypatch.setattr(_tuning, "DEAR_RANK", 16)
+    monkeypatch.setattr(_tuning, "COSTLY_RANK", 16)
 
 
 def test_independent_series_need_few_components(rng):

@@ -1,0 +1,195 @@
+"""Reading a whole tensor, and fitting it."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from .._backend import NUMPY
+from .._checks import check_choice
+from .._filling.apply import Applied, Options, apply
+from .._inputs.arrays.codes import warn_of_codes
+from .._inputs.arrays.partitions import is_lazy
+from .._inputs.arrays.tensors import TensorInput
+from .._inputs.parameters import read_request
+from .._inputs.reading import Request, read_like, read_to_fit
+from .._inputs.tables.frames import has_columns
+from .._observations import Fold, Observations
+from .._search import Settings
+from .._threads import use_threads
+from .._typing import Factors
+from .._validation.averaging import Errors
+from ..solvers._penalty import keep_columns
+from .base import ENRBase
+from .long_gaps import check_max_gap, gap_limit
+
+
+class TensorFitter(ENRBase):
+    """An estimator whose `X` is the tensor, with samples on axis 0."""
+
+    _outputs: ClassVar[tuple[str, ...]]
+    output: str
+    sample_shape: Any
+    period: Any
+
+    @property
+    def _max_gap(self) -> Any:
+        return getattr(self, "max_gap", None)
+
+    def _request(self) -> Request:
+        check_choice("output", self.output, self._outputs)
+        check_max_gap(self._max_gap)
+        return read_request(self.get_params(deep=False))
+
+    def _placed(self, source: TensorInput) -> TensorInput:
+        """The input where the arithmetic will be done."""
+        if self._backend_for(source.owner) == NUMPY:
+            return source.on_host()
+        return source
+
+    def _read(self, X: Any) -> TensorInput:
+        return self._placed(read_to_fit(X, self._request()))
+
+    def _read_like_fitted(self, X: Any) -> TensorInput:
+        """Read samples, which must match the fitted tensor in every mode but the first."""
+        model = self._model
+        schema = self._schema
+        request = self._request()
+        if has_columns(X) and not is_lazy(X):
+            self._check_features(X, self.n_features_in_, reset=False)
+        # New slices are learned from the fitted samples, but their units could not be.
+        movable = [mode != model.units.mode for mode in range(len(model.shape))]
+        source = self._placed(read_like(X, request, schema.roles, schema.layout, movable))
+        self._check_sample_shape(source)
+        schema.check(source.container)
+        if not has_columns(X) and hasattr(self, "feature_names_in_"):
+            self._check_features(X, self.n_features_in_, reset=False)
+        return source
+
+    def _check_sample_shape(self, source: TensorInput) -> None:
+        shape = list(self._model.shape)
+        if source.moved is not None:
+            shape[source.moved.mode] = source.shape[source.moved.mode]
+        expected = tuple(shape[1:])
+        given = source.shape[1:]
+        if given != expected:
+            raise ValueError(
+                f"X has {math.prod(given)} features, but {type(self).__name__} is expecting "
+                f"{math.prod(expected)} features as input: a sample must have shape {expected}, "
+                f"not {given}."
+            )
+
+    def _read_to_fit(self, X: Any) -> TensorInput:
+        if self._continues:
+            return self._read_like_fitted(X)
+        return self._read(X)
+
+    def _apply(
+        self, source: TensorInput, limit_gaps: bool = False, hidden: Fold | None = None
+    ) -> Applied:
+        """The fit, ready to give any result for `source`. It is the only way to one."""
+        limit = None
+        if limit_gaps:
+            limit = gap_limit(self._max_gap, self._model.ordered, source.clocks())
+        backend = self._backend_for(source.origin[0])
+        options = Options(backend, self.n_threads, limit, source.in_chunks)
+        return apply(self._predictor, source, options, hidden)
+
+    def _settings_for(self, source: TensorInput) -> Settings:
+        settings = self._settings(len(source.shape))
+        if self._continues and isinstance(self.period, str):
+            # A period that was only found gives way to data that are too short to show it.
+            found = self._fitted.periods
+            periods = {mode: n for mode, n in found.items() if 2 * n <= source.shape[mode]}
+            settings = replace(settings, periods=periods)
+        if source.dense() is None and (settings.local or settings.periods):
+            raise ValueError(
+                "local=True needs the whole tensor in memory, as do a period and a root scale, and "
+                "X is sparse, a mostly empty panel, or in Dask chunks. Give a dense array with "
+                "NaN in its gaps, or leave local, period and power_transform 'auto'."
+            )
+        return settings
+
+    def _warm_factors(self, source: TensorInput, data: Observations) -> Factors:
+        """Carry the fit to the labels of `source`, and return its components there."""
+        self._predictor = self._apply(source).predictor
+        model = self._model
+        scores = model.solve(data, model.structure_of(data, dated=True))
+        return keep_columns(model.with_scores(scores), model.interactions)
+
+    def _fit(self, source: TensorInput, number: int | None = None) -> Errors:
+        """`number` is the estimator's in an ensemble."""
+        settings = self._settings_for(source)
+        labels = source.mode_orders()
+        if self.output == "scores":
+            labels[0] = "none"  # A score that drew on its neighbours would leak their labels.
+        dense = source.dense()
+        container = source.container
+        as_given = getattr(source, "flat", source).dense()
+        if not number and isinstance(as_given, np.ndarray):
+            warn_of_codes(as_given, container.indexes(source.axes)[-1], stacklevel=3)
+
+        home, backend = self._backends_to_fit(source.origin[0])
+        with self._all_or_nothing(), use_threads(self.n_threads, math.prod(source.shape)):
+            data = source.observe(backend)
+            errors = self._fit_observations(
+                data,
+                settings,
+                number,
+                values=None if dense is None else partial(source.owner.fetch, dense),
+                start=self._warm_factors(source, data) if self._continues else None,
+                labels=labels,
+                clocks=source.clocks(),
+                present=source.present(),
+            )
+            # A `max_gap` that does not suit the fit is refused now, and not at the first use.
+            gap_limit(self._max_gap, self._model.ordered, source.clocks())
+            self._check_features(container.original, source.given_shape[1], reset=True)
+            self._record_schema(
+                data,
+                home,
+                *source.origin,
+                names=container.names(source.axes),
+                labels=container.labels(source.axes),
+                given_shape=source.given_shape,
+                columns=container.column_labels(),
+                roles=source.roles,
+                layout=source.layout,
+            )
+        return errors
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model to the observed entries of `X`.
+
+        Parameters
+        ----------
+        X : array-like of order 2 or more
+            The tensor, with samples on axis 0. Gaps are NaN, masked, `missing_values`, or the
+            entries that a sparse array does not store.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        self._fit(self._read_to_fit(X))
+        return self
+
+    @property
+    def period_(self) -> dict[int, int]:
+        """The length of the cycle in steps, for each mode whose fills draw on one."""
+        return self._fitted.periods
+
+    def _summary_lines(self) -> dict[str, str]:
+        lines = super()._summary_lines()
+        periods = [f"{steps} steps along mode {mode}" for mode, steps in self.period_.items()]
+        if periods:
+            lines["Period"] = ", ".join(periods)
+        return lines
+
+    def _own_choices(self) -> dict[str, Any]:
+        return {"period": self.period_ or None, "keys": self._schema.key_names or None}

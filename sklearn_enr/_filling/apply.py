@@ -1,0 +1,271 @@
+"""The one way from a fit and some input to a result.
+
+`apply` adapts the fit to the input's labels, and returns an `Applied`. That runs the fit over the
+input's samples, batch by batch, for whichever result is asked of it.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from .._backend import Backend, backend_of
+from .._observations import Entries, Fold, Observations
+from .._threads import use_threads
+from .._typing import Array, Tensor
+from .adapting import Moved
+from .batch import Batch
+from .clock import Clock
+from .long_gaps import GapLimit
+from .predictor import Predictor
+
+OnSamples = Callable[[Tensor, slice], Tensor]
+"""Of some consecutive samples, and their place among all of them."""
+OnBatch = Callable[[Predictor, Batch], Tensor]
+
+
+class Source(Protocol):
+    """What `apply` needs of an input. `_inputs` has one for each kind of container."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def moved(self) -> Moved | None: ...
+    def mode_orders(self) -> Sequence[str]: ...
+    def clocks(self) -> dict[int, Clock]: ...
+    def dense(self) -> Tensor | None: ...
+    def entries(self) -> tuple[Tensor, Tensor]: ...
+    def observe(self, backend: Backend) -> Observations: ...
+    def map_samples(
+        self, function: OnSamples, trailing_shape: Sequence[int], together: bool
+    ) -> Tensor: ...
+    def map_cells(self, function: OnSamples, copies: Sequence[int], together: bool) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Options:
+    """How a fit is to be applied."""
+
+    backend: Backend
+    """What does the arithmetic."""
+    n_threads: int | None = None
+    gap_limit: GapLimit | None = None
+    in_chunks: bool = False
+    """Whether the samples are spread over several Dask chunks."""
+
+
+@dataclass(frozen=True)
+class _KnownSlices:
+    """The places of a batch that the fit knows, among others that are new.
+
+    They are filled by the fit itself, as if the new ones were absent. So they keep all that was
+    learned of them, which a batch may be far too short to teach again.
+    """
+
+    predictor: Predictor
+    moved: Moved
+
+    def restore(self, function: OnBatch, batch: Batch, result: Tensor) -> Array:
+        """The adapted fit's `result`, with that of the original fit in the known slices."""
+        mode = self.moved.mode
+        in_batch = np.flatnonzero(self.moved.slices >= 0)
+        in_fit = self.moved.slices[in_batch]
+        shape = (len(batch.values), *self.predictor.members[0].model.shape[1:])
+        values = np.full(shape, np.nan, batch.on_host.dtype)
+        np.moveaxis(values, mode, 0)[in_fit] = np.moveaxis(batch.on_host, mode, 0)[in_batch]
+        original = function(self.predictor, replace(batch, values=values))
+
+        # Counted from the end, since a result may stack copies on axis 1.
+        axis = mode - values.ndim
+        restored = np.array(result)
+        np.moveaxis(restored, axis, 0)[in_batch] = np.moveaxis(original, axis, 0)[in_fit]
+        return restored
+
+
+def _hide(values: Tensor, hidden: Fold, shape: Sequence[int], samples: slice) -> Tensor:
+    """Some `samples` of a tensor of this `shape`, with gaps at the `hidden` entries."""
+    owner = backend_of(values)
+    return owner.xp.where(owner.send(hidden.mask(shape, samples)), np.nan, values)
+
+
+@dataclass(frozen=True)
+class _Runner:
+    """All that it takes to get a result from plain samples. It is sent to Dask's workers."""
+
+    predictor: Predictor
+    options: Options
+    shape: tuple[int, ...]
+    size: int
+    dated: bool
+    clocks: Mapping[int, Clock]
+    known: _KnownSlices | None
+    hidden: Fold | None
+
+    def batch(self, values: Tensor, samples: slice) -> Batch:
+        if self.hidden is not None:
+            values = _hide(values, self.hidden, self.shape, samples)
+        clocks = dict(self.clocks)
+        if 0 in clocks:
+            clocks[0] = clocks[0].take(samples)
+        return Batch(values, self.options.backend, self.dated, clocks)
+
+    def __call__(self, function: OnBatch, values: Tensor, samples: slice) -> Tensor:
+        batch = self.batch(values, samples)
+        with use_threads(self.options.n_threads, self.size):
+            result = function(self.predictor, batch)
+            if self.known is not None:
+                result = self.known.restore(function, batch, result)
+        if self.options.gap_limit is not None:
+            result = self.options.gap_limit.reopen(result, batch)
+        return result
+
+
+def _output(name: str, predictor: Predictor, batch: Batch) -> Tensor:
+    return predictor.output(name, batch)
+
+
+def _bands(name: str, coverage: float, predictor: Predictor, batch: Batch) -> Tensor:
+    return predictor.bands(name, coverage, batch)
+
+
+def _draws(count: int, rng: np.random.Generator, predictor: Predictor, batch: Batch) -> Tensor:
+    return predictor.draws(count, rng, batch)
+
+
+def _scores(predictor: Predictor, batch: Batch) -> Tensor:
+    return predictor.members[0].scores(batch.data)
+
+
+@dataclass(frozen=True)
+class Applied:
+    """A fit and an input. Results are shaped like the caller's data, and lazy if those are."""
+
+    predictor: Predictor
+    """Adapted to the labels of the input."""
+    source: Source
+    options: Options
+    hidden: Fold | None = None
+    """Entries that count as gaps."""
+    known: _KnownSlices | None = None
+
+    @property
+    def size(self) -> int:
+        """For `use_threads`. A few samples get the same arithmetic as those of the fit did."""
+        return max(math.prod(self.source.shape), math.prod(self.predictor.members[0].model.shape))
+
+    @property
+    def dated(self) -> bool:
+        return self.source.mode_orders()[0] == "time"
+
+    @property
+    def is_one_batch(self) -> bool:
+        """Whether the samples depend on each other, and so must be filled together."""
+        limit = self.options.gap_limit
+        if limit is not None and limit.mode == 0:
+            return True
+        structures = [fit.model.structure for fit in self.predictor.members]
+        if self.options.in_chunks:
+            # An order that was only found must not pull a whole Dask array onto one worker.
+            return any(each.ordered[0] and not each.order_found for each in structures)
+        return any(each.ordered[0] for each in structures)
+
+    @property
+    def follows_entries(self) -> bool:
+        """Whether results at some cells cost only as much as the observed entries do."""
+        limited = self.options.gap_limit is not None
+        return self.source.dense() is None and not (self.predictor.uses_neighbours or limited)
+
+    @property
+    def _runner(self) -> _Runner:
+        return _Runner(
+            self.predictor,
+            self.options,
+            self.source.shape,
+            self.size,
+            self.dated,
+            self.source.clocks(),
+            self.known,
+            self.hidden,
+        )
+
+    def _observations(self) -> Observations:
+        data = self.source.observe(self.options.backend)
+        return data if self.hidden is None else data.without(self.hidden)
+
+    def _map(self, function: OnBatch, copies: Sequence[int], together: bool) -> Tensor:
+        return self.source.map_cells(partial(self._runner, function), copies, together)
+
+    def whole_batch(self) -> Batch | None:
+        """All the samples, if they are an array in memory."""
+        dense = self.source.dense()
+        if dense is None:
+            return None
+        return self._runner.batch(dense, slice(0, len(dense)))
+
+    def output(self, name: str, copies: Sequence[int] = ()) -> Tensor:
+        """The property of `Filled` with that `name`. It may stack `copies` on axis 1."""
+        return self._map(partial(_output, name), copies, self.is_one_batch)
+
+    def bands(self, name: str, coverage: float) -> Tensor:
+        """The lower and upper bounds on an output, stacked on axis 1."""
+        return self._map(partial(_bands, name, coverage), [2], self.is_one_batch)
+
+    def draws(self, count: int, rng: np.random.Generator) -> Tensor:
+        """Completed copies, stacked on axis 1."""
+        # Samples share the uncertainty of the model, so they are drawn together if they fit.
+        together = self.is_one_batch or self.source.dense() is not None
+        return self._map(partial(_draws, count, rng), [count], together)
+
+    def as_tensor(self, name: str) -> Tensor:
+        """An output that is shaped like the tensor, whatever shape the caller's data have."""
+        function = partial(self._runner, partial(_output, name))
+        return self.source.map_samples(function, self.source.shape[1:], self.is_one_batch)
+
+    def at_cells(self, name: str, indices: Array) -> Array:
+        """An output at some gaps of the tensor, or "low_rank" at any cells, on the host."""
+        if self.follows_entries:
+            with use_threads(self.options.n_threads, self.size):
+                bounded = name != "low_rank"
+                return self.predictor.at_cells(self._observations(), self.dated, indices, bounded)
+        result = self.as_tensor(name)
+        if hasattr(result, "vindex"):  # A Dask array
+            return result.vindex[tuple(indices.T)].compute()
+        owner = backend_of(result)
+        return owner.fetch(result[tuple(map(owner.send, indices.T))])
+
+    def scores(self, lazy: bool) -> Tensor:
+        """Each sample's coefficients in the first fit, which are `lazy` for Dask input."""
+        fit = self.predictor.members[0]
+        if self.source.dense() is None and not lazy:
+            with use_threads(self.options.n_threads, self.size):
+                return fit.scores(self._observations())
+        # Scores have no place for a gap or a slice.
+        plain = replace(self, options=replace(self.options, gap_limit=None), known=None)
+        function = partial(plain._runner, _scores)
+        return self.source.map_samples(function, [len(fit.model.weights)], plain.is_one_batch)
+
+
+def apply(
+    predictor: Predictor, source: Source, options: Options, hidden: Fold | None = None
+) -> Applied:
+    """A fit, made ready for some input. Nothing that is `hidden` is seen, not even in adapting."""
+    applied = Applied(predictor, source, options, hidden)
+    moved = source.moved
+    if moved is None:
+        return applied
+
+    indices, values = source.entries()
+    entries = Entries(indices, values.astype(float), np.ones(len(values)))
+    if hidden is not None:
+        entries = entries.take(~hidden.contains(indices, source.shape))
+    with use_threads(options.n_threads, applied.size):
+        adapted = predictor.adapt(moved, entries, applied.whole_batch())
+
+    known = None
+    among_places = not predictor.members[0].model.ordered[moved.mode]
+    if among_places and predictor.uses_neighbours and (moved.slices >= 0).any():
+        known = _KnownSlices(predictor, moved)
+    return replace(applied, predictor=adapted, known=known)

@@ -1,0 +1,38 @@
+"""Some samples that are filled together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from .._backend import Backend, backend_of
+from .._observations import Observations, observe_tensor
+from .._typing import Array, Tensor
+from .clock import Clock
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some samples, with NaN in their gaps. `backend` does the arithmetic on them."""
+
+    values: Tensor
+    backend: Backend
+    dated: bool = False
+    """Whether the samples' labels are times, in order."""
+    clocks: Mapping[int, Clock] = field(default_factory=dict)
+
+    @property
+    def owner(self) -> Backend:
+        """The backend that holds the values."""
+        return backend_of(self.values)
+
+    @cached_property
+    def on_host(self) -> Array:
+        return self.owner.fetch(self.values)
+
+    @cached_property
+    def data(self) -> Observations:
+        return observe_tensor(self.backend, self.values)
+
+    def like_values(self, result: Tensor) -> Tensor:
+        """`result` with the backend and type of the values."""
+        return self.owner.deliver(result, self.owner.dtype_name(self.values))

@@ -1,0 +1,107 @@
+"""What every way to fill a gap is given, and what it must be able to do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from ..._typing import Array
+from ..clock import Clock
+from ..model import Model
+from ..structure import Structure
+
+CP = "cp"
+"""The name of the CP model in a blend. Every blend has it, and it can fill every cell."""
+
+
+@dataclass(frozen=True)
+class FillerInput:
+    """Some samples on the host. Each variable has about centre 0 and scale 1."""
+
+    values: Array
+    """With NaN in the gaps."""
+    low_rank: Callable[[], Array]
+    """Gives the CP model of these samples, on the same scale."""
+    model: Model
+    scores: Array
+    """These samples' scores in the model."""
+    structure: Structure
+    """As it applies to these samples. Those of a series may arrive out of order."""
+    clocks: Mapping[int, Clock]
+
+    @property
+    def in_order(self) -> bool:
+        """Whether each sample follows on from the last."""
+        return self.structure.ordered[0]
+
+
+class Hints(NamedTuple):
+    """What the parameters and the search have to say about the fillers to try."""
+
+    cycles: Sequence[Any] = ()
+    """The `Cycle`s that may be in the data."""
+    cycles_are_given: bool = False
+
+
+class Proposal(NamedTuple):
+    """A place in the blend, and the fillers that compete for it. They have yet to learn."""
+
+    name: str
+    candidates: Sequence["Filler"]
+    margin: float | None = None
+    """The share of the error that the best must save. With None, the one candidate is just added,
+    and validation only decides its weight."""
+
+
+class Filler(ABC):
+    """A way to fill gaps. A subclass is a frozen, `stored` dataclass of plain arrays."""
+
+    fallback: ClassVar[str] = CP
+    """The filler that stands in where this one has nothing to say."""
+
+    @classmethod
+    @abstractmethod
+    def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
+        """What is worth trying on these data, if anything. It must be cheap."""
+
+    def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "Filler | None":
+        """A copy that has learned from `data`, or None if they hold too little.
+
+        One round is enough to compare rivals. A later call goes on from what is known.
+        """
+        return self
+
+    @abstractmethod
+    def fill(self, data: FillerInput, rough: bool = False) -> Array:
+        """An array shaped like the values, with a fill in each gap or NaN for nothing to say.
+
+        A `rough` fill is only compared with others, and may trade precision for time.
+        """
+
+    def draw(
+        self, data: FillerInput, spreads: Array, rng: np.random.Generator
+    ) -> Iterator[Array] | None:
+        """Endless simulated errors of the fills, or None if the filler cannot simulate.
+
+        They show which errors move together. Their sizes are set afterwards, from the bands.
+        `spreads` are the typical errors, for a filler that does not know its own.
+        """
+        return None
+
+    def adapt(self, mode: int, data: FillerInput | None) -> "Filler | None":
+        """The filler for other slices of `mode`, such as new places, or None if there is none.
+
+        `data` are samples that have those slices, unless they are too large to hold.
+        """
+        return self
+
+    @property
+    def periods(self) -> dict[int, int]:
+        """The length of each cycle that the fills draw on, by mode."""
+        return {}
+
+    def describe(self) -> str:
+        """For `summary`. A mode's number in braces is replaced by its name."""
+        return type(self).__name__

@@ -1,0 +1,103 @@
+"""A Gaussian field as a filler: what the neighbours of a gap say about it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ... import _tuning as tuning
+from ..._observations import model_tensor
+from ..._stored import stored
+from ..._typing import Array
+from ..model import Model
+from .base import Filler, FillerInput, Hints, Proposal
+from .field import ROUNDS, Field, has_basis
+
+FIELD = "field"
+
+
+def shared_part(model: Model, low_rank: Array, count: int) -> Array:
+    """Each sample of `low_rank`, projected on the `count` patterns that samples share the most.
+
+    Both are in the model's units. Unlike the whole model, this is not fitted to any one sample's
+    observations, so it leaves residuals from which a field can learn.
+    """
+    scores, *others = model.fitted_factors
+    variables = model.units.variable_mode
+    if variables is not None:
+        others[variables - 1] = others[variables - 1] / model.units.scales[:, None]
+
+    # With this Gram matrix G, the inner product of two samples with scores s and t is s G t'.
+    gram = np.prod([factor.T @ factor for factor in others], axis=0)
+    sizes = np.sqrt(np.einsum("ir,ir->i", scores @ gram, scores).clip(0))
+    # Every sample counts alike, or a large one would be its own pattern.
+    directions = scores[sizes > 0] / sizes[sizes > 0, None]
+
+    # The principal components of the samples, found among matrices of the size of the rank.
+    triangle = np.asarray(np.linalg.qr(directions, "r"))
+    variances, vectors = np.linalg.eigh(triangle @ gram @ triangle.T)
+    kept = np.flatnonzero(variances > 1e-9 * variances.max(initial=0))[::-1][:count]
+    pattern_scores = (vectors[:, kept] / np.sqrt(variances[kept])).T @ triangle
+    patterns = model_tensor([pattern_scores, *others])
+    patterns = patterns.reshape(len(kept), low_rank[0].size).astype(low_rank.dtype)
+
+    rows = low_rank.reshape(len(low_rank), -1)
+    return (rows @ patterns.T @ patterns).reshape(low_rank.shape)
+
+
+@stored("field filler")
+@dataclass(frozen=True)
+class LocalField(Filler):
+    """The field varies about the `offset` plus so many of the CP model's shared `patterns`."""
+
+    patterns: int
+    offset: float = 0.0
+    field: Field | None = None
+
+    @classmethod
+    def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
+        model = data.model
+        if not has_basis(data.values, model.ordered):
+            return []
+        # Ordered samples are in the field already. Series that lie side by side are not, and see
+        # each other only through the patterns. Each pattern needs several samples behind it.
+        patterns = 0
+        if any(model.ordered) and not model.ordered[0]:
+            patterns = min(tuning.SHARED_PATTERNS, model.shape[0] // tuning.SAMPLES_PER_PATTERN)
+        return [Proposal(FIELD, [cls(patterns)])]
+
+    def _shared(self, data: FillerInput) -> Array | float:
+        if not (self.patterns and data.model.fitted_columns.any()):
+            return 0.0
+        return shared_part(data.model, data.low_rank(), self.patterns)
+
+    def learn(
+        self, data: FillerInput, rng: np.random.Generator, rounds: int
+    ) -> "LocalField | None":
+        if not has_basis(data.values, data.model.ordered):
+            return None
+        residuals = data.values - self._shared(data)
+        offset = float(np.nanmean(residuals)) if self.field is None else self.offset
+        residuals -= offset
+        field = Field.learn(residuals, data.model.ordered, rng, rounds, self.field)
+        return replace(self, offset=offset, field=field)
+
+    def fill(self, data: FillerInput, rough: bool = False) -> Array:
+        assert self.field is not None
+        background = self.offset + self._shared(data)
+        return background + self.field.fill(data.values - background, data.in_order, rough=rough)
+
+    def draw(self, data: FillerInput, spreads: Array, rng: np.random.Generator) -> Iterator[Array]:
+        assert self.field is not None
+        gaps = np.isnan(data.values)
+        while True:
+            yield self.field.error(gaps, data.in_order, rng)
+
+    def adapt(self, mode: int, data: FillerInput | None) -> Filler | None:
+        assert self.field is not None
+        # Only a learned covariance belongs to particular slices. Those modes come first.
+        if mode not in self.field.modes[: len(self.field.eigenvectors)]:
+            return self
+        if data is None:
+            return None
+        return LocalField(self.patterns).learn(data, np.random.default_rng(0), ROUNDS)

@@ -1,0 +1,58 @@
+"""The CP model as a filler."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._observations import Entries, model_tensor
+from ..._stored import stored
+from ..._typing import Array
+from ...solvers._penalty import column_norms
+from ..adapting import solve_rows
+from ..model import Model
+from ..units import along, out_of_units
+from .base import CP, Filler, FillerInput, Hints, Proposal
+
+
+def _refitted(model: Model, entries: Entries) -> Array:
+    """The sum over the modes of the model with that one mode's factor solved from `entries`."""
+    total = np.zeros(model.shape)
+    scores = model.with_scores()[0]
+    for mode, length in enumerate(model.shape):
+        factors = list(model.factors)
+        factors[mode] = solve_rows(model, mode, length, entries, scores)
+        total += model_tensor(factors)
+    return total
+
+
+@stored("low-rank filler")
+@dataclass(frozen=True)
+class LowRank(Filler):
+    """It learns and adapts nothing itself, since every filler is given the CP model."""
+
+    @classmethod
+    def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
+        return [Proposal(CP, [cls()])]
+
+    def fill(self, data: FillerInput, rough: bool = False) -> Array:
+        return data.low_rank()
+
+    def draw(self, data: FillerInput, spreads: Array, rng: np.random.Generator) -> Iterator[Array]:
+        """Noise, less how far the model moves when the observations get such noise too."""
+        weights = np.maximum(column_norms(data.scores), 1e-100)
+        factors = [data.scores / weights, *data.model.factors[1:]]
+        model = replace(data.model, weights=weights, factors=factors, structure=data.structure)
+
+        units = data.structure.units
+        scales = along(units.scales, units.mode, data.values.ndim)
+        seen = ~np.isnan(data.values)
+        observed = out_of_units(data.values, units)[seen]
+        entries = Entries(np.argwhere(seen), observed, np.ones(len(observed)))
+        before = _refitted(model, entries) if seen.any() else None
+        while True:
+            errors = spreads * scales * rng.standard_normal(seen.shape)
+            if before is not None:
+                noisy = entries._replace(values=observed + errors[seen])
+                errors -= _refitted(model, noisy) - before
+            yield errors / scales

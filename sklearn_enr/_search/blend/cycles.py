@@ -1,0 +1,45 @@
+"""The cycles that a fit is to try."""
+
+import numpy as np
+
+from ..._filling.fillers.season import Cycle
+from ..._filling.model import Model
+from ..task import Task
+from .periods import propose_periods
+
+
+def cycles_to_try(task: Task, model: Model) -> list[Cycle]:
+    """Those that were given, or else those that the data propose along the ordered modes."""
+    if task.values is None:
+        return []
+    ordered_modes = np.flatnonzero(model.ordered).tolist()
+    cycles = []
+    if task.settings.periods is None:
+        for mode in ordered_modes:
+            clock = task.clocks.get(mode)
+            periods = propose_periods(task.values(), mode, clock)
+            cycles += [Cycle.of(mode, period, clock) for period in periods]
+        return cycles
+
+    for named, period in task.settings.periods.items():
+        mode = _mode_of_a_lone_period(task, period, ordered_modes) if named is None else named
+        if 2 * period > model.shape[mode]:
+            raise ValueError(
+                f"period={period} needs two cycles, but mode {mode} has only {model.shape[mode]} "
+                "steps. Give a shorter one, or leave period='auto'."
+            )
+        cycles.append(Cycle.of(mode, period, task.clocks.get(mode)))
+    return cycles
+
+
+def _mode_of_a_lone_period(task: Task, period: int, ordered_modes: list[int]) -> int:
+    """The one mode that has dates, or else the one that is ordered."""
+    dated_modes = [mode for mode in ordered_modes if mode in task.clocks]
+    likely = dated_modes or ordered_modes
+    if len(likely) != 1:
+        example = min(ordered_modes, default=0)
+        raise ValueError(
+            f"period={period} needs exactly one ordered mode, but the fit has "
+            f"{ordered_modes or 'none'}. Name the mode, as in period={{{example}: {period}}}."
+        )
+    return likely[0]
