@@ -40,6 +40,8 @@ OFFSET_TURNS = 3
 UNIT_RATIO, PLAIN_RATIO = 2, 10
 # Values have an offset if one sign outnumbers the other by this share: three to one.
 ONE_SIDED = 0.5
+# In a shorter table, a column may keep one sign by chance.
+FEWEST_ROWS_FOR_BOUNDS = 30
 
 # --- Ordered modes
 
@@ -169,3 +171,5 @@ BLEND_PRIOR = 20
 # The shares of the absolute error that a root scale and a season must save, beyond a standard
 # error. A season makes every fill dearer, and any second field gains a little by averaging.
 ROOT_GAIN, SEASON_GAIN = 0.0, 0.02
+# The same for a mixture of Gaussians on the steps of some series.
+MIXTURE_GAIN = 0.02

@@ -33,7 +33,7 @@ COMPLETION_RULES: Rules = {
     "Slow down while the rank catches up": {"SLOW_FALL": _tuning.FALL},
     "Jump to the residuals' level": {"MOST_SPREADS": math.inf},
     "Wait for components to lock in": {"LOCK_IN": math.inf},
-    "Stop growing once the fill gains nothing": {"IDLE_WEIGHT": 0},
+    "Stop growing once the fill gains nothing": {"MINOR_WEIGHT": 0},
     "Merge down to a clear rank": {"CLIFF": math.inf},
     "Centre the field on shared patterns": {"SHARED_PATTERNS": 0},
     "Weigh the blend by variable and distance": {"BLEND_PRIOR": math.inf},

@@ -5,11 +5,19 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from .._typing import Array
+from .._filling.categories import CategoryFiller
+from .._inputs.arrays.tensors import TensorInput
+from .._inputs.seeds import read_random_state
+from .._inputs.tables.containers import TableContainer
+from .._threads import use_threads
+from .._typing import Array, Tensor
+from .._validation.averaging import Errors
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .base import HOW_TO_VALIDATE
+from .categories import category_columns, describe_categories, learn_categories, timeline_of
 from .docstrings import with_shared_docs
+from .summary import describe_blend
 from .transformer import TensorEstimator
 
 
@@ -25,8 +33,9 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     {model_parameters}
     {offsets}
     local : "auto" or bool, default="auto"
-        Whether fills also draw on neighbouring values, through a Gaussian field. "auto" does so
-        where it helps, on dense input in memory. It changes only the gaps of "completed".
+        Whether the CP model's fills are blended with others: from neighbouring values in a series
+        or a picture, and from a mixture of Gaussians in a table. "auto" does so where it helps, on
+        dense input in memory. It changes only the gaps of "completed".
     {period}
     power_transform : "auto" or bool, default="auto"
         Whether skewed variables, such as rain, are filled on a square- or fourth-root scale.
@@ -34,6 +43,10 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     max_gap : int, str or timedelta, optional
         Longer gaps are left whole, as NaN, and so is a series that has no observation. It is a
         number of steps or, on dated input, a duration such as "6h".
+    fill_categories : bool or list, default=False
+        Whether the text, categorical and boolean columns of a table are filled too, with their own
+        levels. A list names the columns to fill so, and they may hold number codes. Categories
+        inform the numbers either way.
     {keys}
     {sample_shape}
     output : {"completed", "low_rank", "scores"}, default="completed"
@@ -44,7 +57,7 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     Attributes
     ----------
     local_weight_ : float
-        The share of a typical fill that comes from neighbouring values, and not from CP.
+        The share of a typical fill that does not come from the CP model.
     period_ : dict
         ``{mode: steps}`` for each cycle that the fills draw on.
     {attributes}
@@ -61,6 +74,7 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     """
 
     _outputs = ("completed", "low_rank", "scores")
+    _category_filler: CategoryFiller | None = None
 
     def __init__(
         self,
@@ -92,13 +106,48 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         max_gap: Any = None,
         keys: Any = "auto",
         offsets: bool | str = "auto",
+        fill_categories: bool | list[Any] = False,
     ) -> None:
         self._keep_parameters(locals())
 
+    def _fit(self, source: TensorInput, number: int | None = None) -> Errors:
+        with self._all_or_nothing():
+            errors = super()._fit(source, number)
+            self._category_filler = None
+            # An ensemble uses that of its first member.
+            if not number:
+                self._learn_categories(source)
+        return errors
+
+    def _learn_categories(self, source: TensorInput) -> None:
+        columns = category_columns(source)
+        if columns is None:
+            return
+        source = source.as_fitted()
+        numbers = self._output(self._apply(source), source, "completed")
+        timeline = timeline_of(source, self._model.ordered)
+        seed = read_random_state(self.random_state).randint(2**31 - 1)
+        with use_threads(self.n_threads, np.inf):
+            self._category_filler = learn_categories(columns, numbers, timeline, seed)
+
+    def _wrap_completed(
+        self, source: TensorInput, numbers: Tensor, rng: np.random.Generator | None = None
+    ) -> Any:
+        columns = category_columns(source)
+        if columns is None or self._category_filler is None:
+            return source.container.wrap(numbers)
+        assert isinstance(source.container, TableContainer)
+        # Numbers that `max_gap` left open count as typical ones.
+        known = np.where(np.isnan(numbers), self._category_filler.centres, numbers)
+        timeline = timeline_of(source, self._model.ordered)
+        codes = self._category_filler.fill(known, columns.coded, timeline, rng)
+        return source.container.wrap(numbers, codes)
+
     @property
     def local_weight_(self) -> float:
-        """The share of a typical fill that comes from its neighbours, and not from CP."""
-        return 0.0 if (blend := self._fitted.blend) is None else blend.local_weight
+        """The share of a typical fill that does not come from the CP model."""
+        blend = self._fitted.blend
+        return 0.0 if blend is None else blend.local_weight
 
     def _own_choices(self) -> dict[str, Any]:
         own = {
@@ -108,13 +157,21 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         return super()._own_choices() | own
 
     def _summary_lines(self) -> dict[str, str]:
-        local = f"{self.local_weight_:.0%} of a fill comes from neighbouring values"
-        if self._fitted.blend is None:
-            local = f"off ({self._report.get('no_field', 'not asked for')})"
-        lines, root = super()._summary_lines() | {"Local": local}, self._fitted.root
+        lines = super()._summary_lines()
+        fitted = self._fitted
+        if fitted.blend is None:
+            reason = self._report.get("no_field", "not asked for")
+            lines["Fills"] = f"from the CP model alone ({reason})"
+        else:
+            lines["Fills"] = describe_blend(fitted.blend, self._schema)
+        root = fitted.root
         if root.n_rooted:
-            some = f" for {root.n_rooted} of {len(root.powers)} variables" * (len(root.powers) > 1)
-            lines["Scale"] = f"fills are made on a root scale{some}"
+            lines["Scale"] = "fills are made on a root scale"
+            if len(root.powers) > 1:
+                lines["Scale"] += f" for {root.n_rooted} of {len(root.powers)} variables"
+        if self._category_filler is not None:
+            names = self._schema.category_names
+            lines["Levels"] = describe_categories(self._category_filler, names)
         return lines
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:

@@ -142,6 +142,7 @@ class TensorFitter(ENRBase):
                 start=self._warm_factors(source, data) if self._continues else None,
                 labels=labels,
                 clocks=source.clocks(),
+                categories=source.categories(),
                 present=source.present(),
             )
             # A `max_gap` that does not suit the fit is refused now, and not at the first use.

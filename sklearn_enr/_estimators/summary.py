@@ -7,9 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from .._filling.blend import Blend
+from .._filling.fillers import CP
 from .._filling.model import Model
 from .._inputs.schema import Schema
 from .._typing import Array
+
+# The width of the column of headings.
+_INDENT = 12
+_MOST_NAMES = 8
 
 
 def _listed(items: Sequence[str]) -> str:
@@ -17,22 +23,41 @@ def _listed(items: Sequence[str]) -> str:
 
 
 def _some(names: Sequence[Any] | Array) -> str:
-    more = [f"and {len(names) - 8} more"] * (len(names) > 8)
-    return _listed([*map(str, names[:8]), *more])
+    shown = [str(name) for name in names[:_MOST_NAMES]]
+    if len(names) > _MOST_NAMES:
+        shown.append(f"and {len(names) - _MOST_NAMES} more")
+    return _listed(shown)
 
 
-def _table(schema: Schema) -> dict[str, str]:
-    lines, roles, layout = {}, schema.roles, schema.layout
+def _mode_titles(schema: Schema) -> list[str]:
+    titles = []
+    for mode, name in enumerate(schema.mode_names):
+        titles.append(f"mode {mode} ({name})" if name else f"mode {mode}")
+    return titles
+
+
+def _duration(seconds: float) -> str:
+    seconds = float(f"{seconds:.4g}") if seconds < 60 else round(seconds)
+    return str(datetime.timedelta(seconds=seconds)).removesuffix(", 0:00:00")
+
+
+def _reading(schema: Schema) -> dict[str, str]:
+    """What each column of a table was taken for, and how any dates were spaced."""
+    lines = {}
+    roles = schema.roles
     if roles is not None and schema.columns is not None and (roles.keys or roles.carried):
         lines["Keys"] = _some(schema.key_names)
         lines["Values"] = _some(schema.columns[roles.values])
-        lines |= {"Carried": _some(roles.carried)} if roles.carried else {}
-    for mode in layout.modes if layout else ():
-        if mode.step:
-            step = datetime.timedelta(
-                seconds=float(f"{mode.step:.4g}") if mode.step < 60 else round(mode.step)
-            )
-            lines["Time"] = f"{mode.length} steps of {str(step).removesuffix(', 0:00:00')}"
+        categories = schema.category_names
+        carried = [name for name in roles.carried if name not in categories]
+        if categories:
+            lines["Categories"] = _some(categories)
+        if carried:
+            lines["Carried"] = _some(carried)
+    if schema.layout is not None:
+        for mode in schema.layout.modes:
+            if mode.step:
+                lines["Time"] = f"{mode.length} steps of {_duration(mode.step)}"
     return lines
 
 
@@ -42,27 +67,37 @@ def _gaps(model: Model, report: dict[str, Any], modes: Sequence[str]) -> str:
     if not missing or not report.get("gap_size"):
         return text
     sides = list(zip(modes, report["gap_size"], model.shape, strict=True))
-    runs = " and ".join(mode for mode, side, length in sides if 1 < side < length)
-    spans = " and ".join(mode for mode, side, length in sides if 1 < side == length)
-    kinds = [f"in runs along {runs}"] * bool(runs) + [f"some spanning {spans}"] * bool(spans)
+    runs = [mode for mode, side, length in sides if 1 < side < length]
+    spans = [mode for mode, side, length in sides if 1 < side == length]
+    kinds = []
+    if runs:
+        kinds.append(f"in runs along {' and '.join(runs)}")
+    if spans:
+        kinds.append(f"some spanning {' and '.join(spans)}")
     return f"{text}, {', '.join(kinds) or 'scattered'}"
 
 
 def _units(model: Model, modes: Sequence[str]) -> str:
     centred = model.centre_column is not None
-    if model.units.mode is None:
+    mode = model.units.mode
+    if mode is None:
         return "one unit, centred" if centred else "as given"
     own = "centre and scale" if centred else "scale"
-    return f"each slice of {modes[model.units.mode]} has its own {own}"
+    if len(model.shape) == 2:
+        return f"each {('row', 'column')[mode]} has its own {own}"
+    return f"each slice of {modes[mode]} has its own {own}"
 
 
-def _bound(word: str, bounds: Any) -> list[str]:
+def _bound(word: str, bounds: Array) -> list[str]:
     finite = bounds[np.isfinite(bounds)]
     if not len(finite):
         return []
-    span = f"{finite.min():g}" + (f" to {finite.max():g}" if np.ptp(finite) else "")
-    some = f" ({len(finite)} of {len(bounds)} variables)" if len(finite) < len(bounds) else ""
-    return [f"{word} {span}{some}"]
+    text = f"{word} {finite.min():g}"
+    if np.ptp(finite):
+        text += f" to {finite.max():g}"
+    if len(finite) < len(bounds):
+        text += f" ({len(finite)} of {len(bounds)} variables)"
+    return [text]
 
 
 def _verdict(trial: dict[str, Any], modes: Sequence[str]) -> str:
@@ -70,47 +105,67 @@ def _verdict(trial: dict[str, Any], modes: Sequence[str]) -> str:
     return f"{change}: {trial['error_ratio']:.2f} of the error, {trial['verdict']}"
 
 
+def describe_blend(blend: Blend, schema: Schema) -> str:
+    """Where the fills come from."""
+    modes = _mode_titles(schema)
+    others = [each.describe().format(*modes) for name, each in blend.fillers.items() if name != CP]
+    text = f"{1 - blend.local_weight:.0%} from the CP model, and the rest from {_listed(others)}"
+    if blend.relations is not None:
+        text += (
+            f"\nexact relations among the columns that they keep: {len(blend.relations.normals)}"
+        )
+    return text
+
+
 def flagged_where(flags: dict[str, Any], schema: Schema) -> str:
     """The share of the entries, and the slices that hold the most of them."""
-    labels, places = list(schema.labels), []
-    if (layout := schema.layout) is not None:
+    labels = list(schema.labels)
+    layout = schema.layout
+    if layout is not None:
         labels = layout.spliced(labels, [None if m.step else m.labels for m in layout.modes])
+    parts = [f"{flags['share']:.2%} of the entries"]
     for mode, (index, share) in enumerate(flags["worst"]):
-        own, name = labels[mode], schema.mode_names[mode] or f"mode {mode}"
         if share >= 0.1:
-            places.append(
-                f"{share:.0%} of them at {index if own is None else own[index]} of {name}"
-            )
-    return ", ".join([f"{flags['share']:.2%} of the entries", *places])
+            own = labels[mode]
+            label = index if own is None else own[index]
+            name = schema.mode_names[mode] or f"mode {mode}"
+            parts.append(f"{share:.0%} of them at {label} of {name}")
+    return ", ".join(parts)
 
 
 def validation_errors(model: Model, report: dict[str, Any]) -> str:
     if not report.get("errors"):
         return "none were held out"
-    unit = "" if model.units.mode is None else ", in each variable's scale"
+    measure = "mean absolute error"
+    if model.units.mode is not None:
+        measure += ", in each variable's scale"
+    if report.get("capped"):
+        measure += ", the largest tenth capped"
     errors = ", ".join(f"{name} {error:.3g}" for name, error in report["errors"].items())
-    capped = ", the largest tenth capped" * report.get("capped", False)
-    return f"{errors} (mean absolute error{unit}{capped})"
+    return f"{errors} ({measure})"
 
 
 def summarize(
-    title: str,
-    model: Model,
-    report: dict[str, Any],
-    schema: Schema,
-    choices: dict[str, str],
+    title: str, model: Model, report: dict[str, Any], schema: Schema, choices: dict[str, str]
 ) -> str:
     """`choices` are the lines that an estimator adds. `report` may be empty."""
-    modes = [f"mode {j}" + f" ({name})" * bool(name) for j, name in enumerate(schema.mode_names)]
-    limits, strengths = model.structure.limits, model.structure.smooth_modes
+    modes = _mode_titles(schema)
+    limits = model.structure.limits
+    strengths = model.structure.smooth_modes
+    lines = _reading(schema)
+    if report:
+        lines["Gaps"] = _gaps(model, report, modes)
+    lines["Units"] = _units(model, modes)
     ordered = [f"{modes[j]} with strength {strength:.3g}" for j, strength in strengths.items()]
-    lines = _table(schema) | ({"Gaps": _gaps(model, report, modes)} if report else {})
-    lines |= {"Units": _units(model, modes), "Ordered": _listed(ordered)}
+    lines["Ordered"] = _listed(ordered)
     if report.get("tried"):
-        lines["Tried"] = f"\n{'':<12}".join(_verdict(trial, modes) for trial in report["tried"])
+        lines["Tried"] = "\n".join(_verdict(trial, modes) for trial in report["tried"])
     lines |= choices
     lines["Bounds"] = _listed(_bound("at least", limits.low) + _bound("at most", limits.high))
     if report:
         lines["Validation"] = validation_errors(model, report)
-    head = f"{title} on a {' x '.join(map(str, model.shape))} tensor"
-    return "\n".join([head, *(f"{name + ':':<12}{text}" for name, text in lines.items())])
+
+    result = [f"{title} on a {' x '.join(map(str, model.shape))} tensor"]
+    for heading, text in lines.items():
+        result.append(f"{heading}:".ljust(_INDENT) + text.replace("\n", "\n" + " " * _INDENT))
+    return "\n".join(result)

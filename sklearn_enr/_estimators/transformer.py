@@ -66,10 +66,22 @@ class TensorEstimator(TensorFitter):
         applied = self._apply(source, limit_gaps=self.output == "completed")
         if self.output == "scores":
             return self._scores(applied, source)
-        needs_only_the_model = applied.follows_entries and self.output in ("completed", "low_rank")
+        result = self._output(applied, source, self.output)
+        if self.output == "completed":
+            return self._wrap_completed(source, result)
+        return source.container.wrap(result)
+
+    def _output(self, applied: Applied, source: TensorInput, output: str) -> Tensor:
+        needs_only_the_model = applied.follows_entries and output in ("completed", "low_rank")
         if isinstance(source, LaidOutInput) and needs_only_the_model:
-            return source.container.wrap(_at_given_rows(applied, source, self.output))
-        return source.container.wrap(applied.output(self.output))
+            return _at_given_rows(applied, source, output)
+        return applied.output(output)
+
+    def _wrap_completed(
+        self, source: TensorInput, numbers: Tensor, rng: np.random.Generator | None = None
+    ) -> Any:
+        """Filled numbers in the caller's container. They were drawn, if an `rng` is given."""
+        return source.container.wrap(numbers)
 
     def _scores(self, applied: Applied, source: TensorInput) -> Any:
         scores = applied.scores(lazy=isinstance(source, LazyInput))
@@ -100,7 +112,8 @@ class TensorEstimator(TensorFitter):
         self._predictor.check_coverage(0.5, remedy)
         check_fits_in_memory((count, *source.given_shape))
         rng = np.random.default_rng(read_random_state(random_state).randint(2**31 - 1))
-        return unstacked(source, self._apply(source, limit_gaps=True).draws(count, rng))
+        draws = self._apply(source, limit_gaps=True).draws(count, rng)
+        return [self._wrap_completed(source, draws[:, k], rng) for k in range(count)]
 
     def transform(self, X: Any) -> Any:
         """Solve for the samples in `X`, with the factors of the other modes fixed.
@@ -137,10 +150,7 @@ class TensorEstimator(TensorFitter):
             source.check_dense_result()
         with self._all_or_nothing():
             self._fit(source)
-            if source.moved is not None:
-                # It was read against the labels of the earlier fit, which have now been replaced.
-                source = self._read_like_fitted(X)
-            return as_configured(self, X, self._transform(source))
+            return as_configured(self, X, self._transform(source.as_fitted()))
 
     def inverse_transform(self, X: Any) -> Tensor:
         """The tensor that some scores stand for.

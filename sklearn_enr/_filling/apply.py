@@ -18,6 +18,7 @@ from .._threads import use_threads
 from .._typing import Array, Tensor
 from .adapting import Moved
 from .batch import Batch
+from .categories import Categories
 from .clock import Clock
 from .long_gaps import GapLimit
 from .predictor import Predictor
@@ -36,6 +37,7 @@ class Source(Protocol):
     def moved(self) -> Moved | None: ...
     def mode_orders(self) -> Sequence[str]: ...
     def clocks(self) -> dict[int, Clock]: ...
+    def categories(self) -> Categories | None: ...
     def dense(self) -> Tensor | None: ...
     def entries(self) -> tuple[Tensor, Tensor]: ...
     def observe(self, backend: Backend) -> Observations: ...
@@ -73,10 +75,19 @@ class _KnownSlices:
         mode = self.moved.mode
         in_batch = np.flatnonzero(self.moved.slices >= 0)
         in_fit = self.moved.slices[in_batch]
-        shape = (len(batch.values), *self.predictor.members[0].model.shape[1:])
-        values = np.full(shape, np.nan, batch.on_host.dtype)
-        np.moveaxis(values, mode, 0)[in_fit] = np.moveaxis(batch.on_host, mode, 0)[in_batch]
-        original = function(self.predictor, replace(batch, values=values))
+        length = self.predictor.members[0].model.shape[mode]
+
+        def as_in_fit(array: Array, absent: float) -> Array:
+            by_slice = np.moveaxis(array, mode, 0)
+            placed = np.full((length, *by_slice.shape[1:]), absent, array.dtype)
+            placed[in_fit] = by_slice[in_batch]
+            return np.ascontiguousarray(np.moveaxis(placed, 0, mode))
+
+        values = as_in_fit(batch.on_host, np.nan)
+        categories = batch.categories
+        if categories is not None:
+            categories = categories._replace(codes=as_in_fit(categories.codes, -1))
+        original = function(self.predictor, replace(batch, values=values, categories=categories))
 
         # Counted from the end, since a result may stack copies on axis 1.
         axis = mode - values.ndim
@@ -101,6 +112,7 @@ class _Runner:
     size: int
     dated: bool
     clocks: Mapping[int, Clock]
+    categories: Categories | None
     known: _KnownSlices | None
     hidden: Fold | None
 
@@ -110,7 +122,8 @@ class _Runner:
         clocks = dict(self.clocks)
         if 0 in clocks:
             clocks[0] = clocks[0].take(samples)
-        return Batch(values, self.options.backend, self.dated, clocks)
+        categories = None if self.categories is None else self.categories.take(samples)
+        return Batch(values, self.options.backend, self.dated, clocks, categories)
 
     def __call__(self, function: OnBatch, values: Tensor, samples: slice) -> Tensor:
         batch = self.batch(values, samples)
@@ -187,6 +200,7 @@ class Applied:
             self.size,
             self.dated,
             self.source.clocks(),
+            self.source.categories() if self.predictor.uses_neighbours else None,
             self.known,
             self.hidden,
         )

@@ -7,6 +7,7 @@ from functools import cached_property
 from .._backend import Backend, backend_of
 from .._observations import Observations, observe_tensor
 from .._typing import Array, Tensor
+from .categories import Categories
 from .clock import Clock
 
 
@@ -19,6 +20,7 @@ class Batch:
     dated: bool = False
     """Whether the samples' labels are times, in order."""
     clocks: Mapping[int, Clock] = field(default_factory=dict)
+    categories: Categories | None = None
 
     @property
     def owner(self) -> Backend:

@@ -10,6 +10,7 @@ from .._threads import run_all, threads_for
 from .._typing import Array
 from .fillers import CP, Filler, FillerInput
 from .fillers.interpolation import distance_to_observed
+from .relations import Relations
 from .root import LINEAR, Root
 from .structure import Structure
 from .units import along
@@ -63,7 +64,9 @@ class Blend:
     """For each filler, a table by variable and class of distance. The tables sum to one."""
     root: Root = LINEAR
     local_weight: float = 0.0
-    """The mean weight of all but the CP model, over the gaps seen in fit."""
+    """The mean weight of all but the CP model, over the validation entries."""
+    relations: Relations | None = None
+    """Those that the fills of a table are to keep."""
 
     @property
     def periods(self) -> dict[int, int]:
@@ -113,6 +116,10 @@ class Blend:
                 return errors
         return None
 
+    def model_of(self, data: FillerInput) -> Filler | None:
+        """The filler that knows the whole distribution of these gaps, if any does."""
+        return next((each for each in self.fillers.values() if each.is_a_model_of(data)), None)
+
     def adapt(self, mode: int, data: FillerInput | None) -> "Blend":
         """For other slices of `mode`. A filler that cannot adapt passes its weight on."""
         fillers: dict[str, Filler] = {}
@@ -125,4 +132,4 @@ class Blend:
             else:
                 fillers[name] = adapted
                 weights[name] = self.weights[name]
-        return replace(self, fillers=fillers, weights=weights)
+        return replace(self, fillers=fillers, weights=weights, relations=None)

@@ -1,8 +1,9 @@
 """Joint draws of the gaps.
 
-A draw is the fill plus an error. The errors get their dependence from a filler, which simulates
-data, gives them the same gaps and fills those. They get their sizes from the bands, so the two
-agree: in the terms of statistics, the simulation is a copula and the bands are its margins.
+A table's rows are drawn by the mixture, which is a model of them. Otherwise a draw is the fill plus
+an error. The errors get their dependence from a filler, which simulates data, gives them the same
+gaps and fills those. They get their sizes from the bands, so the two agree: in the terms of
+statistics, the simulation is a copula and the bands are its margins.
 """
 
 from collections.abc import Iterator
@@ -12,11 +13,9 @@ import numpy as np
 from scipy.special import erfinv
 
 from .._typing import Array
-from .chain import chain
 from .fillers import LowRank
-from .fillers.field import has_basis
 from .fitted import Filled
-from .units import along
+from .units import along, out_of_units
 
 # The bands are read at these coverages, and interpolated on the scale of a normal deviate.
 _COVERAGES = np.array([0.2, 0.45, 0.68, 0.85, 0.95, 0.995])
@@ -62,6 +61,22 @@ def _errors_from_bands(
         yield np.sign(deviates) * (low + (places - rows) * (high - low))
 
 
+def _unconstrained_draws(
+    filled: Filled, gaps: Array, count: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Tensors in the data's units, of which only the gaps matter."""
+    model = filled.model_of_gaps
+    if model is not None:
+        for drawn in islice(model.completions(filled.filler_input, rng), count):
+            yield filled.fit.root.inverse(out_of_units(drawn, filled.structure.units))
+        return
+    fills = filled.batch.owner.fetch(filled.fills)
+    errors = np.zeros(gaps.shape)
+    for in_gaps in _errors_from_bands(filled, gaps, count, rng):
+        errors[gaps] = in_gaps
+        yield fills + filled.displacement(errors)
+
+
 def draw_completions(filled: Filled, count: int, rng: np.random.Generator) -> Iterator[Array]:
     """Completed copies of the batch, on the host."""
     values = filled.batch.on_host
@@ -69,18 +84,7 @@ def draw_completions(filled: Filled, count: int, rng: np.random.Generator) -> It
     if not gaps.any():
         yield from [values] * count
         return
-    root = filled.fit.root
-    structure = filled.structure
-    fills = filled.batch.owner.fetch(filled.fills)
-    rooted = np.array(root.forward(np.where(gaps, fills, values)), float)
-
-    plain_table = values.ndim == 2 and not any(structure.ordered) and not gaps.all(0).any()
-    if plain_table and has_basis(values, structure.ordered):
-        draws = chain(rooted.copy(), gaps, count, rng)
-    else:
-        centres = rooted[gaps]
-        draws = (centres + errors for errors in _errors_from_bands(filled, gaps, count, rng))
-    for drawn in draws:
-        rooted[gaps] = drawn
-        bounded = structure.limits.clip(root.inverse(rooted), values, structure.ordered[0])
-        yield np.where(gaps, bounded, values)
+    limits = filled.structure.limits
+    for drawn in _unconstrained_draws(filled, gaps, count, rng):
+        possible = limits.rounded(filled.constrained(drawn, values))
+        yield np.where(gaps, possible, values)

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
+from .._backend import backend_of
 from .._observations import Entries, Observations, model_at, model_tensor
 from .._stored import stored
 from .._typing import Array, Factors, Tensor
@@ -15,7 +16,7 @@ from .bands.calibration import Calibration
 from .bands.widths import TensorWidths, width_at_keys
 from .batch import Batch
 from .blend import Blend, at_gaps
-from .fillers import FillerInput
+from .fillers import Filler, FillerInput
 from .keys import Labels
 from .model import Model
 from .root import LINEAR, Root
@@ -156,6 +157,7 @@ class Filled:
             scores=self.scores,
             structure=self.structure,
             clocks=self.batch.clocks,
+            categories=self.batch.categories,
         )
 
     @property
@@ -175,13 +177,33 @@ class Filled:
         blended[gaps] += correction
         return blend.root.inverse(blended)
 
+    def constrained(self, fills: Tensor, values: Tensor) -> Tensor:
+        """`fills` for the gaps in `values`, within the bounds and true to any exact relations."""
+        clip = partial(
+            self.structure.limits.clip, values=values, together=self.structure.ordered[0]
+        )
+        fills = clip(fills)
+        relations = None if self.fit.blend is None else self.fit.blend.relations
+        if relations is None:
+            return fills
+        owner = backend_of(fills)
+        observed = backend_of(values).fetch(values)
+        gaps = np.isnan(observed)
+        free = gaps
+        # A cell that the relations push against its bound stays there, and the others make up.
+        for _ in range(2):
+            table = relations.enforce(np.where(gaps, owner.fetch(fills), observed), free)
+            fills = clip(owner.send(np.where(gaps, table, owner.fetch(fills))))
+            free = free & (owner.fetch(fills) == table)
+        return fills
+
     def fills_of(self, values: Tensor) -> Tensor:
         """The CP model within the bounds, and blended wherever `values` has gaps."""
         owner = self.batch.owner
         fills = self.low_rank
         if self.fit.blend is not None:
             fills = owner.send(self._blended(self.fit.blend, owner.fetch(values)))
-        return self.structure.limits.clip(fills, values, self.structure.ordered[0])
+        return self.constrained(fills, values)
 
     @cached_property
     def fills(self) -> Tensor:
@@ -198,10 +220,18 @@ class Filled:
         return getattr(self, name)
 
     @cached_property
+    def model_of_gaps(self) -> Filler | None:
+        """The filler that knows their whole distribution, if any does."""
+        if self.fit.blend is None:
+            return None
+        return self.fit.blend.model_of(self.filler_input)
+
+    @cached_property
     def widths(self) -> TensorWidths:
         """The half-widths of the bands around `fills`, on the fit's root scale."""
         assert self.fit.calibration is not None
         fetch = self.batch.owner.fetch
+        model = self.model_of_gaps
         return TensorWidths.of(
             self.fit.model,
             self.fit.calibration,
@@ -209,7 +239,18 @@ class Filled:
             values=self.fit.model.known(self.batch.on_host),
             low_rank=fetch(self.low_rank),
             fills=fetch(self.fills),
+            spreads=None if model is None else model.spread(self.filler_input),
         )
+
+    def displacement(self, errors: Array) -> Array:
+        """How far the fills move in the data's units, for `errors` on the fit's root scale."""
+        root = self.fit.root
+        if not root.n_rooted:
+            return errors
+        fills = self.batch.owner.fetch(self.fills)
+        change = root.inverse(root.forward(fills) + errors) - fills
+        # Undoing a fourth root turns the error of a dry hour's fill into a flood beside a storm.
+        return change.clip(-self.widths.span, self.widths.span)
 
     def band(self, name: str, coverage: float) -> Band:
         """Around the output of that `name`. With no calibration it has no width."""
@@ -217,10 +258,4 @@ class Filled:
         if self.fit.calibration is None:
             return Band(fills, np.zeros(()), np.zeros(()))
         width = self.widths.at(coverage)
-        root = self.fit.root
-        if not root.n_rooted:
-            return Band(fills, width, width)
-        rooted = root.forward(fills)
-        below = abs(fills - root.inverse(rooted - width))
-        above = abs(root.inverse(rooted + width) - fills)
-        return Band(fills, below, above)
+        return Band(fills, abs(self.displacement(-width)), abs(self.displacement(width)))

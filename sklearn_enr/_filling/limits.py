@@ -45,8 +45,18 @@ def natural_bounds(entries: Entries, mode: int | None, length: int) -> tuple[Arr
     slices = slices_of(entries.indices, mode)
     order = np.argsort(slices, kind="stable")
     groups = np.split(entries.values[order], np.searchsorted(slices[order], np.arange(1, length)))
-    low, high = ([natural_ceiling(sign * group) for group in groups] for sign in (-1, 1))
-    return 0.0 - np.array(low), np.array(high)
+    # Subtracting from zero avoids a bound of minus zero.
+    low = [0.0 - natural_ceiling(-group) for group in groups]
+    high = [natural_ceiling(group) for group in groups]
+    return np.array(low), np.array(high)
+
+
+def whole_slices(entries: Entries, mode: int | None, length: int) -> Array | None:
+    """True for each slice of `mode` that holds whole numbers and no others; None if none does."""
+    slices = slices_of(entries.indices, mode)
+    n_fractions = np.bincount(slices, entries.values % 1 != 0, length)
+    whole = (n_fractions == 0) & (np.bincount(slices, minlength=length) >= _PILE_COUNT)
+    return whole if whole.any() else None
 
 
 @stored("limits")
@@ -59,6 +69,8 @@ class Limits:
     high: Array
     found: tuple[bool, bool] = (False, False)
     """Which of the two were read off the data, and so give way to new data that cross them."""
+    whole: Array | None = None
+    """True for each slice that holds only whole numbers, if any does."""
 
     @classmethod
     def none(cls) -> "Limits":
@@ -91,6 +103,18 @@ class Limits:
                 beyond = beyond & (refutations == 0)
             fills = backend.xp.where(beyond, bound, fills)
         return fills
+
+    def rounded(self, values: Array) -> Array:
+        """A tensor with the nearest whole numbers in the slices that hold no others."""
+        if self.whole is None:
+            return values
+        low = along(self.low, self.mode, values.ndim)
+        high = along(self.high, self.mode, values.ndim)
+        nearest = values.round()
+        # A given bound need not be whole, and rounding must not cross it.
+        nearest += (nearest < low) & (low <= values)
+        nearest -= (nearest > high) & (high >= values)
+        return np.where(along(self.whole, self.mode, values.ndim), nearest, values)
 
     def clip_cells(self, fills: Array, indices: Array, data: Observations, together: bool) -> Array:
         """`clip`, for the `fills` of the cells at `indices` in the samples of `data`."""

@@ -11,6 +11,7 @@ import numpy as np
 from .. import _tuning as tuning
 from .._filling.adapting import Moved
 from .._filling.apply import OnSamples
+from .._filling.categories import Categories
 from .._filling.clock import Clock
 from .._search.task import LabelKind
 from .._stored import stored
@@ -97,6 +98,14 @@ class LaidOutInput(TensorInput):
         present = np.zeros(self.lengths, bool)
         present[tuple(self.layout.codes)] = True
         return present.reshape(self.layout.spliced([1] * self.axes, self.lengths))
+
+    def categories(self) -> Categories | None:
+        by_row = self.flat.categories()
+        if by_row is None or not self.is_dense:
+            return None
+        codes = np.full((*self.lengths, len(by_row.n_levels)), -1, np.int16)
+        codes[tuple(self.layout.codes)] = by_row.codes
+        return by_row._replace(codes=codes)
 
     def _locate(self, samples: slice) -> tuple[Any, tuple[Any, ...]]:
         """Which of the caller's slices some samples hold, and where among those samples."""

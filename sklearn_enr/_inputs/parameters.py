@@ -30,6 +30,7 @@ OFF = {
     "max_gap": None,
     "keys": None,
     "offsets": False,
+    "fill_categories": False,
 }
 
 
@@ -75,6 +76,16 @@ def _named_modes(given: Any) -> list[Any]:
     return list(given) if several else [] if given is None or _is_auto(given) else [given]
 
 
+def _fill_categories(given: Any) -> bool | list[Any]:
+    if isinstance(given, bool | np.bool_):
+        return bool(given)
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise ValueError(
+            f"fill_categories must be True, False or a list of column names; got {given!r}."
+        )
+    return list(given)
+
+
 def read_request(parameters: Mapping[str, Any]) -> Request:
     """How a tensor is to be read."""
     check_reading(parameters)
@@ -91,6 +102,7 @@ def read_request(parameters: Mapping[str, Any]) -> Request:
         None if open_order else [mode for mode in modes if is_integer(mode)],
         folds=not (counts_modes or get("sample_shape") is not None),
         flat=get("output") == "scores",
+        fill_categories=_fill_categories(get("fill_categories", False)),
     )
 
 

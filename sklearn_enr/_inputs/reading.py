@@ -13,7 +13,9 @@ from .labels.modes import lookalikes
 from .labels.stamps import read_stamps
 from .layout import Layout
 from .tables.arranging import arranged, as_new_panel, as_panel, as_series, at_fitted_steps, own_mode
-from .tables.columns import Source, Table, TableContainer
+from .tables.categories import Category, CategoryColumns, find_categories, named_as_categories
+from .tables.columns import Source, Table
+from .tables.containers import TableContainer
 from .tables.frames import foreign_frame
 from .tables.identify import Key, find_keys, named_sources
 
@@ -30,8 +32,7 @@ class Request(NamedTuple):
     """Whether a MultiIndex may be several modes. Not if other parameters count on two."""
     flat: bool = False
     """Whether rows are to stay independent samples, whatever their keys."""
-    categories: Sequence[Any] = ()
-    """The names of columns that are filled as categories. They are neither values nor keys."""
+    fill_categories: bool | Sequence[Any] = False
 
 
 @stored("roles")
@@ -43,6 +44,8 @@ class Roles:
     """Their names, as `keys` takes them."""
     values: Sequence[int]
     carried: Sequence[str]
+    categories: Sequence[Category] = ()
+    """Those of the carried columns that hold levels."""
 
 
 def _is_table(X: Any) -> bool:
@@ -80,15 +83,28 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
     rows = dates[0] if dates else getattr(table.original, "index", None)
     name = next((key.source.name for key in keys if key.stamps), getattr(rows, "name", None))
     numeric = all(column.kind in ("numbers", "identifiers") for column in table.columns)
-    as_array = table.foreign is not None and numeric and not keys
+    as_array = table.foreign is not None and numeric and not (keys or roles.categories)
     if as_array:
         warnings.warn(
             f"Columns {list(roles.carried)} of X hold integers beyond 2**53, which its result, an "
             "array of floats, rounds. Convert them to text to get a table back.",
             stacklevel=6,
         )
-    container = TableContainer(table, roles.values, request.missing_values, rows, name, as_array)
+    missing = request.missing_values
+    categories = CategoryColumns(table, roles.categories, missing) if roles.categories else None
+    container = TableContainer(table, roles.values, missing, rows, name, as_array, categories)
     return DenseInput(container, container.contents, request.sample_shape, roles)
+
+
+def _roles(table: Table, keys: list[Key], request: Request) -> Roles:
+    key_positions = {key.source.position for key in keys}
+    rest = [column for column in table.columns if column.position not in key_positions]
+    named = named_as_categories(table, request.fill_categories)
+    values = table.values_among([column for column in rest if column.position not in named])
+    carried = [column for column in rest if column.position not in values]
+    fill_all = request.fill_categories is True
+    categories = find_categories(carried, named, fill_all, request.missing_values)
+    return Roles(_names(table, keys), values, [str(c.name) for c in carried], categories)
 
 
 def read_table(X: Any, request: Request, roles: Roles | None) -> tuple[TensorInput, list[Key]]:
@@ -96,12 +112,7 @@ def read_table(X: Any, request: Request, roles: Roles | None) -> tuple[TensorInp
     table = Table(X)
     if roles is None:
         keys = _keys_of(table, request)
-        taken = {key.source.position for key in keys}
-        taken |= {c.position for c in table.columns if c.name in request.categories}
-        values = table.values_among([c for c in table.columns if c.position not in taken])
-        used = {*(key.source.position for key in keys), *values}
-        carried = [str(c.name) for c in table.columns if c.position not in used]
-        roles = Roles(_names(table, keys), values, carried)
+        roles = _roles(table, keys, request)
     elif len(roles.values) == len(table.columns) and len(roles.keys) == 1 and len(table.levels) < 2:
         # The index of a series need not be dated just because that of the fit was.
         keys = find_keys(table, False) if table.levels and len(X) else []
@@ -132,6 +143,11 @@ def read_to_fit(X: Any, request: Request) -> TensorInput:
         raise ValueError(
             f"keys={request.keys!r} names columns of a table, but X is a {type(X).__name__}. "
             "Give a DataFrame, or leave keys='auto'."
+        )
+    if not (_is_table(X) or isinstance(request.fill_categories, bool)):
+        raise ValueError(
+            f"fill_categories={request.fill_categories!r} names columns of a table, but X is a "
+            f"{type(X).__name__}. Give a DataFrame."
         )
     flat, keys, axis = _flat(X, request, None)
     if (

@@ -47,6 +47,12 @@ class Schema:
         return [mode.name for mode in self.layout.modes]
 
     @property
+    def category_names(self) -> list[str]:
+        if self.roles is None or self.columns is None:
+            return []
+        return [str(self.columns[category.position]) for category in self.roles.categories]
+
+    @property
     def mode_names(self) -> Sequence[str | None]:
         """`names` are those of the caller's axes, and these of the tensor's modes."""
         if self.layout is None:

@@ -84,7 +84,7 @@ def _as_result(
     del rest
     units, order, settings = working.structure.units, len(task.data.shape), task.settings
     units, scale = units._replace(centres=0 * units.centres), working.scale
-    limits = find_limits(task.data, settings.limits, units.mode)
+    limits = find_limits(task.data, settings.limits, units.variable_mode)
     structure = replace(working.structure, units=units, order=(None,) * order, limits=limits)
     data = task.data.converted(units, working.data.dtype, settings.datafit.value_limit)
     penalty = Penalty(settings.regularizers[-1], 1.0, structure.strengths, scale)

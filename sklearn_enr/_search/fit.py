@@ -13,13 +13,14 @@ from .._observations import Entries
 from .._typing import Array
 from .._validation import Split
 from .._validation.calibrating import calibrate
+from .._validation.split import with_baselines
 from .blend.choice import choose_blend, reason_for_no_blend
 from .blend.cycles import cycles_to_try
 from .progress import SEARCH_ENDS
 from .report import compare_with_baselines
 from .solve import final_objective, solve, with_offsets_refitted
 from .standardized import standardize
-from .structure.bounds import find_limits
+from .structure.bounds import bounded_mode, find_limits
 from .structure.choice import Choice, choose_structure
 from .structure.survey import Survey, survey_data
 from .task import Task
@@ -41,6 +42,8 @@ class Result(NamedTuple):
     splits: tuple[Split, ...] = ()
     predictions: Array = np.empty(0)
     """The fit's, at the validation entries of all the splits."""
+    spreads: Array | None = None
+    """Their standard deviations, if a filler knows them."""
     clear_rank: bool = False
 
 
@@ -70,7 +73,7 @@ def _fit_cp_model(task: Task, survey: Survey) -> Result:
     else:
         search.finish()
         standardized = search.standardized
-    limits = find_limits(data, settings.limits, standardized.structure.units.mode)
+    limits = find_limits(data, settings.limits, bounded_mode(task, standardized.structure))
     structure = replace(standardized.structure, limits=limits)
 
     objective = final_objective(task, standardized, search)
@@ -113,7 +116,10 @@ def _with_blend(task: Task, result: Result) -> Result:
         report["no_field"] = "it did not help"
     else:
         fitted = replace(result.fitted, blend=best.blend)
-        result = result._replace(fitted=fitted, predictions=best.predictions)
+        splits = with_baselines(result.splits, best.baseline_errors)
+        result = result._replace(
+            fitted=fitted, splits=splits, predictions=best.predictions, spreads=best.spreads
+        )
     if cycles:
         result = _with_seasonal_baseline(task, result, cycles)
     return result
@@ -137,7 +143,9 @@ def _with_measured_errors(task: Task, result: Result) -> Result:
     limits = fitted.model.structure.limits
     predictions = limits.clip_at(result.predictions, slices_of(entries.indices, limits.mode))
     if task.settings.datafit.fills_gaps or task.in_ensemble:
-        calibration = calibrate(task.data, fitted, result.splits, predictions, task.on_keys)
+        calibration = calibrate(
+            task.data, fitted, result.splits, predictions, task.on_keys, result.spreads
+        )
         fitted = replace(fitted, calibration=calibration)
     errors = entries.values - predictions
     result.report.update(compare_with_baselines(fitted.model, result.splits, errors))

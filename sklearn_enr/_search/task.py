@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 from .._filling import Model
+from .._filling.categories import Categories
 from .._filling.clock import Clock
 from .._observations import Observations
 from .._typing import Array, Factors, Modes
@@ -82,6 +83,7 @@ class Task:
     values: Callable[[], Array] | None = None
     """Gives the dense tensor on the host, if there is one."""
     clocks: Mapping[int, Clock] = field(default_factory=dict)
+    categories: Categories | None = None
     present: Array | None = None
     """False in cells that the caller has no place for. Those are not gaps that anyone will fill."""
     on_keys: bool = False

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backend import NUMPY
 from .._filling import Batch, Fit
-from .._filling.bands.calibration import Calibration, empty_slices
+from .._filling.bands.calibration import Calibration, empty_slices, relative_spreads
 from .._filling.bands.classes import (
     N_KINDS,
     Term,
@@ -55,10 +55,17 @@ class Validated(NamedTuple):
     predictions: Array
     surroundings: Callable[[float], Surroundings] | None
     """What was observed around them, given the floor on residuals. Keys alone do not show it."""
+    spreads: Array | None = None
+    """The standard deviations that a filler gave for them, in the model's units."""
 
 
 def calibrate(
-    data: Observations, fit: Fit, splits: Sequence[Split], predictions: Array, on_keys: bool
+    data: Observations,
+    fit: Fit,
+    splits: Sequence[Split],
+    predictions: Array,
+    on_keys: bool,
+    spreads: Array | None = None,
 ) -> Calibration:
     """From the fit's `predictions` at the validation entries.
 
@@ -73,7 +80,8 @@ def calibrate(
         parts = [look_up(data.without(s.fold), s.model, floor, s.entries.indices) for s in splits]
         return Surroundings.join(parts)
 
-    calibration = _calibration(data, fit, Validated(entries, groups, predictions, surroundings))
+    validated = Validated(entries, groups, predictions, surroundings, spreads)
+    calibration = _calibration(data, fit, validated)
     if fit.model.structure.finds_series and math.prod(data.shape[1:]) <= _LONE_CELLS:
         return replace(calibration, lone=_for_lone_samples(data, fit, splits))
     return calibration
@@ -137,6 +145,11 @@ def _calibration(data: Observations, fit: Fit, validated: Validated) -> Calibrat
     predictions = in_units(validated.predictions)
     size_edges = np.quantile(predictions, np.arange(1, _SIZE_CLASSES) / _SIZE_CLASSES)
 
+    usual_spread = 0.0
+    if validated.spreads is not None:
+        usual_spread = float(validated.spreads.mean())
+        sizes = sizes / relative_spreads(validated.spreads, usual_spread)
+
     gaps: list[Term] = []
     kinds = np.zeros(len(sizes), int)
     by_surroundings: dict[str, float] = {}
@@ -170,6 +183,9 @@ def _calibration(data: Observations, fit: Fit, validated: Validated) -> Calibrat
         slice_effects=slices.for_all_slices(effects[len(gaps) + 1 :]),
         empty_slices=empty_slices(data),
         gap_effects=effects[: len(gaps)],
+        largest_error=float(abs(errors).max()),
+        span=float(np.ptp(in_units(entries.values))),
+        usual_spread=usual_spread,
         **by_surroundings,  # type: ignore[arg-type]
     )
 

@@ -1,5 +1,6 @@
 """What is kept of a validation split once the search is over."""
 
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,8 +36,21 @@ class Split(NamedTuple):
         return Split(self.fold, self.entries.take(kept), self.groups[kept], self.model, {})
 
     def with_seasonal_baseline(self, values: Array, cycle: Cycle, clock: Clock | None) -> "Split":
-        indices, (mode, _, scales) = self.entries.indices, self.model.units
+        indices = self.entries.indices
+        units = self.model.units
         fills = cycle.between_cycles(self.fold.hide(values), clock)[tuple(indices.T)]
-        errors = (self.entries.values - fills) / scales[slices_of(indices, mode)]
+        errors = (self.entries.values - fills) / units.scales[slices_of(indices, units.mode)]
         errors = np.where(np.isnan(errors), self.baselines["mean"], errors)
         return self._replace(baselines=self.baselines | {"seasonal interpolation": errors})
+
+
+def with_baselines(splits: Sequence[Split], errors: Mapping[str, Array]) -> tuple[Split, ...]:
+    """The splits with more baselines, whose `errors` run through all of them."""
+    result = []
+    start = 0
+    for split in splits:
+        stop = start + len(split.groups)
+        own = {name: each[start:stop] for name, each in errors.items()}
+        result.append(split._replace(baselines=split.baselines | own))
+        start = stop
+    return tuple(result)

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
+from sklearn_enr._filling.chain import chain
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRobustPCA, datasets
-from sklearn_enr._filling.chain import chain
 
 
 @pytest.fixture(scope="module")

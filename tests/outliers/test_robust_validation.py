@@ -10,7 +10,7 @@ from sklearn_enr._validation import GapShape
 
 def validation_of(X):
     data = observe_tensor(NUMPY, X)
-    return RobustValidationSet(data, GapShape((1,) * X.ndim), (False,) * X.ndim, 0)
+    return RobustValidationSet.hold_out(data, GapShape((1,) * X.ndim), (False,) * X.ndim, 0)
 
 
 @pytest.fixture

@@ -24,7 +24,7 @@ def test_compression_merges_split_components_and_reports_its_distance(shape, rng
     split = [np.hstack([factor, factor[:, :2]]) for factor in factors]
     split[1][:, 3:] = rng.standard_normal((shape[1], 2))
     split[1][:, :2] -= split[1][:, 3:]
-    compression = Compression(split)
+    compression = Compression.of(split)
     assert [compression.drop_one(1e-6) <= 1 for _ in range(3)] == [True, True, False]
     assert relative_error(tensor(factors), tensor(compression.factors)) < 1e-4
 

@@ -34,7 +34,7 @@ def test_backfitting_solves_the_ridge_regression(rng):
     keys, weights = rng.integers((9, 6), size=(80, 2)), rng.uniform(0.5, 2, 80)
     y = keys[:, 0] / 3 + np.sin(keys[:, 1]) + rng.normal(size=80)
     data = observe_entries(NUMPY, (9, 6), list(keys.T), y, weights)
-    found = Offsets.of(data, (False, False)).refitted(
+    found = Offsets.fit(data, (False, False)).refitted(
         data, [np.empty((9, 0)), np.empty((6, 0))], 30
     )
     design = np.c_[np.ones(80), np.eye(9)[keys[:, 0]], np.eye(6)[keys[:, 1]]]
@@ -48,7 +48,7 @@ def test_backfitting_solves_the_ridge_regression(rng):
 
 def test_each_modes_damping_is_its_variance_ratio(ratings):
     keys, y, _ = ratings
-    found = Offsets.of(observe_entries(NUMPY, (1500, 200), list(keys.T), y), (False, False))
+    found = Offsets.fit(observe_entries(NUMPY, (1500, 200), list(keys.T), y), (False, False))
     noise = 0.7**2 + 0.6**4
     assert_allclose(found.damping, [noise / 0.7**2, noise / 0.35**2], rtol=0.25)
 

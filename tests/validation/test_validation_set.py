@@ -43,13 +43,17 @@ def test_one_large_error_does_not_decide(rng):
 @pytest.mark.parametrize("ordered", [False, True])
 def test_an_emptied_slice_is_scored_only_if_it_has_neighbours(ordered, rng):
     X = np.where(np.arange(300)[:, None] % 3 == np.arange(3), rng.random((300, 3)), np.nan)
-    validation = ValidationSet(observe_tensor(NUMPY, X), GapShape((1, 1)), (ordered, False), 0)
-    assert bool(validation.tests) == ordered
+    validation = ValidationSet.hold_out(
+        observe_tensor(NUMPY, X), GapShape((1, 1)), (ordered, False), 0
+    )
+    assert (validation is not None) == ordered
 
 
 def test_baselines_match_pandas(rng):
     X = np.where(rng.random((80, 6)) < 0.3, np.nan, rng.random((80, 6)))
-    validation = ValidationSet(observe_tensor(NUMPY, X), GapShape((1, 1)), (True, False), 0)
+    validation = ValidationSet.hold_out(
+        observe_tensor(NUMPY, X), GapShape((1, 1)), (True, False), 0
+    )
     test, train = validation.tests[0], X.copy()
     train[where := tuple(test.indices.T)] = np.nan
     errors = baseline_errors(validation.trains[0], test, (True, False))

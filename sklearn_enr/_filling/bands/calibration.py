@@ -11,6 +11,13 @@ from ..._observations import Observations
 from ..._stored import stored
 from ..._typing import Array
 
+# This share of the usual spread is added to each, since a filler can be too sure of itself.
+_LEAST_SPREAD = 0.05
+
+
+def relative_spreads(spreads: Array, usual: float) -> Array:
+    return spreads / usual + _LEAST_SPREAD
+
 
 def empty_slices(data: Observations) -> list[Array]:
     return [np.flatnonzero(weights == 0) for weights in data.summary.slice_weights]
@@ -67,6 +74,20 @@ class Calibration:
     """The greatest among the samples that were validated, as a log."""
     lone: "Calibration | None" = None
     """If the samples were found to be a series, the same for samples that come out of order."""
+    largest_error: float = np.inf
+    """Among the validation entries. No product of effects and a quantile is taken to exceed it.
+
+    Effects can span many orders of magnitude, as between dry and wet hours. One shower in a dry
+    spell is then a million times its effect, and that quantile must not be applied to a storm.
+    """
+    span: float = np.inf
+    """From the least validation value to the greatest."""
+    usual_spread: float = 0.0
+    """The mean of the spreads that a filler gave for its own fills, if the errors follow those."""
+
+    def spread_effects(self, spreads: Array) -> Array:
+        """For a filler's `spreads`, which are NaN where it gives none."""
+        return relative_spreads(np.nan_to_num(spreads, nan=self.usual_spread), self.usual_spread)
 
     def _at(self, coverage: float, rows: Array) -> Array:
         # A new error is one more among those that were measured, hence the conformal correction.

@@ -65,7 +65,7 @@ def width_at_keys(
     centres = np.append(units.centres, units.centres.mean())[slices]
     scales = np.append(units.scales, model.scale)[slices]
     width = _own_effects(calibration, (predictions - centres) / scales, positions)
-    width *= calibration.by_kind(coverage)[0]
+    width = np.minimum(width * calibration.by_kind(coverage)[0], calibration.largest_error)
     for mode, distances in enumerate(steps):
         blind = calibration.blind(coverage)[mode]
         placed = np.isfinite(distances)
@@ -75,8 +75,11 @@ def width_at_keys(
     return width * scales
 
 
-def _sample_effects(calibration: Calibration, around: Surroundings) -> Array:
-    """A sample whose observations are fitted poorly gets wider bands."""
+def _sample_effects(calibration: Calibration, around: Surroundings) -> tuple[Array, Array]:
+    """A sample whose observations are fitted poorly gets wider bands.
+
+    The first factor is what validation showed. The second is for a misfit worse than any it saw.
+    """
     misfit = misfits(around, calibration.usual_residual)
     validated = np.minimum(misfit, calibration.worst_misfit)
 
@@ -86,7 +89,7 @@ def _sample_effects(calibration: Calibration, around: Surroundings) -> Array:
 
     # Beyond the worst misfit that was validated, errors grow in proportion to the residuals.
     beyond = typical_residual(misfit) / typical_residual(validated)
-    return np.exp(calibration.misfit_power * validated) * beyond
+    return np.exp(calibration.misfit_power * validated), beyond
 
 
 def _blind_shares(
@@ -115,6 +118,8 @@ class TensorWidths:
 
     calibration: Calibration
     effects: Array
+    excess_misfit: Array
+    """A factor for samples that are fitted worse than any that was validated."""
     kinds: Array
     """Each cell's kind of gap."""
     ordered_modes: list[int]
@@ -132,8 +137,12 @@ class TensorWidths:
         values: Array,
         low_rank: Array,
         fills: Array,
+        spreads: Array | None = None,
     ) -> "TensorWidths":
-        """For some samples, which may be new. `values` has NaN in its gaps."""
+        """For some samples, which may be new. `values` has NaN in its gaps.
+
+        `spreads` are the standard deviations of the gaps, if a filler knows them.
+        """
         units = structure.units
         ordered = model.ordered
         if not structure.ordered[0] and calibration.lone is not None:
@@ -150,7 +159,10 @@ class TensorWidths:
         terms = gap_terms(around, ordered, values.shape)
         for by_class, term in zip(calibration.gap_effects, terms, strict=True):
             effects *= by_class[term.classes]
-        effects *= _sample_effects(calibration, around)
+        by_misfit, excess_misfit = _sample_effects(calibration, around)
+        effects *= by_misfit
+        if spreads is not None and calibration.usual_spread:
+            effects *= calibration.spread_effects(spreads)
 
         ordered_modes = np.flatnonzero(ordered).tolist()
         growth = None
@@ -161,6 +173,7 @@ class TensorWidths:
         return cls(
             calibration=calibration,
             effects=effects,
+            excess_misfit=excess_misfit,
             kinds=gap_kinds(around, ordered),
             ordered_modes=ordered_modes,
             growth=growth,
@@ -168,9 +181,16 @@ class TensorWidths:
             scales=along(units.scales, units.mode, values.ndim),
         )
 
+    @property
+    def span(self) -> Array:
+        """How far apart values can plausibly be, in the data's units."""
+        return self.calibration.span * self.excess_misfit * self.scales
+
     def at(self, coverage: float) -> Array:
         """The half-width in every cell."""
         width = self.effects * self.calibration.by_kind(coverage)[self.kinds]
+        np.minimum(width, self.calibration.largest_error, out=width)
+        width *= self.excess_misfit
         blind = self.calibration.blind(coverage)
         if self.growth is not None:
             # Errors stop growing where the neighbours no longer tell anything.

@@ -1,6 +1,7 @@
 """The ways to fill a gap. docs/contributing.md shows how to add one."""
 
 from .base import CP, Filler, FillerInput, Hints, Proposal
+from .gaussian_mixture import GaussianMixture
 from .interpolation import Interpolation
 from .local_field import LocalField
 from .low_rank import LowRank
@@ -12,6 +13,7 @@ FILLERS: list[type[Filler]] = [
     LocalField,
     Interpolation,
     Seasonal,
+    GaussianMixture,
 ]
 
 __all__ = ["CP", "FILLERS", "Filler", "FillerInput", "Hints", "LowRank", "Proposal"]

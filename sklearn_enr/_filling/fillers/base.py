@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from ..._typing import Array
+from ..categories import Categories
 from ..clock import Clock
 from ..model import Model
 from ..structure import Structure
@@ -30,6 +31,9 @@ class FillerInput:
     structure: Structure
     """As it applies to these samples. Those of a series may arrive out of order."""
     clocks: Mapping[int, Clock]
+    categories: Categories | None = None
+    wanted: Array | None = None
+    """True in the only cells whose fills will be read, in case a filler can save time by that."""
 
     @property
     def in_order(self) -> bool:
@@ -89,6 +93,25 @@ class Filler(ABC):
         `spreads` are the typical errors, for a filler that does not know its own.
         """
         return None
+
+    def is_a_model_of(self, data: FillerInput) -> bool:
+        """Whether it knows the whole distribution of these gaps, and not only their fills.
+
+        Bands then follow its `spread`, and draws are its `completions`.
+        """
+        return False
+
+    def spread(self, data: FillerInput) -> Array:
+        """As `fill`, with the standard deviation of each gap."""
+        raise NotImplementedError
+
+    def completions(self, data: FillerInput, rng: np.random.Generator) -> Iterator[Array]:
+        """Endless copies of the values, with their gaps drawn."""
+        raise NotImplementedError
+
+    def baselines(self) -> dict[str, "Filler"]:
+        """Simpler relatives by name, for `summary` to compare the fit with."""
+        return {}
 
     def adapt(self, mode: int, data: FillerInput | None) -> "Filler | None":
         """The filler for other slices of `mode`, such as new places, or None if there is none.

@@ -117,3 +117,6 @@ class Interpolation(Filler):
             if data.structure.ordered[mode]:
                 return interpolate(data.values, mode)
         return data.values
+
+    def describe(self) -> str:
+        return "interpolation"

@@ -12,6 +12,7 @@ from ..._typing import Array
 from ..model import Model
 from .base import Filler, FillerInput, Hints, Proposal
 from .field import ROUNDS, Field, has_basis
+from .gaussian_mixture import is_a_table
 
 FIELD = "field"
 
@@ -59,6 +60,9 @@ class LocalField(Filler):
         model = data.model
         if not has_basis(data.values, model.ordered):
             return []
+        if is_a_table(data) and not any(model.ordered):
+            # The field would be one Gaussian, which the mixture includes.
+            return []
         # Ordered samples are in the field already. Series that lie side by side are not, and see
         # each other only through the patterns. Each pattern needs several samples behind it.
         patterns = 0
@@ -92,6 +96,9 @@ class LocalField(Filler):
         gaps = np.isnan(data.values)
         while True:
             yield self.field.error(gaps, data.in_order, rng)
+
+    def describe(self) -> str:
+        return "a Gaussian field"
 
     def adapt(self, mode: int, data: FillerInput | None) -> Filler | None:
         assert self.field is not None

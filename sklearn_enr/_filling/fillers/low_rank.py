@@ -38,6 +38,9 @@ class LowRank(Filler):
     def fill(self, data: FillerInput, rough: bool = False) -> Array:
         return data.low_rank()
 
+    def describe(self) -> str:
+        return "the CP model"
+
     def draw(self, data: FillerInput, spreads: Array, rng: np.random.Generator) -> Iterator[Array]:
         """Noise, less how far the model moves when the observations get such noise too."""
         weights = np.maximum(column_norms(data.scores), 1e-100)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend import Backend
+from ..._filling.categories import Categories
 from ..._search.task import LabelKind
 from ..._typing import Array, Tensor
 from ..labels.order import order_of_index
@@ -54,6 +55,10 @@ class Container:
     @property
     def variables(self) -> list[str] | None:
         """The names along the last mode, if its slices are separate variables."""
+        return None
+
+    def category_codes(self) -> Categories | None:
+        """Those of each row, if this is a table that has categories."""
         return None
 
     def column_labels(self) -> Array | None:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import copy
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ import scipy.sparse
 from ..._backend import NUMPY, Backend, backend_of, for_arithmetic
 from ..._filling.adapting import Moved
 from ..._filling.apply import OnSamples
+from ..._filling.categories import Categories
 from ..._filling.clock import Clock
 from ..._observations import Observations, Partitioned, observe_entries, observe_tensor
 from ..._search.task import LabelKind
@@ -111,9 +113,19 @@ class TensorInput(ABC):
         """The whole tensor, if it is in memory."""
         return None
 
+    def categories(self) -> Categories | None:
+        """Those of a table, laid out like the rows of its values."""
+        return self.container.category_codes()
+
     def present(self) -> Array | None:
         """False in cells that the caller has no place for, if there are any. It broadcasts."""
         return None
+
+    def as_fitted(self) -> "TensorInput":
+        """This input once a fit has taken over its labels, so that none of them is new."""
+        settled = copy(self)
+        settled.moved = None
+        return settled
 
     def on_host(self) -> "TensorInput":
         """This input in host memory. Its container takes results back to where it came from."""

@@ -6,11 +6,8 @@ from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import narwhals.stable.v2 as nw
-import numpy as np
 
-from ..._typing import Array, Tensor
-from ..arrays.containers import Container, FrameContainer
-from ..arrays.numbers import to_floats
+from ..._typing import Array
 from .frames import foreign_frame
 
 Kind = Literal["numbers", "identifiers", "categories", "text", "other"]
@@ -66,6 +63,14 @@ class Source(NamedTuple):
     def absent(self) -> Array:
         foreign = isinstance(self.series, nw.Series)
         return (self.series.is_null() if foreign else self.series.isna()).to_numpy()
+
+    @property
+    def is_boolean(self) -> bool:
+        if isinstance(self.series, nw.Series):
+            return bool(self.series.dtype == nw.Boolean)
+        import pandas as pd
+
+        return bool(pd.api.types.infer_dtype(self.series) == "boolean")
 
     def stray_text(self) -> str | None:
         """If this text is mostly numbers, a value that kept it from being read as numbers."""
@@ -123,64 +128,3 @@ class Table:
         for problem in problems:
             warnings.warn(problem, stacklevel=6)
         return [column.position for column in values if column.position is not None]
-
-
-class TableContainer(Container):
-    """Its contents are the columns at some `positions`. Results go back among the others."""
-
-    def __init__(
-        self,
-        table: Table,
-        positions: Sequence[int],
-        missing_values: Any,
-        rows: Any,
-        name: Any,
-        as_array: bool,
-    ) -> None:
-        super().__init__(table.original)
-        self.table, self.rows, self.name, self.as_array = table, rows, name, as_array
-        self.sources = [table.columns[position] for position in positions]
-        self.floats = [
-            to_floats(
-                source.series if table.foreign is None else source.series.to_numpy(),
-                missing_values,
-                f"Column {source.name!r} of X",
-            )
-            for source in self.sources
-        ]
-
-    @property
-    def contents(self) -> Any:
-        return np.stack(self.floats, 1) if self.floats else np.empty((len(self.original), 0))
-
-    def names(self, order: int) -> list[str | None]:
-        return [None if self.name is None else str(self.name), *super().names(order - 1)]
-
-    def indexes(self, order: int) -> list[Any]:
-        names = np.fromiter((source.name for source in self.sources), object)
-        return [self.rows, names] if order == 2 else [self.rows, *super().indexes(order - 1)]
-
-    def wrap(self, result: Tensor) -> Any:
-        changed = {}
-        for source, before, after in zip(self.sources, self.floats, result.T, strict=True):
-            if not np.array_equal(before, after):
-                changed[source.position] = after.astype(before.dtype)
-        if (frame := self.table.foreign) is None:
-            table = self.original.copy()
-            for position, column in changed.items():
-                table.isetitem(position, column)
-            return table
-        library = nw.get_native_namespace(frame)
-        frame = frame.with_columns(
-            nw.new_series(frame.columns[j or 0], column, backend=library).fill_nan(None)
-            for j, column in changed.items()
-        )
-        return frame.to_numpy().astype(float) if self.as_array else frame.to_native()
-
-    def wrap_scores(self, scores: Tensor, columns: Array) -> Any:
-        if self.table.foreign is None:
-            return FrameContainer(self.original).wrap_scores(scores, columns)
-        if self.as_array:
-            return scores
-        library = nw.get_native_namespace(self.table.foreign)
-        return nw.from_dict(dict(zip(columns, scores.T, strict=True)), backend=library).to_native()

@@ -11,10 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _tuning as tuning
+from ..._filling.blend import Blend
 from ..._filling.fillers import CP, FILLERS, Filler, Hints, Proposal
 from ..._filling.fillers.field import ROUNDS
+from ..._filling.fillers.mixture.learning import MOST_COLUMNS
 from ..._filling.model import Model
+from ..._filling.relations import Relations
 from ..._filling.root import LINEAR, Root
+from ..._typing import Array
 from ..._validation import Split
 from ..._validation.comparison import paired_gain
 from ..field_trials import is_too_sparse_for_a_field, trial_samples
@@ -24,10 +28,19 @@ from ..task import Task
 from .trials import BlendTrials, Candidate
 
 
+class Chosen(NamedTuple):
+    """The blend that won, and what it makes of the validation entries."""
+
+    blend: Blend
+    predictions: Array
+    spreads: Array | None
+    baseline_errors: dict[str, Array]
+
+
 class BlendChoice(NamedTuple):
     """The outcome of `choose_blend`."""
 
-    best: Candidate | None
+    best: Chosen | None
     """None if no blend adds anything to the CP model."""
     tried: list[Tried]
 
@@ -50,7 +63,8 @@ def reason_for_no_blend(task: Task, model: Model, clear_rank: bool) -> str:
         return "" if task.settings.local else "not asked for"
     if task.values is None:
         return "the input is sparse or in Dask chunks"
-    if clear_rank and not any(model.ordered):
+    is_narrow_table = len(model.shape) == 2 and model.shape[1] <= MOST_COLUMNS
+    if clear_rank and not (any(model.ordered) or is_narrow_table):
         # In a skewed table a few large values can make any rank look clear.
         skewed_table = len(model.shape) == 2 and root_to_try(task, model).n_rooted
         if not skewed_table:
@@ -78,6 +92,11 @@ def choose_blend(
     root = root_to_try(task, model)
     # Along an ordered mode a blend nearly always helps, unless the data are exactly low-rank.
     may_not_help = clear_rank or not any(model.ordered)
+    if _has_a_model(trials, fillers):
+        may_not_help = False
+        if not task.settings.rooted:
+            # A mixture follows skewed columns as they are.
+            root = LINEAR
     if rivals or root.n_rooted or may_not_help:
         best = trials.weigh(fillers)
         for proposal in rivals:
@@ -139,9 +158,13 @@ def _challenge(
     return trial(change, ratio, won=bool(ratio + standard_error < 1 - margin))
 
 
+def _has_a_model(trials: BlendTrials, fillers: dict[str, Filler]) -> bool:
+    return any(filler.is_a_model_of(trials.training) for filler in fillers.values())
+
+
 def _helps(trials: BlendTrials, candidate: Candidate) -> bool:
-    """Whether a blend was asked for, or predicts better than the CP model alone."""
-    if trials.task.settings.local:
+    """Whether a blend was asked for, gives the draws, or predicts better than the CP model."""
+    if trials.task.settings.local or _has_a_model(trials, candidate.blend.fillers):
         return True
     new = abs(trials.errors(candidate.predictions))
     old = abs(trials.errors(trials.cp_predictions))
@@ -152,9 +175,30 @@ def _helps(trials: BlendTrials, candidate: Candidate) -> bool:
     return paired_gain(new, old, np.ones(len(new)), trials.groups).mean > tuning.TIE
 
 
+def _model_alone_unless_beaten(trials: BlendTrials, blended: Candidate) -> Candidate:
+    """A filler that models the gaps takes all the weight, unless the blend is clearly better.
+
+    Its fills then agree with its bands and draws. Weights that were only fitted to the validation
+    entries would also let in the CP model's rare and wild errors, in rows that hold few numbers.
+    """
+    fillers = blended.blend.fillers
+    model = blended.blend.model_of(trials.training)
+    if model is None:
+        return blended
+    kept = {name: filler for name, filler in fillers.items() if name == CP or filler is model}
+    shape = blended.blend.weights[CP].shape
+    weights = {name: np.full(shape, float(name != CP)) for name in kept}
+    alone = trials.with_weights(kept, blended.fills, weights)
+
+    new = trials.errors(blended.predictions)
+    old = trials.errors(alone.predictions)
+    gain = paired_gain(new, old, np.ones(len(new)), trials.groups)
+    return blended if gain.mean - 2 * gain.error > tuning.PROGRESS else alone
+
+
 def _finished(
     trials: BlendTrials, splits: Sequence[Split], fillers: dict[str, Filler]
-) -> Candidate | None:
+) -> Chosen | None:
     """The chosen fillers after the remaining rounds, if they still help."""
     model = trials.model
     rounds = ROUNDS - 1
@@ -165,8 +209,14 @@ def _finished(
     best = trials.weigh(trials.learn(fillers, rounds), rough=False)
     if not _helps(trials, best):
         return None
-    if len(splits) == 1:
-        return best
-    # Several splits hold out so much that it is worth one more round on every entry.
-    fillers = trials.learn(best.blend.fillers, rounds=1, data=trials.everything)
-    return best._replace(blend=replace(best.blend, fillers=fillers))
+    best = _model_alone_unless_beaten(trials, best)
+    blend = best.blend
+    chosen = Chosen(blend, best.predictions, trials.spreads(blend), trials.baseline_errors(blend))
+
+    # Several splits hold out so much that it is worth one more round on every entry. For a table
+    # that round is cheap in any case.
+    if len(splits) > 1 or _has_a_model(trials, blend.fillers):
+        blend = replace(blend, fillers=trials.learn(blend.fillers, 1, trials.everything))
+    if len(model.shape) == 2 and model.shape[1] <= MOST_COLUMNS and trials.task.values is not None:
+        blend = replace(blend, relations=Relations.find(trials.task.values()))
+    return chosen._replace(blend=blend)

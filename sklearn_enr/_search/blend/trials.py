@@ -1,7 +1,7 @@
 """Fillers learn on the training entries, and are weighed on the validation entries."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import NamedTuple
 
@@ -105,8 +105,16 @@ class BlendTrials:
         """With the model of the split that has this `number`, or else with the final one."""
         model = self.model if number < 0 else self.splits[number].model
         scores = model.with_scores()[0][self.samples]
-        clocks = self.task.clocks
-        return FillerInput(values, self._low_ranks[number], model, scores, model.structure, clocks)
+        categories = self.task.categories
+        return FillerInput(
+            values=values,
+            low_rank=self._low_ranks[number],
+            model=model,
+            scores=scores,
+            structure=model.structure,
+            clocks=self.task.clocks,
+            categories=None if categories is None else categories.take(self.samples),
+        )
 
     @cached_property
     def training(self) -> FillerInput:
@@ -134,7 +142,10 @@ class BlendTrials:
         def of_split(number: int) -> Array:
             data = self._input(without(self._values, self._held_out[number]), number)
             rows, *others = self.splits[number].entries.indices.T
-            return function(data)[self.samples.searchsorted(rows), *others]
+            cells = self.samples.searchsorted(rows), *others
+            wanted = np.zeros(data.values.shape, bool)
+            wanted[cells] = True
+            return function(replace(data, wanted=wanted))[cells]
 
         n_threads = fills_at_once(self.model.structure)
         return np.concatenate(run_all(of_split, range(len(self.splits)), n_threads))
@@ -174,13 +185,32 @@ class BlendTrials:
         table = weight_table(errors, self.groups, self._variables, self._distances)
         weights = {name: table[..., column] for column, name in enumerate(fillers)}
 
+        return self.with_weights(fillers, fills, weights)
+
+    def with_weights(
+        self, fillers: Mapping[str, Filler], fills: dict[str, Array], weights: dict[str, Array]
+    ) -> Candidate:
         cells = self._variables[0], self._distances[0]
         local_weight = 0.0
-        for name in fillers.keys() - {CP}:
-            local_weight += float(np.mean(weights[name][cells] * ~np.isnan(fills[name])))
+        for name in fillers:
+            if name != CP:
+                local_weight += float(np.mean(weights[name][cells] * ~np.isnan(fills[name])))
         blend = Blend(dict(fillers), weights, self.root, local_weight)
         predictions = self._unscaled(fills[CP] + blend.correction(fills, *cells))
         return Candidate(blend, fills, predictions)
+
+    def spreads(self, blend: Blend) -> Array | None:
+        """The standard deviations of the validation entries, if a filler knows them."""
+        model = blend.model_of(self.training)
+        return None if model is None else self._at_entries(model.spread)
+
+    def baseline_errors(self, blend: Blend) -> dict[str, Array]:
+        """Those of the fillers' simpler relatives."""
+        errors = {}
+        for filler in blend.fillers.values():
+            for name, simpler in filler.baselines().items():
+                errors[name] = self.errors(self._unscaled(self._fills(name, simpler, rough=False)))
+        return errors
 
     def errors(self, predictions: Array) -> Array:
         """On the data's own scale, so that those of trials on any two scales compare."""

@@ -4,13 +4,30 @@ from typing import Any
 
 import numpy as np
 
-from ..._filling.limits import Limits, natural_bounds
+from ... import _tuning as tuning
+from ..._filling import Structure
+from ..._filling.fillers.mixture.learning import MOST_COLUMNS
+from ..._filling.limits import Limits, natural_bounds, whole_slices
 from ..._observations import Observations
 from ..._typing import Array
+from ..task import Task
 from .variables import sample_for
 
 _BELOW = -1
 _ABOVE = 1
+
+
+def bounded_mode(task: Task, structure: Structure) -> int | None:
+    """The mode whose slices each have their own bounds: the variables, or a table's columns."""
+    if structure.units.variable_mode is not None:
+        return structure.units.variable_mode
+    shape = task.data.shape
+    if len(shape) != 2:
+        return None
+    if any(np.size(bound) > 1 for bound in task.settings.limits):
+        return 1
+    is_a_table = not (task.on_keys or any(structure.ordered)) and shape[1] <= MOST_COLUMNS
+    return 1 if is_a_table and shape[0] >= tuning.FEWEST_ROWS_FOR_BOUNDS else None
 
 
 def find_limits(data: Observations, asked: tuple[Any, Any], mode: int | None) -> Limits:
@@ -22,8 +39,11 @@ def find_limits(data: Observations, asked: tuple[Any, Any], mode: int | None) ->
     finds_low = isinstance(min_value, str)
     finds_high = isinstance(max_value, str)
     length = 1 if mode is None else data.shape[mode]
+    whole = None
     if finds_low or finds_high:
-        natural_low, natural_high = natural_bounds(sample_for(data, mode), mode, length)
+        entries = sample_for(data, mode)
+        natural_low, natural_high = natural_bounds(entries, mode, length)
+        whole = whole_slices(entries, mode, length)
 
     if finds_high:
         high = _confirmed(natural_high, _ABOVE, data, mode)
@@ -34,7 +54,7 @@ def find_limits(data: Observations, asked: tuple[Any, Any], mode: int | None) ->
         low = np.minimum(_confirmed(natural_low, _BELOW, data, mode), high)
     else:
         low = _given(min_value, _BELOW, length)
-    return Limits(mode, low, np.maximum(low, high), (finds_low, finds_high))
+    return Limits(mode, low, np.maximum(low, high), (finds_low, finds_high), whole)
 
 
 def _confirmed(bound: Array, side: int, data: Observations, mode: int | None) -> Array:
@@ -53,7 +73,7 @@ def _given(value: Any, side: int, length: int) -> Array:
     bound = np.array(value, float)
     if bound.size not in (1, length):
         raise ValueError(
-            f"min_value and max_value take one number, or one for each slice of a "
-            f"standardized mode after the first, which makes {length}; got {value!r}."
+            f"min_value and max_value take one number, or one for each column of a table or "
+            f"slice of a standardized mode after the first, which makes {length}; got {value!r}."
         )
     return np.broadcast_to(bound, length).copy()

@@ -1,0 +1,35 @@
+"""The categories of some rows, as numbers."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._typing import Array
+
+
+class Categories(NamedTuple):
+    """`codes` has a column for each category, with the level's number, or -1 if it is unknown.
+
+    Its other axes are the modes of the tensor that list the table's rows.
+    """
+
+    codes: Array
+    n_levels: Array
+
+    def take(self, samples: Array | slice) -> "Categories":
+        return Categories(self.codes[samples], self.n_levels)
+
+
+def indicators(codes: Array, n_levels: Array) -> Array:
+    """A column for each level of each category in turn, with 1 in the rows that have it."""
+    firsts = np.cumsum(n_levels) - n_levels
+    rows, columns = np.nonzero(codes >= 0)
+    result = np.zeros((len(codes), n_levels.sum()))
+    result[rows, firsts[columns] + codes[rows, columns]] = 1
+    return result
+
+
+def choose(probabilities: Array, rng: np.random.Generator) -> Array:
+    """A random column for each row of `probabilities`, which need not sum to one."""
+    totals = probabilities.cumsum(axis=1)
+    return (totals < rng.random((len(totals), 1)) * totals[:, -1:]).sum(axis=1)

@@ -1,0 +1,134 @@
+"""A mixture of Gaussians as a filler, for a table's rows or the steps of a few series.
+
+The CP model takes each row's scores as known, although they rest on a few numbers, and it is
+linear. A mixture integrates over what a row leaves open, and it can bend.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import cycle
+
+import numpy as np
+
+from ... import _tuning as tuning
+from ..._stored import stored
+from ..._typing import Array
+from .base import Filler, FillerInput, Hints, Proposal
+from .interpolation import distance_to_observed
+from .mixture import Mixture, Rows, is_affordable, learn_mixture, refit_mixture
+
+MIXTURE = "mixture"
+
+# Within this many steps of an observation, its own series says more about a gap than the others do.
+_NEAR = 3
+# A series gets a trial if this share of its gaps lie further in.
+_DEEP_SHARE = 0.25
+# That trial has this many components, and learns from this many rows.
+_TRIAL_COMPONENTS = 4
+_TRIAL_ROWS = 1000
+
+
+def _rows(data: FillerInput, row_modes: int) -> Rows:
+    """The first `row_modes` modes list the rows, and the others the columns."""
+    numbers = data.values.reshape(math.prod(data.values.shape[:row_modes]), -1)
+    if data.categories is None:
+        return Rows(numbers, np.empty((len(numbers), 0), int))
+    return Rows(numbers, data.categories.codes.reshape(len(numbers), -1))
+
+
+def is_a_table(data: FillerInput) -> bool:
+    """Whether the samples are independent rows, and short enough for a mixture."""
+    return data.values.ndim == 2 and not data.in_order and is_affordable(data.values)
+
+
+def _has_long_gaps(values: Array, mode: int) -> bool:
+    gaps = np.isnan(values)
+    n_deep = np.count_nonzero(distance_to_observed(gaps, mode) > _NEAR)
+    return bool(n_deep > _DEEP_SHARE * np.count_nonzero(gaps))
+
+
+@stored("mixture filler")
+@dataclass(frozen=True)
+class GaussianMixture(Filler):
+    """A row is a sample, or in a panel with categories, one place at one time."""
+
+    row_modes: int = 1
+    is_rough: bool = False
+    """Whether the mixture is, or is to be, only good enough for a trial."""
+    mixture: Mixture | None = None
+    n_observed: int = 0
+    """How many cells it has learned from."""
+
+    @classmethod
+    def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
+        if is_a_table(data):
+            return [Proposal(MIXTURE, [cls()])]
+        if data.categories is not None:
+            row_modes = data.categories.codes.ndim - 1
+        elif data.in_order and data.values[0].size > 1 and _has_long_gaps(data.values, 0):
+            row_modes = 1
+        else:
+            return []
+        if not is_affordable(_rows(data, row_modes).numbers):
+            return []
+        return [Proposal(MIXTURE, [cls(row_modes, is_rough=True)], tuning.MIXTURE_GAIN)]
+
+    def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "GaussianMixture":
+        rows = _rows(data, self.row_modes)
+        n_levels = np.empty(0, int) if data.categories is None else data.categories.n_levels
+        if self.is_rough and self.mixture is None:
+            some = rows.take(rng.permutation(len(rows.numbers))[:_TRIAL_ROWS])
+            return replace(self, mixture=learn_mixture(some, n_levels, rng, _TRIAL_COMPONENTS))
+
+        n_observed = int(np.count_nonzero(~np.isnan(rows.numbers)))
+        if self.is_rough or self.mixture is None:
+            mixture = learn_mixture(rows, n_levels, rng)
+        elif n_observed != self.n_observed:
+            mixture = refit_mixture(self.mixture, rows)
+        else:
+            return self
+        return GaussianMixture(self.row_modes, False, mixture, n_observed)
+
+    def _predict(self, data: FillerInput) -> tuple[Array, Array]:
+        """The mean and the standard deviation of each gap."""
+        assert self.mixture is not None
+        rows = _rows(data, self.row_modes)
+        if rows.codes.shape[1] != len(self.mixture.n_levels):
+            # These samples come without the categories of the fit.
+            rows = Rows(rows.numbers, np.full((len(rows.numbers), len(self.mixture.n_levels)), -1))
+        wanted = np.ones(len(rows.numbers), bool)
+        if data.wanted is not None:
+            wanted = data.wanted.reshape(rows.numbers.shape).any(axis=1)
+        means, deviations = self.mixture.predict(rows, wanted)
+        return means.reshape(data.values.shape), deviations.reshape(data.values.shape)
+
+    def fill(self, data: FillerInput, rough: bool = False) -> Array:
+        return self._predict(data)[0]
+
+    def is_a_model_of(self, data: FillerInput) -> bool:
+        return self.row_modes == 1 and not data.model.ordered[0]
+
+    def spread(self, data: FillerInput) -> Array:
+        return self._predict(data)[1]
+
+    def completions(self, data: FillerInput, rng: np.random.Generator) -> Iterator[Array]:
+        assert self.mixture is not None
+        rows = _rows(data, self.row_modes)
+        for member in cycle(rng.permutation(self.mixture.single.n_members)):
+            yield self.mixture.draw(rows, member, rng).reshape(data.values.shape)
+
+    def adapt(self, mode: int, data: FillerInput | None) -> Filler | None:
+        if mode < self.row_modes:
+            return self
+        if data is None or not is_affordable(_rows(data, self.row_modes).numbers):
+            return None
+        return GaussianMixture(self.row_modes).learn(data, np.random.default_rng(0), rounds=1)
+
+    def baselines(self) -> dict[str, Filler]:
+        assert self.mixture is not None
+        one = replace(self.mixture, sizes=[self.mixture.single], weights=np.ones(1))
+        return {"one Gaussian": replace(self, mixture=one)}
+
+    def describe(self) -> str:
+        return "a mixture of Gaussians"

@@ -1,0 +1,114 @@
+"""A weighted average of mixtures of several sizes: its fills, their variances, and draws."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._stored import stored
+from ...._threads import run_all, threads_for
+from ...._typing import Array
+from ...categories.codes import choose
+from .gaussians import Conditional, Gaussians
+from .rows import Block, Rows, split_into_blocks
+
+# Standardized values are cut off here, so that their squares keep some digits for the rest.
+_LARGEST = 1e4
+
+
+def standardize(table: Rows, centres: Array, scales: Array) -> Rows:
+    numbers = (table.numbers - centres) / scales
+    return Rows(numbers.clip(-_LARGEST, _LARGEST), table.codes)
+
+
+class Prediction(NamedTuple):
+    """What is expected in the gaps of some rows."""
+
+    means: Array
+    squares: Array
+    """The expected squares of the numbers."""
+
+
+def predict_block(gaussians: Gaussians, block: Block, weights: Array) -> Prediction:
+    """The members' predictions by (gap, row), summed with `weights` by (row, member)."""
+    conditional = gaussians.condition(block)
+    chances = conditional.responsibilities * weights[:, :, None]
+    variances = np.einsum("ii...->i...", conditional.covariances)
+    return Prediction(
+        means=np.einsum("irmc,rmc->ir", conditional.means, chances),
+        squares=np.einsum("irmc,rmc->ir", conditional.means**2 + variances, chances),
+    )
+
+
+def _draw_gaps(conditional: Conditional, components: Array, rng: np.random.Generator) -> Array:
+    """(gap, row): from the first member, and for each row the one of its `components`."""
+    rows = np.arange(len(components))
+    means = conditional.means[:, rows, 0, components]
+    covariances = conditional.covariances[:, :, rows, 0, components]
+    roots = np.linalg.cholesky(covariances.T)
+    return means + np.einsum("rij,jr->ir", roots, rng.standard_normal(means.shape))
+
+
+@stored("mixture")
+@dataclass(frozen=True)
+class Mixture:
+    """A model of rows. The `sizes` work on numbers less their `centres`, over their `scales`."""
+
+    centres: Array
+    scales: Array
+    n_levels: Array
+    sizes: list[Gaussians]
+    """By rising number of components. The same member of each has the same resample."""
+    weights: Array
+    """One for each of the `sizes`."""
+    seed: int
+    """Of the resamples."""
+    single: Gaussians
+    """The size with one component, even if it has no weight. It is the method to beat."""
+
+    def _blocks(self, table: Rows, wanted: Array) -> Iterator[Block]:
+        """The `wanted` rows that have gaps, standardized."""
+        wanted = wanted & np.isnan(table.numbers).any(axis=1)
+        return split_into_blocks(
+            standardize(table, self.centres, self.scales), self.n_levels, wanted
+        )
+
+    def _predict_block(self, block: Block) -> Prediction:
+        parts = []
+        for gaussians, weight in zip(self.sizes, self.weights, strict=True):
+            weights = np.full((1, 1), weight / gaussians.n_members)
+            parts += [predict_block(part, block, weights) for _, part in gaussians.batches]
+        return Prediction(sum(part.means for part in parts), sum(part.squares for part in parts))
+
+    def predict(self, table: Rows, wanted: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation of each gap in the `wanted` rows; NaN elsewhere."""
+        means = np.full(table.numbers.shape, np.nan)
+        variances = means.copy()
+
+        def predict(block: Block) -> None:
+            prediction = self._predict_block(block)
+            cells = block.rows, block.gaps
+            means[cells] = prediction.means
+            variances[cells] = np.maximum(prediction.squares - prediction.means**2, 1e-12)
+
+        run_all(predict, list(self._blocks(table, wanted)), threads_for(means.size))
+        return self.centres + self.scales * means, self.scales * np.sqrt(variances)
+
+    def draw(self, table: Rows, member: int, rng: np.random.Generator) -> Array:
+        """The numbers with their gaps drawn.
+
+        All rows use one `member`, so that draws from different members differ by the uncertainty of
+        the parameters as well.
+        """
+        numbers = table.numbers.astype(float)
+        size_of_row = rng.choice(len(self.sizes), len(numbers), p=self.weights)
+        for size, gaussians in enumerate(self.sizes):
+            own = gaussians.members(slice(member, member + 1))
+            for block in self._blocks(table, size_of_row == size):
+                conditional = own.condition(block)
+                components = choose(conditional.responsibilities[:, 0], rng)
+                drawn = _draw_gaps(conditional, components, rng)
+                drawn = self.centres[block.gaps] + self.scales[block.gaps] * drawn
+                numbers[block.rows, block.gaps] = drawn
+        return numbers

@@ -1,0 +1,77 @@
+"""Rows of numbers and categories, arranged so that their gaps can be solved for in bulk."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._typing import Array
+from ...categories.codes import indicators
+
+# A block has at most this many rows, and this many pairs of gaps, so that it stays in the cache.
+_BLOCK_ROWS = 256
+_BLOCK_PAIRS = 4096
+
+
+class Rows(NamedTuple):
+    """Part of a table."""
+
+    numbers: Array
+    """With NaN in the gaps."""
+    codes: Array
+    """A column for each category, which holds the level's number, or -1 in a gap."""
+
+    def take(self, rows: Array) -> "Rows":
+        return Rows(self.numbers[rows], self.codes[rows])
+
+
+def normalize_levels(counts: Array, n_levels: Array) -> Array:
+    """`counts` are laid out like `indicators` on their last axis. Each category's then sum to 1."""
+    category = np.repeat(np.arange(len(n_levels)), n_levels)
+    return counts / (counts @ (category[:, None] == category))
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows that have the same number of gaps among their numbers."""
+
+    rows: Array
+    """Their positions in the table."""
+    values: Array
+    """Their numbers with 0 in the gaps, and a last column of ones."""
+    indicators: Array
+    gaps: Array
+    """(gap, row): the column of each gap."""
+    patterns: Array
+    """(gap, pattern): the distinct columns of `gaps`."""
+    pattern_of_row: Array
+
+    @property
+    def cells(self) -> tuple[Array, Array]:
+        """An index for the gaps in an array like `values`. The result is shaped like `gaps`."""
+        return np.arange(len(self.rows)), self.gaps
+
+
+def split_into_blocks(table: Rows, n_levels: Array, wanted: Array) -> Iterator[Block]:
+    """The rows that the mask `wanted` marks. Those with the same gaps share a matrix inverse."""
+    missing = np.isnan(table.numbers)
+    order = np.flatnonzero(wanted)
+    order = order[np.lexsort(np.packbits(missing[order], axis=1).T)]
+    counts = missing[order].sum(axis=1)
+    for count in np.unique(counts):
+        alike = order[counts == count]
+        length = int(np.clip(_BLOCK_PAIRS // max(count, 1) ** 2, 1, _BLOCK_ROWS))
+        for rows in np.array_split(alike, -(-len(alike) // length)):
+            gaps = np.nonzero(missing[rows])[1].reshape(len(rows), count).T
+            is_new_pattern = np.r_[True, (gaps[:, 1:] != gaps[:, :-1]).any(axis=0)]
+            values = np.ones((len(rows), missing.shape[1] + 1))
+            values[:, :-1] = np.where(missing[rows], 0, table.numbers[rows])
+            yield Block(
+                rows=rows,
+                values=values,
+                indicators=indicators(table.codes[rows], n_levels),
+                gaps=gaps,
+                patterns=gaps[:, is_new_pattern],
+                pattern_of_row=np.cumsum(is_new_pattern) - 1,
+            )

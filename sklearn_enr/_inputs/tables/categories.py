@@ -1,0 +1,163 @@
+"""The columns of a table that hold levels: text, categoricals, flags and named codes."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from ..._filling.categories import Categories
+from ..._stored import stored
+from ..._typing import Array
+from ..arrays.numbers import to_floats
+from .columns import Source, Table
+
+# A column keeps this many of its commonest levels, or the second number if it was named.
+_MOST_LEVELS = 100
+_MOST_NAMED_LEVELS = 1000
+
+
+@stored("category")
+@dataclass(frozen=True)
+class Category:
+    """The column at a `position` of the table, and its levels, the commonest first."""
+
+    position: int
+    levels: Array
+    """Text, numbers or flags. Any other value is kept as its text."""
+    is_filled: bool
+
+
+class _Distinct(NamedTuple):
+    """A column as its distinct `values`, and each row's place among them or -1 in a gap."""
+
+    values: list[Any]
+    codes: Array
+
+
+def _distinct(source: Source, missing_values: Any) -> _Distinct:
+    series = source.series
+    is_foreign = isinstance(series, nw.Series)
+    if source.kind == "numbers" and not source.is_boolean:
+        name = f"Column {source.name!r} of X"
+        numbers = to_floats(series.to_numpy() if is_foreign else series, missing_values, name)
+        seen = ~np.isnan(numbers)
+        codes = np.full(len(numbers), -1)
+        values, codes[seen] = np.unique(numbers[seen], return_inverse=True)
+        return _Distinct(values.tolist(), codes)
+    if not is_foreign:
+        codes, uniques = series.factorize()
+        return _Distinct(uniques.tolist(), codes)
+    values = series.drop_nulls().unique(maintain_order=True).to_list()
+    places = {value: place for place, value in enumerate(values)}
+    return _Distinct(values, np.array([places.get(item, -1) for item in series.to_list()], int))
+
+
+def _plain(value: Any) -> Any:
+    return value if isinstance(value, str | bool | int | float) else str(value)
+
+
+def _levels(source: Source, is_named: bool, missing_values: Any) -> Array | None:
+    """None for a column of identifiers or free text, or one that is empty."""
+    try:
+        values, codes = _distinct(source, missing_values)
+    except TypeError:  # Lists, and other things that cannot be compared
+        return None
+    counts = np.bincount(codes[codes >= 0], minlength=len(values))
+    most = _MOST_NAMED_LEVELS if is_named else _MOST_LEVELS
+    # Ties are broken by the text, so that the order of the rows does not matter.
+    kept = np.lexsort((np.array(list(map(str, values))), -counts))[:most]
+    repeated = counts[kept][counts[kept] > 1].sum()
+    if not len(kept) or (not is_named and 2 * repeated < counts.sum()):
+        return None
+    return np.array([_plain(values[place]) for place in kept])
+
+
+def named_as_categories(table: Table, fill_categories: Any) -> set[int | None]:
+    """The positions of the columns that are to be categories, although they may hold numbers."""
+    if isinstance(fill_categories, bool):
+        typed = [c for c in table.columns if c.is_boolean or c.kind == "categories"]
+        return {column.position for column in typed if fill_categories}
+    names = [column.name for column in table.columns]
+    for name in fill_categories:
+        if name not in names:
+            raise ValueError(
+                f"fill_categories names {name!r}, which is no column of X. It has {names[:20]}."
+            )
+    return {column.position for column in table.columns if column.name in fill_categories}
+
+
+def find_categories(
+    columns: Sequence[Source], named: Collection[int | None], fill_all: bool, missing_values: Any
+) -> list[Category]:
+    """Those among some `columns` that are neither keys nor values."""
+    categories = []
+    for column in columns:
+        is_named = column.position in named
+        if column.position is None or not (is_named or column.kind in ("text", "categories")):
+            continue
+        levels = _levels(column, is_named, missing_values)
+        is_filled = fill_all or is_named
+        # A column with one level tells nothing about the others.
+        if levels is not None and (is_filled or len(levels) > 1):
+            categories.append(Category(column.position, levels, is_filled))
+    return categories
+
+
+class CategoryColumns:
+    """The `categories` of a fit, as they are in one table."""
+
+    def __init__(self, table: Table, categories: Sequence[Category], missing_values: Any) -> None:
+        self.categories = categories
+        self.sources = [table.columns[category.position] for category in categories]
+        codes = []
+        self.gaps = []
+        """An unseen level has no code, but is no gap."""
+        for category, source in zip(categories, self.sources, strict=True):
+            values, own_codes = _distinct(source, missing_values)
+            places = {level: place for place, level in enumerate(category.levels.tolist())}
+            in_fit = [places.get(value, places.get(str(value), -1)) for value in values]
+            codes.append(np.array([*in_fit, -1])[own_codes])
+            self.gaps.append(own_codes < 0)
+        n_levels = np.array([len(category.levels) for category in categories])
+        self.coded = Categories(np.stack(codes, axis=1), n_levels)
+
+    def filled(self, codes: Array) -> dict[int, Any]:
+        """By position, the columns that change when their gaps take these `codes`."""
+        columns = {}
+        for k, (category, source) in enumerate(zip(self.categories, self.sources, strict=True)):
+            gaps = self.gaps[k]
+            if category.is_filled and gaps.any():
+                put = _put_foreign if isinstance(source.series, nw.Series) else _put_pandas
+                levels = category.levels[codes[gaps, k]]
+                columns[category.position] = put(source.series, gaps, levels)
+        return columns
+
+
+def _put_pandas(series: Any, gaps: Array, levels: Array) -> Any:
+    """The column's array, with `levels` in its gaps."""
+    import pandas as pd
+
+    values = levels.tolist()
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        by_level = {_plain(each): each for each in series.cat.categories}
+        values = [by_level.get(value, value) for value in values]
+        series = series.cat.add_categories(sorted(set(levels.tolist()) - set(by_level)))
+    elif series.dtype.kind == "f" and levels.dtype.kind in "Ub":
+        # A column that is empty in this table has lost its type.
+        series = series.astype(object)
+    array = series.array.copy()
+    array[gaps] = values
+    return array
+
+
+def _put_foreign(series: Any, gaps: Array, levels: Array) -> Any:
+    """The narwhals Series, with `levels` in its gaps."""
+    items = np.array(series.to_list(), object)
+    items[gaps] = levels.tolist()
+    filled = nw.new_series(series.name, items.tolist(), backend=series.implementation)
+    keeps_its_type = series.dtype.is_numeric() if levels.dtype.kind in "if" else series.count() > 0
+    if series.dtype == nw.Enum:
+        keeps_its_type = set(levels.tolist()) <= set(series.dtype.categories)
+    return filled.cast(series.dtype) if keeps_its_type else filled

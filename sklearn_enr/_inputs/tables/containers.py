@@ -1,0 +1,89 @@
+"""A table as a container, of which only some columns hold the tensor's values."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from ..._filling.categories import Categories
+from ..._typing import Array, Tensor
+from ..arrays.containers import Container, FrameContainer
+from ..arrays.numbers import to_floats
+from .categories import CategoryColumns
+from .columns import Table
+
+
+class TableContainer(Container):
+    """Its contents are the columns at some `positions`. Results go back among the others."""
+
+    def __init__(
+        self,
+        table: Table,
+        positions: Sequence[int],
+        missing_values: Any,
+        rows: Any,
+        name: Any,
+        as_array: bool,
+        categories: CategoryColumns | None,
+    ) -> None:
+        super().__init__(table.original)
+        self.table = table
+        self.rows = rows
+        self.name = name
+        self.as_array = as_array
+        self.categories = categories
+        self.sources = [table.columns[position] for position in positions]
+        self.floats = [
+            to_floats(
+                source.series if table.foreign is None else source.series.to_numpy(),
+                missing_values,
+                f"Column {source.name!r} of X",
+            )
+            for source in self.sources
+        ]
+
+    @property
+    def contents(self) -> Any:
+        return np.stack(self.floats, 1) if self.floats else np.empty((len(self.original), 0))
+
+    def category_codes(self) -> Categories | None:
+        return None if self.categories is None else self.categories.coded
+
+    def names(self, order: int) -> list[str | None]:
+        return [None if self.name is None else str(self.name), *super().names(order - 1)]
+
+    def indexes(self, order: int) -> list[Any]:
+        names = np.fromiter((source.name for source in self.sources), object)
+        return [self.rows, names] if order == 2 else [self.rows, *super().indexes(order - 1)]
+
+    def wrap(self, result: Tensor, codes: Array | None = None) -> Any:
+        """With `codes`, the gaps in the categories are filled too."""
+        frame = self.table.foreign
+        changed = {}
+        for source, before, after in zip(self.sources, self.floats, result.T, strict=True):
+            if np.array_equal(before, after):
+                continue
+            column = after.astype(before.dtype)
+            if frame is not None:
+                column = nw.new_series(source.name, column, backend=frame.implementation)
+                column = column.fill_nan(None)
+            changed[source.position] = column
+        if codes is not None and self.categories is not None:
+            changed.update(self.categories.filled(codes))
+
+        if frame is None:
+            table = self.original.copy()
+            for position, column in changed.items():
+                table.isetitem(position, column)
+            return table
+        frame = frame.with_columns(changed.values())
+        return frame.to_numpy().astype(float) if self.as_array else frame.to_native()
+
+    def wrap_scores(self, scores: Tensor, columns: Array) -> Any:
+        if self.table.foreign is None:
+            return FrameContainer(self.original).wrap_scores(scores, columns)
+        if self.as_array:
+            return scores
+        library = nw.get_native_namespace(self.table.foreign)
+        return nw.from_dict(dict(zip(columns, scores.T, strict=True)), backend=library).to_native()
