@@ -1,6 +1,7 @@
 """Imports point only down the layers."""
 
 import ast
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -71,3 +72,22 @@ def test_imports_point_down(source):
     package = ".".join(["sklearn_enr", *source.parent.parts])
     imported = imported_layers((PACKAGE / source).read_text(encoding="utf-8"), package)
     assert [name for name in imported if HEIGHTS[name] > HEIGHTS[layer_of(source)]] == []
+
+
+def imported_files(source):
+    """The modules of the package that a file imports at its top, but for packages above it."""
+    package = ".".join(["sklearn_enr", *source.parent.parts])
+    files = set()
+    for node in ast.parse((PACKAGE / source).read_text(encoding="utf-8")).body:
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            for name in [base, *(f"{base}.{alias.name}" for alias in node.names)]:
+                path = Path(*name.split(".")[1:])
+                if path not in source.parents:
+                    files |= {Path(f"{path}.py"), path / "__init__.py"}
+    return files & set(SOURCES)
+
+
+def test_no_files_import_each_other_in_a_cycle():
+    graph = {source: imported_files(source) for source in SOURCES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)

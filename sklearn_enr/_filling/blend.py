@@ -9,6 +9,7 @@ from .._stored import stored
 from .._threads import run_all, threads_for
 from .._typing import Array
 from .fillers import CP, Filler, FillerInput
+from .fillers.gaussian_mixture import GaussianMixture
 from .fillers.interpolation import distance_to_observed
 from .relations import Relations
 from .root import LINEAR, Root
@@ -17,6 +18,9 @@ from .units import along
 
 # Weights differ by the distance to the nearest observation: up to each of these, and beyond.
 DISTANCES = np.array([1, 3, 9, 27, np.finfo(np.float32).max])
+# The weight of `Blend.lone` for a dead sensor. The other fillers still know its season, and what
+# the other sensors did just before and after.
+_LONE_SHARE = 0.7
 
 
 def at_gaps(per_slice: Array, mode: int | None, gaps: Array) -> Array:
@@ -67,6 +71,12 @@ class Blend:
     """The mean weight of all but the CP model, over the validation entries."""
     relations: Relations | None = None
     """Those that the fills of a table are to keep."""
+    lone: GaussianMixture | None = None
+    """For the gaps of a series that nothing before or after them says anything about.
+
+    They are those of a sensor that is dead for the whole of a batch, and those of samples that come
+    out of order. The weights were validated with the whole record around each gap, and do not suit.
+    """
 
     @property
     def periods(self) -> dict[int, int]:
@@ -92,6 +102,15 @@ class Blend:
                 total += weights[variables, classes] * (fills[name] - fills[CP])
         return total
 
+    def lone_gaps(self, data: FillerInput) -> Array | None:
+        """True in those that `lone` fills, if there are any."""
+        if self.lone is None:
+            return None
+        gaps = np.isnan(data.values)
+        if data.in_order:
+            gaps = gaps & gaps.all(axis=0)
+        return gaps if gaps.any() else None
+
     def correct_gaps(self, data: FillerInput) -> Array:
         """The `correction` of each gap in `data`."""
         gaps = np.isnan(data.values)
@@ -100,7 +119,14 @@ class Blend:
             list(self.fillers.values()),
             fills_at_once(data.structure),
         )
-        return self.correction(dict(zip(self.fillers, fills, strict=True)), *self.classify(data))
+        by_name = dict(zip(self.fillers, fills, strict=True))
+        correction = self.correction(by_name, *self.classify(data))
+        lone_gaps = self.lone_gaps(data)
+        if self.lone is None or lone_gaps is None:
+            return correction
+        by_lone = self.lone.fill(replace(data, wanted=lone_gaps))[gaps] - by_name[CP]
+        share = _LONE_SHARE if data.in_order else 1.0
+        return np.where(lone_gaps[gaps], share * by_lone + (1 - share) * correction, correction)
 
     def draw(
         self, data: FillerInput, spreads: Array, rng: np.random.Generator
@@ -132,4 +158,5 @@ class Blend:
             else:
                 fillers[name] = adapted
                 weights[name] = self.weights[name]
-        return replace(self, fillers=fillers, weights=weights, relations=None)
+        lone = None if self.lone is None else self.lone.adapt(mode, data)
+        return replace(self, fillers=fillers, weights=weights, relations=None, lone=lone)

@@ -30,7 +30,7 @@ def _deviates(filled: Filled, gaps: Array, count: int, rng: np.random.Generator)
     """`count` rows of about standard normal numbers, one a gap, that move together like errors."""
     data = filled.filler_input
     units = filled.structure.units
-    spreads = filled.widths.at(_ONE_DEVIATION) / along(units.scales, units.mode, gaps.ndim)
+    spreads = filled.half_widths(_ONE_DEVIATION) / along(units.scales, units.mode, gaps.ndim)
     simulations = None
     if filled.fit.blend is not None:
         simulations = filled.fit.blend.draw(data, spreads, rng)
@@ -51,7 +51,7 @@ def _errors_from_bands(
     # Row k holds each gap's error at the k-th of the deviates.
     sizes = np.zeros((len(_DEVIATES), np.count_nonzero(gaps)))
     for row, coverage in enumerate(_COVERAGES, start=1):
-        sizes[row] = filled.widths.at(coverage)[gaps]
+        sizes[row] = filled.half_widths(coverage)[gaps]
     columns = np.arange(sizes.shape[1])
     for deviates in _deviates(filled, gaps, count, rng):
         places = np.interp(abs(deviates), _DEVIATES, np.arange(len(_DEVIATES)))

@@ -228,7 +228,7 @@ class Filled:
 
     @cached_property
     def widths(self) -> TensorWidths:
-        """The half-widths of the bands around `fills`, on the fit's root scale."""
+        """What the validation errors say about the bands."""
         assert self.fit.calibration is not None
         fetch = self.batch.owner.fetch
         model = self.model_of_gaps
@@ -241,6 +241,28 @@ class Filled:
             fills=fetch(self.fills),
             spreads=None if model is None else model.spread(self.filler_input),
         )
+
+    @cached_property
+    def _lone_spreads(self) -> Array | None:
+        """The standard deviations of the gaps that the blend's `lone` fills, and NaN elsewhere."""
+        blend = self.fit.blend
+        if blend is None or blend.lone is None:
+            return None
+        data = self.filler_input
+        gaps = blend.lone_gaps(data)
+        if gaps is None:
+            return None
+        spreads = blend.lone.spread(replace(data, wanted=gaps)) * self.widths.scales
+        return np.where(gaps, spreads, np.nan)
+
+    def half_widths(self, coverage: float) -> Array:
+        """Of the band around each of the `fills`, on the fit's root scale."""
+        widths = self.widths.at(coverage)
+        if self._lone_spreads is None:
+            return widths
+        assert self.fit.blend is not None and self.fit.blend.lone is not None
+        lone = self._lone_spreads * self.fit.blend.lone.deviations_for(coverage)
+        return np.where(np.isnan(lone), widths, lone)
 
     def displacement(self, errors: Array) -> Array:
         """How far the fills move in the data's units, for `errors` on the fit's root scale."""
@@ -257,5 +279,5 @@ class Filled:
         fills = self.batch.owner.fetch(self.fills)
         if self.fit.calibration is None:
             return Band(fills, np.zeros(()), np.zeros(()))
-        width = self.widths.at(coverage)
+        width = self.half_widths(coverage)
         return Band(fills, abs(self.displacement(-width)), abs(self.displacement(width)))

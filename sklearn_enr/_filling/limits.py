@@ -35,8 +35,11 @@ def natural_ceiling(values: Array) -> float:
         return 0.0
     ceilings = [ceiling for ceiling in _CEILINGS if top <= ceiling]
     if ceilings and values.min() >= 0:
-        # It must be nearer than a tail as long as the top twentieth would stop.
-        return ceilings[0] if ceilings[0] - top <= top - np.quantile(values, 0.95) else np.inf
+        # It must be nearer than a tail as long as the top twentieth would stop, and that tail must
+        # be the shorter part of the way to it.
+        tail_start = np.quantile(values, 0.95)
+        if ceilings[0] - top <= top - tail_start and 2 * tail_start >= ceilings[0]:
+            return ceilings[0]
     return np.inf
 
 

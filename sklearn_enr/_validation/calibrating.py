@@ -82,6 +82,9 @@ def calibrate(
 
     validated = Validated(entries, groups, predictions, surroundings, spreads)
     calibration = _calibration(data, fit, validated)
+    if fit.blend is not None and fit.blend.lone is not None:
+        # That filler gives the bands of lone samples itself.
+        return calibration
     if fit.model.structure.finds_series and math.prod(data.shape[1:]) <= _LONE_CELLS:
         return replace(calibration, lone=_for_lone_samples(data, fit, splits))
     return calibration
@@ -149,6 +152,8 @@ def _calibration(data: Observations, fit: Fit, validated: Validated) -> Calibrat
     if validated.spreads is not None:
         usual_spread = float(validated.spreads.mean())
         sizes = sizes / relative_spreads(validated.spreads, usual_spread)
+        # The filler knows how each column's errors follow its size. A table has no common rule.
+        size_edges = size_edges[:0]
 
     gaps: list[Term] = []
     kinds = np.zeros(len(sizes), int)
@@ -171,12 +176,18 @@ def _calibration(data: Observations, fit: Fit, validated: Validated) -> Calibrat
             "worst_misfit": float(misfit.max()),
         }
 
+    n_kinds = N_KINDS
+    if usual_spread:
+        # The errors of a table's columns differ in shape: a flag's are not like a height's.
+        kinds = entries.indices[:, -1]
+        n_kinds = model.shape[-1]
+
     slices = _SliceTerms.of(entries, model, on_keys=validated.surroundings is None)
     terms = [*gaps, size_term(predictions, size_edges), *slices.terms]
     effects, ratios = fit_effects(sizes, terms, groups)
     return Calibration(
         count=len(ratios),
-        quantiles=_quantiles_by_kind(ratios, kinds, groups),
+        quantiles=_quantiles_by_kind(ratios, kinds, n_kinds, groups),
         blind_quantiles=_blind_quantiles(fit, entries),
         size_edges=size_edges,
         size_effects=effects[len(gaps)],
@@ -254,9 +265,9 @@ def _quantiles(sizes: Array, levels: Array) -> Array:
     return np.interp(levels, np.linspace(0, 1, len(sizes)), np.sort(sizes))
 
 
-def _quantiles_by_kind(ratios: Array, kinds: Array, groups: Array) -> Array:
+def _quantiles_by_kind(ratios: Array, kinds: Array, n_kinds: int, groups: Array) -> Array:
     """The errors in long gaps have other tails than those in short ones, which no scale mends."""
-    rows = np.tile(_quantiles(ratios, _LEVELS), (N_KINDS, 1))
+    rows = np.tile(_quantiles(ratios, _LEVELS), (n_kinds, 1))
     for kind in np.unique(kinds):
         count = len(np.unique(groups[kinds == kind]))
         own = _quantiles(ratios[kinds == kind], _LEVELS)

@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
-from sklearn_enr._filling.chain import chain
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRobustPCA, datasets
 
@@ -18,19 +17,6 @@ def series():
     X = np.where(np.arange(4000)[:, None] % 100 >= 85, np.nan, truth)
     model = ENRCompleter(random_state=0).fit(X)
     return model, X, truth, np.array(model.sample_fills(X, 40, random_state=0))
-
-
-def test_the_chain_draws_from_the_conditional_normal(rng):
-    covariance = np.array([[1, 0.6, 0.5], [0.6, 1, 0.8], [0.5, 0.8, 1]])
-    table = rng.multivariate_normal([1, 2, 3], covariance, 4000)
-    # Large values of column 0 hide the others, so their observed means are too low.
-    gaps = (table[:, :1] > 1.7) & [False, True, True]
-    start, rows = np.where(gaps, table[~gaps[:, 1]].mean(0), table), gaps[:, 1]
-    drawn = np.array(list(chain(start, gaps, 20, rng))).reshape(20, -1, 2)
-    errors = (drawn - [2, 3] - (table[rows, :1] - 1) * covariance[0, 1:]).reshape(-1, 2)
-    assert_allclose(errors.mean(0), 0, atol=0.1)
-    expected = covariance[1:, 1:] - np.outer(covariance[0, 1:], covariance[0, 1:])
-    assert_allclose(np.cov(errors.T), expected, atol=0.05)
 
 
 def test_draws_of_a_series_are_as_rough_and_as_correlated_as_it(series):

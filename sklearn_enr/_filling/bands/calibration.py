@@ -47,7 +47,8 @@ class Calibration:
     count: int
     """The number of validation entries."""
     quantiles: Array
-    """A row for each of `gap_kinds`: of an error over its effects, at even steps from 0 to 1."""
+    """Of an error over its effects, at even steps from 0 to 1. There is a row for each of the
+    `gap_kinds`, or with a `usual_spread`, for each column."""
     blind_quantiles: Array
     """A row for each mode: of the errors when its mean factor stands in for the entry's own."""
     size_edges: Array

@@ -161,7 +161,9 @@ class TensorWidths:
             effects *= by_class[term.classes]
         by_misfit, excess_misfit = _sample_effects(calibration, around)
         effects *= by_misfit
+        kinds = gap_kinds(around, ordered)
         if spreads is not None and calibration.usual_spread:
+            kinds = positions[-1]
             effects *= calibration.spread_effects(spreads)
 
         ordered_modes = np.flatnonzero(ordered).tolist()
@@ -174,7 +176,7 @@ class TensorWidths:
             calibration=calibration,
             effects=effects,
             excess_misfit=excess_misfit,
-            kinds=gap_kinds(around, ordered),
+            kinds=kinds,
             ordered_modes=ordered_modes,
             growth=growth,
             blind_shares=_blind_shares(model, calibration, structure, around),

@@ -5,7 +5,7 @@ linear. A mixture integrates over what a row leaves open, and it can bend.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import cycle
 
@@ -16,7 +16,7 @@ from ..._stored import stored
 from ..._typing import Array
 from .base import Filler, FillerInput, Hints, Proposal
 from .interpolation import distance_to_observed
-from .mixture import Mixture, Rows, is_affordable, learn_mixture, refit_mixture
+from .mixture import LIGHT, Mixture, Rows, is_affordable, learn_mixture, refit_mixture
 
 MIXTURE = "mixture"
 
@@ -24,9 +24,6 @@ MIXTURE = "mixture"
 _NEAR = 3
 # A series gets a trial if this share of its gaps lie further in.
 _DEEP_SHARE = 0.25
-# That trial has this many components, and learns from this many rows.
-_TRIAL_COMPONENTS = 4
-_TRIAL_ROWS = 1000
 
 
 def _rows(data: FillerInput, row_modes: int) -> Rows:
@@ -63,7 +60,7 @@ class GaussianMixture(Filler):
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
         if is_a_table(data):
-            return [Proposal(MIXTURE, [cls()])]
+            return [Proposal(MIXTURE, [cls(is_rough=True)])]
         if data.categories is not None:
             row_modes = data.categories.codes.ndim - 1
         elif data.in_order and data.values[0].size > 1 and _has_long_gaps(data.values, 0):
@@ -74,18 +71,32 @@ class GaussianMixture(Filler):
             return []
         return [Proposal(MIXTURE, [cls(row_modes, is_rough=True)], tuning.MIXTURE_GAIN)]
 
+    @classmethod
+    def for_lone_gaps(
+        cls, data: FillerInput, fillers: Mapping[str, Filler], rng: np.random.Generator
+    ) -> "GaussianMixture | None":
+        """If the samples are the steps of a few series, a mixture of them: see `Blend.lone`."""
+        blended = fillers.get(MIXTURE)
+        if isinstance(blended, cls) and data.in_order:
+            return blended
+        data = replace(data, categories=None)
+        if not (data.in_order and data.values[0].size > 1):
+            return None
+        if not is_affordable(_rows(data, 1).numbers):
+            return None
+        return cls(is_rough=True).learn(data, rng, rounds=1)
+
     def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "GaussianMixture":
         rows = _rows(data, self.row_modes)
         n_levels = np.empty(0, int) if data.categories is None else data.categories.n_levels
         if self.is_rough and self.mixture is None:
-            some = rows.take(rng.permutation(len(rows.numbers))[:_TRIAL_ROWS])
-            return replace(self, mixture=learn_mixture(some, n_levels, rng, _TRIAL_COMPONENTS))
+            return replace(self, mixture=learn_mixture(rows, n_levels, rng, LIGHT))
 
         n_observed = int(np.count_nonzero(~np.isnan(rows.numbers)))
         if self.is_rough or self.mixture is None:
             mixture = learn_mixture(rows, n_levels, rng)
         elif n_observed != self.n_observed:
-            mixture = refit_mixture(self.mixture, rows)
+            mixture = refit_mixture(self.mixture, rows, rng)
         else:
             return self
         return GaussianMixture(self.row_modes, False, mixture, n_observed)
@@ -95,7 +106,7 @@ class GaussianMixture(Filler):
         assert self.mixture is not None
         rows = _rows(data, self.row_modes)
         if rows.codes.shape[1] != len(self.mixture.n_levels):
-            # These samples come without the categories of the fit.
+            # The samples come without the categories that it learned from, or it learned from none.
             rows = Rows(rows.numbers, np.full((len(rows.numbers), len(self.mixture.n_levels)), -1))
         wanted = np.ones(len(rows.numbers), bool)
         if data.wanted is not None:
@@ -112,18 +123,26 @@ class GaussianMixture(Filler):
     def spread(self, data: FillerInput) -> Array:
         return self._predict(data)[1]
 
+    def deviations_for(self, coverage: float) -> float:
+        """How many of its standard deviations held this share of its errors on unseen rows."""
+        assert self.mixture is not None
+        quantiles = self.mixture.error_quantiles
+        return float(np.interp(coverage, np.linspace(0, 1, len(quantiles)), quantiles))
+
     def completions(self, data: FillerInput, rng: np.random.Generator) -> Iterator[Array]:
         assert self.mixture is not None
         rows = _rows(data, self.row_modes)
         for member in cycle(rng.permutation(self.mixture.single.n_members)):
             yield self.mixture.draw(rows, member, rng).reshape(data.values.shape)
 
-    def adapt(self, mode: int, data: FillerInput | None) -> Filler | None:
+    def adapt(self, mode: int, data: FillerInput | None) -> "GaussianMixture | None":
         if mode < self.row_modes:
             return self
         if data is None or not is_affordable(_rows(data, self.row_modes).numbers):
             return None
-        return GaussianMixture(self.row_modes).learn(data, np.random.default_rng(0), rounds=1)
+        return GaussianMixture(self.row_modes, self.is_rough).learn(
+            data, np.random.default_rng(0), rounds=1
+        )
 
     def baselines(self) -> dict[str, Filler]:
         assert self.mixture is not None

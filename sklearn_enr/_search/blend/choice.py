@@ -14,7 +14,8 @@ from ... import _tuning as tuning
 from ..._filling.blend import Blend
 from ..._filling.fillers import CP, FILLERS, Filler, Hints, Proposal
 from ..._filling.fillers.field import ROUNDS
-from ..._filling.fillers.mixture.learning import MOST_COLUMNS
+from ..._filling.fillers.gaussian_mixture import GaussianMixture
+from ..._filling.fillers.mixture import MOST_COLUMNS
 from ..._filling.model import Model
 from ..._filling.relations import Relations
 from ..._filling.root import LINEAR, Root
@@ -91,12 +92,7 @@ def choose_blend(
     tried: list[Tried] = []
     root = root_to_try(task, model)
     # Along an ordered mode a blend nearly always helps, unless the data are exactly low-rank.
-    may_not_help = clear_rank or not any(model.ordered)
-    if _has_a_model(trials, fillers):
-        may_not_help = False
-        if not task.settings.rooted:
-            # A mixture follows skewed columns as they are.
-            root = LINEAR
+    may_not_help = (clear_rank or not any(model.ordered)) and not _has_a_model(trials, fillers)
     if rivals or root.n_rooted or may_not_help:
         best = trials.weigh(fillers)
         for proposal in rivals:
@@ -111,7 +107,7 @@ def choose_blend(
             rooted = BlendTrials.on(task, model, splits, root, samples)
             rival = rooted.weigh(rooted.learn(unlearned, rounds=1))
             if not task.settings.rooted:
-                tried.append(_challenge(trials, "a root scale", rival, best, tuning.ROOT_GAIN))
+                tried.append(_challenge_of_root(trials, rival, best))
             if task.settings.rooted or was_kept(tried[-1]):
                 trials = rooted
                 best = rival
@@ -156,6 +152,17 @@ def _challenge(
     # It is scaled to that of a trial on all the samples, or large data would need a larger gain.
     standard_error *= np.sqrt(len(trials.samples) / trials.model.shape[0])
     return trial(change, ratio, won=bool(ratio + standard_error < 1 - margin))
+
+
+def _challenge_of_root(trials: BlendTrials, rooted: Candidate, best: Candidate) -> Tried:
+    outcome = _challenge(trials, "a root scale", rooted, best, tuning.ROOT_GAIN)
+    if was_kept(outcome) and _has_a_model(trials, best.blend.fillers):
+        # A table's fills go on into other models, which need its means and not its medians.
+        new = trials.errors(rooted.predictions)
+        old = trials.errors(best.predictions)
+        if new @ new > (1 + tuning.PROGRESS) * (old @ old):
+            return outcome | {"verdict": "larger squared errors"}
+    return outcome
 
 
 def _has_a_model(trials: BlendTrials, fillers: dict[str, Filler]) -> bool:
@@ -217,6 +224,8 @@ def _finished(
     # that round is cheap in any case.
     if len(splits) > 1 or _has_a_model(trials, blend.fillers):
         blend = replace(blend, fillers=trials.learn(blend.fillers, 1, trials.everything))
+    lone = GaussianMixture.for_lone_gaps(trials.everything, blend.fillers, trials.rng)
+    blend = replace(blend, lone=lone)
     if len(model.shape) == 2 and model.shape[1] <= MOST_COLUMNS and trials.task.values is not None:
         blend = replace(blend, relations=Relations.find(trials.task.values()))
     return chosen._replace(blend=blend)

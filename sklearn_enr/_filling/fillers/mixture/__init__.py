@@ -4,8 +4,16 @@
 components. `learning` tries several numbers and weighs them, which gives a `Mixture`.
 """
 
-from .learning import is_affordable, learn_mixture, refit_mixture
+from .learning import LIGHT, MOST_COLUMNS, is_affordable, learn_mixture, refit_mixture
 from .mixture import Mixture
 from .rows import Rows
 
-__all__ = ["Mixture", "Rows", "is_affordable", "learn_mixture", "refit_mixture"]
+__all__ = [
+    "LIGHT",
+    "MOST_COLUMNS",
+    "Mixture",
+    "Rows",
+    "is_affordable",
+    "learn_mixture",
+    "refit_mixture",
+]

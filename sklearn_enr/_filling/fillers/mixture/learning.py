@@ -6,6 +6,7 @@ as the trees of a random forest are, so every row serves for validation.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import nnls
@@ -13,35 +14,48 @@ from scipy.optimize import nnls
 from ...._typing import Array
 from . import em
 from .gaussians import Gaussians
-from .mixture import Mixture, predict_block, standardize
+from .mixture import Mixture, Pile, Prediction, predict_block, standardize
 from .rows import Rows, split_into_blocks
 
-# Each row's counts in the members' resamples, in a random order. Their mean and variance are 1, as
-# in the bootstrap. Since all rows count equally on the whole, averaging adds no noise of its own.
-RESAMPLE_COUNTS = np.array([0, 0, 0, 1, 1, 1, 2, 3.0])
-# No more rows are learned from.
-MOST_ROWS = 4000
-SIZES = (4, 16, 64)
-_ROWS_PER_COMPONENT = 8
-# The work of one round, summed over rows and components, beyond which no larger size is tried.
-_MOST_WORK = 6e7
+
+class Effort(NamedTuple):
+    """How thoroughly a mixture is learned."""
+
+    counts: tuple[int, ...]
+    """Each row's counts in the members' resamples, in a random order. All rows count equally on
+    the whole, so averaging the members adds no noise of its own."""
+    most_rows: int
+    sizes: tuple[int, ...]
+    """The numbers of components to try after one."""
+    single_rounds: int
+    """Of EM for one Gaussian, which is cheap, and starts all the others."""
+
+
+# These counts have mean 1 and variance 1, as in the bootstrap.
+THOROUGH = Effort((0, 0, 0, 1, 1, 1, 2, 3), most_rows=4000, sizes=(4, 16, 64), single_rounds=10)
+LIGHT = Effort((0, 1, 1), most_rows=2000, sizes=(16,), single_rounds=4)
+
 # Rows with more columns, or that take more operations for each component, get no mixture.
 MOST_COLUMNS = 100
 _MOST_WORK_PER_ROW = 3000
 # Nor do tables with fewer rows than this, or than this many for each column.
 _FEWEST_ROWS = 16
 _ROWS_PER_COLUMN = 2
-# One Gaussian is cheap, and starts all others. Mixtures gain little from more rounds.
-_SINGLE_ROUNDS = 10
+_ROWS_PER_COMPONENT = 8
+# The work of one round, summed over rows and components, beyond which no larger size is tried.
+_MOST_WORK = 6e7
+# Mixtures gain little from more rounds.
 _ROUNDS = 5
 _REFIT_ROUNDS = 2
-# This share of each row's cells is hidden for validation, in copies that make this many rows.
+# This share of each row's cells is hidden for validation.
 _HIDDEN_SHARE = 0.15
-_VALIDATION_ROWS = 2000
 # A size must save this share of the squared error for the next and dearer one to be tried.
 _PROGRESS = 0.005
 # A size with less weight is not worth the time that it adds to every fill.
 _LEAST_WEIGHT = 0.08
+# A column has a pile if this share of it is one value.
+_PILE_SHARE = 0.2
+_LEVELS = np.linspace(0, 1, 201)
 
 
 def _units(numbers: Array) -> tuple[Array, Array]:
@@ -59,17 +73,22 @@ def _units(numbers: Array) -> tuple[Array, Array]:
     return centres, scales
 
 
-def _training_rows(table: Rows, n_levels: Array, seed: int) -> em.TrainingRows:
+def _some_rows(table: Rows, count: int) -> Rows:
+    """At most so many, spread evenly."""
+    return table.take(np.arange(0, len(table.numbers), len(table.numbers) // count + 1))
+
+
+def _training_rows(table: Rows, n_levels: Array, seed: int, effort: Effort) -> em.TrainingRows:
     """The same rows and resamples whenever the `seed` and the table's length are the same."""
     rng = np.random.default_rng(seed)
-    rows = rng.permutation(len(table.numbers))[:MOST_ROWS]
-    counts = rng.permuted(np.tile(RESAMPLE_COUNTS, (len(rows), 1)), axis=1)
+    rows = rng.permutation(len(table.numbers))[: effort.most_rows]
+    counts = rng.permuted(np.tile(np.array(effort.counts, float), (len(rows), 1)), axis=1)
     return em.TrainingRows(table.take(rows), n_levels, counts)
 
 
-def work_per_component(numbers: Array) -> float:
+def _work_per_component(numbers: Array) -> float:
     """About the operations that a round takes for one row."""
-    n_gaps = np.isnan(numbers[:: len(numbers) // MOST_ROWS + 1]).sum(axis=1)
+    n_gaps = np.isnan(numbers[:: len(numbers) // THOROUGH.most_rows + 1]).sum(axis=1)
     return float(4 * numbers.shape[1] + np.mean(n_gaps**3.0))
 
 
@@ -78,85 +97,125 @@ def is_affordable(numbers: Array) -> bool:
     n_rows, width = numbers.shape
     if width > MOST_COLUMNS or n_rows < max(_FEWEST_ROWS, _ROWS_PER_COLUMN * width):
         return False
-    return work_per_component(numbers) <= _MOST_WORK_PER_ROW
+    return _work_per_component(numbers) <= _MOST_WORK_PER_ROW
 
 
 class OutOfBag:
     """Hidden cells of the training rows, for the members that have not seen those rows."""
 
-    def __init__(self, data: em.TrainingRows, rng: np.random.Generator) -> None:
+    def __init__(self, data: em.TrainingRows, most_rows: int, rng: np.random.Generator) -> None:
+        # A short table is used several times over, with other cells hidden.
         n_rows = len(data.counts)
-        rows = np.arange(min(_VALIDATION_ROWS, 6 * n_rows)) % n_rows
-        truth = data.table.take(rows)
-        hidden = rng.random(truth.numbers.shape) < _HIDDEN_SHARE
+        rows = np.arange(min(most_rows, 6 * n_rows)) % n_rows
+        table = data.table.take(rows)
+        hidden = rng.random(table.numbers.shape) < _HIDDEN_SHARE
         unseen = data.counts[rows] == 0
-        self.given = Rows(np.where(hidden, np.nan, truth.numbers), truth.codes)
-        self.truth = truth.numbers
-        self.scored = hidden & ~np.isnan(truth.numbers)
+        self.given = Rows(np.where(hidden, np.nan, table.numbers), table.codes)
+        self.scored = hidden & ~np.isnan(table.numbers)
+        self.truth = table.numbers[self.scored]
         self.weights = unseen / unseen.sum(axis=1, keepdims=True)
         self.n_levels = data.n_levels
 
-    def errors(self, gaussians: Gaussians) -> Array:
-        predicted = np.zeros(self.truth.shape)
+    def predict(self, gaussians: Gaussians) -> Prediction:
+        """Of the scored cells."""
+        means = np.zeros(self.scored.shape)
+        squares = np.zeros(self.scored.shape)
         for members, part in gaussians.batches:
             weights = self.weights[:, members]
             wanted = weights.any(axis=1) & self.scored.any(axis=1)
             for block in split_into_blocks(self.given, self.n_levels, wanted):
                 prediction = predict_block(part, block, weights[block.rows])
-                predicted[block.rows, block.gaps] += prediction.means
-        return (predicted - self.truth)[self.scored]
+                means[block.rows, block.gaps] += prediction.means
+                squares[block.rows, block.gaps] += prediction.squares
+        return Prediction(means[self.scored], squares[self.scored])
 
+    def weigh(self, predictions: list[Prediction]) -> tuple[Array, float]:
+        """The best convex combination of some predictions, and its loss over that of the first."""
+        errors = np.array([each.means - self.truth for each in predictions])
+        # A few wild cells would decide by chance, so each cell's errors are scaled down to a limit.
+        sizes = np.sqrt(np.mean(errors**2, axis=0))
+        limit = 4 * float(sizes.sum()) / max(len(sizes), 1) + 1e-12
+        errors *= np.sqrt(limit / np.maximum(sizes, limit))
+        gram = errors @ errors.T
+        gram = gram / (gram[0, 0] or 1) + 1e-9 * np.eye(len(gram))
+        # Over w >= 0, w'Gw - 2 sum(w) is least at a multiple of the best convex combination.
+        lower = np.linalg.cholesky(gram)
+        weights = nnls(lower.T, np.linalg.solve(lower, np.ones(len(lower))))[0]
+        weights /= weights.sum()
+        return weights, float(weights @ gram @ weights)
 
-def _weigh(errors: Array) -> tuple[Array, float]:
-    """The best convex combination of the rows of `errors`, and its loss."""
-    # A few wild cells would decide by chance, so each cell's errors are scaled down to a limit.
-    sizes = np.sqrt(np.mean(errors**2, axis=0))
-    limit = 4 * float(np.mean(sizes)) + 1e-12 if errors.size else 1.0
-    errors = errors * np.sqrt(limit / np.maximum(sizes, limit))
-    gram = errors @ errors.T
-    gram = gram / (gram[0, 0] or 1) + 1e-9 * np.eye(len(gram))
-    # Over w >= 0, w'Gw - 2 sum(w) is least at a multiple of the best convex combination.
-    root = np.linalg.cholesky(gram)
-    weights = nnls(root.T, np.linalg.solve(root, np.ones(len(root))))[0]
-    weights /= weights.sum()
-    return weights, float(weights @ gram @ weights)
+    def error_quantiles(self, predictions: list[Prediction], weights: Array) -> Array:
+        """Of the combination's errors, each over the standard deviation that it gave."""
+        if not len(self.truth):
+            return np.ones(len(_LEVELS))
+        means = weights @ [each.means for each in predictions]
+        variances = weights @ [each.squares for each in predictions] - means**2
+        return np.quantile(abs(means - self.truth) / np.sqrt(variances.clip(1e-12)), _LEVELS)
 
 
 def learn_mixture(
-    table: Rows, n_levels: Array, rng: np.random.Generator, most_components: int = SIZES[-1]
+    table: Rows, n_levels: Array, rng: np.random.Generator, effort: Effort = THOROUGH
 ) -> Mixture:
     """Add ever larger mixtures while they help to fill the numbers."""
-    centres, scales = _units(table.numbers[:: len(table.numbers) // (4 * MOST_ROWS) + 1])
+    centres, scales = _units(_some_rows(table, 4 * effort.most_rows).numbers)
     seed = int(rng.integers(2**31))
-    data = _training_rows(standardize(table, centres, scales), n_levels, seed)
-    validation = OutOfBag(data, rng)
+    data = _training_rows(standardize(table, centres, scales), n_levels, seed, effort)
+    validation = OutOfBag(data, effort.most_rows // 2, rng)
     n_rows = len(data.counts)
-    affordable = _MOST_WORK / (n_rows * work_per_component(data.table.numbers))
-    most_components = int(min(most_components, n_rows / _ROWS_PER_COMPONENT, affordable))
+    affordable = _MOST_WORK / (n_rows * _work_per_component(data.table.numbers))
+    most_components = int(min(n_rows / _ROWS_PER_COMPONENT, affordable))
 
-    single = em.improve(em.independent_columns(data), data, _SINGLE_ROUNDS)
+    single = em.improve(em.independent_columns(data), data, effort.single_rounds)
     sizes = [single]
-    errors = [validation.errors(single)]
-    weights, loss = _weigh(np.array(errors))
-    for wanted in SIZES:
+    predictions = [validation.predict(single)]
+    weights, loss = validation.weigh(predictions)
+    for wanted in effort.sizes:
         n_components = min(wanted, most_components)
         if n_components < 2 * sizes[-1].n_components:
             break
         sizes.append(em.improve(em.split(single, data, n_components, rng), data, _ROUNDS))
-        errors.append(validation.errors(sizes[-1]))
+        predictions.append(validation.predict(sizes[-1]))
         last_loss = loss
-        weights, loss = _weigh(np.array(errors))
+        weights, loss = validation.weigh(predictions)
         if loss > (1 - _PROGRESS) * last_loss:
             break
 
     kept = np.flatnonzero(weights >= _LEAST_WEIGHT)
-    weights = weights[kept] / weights[kept].sum()
-    return Mixture(centres, scales, n_levels, [sizes[k] for k in kept], weights, seed, single)
+    return Mixture(
+        centres=centres,
+        scales=scales,
+        n_levels=n_levels,
+        sizes=[sizes[k] for k in kept],
+        weights=weights[kept] / weights[kept].sum(),
+        seed=seed,
+        single=single,
+        error_quantiles=validation.error_quantiles(predictions, weights),
+    )
 
 
-def refit_mixture(mixture: Mixture, table: Rows) -> Mixture:
-    """Go on learning from the same rows, of which more cells are now known."""
-    table = standardize(table, mixture.centres, mixture.scales)
-    data = _training_rows(table, mixture.n_levels, mixture.seed)
+def refit_mixture(mixture: Mixture, table: Rows, rng: np.random.Generator) -> Mixture:
+    """Go on with a thorough mixture on the same rows, of which more cells are now known."""
+    standardized = standardize(table, mixture.centres, mixture.scales)
+    data = _training_rows(standardized, mixture.n_levels, mixture.seed, THOROUGH)
     sizes = [em.improve(gaussians, data, _REFIT_ROUNDS) for gaussians in mixture.sizes]
-    return replace(mixture, sizes=sizes)
+    mixture = replace(mixture, sizes=sizes, piles=())
+    return replace(mixture, piles=_piles(mixture, _some_rows(table, THOROUGH.most_rows), rng))
+
+
+def _piles(mixture: Mixture, table: Rows, rng: np.random.Generator) -> list[Pile]:
+    """For each column with a pile, how draws of its observed cells compare with those cells."""
+    piles = []
+    for column, values in enumerate(table.numbers.T):
+        rows = np.flatnonzero(~np.isnan(values))
+        counts = np.unique(values[rows], return_counts=True)[1]
+        if len(rows) < _FEWEST_ROWS or counts.max() < _PILE_SHARE * len(rows):
+            continue
+        # The members take turns with the rows.
+        drawn = []
+        for member in range(mixture.single.n_members):
+            hidden = table.take(rows[member :: mixture.single.n_members])
+            hidden.numbers[:, column] = np.nan
+            drawn.append(mixture.draw(hidden, member, rng)[:, column])
+        of_draws = np.quantile(np.concatenate(drawn), _LEVELS)
+        piles.append(Pile(column, of_draws, np.quantile(values[rows], _LEVELS)))
+    return piles

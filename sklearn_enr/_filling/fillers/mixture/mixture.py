@@ -1,7 +1,7 @@
 """A weighted average of mixtures of several sizes: its fills, their variances, and draws."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,19 @@ def _draw_gaps(conditional: Conditional, components: Array, rng: np.random.Gener
     return means + np.einsum("rij,jr->ir", roots, rng.standard_normal(means.shape))
 
 
+@stored("pile")
+class Pile(NamedTuple):
+    """A column in which many cells hold one value, as dry days do, or a flag.
+
+    Gaussians smear such a value out, and a bound would then cut off only one side of the smear. So
+    each draw is moved from its quantile among draws to the same quantile of the observed values.
+    """
+
+    column: int
+    of_draws: Array
+    of_values: Array
+
+
 @stored("mixture")
 @dataclass(frozen=True)
 class Mixture:
@@ -66,6 +79,9 @@ class Mixture:
     """Of the resamples."""
     single: Gaussians
     """The size with one component, even if it has no weight. It is the method to beat."""
+    error_quantiles: Array = field(default_factory=lambda: np.ones(2))
+    """At even steps from 0 to 1, of its errors on unseen rows over its own standard deviations."""
+    piles: Sequence[Pile] = ()
 
     def _blocks(self, table: Rows, wanted: Array) -> Iterator[Block]:
         """The `wanted` rows that have gaps, standardized."""
@@ -111,4 +127,7 @@ class Mixture:
                 drawn = _draw_gaps(conditional, components, rng)
                 drawn = self.centres[block.gaps] + self.scales[block.gaps] * drawn
                 numbers[block.rows, block.gaps] = drawn
+        for column, of_draws, of_values in self.piles:
+            gaps = np.isnan(table.numbers[:, column])
+            numbers[gaps, column] = np.interp(numbers[gaps, column], of_draws, of_values)
         return numbers
