@@ -5,6 +5,7 @@ from typing import Any, cast
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
+from .._backend import NUMPY, move
 from .._checks import check_number
 from .._filling.units import robust_spread
 from .._inputs.parameters import given_number
@@ -15,6 +16,7 @@ from .._typing import Array
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .docstrings import with_shared_docs
+from .events import event_table
 from .summary import flagged_where
 from .transformer import TensorEstimator, unstacked
 
@@ -126,13 +128,12 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         return super()._own_choices() | own | {"period": None}
 
     def _summary_lines(self) -> dict[str, str]:
-        flags = (
-            f"scores beyond {ALARM:g}" if self._fitted.flags_by_score else "those of the objective"
-        )
+        fitted = self._fitted
+        flags = f"scores beyond {ALARM:g}" if fitted.flags_by_score else "those of the objective"
         loss = f"outlier_alpha {self.outlier_alpha_:.3g}, outlier_p {self.outlier_p_:.3g}"
         lines = super()._summary_lines() | {"Outliers": f"{flags}; fitted with {loss}"}
-        if (judge := self._fitted.judge) is not None:
-            lines["Judged by"] = f"fills along mode {judge.mode} that did not see the entry"
+        if fitted.judge is not None:
+            lines["Judged by"] = f"neighbours along mode {fitted.judge.mode}, and the other series"
         if "flags" in self._report:
             lines["Flagged"] = flagged_where(self._report["flags"], self._schema)
         return lines
@@ -140,7 +141,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
     def outlier_scores(self, X: Any) -> Any:
         """How far each entry lies from what the others imply, in standard deviations.
 
-        A series is compared with fills that did not see the entry, alone or in a stretch, and other
+        A series is compared with its own neighbouring steps and with the other series, and other
         data with the low-rank part. The usual errors are learned during `fit`, so scores can be
         compared across variables and across batches.
 
@@ -166,6 +167,48 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         """
         source = self._read_samples(X)
         return source.container.wrap(self._apply(source).output("outlier_scores"))
+
+    def outlier_events(self, X: Any) -> dict[str, Any]:
+        """The faults in `X`: a row for each, however many of its entries score beyond 4.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, ...)
+            Samples shaped like the fitted ones. Dask input is computed.
+
+        Returns
+        -------
+        dict
+            Columns of equal length, ready for ``pandas.DataFrame``, in order of their starts.
+
+            - "series": the label of the series, or a tuple of labels if it takes several.
+            - "start", "end": the labels of the first and the last flagged step.
+            - "kind": "spike"; "stuck", for a repeated value; "stretch", for a level between two
+              jumps; or "drift", for a series that strays from the others.
+            - "score", "observed", "expected": those of the entry with the largest score.
+
+            Where `X` has no labels, positions stand in. If no mode is ordered, each flagged entry
+            is an event, whose start and end are its sample.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from sklearn_enr import ENRRobustPCA
+        >>> noise = np.random.default_rng(0).normal(0, 0.1, (500, 3))
+        >>> X = np.sin(np.arange(500) / 9)[:, None] + noise
+        >>> X[200:260, 1] += 3
+        >>> events = ENRRobustPCA(random_state=0).fit(X).outlier_events(X)
+        >>> [events[name].tolist() for name in ("series", "start", "end", "kind")]
+        [[1], [200], [259], ['stretch']]
+        """
+        source = self._read_samples(X)
+        evidence = np.asarray(move(self._apply(source).as_tensor("evidence", [4]), NUMPY))
+        return event_table(source, self._model.ordered, *np.moveaxis(evidence, 1, 0))
+
+    def _expectation(self, X: Any) -> list[Any]:
+        """What each entry of `X` should be, and its standard deviation."""
+        source = self._read_samples(X)
+        return unstacked(source, self._apply(source).output("expectation", copies=[2]))
 
     def decompose(self, X: Any) -> tuple[Any, Any]:
         """Split samples into their low-rank part and their outliers.

@@ -233,10 +233,11 @@ class Applied:
         together = self.is_one_batch or self.source.dense() is not None
         return self._map(partial(_draws, count, rng), [count], together)
 
-    def as_tensor(self, name: str) -> Tensor:
+    def as_tensor(self, name: str, copies: Sequence[int] = ()) -> Tensor:
         """An output that is shaped like the tensor, whatever shape the caller's data have."""
         function = partial(self._runner, partial(_output, name))
-        return self.source.map_samples(function, self.source.shape[1:], self.is_one_batch)
+        trailing_shape = (*copies, *self.source.shape[1:])
+        return self.source.map_samples(function, trailing_shape, self.is_one_batch)
 
     def at_cells(self, name: str, indices: Array) -> Array:
         """An output at some gaps of the tensor, or "low_rank" at any cells, on the host."""

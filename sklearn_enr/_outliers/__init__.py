@@ -1,4 +1,4 @@
-"""Outliers: the loss that allows for them, their scores, stuck runs, and a video's background."""
+"""Outliers: the loss that allows for them, the detectors of series, and a video's background."""
 
 from .datafit import WithOutliers
 from .fit import fit_robust

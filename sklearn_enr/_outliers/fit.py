@@ -1,4 +1,4 @@
-"""A robust fit: the low-rank model, the spread of its noise, and a judge for any series."""
+"""A robust fit: the low-rank model, the spread of its noise, and detectors for any series."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,100 +6,165 @@ from typing import Any
 import numpy as np
 
 from .. import _tuning as tuning
+from .._backend import NUMPY
+from .._filling import Fit, Model
 from .._filling.units import slices_of
-from .._observations import Entries, model_at
-from .._search import Result, Task
+from .._observations import Entries, model_at, observe_tensor
+from .._search import LeastSquares, Progress, Result, Task, fit
 from .._search.blend.cycles import cycles_to_try
 from .._search.report import compare, trial
 from .._typing import Array
+from ..regularizers import Symmetric
+from ..solvers import ALS
 from .clumps import fit_around_clumps
+from .detectors.windows import rolling_median
 from .fitted import RobustFit
-from .judge import SHORTEST, Judge, as_series, restored
+from .judge import SHORTEST, Findings, Judge, as_series, restored
 from .noise import ALARM, NoiseSpread
-from .stuck import StuckRuns
-from .windows import rolling_median
+from .stuck_runs import StuckRuns
 
 # The CP model sees no stretch and has seen each entry, so it judges a series only if its typical
 # error is this many times smaller than that of the neighbours.
 _LOCAL_ERROR = 1.5
+# A season's profile has seen every entry, and with fewer cycles than this it would follow them.
+_FEWEST_CYCLES = 6
+# Faults are filled mostly from their neighbours, so the CP model of that fit can be small.
+_COMPLETER_RANK = 8
+
+
+def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> Result:
+    """`earlier` is the fit that a warm start continues."""
+    result, stuck, is_pictorial = fit_around_clumps(task)
+    model = result.fitted.model
+    entries = task.data.some(tuning.SAMPLE_SIZE)
+    fitted = model_at(model.with_scores(), entries.indices.T)
+    if result.splits:
+        # A flexible model's own residuals are too small, so validation entries are preferred.
+        held_out = Entries.join([split.entries for split in result.splits])
+        predicted = np.concatenate([split.predicted().values for split in result.splits])
+        spread = NoiseSpread.of(held_out, predicted, model.units)
+    elif earlier is not None and earlier.spread.mode == model.units.variable_mode:
+        spread = earlier.spread
+    else:
+        spread = NoiseSpread.of(entries, fitted, model.units)
+    robust = RobustFit(
+        model,
+        calibration=result.fitted.calibration,
+        spread=spread,
+        flags_by_score=flags_by_score,
+        stuck=stuck if earlier is None else earlier.stuck,
+    )
+    result = result._replace(fitted=robust)
+    if flags_by_score:
+        scales = model.units.scales[slices_of(entries.indices, model.units.mode)]
+        with np.errstate(over="ignore"):
+            errors = (entries.values - fitted) / scales
+            scores = errors / spread.at(fitted / scales, entries.indices)
+        result.report["flags"] = _flags(entries.indices, scores, model.shape)
+
+    judges_series = flags_by_score and _has_series(task, model)
+    if task.settings.periods and not judges_series:
+        raise ValueError(
+            "period serves to judge series by their neighbours. That needs exactly one ordered "
+            "mode, and alpha, outlier_alpha and outlier_p left 'auto'. Otherwise give period=None."
+        )
+    had_detectors = earlier is not None and earlier.judge is not None
+    if judges_series and not is_pictorial and (result.splits or had_detectors):
+        return _with_detectors(task, result, robust)
+    return result
+
+
+def _has_series(task: Task, model: Model) -> bool:
+    lengths = np.compress(model.ordered, model.shape)
+    return len(lengths) == 1 and lengths[0] >= SHORTEST and task.values is not None
 
 
 def _flags(indices: Array, scores: Array, shape: tuple[int, ...]) -> dict[str, Any]:
     """The share of some entries that is flagged, and the slice of each mode that has the most."""
-    flagged, worst = abs(scores) > ALARM, []
+    flagged = abs(scores) > ALARM
+    worst = []
     for column, length in zip(indices.T, shape, strict=True):
         counts = np.bincount(column, flagged, length)
         worst.append([int(counts.argmax()), float(counts.max() / max(flagged.sum(), 1))])
     return {"share": float(flagged.mean()), "worst": worst}
 
 
-def _with_judge(task: Task, result: Result, member: RobustFit) -> Result:
-    """With a judge of the one ordered mode's series, unless the CP model is far the better."""
+def _with_detectors(task: Task, result: Result, robust: RobustFit) -> Result:
+    """For the series along the one ordered mode, unless the CP model is by far the better judge."""
     assert task.values is not None
-    model, values, splits, report = member.model, task.values(), result.splits, result.report
-    mode, cycles = model.ordered.index(True), cycles_to_try(task, model)
-    stuck = member.stuck if member.stuck and member.stuck.mode == mode else None
-    stuck = stuck or StuckRuns.of(values, mode, model.units.mode or None)
-    rng, insist = np.random.default_rng(task.seed), bool(task.settings.periods)
+    model = robust.model
+    values = task.values()
+    mode = model.ordered.index(True)
+    stuck = robust.stuck
+    if stuck is None or stuck.mode != mode:
+        stuck = StuckRuns.of(values, mode, model.units.variable_mode)
+    cycles = cycles_to_try(task, model)
+    if not task.settings.periods:
+        cycles = [cycle for cycle in cycles if _FEWEST_CYCLES * cycle.period <= model.shape[mode]]
+
     task.progress.begin("field", 1.0)
-    judge, verdict = Judge.learn(values, stuck, cycles, insist, task.clocks.get(mode), rng)
-    won = True
-    if splits:
-        indices = np.concatenate([split.entries.indices for split in splits])
-        scales = model.units.scales[slices_of(indices, model.units.mode)]
-        truth, hidden = values[tuple(indices.T)], (split.fold.hide(values) for split in splits)
-        medians = [
-            restored(rolling_median(as_series(rest, mode), 7), mode)[tuple(split.entries.indices.T)]
-            for rest, split in zip(hidden, splits, strict=True)
-        ]
-        rivals = verdict.fills[tuple(indices.T)], result.predictions, np.concatenate(medians)
-        # A method that follows the faults would otherwise look the best.
-        sizes = abs(truth - np.array(rivals)) / scales
-        own, low_rank, median = np.minimum(sizes, np.quantile(sizes, 0.9)) + 1e-100
-        won = insist or own.mean() < _LOCAL_ERROR * low_rank.mean()
-        change = f"judging by neighbours along {{{mode}}}"
-        report["tried"].append(trial(change, own.mean() / low_rank.mean(), won))
-        groups = np.concatenate([split.groups for split in splits])
-        report |= compare(model, own if won else low_rank, {"rolling median": median}, groups)
-        report["capped"] = True
-    if not won:
-        return result._replace(fitted=member)
-    seen = ~np.isnan(verdict.scores)
-    report["flags"] = _flags(np.argwhere(seen), verdict.scores[seen], model.shape)
-    return result._replace(fitted=replace(member, judge=judge, stuck=stuck))
+    rng = np.random.default_rng(task.seed)
+    judge, findings = Judge.learn(values, stuck, cycles, task.clocks.get(mode), rng)
+    if result.splits and not _neighbours_judge_better(task, result, findings, mode):
+        return result
+
+    seen = ~np.isnan(findings.scores)
+    result.report["flags"] = _flags(np.argwhere(seen), findings.scores[seen], model.shape)
+    sound = np.where(abs(findings.scores) > ALARM, np.nan, values)
+    completer = _fit_completer(task, model, sound)
+    return result._replace(fitted=replace(robust, judge=judge, stuck=stuck, completer=completer))
 
 
-def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> Result:
-    """`earlier` is the fit that a warm start continues."""
-    result, stuck, pictorial = fit_around_clumps(task)
-    model, splits = result.fitted.model, result.splits
-    entries = task.data.some(tuning.SAMPLE_SIZE)
-    fitted = model_at(model.with_scores(), entries.indices.T)
-    # A flexible model's own residuals are too small, so validation entries are preferred.
-    if splits:
-        held = Entries.join([split.entries for split in splits])
-        predicted = np.concatenate([split.predicted().values for split in splits])
-        spread = NoiseSpread.of(held, predicted, model.units)
-    elif earlier is not None and earlier.spread.mode == (model.units.mode or None):
-        spread = earlier.spread
-    else:
-        spread = NoiseSpread.of(entries, fitted, model.units)
-    stuck = stuck if earlier is None else earlier.stuck
-    member = RobustFit(model, None, result.fitted.calibration, flags_by_score, stuck, spread=spread)
-    if flags_by_score:
-        scales = model.units.scales[slices_of(entries.indices, model.units.mode)]
-        with np.errstate(over="ignore"):
-            scores = (
-                (entries.values - fitted) / scales / spread.at(fitted / scales, entries.indices)
-            )
-        result.report["flags"] = _flags(entries.indices, scores, model.shape)
-    lengths = np.compress(model.ordered, model.shape)
-    series = len(lengths) == 1 and lengths[0] >= SHORTEST and task.values is not None
-    if task.settings.periods and not (series and flags_by_score):
-        raise ValueError(
-            "period serves to judge series by their neighbours. That needs exactly one ordered "
-            "mode, and alpha, outlier_alpha and outlier_p left 'auto'. Otherwise give period=None."
-        )
-    if series and flags_by_score and not pictorial and (splits or (earlier and earlier.judge)):
-        return _with_judge(task, result, member)
-    return result._replace(fitted=member)
+def _neighbours_judge_better(task: Task, result: Result, findings: Findings, mode: int) -> bool:
+    """Compare the detectors' fills with the CP model's on the validation entries, and report it."""
+    assert task.values is not None
+    values = task.values()
+    model = result.fitted.model
+    medians = []
+    for split in result.splits:
+        smooth = rolling_median(as_series(split.fold.hide(values), mode), 7)
+        medians.append(restored(smooth, mode)[tuple(split.entries.indices.T)])
+    indices = np.concatenate([split.entries.indices for split in result.splits])
+    cells = tuple(indices.T)
+    rivals = np.array([findings.fills[cells], result.predictions, np.concatenate(medians)])
+    sizes = abs(values[cells] - rivals) / model.units.scales[slices_of(indices, model.units.mode)]
+    # Uncapped, a method that follows the faults would look the best.
+    local, low_rank, median = np.minimum(sizes, np.quantile(sizes, 0.9)) + 1e-100
+
+    ratio = local.mean() / low_rank.mean()
+    won = bool(task.settings.periods) or ratio < _LOCAL_ERROR
+    report = result.report
+    report["tried"].append(trial(f"judging by neighbours along {{{mode}}}", ratio, won))
+    groups = np.concatenate([split.groups for split in result.splits])
+    report |= compare(model, local if won else low_rank, {"rolling median": median}, groups)
+    report["capped"] = True
+    return won
+
+
+def _fit_completer(task: Task, model: Model, sound: Array) -> Fit:
+    """What `ENRCompleter` makes of the `sound` entries, with the structure of the robust model."""
+    settings = replace(
+        task.settings,
+        datafit=LeastSquares(),
+        max_rank=_COMPLETER_RANK,
+        alpha=None,
+        regularizers=(Symmetric(2 / sound.ndim),),
+        solver=ALS(),
+        smooth_modes=dict.fromkeys(model.structure.smooth_modes),
+        standardize=model.standardize,
+        local=True,
+        rooted=None,
+        nonnegative=(),
+        init="auto",
+    )
+    completion = replace(
+        task,
+        data=observe_tensor(NUMPY, sound),
+        settings=settings,
+        progress=Progress(False),
+        values=lambda: sound,
+        categories=None,
+        earlier=None,
+        start=None,
+    )
+    return fit(completion).fitted

@@ -11,9 +11,12 @@ from .._filling.units import along
 from .._observations import Entries, Observations
 from .._stored import stored
 from .._typing import Array, Tensor
-from .judge import SHORTEST, Judge
+from .judge import KINDS, SHORTEST, Findings, Judge
 from .noise import ALARM, NoiseSpread
-from .stuck import StuckRuns
+from .stuck_runs import StuckRuns
+
+# A band of this coverage reaches one standard deviation.
+_ONE_DEVIATION = 0.68
 
 
 @stored("robust member")
@@ -27,11 +30,12 @@ class RobustFit(Fit):
     stuck: StuckRuns | None = None
     judge: Judge | None = None
     """For series. Without one, an entry is judged by its distance from the low-rank part."""
+    completer: Fit | None = None
+    """Fills the gaps of those series, and the entries that the judge flags."""
 
     @property
     def periods(self) -> dict[int, int]:
-        judge = self.judge
-        return {judge.mode: judge.season.cycle.period} if judge and judge.season else {}
+        return {} if self.judge is None else self.judge.periods
 
     @property
     def uses_neighbours(self) -> bool:
@@ -43,12 +47,16 @@ class RobustFit(Fit):
     def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "RobustFit":
         adapted = super().adapt(moved, entries, batch)
         assert isinstance(adapted, RobustFit)
+        if self.completer is not None:
+            adapted = replace(adapted, completer=self.completer.adapt(moved, entries, batch))
         if self.judge is None or self.model.ordered[moved.mode]:
             return adapted
-        if batch is None or batch.values.shape[self.judge.mode] < SHORTEST:
+        # What is usual in the new series has to be learned from the batch.
+        mode = self.judge.mode
+        if batch is None or self.completer is None or batch.values.shape[mode] < SHORTEST:
             return replace(adapted, judge=None)
-        stuck = StuckRuns.of(batch.on_host, self.judge.mode, self.model.units.variable_mode)
-        judge = Judge.learn(batch.on_host, stuck, (), False, None, np.random.default_rng(0))[0]
+        stuck = StuckRuns.of(batch.on_host, mode, self.model.units.variable_mode)
+        judge = Judge.learn(batch.on_host, stuck, (), None, np.random.default_rng(0))[0]
         return replace(adapted, judge=judge, stuck=stuck)
 
 
@@ -101,15 +109,18 @@ class RobustFilled(Filled):
         return self.batch.owner.send(along(units.scales, units.mode, self.low_rank.ndim))
 
     @cached_property
+    def _findings(self) -> Findings:
+        assert self._judge is not None and self.fit.stuck is not None
+        known = self.fit.model.known(self.batch.on_host)
+        return self._judge.examine(known, self.fit.stuck, self.batch.clocks.get(self._judge.mode))
+
+    @cached_property
     def outlier_scores(self) -> Tensor:
         owner = self.batch.owner
         if self._judge is not None:
-            assert self.fit.stuck is not None
-            values = self.batch.on_host
-            known = self.fit.model.known(values)
-            clock = self.batch.clocks.get(self._judge.mode)
-            scores = self._judge.scores(known, self.fit.stuck, clock).astype(float)
-            return owner.send(np.where(np.isnan(known), 0 * values, scores))
+            # Nothing is known of a series that was empty in fit, so its readings score zero.
+            scores = np.nan_to_num(self._findings.scores.astype(float))
+            return owner.send(np.where(np.isnan(self.batch.on_host), np.nan, scores))
         residuals = self._residuals / self._scales
         scores = residuals / self.fit.spread.at(self.low_rank / self._scales)
         if self._stuck is None:
@@ -125,20 +136,57 @@ class RobustFilled(Filled):
             return abs(self.outlier_scores) > ALARM
         return abs(self._residuals) > self.fit.model.loss.threshold * self._scales
 
-    def _local_fills(self, judge: Judge, good: Array) -> Array:
-        good = self.fit.model.known(good)
-        fills = judge.fill(good, self.batch.clocks.get(judge.mode))
-        return self.structure.limits.clip(fills, good, self.structure.ordered[0])
+    @cached_property
+    def _sound(self) -> Batch:
+        return self._without(self.flagged)
+
+    @cached_property
+    def _completion(self) -> Filled | None:
+        if self._judge is None or self.fit.completer is None:
+            return None
+        return self.fit.completer.fill(replace(self._sound, categories=None))
 
     @cached_property
     def cleaned(self) -> Tensor:
-        owner = self.batch.owner
-        good = self._without(self.flagged).values
-        if self._judge is None:
-            fills = self.fills_of(good)
+        sound = self._sound.values
+        if self._completion is not None:
+            fills = self._completion.fills
+        elif self._judge is not None:
+            # A judge that was stored in format 3 has no completer beside it, and fills for itself.
+            known = self.fit.model.known(self._sound.on_host)
+            fills = self._judge.fill(known, self.batch.clocks.get(self._judge.mode))  # type: ignore[attr-defined]
+            fills = self.structure.limits.clip(fills, known, self.structure.ordered[0])
         else:
-            fills = self._local_fills(self._judge, owner.fetch(good))
-        return owner.xp.where(owner.xp.isnan(good), self.batch.like_values(fills), good)
+            fills = self.fills_of(sound)
+        xp = self.batch.owner.xp
+        return xp.where(xp.isnan(sound), self.batch.like_values(fills), sound)
+
+    @property
+    def expectation(self) -> Array:
+        """What each entry should be, and its standard deviation, stacked on axis 1."""
+        fetch = self.batch.owner.fetch
+        if self._judge is None:
+            spreads = self.fit.spread.at(self.low_rank / self._scales) * self._scales
+            return np.stack([fetch(self.low_rank), fetch(spreads)], 1)
+        replaced = np.isnan(self._sound.on_host)
+        expected = np.where(replaced, fetch(self.cleaned), self._findings.fills)
+        spreads = self._findings.spreads
+        if self._completion is not None:
+            band = self._completion.band("completed", _ONE_DEVIATION)
+            spreads = np.where(replaced, (band.below + band.above) / 2, spreads)
+        return np.stack([expected, spreads], 1)
+
+    @property
+    def evidence(self) -> Array:
+        """The scores, the kinds of fault, the values and the cleaned values, stacked on axis 1."""
+        fetch = self.batch.owner.fetch
+        kinds = np.full(self.batch.values.shape, KINDS.index("spike"))
+        if self._judge is not None:
+            kinds = self._findings.kinds
+        elif self._stuck is not None:
+            kinds[fetch(self._stuck)] = KINDS.index("stuck")
+        scores = fetch(self.outlier_scores)
+        return np.stack([scores, kinds, self.batch.on_host, fetch(self.cleaned)], 1)
 
     @property
     def outliers(self) -> Tensor:

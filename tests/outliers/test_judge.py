@@ -10,8 +10,8 @@ from scipy.signal import lfilter
 
 from sklearn_enr import ENREnsemble, ENRRobustPCA, plotting
 from sklearn_enr._filling.fillers.field import Field
-from sklearn_enr._outliers import windows
-from sklearn_enr._outliers.stuck import StuckRuns
+from sklearn_enr._outliers.detectors import windows
+from sklearn_enr._outliers.stuck_runs import StuckRuns
 
 
 def weather(rng, steps=2400):

@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 from sklearn_enr._observations import Entries, Units
 from sklearn_enr._outliers.noise import NoiseSpread, outlier_boundary
-from sklearn_enr._outliers.stuck import StuckRuns
+from sklearn_enr._outliers.stuck_runs import StuckRuns
 
 
 @pytest.mark.parametrize("share, width", [(0.02, 30), (0.1, 10), (0.5, 10), (0.3, 100)])

@@ -128,6 +128,57 @@ class Cycle:
         return unfold(interpolate(folded, self.mode), self.mode, places)
 
 
+def _best_start(cycle: Cycle, means: Array, values: Array) -> int:
+    """The phase of the first step at which the profile is nearest to the values."""
+    period = cycle.period
+    values = np.moveaxis(values, cycle.mode, 0)
+    profile = np.moveaxis(means, cycle.mode, 0).astype(float)
+    seen = ~np.isnan(values)
+    counts = np.maximum(seen.sum(0), 1)
+    # Each series may have moved to another level, so both it and its profile are centred.
+    centred = values - values.sum(0, where=seen) / counts
+    folded = fold(centred, 0, np.arange(len(values)), period).values
+    totals = np.nansum(folded, 0)
+    weights = (~np.isnan(folded)).sum(0)
+
+    # |values - profile|^2 is a constant, plus |profile|^2, less twice their product.
+    squares = _cross_correlation(weights, profile**2)
+    squares -= _cross_correlation(weights, profile) ** 2 / counts
+    distances = squares - 2 * _cross_correlation(totals, profile)
+    return int(distances.reshape(period, -1).sum(1).argmin())
+
+
+def _in_phase(cycle: Cycle, means: Array, values: Array, clock: Clock | None) -> Cycle | None:
+    """The `cycle` as it lies in new `values`; None if their steps are too short to follow it."""
+    if clock is not None and cycle.step > 0:
+        # With much shorter steps, several would fall in each slot.
+        return None if clock.step < cycle.step / 2 else cycle
+    if cycle.mode == 0 or cycle.start is None:
+        return replace(cycle, start=_best_start(cycle, means, values))
+    return cycle
+
+
+@stored("profile")
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The mean of each series at each phase of a cycle."""
+
+    cycle: Cycle
+    means: Array
+
+    @classmethod
+    def of(cls, cycle: Cycle, values: Array, clock: Clock | None) -> "Profile":
+        return cls(cycle, _profile(cycle.fold(values, clock).values, cycle.mode)[0])
+
+    def at(self, values: Array, clock: Clock | None) -> Array:
+        """At the steps of `values`. With no dates, the values themselves show the phase."""
+        mode = self.cycle.mode
+        cycle = _in_phase(self.cycle, self.means, values, clock)
+        if cycle is None:
+            return self.means.mean(mode, keepdims=True)
+        return self.means.take(cycle.slots(values.shape[mode], clock) % cycle.period, mode)
+
+
 @stored("season")
 @dataclass(frozen=True, eq=False)
 class Season:
@@ -168,37 +219,12 @@ class Season:
         field = Field.learn(residuals, ordered, rng, rounds, start.field if start else None)
         return cls(cycle, means, spreads, field)
 
-    def _best_start(self, values: Array) -> int:
-        """The phase of the first step at which the profile is nearest to the values."""
-        period = self.cycle.period
-        values = np.moveaxis(values, self.cycle.mode, 0)
-        profile = np.moveaxis(self.means, self.cycle.mode, 0).astype(float)
-        seen = ~np.isnan(values)
-        counts = np.maximum(seen.sum(0), 1)
-        # Each series may have moved to another level, so both it and its profile are centred.
-        centred = values - values.sum(0, where=seen) / counts
-        folded = fold(centred, 0, np.arange(len(values)), period).values
-        totals = np.nansum(folded, 0)
-        weights = (~np.isnan(folded)).sum(0)
-
-        # |values - profile|^2 is a constant, plus |profile|^2, less twice their product.
-        squares = _cross_correlation(weights, profile**2)
-        squares -= _cross_correlation(weights, profile) ** 2 / counts
-        distances = squares - 2 * _cross_correlation(totals, profile)
-        return int(distances.reshape(period, -1).sum(1).argmin())
-
     def _fold(self, values: Array, clock: Clock | None, in_order: bool) -> Folded | None:
         """None if the cycle cannot be followed in these samples."""
-        cycle = self.cycle
-        if cycle.mode == 0 and not in_order:
+        if self.cycle.mode == 0 and not in_order:
             return None
-        if clock is not None and cycle.step > 0:
-            # With much shorter steps, several would fall in each slot.
-            if clock.step < cycle.step / 2:
-                return None
-        elif cycle.mode == 0 or cycle.start is None:
-            cycle = replace(cycle, start=self._best_start(values))
-        return cycle.fold(values, clock)
+        cycle = _in_phase(self.cycle, self.means, values, clock)
+        return None if cycle is None else cycle.fold(values, clock)
 
     def fill(
         self,

@@ -3,7 +3,9 @@
 from typing import Any
 
 from ..plain import Plain, map_objects
-from . import filling, signs
+from . import filling, judge, signs
+
+__all__ = ["judge", "upgrade"]
 
 # By the name that an object had in format 3. Its own fields have been upgraded before it is.
 _UPGRADES = [

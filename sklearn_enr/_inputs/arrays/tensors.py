@@ -74,6 +74,8 @@ class TensorInput(ABC):
     layout: Any = None
     moved: Moved | None = None
     """A mode with other labels than in fit."""
+    key_columns: Sequence[Any] = ()
+    """For each mode of the layout, the column or index level of a table that it comes from."""
     in_chunks = False
     """Whether the samples are spread over several Dask chunks."""
 
@@ -98,6 +100,23 @@ class TensorInput(ABC):
             return modes_of_axes(names, labels, self.shape)
         shape = self.layout.shape_by_axis(self.shape)
         return self.layout.modes_from(modes_of_axes(names, labels, shape))
+
+    def labels_at(self, mode: int, places: Array) -> Any:
+        """The caller's own labels of these slices of a mode, or else their positions."""
+        axis = mode
+        layout = self.layout
+        if layout is not None and mode >= layout.axis:
+            key = mode - layout.axis
+            axis = max(mode - len(layout.modes) + 1, layout.axis)
+            if key < len(layout.modes):
+                # Any of the caller's slices that lies at a place has its label.
+                rows = np.zeros(layout.modes[key].length, int)
+                rows[layout.codes[key]] = np.arange(len(layout.codes[key]))
+                places = rows[places]
+                if self.key_columns:
+                    return self.key_columns[key].take(places)
+        index = self.container.indexes(self.axes)[axis]
+        return places if index is None else index[places]
 
     def mode_orders(self) -> list[LabelKind]:
         """What each mode's labels say about its order."""

@@ -80,7 +80,9 @@ def as_series(flat: TensorInput, key: Key, axis: int, fitted: float) -> TensorIn
     # A series needs no record of its labels: new ones are always read afresh.
     mode = Mode(key.source.name, key.labels[:0], grid.places[-1:].copy(), grid.clock.step)
     layout = Layout(axis, [mode], [grid.places[order.argsort()]])
-    return _along_dates(flat, layout, {0: grid.clock})
+    series = _along_dates(flat, layout, {0: grid.clock})
+    series.key_columns = [key.source]
+    return series
 
 
 def _dated_mode(keys: list[Key], key: Key, width: float, fitted: float) -> Mode:
@@ -122,7 +124,9 @@ def as_panel(
         for mode, key in zip(modes, keys, strict=True)
     ]
     clocks = {k: mode.clock for k, mode in enumerate(modes) if mode.clock is not None}
-    return LaidOutInput(flat, Layout(0, modes, places), list(map(_kind, keys)), clocks, moved)
+    panel = LaidOutInput(flat, Layout(0, modes, places), list(map(_kind, keys)), clocks, moved)
+    panel.key_columns = [key.source for key in keys]
+    return panel
 
 
 def as_new_panel(

@@ -72,6 +72,14 @@ class Source(NamedTuple):
 
         return bool(pd.api.types.infer_dtype(self.series) == "boolean")
 
+    def take(self, rows: Array) -> Any:
+        """Its values in these rows, as an array, or as a pandas Index that keeps their type."""
+        if isinstance(self.series, nw.Series):
+            return self.series.to_numpy()[rows]
+        import pandas as pd
+
+        return pd.Index(self.series)[rows]
+
     def stray_text(self) -> str | None:
         """If this text is mostly numbers, a value that kept it from being read as numbers."""
         items = self.series.to_list()

@@ -37,7 +37,7 @@ LIGHT = Effort((0, 1, 1), most_rows=2000, sizes=(16,), single_rounds=4)
 
 # Rows with more columns, or that take more operations for each component, get no mixture.
 MOST_COLUMNS = 100
-_MOST_WORK_PER_ROW = 3000
+_MOST_WORK_PER_ROW = 600
 # Nor do tables with fewer rows than this, or than this many for each column.
 _FEWEST_ROWS = 16
 _ROWS_PER_COLUMN = 2

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from .._filling.fillers.interpolation import interpolate
-from .._typing import Array
+from ..._filling.fillers.interpolation import interpolate
+from ..._typing import Array
 
 
 def quantile(values: Array, share: float, own: bool = False) -> Array:
@@ -21,12 +21,32 @@ def average(values: Array) -> Array:
     return (np.nansum(values, (0, 1), float, keepdims=True) / counts.clip(1)).astype(values.dtype)
 
 
+def habit(peaks: Array, counts: Array) -> Array:
+    """For each series, the size that so many of its `peaks` reach. Other entries are zero or NaN.
+
+    A quantile of the entries would take a long fault for a habit. Here it is only one peak.
+    """
+    pooled = np.nan_to_num(peaks).reshape(1, -1, *peaks.shape[2:])
+    places = (pooled.shape[1] - counts).clip(0).astype(int)
+    return np.take_along_axis(np.sort(pooled, axis=1), places, 1)
+
+
 def rolling_median(values: Array, width: int) -> Array:
+    """Of an odd `width` of steps, centred on each. Gaps are interpolated first."""
     lines = np.moveaxis(np.nan_to_num(interpolate(values, 1)), 1, -1)
+    half = width // 2
     # SciPy's quick method is for one axis only, so the series are laid end to end.
-    padded = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(width // 2, width // 2)], "reflect")
+    padded = np.pad(lines, [(0, 0)] * (lines.ndim - 1) + [(half, half)], "reflect")
     medians = median_filter(padded.ravel(), width).reshape(padded.shape)
-    return np.moveaxis(medians[..., width // 2 : -(width // 2)], -1, 1)
+    return np.moveaxis(medians[..., half:-half], -1, 1)
+
+
+def rolling_mean(values: Array, width: int) -> Array:
+    """Of the observed entries among a `width` of steps, centred on each; zero if there is none."""
+    seen = ~np.isnan(values)
+    totals = uniform_filter1d(np.where(seen, values, 0), width, 1, mode="constant")
+    shares = uniform_filter1d(seen.astype(values.dtype), width, 1, mode="constant")
+    return totals / np.maximum(shares, 0.5 / width)
 
 
 def mean_around(sizes: Array, weights: Array, reach: int | None) -> Array:
@@ -44,16 +64,17 @@ def mean_around(sizes: Array, weights: Array, reach: int | None) -> Array:
     return (others(sizes * weights) + 1) / (others(weights) + 1)
 
 
+def last_before(values: Array) -> Array:
+    """The last observation before each step; NaN if there is none."""
+    shifted = np.concatenate([np.full_like(values[:, :1], np.nan), values[:, :-1]], 1)
+    steps = np.arange(values.shape[1]).reshape(-1, *[1] * (values.ndim - 2))
+    latest = np.maximum.accumulate(np.where(np.isnan(shifted), 0, steps), 1)
+    return np.take_along_axis(shifted, latest, 1)
+
+
 def neighbours(values: Array) -> tuple[Array, Array]:
     """The last observation before each step and the first after it; NaN if there is none."""
-
-    def before(values: Array) -> Array:
-        shifted = np.concatenate([np.full_like(values[:, :1], np.nan), values[:, :-1]], 1)
-        steps = np.arange(values.shape[1]).reshape(-1, *[1] * (values.ndim - 2))
-        latest = np.maximum.accumulate(np.where(np.isnan(shifted), 0, steps), 1)
-        return np.take_along_axis(shifted, latest, 1)
-
-    return before(values), before(values[:, ::-1])[:, ::-1]
+    return last_before(values), last_before(values[:, ::-1])[:, ::-1]
 
 
 class Runs:
@@ -61,7 +82,8 @@ class Runs:
 
     def __init__(self, labels: Array, seen: Array) -> None:
         self.seen = np.moveaxis(seen, 1, -1)
-        series, own = np.flatnonzero(self.seen) // seen.shape[1], self.take(labels)
+        series = np.flatnonzero(self.seen) // seen.shape[1]
+        own = self.take(labels)
         self.first = np.diff(series, prepend=-1) != 0
         """True at each series' first entry."""
         self.starts = np.flatnonzero(self.first | (own != np.roll(own, 1)))
@@ -79,8 +101,13 @@ class Runs:
 
     def over(self, operation: np.ufunc, entries: Array) -> Array:
         """For each entry, the reduction over its run."""
-        return (
-            operation.reduceat(entries, self.starts).repeat(self.lengths)
-            if len(entries)
-            else entries
-        )
+        if not len(entries):
+            return entries
+        return operation.reduceat(entries, self.starts).repeat(self.lengths)
+
+    def peaks(self, sizes: Array) -> Array:
+        """Each run's largest size at its first entry, and zero elsewhere."""
+        entries = self.take(sizes)
+        peaks = np.zeros_like(entries)
+        peaks[self.starts] = self.over(np.maximum, entries)[self.starts]
+        return self.put(peaks)

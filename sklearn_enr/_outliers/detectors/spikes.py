@@ -1,0 +1,166 @@
+"""Single entries: the error of a fill from all the others, over a local spread."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._filling.fillers.field import Field
+from ..._stored import stored
+from ..._typing import Array
+from ..noise import ALARM
+from .base import Detector, Evidence, Verdict
+from .windows import average, mean_around, neighbours, quantile, rolling_median
+
+# Steps of each solve. With half as many, long gaps are filled too poorly.
+SOLVER_STEPS = 25
+# The windows of the local spread reach this many steps to each side.
+_NEAR = 10
+_FAR = 60
+# Errors beyond this quantile of their series count as that large, so outliers widen no spread.
+_CAP = 0.97
+# The spread is fitted to this many entries, in this many rounds.
+_ENTRIES = 20_000
+_ROUNDS = 30
+# No spread is below these shares of its series' mean error, its own spread, and its resolution.
+_QUIETEST = 0.5
+_FINEST = 0.03
+_ROUNDING = 0.6
+# Scores are matched to a normal's at this quantile, which is that many standard deviations out.
+_TAIL = 0.95
+_NORMAL_TAIL = 1.96
+# A spread is still no less than a normal's, which is this many mean errors.
+_NORMAL_MEAN = 1.25
+
+
+class Surroundings(NamedTuple):
+    """What is known at each entry, in its series' own spread."""
+
+    values: Array
+    """With gaps in place of the spikes."""
+    fills: Array
+    errors: Array
+    trusted: Array
+    """False in gaps and in suspect stretches."""
+    spreads: Array | None
+    """Those of the last turn. They bound what an error adds to the spreads around it."""
+
+
+@stored("local spread")
+@dataclass(frozen=True)
+class LocalSpread:
+    """A weighted sum of signs of roughness. Its arrays hold a value for each series."""
+
+    usual: Array
+    """The mean error."""
+    cap: Array
+    low: Array
+    """Where the height of a fill is measured from."""
+    weights: Array
+    factor: Array
+
+    @classmethod
+    def of(cls, around: Surroundings) -> "LocalSpread":
+        sizes = np.where(around.trusted, abs(around.errors), np.nan)
+        cap = quantile(sizes, _CAP)
+        usual = average(np.minimum(sizes, cap)) + 1e-4
+        spread = cls(usual, cap, quantile(around.values, 0.05), np.empty(0), np.ones_like(usual))
+        signs = spread._signs(around)
+        cells = np.random.default_rng(0).permutation(np.flatnonzero(around.trusted))[:_ENTRIES]
+        columns = np.array([sign.ravel()[cells] for sign in signs], float) + 1e-9
+        targets = (sizes / usual).ravel()[cells]
+        # The sizes are taken as exponential, with the weighted sum as their mean. Each update
+        # multiplies a weight by the ratio of the two parts of the likelihood's gradient, which
+        # keeps it positive.
+        weights = 1 / (len(signs) * columns.mean(1))
+        for _ in range(_ROUNDS):
+            means = weights @ columns + _QUIETEST / 5
+            weights *= columns @ (np.minimum(targets, 2 * ALARM * means) / means**2)
+            weights /= columns @ (1 / means)
+        spread = replace(spread, weights=weights.astype(np.float32))
+        tail = quantile(sizes / spread._sum(signs), _TAIL) / _NORMAL_TAIL
+        return replace(spread, factor=np.maximum(tail, _NORMAL_MEAN))
+
+    def _signs(self, around: Surroundings) -> list[Array]:
+        """What may tell the size of an entry's error, without the entry itself."""
+        cap = self.cap if around.spreads is None else ALARM * around.spreads
+        sizes = np.minimum(abs(around.errors), cap) / self.usual
+        weights = around.trusted.astype(np.float32)
+        near = mean_around(sizes, weights, _NEAR)
+        far = mean_around(sizes, weights, _FAR)
+        across = mean_around(sizes, weights, None)
+        before, after = neighbours(around.values)
+        slopes = np.nan_to_num(abs(after - before)) / self.usual
+        heights = abs(around.fills - self.low)
+        alone = [np.ones_like(sizes), heights, slopes, near, far]
+        return [*alone, across, across * near, across * heights]
+
+    def _sum(self, signs: list[Array]) -> Array:
+        total = sum(weight * sign for weight, sign in zip(self.weights, signs, strict=True))
+        return np.maximum(total + _QUIETEST / 5, _QUIETEST) * self.usual * self.factor
+
+    def at(self, around: Surroundings) -> Array:
+        return np.hypot(self._sum(self._signs(around)), _FINEST)
+
+
+def spike_scores(values: Array, errors: Array, spreads: Array) -> Array:
+    """An entry scores beyond 2 only as far as it also stands out from its neighbours.
+
+    Otherwise both sides of a real jump would be flagged, and so would a spike's neighbours.
+    """
+    signs = np.sign(errors)
+    before, after = neighbours(values)
+    alone = np.fmin(signs * (values - before), signs * (values - after))
+    in_pair = signs * (values - rolling_median(values, 5))
+    excess = np.fmax(alone, in_pair).clip(0)
+    return signs * np.fmin(abs(errors), excess + 2 * spreads) / spreads
+
+
+def obvious_spikes(values: Array) -> Array:
+    """Entries that are far from a rolling median. They are the suspects before the first turn."""
+    sizes = abs(values - rolling_median(values, 7))
+    return sizes > ALARM * quantile(sizes, 0.95, own=True) + 0.1
+
+
+@stored("spike detector")
+@dataclass(frozen=True)
+class Spikes(Detector):
+    """A Gaussian field predicts each entry from all the others that are trusted."""
+
+    field: Field | None = None
+    local: LocalSpread | None = None
+
+    def learn(self, evidence: Evidence, rng: np.random.Generator) -> tuple["Spikes", Verdict]:
+        trusted = evidence.trusted()
+        if np.isnan(trusted).all():
+            trusted = evidence.values
+        ordered = tuple(axis == 1 for axis in range(trusted.ndim))
+        rounds = 2 if self.field is None else 1
+        field = Field.learn(trusted, ordered, rng, rounds, self.field)
+        around = _surroundings(field, evidence)
+        local = LocalSpread.of(around)
+        return Spikes(field, local), _verdict(local, around, evidence)
+
+    def judge(self, evidence: Evidence) -> Verdict:
+        assert self.field is not None and self.local is not None
+        return _verdict(self.local, _surroundings(self.field, evidence), evidence)
+
+
+def _surroundings(field: Field, evidence: Evidence) -> Surroundings:
+    fills = field.leave_one_out(evidence.trusted(), SOLVER_STEPS)
+    last = evidence.verdicts["spike"]
+    seen = ~np.isnan(evidence.values)
+    trusted = seen & ~evidence.suspects("spike")
+    return Surroundings(
+        values=np.where(last.suspects, np.nan, evidence.values),
+        fills=fills,
+        errors=np.nan_to_num(evidence.errors(fills)),
+        trusted=trusted if trusted.any() else seen,
+        spreads=last.spreads,
+    )
+
+
+def _verdict(local: LocalSpread, around: Surroundings, evidence: Evidence) -> Verdict:
+    spreads = np.maximum(local.at(around), _ROUNDING * evidence.resolution)
+    scores = spike_scores(evidence.values, around.errors, spreads)
+    return Verdict(scores, around.fills, abs(scores) > ALARM, spreads)

@@ -1,0 +1,65 @@
+"""From flagged entries to events: one for each fault, however many readings it spoils."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+from .judge import KINDS
+from .noise import ALARM
+
+# Flags that are this few steps apart are one event.
+_NEAR = 2
+# Runs of one sign are one event across a hole this many times as long as the shorter of them. A
+# counter that misses half of the traffic is not flagged at night.
+_BRIDGE = 3
+
+
+class Events(NamedTuple):
+    """A row for each, by their first steps."""
+
+    peaks: Array
+    """The index of the entry with the largest score."""
+    starts: Array
+    ends: Array
+    """The first and the last flagged step."""
+    kinds: Array
+
+
+def _spans(scores: Array) -> list[list[int]]:
+    """The start and stop of each event in one series, which has no gaps."""
+    flagged = abs(scores) > ALARM
+    runs = np.flatnonzero(np.diff(flagged, prepend=False, append=False)).reshape(-1, 2)
+    spans: list[list[int]] = []
+    for start, stop in runs.tolist():
+        # A longer span can bridge a longer hole, so it may reach back over several.
+        while spans:
+            last_start, last_stop = spans[-1]
+            hole = start - last_stop
+            shorter = min(stop - start, last_stop - last_start)
+            same_sign = scores[start] * scores[last_stop - 1] > 0
+            if hole >= _NEAR and not (same_sign and hole < _BRIDGE * shorter):
+                break
+            start = spans.pop()[0]
+        spans.append([start, stop])
+    return spans
+
+
+def find_events(scores: Array, kinds: Array, mode: int, in_order: bool) -> Events:
+    """Along `mode`. Unless its slices are `in_order`, each flagged entry is an event."""
+    flagged = abs(scores) > ALARM
+    if not in_order:
+        peaks = np.argwhere(flagged)
+        return Events(peaks, peaks[:, mode], peaks[:, mode], np.array(KINDS)[kinds[flagged]])
+
+    rows = []
+    for series in np.argwhere(flagged.any(axis=mode)).tolist():
+        line = (*series[:mode], slice(None), *series[mode:])
+        steps = np.flatnonzero(~np.isnan(scores[line]))
+        for start, stop in _spans(scores[line][steps]):
+            own = steps[start:stop]
+            peak = own[abs(scores[line][own]).argmax()]
+            kind = np.bincount(kinds[line][own][flagged[line][own]]).argmax()
+            rows.append([own[0], own[-1], kind, *series[:mode], peak, *series[mode:]])
+    table = np.array(sorted(rows), int).reshape(len(rows), 3 + scores.ndim)
+    return Events(table[:, 3:], table[:, 0], table[:, 1], np.array(KINDS)[table[:, 2]])
