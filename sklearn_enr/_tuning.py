@@ -38,6 +38,8 @@ OFFSET_TURNS = 3
 # Spreads that typically differ by the first ratio suggest variables. By the second they prove it,
 # even among samples or along an ordered mode, and an offset that many spreads large needs a centre.
 UNIT_RATIO, PLAIN_RATIO = 2, 10
+# More slices than this are not variables if neighbours among them are alike.
+MANY_SLICES = 200
 # Values have an offset if one sign outnumbers the other by this share: three to one.
 ONE_SIDED = 0.5
 # In a shorter table, a column may keep one sign by chance.
@@ -57,8 +59,11 @@ CLEARLY_ALIKE = 0.5
 # One step over four steps. Tables sorted by class are above it, and so are noisy series.
 DRIFT = 0.75
 # Over one of this many stretches, a noisy series moves this many times further than noise would.
-# Within a sorted table's classes nothing does, if there are no more than about six.
-STRETCHES, WANDER = 16, 3
+# Within a sorted table's classes nothing does, if there are no more than about so many.
+STRETCHES, WANDER, MOST_CLASSES = 16, 3, 6
+# With this many steps for each of some series, their covariance can be learned. That serves them
+# better than any order among them, such as that of gauges along a river.
+STEPS_PER_SERIES = 20
 # The strength over the ratio of the whole variance to one step's, and the length that doubles it.
 # Long series have slow components that the variogram's first step cannot see.
 STRENGTH, LONG_MODE = 2, 600
@@ -173,3 +178,5 @@ BLEND_PRIOR = 20
 ROOT_GAIN, SEASON_GAIN = 0.0, 0.02
 # The same for a mixture of Gaussians on the steps of some series.
 MIXTURE_GAIN = 0.02
+# A log scale is kept in any case if it saves this share of the absolute and relative errors.
+LOG_GAIN = 0.1

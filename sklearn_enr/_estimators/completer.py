@@ -1,14 +1,17 @@
 """Tensor completion."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._filling.categories import CategoryFiller
+from .._filling.long_gaps import find_land
 from .._inputs.arrays.tensors import TensorInput
 from .._inputs.seeds import read_random_state
 from .._inputs.tables.containers import TableContainer
+from .._search.blend.choice import NOT_AN_ARRAY
 from .._threads import use_threads
 from .._typing import Array, Tensor
 from .._validation.averaging import Errors
@@ -38,7 +41,8 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         dense input in memory. It changes only the gaps of "completed".
     {period}
     power_transform : "auto" or bool, default="auto"
-        Whether skewed variables, such as rain, are filled on a square- or fourth-root scale.
+        Whether skewed variables, such as rain, are filled on a root scale, or on a log scale
+        if they span orders of magnitude.
         "auto" does so if validation prefers it. It changes only fills and their bands.
     max_gap : int, str or timedelta, optional
         Longer gaps are left whole, as NaN, and so is a series that has no observation. It is a
@@ -113,11 +117,25 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     def _fit(self, source: TensorInput, number: int | None = None) -> Errors:
         with self._all_or_nothing():
             errors = super()._fit(source, number)
+            self._note_land(source, warn=not number)
             self._category_filler = None
             # An ensemble uses that of its first member.
             if not number:
                 self._learn_categories(source)
         return errors
+
+    def _note_land(self, source: TensorInput, warn: bool) -> None:
+        dense = source.dense()
+        self._land = None
+        if dense is not None and source.roles is None and not set(source.clocks()) - {0}:
+            self._land = find_land(source.owner.fetch(dense), self._model.ordered)
+        if self._land is not None and warn and self._max_gap is None and self.output == "completed":
+            warnings.warn(
+                f"{self._land.mean():.0%} of the positions are observed in no sample, as land is "
+                "on a map of the sea. They are filled from their neighbours all the same. To "
+                "leave them empty, give any max_gap, such as the number of samples.",
+                stacklevel=2,
+            )
 
     def _learn_categories(self, source: TensorInput) -> None:
         columns = category_columns(source)
@@ -161,12 +179,15 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         fitted = self._fitted
         if fitted.blend is None:
             reason = self._report.get("no_field", "not asked for")
+            if reason == NOT_AN_ARRAY and self._schema.roles is not None:
+                reason = "the panel has too few rows for its places and times to hold as an array"
             lines["Fills"] = f"from the CP model alone ({reason})"
         else:
             lines["Fills"] = describe_blend(fitted.blend, self._schema)
         root = fitted.root
         if root.n_rooted:
-            lines["Scale"] = "fills are made on a root scale"
+            kind = "log" if (root.powers == 0).sum() == root.n_rooted else "root"
+            lines["Scale"] = f"fills are made on a {kind} scale"
             if len(root.powers) > 1:
                 lines["Scale"] += f" for {root.n_rooted} of {len(root.powers)} variables"
         if self._category_filler is not None:

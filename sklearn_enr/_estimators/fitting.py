@@ -1,11 +1,13 @@
 """Reading a whole tensor, and fitting it."""
 
 import math
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn.base import clone
 
 from .._backend import NUMPY
 from .._checks import check_choice
@@ -14,16 +16,26 @@ from .._inputs.arrays.codes import warn_of_codes
 from .._inputs.arrays.partitions import is_lazy
 from .._inputs.arrays.tensors import TensorInput
 from .._inputs.parameters import read_request
-from .._inputs.reading import Request, read_like, read_to_fit
+from .._inputs.reading import read_like, read_to_fit
+from .._inputs.request import Request
+from .._inputs.tables.arranging import KeysDoNotFit
 from .._inputs.tables.frames import has_columns
 from .._observations import Fold, Observations
 from .._search import Settings
 from .._threads import use_threads
-from .._typing import Factors
+from .._typing import Array, Factors
 from .._validation.averaging import Errors
 from ..solvers._penalty import keep_columns
 from .base import ENRBase
 from .long_gaps import check_max_gap, gap_limit
+
+
+def sample_names(source: TensorInput) -> Array | None:
+    """Of an array that has dates along a later mode, the samples' labels, if they are distinct."""
+    if source.roles is not None or not any(mode != 0 for mode in source.clocks()):
+        return None
+    names = source.container.labels(source.axes)[0]
+    return names if names is not None and len(np.unique(names)) == len(names) else None
 
 
 class TensorFitter(ENRBase):
@@ -33,6 +45,7 @@ class TensorFitter(ENRBase):
     output: str
     sample_shape: Any
     period: Any
+    _land: Array | None = None
 
     @property
     def _max_gap(self) -> Any:
@@ -61,11 +74,25 @@ class TensorFitter(ENRBase):
             self._check_features(X, self.n_features_in_, reset=False)
         # New slices are learned from the fitted samples, but their units could not be.
         movable = [mode != model.units.mode for mode in range(len(model.shape))]
-        source = self._placed(read_like(X, request, schema.roles, schema.layout, movable))
+        try:
+            source = self._placed(read_like(X, request, schema.roles, schema.layout, movable))
+        except KeysDoNotFit as failure:
+            if schema.roles is None or schema.roles.guess is None:
+                raise
+            return self._fitted_by_itself(X, failure)
         self._check_sample_shape(source)
         schema.check(source.container)
         if not has_columns(X) and hasattr(self, "feature_names_in_"):
             self._check_features(X, self.n_features_in_, reset=False)
+        return source
+
+    def _fitted_by_itself(self, X: Any, reason: Exception) -> TensorInput:
+        """A table that the fit's guess at its keys does not suit, with a fit of its own."""
+        warnings.warn(f"{reason} For now, X is fitted by itself.", stacklevel=2)
+        own = clone(self).set_params(warm_start=False)
+        source = own._read(X)
+        own._fit(source)
+        source.own_fit = own._predictor
         return source
 
     def _check_sample_shape(self, source: TensorInput) -> None:
@@ -82,9 +109,21 @@ class TensorFitter(ENRBase):
             )
 
     def _read_to_fit(self, X: Any) -> TensorInput:
-        if self._continues:
-            return self._read_like_fitted(X)
-        return self._read(X)
+        if not self._continues:
+            return self._read(X)
+        source = self._read_like_fitted(X)
+        if source.own_fit is not None:
+            raise ValueError("X has too many new keys to continue the fit. Use warm_start=False.")
+        return source
+
+    def _places(self, source: TensorInput) -> Array | None:
+        """If the samples have names, where each was in the fit; -1 if it is new."""
+        names = sample_names(source)
+        fitted = self._schema.labels[0]
+        if names is None or fitted is None or len(fitted) != self._model.shape[0]:
+            return None
+        places = {name: place for place, name in enumerate(fitted.tolist())}
+        return np.array([places.get(name, -1) for name in names.tolist()])
 
     def _apply(
         self, source: TensorInput, limit_gaps: bool = False, hidden: Fold | None = None
@@ -93,9 +132,11 @@ class TensorFitter(ENRBase):
         limit = None
         if limit_gaps:
             limit = gap_limit(self._max_gap, self._model.ordered, source.clocks())
+        if limit is not None:
+            limit = limit._replace(land=self._land)
         backend = self._backend_for(source.origin[0])
-        options = Options(backend, self.n_threads, limit, source.in_chunks)
-        return apply(self._predictor, source, options, hidden)
+        options = Options(backend, self.n_threads, limit, source.in_chunks, self._places(source))
+        return apply(source.own_fit or self._predictor, source, options, hidden)
 
     def _settings_for(self, source: TensorInput) -> Settings:
         settings = self._settings(len(source.shape))
@@ -143,6 +184,7 @@ class TensorFitter(ENRBase):
                 labels=labels,
                 clocks=source.clocks(),
                 categories=source.categories(),
+                named_samples=sample_names(source) is not None,
                 present=source.present(),
             )
             # A `max_gap` that does not suit the fit is refused now, and not at the first use.

@@ -43,7 +43,7 @@ def gap_limit(given: Any, ordered: Sequence[bool], clocks: Mapping[int, Clock]) 
     mode = (dated_modes or modes)[0]
     if is_integer(given):
         return GapLimit(mode, given)
-    if not dated_modes:
+    if not (dated_modes and clocks[mode].in_seconds):
         raise ValueError(
             f"max_gap={given!r} is a duration, but X has no dates along mode {mode}. Give it "
             "as a number of steps."

@@ -11,6 +11,7 @@ from .._filling.blend import Blend
 from .._filling.fillers import CP
 from .._filling.model import Model
 from .._inputs.schema import Schema
+from .._inputs.tables.roles import Roles
 from .._typing import Array
 
 # The width of the column of headings.
@@ -41,10 +42,26 @@ def _duration(seconds: float) -> str:
     return str(datetime.timedelta(seconds=seconds)).removesuffix(", 0:00:00")
 
 
+def _how_it_was_read(roles: Roles) -> str:
+    if roles.guess is not None:
+        lines = [f"{roles.guess.description}; keys=[...] or keys=None overrules that"]
+    elif roles.keys:
+        lines = ["a panel by the index; keys=None overrules that"]
+    else:
+        lines = ["rows in the order given; keys=[...] overrules that"]
+    for trial in roles.tried:
+        verdict = "kept" if trial["kept"] else "not kept"
+        ratio = trial["error_ratio"]
+        lines.append(f"tried {trial['reading']}: {ratio:.2f} of the error, {verdict}")
+    return "\n".join(lines)
+
+
 def _reading(schema: Schema) -> dict[str, str]:
     """What each column of a table was taken for, and how any dates were spaced."""
     lines = {}
     roles = schema.roles
+    if roles is not None and (roles.guess is not None or roles.tried):
+        lines["Read as"] = _how_it_was_read(roles)
     if roles is not None and schema.columns is not None and (roles.keys or roles.carried):
         lines["Keys"] = _some(schema.key_names)
         lines["Values"] = _some(schema.columns[roles.values])
@@ -56,7 +73,9 @@ def _reading(schema: Schema) -> dict[str, str]:
             lines["Carried"] = _some(carried)
     if schema.layout is not None:
         for mode in schema.layout.modes:
-            if mode.step:
+            if mode.step and roles is not None and roles.guess and roles.guess.numeric_time:
+                lines["Steps"] = f"{mode.length} of {mode.step:.4g}"
+            elif mode.step:
                 lines["Time"] = f"{mode.length} steps of {_duration(mode.step)}"
     return lines
 

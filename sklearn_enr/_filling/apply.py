@@ -20,6 +20,7 @@ from .adapting import Moved
 from .batch import Batch
 from .categories import Categories
 from .clock import Clock
+from .fillers.joint_field import JOINT_FIELD
 from .long_gaps import GapLimit
 from .predictor import Predictor
 
@@ -57,6 +58,8 @@ class Options:
     gap_limit: GapLimit | None = None
     in_chunks: bool = False
     """Whether the samples are spread over several Dask chunks."""
+    places: Array | None = None
+    """If the samples have names, where each was in the fit; -1 if it is new."""
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,8 @@ class _Runner:
         if 0 in clocks:
             clocks[0] = clocks[0].take(samples)
         categories = None if self.categories is None else self.categories.take(samples)
-        return Batch(values, self.options.backend, self.dated, clocks, categories)
+        places = None if self.options.places is None else self.options.places[samples]
+        return Batch(values, self.options.backend, self.dated, clocks, categories, places)
 
     def __call__(self, function: OnBatch, values: Tensor, samples: slice) -> Tensor:
         batch = self.batch(values, samples)
@@ -179,6 +183,10 @@ class Applied:
         limit = self.options.gap_limit
         if limit is not None and limit.mode == 0:
             return True
+        if self.options.places is not None and not self.options.in_chunks:
+            blends = [fit.blend for fit in self.predictor.members if fit.blend is not None]
+            if any(JOINT_FIELD in blend.fillers for blend in blends):
+                return True
         structures = [fit.model.structure for fit in self.predictor.members]
         if self.options.in_chunks:
             # An order that was only found must not pull a whole Dask array onto one worker.

@@ -21,6 +21,8 @@ class Batch:
     """Whether the samples' labels are times, in order."""
     clocks: Mapping[int, Clock] = field(default_factory=dict)
     categories: Categories | None = None
+    places: Array | None = None
+    """If the samples have names, where each was in the fit; -1 if it is new."""
 
     @property
     def owner(self) -> Backend:

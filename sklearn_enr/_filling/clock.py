@@ -17,7 +17,8 @@ class Clock(NamedTuple):
     steps: Array
     """How many steps had passed."""
     step: float
-    """In seconds."""
+    in_seconds: bool = True
+    """Otherwise the times are plain numbers, such as years or depths, and have no calendar."""
 
     def take(self, steps: slice | Array) -> "Clock":
-        return Clock(self.local[steps], self.steps[steps], self.step)
+        return self._replace(local=self.local[steps], steps=self.steps[steps])

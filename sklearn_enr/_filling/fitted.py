@@ -158,6 +158,7 @@ class Filled:
             structure=self.structure,
             clocks=self.batch.clocks,
             categories=self.batch.categories,
+            places=self.batch.places,
         )
 
     @property

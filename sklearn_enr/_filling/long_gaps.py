@@ -1,5 +1,6 @@
 """Gaps that are too long to fill."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,27 @@ from .._typing import Array, Tensor
 from .batch import Batch
 from .units import along
 
+# Land takes up at least this share of a map.
+_LEAST_LAND = 0.01
+
+
+def find_land(values: Array, ordered: Sequence[bool]) -> Array | None:
+    """If each sample is a map, True where none has an observation, unless chance explains that."""
+    if sum(ordered[1:]) < 2:
+        return None
+    gaps = np.isnan(values)
+    land = gaps.all(axis=0)
+    by_chance = gaps.mean(axis=tuple(range(1, gaps.ndim))).prod()
+    return land if land.mean() > 2 * by_chance + _LEAST_LAND else None
+
 
 class GapLimit(NamedTuple):
     """The most `steps` in a gap along `mode` that is filled."""
 
     mode: int
     steps: float
+    land: Array | None = None
+    """True at the positions on a map that the fit never saw observed."""
 
     def too_long(self, batch: Batch) -> Array:
         """True in longer gaps, and in series with no observation."""
@@ -27,7 +43,10 @@ class GapLimit(NamedTuple):
         backwards = np.flip(np.where(gaps, steps[-1] + 1, places), mode)
         after = np.flip(np.minimum.accumulate(backwards, mode), mode)
         lengths = after - before - 1
-        return gaps & ((lengths > self.steps) | gaps.all(mode, keepdims=True))
+        left_open = (lengths > self.steps) | gaps.all(mode, keepdims=True)
+        if self.land is not None and self.land.shape == gaps.shape[1:]:
+            left_open |= self.land & gaps.all(axis=0)
+        return gaps & left_open
 
     def reopen(self, result: Tensor, batch: Batch) -> Tensor:
         """`result` with NaN in those gaps. It may stack several copies on axis 1."""

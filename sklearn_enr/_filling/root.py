@@ -1,4 +1,4 @@
-"""A root scale, on which skewed variables are nearer to normal."""
+"""A root or log scale, on which skewed variables are nearer to normal."""
 
 from dataclasses import dataclass
 
@@ -9,20 +9,38 @@ from .._stored import stored
 from .._typing import Array
 from .units import along, mean_units, slices_of
 
-_POWERS = np.array([1, 1 / 2, 1 / 4])
+# A power of zero stands for the logarithm.
+_POWERS = np.array([1, 1 / 2, 1 / 4, 0])
 # A root is proposed for a variable only if it takes away this much skewness. Of a few hundred
 # normal values, chance gives a third of it.
 _LEAST_GAIN = 0.5
+# A logarithm is proposed only for positive values that span this ratio.
+_WIDE_RANGE = 100
+_LARGEST_LOG = 60
 
 
-def _signed_power(values: Array, powers: Array) -> Array:
-    """For powers of two from 1/4 to 4, where roots and squares are far quicker than `**`."""
-    sizes = np.asarray(abs(values))
+def _bend(excess: Array, powers: Array, lows: Array) -> Array:
+    """The curve at these distances above `lows`. Roots are far quicker than `**`."""
+    sizes = np.array(abs(excess))
     for step in (2, 4):
-        for function, chosen in ((np.sqrt, powers <= 1 / step), (np.square, powers >= step)):
-            if chosen.any():
-                function(sizes, out=sizes, where=chosen)
-    return np.copysign(sizes, values, out=sizes)
+        rooted = (powers > 0) & (powers <= 1 / step)
+        if rooted.any():
+            np.sqrt(sizes, out=sizes, where=rooted)
+    if (powers == 0).any():
+        np.log1p(sizes / np.where(powers == 0, lows, 1), out=sizes, where=powers == 0)
+    return np.copysign(sizes, excess, out=sizes)
+
+
+def _unbend(heights: Array, powers: Array, lows: Array) -> Array:
+    """Undo `_bend`."""
+    sizes = np.array(abs(heights))
+    for step in (2, 4):
+        rooted = (powers > 0) & (powers <= 1 / step)
+        if rooted.any():
+            np.square(sizes, out=sizes, where=rooted)
+    if (powers == 0).any():
+        np.copyto(sizes, lows * np.expm1(np.minimum(sizes, _LARGEST_LOG)), where=powers == 0)
+    return np.copysign(sizes, heights, out=sizes)
 
 
 @stored("root")
@@ -30,8 +48,8 @@ def _signed_power(values: Array, powers: Array) -> Array:
 class Root:
     """``shifts + gains * (x - lows) ** powers``, for each slice of `mode` or for all.
 
-    The shifts and gains keep each variable's centre and scale, so a model's units still apply.
-    Below `lows` the curve is mirrored.
+    With a power of zero the curve is ``log(x / lows)``. Below `lows` it is mirrored. The shifts and
+    gains keep each variable's centre and scale, so a model's units still apply.
     """
 
     mode: int | None
@@ -43,19 +61,28 @@ class Root:
     @classmethod
     def of(cls, entries: Entries, mode: int | None, length: int) -> "Root":
         """With the power that leaves each variable the least skewed."""
-        slices, lows = slices_of(entries.indices, mode), np.full(length, np.inf)
+        slices = slices_of(entries.indices, mode)
+        lows = np.full(length, np.inf)
+        highs = np.full(length, -np.inf)
         np.minimum.at(lows, slices, entries.values)
+        np.maximum.at(highs, slices, entries.values)
         lows[np.isinf(lows)] = 0
+        takes_a_log = (lows > 0) & (highs / _WIDE_RANGE > lows)
         counts = np.bincount(slices, minlength=length).clip(1)
+        excess = entries.values - lows[slices]
+
         centres, scales, skews = np.empty((3, len(_POWERS), length))
         for row, power in enumerate(_POWERS):
-            rooted = entries._replace(values=(entries.values - lows[slices]) ** power)
-            _, centres[row], spreads = mean_units(rooted, mode, length)
+            bent = _bend(excess, np.array(power), np.where(takes_a_log, lows, np.inf)[slices])
+            _, centres[row], spreads = mean_units(entries._replace(values=bent), mode, length)
             scales[row] = np.where(spreads > 0, spreads, 1)
-            deviations = (rooted.values - centres[row, slices]) / scales[row, slices]
-            second, third = (np.bincount(slices, deviations**k, length) / counts for k in (2, 3))
+            deviations = (bent - centres[row, slices]) / scales[row, slices]
+            second = np.bincount(slices, deviations**2, length) / counts
+            third = np.bincount(slices, deviations**3, length) / counts
             skews[row] = abs(third) / np.maximum(second, 1e-100) ** 1.5
         skews[0] -= _LEAST_GAIN
+        skews[-1, ~takes_a_log] = np.inf
+
         best = skews.argmin(axis=0), np.arange(length)
         gains = scales[0] / scales[best]
         return cls(mode, lows, _POWERS[best[0]], gains, lows + centres[0] - gains * centres[best])
@@ -75,13 +102,13 @@ class Root:
         if not self.n_rooted:
             return values
         lows, powers, gains, shifts = self._terms(values, indices)
-        return shifts + gains * _signed_power(values - lows, powers)
+        return shifts + gains * _bend(values - lows, powers, lows)
 
     def inverse(self, values: Array, indices: Array | None = None) -> Array:
         if not self.n_rooted:
             return values
         lows, powers, gains, shifts = self._terms(values, indices)
-        return lows + _signed_power((values - shifts) / gains, 1 / powers)
+        return lows + _unbend((values - shifts) / gains, powers, lows)
 
 
 LINEAR = Root(None, np.zeros(1), np.ones(1), np.ones(1), np.zeros(1))

@@ -40,7 +40,9 @@ class Variogram(NamedTuple):
     @property
     def only_jumps(self) -> bool:
         """Whether the entries keep their level between a few jumps, as sorted classes do."""
-        return not self.drifts and self.wander < tuning.WANDER
+        # Within each of k classes, ranks differ by a k-th of what they do anywhere.
+        like_classes = self.near > 1 / tuning.MOST_CLASSES
+        return like_classes and not self.drifts and self.wander < tuning.WANDER
 
 
 FLAT = Variogram(1.0, 1.0, 1.0, np.inf)

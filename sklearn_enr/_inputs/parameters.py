@@ -15,7 +15,7 @@ from .._typing import Modes
 from ..regularizers import Regularizer
 from ..solvers import ALS, Solver
 from .arrays.numbers import is_instance
-from .reading import Request
+from .request import Request
 
 _AUTO = ["auto"]
 # The value that switches off each choice that the data can make.
@@ -103,6 +103,7 @@ def read_request(parameters: Mapping[str, Any]) -> Request:
         folds=not (counts_modes or get("sample_shape") is not None),
         flat=get("output") == "scores",
         fill_categories=_fill_categories(get("fill_categories", False)),
+        needs_time=get("max_gap") is not None or is_integer(period),
     )
 
 

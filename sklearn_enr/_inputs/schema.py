@@ -13,8 +13,8 @@ from .._typing import Array, Factors
 from .arrays.containers import Container, check_same_order
 from .labels.mode import Mode, modes_of_axes
 from .layout import Layout
-from .reading import Roles
 from .tables.long import as_table
+from .tables.roles import Roles
 
 
 @stored("schema")

@@ -124,8 +124,8 @@ class Judge:
 
     @property
     def periods(self) -> dict[int, int]:
-        cycles = [getattr(detector, "cycle", None) for detector in self.detectors.values()]
-        return {self.mode: cycle.period for cycle in cycles if cycle is not None}
+        cycle = getattr(self.detectors["drift"], "cycle", None)
+        return {} if cycle is None else {self.mode: cycle.period}
 
     def examine(self, values: Array, runs: StuckRuns, clock: Clock | None) -> Findings:
         return self._take_turns(values, runs, clock, None)[1]
@@ -151,7 +151,8 @@ class Judge:
         """With an `rng`, each detector also learns in its turn."""
         evidence = self._evidence(given, runs, clock)
         detectors = dict(self.detectors)
-        for _ in range(_TURNS):
+        for turn in range(_TURNS):
+            evidence = replace(evidence, turn=turn)
             for name, detector in detectors.items():
                 if rng is None:
                     verdict = detector.judge(evidence)

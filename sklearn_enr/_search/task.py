@@ -84,6 +84,8 @@ class Task:
     """Gives the dense tensor on the host, if there is one."""
     clocks: Mapping[int, Clock] = field(default_factory=dict)
     categories: Categories | None = None
+    named_samples: bool = False
+    """Whether a later batch will show which of these samples it holds."""
     present: Array | None = None
     """False in cells that the caller has no place for. Those are not gaps that anyone will fill."""
     on_keys: bool = False

@@ -8,13 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_enr import ENRCompleter
-from sklearn_enr._inputs.labels.stamps import (
-    Grid,
-    read_stamps,
-    seconds_between,
-    seconds_of,
-    usual_step,
-)
+from sklearn_enr._inputs.labels.grid import Grid, usual_step
+from sklearn_enr._inputs.labels.stamps import read_stamps, seconds_between, seconds_of
 
 HOURS = pd.date_range("2025-03-20", periods=600, freq="h", tz="Europe/Berlin")
 

@@ -3,6 +3,7 @@
 from .base import CP, Filler, FillerInput, Hints, Proposal
 from .gaussian_mixture import GaussianMixture
 from .interpolation import Interpolation
+from .joint_field import JointField
 from .local_field import LocalField
 from .low_rank import LowRank
 from .seasonal import Seasonal
@@ -13,6 +14,7 @@ FILLERS: list[type[Filler]] = [
     LocalField,
     Interpolation,
     Seasonal,
+    JointField,
     GaussianMixture,
 ]
 

@@ -32,6 +32,8 @@ class FillerInput:
     """As it applies to these samples. Those of a series may arrive out of order."""
     clocks: Mapping[int, Clock]
     categories: Categories | None = None
+    places: Array | None = None
+    """If the samples have names, where each was in the fit; -1 if it is new."""
     wanted: Array | None = None
     """True in the only cells whose fills will be read, in case a filler can save time by that."""
 

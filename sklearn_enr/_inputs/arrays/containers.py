@@ -8,8 +8,8 @@ from ..._backend import Backend
 from ..._filling.categories import Categories
 from ..._search.task import LabelKind
 from ..._typing import Array, Tensor
-from ..labels.order import order_of_index
-from ..tables.frames import columns_of
+from ..labels.order import is_a_header_of_times, order_of_index
+from ..tables.frames import columns_of, has_columns
 from .numbers import is_instance
 
 
@@ -50,7 +50,13 @@ class Container:
         ]
 
     def mode_orders(self, order: int) -> list[LabelKind]:
-        return list(map(order_of_index, self.indexes(order)))
+        indexes = self.indexes(order)
+        kinds = [order_of_index(index) for index in indexes]
+        if order == 2 and has_columns(self.original):
+            header = columns_of(self.original) if indexes[1] is None else list(indexes[1])
+            if header and is_a_header_of_times(header):
+                kinds[1] = "time"
+        return kinds
 
     @property
     def variables(self) -> list[str] | None:

@@ -19,9 +19,9 @@ from ..._observations import Observations, Partitioned, observe_entries, observe
 from ..._search.task import LabelKind
 from ..._threads import chunks
 from ..._typing import Array, Tensor
+from ..labels.grid import clock_of
 from ..labels.mode import Mode, modes_of_axes
 from ..labels.order import order_of_index
-from ..labels.stamps import clock_of
 from ..tables.frames import check_numeric, foreign_frame
 from .containers import Container, Fetched, FrameContainer, MaskedContainer
 from .numbers import check_fits_in_memory, is_instance, to_floats
@@ -76,6 +76,8 @@ class TensorInput(ABC):
     """A mode with other labels than in fit."""
     key_columns: Sequence[Any] = ()
     """For each mode of the layout, the column or index level of a table that it comes from."""
+    own_fit: Any = None
+    """A `Predictor` that was fitted to this very input, if the estimator's could not take it."""
     in_chunks = False
     """Whether the samples are spread over several Dask chunks."""
 

@@ -17,19 +17,12 @@ import numpy as np
 from ..._search.task import LabelKind
 from ..._typing import Array
 from ..arrays.numbers import is_instance
+from .dates import CLOCK_FORMATS, DATE_FORMATS, ISO, QUARTERS, date_readings, parse_date
 
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
-_ISO_MONTH = re.compile(r"\d{4}-\d\d")
+_YEAR = re.compile(r"(18|19|20|21)\d\d")
 _INTERVAL = re.compile(r"[(\[]([^,]+),[^,]+[)\]]")
-_DAYS = [
-    *(s.join(f) for s in "/-." for y in ("%Y", "%y") for f in [("%d", "%m", y), ("%m", "%d", y)]),
-    *["%Y/%m/%d", "%Y-%m-%d", "%Y.%m.%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y"],
-    *["%b %d, %Y", "%B %d, %Y"],
-]
-_CLOCKS = ["%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p"]
-_MONTHS = ["%m/%Y", "%Y/%m", "%Y-%m", "%b %Y", "%B %Y", "%b-%Y", "%b-%y"]
-DATED_FORMATS = [*_DAYS, *_MONTHS, *(f"{d} {c}" for d in _DAYS for c in _CLOCKS)]
-_DATE_FORMATS = [*DATED_FORMATS, *_CLOCKS, "%b", "%B"]
+_DATE_FORMATS = [*DATE_FORMATS, *CLOCK_FORMATS, QUARTERS, "%b", "%B"]
 
 
 def _place(label: Any) -> Any:
@@ -61,13 +54,9 @@ def _places(labels: Any, place: Callable[[Any], Any]) -> Array | None:
     return None
 
 
-def places_of_objects(labels: Array) -> Array | None:
+def places_of_objects(labels: Any) -> Array | None:
     """The places of intervals, decimals, enums, periods, dates, times and durations."""
     return _places(labels, _place)
-
-
-def iso_datetime(text: str) -> datetime.datetime:
-    return datetime.datetime.fromisoformat(text + "-01" * bool(_ISO_MONTH.fullmatch(text)))
 
 
 def places_of_text(labels: Array) -> Array | None:
@@ -76,7 +65,7 @@ def places_of_text(labels: Array) -> Array | None:
     numbers = _places(texts, float)
     if numbers is not None:
         return None if np.isnan(numbers).any() else numbers
-    return _places(texts, lambda text: _place(iso_datetime(text)))
+    return _dates(texts, ISO)
 
 
 def _left_end(text: str) -> float:
@@ -84,7 +73,7 @@ def _left_end(text: str) -> float:
 
 
 def _dates(texts: Sequence[str], form: str) -> Array | None:
-    return _places(texts, lambda text: _place(datetime.datetime.strptime(text, form)))
+    return _places(texts, lambda text: _place(parse_date(text, form)))
 
 
 def _counters(texts: Sequence[str]) -> Array | None:
@@ -133,8 +122,15 @@ def order_of_index(index: Any) -> LabelKind:
         places = np.asarray(index.asi8).view("m8[us]")
     else:
         places = np.asarray(index)
-    return (
-        "time"
-        if is_time(places_of_objects(places) if places.dtype == object else places)
-        else "unknown"
-    )
+    if places.dtype == object:
+        return "time" if is_time(places_of_objects(places)) else "unknown"
+    return "time" if is_time(places) else "unknown"
+
+
+def is_a_header_of_times(names: Sequence[Any]) -> bool:
+    """Whether a table's columns are named by years, or by dates in text, that run one way."""
+    texts = [str(name).strip() for name in names]
+    if all(_YEAR.fullmatch(text) for text in texts):
+        return is_time(np.array(texts, "datetime64[Y]"))
+    readings = date_readings(texts).values()
+    return any(None not in dates and is_time(places_of_objects(dates)) for dates in readings)

@@ -1,155 +1,169 @@
-"""Dates as they are recorded, and the even steps that they lie on or near."""
+"""A column of dates, however it is held, as times."""
 
 import datetime
 import re
-from contextlib import suppress
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from ... import _tuning as tuning
-from ..._filling.clock import DAY, Clock
+from ..._filling.clock import DAY
 from ..._typing import Array
-from ..arrays.numbers import is_instance
+from ..libraries import is_instance
+from .dates import date_readings, parse_date
 from .keys import factorize_objects
-from .order import DATED_FORMATS, iso_datetime
 
 _SECOND = np.timedelta64(1, "s")
-# A grid may have this many steps for each stamp, or the second number while it is cheap.
-_STEPS_PER_STAMP, _CHEAP_STEPS_PER_STAMP = 4, 16
-# A pause is shortened to no fewer steps than this, across which little is remembered.
-_LONG_PAUSE = 64
 _UNITS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
 _LONG_UNITS = {"sec": "s", "second": "s", "minute": "min", "hour": "h", "day": "d", "week": "w"}
 
 
-class AmbiguousDatesError(ValueError):
-    """Text can be read as dates in more than one way."""
-
-
 class Stamps(NamedTuple):
-    """Dates or durations, with NaT where there is none."""
+    """Dates or durations, with NaT where there is none. Or else numbers, such as depths."""
 
     times: Array
     """In UTC, if they had a time zone."""
     local: Array
+    zone: str = ""
+    form: str = ""
+    """The format of dates that were text."""
+    other_form: str = ""
+    """One with day and month swapped, if that reads them as well."""
 
     def take(self, rows: Array) -> "Stamps":
-        return Stamps(self.times[rows], self.local[rows])
+        return self._replace(times=self.times[rows], local=self.local[rows])
+
+    @property
+    def absent(self) -> Array:
+        return np.isnan(self.times)
+
+    @property
+    def are_numbers(self) -> bool:
+        return self.times.dtype.kind == "f"
 
 
-def _parsed(texts: list[str], name: str) -> list[Any] | None:
-    with suppress(ValueError):
-        return [iso_datetime(text) for text in texts]
-    readings = {}
-    for form in DATED_FORMATS:
-        with suppress(ValueError):
-            readings[form] = [datetime.datetime.strptime(text, form) for text in texts]
-    if len(set(map(tuple, readings.values()))) > 1:
-        raise AmbiguousDatesError(
-            f"Column {name} of X holds dates such as {texts[-1]!r}, in which day and month are "
-            f"ambiguous: {' or '.join(readings)}. Convert them first, as with "
-            "pandas.to_datetime(column, format=...), or pass keys=None to ignore them."
-        )
-    return next(iter(readings.values()), None)
+def _unevenness(dates: list[datetime.datetime | None]) -> float:
+    """The longest pause over the typical one."""
+    distinct = sorted({date for date in dates if date is not None})
+    pauses = [(later - earlier).total_seconds() for earlier, later in pairwise(distinct)]
+    return max(pauses) / float(np.median(pauses)) if pauses else 1.0
 
 
-def _of_objects(items: Array, absent: Array, name: str) -> Stamps | None:
-    kinds = set(map(type, items[~absent]))
-    if not kinds or not any(all(issubclass(k, of) for k in kinds) for of in (str, datetime.date)):
+def _of_dates(dates: list[Any]) -> Stamps:
+    """From Python's dates, with None where there is none."""
+    shifts = []
+    naive = []
+    for date in dates:
+        has_a_time = isinstance(date, datetime.datetime)
+        shifts.append((date.utcoffset() if has_a_time else None) or 0)
+        naive.append(date.replace(tzinfo=None) if has_a_time else date)
+    local = np.array(naive, "datetime64[us]")
+    return Stamps(local - np.array(shifts, "timedelta64[us]"), local)
+
+
+def _of_texts(texts: list[str], form: str) -> Stamps | None:
+    """In the given format if that reads any of them. One more, absent stamp follows."""
+    if form:
+        dates = [parse_date(text, form) for text in texts]
+        if any(dates):
+            return _of_dates([*dates, None])._replace(form=form)
+    readings = date_readings(texts)
+    if not readings:
         return None
+    form, *others = sorted(readings, key=lambda form: _unevenness(readings[form]))
+    return _of_dates([*readings[form], None])._replace(form=form, other_form="".join(others[:1]))
+
+
+def _of_objects(items: Array, absent: Array, form: str) -> Stamps | None:
     codes = np.full(len(items), -1)
-    distinct, codes[~absent] = factorize_objects(items[~absent], name)
-    dates: Any = list(distinct)
-    if isinstance(dates[0], str):
-        # Digits alone are more often a code than a date.
-        dates = None if dates[0].isdigit() else _parsed([text.strip() for text in dates], name)
-    if dates is None:
+    try:
+        distinct, codes[~absent] = factorize_objects(items[~absent], "")
+    except TypeError:  # Lists, and other things that cannot be labels
         return None
-    shifts = [(d.utcoffset() if hasattr(d, "tzinfo") else None) or 0 for d in dates]
-    naive = [d.replace(tzinfo=None) if hasattr(d, "tzinfo") else d for d in dates]
-    local = np.array([*naive, None], "datetime64[us]")
-    return Stamps(local - np.array([*shifts, 0], "timedelta64[us]"), local).take(codes)
+    is_date = [isinstance(item, datetime.date) for item in distinct]
+    stamps = None
+    if not len(distinct):
+        return None
+    if all(isinstance(item, str) for item in distinct):
+        stamps = _of_texts(distinct.tolist(), form)
+    elif all(is_instance(item, "cftime", "datetime") for item in distinct):
+        # A climate model's calendar has dates that no other has, so only the time passed counts.
+        start = distinct[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0)
+        passed = np.array([*(item - start for item in distinct), None], "timedelta64[us]")
+        stamps = Stamps(passed, passed)
+    elif 2 * sum(is_date) > len(distinct):
+        stamps = _of_dates([*np.where(is_date, distinct, None), None])
+    return None if stamps is None else stamps.take(codes)
 
 
-def read_stamps(column: Any, name: str = "") -> Stamps | None:
-    """From a pandas Series or Index, or a narwhals Series; None if it holds no dates."""
-    if isinstance(column, nw.Series):
-        if column.dtype in (nw.Date, nw.Datetime):
-            zoned = getattr(column.dtype, "time_zone", None)
-            local = column.dt.replace_time_zone(None) if zoned else column
-            return Stamps(column.to_numpy(), local.to_numpy())
-        items = np.fromiter(column.to_list(), object, len(column))
-        return _of_objects(items, column.is_null().to_numpy(), name)
-    if not is_instance(column, "pandas", "Series", "Index") or getattr(column, "nlevels", 1) > 1:
+def _of_narwhals(column: Any, form: str, zone: str) -> Stamps | None:
+    if column.dtype in (nw.Date, nw.Datetime):
+        own_zone = getattr(column.dtype, "time_zone", None)
+        if not own_zone:
+            return Stamps(column.to_numpy(), column.to_numpy())
+        local = column.dt.convert_time_zone(zone or own_zone).dt.replace_time_zone(None)
+        return Stamps(column.to_numpy(), local.to_numpy(), own_zone)
+    if column.dtype.is_numeric():
         return None
+    items = np.fromiter(column.to_list(), object, len(column))
+    return _of_objects(items, column.is_null().to_numpy(), form)
+
+
+def _of_pandas(column: Any, form: str, zone: str) -> Stamps | None:
     import pandas as pd
 
     if isinstance(column.dtype, pd.PeriodDtype):
         column = pd.PeriodIndex(column).to_timestamp()
     if column.dtype.kind == "M":
         index = pd.DatetimeIndex(column)
-        times = index.tz_convert(None) if index.tz else index
-        return Stamps(times.to_numpy(), index.tz_localize(None).to_numpy())
+        if index.tz is None:
+            return Stamps(index.to_numpy(), index.to_numpy())
+        local = index.tz_convert(zone or index.tz).tz_localize(None)
+        # A zone of dateutil's has no name by which it could be found again.
+        name = "" if "(" in str(index.tz) else str(index.tz)
+        return Stamps(index.tz_convert(None).to_numpy(), local.to_numpy(), name)
     if column.dtype.kind == "m":
-        return Stamps(*[pd.TimedeltaIndex(column).to_numpy()] * 2)
+        durations = pd.TimedeltaIndex(column).to_numpy()
+        return Stamps(durations, durations)
     if column.dtype.kind in "biufc":
         return None
-    return _of_objects(column.to_numpy(object), np.asarray(column.isna()), name)
+    return _of_objects(column.to_numpy(object), np.asarray(column.isna()), form)
+
+
+def read_stamps(column: Any, form: str = "", zone: str = "") -> Stamps | None:
+    """From a pandas Series or Index, or a narwhals Series; None if it does not mostly hold dates.
+
+    A fit's `form` settles how text is read, and its `zone` gives the local times.
+    """
+    if isinstance(column, nw.Series):
+        return _of_narwhals(column, form, zone)
+    if is_instance(column, "pandas", "Series", "Index") and getattr(column, "nlevels", 1) == 1:
+        return _of_pandas(column, form, zone)
+    return None
+
+
+def stamps_of_numbers(numbers: Array, form: str | None = None) -> Stamps:
+    """As dates if they spell them, as 20240131 does, or else as they are.
+
+    A fit's `form` settles which. It is empty for plain numbers.
+    """
+    distinct, codes = np.unique(numbers, return_inverse=True)
+    if form != "" and (np.nan_to_num(distinct) % 1 == 0).all():
+        stamps = _of_texts([f"{number:.0f}" for number in distinct], form or "")
+        # Some day numbers and identifiers look like dates, but not all of a column's.
+        if stamps is not None and (form or not stamps.take(codes).absent.any()):
+            return stamps.take(codes)
+    return Stamps(numbers.astype(float), numbers.astype(float))
+
+
+def as_seconds(durations: Array) -> Array:
+    """Numbers stay as they are."""
+    return durations if durations.dtype.kind == "f" else durations / _SECOND
 
 
 def seconds_between(times: Array) -> Array:
-    return np.diff(times) / _SECOND
-
-
-def usual_step(pauses: Array) -> float:
-    """In seconds: the mean of the pauses that are about as short as the shortest quarter."""
-    pauses = pauses[pauses > 0]
-    short = np.quantile(pauses, 0.25, method="lower")
-    return float(pauses[(pauses > 0.6 * short) & (pauses < 1.5 * short)].mean())
-
-
-class Grid(NamedTuple):
-    """Even steps, and each stamp's place among them."""
-
-    places: Array
-    clock: Clock
-
-    @classmethod
-    def of(cls, stamps: Stamps, step: float, width: float = 1, spaced: bool = True) -> "Grid":
-        """For sorted `stamps`, with `width` cells at each. If not `spaced`, no step is added.
-
-        Each pause is rounded by itself, so that jitter and months of unequal length do not add up.
-        Every stamp has a step of its own, even one that repeats the last.
-        """
-        pauses, count = seconds_between(stamps.times), len(stamps.times)
-        cheap = min(_CHEAP_STEPS_PER_STAMP * count, tuning.CHEAP_CELLS / width)
-        most, longest = max(_STEPS_PER_STAMP * count, cheap), count // 4 + _LONG_PAUSE
-        while True:
-            elapsed = np.round(pauses / step).clip(1)
-            long = elapsed > longest
-            steps = np.where(long, max(longest // max(long.sum(), 1), _LONG_PAUSE), elapsed)
-            if not spaced or steps.sum() <= most + longest:
-                break
-            step *= 2
-        places = np.r_[0, np.cumsum(steps if spaced else np.ones_like(steps))].astype(np.int64)
-        last = np.searchsorted(places, np.arange(places[-1] + 1), "right") - 1
-        since = np.arange(len(last)) - places[last]
-        local = (stamps.local - np.zeros((), stamps.local.dtype)) / _SECOND
-        passed = np.r_[0, np.cumsum(elapsed)]
-        return cls(places, Clock(local[last] + since * step, passed[last] + since, step))
-
-
-def clock_of(index: Any) -> Clock | None:
-    """Of labels that are dates in rising order, taken as they are."""
-    try:
-        stamps = read_stamps(index)
-    except AmbiguousDatesError:
-        return None
-    if stamps is None or not ((pauses := seconds_between(stamps.times)) >= 0).all():
-        return None
-    return Grid.of(stamps, usual_step(pauses), spaced=False).clock if pauses.any() else None
+    return as_seconds(np.diff(times))
 
 
 def seconds_of(duration: Any) -> float | None:

@@ -7,21 +7,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from ... import _tuning as tuning
 from ..._filling.adapting import Moved
 from ..._filling.clock import Clock
 from ..._search.task import LabelKind
 from ..._typing import Array
 from ..arrays.tensors import DenseInput, LazyInput, TensorInput
+from ..labels.grid import Grid, usual_step
 from ..labels.keys import positions_in
 from ..labels.mode import Mode
-from ..labels.stamps import Grid, seconds_between, usual_step
+from ..labels.stamps import seconds_between
 from ..layout import LaidOutInput, Layout, LazyLaidOutInput
 from .identify import Key, repetition, row_numbers
 
 # Across the places of a panel, stamps that are within this share of a step are one time.
 _JITTER = 0.1
-# With this many steps for each place, the covariance of the places can be learned.
-_STEPS_PER_SERIES = 20
+
+
+class KeysDoNotFit(ValueError):
+    """A table has more new labels than a fit can take."""
 
 
 def _places_first(keys: list[Key]) -> list[Key]:
@@ -36,7 +40,7 @@ def arranged(keys: list[Key]) -> list[Key]:
     """
     *places, last = _places_first(keys)
     count = math.prod(len(key.labels) for key in places)
-    long = last.stamps and len(last.codes) / count >= _STEPS_PER_SERIES * count
+    long = last.stamps and len(last.codes) / count >= tuning.STEPS_PER_SERIES * count
     return [last, *places] if long else [*places, last]
 
 
@@ -66,7 +70,7 @@ def at_fitted_steps(flat: TensorInput, own: TensorInput, fitted: Layout) -> Tens
     local = np.interp(every_place, places, clock.local[own_places])
     steps = np.interp(every_place, places, clock.steps[own_places])
     layout = replace(fitted, codes=[places[own.layout.codes[0].argsort().argsort()]])
-    return _along_dates(flat, layout, {0: Clock(local, steps, clock.step)})
+    return _along_dates(flat, layout, {0: clock._replace(local=local, steps=steps)})
 
 
 def as_series(flat: TensorInput, key: Key, axis: int, fitted: float) -> TensorInput:
@@ -101,6 +105,14 @@ def _dated_mode(keys: list[Key], key: Key, width: float, fitted: float) -> Mode:
     return Mode(key.source.name, key.labels, places, grid.clock.step, grid.clock)
 
 
+def n_steps(places: list[Key], time: Key) -> int:
+    """About how many steps the rows would be laid out on."""
+    if not places:
+        pauses = seconds_between(time.labels)
+        return 1 + int(np.round(pauses / usual_step(pauses)).clip(1).sum()) if len(pauses) else 1
+    return _dated_mode([*places, time], time, 1, 0).length
+
+
 def own_mode(flat: DenseInput, keys: list[Key], key: Key, spaced: bool, fitted: float = 0) -> Mode:
     if key.stamps is None or not spaced:
         return Mode(key.source.name, key.labels, np.arange(len(key.labels)))
@@ -133,38 +145,46 @@ def as_new_panel(
     flat: DenseInput, keys: list[Key], layout: Layout, movable: Sequence[bool]
 ) -> LaidOutInput:
     """With any labels in mode 0. One other mode may have new ones, learned from known samples."""
+    keys = _in_fitted_order(keys, layout)
+    modes = []
+    moved = None
+    for number, (key, fitted) in enumerate(zip(keys, layout.modes, strict=True)):
+        try:
+            known = positions_in(fitted.labels, key.labels, repr(fitted.name))
+        except ValueError as failure:
+            raise KeysDoNotFit(str(failure)) from None
+        places = np.where(known < 0, -1, fitted.places[known])
+        if number > 0 and (known >= 0).all():
+            modes.append(fitted)
+            continue
+        modes.append(own_mode(flat, keys, key, bool(fitted.step), fitted.step))
+        if number == 0:
+            samples = _by_place(modes[0], places)
+            continue
+
+        new = str(key.labels[known.argmin()])
+        problem = f"X has labels of {fitted.name!r} that fit did not see, such as {new!r}, and "
+        if moved is not None or not movable[number]:
+            raise KeysDoNotFit(f"{problem}that key cannot take new ones. Fit on these rows too.")
+        if (samples < 0).all():
+            first = layout.modes[0].name
+            problem += f"no {first!r} of the fit to learn them from. Fit on these rows too."
+            has_columns = any(each.source.position is not None for each in keys)
+            if has_columns and flat.roles.guess is None:
+                raise KeysDoNotFit(problem)
+            warnings.warn(f"{problem} They count as typical ones.", stacklevel=6)
+        moved = Moved(number, samples, _by_place(modes[number], places))
+    return as_panel(flat, keys, modes, moved)
+
+
+def _in_fitted_order(keys: list[Key], layout: Layout) -> list[Key]:
     by_name = {key.source.name: key for key in keys}
     if len(by_name) == len(keys) and {mode.name for mode in layout.modes} == set(by_name):
-        keys = [by_name[mode.name] for mode in layout.modes]
-    else:
-        keys = _places_first(keys)
-        keys = [keys[-1], *keys[:-1]] if layout.modes[0].labels.dtype.kind in "mM" else keys
-    found, moved = [], None
-    for k, (key, mode) in enumerate(zip(keys, layout.modes, strict=True)):
-        known = positions_in(mode.labels, key.labels, repr(mode.name))
-        if k == 0:
-            samples = np.where(known < 0, -1, mode.places[known])
-        elif (known >= 0).all():
-            found.append(mode)
-            continue
-        else:
-            first, new = layout.modes[0].name, str(key.labels[known.argmin()])
-            problem = f"X has labels of {mode.name!r} that fit did not see, such as {new!r}, and "
-            if moved or not movable[k]:
-                raise ValueError(f"{problem}that key cannot take new ones. Fit on these rows too.")
-            if (samples < 0).all():
-                problem += f"no {first!r} of the fit to learn them from. Fit on these rows too."
-                if any(each.source.position is not None for each in keys):
-                    raise ValueError(problem)
-                # Rows with any index at all have always been accepted.
-                warnings.warn(f"{problem} They count as typical ones.", stacklevel=6)
-            moved = k
-            slices = np.where(known < 0, -1, mode.places[known])
-        found.append(own_mode(flat, keys, key, bool(mode.step), mode.step))
-    if moved is None:
-        return as_panel(flat, keys, found)
-    earlier = Moved(moved, _by_place(found[0], samples), _by_place(found[moved], slices))
-    return as_panel(flat, keys, found, earlier)
+        return [by_name[mode.name] for mode in layout.modes]
+    # Levels with no names are matched as a fit would arrange them.
+    *places, last = _places_first(keys)
+    has_time_first = layout.modes[0].labels.dtype.kind in "mM"
+    return [last, *places] if has_time_first else [*places, last]
 
 
 def _by_place(mode: Mode, by_label: Array) -> Array:

@@ -11,7 +11,7 @@ from ..._filling.categories import Categories
 from ..._stored import stored
 from ..._typing import Array
 from ..arrays.numbers import to_floats
-from .columns import Source, Table
+from .columns import Table, TableColumn
 
 # A column keeps this many of its commonest levels, or the second number if it was named.
 _MOST_LEVELS = 100
@@ -36,12 +36,12 @@ class _Distinct(NamedTuple):
     codes: Array
 
 
-def _distinct(source: Source, missing_values: Any) -> _Distinct:
+def _distinct(source: TableColumn, missing_values: Any) -> _Distinct:
     series = source.series
     is_foreign = isinstance(series, nw.Series)
     if source.kind == "numbers" and not source.is_boolean:
         name = f"Column {source.name!r} of X"
-        numbers = to_floats(series.to_numpy() if is_foreign else series, missing_values, name)
+        numbers = to_floats(source.for_numpy, missing_values, name)
         seen = ~np.isnan(numbers)
         codes = np.full(len(numbers), -1)
         values, codes[seen] = np.unique(numbers[seen], return_inverse=True)
@@ -58,7 +58,7 @@ def _plain(value: Any) -> Any:
     return value if isinstance(value, str | bool | int | float) else str(value)
 
 
-def _levels(source: Source, is_named: bool, missing_values: Any) -> Array | None:
+def _levels(source: TableColumn, is_named: bool, missing_values: Any) -> Array | None:
     """None for a column of identifiers or free text, or one that is empty."""
     try:
         values, codes = _distinct(source, missing_values)
@@ -89,7 +89,10 @@ def named_as_categories(table: Table, fill_categories: Any) -> set[int | None]:
 
 
 def find_categories(
-    columns: Sequence[Source], named: Collection[int | None], fill_all: bool, missing_values: Any
+    columns: Sequence[TableColumn],
+    named: Collection[int | None],
+    fill_all: bool,
+    missing_values: Any,
 ) -> list[Category]:
     """Those among some `columns` that are neither keys nor values."""
     categories = []

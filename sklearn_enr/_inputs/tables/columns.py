@@ -2,23 +2,31 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from numbers import Number
 from typing import Any, Literal, NamedTuple
 
 import narwhals.stable.v2 as nw
+import numpy as np
 
 from ..._typing import Array
 from .frames import foreign_frame
 
-Kind = Literal["numbers", "identifiers", "categories", "text", "other"]
+Kind = Literal["numbers", "identifiers", "categories", "text", "other", "objects"]
+"""Dates and durations are "other". Lists, UUIDs and their like are "objects"."""
 
 _NUMBER = re.compile(r" *[-+<>]? *(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)? *%? *")
+_LIMIT = re.compile(r" *[<>\u2264\u2265]=? *[-+]?[\d.,]")
 # This many of a text column's values are read, to see whether it was meant to be numbers.
 _LOOKED_AT = 1000
 _INFERRED: dict[str, Kind] = {
     "string": "text",
     **dict.fromkeys(["bytes", "date", "datetime", "time", "timedelta", "period"], "other"),
 }
+
+
+def _are_objects(items: Iterable[Any]) -> bool:
+    return not any(isinstance(item, Number | np.bool_) for item in items)
 
 
 def _pandas_kind(column: Any) -> Kind:
@@ -35,6 +43,8 @@ def _pandas_kind(column: Any) -> Kind:
         return "identifiers" if huge else "numbers"
     if inferred.startswith("mixed") and any(isinstance(item, str) for item in column):
         return "text"
+    if inferred in ("mixed", "unknown-array") and _are_objects(column.dropna()):
+        return "objects"
     timed = column.dtype.kind in "mM" or inferred == "interval"
     return "other" if timed else _INFERRED.get(inferred, "numbers")
 
@@ -42,12 +52,18 @@ def _pandas_kind(column: Any) -> Kind:
 def _foreign_kind(column: Any) -> Kind:
     if column.dtype.is_integer() and column.null_count() < len(column):
         return "identifiers" if max(column.max(), -column.min()) > 2**53 else "numbers"
+    if (
+        column.dtype in (nw.Unknown, nw.Object)
+        and column.count()
+        and _are_objects(column.drop_nulls())
+    ):
+        return "objects"
     if column.dtype.is_numeric() or column.dtype in (nw.Boolean, nw.Unknown, nw.Object):
         return "numbers"
     return "text" if column.dtype in (nw.String, nw.Categorical, nw.Enum) else "other"
 
 
-class Source(NamedTuple):
+class TableColumn(NamedTuple):
     """A column, or a level of the row index, as a pandas or a narwhals Series."""
 
     name: Any
@@ -63,6 +79,37 @@ class Source(NamedTuple):
     def absent(self) -> Array:
         foreign = isinstance(self.series, nw.Series)
         return (self.series.is_null() if foreign else self.series.isna()).to_numpy()
+
+    @property
+    def for_numpy(self) -> Any:
+        """The series in a form that `to_floats` takes."""
+        return self.series.to_numpy() if isinstance(self.series, nw.Series) else self.series
+
+    @property
+    def is_float(self) -> bool:
+        return bool(self.for_numpy.dtype.kind == "f")
+
+    def numbers(self) -> Array | None:
+        """Its values as floats, if they are numbers, or text that spells numbers."""
+        if self.kind not in ("numbers", "text") or self.is_boolean:
+            return None
+        try:
+            numbers = np.asarray(self.for_numpy)[~self.absent]
+            result = np.full(len(self.series), np.nan)
+            result[~self.absent] = numbers.real.astype(float)
+        except (TypeError, ValueError):
+            return None
+        return result
+
+    def holds_whole_numbers(self) -> bool:
+        """In every row."""
+        numbers = None if self.absent.any() else self.numbers()
+        return numbers is not None and bool((numbers == np.floor(numbers)).all())
+
+    def without(self, rows: Array) -> "TableColumn":
+        if isinstance(self.series, nw.Series):
+            return self._replace(series=self.series[np.flatnonzero(~rows)])
+        return self._replace(series=self.series[~rows])
 
     @property
     def is_boolean(self) -> bool:
@@ -88,6 +135,9 @@ class Source(NamedTuple):
         if 2 * sum(bool(_NUMBER.fullmatch(text)) for text in texts) <= len(texts):
             return None
         for item in items:
+            if isinstance(item, str) and _LIMIT.match(item):
+                return item
+        for item in items:
             try:
                 float(item if isinstance(item, str) else 0)
             except ValueError:
@@ -100,16 +150,18 @@ class Table:
 
     def __init__(self, X: Any) -> None:
         self.original, self.foreign = X, foreign_frame(X)
-        self.levels: list[Source] = []
+        self.levels: list[TableColumn] = []
         if self.foreign is not None:
             names = enumerate(self.foreign.columns)
-            self.columns = [Source(name, self.foreign.get_column(name), j) for j, name in names]
+            self.columns = [
+                TableColumn(name, self.foreign.get_column(name), j) for j, name in names
+            ]
             return
-        self.columns = [Source(name, series, j) for j, (name, series) in enumerate(X.items())]
+        self.columns = [TableColumn(name, series, j) for j, (name, series) in enumerate(X.items())]
         for j, name in enumerate(X.index.names):
-            self.levels.append(Source(name, X.index.get_level_values(j).to_series()))
+            self.levels.append(TableColumn(name, X.index.get_level_values(j).to_series()))
 
-    def values_among(self, columns: Sequence[Source]) -> list[int]:
+    def values_among(self, columns: Sequence[TableColumn]) -> list[int]:
         """The positions of those that hold measurements. Text that was meant to is reported."""
         kinds = [column.kind for column in columns]
         # Among nothing but numbers, categories that are numbers are taken as such.
@@ -122,6 +174,16 @@ class Table:
             for c in self.columns
             if len(re.findall(r"[;\t|]", str(c.name))) > 1 and len(self.columns) == 1
         ]
+        limits = {name: text for name, text in strays.items() if _LIMIT.match(text)}
+        strays = {name: text for name, text in strays.items() if name not in limits}
+        if limits:
+            problems.append(
+                f"Columns {list(limits)} of X hold detection limits, such as "
+                f"{next(iter(limits.values()))!r}, so they are text, and text is not filled. Do "
+                "not turn those cells into gaps: they would be filled with typical values, which "
+                "lie on the wrong side of the limit. Put in a number, such as half of a lower "
+                "limit, or use a method for censored data."
+            )
         if strays:
             problems.append(
                 f"Columns {list(strays)} of X look like numbers but are text, such as the string "

@@ -36,7 +36,7 @@ class TableContainer(Container):
         self.sources = [table.columns[position] for position in positions]
         self.floats = [
             to_floats(
-                source.series if table.foreign is None else source.series.to_numpy(),
+                source.for_numpy,
                 missing_values,
                 f"Column {source.name!r} of X",
             )

@@ -1,46 +1,97 @@
-"""Which columns or index levels of a table say which place and time a row is."""
+"""A table's keys: the columns or index levels that say which place and time a row is."""
 
-import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._typing import Array
+from ..labels.grid import LONG_PAUSE, usual_step
 from ..labels.keys import factorize
-from ..labels.stamps import AmbiguousDatesError, Stamps, read_stamps
-from .columns import Source, Table
-
-# Up to this share of repeated rows are slips. More than that, and a key is lacking.
-_SLIPS = 0.1
+from ..labels.stamps import Stamps, read_stamps, seconds_between, stamps_of_numbers
+from .columns import Table, TableColumn
 
 
 class Key(NamedTuple):
-    """A row's key is `labels[codes]`. The labels of dates are sorted times."""
+    """A row's key is `labels[codes]`. A key that orders the rows has sorted times as labels."""
 
-    source: Source
+    source: TableColumn
     labels: Array
     codes: Array
     stamps: Stamps | None = None
-    """Of the labels."""
+    """Of the labels, if they are times."""
     nominal: bool = False
 
     @classmethod
-    def of(cls, source: Source, stamps: Stamps | None = None) -> "Key":
-        name = repr(source.name)
-        if (stamps := stamps or read_stamps(source.series, name)) is None:
-            column = factorize(source.series, name)
-            used, codes = np.unique(column.codes, return_inverse=True)
-            text = column.labels.dtype.kind in "US" and not column.ordered
-            return cls(source, column.labels[used], codes, None, text or column.nominal)
-        if (absent := np.isnat(stamps.times)).any():
-            raise ValueError(
-                f"Column {name} of X has no date in row {absent.argmax()}. Drop such rows, or "
-                "pass keys=None to take the rows in the order given."
-            )
+    def of_times(cls, source: TableColumn, stamps: Stamps) -> "Key":
+        """`stamps` has one for each row."""
         labels, firsts, codes = np.unique(stamps.times, return_index=True, return_inverse=True)
         return cls(source, labels, codes, stamps.take(firsts))
+
+    @classmethod
+    def of_labels(cls, source: TableColumn) -> "Key":
+        column = factorize(source.series, repr(source.name))
+        used, codes = np.unique(column.codes, return_inverse=True)
+        is_text = column.labels.dtype.kind in "US" and not column.ordered
+        return cls(source, column.labels[used], codes, None, is_text or column.nominal)
+
+    @classmethod
+    def named(cls, source: TableColumn, form: str = "", zone: str = "") -> "Key":
+        """A key that the caller has named, so that whatever is wrong with it is an error."""
+        stamps = read_stamps(source.series, form, zone)
+        if stamps is None or (stamps.form.startswith("%Y%m") and not form):
+            # Digits alone may be codes, and as labels they are in order either way.
+            return cls.of_labels(source)
+        if stamps.other_form:
+            raise ValueError(f"{ambiguity(source, stamps)} Convert them first, as with {_CONVERT}.")
+        if stamps.absent.any():
+            raise ValueError(
+                f"{undated_cells(source, stamps)} Mend or drop such rows, or pass keys='auto' to "
+                "fill them without a date."
+            )
+        return cls.of_times(source, stamps)
+
+    @classmethod
+    def of_places(cls, source: TableColumn) -> "Key":
+        """The rows that have no label count as one more place."""
+        absent = source.absent
+        if not absent.any():
+            return cls.of_labels(source)._replace(nominal=True)
+        if absent.all():
+            return cls(source, np.array([""]), np.zeros(len(absent), int), None, True)
+        present = cls.of_labels(source.without(absent))
+        labels = present.labels
+        blank = "" if labels.dtype.kind in "US" else labels.min() - 1
+        codes = np.full(len(absent), len(labels))
+        codes[~absent] = present.codes
+        return cls(source, np.append(labels, blank), codes, None, True)
+
+
+_CONVERT = "pandas.to_datetime(column, format=...)"
+
+
+def ambiguity(source: TableColumn, stamps: Stamps) -> str:
+    return (
+        f"Column {source.name!r} of X holds dates in which day and month are ambiguous: "
+        f"{stamps.form} or {stamps.other_form}."
+    )
+
+
+def undated_cells(source: TableColumn, stamps: Stamps) -> str:
+    rows = np.flatnonzero(stamps.absent)
+    cells = zip(source.take(rows[:3]).tolist(), rows.tolist(), strict=False)
+    examples = ", ".join(f"{cell!r} in row {row}" for cell, row in cells)
+    name = "The index" if source.name is None else f"Column {source.name!r}"
+    return f"{name} of X has no date in {len(rows)} of its rows: {examples}."
+
+
+def times_of(source: TableColumn, form: str | None = None, zone: str = "") -> Stamps | None:
+    """Its dates, or else its numbers. `form` and `zone` are those of a fit."""
+    stamps = read_stamps(source.series, form or "", zone)
+    if stamps is not None:
+        return stamps
+    numbers = source.numbers()
+    return None if numbers is None else stamps_of_numbers(numbers, form)
 
 
 def row_numbers(columns: Sequence[Array]) -> Array:
@@ -51,13 +102,27 @@ def row_numbers(columns: Sequence[Array]) -> Array:
     return numbers
 
 
-def _repeats(keys: Sequence[Key]) -> int:
+def occurrences(groups: Array, order: Array | None = None) -> Array:
+    """For each row, how many of its group come before it, in the rows' order or by `order`."""
+    sorter = np.argsort(groups, kind="stable") if order is None else np.lexsort((order, groups))
+    counts = np.empty(len(groups), int)
+    counts[sorter] = np.arange(len(groups)) - np.searchsorted(groups[sorter], groups[sorter])
+    return counts
+
+
+def series_of(places: Sequence[Key], n_rows: int) -> Array:
+    """A number for each row's series."""
+    return row_numbers([np.zeros(n_rows, int), *(key.codes for key in places)])
+
+
+def count_repeats(keys: Sequence[Key]) -> int:
     return len(keys[0].codes) - 1 - int(row_numbers([key.codes for key in keys]).max())
 
 
 def repetition(keys: Sequence[Key]) -> str:
     """The start of a message about rows with the same keys; empty if there are none."""
-    if not (count := _repeats(keys)):
+    count = count_repeats(keys)
+    if not count:
         return ""
     numbers = row_numbers([key.codes for key in keys])
     row = int((np.bincount(numbers)[numbers] > 1).argmax())
@@ -65,90 +130,53 @@ def repetition(keys: Sequence[Key]) -> str:
     return f"{count} rows of X have the duplicate keys of another row, such as {example}."
 
 
-def named_sources(table: Table, names: Sequence[Any]) -> list[Source]:
+def with_a_time_for_each_row(places: Sequence[Key], source: TableColumn, stamps: Stamps) -> Key:
+    """The key of time, where some rows of a series may have no time, or the same as another.
+
+    Those with none go after all the others, too far off to have neighbours. In a panel, a repeated
+    time is moved on by a moment, which gives it a step of its own.
+    """
+    series = series_of(places, len(stamps.times))
+    absent = stamps.absent
+    known = np.unique(stamps.times[~absent])
+    step = usual_step(seconds_between(known)) if len(known) > 1 else 1.0
+    times = stamps.times.copy()
+    local = stamps.local.copy()
+    if not stamps.are_numbers:
+        # A moment needs a fine unit.
+        unit = "ns" if np.datetime_data(times.dtype)[0] == "ns" else "us"
+        times = times.astype(f"{times.dtype.kind}8[{unit}]")
+        local = local.astype(times.dtype)
+    times[absent] = local[absent] = known[-1] if len(known) else np.zeros((), times.dtype)
+
+    seconds = np.zeros(len(times))
+    seconds[absent] = step * (LONG_PAUSE + 4 * occurrences(series[absent]))
+    if places:
+        cells = row_numbers([series, np.unique(times, return_inverse=True)[1]])
+        seconds[~absent] = 1e-3 * step * occurrences(cells[~absent])
+    shifts = seconds if stamps.are_numbers else np.ceil(1e6 * seconds).astype("timedelta64[us]")
+    return Key.of_times(source, stamps._replace(times=times + shifts, local=local + shifts))
+
+
+def by_visit(places: Sequence[Key], time: Key) -> Key:
+    """In place of its time, how many rows of its series come before each row."""
+    visits = occurrences(series_of(places, len(time.codes)), time.codes)
+    return Key(time.source, np.arange(visits.max() + 1), visits)
+
+
+def named_sources(table: Table, names: Sequence[Any]) -> list[TableColumn]:
     """The columns or levels of these names. "index" stands for all the levels."""
-    known, sources = [*table.columns, *table.levels], list[Source]()
+    known = [*table.columns, *table.levels]
+    sources = []
     for name in names:
-        found = [source for source in known if source.name == name and name is not None][:1]
-        if not (found := found or table.levels * (name == "index")):
+        matches = [source for source in known if source.name == name and name is not None]
+        if matches:
+            sources.append(matches[0])
+        elif name == "index" and table.levels:
+            sources += table.levels
+        else:
             raise ValueError(
                 f"keys names {name!r}, which is no column or index level of X. It has "
                 f"{[source.name for source in known if source.name is not None][:20]}."
             )
-        sources += found
     return sources
-
-
-def _date_key(table: Table) -> Key | None:
-    """The row index if it is dated, or else the column of dates that tells most rows apart."""
-    for level in table.levels:
-        # Any index is accepted, so one that cannot be read is only not used.
-        with suppress(AmbiguousDatesError):
-            if (stamps := read_stamps(level.series)) and not np.isnat(stamps.times).any():
-                return Key.of(level, stamps)
-    found, ambiguous = [], None
-    for column in (each for each in table.columns if each.kind in ("text", "other")):
-        try:
-            stamps = read_stamps(column.series, repr(column.name))
-        except AmbiguousDatesError as failure:
-            ambiguous = failure
-            continue
-        # A column that is often empty records some event, and not when the row was measured.
-        if stamps and stamps.times.dtype.kind == "M" and np.isnat(stamps.times).mean() <= _SLIPS:
-            found.append((column, stamps))
-    if ambiguous and not found:
-        raise ambiguous
-
-    def merit(pair: tuple[Source, Stamps]) -> tuple[bool, int]:
-        return not np.isnat(pair[1].times).any(), len(np.unique(pair[1].times))
-
-    return Key.of(*max(found, key=merit)) if found else None
-
-
-def find_keys(table: Table, folds: bool) -> list[Key]:
-    """A row MultiIndex if it `folds`, or else dates and the fewest labels that identify a row."""
-    if len(table.levels) > 1:
-        if not folds or any(level.absent.any() for level in table.levels):
-            return []
-        try:
-            keys = [Key.of(level) for level in table.levels]
-        except (TypeError, ValueError) as failure:
-            problem = str(failure)
-        else:
-            problem = repetition(keys)
-        if problem:
-            warnings.warn(
-                f"The row index of X is not used, and X is read as a flat table. {problem} Mend "
-                "that, or pass keys=None.",
-                stacklevel=6,
-            )
-        return [] if problem else keys
-    if (date := _date_key(table)) is None:
-        return []
-    keys, slips, rivals = [date], _SLIPS * len(date.codes), []
-    for source in [*table.columns, *table.levels] if _repeats(keys) > slips else ():
-        labelled = (
-            source.kind in ("text", "categories", "identifiers") and source is not date.source
-        )
-        if (
-            labelled
-            and not source.absent.any()
-            and (source.kind != "text" or not source.stray_text())
-        ):
-            with suppress(TypeError, ValueError):
-                # A label for nearly every row would identify them, but relate none to another.
-                if 2 * len((key := Key.of(source)).labels) <= len(key.codes) and not key.stamps:
-                    rivals.append(key)
-    while rivals and _repeats(keys) > slips:
-        left = [(_repeats([*keys, key]), len(key.labels)) for key in rivals]
-        keys.append(rivals.pop(left.index(min(left))))
-    if _repeats(keys) <= slips:
-        return keys
-    if len(date.labels) > 1:
-        warnings.warn(
-            f"{repetition([date])} They are taken as steps of one series. If X holds several, "
-            "name the columns that tell them apart, as in keys=['station', "
-            f"{date.source.name or 'index'!r}].",
-            stacklevel=6,
-        )
-    return [date]

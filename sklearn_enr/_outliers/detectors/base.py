@@ -48,6 +48,7 @@ class Evidence:
     clock: Clock | None
     verdicts: Mapping[str, Verdict]
     """Each detector's latest. Before its first turn a detector has none, or a rough one."""
+    turn: int = 0
 
     def suspects(self, *excepted: str) -> Array:
         """True where some detector, other than those named, has its doubts."""

@@ -26,7 +26,7 @@ _HABIT_SHARE = 0.03
 _HABIT_COUNT = 4
 # The alarm is at this multiple of that, and at no fewer spreads than the second number.
 _BEYOND_HABIT = 1.5
-_LEAST_ALARM = 3.5
+_LEAST_ALARM = 3.35
 # A record must be this many times as long as its errors' memory to show how far they stray.
 _FEWEST_MEMORIES = 20
 # An entry with this score is no evidence about the other series.

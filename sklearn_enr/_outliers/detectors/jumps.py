@@ -97,6 +97,10 @@ class BetweenJumps(Detector):
         return learned, learned._verdict(evidence, jumps)
 
     def judge(self, evidence: Evidence) -> Verdict:
+        if evidence.turn == 0:
+            # What it has learned is about residuals, and nothing is expected yet.
+            nothing = np.zeros_like(evidence.values)
+            return Verdict(nothing, evidence.values, nothing != 0)
         return self._verdict(evidence, _jumps(evidence))
 
     def _verdict(self, evidence: Evidence, jumps: _Jumps) -> Verdict:

@@ -28,6 +28,8 @@ from ..structure.variables import sample_for
 from ..task import Task
 from .trials import BlendTrials, Candidate
 
+NOT_AN_ARRAY = "the input is sparse or in Dask chunks"
+
 
 class Chosen(NamedTuple):
     """The blend that won, and what it makes of the validation entries."""
@@ -63,7 +65,7 @@ def reason_for_no_blend(task: Task, model: Model, clear_rank: bool) -> str:
     if task.settings.local is not None:
         return "" if task.settings.local else "not asked for"
     if task.values is None:
-        return "the input is sparse or in Dask chunks"
+        return NOT_AN_ARRAY
     is_narrow_table = len(model.shape) == 2 and model.shape[1] <= MOST_COLUMNS
     if clear_rank and not (any(model.ordered) or is_narrow_table):
         # In a skewed table a few large values can make any rank look clear.
@@ -107,7 +109,7 @@ def choose_blend(
             rooted = BlendTrials.on(task, model, splits, root, samples)
             rival = rooted.weigh(rooted.learn(unlearned, rounds=1))
             if not task.settings.rooted:
-                tried.append(_challenge_of_root(trials, rival, best))
+                tried.append(_challenge_of_root(rooted, rival, best))
             if task.settings.rooted or was_kept(tried[-1]):
                 trials = rooted
                 best = rival
@@ -155,7 +157,15 @@ def _challenge(
 
 
 def _challenge_of_root(trials: BlendTrials, rooted: Candidate, best: Candidate) -> Tried:
+    """`trials` are those on the root scale."""
     outcome = _challenge(trials, "a root scale", rooted, best, tuning.ROOT_GAIN)
+    if (trials.root.powers == 0).any():
+        # Where sizes span orders of magnitude, the largest few would decide alone. So errors in
+        # the logarithms, which are relative ones, have an equal say.
+        relative = [abs(trials.scaled_errors(each.predictions)).mean() for each in (rooted, best)]
+        ratio = np.sqrt(outcome["error_ratio"] * relative[0] / max(relative[1], 1e-100))
+        if ratio < 1 - tuning.LOG_GAIN:
+            return trial("a log scale", ratio, won=True)
     if was_kept(outcome) and _has_a_model(trials, best.blend.fillers):
         # A table's fills go on into other models, which need its means and not its medians.
         new = trials.errors(rooted.predictions)
@@ -197,8 +207,8 @@ def _model_alone_unless_beaten(trials: BlendTrials, blended: Candidate) -> Candi
     weights = {name: np.full(shape, float(name != CP)) for name in kept}
     alone = trials.with_weights(kept, blended.fills, weights)
 
-    new = trials.errors(blended.predictions)
-    old = trials.errors(alone.predictions)
+    new = trials.scaled_errors(blended.predictions)
+    old = trials.scaled_errors(alone.predictions)
     gain = paired_gain(new, old, np.ones(len(new)), trials.groups)
     return blended if gain.mean - 2 * gain.error > tuning.PROGRESS else alone
 

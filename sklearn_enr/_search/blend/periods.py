@@ -126,7 +126,7 @@ def propose_periods(values: Array, mode: int, clock: Clock | None) -> list[int]:
     first += int(heights[first : first + first // 4 + 1].argmax())
     multiples = range(first, longest + 1, first)[1:_MULTIPLES]
     found = [first, max(multiples, key=lambda n: height_beside(n, first), default=first)]
-    if clock is not None:
+    if clock is not None and clock.in_seconds:
         # A period that is near one of the calendar's is taken to be that one.
         dated = _calendar_periods(clock, longest)
         others = [n for n in found if all(abs(n - known) > 0.1 * n for known in dated)]

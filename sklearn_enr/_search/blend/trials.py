@@ -114,6 +114,7 @@ class BlendTrials:
             structure=model.structure,
             clocks=self.task.clocks,
             categories=None if categories is None else categories.take(self.samples),
+            places=self.samples if self.task.named_samples else None,
         )
 
     @cached_property
@@ -211,6 +212,10 @@ class BlendTrials:
             for name, simpler in filler.baselines().items():
                 errors[name] = self.errors(self._unscaled(self._fills(name, simpler, rough=False)))
         return errors
+
+    def scaled_errors(self, predictions: Array) -> Array:
+        """On the scale that the fillers work on."""
+        return self._scaled(self.entries.values) - self._scaled(predictions)
 
     def errors(self, predictions: Array) -> Array:
         """On the data's own scale, so that those of trials on any two scales compare."""

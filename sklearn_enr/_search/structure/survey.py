@@ -122,8 +122,19 @@ def survey_data(task: Task) -> Survey:
             proposal = proposal.with_order(mode)
         elif _may_be_ordered(mode, found):
             uncertain_modes.append(mode)
+    for mode in _series_modes(task, proposal.ordered) - known_order:
+        proposal = proposal._replace(ordered=proposal.ordered - {mode})
+        uncertain_modes = [other for other in uncertain_modes if other != mode]
     uncertain_modes.sort(key=lambda mode: variograms[mode].near)
     return Survey(task, proposal, uncertain_modes, uncertain_variables, variograms, units, pooled)
+
+
+def _series_modes(task: Task, ordered: Collection[int]) -> set[int]:
+    """Where the samples are steps, the modes that list so few series that they need no order."""
+    shape = task.data.shape
+    if task.values is None or 0 not in ordered:
+        return set()
+    return {mode for mode, n in enumerate(shape) if shape[0] >= tuning.STEPS_PER_SERIES * n}
 
 
 def strength_for(found: Variogram, length: int) -> float:

@@ -58,6 +58,9 @@ def find_variables(
     `pooled` are the centre and spread of all the data, if they have been measured already.
     """
     for typical, jump, mode in sorted(_contrasts(data, datafit, pooled), reverse=True):
+        if data.shape[mode] > tuning.MANY_SLICES and variogram(data, mode, None).suggests_order:
+            # Among so many steps, some have a tiny spread by chance.
+            continue
         # A spectrum that fades has very different spreads too, but no jump between neighbours.
         if min(typical, jump) > np.log(tuning.PLAIN_RATIO):
             return mode, True

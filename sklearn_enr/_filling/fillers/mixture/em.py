@@ -140,7 +140,9 @@ def _maximize(data: TrainingRows, parts: list[_Assigned], shape: tuple[int, ...]
     covariances = scatters + _COVARIANCE_PRIOR * pooled
     covariances /= (sizes + _COVARIANCE_PRIOR)[..., None, None]
     # With few rows for each column, the smallest variances of a sample are far too small.
-    covariances += (_FLOOR + (width / n_rows) ** 2) * np.eye(width)
+    # They are raised by a share of the typical one, which is tiny where the columns nearly agree.
+    typical = np.exp(np.linalg.slogdet(pooled + _FLOOR * np.eye(width))[1] / width)
+    covariances += (_FLOOR + (width / n_rows) ** 2 * typical[..., None, None]) * np.eye(width)
     # Rounding leaves a trace of asymmetry, which must not build up from round to round.
     covariances = (covariances + covariances.swapaxes(-1, -2)) / 2
 

@@ -1,0 +1,103 @@
+"""Dates that are held as text. Every estimator reads them here."""
+
+import datetime
+import re
+from collections.abc import Sequence
+
+from dateutil import parser as dateutil_parser
+
+ISO = "ISO"
+QUARTERS = "quarters"
+FREE = "free"
+"""These three stand beside the formats of `strptime`. The last is whatever dateutil can read."""
+
+_DAYS = [
+    *(s.join(f) for s in "/-." for y in ("%Y", "%y") for f in [("%d", "%m", y), ("%m", "%d", y)]),
+    *["%Y/%m/%d", "%Y-%m-%d", "%Y.%m.%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y"],
+    *["%b %d, %Y", "%B %d, %Y"],
+]
+_MONTHS = ["%m/%Y", "%Y/%m", "%Y-%m", "%b %Y", "%B %Y", "%b-%Y", "%b-%y"]
+CLOCK_FORMATS = ["%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p"]
+DATE_FORMATS = [*_DAYS, *_MONTHS, *(f"{day} {clock}" for day in _DAYS for clock in CLOCK_FORMATS)]
+# Digits alone, by their number.
+_DIGIT_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+
+_ISO_MONTH = re.compile(r"\d{4}-\d\d")
+_QUARTER = re.compile(r"(?P<year>\d{4})[- ]?[Qq](?P<n>[1-4])|[Qq](?P<m>[1-4])[- ](?P<of>\d{4})")
+# dateutil finds a date in almost anything. It gets only text whose year and month are beyond doubt.
+_YEAR_FIRST = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?[ T]")
+_NAMED_MONTH = re.compile(
+    r"(?=.*\b\d{4}\b).*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE
+)
+# Digits outside these years are more likely a code.
+_YEARS = range(1800, 2200)
+# A format is judged on this many texts, of which it must read this share.
+_SAMPLE = 60
+_MOST_TEXTS = 0.8
+
+
+def _offset(name: str | None, seconds: int | None) -> int | None:
+    """A zone that is only named, such as CET, is left out, and its times count as local."""
+    return seconds
+
+
+def _parse(text: str, form: str) -> datetime.datetime:
+    if form == ISO:
+        if text.isdigit():
+            raise ValueError("Digits alone have their own formats.")
+        is_a_month = _ISO_MONTH.fullmatch(text)
+        return datetime.datetime.fromisoformat(f"{text}-01" if is_a_month else text)
+    if form == QUARTERS:
+        found = _QUARTER.fullmatch(text)
+        if found is None:
+            raise ValueError("No quarter.")
+        quarter = int(found["n"] or found["m"])
+        return datetime.datetime(int(found["year"] or found["of"]), 3 * quarter - 2, 1)
+    if form == FREE:
+        if not (_YEAR_FIRST.match(text) or _NAMED_MONTH.match(text)):
+            raise ValueError("No year and month.")
+        return dateutil_parser.parse(text, default=datetime.datetime(1, 1, 1), tzinfos=_offset)
+    date = datetime.datetime.strptime(text, form)
+    if text.isdigit() and (form != _DIGIT_FORMATS.get(len(text)) or date.year not in _YEARS):
+        raise ValueError("A code.")
+    return date
+
+
+def parse_date(text: str, form: str) -> datetime.datetime | None:
+    """None if the text is no date in that format."""
+    try:
+        return _parse(text.strip(), form)
+    except (ValueError, OverflowError):
+        return None
+
+
+def _reads_most(texts: Sequence[str], form: str) -> bool:
+    allowed = (1 - _MOST_TEXTS) * len(texts)
+    failures = 0
+    for text in texts:
+        failures += parse_date(text, form) is None
+        if failures > allowed:
+            return False
+    return True
+
+
+def date_readings(texts: Sequence[str]) -> dict[str, list[datetime.datetime | None]]:
+    """By format, the different ways to read the most of these distinct `texts` as dates.
+
+    There are two if day and month could be swapped, and none if the texts are not mostly dates.
+    """
+    sample = texts[:: len(texts) // _SAMPLE + 1]
+    if sum(any(map(str.isdigit, text)) for text in sample) < _MOST_TEXTS * len(sample):
+        return {}
+    # A later group is tried only if the earlier ones fail.
+    for forms in ([ISO], [QUARTERS, *_DIGIT_FORMATS.values(), *DATE_FORMATS], [FREE]):
+        readings: dict[str, list[datetime.datetime | None]] = {}
+        for form in forms:
+            if _reads_most(sample, form):
+                dates = [parse_date(text, form) for text in texts]
+                if dates not in readings.values():
+                    readings[form] = dates
+        if readings:
+            fewest = min(dates.count(None) for dates in readings.values())
+            return {form: dates for form, dates in readings.items() if dates.count(None) == fewest}
+    return {}

@@ -1,0 +1,23 @@
+"""What an estimator's parameters say about reading its input."""
+
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
+
+
+class Request(NamedTuple):
+    missing_values: Any
+    sample_shape: Any = None
+    keys: Any = "auto"
+    spaced: Collection[int] | None = None
+    """The modes that are ordered, and so may be spaced by their dates; None if any may be."""
+    folds: bool = True
+    """Whether a table may become several modes. Not if other parameters count on two."""
+    flat: bool = False
+    """Whether rows are to stay independent samples, whatever their keys."""
+    fill_categories: bool | Sequence[Any] = False
+    needs_time: bool = False
+    """Whether a parameter, such as `period`, makes sense only for rows in order."""
+
+    @property
+    def guesses_keys(self) -> bool:
+        return isinstance(self.keys, str) and self.keys == "auto"

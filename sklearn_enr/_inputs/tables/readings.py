@@ -1,0 +1,227 @@
+"""The ways in which a table's rows may hang together, when the caller has not said.
+
+Dates that lie on a regular grid are taken at their word. Any other reading is only a proposal, and
+must predict the table's own values better than independent rows do: see `trials.py`.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..labels.stamps import Stamps, seconds_between
+from .arranging import n_steps
+from .columns import Table, TableColumn
+from .identify import (
+    Key,
+    ambiguity,
+    by_visit,
+    count_repeats,
+    repetition,
+    times_of,
+    undated_cells,
+    with_a_time_for_each_row,
+)
+
+# Up to this share of rows with no key, or with the keys of another, are slips. With more, a column
+# is no key, or another one is lacking.
+_SLIPS = 0.1
+# A grid is regular if rows fill this share of it.
+_FULL = 0.5
+# Below this share, the places of a panel hardly share their dates, and are also lined up by visit.
+_SPARSE = 0.25
+_FEWEST_STEPS = 3
+_MOST_NUMERIC_READINGS = 6
+
+
+class Reading(NamedTuple):
+    """The rows as one series in `time`, or as one for each combination of `places`."""
+
+    places: Sequence[Key]
+    time: TableColumn
+    stamps: Stamps
+    """One for each row."""
+    by_visit: bool = False
+    is_evident: bool = False
+
+    @property
+    def keys(self) -> list[Key]:
+        """They tell every row of a panel from every other."""
+        time = with_a_time_for_each_row(self.places, self.time, self.stamps)
+        return [*self.places, by_visit(self.places, time) if self.by_visit else time]
+
+    def describe(self) -> str:
+        time = "the index" if self.time.name is None else str(self.time.name)
+        if self.by_visit:
+            time = f"visit, in order of {time}"
+        if not self.places:
+            return f"one series along {time}"
+        return f"a series along {time} for each {' and '.join(_names(self.places))}"
+
+    def remarks(self) -> list[str]:
+        """What the caller should know of the rows that do not fit in."""
+        remarks = []
+        if self.stamps.other_form:
+            remarks.append(
+                f"{ambiguity(self.time, self.stamps)} They are read as the first, which spaces "
+                "them more evenly. If that is wrong, convert them with pandas.to_datetime."
+            )
+        dated = ~self.stamps.absent
+        if not dated.all():
+            cells = undated_cells(self.time, self.stamps)
+            remarks.append(f"{cells} They are filled without their neighbours in time.")
+        keys = [*self.places, Key.of_times(self.time, self.stamps)]
+        keys = [key._replace(codes=key.codes[dated]) for key in keys]
+        if not dated.any() or self.by_visit:
+            return remarks
+        if self.places and count_repeats(keys):
+            remarks.append(
+                f"{repetition(keys)} Each gets a step of its own, as suits the hour that comes "
+                "twice in autumn. If they are mistakes, drop them."
+            )
+        elif count_repeats(keys) > _SLIPS * len(dated) and len(keys[-1].labels) > 1:
+            remarks.append(
+                f"{repetition(keys)} They are taken as steps of one series. If X holds several, "
+                "name the columns that tell them apart, as in keys=['station', "
+                f"{self.time.name or 'index'!r}]."
+            )
+        return remarks
+
+
+def _names(keys: Sequence[Key]) -> list[str]:
+    return [str(key.source.name or "level of the index") for key in keys]
+
+
+def _is_named_or_a_column(source: TableColumn) -> bool:
+    return source.position is not None or source.name is not None
+
+
+def _possible_places(sources: Sequence[TableColumn]) -> list[Key]:
+    """Columns of labels or whole numbers that are nearly complete, and repeat their values."""
+    keys = []
+    for source in sources:
+        kind = source.kind
+        if kind in ("text", "categories", "identifiers", "objects"):
+            is_possible = source.absent.mean() <= _SLIPS and not (
+                kind == "text" and source.stray_text()
+            )
+        else:
+            is_possible = kind == "numbers" and source.holds_whole_numbers()
+        if is_possible and _is_named_or_a_column(source):
+            with suppress(TypeError, ValueError):
+                key = Key.of_places(source)
+                # A label for nearly every row would identify them, but relate none to another.
+                if 1 < len(key.labels) <= len(key.codes) / 2:
+                    keys.append(key)
+    return keys
+
+
+def _best_dates(sources: Sequence[TableColumn]) -> tuple[TableColumn, Stamps] | None:
+    """The row index if it is dated, or else the column of dates that tells most rows apart."""
+    found = []
+    for source in sources:
+        is_a_level = source.position is None
+        stamps = times_of(source) if source.kind in ("text", "other", "objects") else None
+        # A column that is often empty records some event, and not when the row was measured.
+        if stamps is None or stamps.are_numbers or stamps.absent.mean() > _SLIPS:
+            continue
+        if is_a_level or stamps.times.dtype.kind == "M" or source.kind == "objects":
+            merit = is_a_level, not stamps.absent.any(), len(np.unique(stamps.times))
+            found.append((merit, source, stamps))
+    return max(found, key=lambda each: each[0])[1:] if found else None
+
+
+def _fewest_places(time: Key, possible: Sequence[Key]) -> list[Key]:
+    """Those that together with the `time` identify nearly every row; none if none do."""
+    slips = _SLIPS * len(time.codes)
+    # A number may be a measurement that happens to tell rows apart, so labels are tried first.
+    labels = [key for key in possible if key.source.kind != "numbers"]
+    for rivals in (labels, list(possible)):
+        places: list[Key] = []
+        while count_repeats([*places, time]) > slips:
+            if not rivals:
+                break
+            left = [(count_repeats([*places, key, time]), len(key.labels)) for key in rivals]
+            places.append(rivals.pop(left.index(min(left))))
+        else:
+            return places
+    return []
+
+
+def _filled_share(reading: Reading) -> float:
+    """The share of the cells of its grid that have a row."""
+    *places, time = reading.keys
+    n_series = math.prod(len(key.labels) for key in places)
+    return len(time.codes) / (n_series * n_steps(places, time))
+
+
+def _by_dates(source: TableColumn, stamps: Stamps, possible: Sequence[Key]) -> Iterator[Reading]:
+    time = with_a_time_for_each_row([], source, stamps)
+    places = _fewest_places(time, possible)
+    reading = Reading(places, source, stamps)
+    share = _filled_share(reading)
+    if places:
+        are_labels = all(key.source.kind != "numbers" for key in places)
+        if share < _SPARSE:
+            yield reading._replace(by_visit=True)
+        yield reading._replace(is_evident=share >= _FULL and are_labels)
+        if not are_labels:
+            yield Reading([], source, stamps)
+        return
+
+    is_sorted = (seconds_between(stamps.times[~stamps.absent]) >= 0).all()
+    is_regular = share >= _FULL and count_repeats([time]) <= _SLIPS * len(time.codes)
+    yield reading._replace(is_evident=bool(source.position is None or is_sorted or is_regular))
+    if not is_regular:
+        # People who each come on their own days have dates that hardly repeat.
+        for key in possible:
+            if key.source.kind != "numbers" and len(key.labels) >= math.sqrt(len(key.codes)):
+                yield Reading([key], source, stamps, by_visit=True)
+                yield Reading([key], source, stamps)
+
+
+def _by_numbers(sources: Sequence[TableColumn], possible: Sequence[Key]) -> Iterator[Reading]:
+    """Whole numbers such as years, which must fill a grid; or an index such as depths."""
+    for source in sources:
+        is_an_index = source.position is None and (source.name is not None or source.is_float)
+        if not (is_an_index or (source.position is not None and source.holds_whole_numbers())):
+            continue
+        stamps = times_of(source)
+        if stamps is None or stamps.absent.any():
+            continue
+        time = Key.of_times(source, stamps)
+        n_rows = len(time.codes)
+        if len(time.labels) < _FEWEST_STEPS:
+            continue
+        if len(time.labels) == n_rows:
+            if is_an_index or not stamps.are_numbers or (np.diff(time.codes) > 0).all():
+                yield Reading([], source, stamps)
+            continue
+        others = [key for key in possible if key.source is not source]
+        for places in [*combinations(others, 1), *combinations(others, 2)]:
+            n_cells = len(time.labels) * math.prod(len(key.labels) for key in places)
+            fits = (1 - _SLIPS) * n_rows <= n_cells <= n_rows / _FULL
+            if fits and count_repeats([*places, time]) <= _SLIPS**2 * n_rows:
+                yield Reading(places, source, stamps)
+                break
+
+
+def propose_readings(table: Table, folds: bool) -> list[Reading]:
+    """Unless the table `folds`, only as one series. Of two that do alike, the first is taken."""
+    sources = [*table.levels, *table.columns]
+    dates = _best_dates(sources)
+    if dates is not None:
+        source, stamps = dates
+        others = [each for each in sources if each is not source]
+        only_dates = Reading([], source, stamps)
+        if count_repeats(only_dates.keys) == 0 and _filled_share(only_dates) >= _FULL:
+            return [only_dates._replace(is_evident=True)]
+        return list(_by_dates(source, stamps, _possible_places(others)))
+    if not folds:
+        return []
+    numbers = [source for source in sources if source.kind in ("numbers", "text")]
+    readings = _by_numbers(numbers, _possible_places(sources))
+    return [each for each, _ in zip(readings, range(_MOST_NUMERIC_READINGS), strict=False)]
