@@ -178,5 +178,6 @@ BLEND_PRIOR = 20
 ROOT_GAIN, SEASON_GAIN = 0.0, 0.02
 # The same for a mixture of Gaussians on the steps of some series.
 MIXTURE_GAIN = 0.02
-# A log scale is kept in any case if it saves this share of the absolute and relative errors.
+# A table gets a log scale, whatever its squared errors, if that saves this share of the absolute
+# and the relative ones.
 LOG_GAIN = 0.1

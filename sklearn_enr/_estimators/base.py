@@ -25,6 +25,7 @@ from .._typing import Array, Factors, Tensor
 from .._validation.averaging import Errors
 from ..solvers._penalty import column_norms
 from ..solvers._signs import can_hold_centres
+from .components import components_as_dataset
 from .diagnostics import warn_of_fit
 from .persistence import Persistent
 from .summary import summarize
@@ -265,6 +266,27 @@ class ENRBase(Persistent):
         model = self._model
         title = type(self).__name__
         return summarize(title, model, self._report, self._schema, self._summary_lines())
+
+    def components_to_xarray(self) -> Any:
+        """The components, under the names and labels of the data that were fitted.
+
+        A panel in rows has a factor for each of its keys, where `cp_` has one for all its rows.
+
+        Returns
+        -------
+        xarray.Dataset
+            "weights" along "component", and for each mode "<name>_factor" along that mode and
+            "component". A mode with no name is "mode_<number>", or "variable" for the columns of
+            a table. The model is the sum over components of the weight times the factors.
+
+        Examples
+        --------
+        >>> from sklearn_enr import ENRCompleter, datasets
+        >>> X, _ = datasets.make_completion((20, 15, 10), rank=2, random_state=0)
+        >>> list(ENRCompleter(random_state=0).fit(X).components_to_xarray())
+        ['weights', 'mode_0_factor', 'mode_1_factor', 'mode_2_factor']
+        """
+        return components_as_dataset(self._model, self._schema)
 
     def _expand(self, factors: Factors, backend: Backend) -> Tensor:
         check_fits_in_memory([len(factor) for factor in factors])

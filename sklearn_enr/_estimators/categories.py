@@ -26,6 +26,8 @@ def timeline_of(source: TensorInput, ordered: tuple[bool, ...]) -> Timeline | No
     places = [np.arange(source.given_shape[0])]
     if source.layout is not None:
         places = list(source.layout.codes)
+    elif source.dated_batch is not None:
+        places = [codes.ravel() for codes in source.dated_batch.codes[:-1]]
     for mode in range(len(places)):
         if ordered[mode]:
             steps = places.pop(mode)

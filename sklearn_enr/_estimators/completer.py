@@ -93,7 +93,7 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         local: bool | str = "auto",
         min_value: Any = "auto",
         max_value: Any = "auto",
-        nonnegative: bool = False,
+        nonnegative: bool | tuple[int, ...] = False,
         missing_values: float = np.nan,
         sample_shape: tuple[int, ...] | None = None,
         output: str = "completed",

@@ -27,8 +27,8 @@ _SHARED = {
     min_value, max_value : "auto", float, array-like or None, default="auto"
         Bounds on what is filled or predicted; an array has one for each standardized variable.
         "auto" uses those that the data show, such as zero for counts and one for shares.
-    nonnegative : bool, default=False
-        Whether the factors must be non-negative.
+    nonnegative : bool or tuple of int, default=False
+        Whether the factors must be non-negative, or the modes whose factors must.
     missing_values : float, default=np.nan
         A value that marks gaps. NaN always does.""",
     "offsets": """offsets : "auto" or bool, default="auto"
@@ -39,8 +39,8 @@ _SHARED = {
         one ordered mode. "auto" tries those that the dates and the values suggest.""",
     "keys": """keys : "auto", list or None, default="auto"
         The columns or index levels of a table that say which place and time a row is; "index"
-        stands for all levels. "auto" takes a row MultiIndex, or else the dates and any labels that
-        with them identify a row. None takes rows, and an xarray object's dates, as they come.""",
+        stands for all levels. "auto" takes a row MultiIndex, or else finds the time and the
+        places among the columns. None takes rows, and an xarray object's dates, as they come.""",
     "sample_shape": """sample_shape : tuple of int, optional
         Reads a 2-D `X` as ``(n_samples, *sample_shape)``. Results keep the shape of `X`.""",
     "run_parameters": """init : "auto", "random" or CPTensor, default="auto"
@@ -64,8 +64,8 @@ _SHARED = {
     verbose : bool, default=False
         Whether to show a progress bar.""",
     "attributes": """cp_ : tensorly.cp_tensor.CPTensor
-        The model, with unit columns and falling weights. In every mode but the first, each
-        column's largest entry is positive.
+        The model, with unit columns and falling weights. In every mode but the first that may
+        have signs, each column's largest entry is positive.
     rank_ : int
         The number of components.
     alpha_ : float

@@ -45,6 +45,7 @@ class TensorFitter(ENRBase):
     output: str
     sample_shape: Any
     period: Any
+    init: Any
     _land: Array | None = None
 
     @property
@@ -130,13 +131,14 @@ class TensorFitter(ENRBase):
     ) -> Applied:
         """The fit, ready to give any result for `source`. It is the only way to one."""
         limit = None
+        predictor = source.own_fit or self._predictor
         if limit_gaps:
-            limit = gap_limit(self._max_gap, self._model.ordered, source.clocks())
+            limit = gap_limit(self._max_gap, predictor.members[0].model.ordered, source.clocks())
         if limit is not None:
             limit = limit._replace(land=self._land)
         backend = self._backend_for(source.origin[0])
         options = Options(backend, self.n_threads, limit, source.in_chunks, self._places(source))
-        return apply(source.own_fit or self._predictor, source, options, hidden)
+        return apply(predictor, source, options, hidden)
 
     def _settings_for(self, source: TensorInput) -> Settings:
         settings = self._settings(len(source.shape))

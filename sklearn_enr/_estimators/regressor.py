@@ -95,7 +95,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         standardize: int | str | None = "auto",
         min_value: Any = "auto",
         max_value: Any = "auto",
-        nonnegative: bool = False,
+        nonnegative: bool | tuple[int, ...] = False,
         missing_values: float = np.nan,
         init: Any = "auto",
         max_iter: int = 500,

@@ -1,5 +1,6 @@
 """Tensor robust PCA."""
 
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -9,7 +10,9 @@ from .._backend import NUMPY, move
 from .._checks import check_number
 from .._filling.units import robust_spread
 from .._inputs.parameters import given_number
+from .._inputs.recent import Memory
 from .._outliers import RobustFit, WithOutliers, fit_robust
+from .._outliers.events import find_events
 from .._outliers.noise import ALARM
 from .._search import Result, Task
 from .._typing import Array
@@ -17,8 +20,13 @@ from ..regularizers import Regularizer
 from ..solvers import Solver
 from .docstrings import with_shared_docs
 from .events import event_table
+from .running.context import InContext
+from .running.state import RecentSteps
 from .summary import flagged_where
 from .transformer import TensorEstimator, unstacked
+
+# A fault of this many steps is kept out of the fits that `partial_fit` makes.
+_LONG_FAULT = 24
 
 
 @with_shared_docs
@@ -84,7 +92,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         standardize: int | str | None = "auto",
         min_value: Any = "auto",
         max_value: Any = "auto",
-        nonnegative: bool = False,
+        nonnegative: bool | tuple[int, ...] = False,
         missing_values: float = np.nan,
         outlier_alpha: float | str = "auto",
         outlier_p: float | str = "auto",
@@ -202,8 +210,43 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         [[1], [200], [259], ['stretch']]
         """
         source = self._read_samples(X)
-        evidence = np.asarray(move(self._apply(source).as_tensor("evidence", [4]), NUMPY))
-        return event_table(source, self._model.ordered, *np.moveaxis(evidence, 1, 0))
+        applied = self._apply(source)
+        if isinstance(applied, InContext):
+            return self._events_in_context(applied)
+        evidence = np.moveaxis(np.asarray(move(applied.as_tensor("evidence", [4]), NUMPY)), 1, 0)
+        ordered = applied.predictor.members[0].model.ordered
+        ordered_modes = np.flatnonzero(ordered).tolist()
+        dated_modes = [mode for mode in ordered_modes if mode in source.clocks()]
+        mode = (dated_modes or ordered_modes or [0])[0]
+        events = find_events(evidence[0], evidence[1], mode, ordered[mode])
+        return event_table(events, mode, evidence, source.labels_at)
+
+    def _events_in_context(self, applied: InContext) -> dict[str, Any]:
+        """Those that reach into the batch. One that began among the remembered rows starts there."""
+        mode = applied.window.mode
+        evidence = applied.on_window("evidence", 4)
+        events = find_events(evidence[0], evidence[1], mode, in_order=True)
+        in_batch = np.zeros(evidence[0].shape, bool)
+        in_batch[applied.cells] = True
+        reaches = [in_batch[events.span(k, mode)].any() for k in range(len(events.starts))]
+        return event_table(events.take(np.array(reaches, bool)), mode, evidence, applied.labels_at)
+
+    def _lesson(self, recent: RecentSteps) -> Memory | None:
+        """The rows without their long faults, which a fit might take for the series' habits."""
+        memory = recent.memory.with_labels(recent.labels)
+        window, places = memory.for_a_fit_of(recent.labels)
+        evidence = np.moveaxis(self._apply(window).as_tensor("evidence", [4]), 1, 0)
+        scores, kinds = (each.take(places[memory.mode], memory.mode) for each in evidence[:2])
+        events = find_events(scores, kinds, memory.mode, in_order=True)
+        faulty = np.zeros(scores.shape, bool)
+        for number in np.flatnonzero(events.ends - events.starts >= _LONG_FAULT):
+            faulty[events.span(number, memory.mode)] = True
+        if faulty.mean(axis=memory.mode).max() > 0.5:
+            # Too little would be left of that series to learn what it should read.
+            return None
+        marks = replace(memory, values=faulty.astype(float)).with_labels(recent.memory.labels)
+        sound = np.where(marks.values == 1, np.nan, recent.memory.values)
+        return replace(recent.memory, values=sound)
 
     def _expectation(self, X: Any) -> list[Any]:
         """What each entry of `X` should be, and its standard deviation."""

@@ -19,7 +19,7 @@ from .._inputs.seeds import read_random_state
 from .._threads import use_threads
 from .._typing import Array, Tensor
 from .diagnostics import warn_of_empty_slices, warn_of_woken_slices
-from .fitting import TensorFitter
+from .running.estimator import Running
 from .scoring import hide, in_own_scales
 from .set_output import as_configured
 
@@ -39,7 +39,7 @@ def _at_given_rows(applied: Applied, source: LaidOutInput, output: str) -> Array
     return result.reshape(source.given_shape)
 
 
-class TensorEstimator(TensorFitter):
+class TensorEstimator(Running):
     """`transform` and its relatives."""
 
     def __sklearn_tags__(self) -> Tags:
@@ -53,6 +53,8 @@ class TensorEstimator(TensorFitter):
     def _read_samples(self, X: Any) -> TensorInput:
         """`_read_like_fitted`, with a warning about whatever the fit cannot inform."""
         source = self._read_like_fitted(X)
+        if source.dated_batch is not None or source.own_fit is not None:
+            return source
         model = self._model
         empty = source.empty_samples()
         if not model.ordered[0] or len(empty) == source.shape[0]:
@@ -128,7 +130,9 @@ class TensorEstimator(TensorFitter):
         array
             What `output` asks for, in the container of `X`. Sparse input gives a NumPy array.
         """
-        return as_configured(self, X, self._transform(self._read_samples(X)))
+        source = self._read_samples(X)
+        own_columns = source.dated_batch is not None
+        return as_configured(self, X, self._transform(source), own_columns)
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit to `X`, then transform it.

@@ -34,10 +34,6 @@ OFF = {
 }
 
 
-def _given(value: Any) -> Any:
-    return None if isinstance(value, str) else value
-
-
 def given_number(value: Any) -> float | None:
     """A checked parameter as a float, or None if it is "auto"."""
     return None if isinstance(value, str) else float(value)
@@ -94,7 +90,13 @@ def read_request(parameters: Mapping[str, Any]) -> Request:
     period = get("period")
     modes = [*_named_modes(get("smooth_modes")), *(period if isinstance(period, Mapping) else ())]
     open_order = (_is_auto(get("smooth_modes")) and not plain) or is_integer(period)
-    counts_modes = modes or is_integer(get("standardize")) or not isinstance(get("init"), str)
+    modes_with_signs = _is_collection(get("nonnegative")) and len(parameters["nonnegative"])
+    counts_modes = (
+        modes
+        or modes_with_signs
+        or is_integer(get("standardize"))
+        or not isinstance(get("init"), str)
+    )
     return Request(
         get("missing_values"),
         get("sample_shape"),
@@ -210,7 +212,7 @@ def _limits(low: Any, high: Any) -> tuple[Any, Any]:
     return low, high
 
 
-def _init(given: Any, most_rank: int | None, nonnegative: bool) -> Any:
+def _init(given: Any, most_rank: int | None, nonnegative: Modes) -> Any:
     """A name, or factors on the host, of which mode 0 carries the weights."""
     if isinstance(given, str) and given in ("auto", "random"):
         return given
@@ -228,73 +230,90 @@ def _init(given: Any, most_rank: int | None, nonnegative: bool) -> Any:
         raise ValueError("The factors in init must be finite matrices.")
     if most_rank is not None and rank > most_rank:
         raise ValueError(f"init has {rank} components, more than max_rank={most_rank}. Raise that.")
-    if nonnegative and any((factor < 0).any() for factor in factors):
-        raise ValueError("init has negative entries, but nonnegative=True. Give one without.")
+    if any((factor < 0).any() for mode, factor in enumerate(factors) if mode in nonnegative):
+        raise ValueError(
+            "init has negative entries in a mode that is nonnegative. Give none there."
+        )
     return factors
 
 
-def read_settings(parameters: Mapping[str, Any], order: int, datafit: LeastSquares) -> Settings:
+def _with_auto_off(parameters: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A given alpha weighs the plain objective, in the data's own units."""
+    if _is_auto(parameters["alpha"]):
+        return parameters
+    off = {name: value for name, value in OFF.items() if _is_auto(parameters.get(name))}
+    return {**parameters, **off}
+
+
+def _local(given: Mapping[str, Any], parameters: Mapping[str, Any], is_needed: bool) -> bool | None:
+    """`parameters` are the `given` ones, with any "auto" that a given alpha switches off."""
+    if "local" not in given:
+        return False
+    if not is_needed:
+        return _switch("local", parameters["local"])
+    if _switch("local", given["local"]) is False:
+        raise ValueError(
+            "period and power_transform act on the part of a fill that comes from neighbours, "
+            "which local=False switches off. Leave local='auto'."
+        )
+    return True
+
+
+def _check_numbers(parameters: Mapping[str, Any]) -> None:
+    check_integer("max_rank", parameters["max_rank"], also=_AUTO)
+    check_number("alpha", parameters["alpha"], closed=True, also=_AUTO)
+    check_number("p", parameters["p"], 0, 1, also=_AUTO)
+    check_integer("max_iter", parameters["max_iter"])
+    check_number("tol", parameters["tol"], closed=True, also=_AUTO)
+    check_flag("warm_start", parameters["warm_start"])
+    if not is_integer(parameters["verbose"]):
+        check_flag("verbose", parameters["verbose"])
+
+
+def _check_compatible(settings: Settings, order: int) -> None:
+    if settings.offsets and (settings.nonnegative or settings.standardize == 0):
+        raise ValueError(
+            "Offsets have both signs, and need a unit that the samples share. Leave offsets='auto' "
+            "beside nonnegative or standardize=0."
+        )
+    if settings.offsets and settings.max_rank is not None and settings.max_rank < order:
+        raise ValueError(f"Offsets take {order} components. Raise max_rank, or leave it 'auto'.")
+    if settings.standardize == "center" and len(settings.nonnegative) == order:
+        raise ValueError("Non-negative factors cannot reach below a centre. Use standardize=None.")
+
+
+def read_settings(given: Mapping[str, Any], order: int, datafit: LeastSquares) -> Settings:
     """The settings for a tensor with `order` modes."""
-    local = _switch("local", parameters.get("local", False))
-    if not _is_auto(parameters["alpha"]):
-        # A given alpha weighs the plain objective, in the data's own units.
-        off = {name: OFF[name] for name in OFF if _is_auto(parameters.get(name))}
-        parameters = {**parameters, **off}
+    _check_numbers(given)
+    parameters = _with_auto_off(given)
     get = parameters.get
     periods = _periods(get("period"), order)
     rooted = _switch("power_transform", get("power_transform", False))
-    if periods or rooted:
-        if local is False and "local" in parameters:
-            raise ValueError(
-                "period and power_transform act on the part of a fill that comes from neighbours, "
-                "which local=False switches off. Leave local='auto'."
-            )
-        local = "local" in parameters
-    elif local is None and get("local") is False:
-        local = False
-    check_integer("max_rank", get("max_rank"), also=_AUTO)
-    check_number("alpha", get("alpha"), closed=True, also=_AUTO)
-    check_number("p", get("p"), 0, 1, also=_AUTO)
-    check_integer("max_iter", get("max_iter"))
-    check_number("tol", get("tol"), closed=True, also=_AUTO)
-    check_flag("nonnegative", get("nonnegative"))
-    check_flag("warm_start", get("warm_start"))
-    if not is_integer(get("verbose")):
-        check_flag("verbose", get("verbose"))
-
-    def number(name: str) -> float | None:
-        value = _given(get(name))
-        return None if value is None else float(value)
-
-    standardize = _standardize(get("standardize"), order)
-    offsets = _switch("offsets", get("offsets", False))
-    if offsets and (get("nonnegative") or standardize == 0):
-        raise ValueError(
-            "Offsets have both signs, and need a unit that the samples share. Leave offsets='auto' "
-            "beside nonnegative=True or standardize=0."
-        )
-    if offsets and is_integer(get("max_rank")) and parameters["max_rank"] < order:
-        raise ValueError(f"Offsets take {order} components. Raise max_rank, or leave it 'auto'.")
-    if standardize == "center" and get("nonnegative"):
-        raise ValueError("Non-negative factors cannot reach below a centre. Use standardize=None.")
-    return Settings(
+    nonnegative = read_nonnegative(get("nonnegative"), order)
+    alpha = given_number(get("alpha"))
+    max_rank = None if _is_auto(get("max_rank")) else parameters["max_rank"]
+    settings = Settings(
         datafit=datafit,
-        max_rank=_given(get("max_rank")),
-        alpha=number("alpha"),
-        regularizers=_regularizers(get("regularizer"), number("p"), number("alpha") is None, order),
+        max_rank=max_rank,
+        alpha=alpha,
+        regularizers=_regularizers(
+            get("regularizer"), given_number(get("p")), alpha is None, order
+        ),
         solver=_solver(get("solver")),
         smooth_modes=_smooth_modes(get("smooth_modes"), order),
-        nonnegative=tuple(range(order)) if get("nonnegative") else (),
+        nonnegative=nonnegative,
         max_iter=int(parameters["max_iter"]),
-        tol=number("tol"),
-        standardize=standardize,
-        local=local,
+        tol=given_number(get("tol")),
+        standardize=_standardize(get("standardize"), order),
+        local=_local(given, parameters, is_needed=bool(periods or rooted)),
         periods=periods,
         rooted=rooted,
-        offsets=offsets,
+        offsets=_switch("offsets", get("offsets", False)),
         limits=_limits(get("min_value"), get("max_value")),
-        init=_init(get("init"), _given(get("max_rank")), bool(get("nonnegative"))),
+        init=_init(get("init"), max_rank, nonnegative),
     )
+    _check_compatible(settings, order)
+    return settings
 
 
 def check_indices(indices: Any, shape: tuple[int, ...]) -> np.ndarray:

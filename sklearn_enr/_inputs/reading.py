@@ -67,7 +67,7 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
     return DenseInput(container, container.contents, request.sample_shape, roles)
 
 
-def _read_flat(X: Any, request: Request, roles: Roles | None) -> _Flat:
+def read_flat(X: Any, request: Request, roles: Roles | None) -> _Flat:
     """`roles` are those of the fit, if there has been one."""
     if is_table(X):
         table = Table(X)
@@ -75,7 +75,9 @@ def _read_flat(X: Any, request: Request, roles: Roles | None) -> _Flat:
             roles, keys = find_roles(table, request)
         else:
             keys = keys_like_fitted(table, roles)
-        return _Flat(_flat_table(table, keys, roles, request), keys)
+        values = _flat_table(table, keys, roles, request)
+        values.key_columns = [key.source for key in keys]
+        return _Flat(values, keys)
 
     values = read_tensor(X, request.missing_values, request.sample_shape)
     dated = ("DatetimeIndex", "TimedeltaIndex", "PeriodIndex")
@@ -104,7 +106,7 @@ def read_to_fit(X: Any, request: Request) -> TensorInput:
     """Check `X`, without changing it."""
     if not is_table(X):
         _check_suits_an_array(X, request)
-    flat, keys, axis = _read_flat(X, request, None)
+    flat, keys, axis = read_flat(X, request, None)
     can_be_laid_out = isinstance(flat, DenseInput | LazyInput) and flat.owner == NUMPY
     if request.keys is None or request.flat or not (keys and can_be_laid_out):
         return flat
@@ -136,7 +138,7 @@ def read_like(
     """`X`, read as the data of a fit were. One `movable` mode of a panel may have new labels."""
     if roles is None and (layout is None or is_table(X)):
         return read_tensor(X, request.missing_values, request.sample_shape)
-    flat, keys, axis = _read_flat(X, request, roles)
+    flat, keys, axis = read_flat(X, request, roles)
     if layout is None:
         return flat
     if len(layout.modes) > 1:

@@ -47,6 +47,14 @@ class Schema:
         return [mode.name for mode in self.layout.modes]
 
     @property
+    def time_key(self) -> Any:
+        """The name of the key that a table's series run along, if it has keys."""
+        if self.roles is None or not self.roles.keys:
+            return None
+        dated = [mode.name for mode in self.layout.modes if mode.step] if self.layout else []
+        return dated[0] if dated else self.roles.keys[-1]
+
+    @property
     def category_names(self) -> list[str]:
         if self.roles is None or self.columns is None:
             return []

@@ -25,6 +25,15 @@ class Events(NamedTuple):
     """The first and the last flagged step."""
     kinds: Array
 
+    def take(self, which: Array) -> "Events":
+        return Events(*(column[which] for column in self))
+
+    def span(self, number: int, mode: int) -> tuple[int | slice, ...]:
+        """The index of all the entries from an event's start to its end."""
+        index: list[int | slice] = self.peaks[number].tolist()
+        index[mode] = slice(self.starts[number], self.ends[number] + 1)
+        return tuple(index)
+
 
 def _spans(scores: Array) -> list[list[int]]:
     """The start and stop of each event in one series, which has no gaps."""
@@ -48,6 +57,7 @@ def _spans(scores: Array) -> list[list[int]]:
 def find_events(scores: Array, kinds: Array, mode: int, in_order: bool) -> Events:
     """Along `mode`. Unless its slices are `in_order`, each flagged entry is an event."""
     flagged = abs(scores) > ALARM
+    kinds = np.nan_to_num(kinds).astype(int)
     if not in_order:
         peaks = np.argwhere(flagged)
         return Events(peaks, peaks[:, mode], peaks[:, mode], np.array(KINDS)[kinds[flagged]])

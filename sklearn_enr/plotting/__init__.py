@@ -2,7 +2,8 @@
 
 from ._fits import plot_convergence, plot_factors, plot_path
 from ._scans import plot_rank_scan
-from ._series import plot_series, plot_slice
+from ._series import plot_series
+from ._slices import plot_slice
 
 __all__ = [
     "plot_convergence",

@@ -6,6 +6,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_integer
+from .._estimators.components import named_modes
+from .._inputs.labels.mode import modes_of_axes
 from .._typing import Array
 from ._axes import make_axes, named_positions, plain_log_ticks
 
@@ -17,6 +19,25 @@ def _check_single(estimator: Any) -> None:
             f"{type(estimator).__name__} is not a single ENR model. Plot one of an ensemble's "
             "estimators_, or a pipeline's step."
         )
+
+
+def _plot_factor(ax: Any, labels: Array, factor: Array, weights: Array, is_ordered: bool) -> None:
+    are_names = labels.dtype.kind not in "iufM"
+    positions = named_positions(ax, labels) if are_names else labels
+    if labels.dtype.kind == "M":
+        ax.tick_params("x", labelrotation=45)
+    elif labels.dtype.kind in "iu":
+        ax.locator_params("x", integer=True, nbins=6)
+
+    if are_names and not is_ordered:
+        style = "o"  # A line between unordered labels would suggest a trend.
+    elif len(factor) > 12:
+        style = "-"
+    else:
+        style = "o-"
+    order = np.argsort(positions)
+    for k, weight in enumerate(weights):
+        ax.plot(positions[order], factor[order, k], style, ms=4, label=f"{k}: {weight:.3g}")
 
 
 def plot_factors(estimator: Any, n_components: int = 5, *, axes: Any = None) -> Array:
@@ -46,23 +67,22 @@ def plot_factors(estimator: Any, n_components: int = 5, *, axes: Any = None) -> 
     _check_single(estimator)
     check_integer("n_components", n_components)
     model = estimator._model
-    axes = make_axes(axes, len(factors := estimator._schema.by_axis(model.factors)))
-    for mode, (ax, factor) in enumerate(zip(axes, factors, strict=True)):
-        labels, positions = estimator._schema.labels[mode], np.arange(len(factor))
-        named = labels is not None and labels.dtype.kind not in "iufM"
-        if named:
-            positions = named_positions(ax, labels)
-        elif labels is not None:
-            positions = labels
-            ax.tick_params("x", labelrotation=45 if labels.dtype.kind == "M" else 0)
-        if positions.dtype.kind in "iu" and not named:
-            ax.locator_params("x", integer=True)
-        # A line between unordered labels would suggest a trend.
-        style = "o" if named and not model.ordered[mode] else "-" if len(factor) > 12 else "o-"
-        order = np.argsort(positions)
-        for k, weight in enumerate(model.weights[:n_components]):
-            ax.plot(positions[order], factor[order, k], style, ms=4, label=f"{k}: {weight:.3g}")
-        ax.set_xlabel(estimator._schema.names[mode] or f"mode {mode}")
+    schema = estimator._schema
+    modes = named_modes(model, schema)
+    factors = [factor[mode.places] for mode, factor in zip(modes, model.factors, strict=True)]
+    ordered = model.ordered
+    if axes is not None and np.size(axes) == len(schema.names) < len(modes):
+        # The caller has a panel for each axis of a table, so its keys share one.
+        factors = schema.by_axis(model.factors)
+        modes = modes_of_axes(schema.names, schema.labels, [len(factor) for factor in factors])
+        ordered = (False,) * len(modes)
+
+    axes = make_axes(axes, len(modes))
+    weights = model.weights[:n_components]
+    for number, (ax, mode) in enumerate(zip(axes, modes, strict=True)):
+        _plot_factor(ax, mode.labels, factors[number], weights, ordered[number])
+        is_named = mode.name not in (None, f"mode_{number}")
+        ax.set_xlabel(mode.name if is_named else f"mode {number}")
     axes[0].set_ylabel("loading")
     if estimator.rank_:
         axes[-1].legend(title="component: weight", loc="upper left", bbox_to_anchor=(1, 1))

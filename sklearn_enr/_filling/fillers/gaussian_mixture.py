@@ -118,7 +118,7 @@ class GaussianMixture(Filler):
         return self._predict(data)[0]
 
     def is_a_model_of(self, data: FillerInput) -> bool:
-        return self.row_modes == 1 and not data.model.ordered[0]
+        return self.row_modes == 1 and not any(data.model.ordered)
 
     def spread(self, data: FillerInput) -> Array:
         return self._predict(data)[1]

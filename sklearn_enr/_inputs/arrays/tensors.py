@@ -78,6 +78,8 @@ class TensorInput(ABC):
     """For each mode of the layout, the column or index level of a table that it comes from."""
     own_fit: Any = None
     """A `Predictor` that was fitted to this very input, if the estimator's could not take it."""
+    dated_batch: Any = None
+    """Its own dates and labels, if it is for a model that `partial_fit` keeps running."""
     in_chunks = False
     """Whether the samples are spread over several Dask chunks."""
 

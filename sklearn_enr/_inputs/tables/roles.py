@@ -194,3 +194,21 @@ def keys_like_fitted(table: Table, roles: Roles) -> list[Key]:
     _warn(reading.remarks())
     _warn_of_lookalikes(reading.places)
     return reading.keys
+
+
+def roles_by_name(table: Table, roles: Roles, fitted_names: Sequence[str]) -> Roles:
+    """The `roles` of a fit with these columns, for a table in which some are absent or new."""
+    names = [str(column.name) for column in table.columns]
+    if names == list(fitted_names):
+        return roles
+    known_values = {fitted_names[position] for position in roles.values}
+    keys = set(map(str, roles.keys))
+    values = []
+    carried = []
+    for position, (name, column) in enumerate(zip(names, table.columns, strict=True)):
+        is_new_value = name not in fitted_names and column.kind == "numbers"
+        if name in known_values or is_new_value:
+            values.append(position)
+        elif name not in keys:
+            carried.append(name)
+    return replace(roles, values=values, carried=carried, categories=())

@@ -1,0 +1,182 @@
+"""Recent steps as a plain array, with their times and the labels of their series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._filling.adapting import Moved
+from ..._filling.categories import Categories
+from ..._filling.clock import Clock
+from ..._search.task import LabelKind
+from ..._stored import stored
+from ..._typing import Array
+from ..arrays.containers import Container
+from ..arrays.tensors import DenseInput
+from ..labels.grid import Grid
+from ..labels.stamps import Stamps
+from .batches import DatedBatch
+
+Labels = Sequence[Sequence[Any]]
+"""Those of each mode. Time has none."""
+
+# Times that are within this share of a step are one.
+_JITTER = 0.1
+
+
+def positions(labels: Sequence[Any], among: Sequence[Any]) -> Array:
+    """-1 for a label that is not there."""
+    places = {label: place for place, label in enumerate(among)}
+    return np.array([places.get(label, -1) for label in labels], int)
+
+
+class _Labelled(Container):
+    def __init__(self, values: Array, names: Sequence[str | None], labels: Sequence[Any]) -> None:
+        super().__init__(values)
+        self._names = list(names)
+        self._labels = list(labels)
+
+    def names(self, order: int) -> list[str | None]:
+        return self._names
+
+    def labels(self, order: int) -> list[Array | None]:
+        return self._labels
+
+
+class WindowInput(DenseInput):
+    """Remembered rows, as the input of a fit or of `apply`."""
+
+    def __init__(
+        self,
+        container: Container,
+        kinds: Sequence[LabelKind],
+        clocks: dict[int, Clock],
+        categories: Categories | None = None,
+    ) -> None:
+        super().__init__(container, container.contents)
+        self._kinds = kinds
+        self._clocks = clocks
+        self._categories = categories
+
+    def mode_orders(self) -> list[LabelKind]:
+        return list(self._kinds)
+
+    def clocks(self, skip: int | None = None) -> dict[int, Clock]:
+        return self._clocks
+
+    def categories(self) -> Categories | None:
+        return self._categories
+
+
+@stored("memory")
+@dataclass(frozen=True)
+class Memory:
+    """`values` has a slice along `mode` for each of the `times`, which rise."""
+
+    mode: int
+    step: float
+    in_seconds: bool
+    names: Sequence[str | None]
+    kinds: Sequence[LabelKind]
+    labels: Labels
+    times: Array
+    local: Array
+    values: Array
+
+    def take(self, steps: Array | slice) -> "Memory":
+        values = self.values[(*[slice(None)] * self.mode, steps)].copy()
+        return replace(self, times=self.times[steps], local=self.local[steps], values=values)
+
+    def counts(self, mode: int) -> Array:
+        """For each label of `mode`, the number of steps at which it has a reading."""
+        others = tuple(j for j in range(self.values.ndim) if j not in (mode, self.mode))
+        seen = ~np.isnan(self.values).all(others, keepdims=True)
+        return seen.sum(self.mode).ravel()
+
+    @property
+    def series_modes(self) -> list[int]:
+        return [mode for mode in range(self.values.ndim) if mode != self.mode]
+
+    def with_labels(self, labels: Labels) -> "Memory":
+        """With these series, in this order. One that it does not have is empty."""
+        values = self.values
+        for mode in self.series_modes:
+            empty = np.full([1 if j == mode else n for j, n in enumerate(values.shape)], np.nan)
+            padded = np.concatenate([values, empty.astype(values.dtype)], mode)
+            values = padded.take(positions(labels[mode], self.labels[mode]), mode)
+        return replace(self, labels=labels, values=values)
+
+    def _snapped(self, batch: DatedBatch, times: Array) -> Array:
+        """The batch's times, moved onto any that are a moment away, unless cells would collide."""
+        union = np.union1d(self.times, times)
+        starts = np.r_[True, np.diff(union) > _JITTER * self.step]
+        groups = np.cumsum(starts) - 1
+        representatives = union[starts]
+        # A remembered time stands for its group.
+        representatives[groups[np.searchsorted(union, self.times)]] = self.times
+        snapped = representatives[groups[np.searchsorted(union, times)]]
+
+        steps = np.unique(snapped, return_inverse=True)[1][batch.codes[self.mode]]
+        along_rows = [codes for codes in batch.codes if codes.shape == steps.shape]
+        along_rows = [steps if codes is batch.codes[self.mode] else codes for codes in along_rows]
+        n_cells = np.unique(np.reshape(along_rows, (len(along_rows), -1)), axis=1).shape[1]
+        return snapped if n_cells == steps.size else times
+
+    def merged(self, batch: DatedBatch, values: Array) -> tuple["Memory", tuple[Array, ...]]:
+        """With the batch's `values` in place of any that it had there, and where they are now."""
+        assert batch.times is not None and batch.local is not None
+        labels: list[list[Any]] = [[] for _ in self.labels]
+        cells = list(batch.codes)
+        for mode in self.series_modes:
+            own = batch.labels[mode]
+            assert own is not None
+            labels[mode] = list(dict.fromkeys([*self.labels[mode], *own]))
+            cells[mode] = positions(own, labels[mode])[batch.codes[mode]]
+
+        own_times = self._snapped(batch, batch.times)
+        times = np.union1d(self.times, own_times)
+        old_steps = np.searchsorted(times, self.times)
+        new_steps = np.searchsorted(times, own_times)
+        cells[self.mode] = new_steps[batch.codes[self.mode]]
+        local = np.empty(len(times))
+        local[new_steps] = batch.local
+        local[old_steps] = self.local
+
+        earlier = self.with_labels(labels).values
+        shape = [len(times) if mode == self.mode else n for mode, n in enumerate(earlier.shape)]
+        joined = np.full(shape, np.nan, np.result_type(earlier, values))
+        joined[(*[slice(None)] * self.mode, old_steps)] = earlier
+        joined[tuple(cells)] = values
+        return replace(self, labels=labels, times=times, local=local, values=joined), tuple(cells)
+
+    def dates(self, times: Array) -> Array:
+        """Some times as a user would write them."""
+        if not self.in_seconds:
+            return times
+        return np.round(1e6 * times).astype(np.int64).astype("datetime64[us]")
+
+    def spaced(self) -> tuple[WindowInput, Array]:
+        """As an input with room for the steps that are absent, and where its own steps lie."""
+        width = self.values.size / len(self.times)
+        grid = Grid.of(Stamps(self.times, self.local), self.step, width)
+        clock = grid.clock._replace(in_seconds=self.in_seconds)
+        shape = [len(clock.local) if j == self.mode else n for j, n in enumerate(self.values.shape)]
+        values = np.full(shape, np.nan, self.values.dtype)
+        values[(*[slice(None)] * self.mode, grid.places)] = self.values
+
+        labels = [np.array(own) for own in self.labels]
+        labels[self.mode] = self.dates(clock.local)
+        window = WindowInput(_Labelled(values, self.names, labels), self.kinds, {self.mode: clock})
+        return window, grid.places
+
+    def for_a_fit_of(self, labels: Labels) -> tuple[WindowInput, list[Array]]:
+        """As the input of a model with these series, and where each of its own slices lies there."""
+        window, steps = self.with_labels(labels).spaced()
+        if self.mode != 0:
+            # The model has a factor for other steps, and must learn one for these.
+            new_steps = np.full(window.shape[self.mode], -1)
+            window.moved = Moved(self.mode, np.arange(window.shape[0]), new_steps)
+        places = list(map(positions, self.labels, labels))
+        places[self.mode] = steps
+        return window, places
