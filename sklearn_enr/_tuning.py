@@ -176,8 +176,9 @@ BLEND_PRIOR = 20
 # The shares of the absolute error that a root scale and a season must save, beyond a standard
 # error. A season makes every fill dearer, and any second field gains a little by averaging.
 ROOT_GAIN, SEASON_GAIN = 0.0, 0.02
-# The same for a mixture of Gaussians on the steps of some series.
-MIXTURE_GAIN = 0.02
+# The same for a mixture of Gaussians on the steps of some series. It does less well on a later
+# period than validation shows, since it knows only the levels that it has seen.
+MIXTURE_GAIN = 0.05
 # A table gets a log scale, whatever its squared errors, if that saves this share of the absolute
 # and the relative ones.
 LOG_GAIN = 0.1

@@ -127,8 +127,9 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     def _note_land(self, source: TensorInput, warn: bool) -> None:
         dense = source.dense()
         self._land = None
-        if dense is not None and source.roles is None and not set(source.clocks()) - {0}:
-            self._land = find_land(source.owner.fetch(dense), self._model.ordered)
+        samples_are_maps = sum(self._model.ordered[1:]) >= 2 and set(source.clocks()) <= {0}
+        if samples_are_maps and dense is not None and source.roles is None:
+            self._land = find_land(source.owner.fetch(dense))
         if self._land is not None and warn and self._max_gap is None and self.output == "completed":
             warnings.warn(
                 f"{self._land.mean():.0%} of the positions are observed in no sample, as land is "

@@ -12,7 +12,7 @@ from .._typing import Array
 def event_table(
     events: Events, mode: int, evidence: Array, labels_at: Callable[[int, Array], Any]
 ) -> dict[str, Any]:
-    """For `events` along `mode`. `evidence` stacks the tensors that `RobustFilled.evidence` does."""
+    """For `events` along `mode`. `evidence` is as `RobustFilled.evidence`, on axis 0."""
     scores, _, observed, cleaned = evidence
     others = [j for j in range(scores.ndim) if j != mode]
     labels = [labels_at(j, events.peaks[:, j]) for j in others]

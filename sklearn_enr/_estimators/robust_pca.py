@@ -222,7 +222,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         return event_table(events, mode, evidence, source.labels_at)
 
     def _events_in_context(self, applied: InContext) -> dict[str, Any]:
-        """Those that reach into the batch. One that began among the remembered rows starts there."""
+        """Those that reach into the batch, even if they began among the remembered rows."""
         mode = applied.window.mode
         evidence = applied.on_window("evidence", 4)
         events = find_events(evidence[0], evidence[1], mode, in_order=True)

@@ -1,6 +1,5 @@
 """Gaps that are too long to fill."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +12,8 @@ from .units import along
 _LEAST_LAND = 0.01
 
 
-def find_land(values: Array, ordered: Sequence[bool]) -> Array | None:
-    """If each sample is a map, True where none has an observation, unless chance explains that."""
-    if sum(ordered[1:]) < 2:
-        return None
+def find_land(values: Array) -> Array | None:
+    """True where none of some maps has an observation, unless chance explains that."""
     gaps = np.isnan(values)
     land = gaps.all(axis=0)
     by_chance = gaps.mean(axis=tuple(range(1, gaps.ndim))).prod()

@@ -61,8 +61,8 @@ def plot_series(
 ) -> Any:
     """One series of `X`: its observations, its fills, their band, and any outliers.
 
-    For an `ENRRobustPCA` the line is what each reading was expected to be. Flagged entries are ringed, and stretches
-    of them are shaded.
+    For an `ENRRobustPCA` the line is what each reading was expected to be. Flagged entries are
+    ringed, and stretches of them are shaded.
 
     Parameters
     ----------

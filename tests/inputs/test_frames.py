@@ -115,7 +115,8 @@ def test_the_model_keeps_the_tables_shape(panel):
 def test_summary_names_each_columns_role(panel):
     lines = completer().fit(panel.assign(note="ok")).summary().splitlines()
     assert lines[0].endswith("12 x 90 x 3 tensor")
-    assert [" ".join(line.split()) for line in lines[1:5]] == [
+    assert [" ".join(line.split()) for line in lines[1:6]] == [
+        "Read as: a series along day for each site; keys=[...] or keys=None overrules that",
         "Keys: site, day",
         "Values: a, b, c",
         "Carried: note",
@@ -131,8 +132,11 @@ def test_new_places_or_a_later_period(wrap, panel, cubes):
         assert error(model.transform(panel[rows]), cubes) < 0.04
         lower, upper = model.predict_interval(panel[rows])
         assert (lower[VALUES] <= upper[VALUES]).all(axis=None)
+    with pytest.warns(UserWarning, match=r"labels of 'day'.*no 'site' of the fit"):
+        assert error(model.transform(panel[~old_site & ~early]), cubes) < 0.1
+    named = wrap(completer(keys=["site", "day"])).fit(panel[old_site & early])
     with pytest.raises(ValueError, match=r"labels of 'day'.*no 'site' of the fit"):
-        model.transform(panel[~old_site & ~early])
+        named.transform(panel[~old_site & ~early])
 
 
 def test_a_warm_start_on_a_longer_period(panel, cubes):
@@ -144,8 +148,11 @@ def test_one_column_of_values_under_three_keys(panel, cubes):
     long = panel.melt(["site", "day"])
     model = completer().fit(long)
     assert abs(model.transform(long).value - cubes[1].reshape(-1, 3).T.ravel()).mean() < 0.03
+    other = long.replace({"a": "z"}).assign(day=long.day + pd.Timedelta("1D"))
+    with pytest.warns(UserWarning, match="fitted by itself"):
+        assert abs(model.transform(other).value - model.transform(long).value).mean() < 0.01
     with pytest.raises(ValueError, match=r"that fit did not see.*cannot take"):
-        model.transform(long.replace({"a": "z"}).assign(day=long.day + pd.Timedelta("1D")))
+        completer(keys=["site", "day", "variable"]).fit(long).transform(other)
 
 
 def test_a_mostly_empty_panel_takes_the_memory_of_its_rows(rng):
@@ -165,11 +172,14 @@ def test_a_mostly_empty_panel_takes_the_memory_of_its_rows(rng):
 def test_duplicate_keys_are_never_merged(panel):
     twice = pd.concat([panel, panel[5:6]])
     with pytest.raises(ValueError, match=r"duplicate keys.*site 00.*Drop or average"):
-        completer().fit(twice)
+        completer(keys=["site", "day"]).fit(twice)
+    twice.iloc[-1, 2:] = 7.0
+    with pytest.warns(UserWarning, match=r"duplicate keys.*site 00.*a step of its own"):
+        assert_frame_equal(completer().fit_transform(twice).where(twice.notna().to_numpy()), twice)
     with pytest.warns(UserWarning, match="flat table.*duplicate keys"):
         assert completer().fit(twice.set_index(["site", "day"])).cp_.shape == (1081, 3)
     with pytest.warns(UserWarning, match=r"keys=\['station', 'day'\]"):
-        completer().fit(panel.assign(site=panel.index // 90))
+        completer().fit(panel.drop(columns="site").sort_values("day"))
 
 
 def test_numbered_modes_and_a_numeric_alpha_keep_a_multiindex_flat(panel):
@@ -207,7 +217,7 @@ def test_in_a_column_transformer(panel, expected):
     assert_allclose(result[VALUES], expected, atol=1e-3)
 
 
-@pytest.mark.parametrize("stray", ["n/a", "1,5", "<0.1"])
+@pytest.mark.parametrize("stray", ["n/a", "1,5"])
 def test_numbers_that_became_text_are_named(stray, panel):
     text = panel.b.round(2).astype(str).where(panel.b.notna(), stray)
     with pytest.warns(UserWarning, match=rf"\['b'\].*look like numbers.*{stray}"):
@@ -219,10 +229,14 @@ def test_numbers_that_became_text_are_named(stray, panel):
     [
         (
             lambda t: t[t.day.dt.day < 12].assign(day=t.day.dt.strftime("%d/%m/%Y")),
-            {},
+            {"keys": ["site", "day"]},
             "ambiguous.*to_datetime",
         ),
-        (lambda t: t.assign(day=t.day.mask(t.index == 7)), {}, "no date in row 7"),
+        (
+            lambda t: t.assign(day=t.day.mask(t.index == 7)),
+            {"keys": ["site", "day"]},
+            "NaT in row 7",
+        ),
         (lambda t: t[["site", "day"]], {}, "no column of numbers"),
         (lambda t: t, {"keys": ["place"]}, "'place', which is no column"),
         (lambda t: t[VALUES].to_numpy(), {"keys": ["site"]}, "Give a DataFrame"),

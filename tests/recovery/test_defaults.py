@@ -143,7 +143,7 @@ def test_dates_show_the_order_of_a_block_too_short_to_show_it(case, fitted):
 
 
 def test_summary(fitted):
-    for words in ("1500 x 5", "in runs along mode 0", "slice of mode 1", "interpolation", "mean"):
+    for words in ("1500 x 5", "in runs along mode 0", "each column", "interpolation", "mean"):
         assert words in fitted.summary()
 
 
@@ -247,7 +247,7 @@ def test_centres_count_towards_max_rank(rng):
         ({"local": "yes"}, "local must"),
         ({"min_value": 3, "max_value": 2}, "must not be above"),
         ({"min_value": np.nan}, "min_value must"),
-        ({"max_value": [1, 2]}, "one for each slice"),
+        ({"max_value": [1, 2]}, "one for each column"),
     ],
 )
 def test_refusals(parameters, message, case):

@@ -91,7 +91,7 @@ class RecentSteps:
         return int(min(max(_STEPS, _CYCLES * period), affordable))
 
     def remembering(self, memory: Memory, periods: Sequence[int]) -> "RecentSteps":
-        """The latest steps of a `memory` that a batch has joined, less any series with none left."""
+        """The latest steps of a `memory` that a batch has joined, less any empty series."""
         n_new = self.n_new + len(memory.times) - len(self.memory.times)
         memory = memory.take(slice(-self.capacity(periods), None))
         labels: list[list[Any]] = [[] for _ in memory.labels]

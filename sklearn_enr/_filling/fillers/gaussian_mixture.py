@@ -52,7 +52,7 @@ class GaussianMixture(Filler):
 
     row_modes: int = 1
     is_rough: bool = False
-    """Whether the mixture is, or is to be, only good enough for a trial."""
+    """Whether the mixture is, or is to be, a light one."""
     mixture: Mixture | None = None
     n_observed: int = 0
     """How many cells it has learned from."""
@@ -91,6 +91,9 @@ class GaussianMixture(Filler):
         n_levels = np.empty(0, int) if data.categories is None else data.categories.n_levels
         if self.is_rough and self.mixture is None:
             return replace(self, mixture=learn_mixture(rows, n_levels, rng, LIGHT))
+        if self.is_rough and not is_a_table(data):
+            # Beside other fillers, a thorough one gains too little for its time.
+            return self
 
         n_observed = int(np.count_nonzero(~np.isnan(rows.numbers)))
         if self.is_rough or self.mixture is None:

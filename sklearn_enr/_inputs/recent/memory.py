@@ -171,7 +171,7 @@ class Memory:
         return window, grid.places
 
     def for_a_fit_of(self, labels: Labels) -> tuple[WindowInput, list[Array]]:
-        """As the input of a model with these series, and where each of its own slices lies there."""
+        """As the input of a model with these series, and where its own slices lie there."""
         window, steps = self.with_labels(labels).spaced()
         if self.mode != 0:
             # The model has a factor for other steps, and must learn one for these.

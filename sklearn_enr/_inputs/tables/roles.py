@@ -167,9 +167,9 @@ def keys_like_fitted(table: Table, roles: Roles) -> list[Key]:
     if not (roles.keys and len(table.original)):
         return []
     along_the_index = len(roles.values) + len(roles.carried) == len(table.columns)
-    if along_the_index and len(roles.keys) == 1:
+    if along_the_index and len(roles.keys) == 1 and len(table.levels) < 2:
         # The index of a series need not be dated, or be there, just because that of the fit was.
-        if len(table.levels) != 1:
+        if not table.levels:
             return []
         sources = table.levels
     elif roles.guess is None:

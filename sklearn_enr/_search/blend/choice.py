@@ -167,13 +167,18 @@ def _challenge_of_root(trials: BlendTrials, rooted: Candidate, best: Candidate) 
         ratio = np.sqrt(outcome["error_ratio"] * relative[0] / max(relative[1], 1e-100))
         if ratio < 1 - (tuning.LOG_GAIN if is_a_table else 0):
             return trial("a log scale", ratio, won=True)
-    if was_kept(outcome) and is_a_table:
+    if was_kept(outcome) and is_a_table and not _is_one_quantity(trials.root):
         # A table's fills go on into other models, which need its means and not its medians.
         new = trials.errors(rooted.predictions)
         old = trials.errors(best.predictions)
         if new @ new > (1 + tuning.PROGRESS) * (old @ old):
             return outcome | {"verdict": "larger squared errors"}
     return outcome
+
+
+def _is_one_quantity(root: Root) -> bool:
+    """Whether all the columns share a unit and a floor of zero, as rain gauges do."""
+    return root.mode is None and bool(root.lows[0] == 0)
 
 
 def _has_a_model(trials: BlendTrials, fillers: dict[str, Filler]) -> bool:
