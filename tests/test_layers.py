@@ -10,7 +10,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "sklearn_enr"
 # Lowest first. The names in one row may import each other.
 LAYERS = [
-    ["_typing", "_stored", "_checks", "_plugins", "_compiling", "_threads", "_tuning"],
+    ["_typing", "_stored", "_checks", "_plugins", "_compiling", "_threads", "_tuning", "_warnings"],
     ["_backend"],
     ["_observations"],
     ["regularizers"],

@@ -1,6 +1,5 @@
 """Tensor completion."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -131,11 +130,10 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         if samples_are_maps and dense is not None and source.roles is None:
             self._land = find_land(source.owner.fetch(dense))
         if self._land is not None and warn and self._max_gap is None and self.output == "completed":
-            warnings.warn(
+            warn(
                 f"{self._land.mean():.0%} of the positions are observed in no sample, as land is "
                 "on a map of the sea. They are filled from their neighbours all the same. To "
-                "leave them empty, give any max_gap, such as the number of samples.",
-                stacklevel=2,
+                "leave them empty, give any max_gap, such as the number of samples."
             )
 
     def _learn_categories(self, source: TensorInput) -> None:

@@ -1,7 +1,5 @@
 """Warnings about the data, and about how a fit went."""
 
-import warnings
-
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
@@ -9,10 +7,11 @@ from .._filling import Model
 from .._observations import Observations
 from .._search import Result, Settings
 from .._typing import Array
+from .._warnings import warn
 from .summary import validation_errors
 
 
-def warn_of_empty_slices(empty: dict[int, Array], stacklevel: int) -> None:
+def warn_of_empty_slices(empty: dict[int, Array]) -> None:
     """One warning for all the slices, given by mode, in which nothing is observed."""
     places = [
         f"mode {mode}, indices {indices[:20].tolist()}"
@@ -21,22 +20,20 @@ def warn_of_empty_slices(empty: dict[int, Array], stacklevel: int) -> None:
         if len(indices)
     ]
     if places:
-        warnings.warn(
+        warn(
             f"Nothing is observed in {'; '.join(places)}. Such a slice gets its mode's typical "
-            "factor. If the mode is ordered, put it in smooth_modes to interpolate instead.",
-            stacklevel=stacklevel + 1,
+            "factor. If the mode is ordered, put it in smooth_modes to interpolate instead."
         )
 
 
-def warn_of_woken_slices(model: Model, values: Array, stacklevel: int) -> None:
+def warn_of_woken_slices(model: Model, values: Array) -> None:
     """Of slices that were empty in fit, and now hold `values`."""
     for mode, slices in enumerate(model.unseen[1:], start=1):
         others = tuple(j for j in range(values.ndim) if j != mode)
         if len(woken := slices[~np.isnan(values.take(slices, mode)).all(others)]):
-            warnings.warn(
+            warn(
                 f"Mode {mode}, indices {woken[:20].tolist()}, had no observation in fit. Such a "
-                "slice informs no fill, and its own are only typical of the others. Fit again.",
-                stacklevel=stacklevel + 1,
+                "slice informs no fill, and its own are only typical of the others. Fit again."
             )
 
 
@@ -46,23 +43,21 @@ def warn_of_fit(data: Observations, settings: Settings, result: Result, about_da
     if about_data:
         slices = enumerate(data.summary.slice_weights)
         empty = {j: np.flatnonzero(w == 0) for j, w in slices if not model.ordered[j]}
-        warn_of_empty_slices(empty, stacklevel=5)
+        warn_of_empty_slices(empty)
         if len(model.weights) and (rivals := result.report.get("beaten_by")):
-            warnings.warn(
+            warn(
                 f"On the validation entries the fit does worse than plain {rivals[-1]}: "
                 f"{validation_errors(model, result.report)}. Use that instead, or check "
-                "the choices in summary().",
-                stacklevel=5,
+                "the choices in summary()."
             )
     if not result.converged:
         message = f"The solver stopped at max_iter={settings.max_iter}. Raise max_iter or tol."
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        warn(message, ConvergenceWarning)
     if not len(model.weights) and (data.summary.low or data.summary.high):
         cause = "No component predicts the held-out entries"
         if settings.alpha is not None:
             cause = f"alpha={settings.alpha:g} removes every component"
-        warnings.warn(
+        warn(
             f"{cause}, so the model has rank 0 and is zero everywhere. Give a smaller alpha "
-            "to keep some.",
-            stacklevel=5,
+            "to keep some."
         )

@@ -1,7 +1,6 @@
 """Reading a whole tensor, and fitting it."""
 
 import math
-import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -25,6 +24,7 @@ from .._search import Settings
 from .._threads import use_threads
 from .._typing import Array, Factors
 from .._validation.averaging import Errors
+from .._warnings import warn
 from ..solvers._penalty import keep_columns
 from .base import ENRBase
 from .long_gaps import check_max_gap, gap_limit
@@ -89,7 +89,7 @@ class TensorFitter(ENRBase):
 
     def _fitted_by_itself(self, X: Any, reason: Exception) -> TensorInput:
         """A table that the fit's guess at its keys does not suit, with a fit of its own."""
-        warnings.warn(f"{reason} For now, X is fitted by itself.", stacklevel=2)
+        warn(f"{reason} For now, X is fitted by itself.")
         own = clone(self).set_params(warm_start=False)
         source = own._read(X)
         own._fit(source)
@@ -172,7 +172,7 @@ class TensorFitter(ENRBase):
         container = source.container
         as_given = getattr(source, "flat", source).dense()
         if not number and isinstance(as_given, np.ndarray):
-            warn_of_codes(as_given, container.indexes(source.axes)[-1], stacklevel=3)
+            warn_of_codes(as_given, container.indexes(source.axes)[-1])
 
         home, backend = self._backends_to_fit(source.origin[0])
         with self._all_or_nothing(), use_threads(self.n_threads, math.prod(source.shape)):

@@ -58,10 +58,10 @@ class TensorEstimator(Running):
         model = self._model
         empty = source.empty_samples()
         if not model.ordered[0] or len(empty) == source.shape[0]:
-            warn_of_empty_slices({0: empty}, stacklevel=3)
+            warn_of_empty_slices({0: empty})
         dense = source.dense()
         if model.unseen and dense is not None:
-            warn_of_woken_slices(model, source.owner.fetch(dense), stacklevel=3)
+            warn_of_woken_slices(model, source.owner.fetch(dense))
         return source
 
     def _transform(self, source: TensorInput) -> Any:

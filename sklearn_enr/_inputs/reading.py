@@ -1,10 +1,10 @@
 """From what the caller holds to a tensor: by the keys of a table, or by the dates along an axis."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._backend import NUMPY
+from .._warnings import warn
 from .arrays.numbers import to_floats
 from .arrays.tensors import (
     DenseInput,
@@ -57,10 +57,9 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
     as_array = table.foreign is not None and kinds <= {"numbers", "identifiers"}
     as_array &= not roles.categories and (not keys or roles.guess is not None)
     if as_array and "identifiers" in kinds:
-        warnings.warn(
+        warn(
             f"Columns {list(roles.carried)} of X hold integers beyond 2**53, which its result, an "
-            "array of floats, rounds. Convert them to text to get a table back.",
-            stacklevel=6,
+            "array of floats, rounds. Convert them to text to get a table back."
         )
     categories = CategoryColumns(table, roles.categories, missing) if roles.categories else None
     container = TableContainer(table, roles.values, missing, rows, name, as_array, categories)

@@ -1,6 +1,5 @@
 """The form of the data that a fit saw, which later input must share and results are given."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from .._backend import Backend, available_backend
 from .._stored import stored
 from .._typing import Array, Factors
+from .._warnings import warn
 from .arrays.containers import Container, check_same_order
 from .labels.mode import Mode, modes_of_axes
 from .layout import Layout
@@ -124,7 +124,4 @@ def _compare_labels(given: Array, known: Array, what: str) -> None:
     problem = f"X differs from fit in {what}: it has {new!r} where fit had {old!r}."
     if set(given[changed].tolist()) & set(known.tolist()):
         raise ValueError(f"{problem} Reindex it to the labels of fit, or fit again.")
-    warnings.warn(
-        f"{problem} It is treated as that slice under another name. If it is not, fit again.",
-        stacklevel=5,
-    )
+    warn(f"{problem} It is treated as that slice under another name. If it is not, fit again.")

@@ -1,6 +1,5 @@
 """What is kept of a fit's validation errors."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -10,6 +9,7 @@ from ..._checks import check_number
 from ..._observations import Observations
 from ..._stored import stored
 from ..._typing import Array
+from ..._warnings import warn
 
 # This share of the usual spread is added to each, since a filler can be too sure of itself.
 _LEAST_SPREAD = 0.05
@@ -29,10 +29,9 @@ def check_coverage(coverage: float, count: int) -> None:
     if coverage == 1:
         raise ValueError("coverage=1 cannot be promised from validation entries. Give less.")
     if coverage > count / (count + 1):
-        warnings.warn(
+        warn(
             f"{count} validation entries are too few for coverage={coverage}, so the intervals "
-            "may be too narrow. Lower it, or give more data.",
-            stacklevel=5,
+            "may be too narrow. Lower it, or give more data."
         )
 
 

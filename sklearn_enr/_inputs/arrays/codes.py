@@ -1,12 +1,12 @@
 """Numbers that stand for gaps, although `missing_values` does not say so."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..._typing import Array
+from ..._warnings import warn
 
 # A code comes this many times or more, and lies this many of the other values' ranges beyond them.
 _REPEATS, _RANGES = 3, 3
@@ -29,7 +29,7 @@ def _codes(columns: Array, extremes: Array) -> dict[int, Any]:
     return codes
 
 
-def warn_of_codes(values: Array, names: Sequence[Any] | None, stacklevel: int) -> None:
+def warn_of_codes(values: Array, names: Sequence[Any] | None) -> None:
     """Name each value that repeats far outside the rest of its column, on the last axis."""
     by_column = values.shape[-1] <= _MOST_VARIABLES
     some = values[:: values.size // _MOST_CELLS + 1]
@@ -40,8 +40,7 @@ def warn_of_codes(values: Array, names: Sequence[Any] | None, stacklevel: int) -
             found.setdefault(text, []).append(j if names is None else str(names[j]))
     for text, where in list(found.items())[:3]:
         place = f" in columns {where[:20]}" if by_column else ""
-        warnings.warn(
+        warn(
             f"The value {text} repeats far outside the rest{place} of X, and is fitted as data. If "
-            f"it marks gaps, pass missing_values={text}.",
-            stacklevel=stacklevel + 1,
+            f"it marks gaps, pass missing_values={text}."
         )

@@ -1,7 +1,6 @@
 """The modes of a long table: their labels in order, and how later keys compare with them."""
 
 import unicodedata
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from ..._search.task import LabelKind
 from ..._typing import Array
+from ..._warnings import warn
 from .keys import Column, family, interpolates, positions_in
 from .order import infer_places, is_monotonic, is_time, places_of_text
 
@@ -78,9 +78,9 @@ def lookalikes(known: Iterable[str], others: Iterable[str], name: str) -> list[s
     ]
 
 
-def _warn(remarks: Sequence[str], stacklevel: int) -> None:
+def _warn_of(remarks: Sequence[str]) -> None:
     if remarks:
-        warnings.warn(" ".join(remarks), stacklevel=stacklevel + 1)
+        warn(" ".join(remarks))
 
 
 def warn_of_doubtful_labels(
@@ -98,7 +98,7 @@ def warn_of_doubtful_labels(
                 f"Column {name} of X is a smooth mode of text, taken in alphabetical order: "
                 f"{texts[:4]} and so on. Make it an ordered categorical to state its order."
             )
-    _warn(remarks, stacklevel=4)
+    _warn_of(remarks)
 
 
 def _compare_zones(column: Column, zone: str, all_known: bool, name: str) -> list[str]:
@@ -135,4 +135,4 @@ def compare_with_fit(
                 f"in fit, such as {unseen[:3].astype(str).tolist()}, and get the mode's typical "
                 f"factor. It had labels such as {known[:3].astype(str).tolist()}."
             )
-    _warn(remarks, stacklevel=6)
+    _warn_of(remarks)

@@ -1,7 +1,6 @@
 """Layouts for rows that have keys: a series by its dates, or a panel."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,6 +11,7 @@ from ..._filling.adapting import Moved
 from ..._filling.clock import Clock
 from ..._search.task import LabelKind
 from ..._typing import Array
+from ..._warnings import warn
 from ..arrays.tensors import DenseInput, LazyInput, TensorInput
 from ..labels.grid import Grid, usual_step
 from ..labels.keys import positions_in
@@ -172,7 +172,7 @@ def as_new_panel(
             has_columns = any(each.source.position is not None for each in keys)
             if has_columns and flat.roles.guess is None:
                 raise KeysDoNotFit(problem)
-            warnings.warn(f"{problem} They count as typical ones.", stacklevel=6)
+            warn(f"{problem} They count as typical ones.")
         moved = Moved(number, samples, _by_place(modes[number], places))
     return as_panel(flat, keys, modes, moved)
 

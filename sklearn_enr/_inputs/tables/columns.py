@@ -1,7 +1,6 @@
 """A table whose columns are keys, values, or other things that are only carried along."""
 
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from numbers import Number
 from typing import Any, Literal, NamedTuple
@@ -10,6 +9,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from ..._typing import Array
+from ..._warnings import warn
 from .frames import foreign_frame
 
 Kind = Literal["numbers", "identifiers", "categories", "text", "other", "objects"]
@@ -196,5 +196,5 @@ class Table:
             start = f"X has no column of numbers to fill: {names} hold keys, text or identifiers."
             raise ValueError(" ".join([start, *problems]))
         for problem in problems:
-            warnings.warn(problem, stacklevel=6)
+            warn(problem)
         return [column.position for column in values if column.position is not None]

@@ -1,6 +1,5 @@
 """A long table of keys and values, in memory or in Dask partitions."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -13,6 +12,7 @@ from sklearn.utils.validation import column_or_1d
 from ..._backend import NUMPY, Backend, backend_of, for_arithmetic, host_dtype, move
 from ..._observations import Observations, Partitioned, observe_entries
 from ..._typing import Array, Tensor
+from ..._warnings import warn
 from ..arrays.numbers import check_strided, is_instance, to_floats
 from ..arrays.partitions import in_memory, is_lazy, map_aligned, map_partitions
 from ..labels.keys import Column, factorize, positions_in
@@ -154,10 +154,9 @@ def map_rows(function: Callable[[Any], Array], X: Any, table: Any, dtype_name: s
     typed = partial(_typed_result, function, dtype_name)
     result, repeatable = map_partitions(typed, table, host_dtype(dtype_name))
     if not repeatable:
-        warnings.warn(
+        warn(
             "X comes from a Dask shuffle, so its rows are in another order each time that it is "
-            "computed. Call persist() on it first, to match these results with its rows.",
-            stacklevel=3,
+            "computed. Call persist() on it first, to match these results with its rows."
         )
     return result
 

@@ -1,6 +1,5 @@
 """What each column of a table is: a key, a value, a category, or only carried along."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._stored import stored
+from ..._warnings import warn
 from ..arrays.numbers import to_floats
 from ..labels.modes import lookalikes
 from ..labels.stamps import Stamps
@@ -50,16 +50,16 @@ class Roles:
     zone: str = ""
 
 
-def _warn(remarks: Sequence[str]) -> None:
+def _warn_of(remarks: Sequence[str]) -> None:
     for remark in remarks:
-        warnings.warn(remark, stacklevel=2)
+        warn(remark)
 
 
 def _warn_of_lookalikes(keys: Sequence[Key]) -> None:
     for key in keys:
         if key.labels.dtype.kind == "U":
             labels = key.labels.tolist()
-            _warn(lookalikes(labels, labels, repr(key.source.name)))
+            _warn_of(lookalikes(labels, labels, repr(key.source.name)))
 
 
 def _try(table: Table, readings: Sequence[Sequence[Key]], request: Request) -> Any:
@@ -84,7 +84,7 @@ def _index_keys(table: Table, request: Request) -> tuple[list[Key], list[dict[st
     else:
         problem = repetition(keys)
     if problem:
-        _warn([f"The row index of X is not used, and X is read as a flat table. {problem}"])
+        _warn_of([f"The row index of X is not used, and X is read as a flat table. {problem}"])
         return [], []
     if len(keys[0].codes) >= _FULL_INDEX * np.prod([len(key.labels) for key in keys], dtype=float):
         return keys, []
@@ -138,7 +138,7 @@ def find_roles(table: Table, request: Request) -> tuple[Roles, list[Key]]:
     else:
         reading, tried = _guessed_reading(table, request)
         if reading is not None:
-            _warn(reading.remarks())
+            _warn_of(reading.remarks())
             keys = reading.keys
             guess = Guess(reading.describe(), reading.by_visit, reading.stamps.are_numbers)
     _warn_of_lookalikes(keys)
@@ -191,7 +191,7 @@ def keys_like_fitted(table: Table, roles: Roles) -> list[Key]:
         stamps = Stamps(nothing, nothing)
     by_visit = roles.guess is not None and roles.guess.by_visit
     reading = Reading([Key.of_places(source) for source in others], time, stamps, by_visit)
-    _warn(reading.remarks())
+    _warn_of(reading.remarks())
     _warn_of_lookalikes(reading.places)
     return reading.keys
 
