@@ -3,6 +3,7 @@
 import ast
 import doctest
 import os
+import pickle
 import re
 import runpy
 import subprocess
@@ -21,6 +22,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sklearn_enr
+from sklearn_enr import ENRCompleter, ENRRobustPCA
+from sklearn_enr._filling.fillers import FILLERS
+from sklearn_enr._outliers import events, judge
+from sklearn_enr._search.blend import choice
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -110,6 +115,38 @@ def test_code_in_the_manual_prints_what_is_shown(page, tmp_path, monkeypatch, ca
             f"Run: python docs/refresh.py\n{code}"
         )
     plt.close("all")
+
+
+@pytest.fixture
+def recipes():
+    scope = {"__name__": __name__}
+    exec(code_in(ROOT / "docs/contributing.md"), scope)
+    return scope
+
+
+def test_the_recipe_for_a_filler(recipes, rng, monkeypatch):
+    truth = np.repeat(rng.standard_normal((15, 3)), 40, axis=0)
+    spikes = rng.standard_normal(truth.shape) * (rng.random(truth.shape) < 0.1)
+    hidden = rng.random(truth.shape) < 0.2
+    X = np.where(hidden, np.nan, truth + spikes)
+    without = ENRCompleter(random_state=0).fit_transform(X)
+    monkeypatch.setattr(choice, "FILLERS", [*FILLERS, recipes["RunningMedian"]])
+    model = pickle.loads(pickle.dumps(ENRCompleter(random_state=0).fit(X)))
+    errors = [abs(filled - truth)[hidden].mean() for filled in (model.transform(X), without)]
+    assert errors[0] < 0.8 * errors[1]
+    assert "a running median" in model.summary()
+
+
+def test_the_recipe_for_a_detector(recipes, rng, monkeypatch):
+    detectors = {"code": recipes["ErrorCode"]} | judge.DETECTORS
+    monkeypatch.setattr(judge, "DETECTORS", detectors)
+    for module in (judge, events):
+        monkeypatch.setattr(module, "KINDS", list(detectors))
+    X = np.sin(np.arange(300) / 9)[:, None] + rng.normal(0, 0.1, (300, 3))
+    X[[50, 200], 1] = -99
+    model = pickle.loads(pickle.dumps(ENRRobustPCA(random_state=0).fit(X)))
+    found = model.outlier_events(X)
+    assert found["start"][found["kind"] == "code"].tolist() == [50, 200]
 
 
 @pytest.mark.parametrize("page", [*PAGES, *sorted(ROOT.glob("docs/gallery/*.md"))], ids=name_of)
