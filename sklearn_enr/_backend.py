@@ -6,7 +6,7 @@ cover the rest.
 
 import importlib
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -90,14 +90,21 @@ class Backend:
         # Torch's default device and CuPy's current one belong to the calling thread.
         sent = self.send(weights), [self.send(factor) for factor in factors]
 
-        def build() -> CPTensor:
-            tl.set_backend(self.name, local_threadsafe=True)
+        if tl.get_backend() == self.name:
             return CPTensor(sent)
+        built: Future[CPTensor] = Future()
+
+        def build() -> None:
+            try:
+                tl.set_backend(self.name, local_threadsafe=True)
+                built.set_result(CPTensor(sent))
+            except Exception as error:
+                built.set_exception(error)
 
         # CPTensor validates with the active backend, and tensorly cannot undo a thread's choice
-        # of one, so a thread of our own makes that choice.
-        with ThreadPoolExecutor(1) as pool:
-            return pool.submit(build).result()
+        # of one, so a thread of our own makes that choice. No pool works once the main thread ends.
+        threading.Thread(target=build).start()
+        return built.result()
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,7 @@ import numba
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from . import _tuning as tuning
-from ._compiling import compiled, is_small
+from ._compiling import compiled, is_small, runs_plain
 from ._typing import Array
 
 T = TypeVar("T")
@@ -71,8 +70,10 @@ class _Shared:
         if _POLLS and not self.posted[0]:
             _poll(self.posted, 0)  # Compiled here, since a helper might be at it during a fork.
         self.jobs.extend([job] * copies)
-        for _ in range(copies - len(self.polling)):
-            self.pool.submit(self._serve)
+        # Once the main thread has ended no pool takes work, and the caller does it all alone.
+        with suppress(RuntimeError):
+            for _ in range(copies - len(self.polling)):
+                self.pool.submit(self._serve)
         self.posted[0] += 1
 
     def withdraw(self, job: Callable[[], None], copies: int) -> int:
@@ -113,7 +114,7 @@ def use_threads(n_threads: int | None, size: float) -> Iterator[None]:
 
     A problem whose `size` is small runs on this thread alone, and compiles nothing.
     """
-    small = is_small.set(size <= tuning.SMALL_PROBLEM)
+    small = is_small.set(runs_plain(size))
     token = _allowed.set(1 if is_small.get() else n_threads or available_threads())
     with _shared.lock:
         if not _shared.users:

@@ -43,6 +43,19 @@ def test_fork_after_a_threaded_fit():
         assert_array_equal(pool.apply_async(fit, [2]).get(120), expected)
 
 
+def test_a_thread_that_outlives_the_main_one_can_fit():
+    code = """
+import threading, sklearn_enr as e
+def late():
+    threading.main_thread().join()
+    X, _ = e.datasets.make_completion((70, 70, 60), 4, missing_rate=0.5, random_state=0)
+    print(e.ENRCompleter(6, alpha=50.0, n_threads=2, random_state=0).fit(X).cp_.shape)
+threading.Thread(target=late).start()
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout.strip() == "(70, 70, 60)", done.stderr
+
+
 def test_joblib_workers_share_the_cores(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     assert (
