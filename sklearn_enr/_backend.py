@@ -6,6 +6,7 @@ cover the rest.
 
 import importlib
 import sys
+import threading
 from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass

@@ -30,7 +30,7 @@ def rng():
 
 @pytest.fixture(params=["plain", "compiled"])
 def either_kernels(request, monkeypatch):
-    """Runs a test on the kernels' plain versions, and on the kernels, whatever the size of its data."""
+    """Runs a test on the plain kernels and on the compiled ones, whatever the size of its data."""
     if request.param == "plain" and request.node.callspec.params.get("backend", "numpy") != "numpy":
         pytest.skip("only NumPy has kernels")
     monkeypatch.setattr(_tuning, "SMALL_PROBLEM", np.inf if request.param == "plain" else -1)
