@@ -2,7 +2,7 @@
 
     python docs/refresh.py [NAME ...]
 
-A name is a page or an example, such as ``tutorial`` or ``long_table``; the default is all of them.
+A name is a page or an example, such as ``tutorial`` or ``sensors``; the default is all of them.
 On a page, a ``text`` block that directly follows a ``python`` block gets what that block prints.
 """
 
@@ -21,7 +21,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 
 DOCS = Path(__file__).resolve().parent
-PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
+PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md")), *sorted(DOCS.glob("howto/*.md"))]
 EXAMPLES = sorted(DOCS.parent.glob("examples/*.py"))
 BLOCK = re.compile(r"(```python\n(.*?)```)(\n\n```text\n.*?```)?", re.DOTALL)
 

@@ -28,7 +28,7 @@ from sklearn_enr._outliers import events, judge
 from sklearn_enr._search.blend import choice
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted([*ROOT.glob("docs/*.md"), *ROOT.glob("docs/howto/*.md")])]
 EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 BENCHMARKS = [
     script
