@@ -25,6 +25,18 @@ SMALL_PROBLEM = 20_000
 # An entry in a list costs plain NumPy as much as this many cells of an array.
 CELLS_PER_LISTED_ENTRY = 5
 
+# --- Slabs of a Dask array
+
+# A slab has this many cells, which take a fit some seconds and some hundreds of megabytes.
+SLAB_CELLS = 2**21
+# Where samples are large it has this many samples, for as long as they fit in so many cells.
+SLAB_SAMPLES, MOST_SLAB_CELLS = 24, 2**24
+# The slab that is fitted is made of at most so many stretches. Each break between two looks like a
+# jump in the series, so a stretch is at least this long.
+MOST_STRETCHES, SHORTEST_STRETCH = 8, 50
+# Slabs are filled with a quarter of each neighbour, and with no more than this many of its samples.
+MOST_OVERLAP = 5000
+
 # --- Offsets
 
 # They are tried if the CP model leaves this share of the spread, and they alone leave at most this

@@ -63,7 +63,7 @@ def _as_parameter(bounds: Array) -> list[float] | float | None:
 
 
 class ENRBase(Persistent):
-    """A subclass reads its input and calls `_fit_observations`. Answers come from `_predictor`."""
+    """A subclass reads its input and calls `_result_for` and `_keep`. `_predictor` answers."""
 
     _predictor: Predictor
     _schema: Schema
@@ -131,20 +131,10 @@ class ENRBase(Persistent):
     def _learn(self, task: Task) -> Result:
         return fit(task)
 
-    def _fit_observations(
-        self,
-        data: Observations,
-        settings: Settings,
-        number: int | None,
-        positions: Sequence[Array] | None = None,
-        **task: Any,
-    ) -> Errors:
-        """Set the fitted attributes, and return the errors on the validation entries.
-
-        `number` is the estimator's in an ensemble, and only the first warns about the data.
-        `positions` say where each mode's slices were in the fit that a warm start continues.
-        The rest are fields of `Task`.
-        """
+    def _result_for(
+        self, data: Observations, settings: Settings, number: int | None, **task: Any
+    ) -> Result:
+        """Fit a model. `number` is the estimator's in an ensemble, and the rest are `Task`'s."""
         if not data.count:
             raise ValueError(
                 f"Nothing is observed: every entry of X is missing (missing_values="
@@ -156,6 +146,21 @@ class ENRBase(Persistent):
         with closing(Progress(self.verbose)) as progress:
             result = self._learn(Task(data, settings, seed=seed, progress=progress, **task))
             progress.finish()
+        return result
+
+    def _keep(
+        self,
+        result: Result,
+        data: Observations,
+        settings: Settings,
+        number: int | None,
+        positions: Sequence[Array] | None = None,
+    ) -> Errors:
+        """Set the fitted attributes, and return the errors on the validation entries.
+
+        In an ensemble only the first member, whose `number` is 0, warns about the data.
+        `positions` say where each mode's slices were in the fit that a warm start continues.
+        """
         if self._keeps_calibration(result, settings):
             assert self._fitted.calibration is not None
             calibration = self._fitted.calibration.carried_to(data, positions)
@@ -205,9 +210,10 @@ class ENRBase(Persistent):
     @property
     def cp_(self) -> CPTensor:
         """The model as a tensorly `CPTensor`, on the backend that it was fitted on."""
-        weights = self._model.weights
+        model = self._fitted.whole_model
+        weights = model.weights
         schema = self._schema
-        factors = schema.by_axis(self._model.factors)
+        factors = schema.by_axis(model.factors)
         if schema.layout is not None:
             # The factor of the caller's axis is put together from others, and needs unit columns.
             axis = schema.layout.axis
@@ -253,7 +259,11 @@ class ENRBase(Persistent):
         text = f"rank {self.rank_}, alpha {alpha:.3g}, p {p:.3g}"
         if self._model.offsets:
             text += f"; {len(self._model.offsets)} of the components are damped offsets"
-        return {"Model": text}
+        lines = {"Model": text}
+        if "slab" in self._report:
+            n_fitted, n_samples = self._report["slab"]
+            lines["Slab"] = f"{n_fitted:,} of the {n_samples:,} samples were fitted, in the client"
+        return lines
 
     def summary(self) -> str:
         """The gaps seen, the choices made, and the validation error beside simple methods'.
@@ -286,7 +296,7 @@ class ENRBase(Persistent):
         >>> list(ENRCompleter(random_state=0).fit(X).components_to_xarray())
         ['weights', 'mode_0_factor', 'mode_1_factor', 'mode_2_factor']
         """
-        return components_as_dataset(self._model, self._schema)
+        return components_as_dataset(self._fitted.whole_model, self._schema)
 
     def _expand(self, factors: Factors, backend: Backend) -> Tensor:
         check_fits_in_memory([len(factor) for factor in factors])
@@ -307,7 +317,7 @@ class ENRBase(Persistent):
         """
         check_is_fitted(self)
         fits = self._predictor.members
-        models = [self._schema.by_axis(each.model.with_scores()) for each in fits]
+        models = [self._schema.by_axis(each.whole_model.with_scores()) for each in fits]
         shape = tuple(map(len, models[0]))
         backend = self._schema.result_backend
         if indices is None:

@@ -7,13 +7,14 @@ from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._filling.categories import CategoryFiller
 from .._filling.long_gaps import find_land
-from .._inputs.arrays.tensors import TensorInput
+from .._inputs.arrays.tensors import LazyInput, TensorInput
 from .._inputs.seeds import read_random_state
 from .._inputs.tables.containers import TableContainer
 from .._search.blend.choice import NOT_AN_ARRAY
 from .._threads import use_threads
 from .._typing import Array, Tensor
 from .._validation.averaging import Errors
+from .._warnings import warn
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .base import HOW_TO_VALIDATE
@@ -37,7 +38,7 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     local : "auto" or bool, default="auto"
         Whether the CP model's fills are blended with others: from neighbouring values in a series
         or a picture, and from a mixture of Gaussians in a table. "auto" does so where it helps, on
-        dense input in memory. It changes only the gaps of "completed".
+        dense input. It changes only the gaps of "completed".
     {period}
     power_transform : "auto" or bool, default="auto"
         Whether skewed variables, such as rain, are filled on a root scale, or on a log scale
@@ -116,20 +117,25 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     def _fit(self, source: TensorInput, number: int | None = None) -> Errors:
         with self._all_or_nothing():
             errors = super()._fit(source, number)
-            self._note_land(source, warn=not number)
+            self._land = self._find_land(source)
             self._category_filler = None
-            # An ensemble uses that of its first member.
+            # An ensemble uses the categories of its first member, which also speaks for all.
             if not number:
+                self._warn_of_land()
                 self._learn_categories(source)
         return errors
 
-    def _note_land(self, source: TensorInput, warn: bool) -> None:
-        dense = source.dense()
-        self._land = None
+    def _find_land(self, source: TensorInput) -> Array | None:
         samples_are_maps = sum(self._model.ordered[1:]) >= 2 and set(source.clocks()) <= {0}
-        if samples_are_maps and dense is not None and source.roles is None:
-            self._land = find_land(source.owner.fetch(dense))
-        if self._land is not None and warn and self._max_gap is None and self.output == "completed":
+        if not samples_are_maps or source.roles is not None:
+            return None
+        if isinstance(source, LazyInput) and self._fitted.blend is not None and source.slab:
+            return find_land(source.slab.values, source.slab.ever_observed)
+        dense = source.dense()
+        return None if dense is None else find_land(source.owner.fetch(dense))
+
+    def _warn_of_land(self) -> None:
+        if self._land is not None and self._max_gap is None and self.output == "completed":
             warn(
                 f"{self._land.mean():.0%} of the positions are observed in no sample, as land is "
                 "on a map of the sea. They are filled from their neighbours all the same. To "

@@ -8,26 +8,28 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import clone
 
-from .._backend import NUMPY
+from .._backend import NUMPY, Backend
 from .._checks import check_choice
+from .._filling import Predictor
 from .._filling.apply import Applied, Options, apply
 from .._inputs.arrays.codes import warn_of_codes
 from .._inputs.arrays.partitions import is_lazy
-from .._inputs.arrays.tensors import TensorInput
+from .._inputs.arrays.slab_input import SlabInput
+from .._inputs.arrays.tensors import LazyInput, TensorInput
 from .._inputs.parameters import read_request
 from .._inputs.reading import read_like, read_to_fit
 from .._inputs.request import Request
 from .._inputs.tables.arranging import KeysDoNotFit
 from .._inputs.tables.frames import has_columns
 from .._observations import Fold, Observations
-from .._search import Settings
+from .._search import Result, Settings
 from .._threads import use_threads
 from .._typing import Array, Factors
 from .._validation.averaging import Errors
 from .._warnings import warn
 from ..solvers._penalty import keep_columns
 from .base import ENRBase
-from .long_gaps import check_max_gap, gap_limit
+from .long_gaps import across_slabs, check_max_gap, gap_limit
 
 
 def sample_names(source: TensorInput) -> Array | None:
@@ -136,8 +138,10 @@ class TensorFitter(ENRBase):
             limit = gap_limit(self._max_gap, predictor.members[0].model.ordered, source.clocks())
         if limit is not None:
             limit = limit._replace(land=self._land)
+            if isinstance(source, LazyInput):
+                source, limit = across_slabs(source, limit)
         backend = self._backend_for(source.origin[0])
-        options = Options(backend, self.n_threads, limit, source.in_chunks, self._places(source))
+        options = Options(backend, self.n_threads, limit, self._places(source))
         return apply(predictor, source, options, hidden)
 
     def _settings_for(self, source: TensorInput) -> Settings:
@@ -147,13 +151,28 @@ class TensorFitter(ENRBase):
             found = self._fitted.periods
             periods = {mode: n for mode, n in found.items() if 2 * n <= source.shape[mode]}
             settings = replace(settings, periods=periods)
+        return settings
+
+    def _draws_on_neighbours(self, settings: Settings) -> bool:
+        """Whether the fit may use more than the CP model, and so needs its data as an array."""
+        if settings.datafit.fills_gaps:
+            return settings.local is not False
+        if self._continues:
+            return self._predictor.uses_neighbours
+        return settings.alpha is None
+
+    def _part_to_fit(self, source: TensorInput, settings: Settings) -> TensorInput:
+        """All of `source`, or of a Dask array the slab that fits in the client."""
+        if isinstance(source, LazyInput) and self._draws_on_neighbours(settings) and source.slab:
+            return SlabInput(source, source.slab)
         if source.dense() is None and (settings.local or settings.periods):
             raise ValueError(
-                "local=True needs the whole tensor in memory, as do a period and a root scale, and "
-                "X is sparse, a mostly empty panel, or in Dask chunks. Give a dense array with "
-                "NaN in its gaps, or leave local, period and power_transform 'auto'."
+                "local=True needs the tensor as an array, as do a period and a root scale. X is "
+                "sparse, mostly empty, or in Dask chunks whose samples are too large for the "
+                "client. Give a dense array with NaN in its gaps, or leave local, period and "
+                "power_transform 'auto'."
             )
-        return settings
+        return source
 
     def _warm_factors(self, source: TensorInput, data: Observations) -> Factors:
         """Carry the fit to the labels of `source`, and return its components there."""
@@ -162,33 +181,61 @@ class TensorFitter(ENRBase):
         scores = model.solve(data, model.structure_of(data, dated=True))
         return keep_columns(model.with_scores(scores), model.interactions)
 
+    def _fit_part(
+        self, part: TensorInput, settings: Settings, backend: Backend, number: int | None
+    ) -> tuple[Result, Observations]:
+        labels = part.mode_orders()
+        if self.output == "scores":
+            labels[0] = "none"  # A score that drew on its neighbours would leak their labels.
+        dense = part.dense()
+        data = part.observe(backend)
+        with_all_samples = part.whole if isinstance(part, SlabInput) else part
+        is_named = sample_names(with_all_samples) is not None
+        result = self._result_for(
+            data,
+            settings,
+            number,
+            values=None if dense is None else partial(part.owner.fetch, dense),
+            start=self._warm_factors(part, data) if self._continues else None,
+            labels=labels,
+            clocks=part.clocks(),
+            categories=part.categories(),
+            named_samples=is_named and part.shape == with_all_samples.shape,
+            present=part.present(),
+        )
+        return result, data
+
+    def _fit_model(
+        self, source: TensorInput, settings: Settings, backend: Backend, number: int | None
+    ) -> tuple[Result, Observations]:
+        """The result, and the observations that it was fitted to."""
+        part = self._part_to_fit(source, settings)
+        result, data = self._fit_part(part, settings, backend, number)
+        if part.shape == source.shape:
+            return result, data
+        if not result.fitted.uses_neighbours:
+            # The CP model makes every result alone, so it is worth a solve on all the entries.
+            return self._fit_part(source, settings, backend, number)
+
+        on_workers = apply(Predictor((result.fitted,)), source, Options(backend, self.n_threads))
+        fitted = replace(result.fitted, all_scores=on_workers.model_scores().compute())
+        report = result.report | {"slab": [part.shape[0], source.shape[0]]}
+        return result._replace(fitted=fitted, report=report), data
+
     def _fit(self, source: TensorInput, number: int | None = None) -> Errors:
         """`number` is the estimator's in an ensemble."""
         settings = self._settings_for(source)
-        labels = source.mode_orders()
-        if self.output == "scores":
-            labels[0] = "none"  # A score that drew on its neighbours would leak their labels.
-        dense = source.dense()
         container = source.container
         as_given = getattr(source, "flat", source).dense()
         if not number and isinstance(as_given, np.ndarray):
             warn_of_codes(as_given, container.indexes(source.axes)[-1])
 
         home, backend = self._backends_to_fit(source.origin[0])
+        if isinstance(source, LazyInput):
+            home = backend = NUMPY
         with self._all_or_nothing(), use_threads(self.n_threads, math.prod(source.shape)):
-            data = source.observe(backend)
-            errors = self._fit_observations(
-                data,
-                settings,
-                number,
-                values=None if dense is None else partial(source.owner.fetch, dense),
-                start=self._warm_factors(source, data) if self._continues else None,
-                labels=labels,
-                clocks=source.clocks(),
-                categories=source.categories(),
-                named_samples=sample_names(source) is not None,
-                present=source.present(),
-            )
+            result, data = self._fit_model(source, settings, backend, number)
+            errors = self._keep(result, data, settings, number)
             # A `max_gap` that does not suit the fit is refused now, and not at the first use.
             gap_limit(self._max_gap, self._model.ordered, source.clocks())
             self._check_features(container.original, source.given_shape[1], reset=True)

@@ -8,6 +8,8 @@ import numpy as np
 from .._checks import is_integer
 from .._filling.clock import Clock
 from .._filling.long_gaps import GapLimit
+from .._inputs.arrays.slabs import slab_length
+from .._inputs.arrays.tensors import LazyInput
 from .._inputs.labels.stamps import seconds_of
 
 # A duration allows this share of a step more, for jitter and for months of unequal length.
@@ -51,3 +53,18 @@ def gap_limit(given: Any, ordered: Sequence[bool], clocks: Mapping[int, Clock]) 
     seconds = seconds_of(given)
     assert seconds is not None
     return GapLimit(mode, seconds / clocks[mode].step + _ALLOWANCE)
+
+
+def across_slabs(source: LazyInput, limit: GapLimit) -> tuple[LazyInput, GapLimit]:
+    """The input and the limit, such that each slab of samples can tell which gaps are too long."""
+    n_samples = source.shape[0]
+    if limit.mode != 0 or slab_length(source.shape) >= n_samples:
+        return source, limit
+    clock = source.clocks().get(0)
+    n_steps = n_samples if clock is None else clock.steps[-1] - clock.steps[0] + 1
+    if limit.steps < n_steps:
+        # A gap that runs through so much overlap is too long, wherever it ends.
+        return source.with_overlap(int(limit.steps) + 1), limit
+    # No gap can be too long, so only empty series stay open. It takes a pass to know them.
+    empty_series = np.isnan(source.floats()).all(axis=0, keepdims=True).compute()
+    return source, limit._replace(empty_series=empty_series)

@@ -143,12 +143,14 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
                 if not number:
                     warn_of_doubtful_labels(modes, named, names)
                 task: dict[str, Any] = {"labels": [mode.order for mode in modes], "on_keys": True}
+                positions = None
                 if self._continues:
                     columns = [Column(each, np.arange(len(each))) for each in labels]
                     keys = list(map(place, columns, self.categories_, names))
                     task["start"] = keep_columns(self._fitted.rows(keys), self._model.interactions)
-                    task["positions"] = [each.positions for each in keys]
-                errors = self._fit_observations(data, settings, number, **task)
+                    positions = [each.positions for each in keys]
+                result = self._result_for(data, settings, number, **task)
+                errors = self._keep(result, data, settings, number, positions)
             self._record_schema(
                 data,
                 home,

@@ -56,8 +56,6 @@ class Options:
     """What does the arithmetic."""
     n_threads: int | None = None
     gap_limit: GapLimit | None = None
-    in_chunks: bool = False
-    """Whether the samples are spread over several Dask chunks."""
     places: Array | None = None
     """If the samples have names, where each was in the fit; -1 if it is new."""
 
@@ -179,19 +177,18 @@ class Applied:
 
     @property
     def is_one_batch(self) -> bool:
-        """Whether the samples depend on each other, and so must be filled together."""
+        """Whether the samples depend on each other, and so must be filled together.
+
+        Those of a Dask array are then filled in slabs that overlap.
+        """
         limit = self.options.gap_limit
         if limit is not None and limit.mode == 0:
             return True
-        if self.options.places is not None and not self.options.in_chunks:
+        if self.options.places is not None:
             blends = [fit.blend for fit in self.predictor.members if fit.blend is not None]
             if any(JOINT_FIELD in blend.fillers for blend in blends):
                 return True
-        structures = [fit.model.structure for fit in self.predictor.members]
-        if self.options.in_chunks:
-            # An order that was only found must not pull a whole Dask array onto one worker.
-            return any(each.ordered[0] and not each.order_found for each in structures)
-        return any(each.ordered[0] for each in structures)
+        return any(fit.model.ordered[0] for fit in self.predictor.members)
 
     @property
     def follows_entries(self) -> bool:
@@ -258,6 +255,12 @@ class Applied:
             return result.vindex[tuple(indices.T)].compute()
         owner = backend_of(result)
         return owner.fetch(result[tuple(map(owner.send, indices.T))])
+
+    def model_scores(self) -> Tensor:
+        """The coefficients behind "low_rank". Unlike `scores`, they draw on their neighbours."""
+        function = partial(self._runner, partial(_output, "scores"))
+        rank = len(self.predictor.members[0].model.weights)
+        return self.source.map_samples(function, [rank], self.is_one_batch)
 
     def scores(self, lazy: bool) -> Tensor:
         """Each sample's coefficients in the first fit, which are `lazy` for Dask input."""

@@ -20,5 +20,14 @@ class Clock(NamedTuple):
     in_seconds: bool = True
     """Otherwise the times are plain numbers, such as years or depths, and have no calendar."""
 
+    @classmethod
+    def counting(cls, steps: Array) -> "Clock":
+        """For some of the steps of a mode that has no times."""
+        return cls(steps.astype(float), steps, step=0.0, in_seconds=False)
+
+    @property
+    def only_counts(self) -> bool:
+        return self.step == 0
+
     def take(self, steps: slice | Array) -> "Clock":
         return self._replace(local=self.local[steps], steps=self.steps[steps])

@@ -1,7 +1,7 @@
 """What one fit has learned, and what it makes of a batch."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from .._backend import backend_of
 from .._observations import Entries, Observations, model_at, model_tensor
 from .._stored import stored
 from .._typing import Array, Factors, Tensor
+from ..solvers._penalty import column_norms
 from .adapting import Moved, adapt_model
 from .bands.calibration import Calibration
 from .bands.widths import TensorWidths, width_at_keys
@@ -32,6 +33,17 @@ class Fit:
     model: Model
     blend: Blend | None = None
     calibration: Calibration | None = None
+    all_scores: Array | None = field(default=None, kw_only=True)
+    """Those of every sample of a Dask array, if the model was fitted to a slab of it."""
+
+    @property
+    def whole_model(self) -> Model:
+        """The model of every sample that was given to `fit`. It is only to be shown."""
+        if self.all_scores is None:
+            return self.model
+        weights = np.maximum(column_norms(self.all_scores), 1e-100)
+        factors = [self.all_scores / weights, *self.model.factors[1:]]
+        return replace(self.model, weights=weights, factors=factors)
 
     @property
     def root(self) -> Root:
@@ -57,7 +69,7 @@ class Fit:
         if calibration is not None:
             calibration = calibration.for_slices(moved.mode, moved.slices)
         model = adapt_model(self.model, moved, entries)
-        adapted = replace(self, model=model, calibration=calibration)
+        adapted = replace(self, model=model, calibration=calibration, all_scores=None)
         if self.blend is None:
             return adapted
         data = None if batch is None else adapted.fill(batch).filler_input

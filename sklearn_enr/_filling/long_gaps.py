@@ -12,10 +12,10 @@ from .units import along
 _LEAST_LAND = 0.01
 
 
-def find_land(values: Array) -> Array | None:
+def find_land(values: Array, observed_elsewhere: Array | bool = False) -> Array | None:
     """True where none of some maps has an observation, unless chance explains that."""
     gaps = np.isnan(values)
-    land = gaps.all(axis=0)
+    land = gaps.all(axis=0) & np.logical_not(observed_elsewhere)
     by_chance = gaps.mean(axis=tuple(range(1, gaps.ndim))).prod()
     return land if land.mean() > 2 * by_chance + _LEAST_LAND else None
 
@@ -27,6 +27,8 @@ class GapLimit(NamedTuple):
     steps: float
     land: Array | None = None
     """True at the positions on a map that the fit never saw observed."""
+    empty_series: Array | None = None
+    """True for those with no observation, if a batch may hold only a part of each series."""
 
     def too_long(self, batch: Batch) -> Array:
         """True in longer gaps, and in series with no observation."""
@@ -40,7 +42,10 @@ class GapLimit(NamedTuple):
         backwards = np.flip(np.where(gaps, steps[-1] + 1, places), mode)
         after = np.flip(np.minimum.accumulate(backwards, mode), mode)
         lengths = after - before - 1
-        left_open = (lengths > self.steps) | gaps.all(mode, keepdims=True)
+        empty = self.empty_series
+        if empty is None:
+            empty = gaps.all(mode, keepdims=True)
+        left_open = (lengths > self.steps) | empty
         if self.land is not None and self.land.shape == gaps.shape[1:]:
             left_open |= self.land & gaps.all(axis=0)
         return gaps & left_open

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,7 +17,7 @@ from .._search.task import LabelKind
 from .._stored import stored
 from .._typing import Array, Factors, Tensor
 from .arrays.containers import Container
-from .arrays.numbers import check_fits_in_memory, to_floats
+from .arrays.numbers import check_fits_in_memory
 from .arrays.tensors import DenseInput, LazyInput, TensorInput, sample_batches
 from .labels.mode import Mode
 
@@ -176,8 +176,7 @@ class LazyLaidOutInput(LazyInput):
         import dask.array as da
 
         axis = layout.axis
-        floats = partial(to_floats, missing_values=flat.missing_values)
-        values = flat.dense_chunks().map_blocks(floats, dtype=flat.dtype)
+        values = flat.floats()
         # Every absent date takes one empty slice, which is put after the caller's.
         empty = da.full_like(da.take(values, [0], axis), np.nan)
         origins = np.full(layout.modes[0].length, flat.shape[axis])
@@ -205,4 +204,5 @@ class LazyLaidOutInput(LazyInput):
         if axis > 0:
             axis += len(copies)
         result = da.take(result, self.layout.codes[0], axis)
+        result = result.rechunk({axis: self._flat.array.chunks[self.layout.axis]})
         return result.reshape(len(result), *copies, *self.given_shape[1:])

@@ -66,7 +66,7 @@ def plot_factors(estimator: Any, n_components: int = 5, *, axes: Any = None) -> 
     """
     _check_single(estimator)
     check_integer("n_components", n_components)
-    model = estimator._model
+    model = estimator._fitted.whole_model
     schema = estimator._schema
     modes = named_modes(model, schema)
     factors = [factor[mode.places] for mode, factor in zip(modes, model.factors, strict=True)]

@@ -171,7 +171,7 @@ def test_dask_and_sparse_input_make_the_same_choices_but_have_no_field(container
     assert model.smoothness_ == pytest.approx(dense.smoothness_)
     errors = [sensors.error(result, truth, gaps) for result in (filled, dense.transform(X))]
     assert errors[0] == pytest.approx(errors[1], rel=0.15)
-    assert "sparse or in Dask chunks" in model.summary()
+    assert "the input is sparse" in model.summary()
     with pytest.raises(ValueError, match="local=True needs"):
         model.set_params(local=True).fit(held)
 

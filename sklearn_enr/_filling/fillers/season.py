@@ -108,13 +108,15 @@ class Cycle:
 
     @classmethod
     def of(cls, mode: int, period: int, clock: Clock | None) -> "Cycle":
-        if clock is None:
+        if clock is None or clock.only_counts:
             return cls(mode, period)
         # Cycles begin at midnight, when a break between neighbours usually costs the least.
         start = round(clock.local[0] % DAY / clock.step)
         return cls(mode, period, start, float(clock.local[0] - start * clock.step), clock.step)
 
     def slots(self, length: int, clock: Clock | None) -> Array:
+        if clock is not None and clock.only_counts:
+            return (self.start or 0) + clock.steps - clock.steps[0]
         if clock is None or not self.step:
             return (self.start or 0) + np.arange(length)
         return np.round((clock.local - self.origin) / self.step).astype(np.int64)
@@ -128,7 +130,7 @@ class Cycle:
         return unfold(interpolate(folded, self.mode), self.mode, places)
 
 
-def _best_start(cycle: Cycle, means: Array, values: Array) -> int:
+def _best_start(cycle: Cycle, means: Array, values: Array, clock: Clock | None) -> int:
     """The phase of the first step at which the profile is nearest to the values."""
     period = cycle.period
     values = np.moveaxis(values, cycle.mode, 0)
@@ -137,7 +139,8 @@ def _best_start(cycle: Cycle, means: Array, values: Array) -> int:
     counts = np.maximum(seen.sum(0), 1)
     # Each series may have moved to another level, so both it and its profile are centred.
     centred = values - values.sum(0, where=seen) / counts
-    folded = fold(centred, 0, np.arange(len(values)), period).values
+    slots = replace(cycle, start=0).slots(len(values), clock)
+    folded = fold(centred, 0, slots, period).values
     totals = np.nansum(folded, 0)
     weights = (~np.isnan(folded)).sum(0)
 
@@ -154,7 +157,7 @@ def _in_phase(cycle: Cycle, means: Array, values: Array, clock: Clock | None) ->
         # With much shorter steps, several would fall in each slot.
         return None if clock.step < cycle.step / 2 else cycle
     if cycle.mode == 0 or cycle.start is None:
-        return replace(cycle, start=_best_start(cycle, means, values))
+        return replace(cycle, start=_best_start(cycle, means, values, clock))
     return cycle
 
 

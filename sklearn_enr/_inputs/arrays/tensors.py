@@ -2,9 +2,9 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from ..tables.frames import check_numeric, foreign_frame
 from .containers import Container, Fetched, FrameContainer, MaskedContainer
 from .numbers import check_fits_in_memory, is_instance, to_floats
 from .partitions import with_checked_chunks
+from .slabs import Slab, map_with_overlap, take_slab
 from .xarrays import DataArrayContainer, DatasetContainer
 
 _BATCH_CELLS, _MOST_BATCH_CELLS = 2**19, 2**25
@@ -80,8 +81,6 @@ class TensorInput(ABC):
     """A `Predictor` that was fitted to this very input, if the estimator's could not take it."""
     dated_batch: Any = None
     """Its own dates and labels, if it is for a model that `partial_fit` keeps running."""
-    in_chunks = False
-    """Whether the samples are spread over several Dask chunks."""
 
     def __init__(
         self, container: Container, given_shape: Sequence[int], sample_shape: Sequence[int] | None
@@ -327,7 +326,6 @@ def _observe_chunk(
 
 
 def _map_chunk(
-    missing_values: Any,
     function: OnSamples,
     trailing_shape: Sequence[int],
     together: bool,
@@ -339,11 +337,35 @@ def _map_chunk(
     def on_samples(values: Tensor, rows: slice) -> Tensor:
         return function(values, slice(first + rows.start, first + rows.stop))
 
-    return read_tensor(chunk, missing_values).map_samples(on_samples, trailing_shape, together)
+    return read_tensor(chunk, np.nan).map_samples(on_samples, trailing_shape, together)
+
+
+def _in_whole_samples(array: Any) -> Any:
+    """The Dask array in chunks that split no sample."""
+    if max(array.numblocks[1:]) == 1:
+        return array
+    return array.rechunk(("auto", *[-1] * (array.ndim - 1)))
+
+
+def _map_chunks(function: Callable[[Array, int], Array], array: Any) -> list[tuple[Any, int]]:
+    """As `map_with_overlap`, for samples that do not depend on each other."""
+    import dask
+
+    array = _in_whole_samples(array)
+    task = dask.delayed(function)
+    results = []
+    first = 0
+    for chunk, size in zip(array.to_delayed().flat, array.chunks[0], strict=True):
+        results.append((task(chunk, first), size))
+        first += size
+    return results
 
 
 class LazyInput(TensorInput):
     """A Dask array. Its chunks are checked on the workers."""
+
+    least_overlap = 0
+    """Samples that are mapped together see at least so many others on each side."""
 
     def __init__(
         self, container: Container, missing_values: Any, sample_shape: Sequence[int] | None
@@ -358,19 +380,24 @@ class LazyInput(TensorInput):
         self.dtype = to_floats(np.empty(0, array.dtype)).dtype
         self.array = array.rechunk(tuple(tuple(filter(None, sizes)) for sizes in array.chunks))
         self.missing_values = missing_values
-        self.in_chunks = self.array.npartitions > 1
 
-    def dense_chunks(self) -> Any:
-        """The array, with NaN in the gaps of any sparse chunks."""
-        return _densified(self.array)
+    def floats(self) -> Any:
+        """The array in dense chunks of floats, with NaN in every gap."""
+        convert = partial(to_floats, missing_values=self.missing_values)
+        meta = np.empty((0,) * self.array.ndim, self.dtype)
+        return _densified(self.array).map_blocks(convert, meta=meta, dtype=self.dtype)
 
-    def _whole_samples(self, together: bool) -> Any:
-        array = self.dense_chunks()
-        if together:
-            return array.rechunk(-1)
-        if max(array.numblocks[1:]) == 1:
-            return array
-        return array.rechunk(("auto", *[-1] * (array.ndim - 1)))
+    @cached_property
+    def slab(self) -> Slab | None:
+        """Some samples to learn from in the client, unless the chunks are sparse or too large."""
+        if _is_sparse(self.array._meta):
+            return None
+        return take_slab(self.floats())
+
+    def with_overlap(self, n_samples: int) -> "LazyInput":
+        widened = copy(self)
+        widened.least_overlap = n_samples
+        return widened
 
     def observe(self, backend: Backend) -> Observations:
         import dask
@@ -386,8 +413,7 @@ class LazyInput(TensorInput):
     def entries(self) -> tuple[Tensor, Tensor]:
         import dask.array as da
 
-        floats = partial(to_floats, missing_values=self.missing_values)
-        values = self._whole_samples(False).map_blocks(floats, dtype=self.dtype)
+        values = _in_whole_samples(self.floats())
         seen = ~da.isnan(values)
         return da.argwhere(seen), values.reshape(-1)[seen.reshape(-1)]
 
@@ -397,20 +423,19 @@ class LazyInput(TensorInput):
         trailing_shape: Sequence[int],
         together: bool,
     ) -> Tensor:
-        import dask
         import dask.array as da
 
-        array = self._whole_samples(together)
-        task = partial(_map_chunk, self.missing_values, function, trailing_shape, together)
-        task = dask.delayed(task)
+        task = partial(_map_chunk, function, trailing_shape, together)
+        if together:
+            results = map_with_overlap(task, self.floats(), self.least_overlap)
+        else:
+            results = _map_chunks(task, self.floats())
         meta = np.empty((0,) * (1 + len(trailing_shape)), self.dtype)
-        results = []
-        first = 0
-        for chunk, length in zip(array.to_delayed().flat, array.chunks[0], strict=True):
-            shape = (length, *trailing_shape)
-            results.append(da.from_delayed(task(chunk, first), shape, meta=meta))
-            first += length
-        return da.concatenate(results)
+        pieces = [da.from_delayed(each, (n, *trailing_shape), meta=meta) for each, n in results]
+        result = da.concatenate(pieces)
+        if together:
+            return result.rechunk({0: self.array.chunks[0]})
+        return result
 
 
 def container_of(X: Any, missing_values: Any) -> Container:

@@ -28,7 +28,7 @@ from ..structure.variables import sample_for
 from ..task import Task
 from .trials import BlendTrials, Candidate
 
-NOT_AN_ARRAY = "the input is sparse or in Dask chunks"
+NOT_AN_ARRAY = "the input is sparse, or in Dask chunks that give no slab for the client"
 
 
 class Chosen(NamedTuple):
