@@ -61,6 +61,14 @@ def test_docstring_examples(member):
     assert attempted > failed == 0
 
 
+def test_the_api_page_lists_every_public_name_and_parameter():
+    tables = (ROOT / "docs/api.md").read_text("utf-8").partition("## Details")[0]
+    names = {member.__name__ for member in public_objects()}
+    for estimator in (ENRCompleter, ENRRobustPCA, sklearn_enr.ENRRegressor):
+        names |= set(estimator().get_params())
+    assert names - set(re.findall(r"[`.](\w+)[`(]", tables)) == set()
+
+
 def differences(printed, shown):
     """The lines whose words differ, or whose numbers do by more than another machine's might."""
 
