@@ -1,7 +1,7 @@
 """Predict sales from a long table of shops, products and dates.
 
 The made-up sales are a steady part plus a seasonal one, and the fit sees 15% of the rows. Each
-panel shows one mode's vectors, with a colour for each component.
+panel shows one key's vectors, with a colour for each component.
 """
 
 import numpy as np
