@@ -24,7 +24,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import sklearn_enr
 from sklearn_enr import ENRCompleter, ENRRobustPCA
 from sklearn_enr._filling.fillers import FILLERS
-from sklearn_enr._outliers import events, judge
+from sklearn_enr._outliers import events, series
 from sklearn_enr._search.blend import choice
 
 ROOT = Path(__file__).parents[1]
@@ -146,9 +146,9 @@ def test_the_recipe_for_a_filler(recipes, rng, monkeypatch):
 
 
 def test_the_recipe_for_a_detector(recipes, rng, monkeypatch):
-    detectors = {"code": recipes["ErrorCode"]} | judge.DETECTORS
-    monkeypatch.setattr(judge, "DETECTORS", detectors)
-    for module in (judge, events):
+    detectors = {"code": recipes["ErrorCode"]} | series.DETECTORS
+    monkeypatch.setattr(series, "DETECTORS", detectors)
+    for module in (series, events):
         monkeypatch.setattr(module, "KINDS", list(detectors))
     X = np.sin(np.arange(300) / 9)[:, None] + rng.normal(0, 0.1, (300, 3))
     X[[50, 200], 1] = -99

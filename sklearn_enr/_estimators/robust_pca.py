@@ -140,8 +140,9 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         flags = f"scores beyond {ALARM:g}" if fitted.flags_by_score else "those of the objective"
         loss = f"outlier_alpha {self.outlier_alpha_:.3g}, outlier_p {self.outlier_p_:.3g}"
         lines = super()._summary_lines() | {"Outliers": f"{flags}; fitted with {loss}"}
-        if fitted.judge is not None:
-            lines["Judged by"] = f"neighbours along mode {fitted.judge.mode}, and the other series"
+        if fitted.detectors is not None:
+            mode = fitted.detectors.mode
+            lines["Judged by"] = f"neighbours along mode {mode}, and the other series"
         if "flags" in self._report:
             lines["Flagged"] = flagged_where(self._report["flags"], self._schema)
         return lines
@@ -239,7 +240,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         scores, kinds = (each.take(places[memory.mode], memory.mode) for each in evidence[:2])
         events = find_events(scores, kinds, memory.mode, in_order=True)
         faulty = np.zeros(scores.shape, bool)
-        for number in np.flatnonzero(events.ends - events.starts >= _LONG_FAULT):
+        for number in np.flatnonzero(events.ends - events.starts >= _LONG_FAULT).tolist():
             faulty[events.span(number, memory.mode)] = True
         if faulty.mean(axis=memory.mode).max() > 0.5:
             # Too little would be left of that series to learn what it should read.

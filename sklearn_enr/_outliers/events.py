@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._typing import Array
-from .judge import KINDS
 from .noise import ALARM
+from .series import KINDS
 
 # Flags that are this few steps apart are one event.
 _NEAR = 2

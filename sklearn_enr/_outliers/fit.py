@@ -19,11 +19,11 @@ from ..solvers import ALS
 from .clumps import fit_around_clumps
 from .detectors.windows import rolling_median
 from .fitted import RobustFit
-from .judge import SHORTEST, Findings, Judge, as_series, restored
 from .noise import ALARM, NoiseSpread
+from .series import SHORTEST, Findings, SeriesDetectors, as_series, restored
 from .stuck_runs import StuckRuns
 
-# The CP model sees no stretch and has seen each entry, so it judges a series only if its typical
+# The CP model sees no stretch and has seen each entry, so it scores a series only if its typical
 # error is this many times smaller than that of the neighbours.
 _LOCAL_ERROR = 1.5
 # A season's profile has seen every entry, and with fewer cycles than this it would follow them.
@@ -62,14 +62,14 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> R
             scores = errors / spread.at(fitted / scales, entries.indices)
         result.report["flags"] = _flags(entries.indices, scores, model.shape)
 
-    judges_series = flags_by_score and _has_series(task, model)
-    if task.settings.periods and not judges_series:
+    scores_series = flags_by_score and _has_series(task, model)
+    if task.settings.periods and not scores_series:
         raise ValueError(
             "period serves to judge series by their neighbours. That needs exactly one ordered "
             "mode, and alpha, outlier_alpha and outlier_p left 'auto'. Otherwise give period=None."
         )
-    had_detectors = earlier is not None and earlier.judge is not None
-    if judges_series and not is_pictorial and (result.splits or had_detectors):
+    had_detectors = earlier is not None and earlier.detectors is not None
+    if scores_series and not is_pictorial and (result.splits or had_detectors):
         return _with_detectors(task, result, robust)
     return result
 
@@ -90,7 +90,7 @@ def _flags(indices: Array, scores: Array, shape: tuple[int, ...]) -> dict[str, A
 
 
 def _with_detectors(task: Task, result: Result, robust: RobustFit) -> Result:
-    """For the series along the one ordered mode, unless the CP model is by far the better judge."""
+    """For the series along the one ordered mode, unless the CP model predicts them far better."""
     assert task.values is not None
     model = robust.model
     values = task.values()
@@ -104,18 +104,19 @@ def _with_detectors(task: Task, result: Result, robust: RobustFit) -> Result:
 
     task.progress.begin("field", 1.0)
     rng = np.random.default_rng(task.seed)
-    judge, findings = Judge.learn(values, stuck, cycles, task.clocks.get(mode), rng)
-    if result.splits and not _neighbours_judge_better(task, result, findings, mode):
+    detectors, findings = SeriesDetectors.learn(values, stuck, cycles, task.clocks.get(mode), rng)
+    if result.splits and not _neighbours_predict_well(task, result, findings, mode):
         return result
 
     seen = ~np.isnan(findings.scores)
     result.report["flags"] = _flags(np.argwhere(seen), findings.scores[seen], model.shape)
     sound = np.where(abs(findings.scores) > ALARM, np.nan, values)
     completer = _fit_completer(task, model, sound)
-    return result._replace(fitted=replace(robust, judge=judge, stuck=stuck, completer=completer))
+    robust = replace(robust, detectors=detectors, stuck=stuck, completer=completer)
+    return result._replace(fitted=robust)
 
 
-def _neighbours_judge_better(task: Task, result: Result, findings: Findings, mode: int) -> bool:
+def _neighbours_predict_well(task: Task, result: Result, findings: Findings, mode: int) -> bool:
     """Compare the detectors' fills with the CP model's on the validation entries, and report it."""
     assert task.values is not None
     values = task.values()

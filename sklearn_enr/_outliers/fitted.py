@@ -11,8 +11,8 @@ from .._filling.units import along
 from .._observations import Entries, Observations
 from .._stored import stored
 from .._typing import Array, Tensor
-from .judge import KINDS, SHORTEST, Findings, Judge
 from .noise import ALARM, NoiseSpread
+from .series import KINDS, SHORTEST, Findings, SeriesDetectors
 from .stuck_runs import StuckRuns
 
 # A band of this coverage reaches one standard deviation.
@@ -28,18 +28,18 @@ class RobustFit(Fit):
     flags_by_score: bool = True
     """Otherwise the outliers are those of the objective."""
     stuck: StuckRuns | None = None
-    judge: Judge | None = None
-    """For series. Without one, an entry is judged by its distance from the low-rank part."""
+    detectors: SeriesDetectors | None = None
+    """For series. Without them, an entry is scored by its distance from the low-rank part."""
     completer: Fit | None = None
-    """Fills the gaps of those series, and the entries that the judge flags."""
+    """Fills the gaps of those series, and the entries that the detectors flag."""
 
     @property
     def periods(self) -> dict[int, int]:
-        return {} if self.judge is None else self.judge.periods
+        return {} if self.detectors is None else self.detectors.periods
 
     @property
     def uses_neighbours(self) -> bool:
-        return self.judge is not None
+        return self.detectors is not None
 
     def fill(self, batch: Batch) -> "RobustFilled":
         return RobustFilled(self, batch)
@@ -49,15 +49,16 @@ class RobustFit(Fit):
         assert isinstance(adapted, RobustFit)
         if self.completer is not None:
             adapted = replace(adapted, completer=self.completer.adapt(moved, entries, batch))
-        if self.judge is None or self.model.ordered[moved.mode]:
+        if self.detectors is None or self.model.ordered[moved.mode]:
             return adapted
         # What is usual in the new series has to be learned from the batch.
-        mode = self.judge.mode
+        mode = self.detectors.mode
         if batch is None or self.completer is None or batch.values.shape[mode] < SHORTEST:
-            return replace(adapted, judge=None)
+            return replace(adapted, detectors=None)
         stuck = StuckRuns.of(batch.on_host, mode, self.model.units.variable_mode)
-        judge = Judge.learn(batch.on_host, stuck, (), None, np.random.default_rng(0))[0]
-        return replace(adapted, judge=judge, stuck=stuck)
+        rng = np.random.default_rng(0)
+        detectors = SeriesDetectors.learn(batch.on_host, stuck, (), None, rng)[0]
+        return replace(adapted, detectors=detectors, stuck=stuck)
 
 
 class RobustFilled(Filled):
@@ -93,11 +94,11 @@ class RobustFilled(Filled):
         return self._without(self._stuck).data
 
     @cached_property
-    def _judge(self) -> Judge | None:
-        judge = self.fit.judge
-        if judge is None or not self.structure.ordered[judge.mode]:
+    def _detectors(self) -> SeriesDetectors | None:
+        detectors = self.fit.detectors
+        if detectors is None or not self.structure.ordered[detectors.mode]:
             return None
-        return judge if self.batch.values.shape[judge.mode] >= SHORTEST else None
+        return detectors if self.batch.values.shape[detectors.mode] >= SHORTEST else None
 
     @cached_property
     def _residuals(self) -> Tensor:
@@ -110,14 +111,15 @@ class RobustFilled(Filled):
 
     @cached_property
     def _findings(self) -> Findings:
-        assert self._judge is not None and self.fit.stuck is not None
+        assert self._detectors is not None and self.fit.stuck is not None
         known = self.fit.model.known(self.batch.on_host)
-        return self._judge.examine(known, self.fit.stuck, self.batch.clocks.get(self._judge.mode))
+        clock = self.batch.clocks.get(self._detectors.mode)
+        return self._detectors.examine(known, self.fit.stuck, clock)
 
     @cached_property
     def outlier_scores(self) -> Tensor:
         owner = self.batch.owner
-        if self._judge is not None:
+        if self._detectors is not None:
             # Nothing is known of a series that was empty in fit, so its readings score zero.
             scores = np.nan_to_num(self._findings.scores.astype(float))
             return owner.send(np.where(np.isnan(self.batch.on_host), np.nan, scores))
@@ -142,7 +144,7 @@ class RobustFilled(Filled):
 
     @cached_property
     def _completion(self) -> Filled | None:
-        if self._judge is None or self.fit.completer is None:
+        if self._detectors is None or self.fit.completer is None:
             return None
         return self.fit.completer.fill(replace(self._sound, categories=None))
 
@@ -151,10 +153,11 @@ class RobustFilled(Filled):
         sound = self._sound.values
         if self._completion is not None:
             fills = self._completion.fills
-        elif self._judge is not None:
-            # A judge that was stored in format 3 has no completer beside it, and fills for itself.
+        elif self._detectors is not None:
+            # The detector of format 3 has no completer beside it, and gives the fills itself.
             known = self.fit.model.known(self._sound.on_host)
-            fills = self._judge.fill(known, self.batch.clocks.get(self._judge.mode))  # type: ignore[attr-defined]
+            clock = self.batch.clocks.get(self._detectors.mode)
+            fills = self._detectors.fill(known, clock)  # type: ignore[attr-defined]
             fills = self.structure.limits.clip(fills, known, self.structure.ordered[0])
         else:
             fills = self.fills_of(sound)
@@ -165,7 +168,7 @@ class RobustFilled(Filled):
     def expectation(self) -> Array:
         """What each entry should be, and its standard deviation, stacked on axis 1."""
         fetch = self.batch.owner.fetch
-        if self._judge is None:
+        if self._detectors is None:
             spreads = self.fit.spread.at(self.low_rank / self._scales) * self._scales
             return np.stack([fetch(self.low_rank), fetch(spreads)], 1)
         replaced = np.isnan(self._sound.on_host)
@@ -181,7 +184,7 @@ class RobustFilled(Filled):
         """The scores, the kinds of fault, the values and the cleaned values, stacked on axis 1."""
         fetch = self.batch.owner.fetch
         kinds = np.full(self.batch.values.shape, KINDS.index("spike"))
-        if self._judge is not None:
+        if self._detectors is not None:
             kinds = self._findings.kinds
         elif self._stuck is not None:
             kinds[fetch(self._stuck)] = KINDS.index("stuck")
@@ -191,7 +194,7 @@ class RobustFilled(Filled):
     @property
     def outliers(self) -> Tensor:
         xp = self.batch.owner.xp
-        if self._judge is not None:
+        if self._detectors is not None:
             values = self.batch.owner.cast(self.batch.values, float)
             return xp.where(self.flagged, values - self.cleaned, 0)
         outliers = xp.zeros_like(self._residuals)

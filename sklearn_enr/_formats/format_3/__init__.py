@@ -3,14 +3,13 @@
 from typing import Any
 
 from ..plain import Plain, map_objects
-from . import filling, judge, signs
-
-__all__ = ["judge", "upgrade"]
+from . import detector, filling, signs
 
 # By the name that an object had in format 3. Its own fields have been upgraded before it is.
 _UPGRADES = [
     signs.UPGRADES,
     filling.UPGRADES,
+    detector.UPGRADES,
 ]
 
 

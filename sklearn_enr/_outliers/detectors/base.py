@@ -3,22 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ..._filling.clock import Clock
 from ..._filling.fillers.season import Cycle
 from ..._typing import Array
-from ..noise import ALARM
-
-# Beyond the alarm, the scores of a long fault grow as this power of its size.
-_GROWTH = 0.4
-
-
-def tempered(scores: Array) -> Array:
-    """A long fault is one event, whose many entries must not outrank every spike."""
-    return np.sign(scores) * np.minimum(abs(scores), ALARM * (abs(scores) / ALARM) ** _GROWTH)
 
 
 class Verdict(NamedTuple):
@@ -51,7 +42,7 @@ class Evidence:
     turn: int = 0
 
     def suspects(self, *excepted: str) -> Array:
-        """True where some detector, other than those named, has its doubts."""
+        """True where some detector, other than those named, suspects the entry."""
         suspects = np.zeros(self.values.shape, bool)
         for name, verdict in self.verdicts.items():
             if name not in excepted:
@@ -71,6 +62,10 @@ class Evidence:
 class Detector(ABC):
     """A way to find faults. A subclass is a frozen, `stored` dataclass of plain arrays."""
 
+    scores_by_level: ClassVar[bool] = False
+    """Whether all the entries of a long fault get the score of its level, however small that is
+    beside the series. Such scores are capped when they are joined with the others."""
+
     @classmethod
     def propose(cls, cycles: Sequence[Cycle]) -> "Detector":
         """One that has yet to learn. The steps may follow some of these `cycles`."""
@@ -81,8 +76,8 @@ class Detector(ABC):
 
         It is called once in each turn, with fewer faults left among the trusted entries each time.
         """
-        return self, self.judge(evidence)
+        return self, self.detect(evidence)
 
     @abstractmethod
-    def judge(self, evidence: Evidence) -> Verdict:
+    def detect(self, evidence: Evidence) -> Verdict:
         """By what it has learned to be usual."""

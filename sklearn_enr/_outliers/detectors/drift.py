@@ -14,25 +14,28 @@ from ..._filling.fillers.season import Cycle, Profile
 from ..._stored import stored
 from ..._typing import Array
 from ..noise import ALARM
-from .base import Detector, Evidence, Verdict, tempered
+from .base import Detector, Evidence, Verdict
 from .windows import Runs, average, habit, mean_around, quantile, rolling_mean, rolling_median
 
-# Errors are summed up over this many steps. One excursion lasts while their mean over the second
-# number of steps keeps its sign, so that a quiet night does not end it.
-_WINDOW = 9
+# An error counts as far as its median over this many steps shares it. One excursion lasts while
+# the mean over the second number of steps keeps its sign, so that a quiet night does not end it.
+_WINDOW = 13
 _LONG_WINDOW = 49
-# A series strays by habit as far as it does in this share of its excursions, and this many.
-_HABIT_SHARE = 0.03
+# A series strays by habit as far as it does once in this many steps, and at least this many times.
+_HABIT_STEPS = 3000
 _HABIT_COUNT = 4
 # The alarm is at this multiple of that, and at no fewer spreads than the second number.
-_BEYOND_HABIT = 1.5
+_BEYOND_HABIT = 1.45
 _LEAST_ALARM = 3.35
+# The multiple rises as this power of the errors' memory. Errors that last show that the other
+# series miss something slow, which the record has seen only a few times.
+_MEMORY_POWER = 0.13
 # A record must be this many times as long as its errors' memory to show how far they stray.
 _FEWEST_MEMORIES = 20
 # An entry with this score is no evidence about the other series.
 _SUSPECT = 3.0
 # At each step, up to so many series are hidden in a turn.
-_CULPRITS = 3
+_CULPRITS = 2
 _SOLVER_STEPS = 15
 # No spread is below this share of its series' own.
 _FINEST = 0.05
@@ -55,6 +58,8 @@ def _memory(errors: Array) -> Array:
 class Drift(Detector):
     """Its arrays hold a value for each series."""
 
+    scores_by_level = True
+
     cycle: Cycle | None = None
     profile: Profile | None = None
     means: Array | None = None
@@ -74,21 +79,25 @@ class Drift(Detector):
     def _seasonal(self, evidence: Evidence, trusted: Array) -> Array:
         """The mean of each series at each step."""
         assert self.means is not None
-        if self.profile is None:
-            return self.means
-        return self.profile.at(trusted, evidence.clock)
+        means = self.means
+        if self.profile is not None:
+            means = self.profile.at(trusted, evidence.clock)
+        return np.broadcast_to(means, trusted.shape)
 
     def _expected(self, seasonal: Array, trusted: Array) -> Array:
         if self.field is None:
-            return np.broadcast_to(seasonal, trusted.shape)
+            return seasonal
         steps = (trusted - seasonal).reshape(-1, *trusted.shape[2:])
         return seasonal + self.field.leave_one_out(steps, _SOLVER_STEPS).reshape(trusted.shape)
 
     def _spreads(self, evidence: Evidence, expected: Array) -> Array:
         assert self.spread is not None and self.low is not None
         least, slope = self.spread
-        spreads = least + slope * abs(expected - self.low)
-        return np.maximum(spreads, np.maximum(evidence.resolution / 2, _FINEST))
+        # A count cannot fall by more than all of it. In the spreads of its expected height even a
+        # dead counter would be only a few away, so a fall is measured halfway down.
+        heights = np.fmin(expected, (expected + evidence.values) / 2) - self.low
+        spreads = least + slope * abs(heights)
+        return np.maximum(spreads, np.maximum(evidence.resolution, _FINEST))
 
     def _excess(self, evidence: Evidence, expected: Array, trusted: Array) -> Array:
         """The error that the entries around each one share, in spreads."""
@@ -101,33 +110,39 @@ class Drift(Detector):
         own = np.nan_to_num(2 * np.sign(shared) * errors).clip(0)
         return np.sign(shared) * np.minimum(abs(shared), own) / np.maximum(unrest, 1)
 
-    def _with_culprits_hidden(self, evidence: Evidence, seasonal: Array) -> tuple[Array, Array]:
-        """The expected values and the scores.
+    def _with_culprits_hidden(self, evidence: Evidence, seasonal: Array) -> Verdict:
+        """A faulty series spoils what is expected of the others.
 
-        A faulty series spoils what is expected of the others. So the worst at each step is hidden,
-        and the rest are judged again.
+        So the worst at each step is hidden, and the rest are scored again.
         """
         assert self.alarm is not None
         trusted = evidence.trusted()
+        # A sensor at its limit shows only a bound, which would mislead about the others.
+        trusted[evidence.at_limits != 0] = np.nan
         series_axes = tuple(range(2, trusted.ndim))
         # Two series that usually agree are equally far from each other. The one to blame is that
         # which is also unusual by itself.
         oddness = abs(rolling_median(evidence.values - seasonal, _WINDOW)) + 0.1
-        for _ in range(_CULPRITS):
-            expected = self._expected(seasonal, trusted)
+        # The blame may fall on the wrong one. The other detectors get the expectation from before
+        # it, in which a jump still shows in both.
+        expected = unblamed = self._expected(seasonal, trusted)
+        for n_hidden in range(_CULPRITS + 1):
             scores = ALARM * self._excess(evidence, expected, trusted) / self.alarm
             sizes = np.where(np.isnan(trusted), 0, abs(scores))
             blame = np.where(sizes > _SUSPECT, sizes * oddness, 0)
             culprits = (blame > 0) & (blame == blame.max(series_axes, keepdims=True))
-            if self.field is None or not culprits.any():
+            if self.field is None or n_hidden == _CULPRITS or not culprits.any():
                 break
             trusted[culprits] = np.nan
-        return expected, scores
+            # Steps are filled one by one, so only those with a culprit change.
+            changed = culprits.any(series_axes)
+            expected = expected.copy()
+            expected[changed] = self._expected(seasonal[changed][None], trusted[changed][None])[0]
+        return Verdict(scores, unblamed, abs(scores) > _SUSPECT)
 
-    def judge(self, evidence: Evidence) -> Verdict:
+    def detect(self, evidence: Evidence) -> Verdict:
         seasonal = self._seasonal(evidence, evidence.trusted())
-        expected, scores = self._with_culprits_hidden(evidence, seasonal)
-        return Verdict(tempered(scores), expected, abs(scores) > _SUSPECT)
+        return self._with_culprits_hidden(evidence, seasonal)
 
     def learn(self, evidence: Evidence, rng: np.random.Generator) -> tuple["Drift", Verdict]:
         trusted = evidence.trusted()
@@ -144,24 +159,26 @@ class Drift(Detector):
         assert learned.low is not None
         learned = replace(learned, spread=_fit_spread(abs(errors), abs(expected - learned.low)))
 
-        # Its own suspects count towards the habit, or it would narrow from turn to turn.
-        counted = ~np.isnan(evidence.trusted("drift"))
+        # Suspect excursions count towards the habit, or it would narrow from turn to turn.
+        counted = ~np.isnan(evidence.trusted("drift", "stretch"))
         excess = np.where(counted, learned._excess(evidence, expected, trusted), np.nan)
         excursions = Runs(rolling_mean(excess, _LONG_WINDOW) > 0, counted)
-        alarm = _alarm(excursions.peaks(abs(excess)))
-        is_known = _FEWEST_MEMORIES * _memory(errors) < errors.shape[1]
+        memory = _memory(errors)
+        alarm = _alarm(excursions.peaks(abs(excess)), memory)
+        is_known = _FEWEST_MEMORIES * memory < errors.shape[1]
         learned = replace(learned, alarm=np.where(is_known, alarm, np.inf))
-        expected, scores = learned._with_culprits_hidden(evidence, seasonal)
-        return learned, Verdict(tempered(scores), expected, abs(scores) > _SUSPECT)
+        return learned, learned._with_culprits_hidden(evidence, seasonal)
 
 
-def _alarm(peaks: Array) -> Array:
+def _alarm(peaks: Array, memory: Array) -> Array:
     """For each series, from the `peaks` of its excursions."""
-    counts = np.maximum(_HABIT_SHARE * (peaks > 0).sum((0, 1), keepdims=True), _HABIT_COUNT)
-    own = habit(peaks, counts)
-    # A road that had few jams in the record is still a road. So the others' habit counts too.
-    shared = np.quantile(peaks[peaks > 0], 1 - _HABIT_SHARE) if peaks.any() else 0
-    return np.maximum(_BEYOND_HABIT * np.maximum(own, np.sqrt(own * shared)), _LEAST_ALARM)
+    n_steps = peaks.shape[0] * peaks.shape[1]
+    own = habit(peaks, max(n_steps / _HABIT_STEPS, _HABIT_COUNT))
+    # A road that had few jams in the record is still a road. So the habit of all the series,
+    # laid end to end, counts too.
+    shared = habit(peaks.reshape(1, -1), max(peaks.size / _HABIT_STEPS, _HABIT_COUNT)).item()
+    margin = _BEYOND_HABIT * memory**_MEMORY_POWER
+    return np.maximum(margin * np.maximum(own, shared), _LEAST_ALARM)
 
 
 def _fit_spread(sizes: Array, heights: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ what the other series and the season leave unexplained, so that one which they s
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -13,25 +14,32 @@ import numpy as np
 from ..._stored import stored
 from ..._typing import Array
 from ..noise import ALARM
-from .base import Detector, Evidence, Verdict, tempered
+from .base import Detector, Evidence, Verdict
 from .windows import habit, last_before, quantile, rolling_median
 
 # The level on each side of a jump is the median of this many steps.
 _SIDE = 7
 # A series jumps by habit as far as it does once in this many steps, and at least this many times.
-_HABIT_STEPS = 500
+_HABIT_STEPS = 300
 _HABIT_COUNT = 10
 # The alarm is at this multiple of that, and at no less than these of the series' resolution and
 # its spread.
 _BEYOND_HABIT = 1.5
 _ROUNDING = 3.0
 _FINEST = 0.3
+# That is the alarm for a stretch of this many steps. Brief excursions are the commoner, so it
+# falls as this power of the length, to no less than this share.
+_USUAL_LENGTH = 14
+_BREVITY_POWER = 0.4
+_LEAST_SHARE = 0.8
 # A series wanders as far as its median change over some number of steps.
 # The alarm for a stretch's height is this multiple of the wander over its length, times that
 # length to this power. Jumps that are far apart pair up by chance more easily.
-_BEYOND_WANDER = 3.0
-_LENGTH_POWER = 0.1
-# A jump is paired with at most this many of those after it.
+_BEYOND_WANDER = 1.8
+_LENGTH_POWER = 0.22
+# This share of a stretch's steps must be off, and its jumps should cover this share of its height.
+_MOSTLY = 0.9
+# A jump is paired with this many of those after it.
 _MOST_PARTNERS = 8
 
 
@@ -46,15 +54,26 @@ class _Jumps(NamedTuple):
     """The change that is both sudden and lasting."""
 
 
+def _levels(values: Array) -> tuple[Array, Array]:
+    """The medians of the last observations before each step, and of the first from it on.
+
+    They pass over gaps, since a probe is often off while it is being set wrongly.
+    """
+    gaps = np.isnan(values)
+    packed = np.take_along_axis(values, np.argsort(gaps, axis=1, kind="stable"), 1)
+    medians = rolling_median(packed, _SIDE)
+    n_earlier = np.cumsum(~gaps, axis=1) - ~gaps
+    before = (n_earlier - _SIDE // 2 - 1).clip(0)
+    after = (n_earlier + _SIDE // 2).clip(max=values.shape[1] - 1)
+    return np.take_along_axis(medians, before, 1), np.take_along_axis(medians, after, 1)
+
+
 def _jumps(evidence: Evidence) -> _Jumps:
     # In the first turn nothing is expected yet. So a fault that is long enough to be learned as
     # usual is set aside before anything is learned.
     values = evidence.values
     residuals = values - evidence.verdicts["drift"].expected
-    medians = rolling_median(residuals, _SIDE)
-    steps = np.arange(values.shape[1])
-    before = medians[:, (steps - _SIDE // 2 - 1).clip(0)]
-    after = medians[:, (steps + _SIDE // 2).clip(max=len(steps) - 1)]
+    before, after = _levels(residuals)
     signs = np.sign(after - before)
     sudden = signs * (residuals - last_before(residuals))
     # A jump in the other series is none in this one.
@@ -71,10 +90,18 @@ class _Usual(NamedTuple):
     wander: Array
 
 
+class _Stretch(NamedTuple):
+    steps: Array
+    score: float
+    offset: float
+
+
 @stored("jump detector")
 @dataclass(frozen=True)
 class BetweenJumps(Detector):
     """Its arrays hold a value for each series."""
+
+    scores_by_level = True
 
     alarm: Array | None = None
     """The size of a jump that raises one."""
@@ -87,6 +114,8 @@ class BetweenJumps(Detector):
         n_seen = np.count_nonzero(~np.isnan(evidence.values), axis=(0, 1), keepdims=True)
         counts = np.maximum(n_seen / _HABIT_STEPS, _HABIT_COUNT)
         alarm = _BEYOND_HABIT * habit(abs(jumps.sizes), counts)
+        # A series that was calm among jumpy ones may just have been lucky.
+        alarm = np.maximum(alarm, np.sqrt(alarm * np.median(alarm)))
         alarm = np.maximum(alarm, np.maximum(_ROUNDING * evidence.resolution, _FINEST))
 
         trusted = np.where(evidence.suspects(), np.nan, jumps.residuals)
@@ -96,7 +125,7 @@ class BetweenJumps(Detector):
         learned = BetweenJumps(alarm, quantile(trusted, 0.5), wander)
         return learned, learned._verdict(evidence, jumps)
 
-    def judge(self, evidence: Evidence) -> Verdict:
+    def detect(self, evidence: Evidence) -> Verdict:
         if evidence.turn == 0:
             # What it has learned is about residuals, and nothing is expected yet.
             nothing = np.zeros_like(evidence.values)
@@ -113,54 +142,72 @@ class BetweenJumps(Detector):
             first = (0, 0, *series)
             usual = _Usual(self.alarm[first], self.centre[first], self.wander[0, :, *series])
             own = _Jumps(*(array[line] for array in jumps))
-            for steps, score, offset in _stretches(own, usual):
-                higher = steps[abs(scores[line][steps]) < abs(score)]
-                scores[line][higher] = score
-                offsets[line][higher] = offset
-        return Verdict(tempered(scores), evidence.values - offsets, abs(scores) > ALARM)
+            for start, stop in _pairs(own.sizes, usual.alarm / 2):
+                stretch = _stretch(own, usual, start, stop)
+                if stretch is not None:
+                    higher = stretch.steps[abs(scores[line][stretch.steps]) < abs(stretch.score)]
+                    scores[line][higher] = stretch.score
+                    offsets[line][higher] = stretch.offset
+        return Verdict(scores, evidence.values - offsets, abs(scores) > ALARM)
 
 
-def _stretches(jumps: _Jumps, usual: _Usual) -> Iterator[tuple[Array, float, float]]:
-    """In one series: each stretch's steps, its score, and how far it is off."""
-    length = len(jumps.sizes)
-    places = np.flatnonzero(abs(jumps.sizes) > usual.alarm / 2)
-    pairs: list[tuple[int | None, int | None]] = []
+def _pairs(sizes: Array, least: float) -> Iterator[tuple[int | None, int | None]]:
+    """The steps at which a stretch may start and stop. None stands for an end of the series."""
+    places = np.flatnonzero(abs(sizes) > least)
     for k, start in enumerate(places):
-        partners = places[k + 1 : k + 1 + _MOST_PARTNERS]
-        opposite = partners[jumps.sizes[partners] * jumps.sizes[start] < 0]
-        pairs += [(start, stop) for stop in opposite]
+        later = places[k + 1 :]
+        undone = -sizes[later] / sizes[start]
+        partners = set(later[:_MOST_PARTNERS][undone[:_MOST_PARTNERS] > 0])
+        # However many small jumps lie between, the next one that undoes half of it is a partner.
+        partners.update(later[undone > 0.5][:1])
+        for stop in sorted(partners):
+            yield start, stop
     # A fault may have begun before the first step, or go on after the last.
-    pairs += [(None, stop) for stop in places[:_MOST_PARTNERS]]
-    pairs += [(start, None) for start in places[-_MOST_PARTNERS:]]
+    for place in places[np.argsort(-abs(sizes[places]))[:_MOST_PARTNERS]]:
+        yield None, place
+        yield place, None
 
-    for start, stop in pairs:
-        sizes = []
-        sides = []
-        if start is not None:
-            sizes.append(jumps.sizes[start])
-            sides.append(jumps.before[start])
-        if stop is not None:
-            sizes.append(-jumps.sizes[stop])
-            sides.append(jumps.after[stop])
-        jump = float(np.prod(np.abs(sizes)) ** (1 / len(sizes)))
-        if jump < usual.alarm:
-            continue
-        steps = np.arange(start or 0, stop or length)
-        steps = steps[~np.isnan(jumps.residuals[steps])]
-        if len(steps) <= _SIDE // 2:
-            continue
 
-        # The stretch must be off from both sides, and from where the series usually is.
-        sign = np.sign(sizes[0])
-        heights = sign * jumps.residuals[steps] - max(sign * np.array(sides))
-        height = min(np.median(heights), np.median(sign * (jumps.residuals[steps] - usual.centre)))
-        is_off = heights > height / 3
-        if height <= 0 or is_off.mean() < 0.9:
-            continue
-        # With one jump to go on, the level itself must be one that the series never has.
-        lag = min(int(np.log2(len(steps))), len(usual.wander) - 1)
-        wander = usual.wander[lag] if len(sizes) == 2 else 2 * usual.wander[-1]
-        least_height = _BEYOND_WANDER * len(steps) ** _LENGTH_POWER * wander
-        least_height = max(least_height, usual.alarm / 2)
-        score = ALARM * min(jump / usual.alarm, height / least_height)
-        yield steps[is_off], sign * score, sign * height
+def _stretch(jumps: _Jumps, usual: _Usual, start: int | None, stop: int | None) -> _Stretch | None:
+    """What lies between two jumps of one series; None unless it is off from both sides."""
+    sizes = []
+    sides = []
+    if start is not None:
+        sizes.append(float(jumps.sizes[start]))
+        sides.append(jumps.before[start])
+    if stop is not None:
+        sizes.append(-float(jumps.sizes[stop]))
+        sides.append(jumps.after[stop])
+    has_both_ends = len(sizes) == 2
+    jump = sqrt(sizes[0] * sizes[-1])
+    sign = np.sign(sizes[0])
+
+    residuals = jumps.residuals[start:stop]
+    seen = ~np.isnan(residuals)
+    length = np.count_nonzero(seen)
+    if length <= _SIDE // 2:
+        return None
+    share = (_USUAL_LENGTH / length) ** _BREVITY_POWER
+    least_jump = usual.alarm * max(share, _LEAST_SHARE if has_both_ends else 1)
+    if jump < least_jump:
+        return None
+
+    levels = sign * residuals[seen]
+    side = max(sign * each for each in sides)
+    if np.count_nonzero(levels > side) < _MOSTLY * length:
+        return None
+    # It must also be off from where the series usually is.
+    height = np.median(levels) - max(side, sign * usual.centre)
+    is_off = levels - side > height / 3
+    if height <= 0 or is_off.mean() < _MOSTLY:
+        return None
+
+    # With one jump to go on, the level itself must be one that the series never has.
+    lag = min(int(np.log2(length)), len(usual.wander) - 1)
+    wander = usual.wander[lag] if has_both_ends else 2 * usual.wander[-1]
+    least_height = max(_BEYOND_WANDER * length**_LENGTH_POWER * wander, usual.alarm / 2)
+    # A jam or a flood gets to its height in several steps, and a fault in one.
+    abruptness = min(jump / (_MOSTLY * height), 1) ** 2
+    score = ALARM * abruptness * min(jump / least_jump, height / least_height)
+    steps = (start or 0) + np.flatnonzero(seen)
+    return _Stretch(steps[is_off], sign * score, sign * height)

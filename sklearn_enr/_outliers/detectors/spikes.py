@@ -22,10 +22,9 @@ _CAP = 0.97
 # The spread is fitted to this many entries, in this many rounds.
 _ENTRIES = 20_000
 _ROUNDS = 30
-# No spread is below these shares of its series' mean error, its own spread, and its resolution.
+# No spread is below these shares of its series' mean error and its own spread.
 _QUIETEST = 0.5
 _FINEST = 0.03
-_ROUNDING = 0.6
 # Scores are matched to a normal's at this quantile, which is that many standard deviations out.
 _TAIL = 0.95
 _NORMAL_TAIL = 1.96
@@ -141,7 +140,7 @@ class Spikes(Detector):
         local = LocalSpread.of(around)
         return Spikes(field, local), _verdict(local, around, evidence)
 
-    def judge(self, evidence: Evidence) -> Verdict:
+    def detect(self, evidence: Evidence) -> Verdict:
         assert self.field is not None and self.local is not None
         return _verdict(self.local, _surroundings(self.field, evidence), evidence)
 
@@ -161,6 +160,6 @@ def _surroundings(field: Field, evidence: Evidence) -> Surroundings:
 
 
 def _verdict(local: LocalSpread, around: Surroundings, evidence: Evidence) -> Verdict:
-    spreads = np.maximum(local.at(around), _ROUNDING * evidence.resolution)
+    spreads = np.maximum(local.at(around), evidence.resolution)
     scores = spike_scores(evidence.values, around.errors, spreads)
     return Verdict(scores, around.fills, abs(scores) > ALARM, spreads)

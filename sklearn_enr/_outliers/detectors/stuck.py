@@ -15,7 +15,7 @@ from .windows import Runs
 class Stuck(Detector):
     """Which runs are too long has been learned before any turn: see `Evidence.repeats`."""
 
-    def judge(self, evidence: Evidence) -> Verdict:
+    def detect(self, evidence: Evidence) -> Verdict:
         values = evidence.values
         stuck = evidence.repeats >= 1
         scores = np.zeros_like(values)

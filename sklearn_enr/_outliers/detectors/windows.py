@@ -7,7 +7,7 @@ from ..._filling.fillers.interpolation import interpolate
 from ..._typing import Array
 
 
-def quantile(values: Array, share: float, own: bool = False) -> Array:
+def quantile(values: Array, share: float | Array, own: bool = False) -> Array:
     """For each series, over all samples or else over its `own`; zero if it is empty."""
     pooled = values if own else values.reshape(1, -1, *values.shape[2:])
     counts = np.count_nonzero(~np.isnan(pooled), axis=1, keepdims=True)
@@ -21,13 +21,13 @@ def average(values: Array) -> Array:
     return (np.nansum(values, (0, 1), float, keepdims=True) / counts.clip(1)).astype(values.dtype)
 
 
-def habit(peaks: Array, counts: Array) -> Array:
+def habit(peaks: Array, counts: float | Array) -> Array:
     """For each series, the size that so many of its `peaks` reach. Other entries are zero or NaN.
 
     A quantile of the entries would take a long fault for a habit. Here it is only one peak.
     """
     pooled = np.nan_to_num(peaks).reshape(1, -1, *peaks.shape[2:])
-    places = (pooled.shape[1] - counts).clip(0).astype(int)
+    places = np.maximum(pooled.shape[1] - counts, np.zeros_like(pooled[:, :1], float)).astype(int)
     return np.take_along_axis(np.sort(pooled, axis=1), places, 1)
 
 

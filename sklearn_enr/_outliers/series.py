@@ -22,11 +22,14 @@ from .detectors.windows import average, last_before, quantile
 from .noise import ALARM
 from .stuck_runs import StuckRuns
 
-# A shorter block has too few neighbours to be judged as a series.
+# A shorter block has too few neighbours to be scored as a series.
 SHORTEST = 12
 _TURNS = 3
 # A series must change this often to show its resolution.
 _FEWEST_CHANGES = 5
+# Beyond the alarm, a long fault scores at most this much for each of its series' own standard
+# deviations that it is off. It is one event, whose many entries must not outrank every spike.
+_GROWTH = 0.5
 
 KINDS = list(DETECTORS)
 
@@ -83,24 +86,28 @@ def _units(series: Array) -> tuple[Array, Array]:
     return centres, scales
 
 
-def _resolution(series: Array) -> Array:
+def _resolution(series: Array, at_limits: Array) -> Array:
     """For each series, a small one of the changes that it makes."""
     changes = abs(series - last_before(series))
     moved = changes > 0
-    resolution = quantile(np.where(moved, changes, np.nan), 0.1)
+    # A sensor that mostly repeats itself may have uneven steps, and its typical one counts.
+    repeats = average(np.where(np.isnan(changes), np.nan, (changes == 0) & (at_limits == 0)))
+    resolution = quantile(np.where(moved, changes, np.nan), np.maximum(repeats / 2, 0.1))
     return resolution * (moved.sum((0, 1), keepdims=True) >= _FEWEST_CHANGES)
 
 
 @stored("detectors")
 @dataclass(frozen=True, eq=False)
-class Judge:
+class SeriesDetectors:
     """For series along `mode`. Its arrays hold a value for each."""
 
     mode: int
     centres: Array
     scales: Array
     resolution: Array
-    detectors: dict[str, Detector]
+    by_name: dict[str, Detector]
+    sound_scales: Array | None = None
+    """The standard deviations of the trusted entries, as shares of the `scales`."""
 
     @classmethod
     def learn(
@@ -110,21 +117,22 @@ class Judge:
         cycles: Sequence[Cycle],
         clock: Clock | None,
         rng: np.random.Generator,
-    ) -> tuple["Judge", Findings]:
+    ) -> tuple["SeriesDetectors", Findings]:
         """What is usual in these series, which may have faults themselves; and those faults."""
         mode = runs.mode
         unstuck = np.where(runs.find(values), np.nan, values).astype(float)
         centres, scales = _units(as_series(unstuck, mode))
-        resolution = _resolution(standardized(unstuck, mode, centres, scales))
+        at_limits = as_series(runs.at_limits(values), mode)
+        resolution = _resolution(standardized(unstuck, mode, centres, scales), at_limits)
         # Where the steps are the samples, a later batch may begin at any phase.
         cycles = [replace(each, mode=1, start=each.start if mode else None) for each in cycles]
         detectors = {name: kind.propose(cycles) for name, kind in DETECTORS.items()}
-        judge = cls(mode, centres, scales, resolution, detectors)
-        return judge._take_turns(values, runs, clock, rng)
+        unlearned = cls(mode, centres, scales, resolution, detectors)
+        return unlearned._take_turns(values, runs, clock, rng)
 
     @property
     def periods(self) -> dict[int, int]:
-        cycle = getattr(self.detectors["drift"], "cycle", None)
+        cycle = getattr(self.by_name["drift"], "cycle", None)
         return {} if cycle is None else {self.mode: cycle.period}
 
     def examine(self, values: Array, runs: StuckRuns, clock: Clock | None) -> Findings:
@@ -147,25 +155,33 @@ class Judge:
 
     def _take_turns(
         self, given: Array, runs: StuckRuns, clock: Clock | None, rng: np.random.Generator | None
-    ) -> tuple["Judge", Findings]:
+    ) -> tuple["SeriesDetectors", Findings]:
         """With an `rng`, each detector also learns in its turn."""
         evidence = self._evidence(given, runs, clock)
-        detectors = dict(self.detectors)
+        detectors = dict(self.by_name)
         for turn in range(_TURNS):
             evidence = replace(evidence, turn=turn)
             for name, detector in detectors.items():
                 if rng is None:
-                    verdict = detector.judge(evidence)
+                    verdict = detector.detect(evidence)
                 else:
                     detectors[name], verdict = detector.learn(evidence, rng)
                 evidence = replace(evidence, verdicts={**evidence.verdicts, name: verdict})
-        return replace(self, detectors=detectors), self._findings(evidence)
+        if rng is None:
+            return self, self._findings(evidence)
+        sound_scales = _units(evidence.trusted())[1]
+        learned = replace(self, by_name=detectors, sound_scales=sound_scales)
+        return learned, learned._findings(evidence)
 
     def _findings(self, evidence: Evidence) -> Findings:
         scores = np.zeros_like(evidence.values)
         kinds = np.zeros(scores.shape, np.int8)
-        for name in reversed(self.detectors):
-            own = evidence.verdicts[name].scores
+        for name, detector in reversed(self.by_name.items()):
+            own, expected, *_ = evidence.verdicts[name]
+            if detector.scores_by_level:
+                sizes = np.nan_to_num(abs(evidence.values - expected)) / self.sound_scales
+                most = ALARM + _GROWTH * sizes
+                own = own.clip(-most, most)
             np.copyto(scores, own, where=abs(own) > abs(scores))
             kinds[abs(own) > ALARM] = KINDS.index(name)
         scores[np.isnan(evidence.values)] = np.nan

@@ -1,4 +1,4 @@
-"""How a robust fit that was stored in format 3 judges series, and must go on doing.
+"""How a robust fit that was stored in format 3 scores series, and must go on doing.
 
 Its one field also filled runs of held-out steps, which showed the stretches. The present detectors
 cannot be derived from it without the data.
@@ -21,11 +21,12 @@ from ..._outliers.detectors.spikes import (
     spike_scores,
 )
 from ..._outliers.detectors.windows import Runs
-from ..._outliers.judge import KINDS, Findings, as_series, far_out, restored, standardized
 from ..._outliers.noise import ALARM
+from ..._outliers.series import KINDS, Findings, as_series, far_out, restored, standardized
 from ..._outliers.stuck_runs import StuckRuns
 from ..._stored import stored
 from ..._typing import Array
+from ..plain import Plain
 from .stretches import fills_of_runs, offsets, stretch_scores, tempered
 
 _TURNS = 4
@@ -35,8 +36,8 @@ _SUSPECT = 2.5
 
 @stored("judge")
 @dataclass(frozen=True, eq=False)
-class Judge3:
-    """It stands in for a `Judge`, and gives the fills too."""
+class StoredDetector:
+    """It stands in for `SeriesDetectors`, and gives the fills too."""
 
     mode: int
     centres: Array
@@ -109,3 +110,13 @@ class Judge3:
             seasonal = self._fill_runs(clock, series, MOST_STEPS)
             fills += (1 - 1 / depths.clip(1)) * (seasonal - fills)
         return restored(self.centres + self.scales * fills, self.mode)
+
+
+def _robust_fit(plain: Plain) -> Plain:
+    """Its field for the detector had another name."""
+    upgraded = dict(plain)
+    upgraded["detectors"] = upgraded.pop("judge", None)
+    return upgraded
+
+
+UPGRADES = {"robust member": _robust_fit}
