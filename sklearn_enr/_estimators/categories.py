@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._filling.categories import CategoryFiller, Timeline
+from .._filling.categories import Categories, CategoryFiller, Timeline
 from .._inputs.arrays.tensors import TensorInput
+from .._inputs.recent.memory import positions
+from .._inputs.schema import Schema
 from .._inputs.tables.categories import CategoryColumns
 from .._inputs.tables.containers import TableContainer
 from .._typing import Array
@@ -44,6 +46,46 @@ def learn_categories(
     filled = [k for k, category in enumerate(columns.categories) if category.is_filled]
     rng = np.random.default_rng(seed)
     return CategoryFiller.learn(numbers, columns.coded, filled, timeline, rng)
+
+
+def relearn_categories(
+    filler: CategoryFiller, numbers: Array, coded: Categories, timeline: Timeline | None, seed: int
+) -> CategoryFiller:
+    """From later rows, unless one of the categories to be filled has no level in them."""
+    filled = [model.column for model in filler.models]
+    if (coded.codes[:, filled] < 0).all(axis=0).any():
+        return filler
+    return CategoryFiller.learn(numbers, coded, filled, timeline, np.random.default_rng(seed))
+
+
+def fill_categories(
+    filler: CategoryFiller,
+    source: TensorInput,
+    numbers: Array,
+    schema: Schema,
+    timeline: Timeline | None,
+    rng: np.random.Generator | None,
+) -> Array:
+    """The codes of the categories of `source`, given its filled `numbers`."""
+    container = source.container
+    assert isinstance(container, TableContainer) and container.categories is not None
+    coded = container.categories.coded
+    own: Array | slice = slice(None)
+    if source.dated_batch is not None:
+        # The columns of a running model's batch may have come, gone or moved.
+        assert schema.roles is not None and schema.columns is not None
+        fitted_names = schema.columns[schema.roles.values]
+        places = positions(fitted_names.tolist(), [str(each.name) for each in container.sources])
+        numbers = np.where(places < 0, np.nan, numbers[:, places])
+        names = [str(each.name) for each in container.categories.sources]
+        own = positions(names, schema.category_names)
+        n_levels = np.array([len(category.levels) for category in schema.roles.categories])
+        codes = np.full((len(numbers), len(n_levels)), -1)
+        codes[:, own] = coded.codes
+        coded = Categories(codes, n_levels)
+    # Numbers that are absent, or that `max_gap` left open, count as typical ones.
+    known = np.where(np.isnan(numbers), filler.centres, numbers)
+    return filler.fill(known, coded, timeline, rng)[:, own]
 
 
 def describe_categories(filler: CategoryFiller, names: list[Any]) -> str:

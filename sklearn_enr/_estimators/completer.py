@@ -18,7 +18,14 @@ from .._warnings import warn
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .base import HOW_TO_VALIDATE
-from .categories import category_columns, describe_categories, learn_categories, timeline_of
+from .categories import (
+    category_columns,
+    describe_categories,
+    fill_categories,
+    learn_categories,
+    relearn_categories,
+    timeline_of,
+)
 from .docstrings import with_shared_docs
 from .summary import describe_blend
 from .transformer import TensorEstimator
@@ -153,6 +160,17 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         with use_threads(self.n_threads, np.inf):
             self._category_filler = learn_categories(columns, numbers, timeline, seed)
 
+    def _relearn_categories(self, window: TensorInput) -> None:
+        filler = self._category_filler
+        coded = window.categories()
+        if filler is None or coded is None:
+            return
+        numbers = self._apply(window).output("completed")
+        timeline = timeline_of(window, self._model.ordered)
+        seed = read_random_state(self.random_state).randint(2**31 - 1)
+        with use_threads(self.n_threads, np.inf):
+            self._category_filler = relearn_categories(filler, numbers, coded, timeline, seed)
+
     def _wrap_completed(
         self, source: TensorInput, numbers: Tensor, rng: np.random.Generator | None = None
     ) -> Any:
@@ -160,10 +178,8 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         if columns is None or self._category_filler is None:
             return source.container.wrap(numbers)
         assert isinstance(source.container, TableContainer)
-        # Numbers that `max_gap` left open count as typical ones.
-        known = np.where(np.isnan(numbers), self._category_filler.centres, numbers)
         timeline = timeline_of(source, self._model.ordered)
-        codes = self._category_filler.fill(known, columns.coded, timeline, rng)
+        codes = fill_categories(self._category_filler, source, numbers, self._schema, timeline, rng)
         return source.container.wrap(numbers, codes)
 
     @property

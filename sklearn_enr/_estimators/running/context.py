@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,33 +13,43 @@ from ..._inputs.recent import Memory
 from ..._typing import Array
 
 
+class Part(NamedTuple):
+    """A fit, applied to the series that it knows. Its modes are the window's, but for time."""
+
+    applied: Applied
+    time_mode: int
+    places: list[Array]
+    """For each of its modes, the place there of each slice of the window, or -1."""
+
+
 @dataclass(frozen=True)
 class InContext:
-    """Each of the `parts` is a fit, applied to the series of the `window` that it knows."""
+    """The results of some fits on a `window` of rows, read off at the cells of one batch."""
 
     window: Memory
     """The remembered rows, with those of the batch."""
     flat: DenseInput
     cells: tuple[Array, ...]
     """Where the batch lies in the window."""
-    parts: Sequence[tuple[Applied, list[Array]]]
-    """With the place there of each slice of the window, or -1. A later part overrules."""
+    parts: Sequence[Part]
+    """A later one overrules."""
 
     follows_entries = False
 
     @property
     def predictor(self) -> Predictor:
-        return self.parts[-1][0].predictor
+        return self.parts[-1].applied.predictor
 
     def _on_window(self, result_of: Callable[[Applied], Array], copies: Sequence[int]) -> Array:
         """A result for every cell of the window, with its `copies` on the last axis."""
         count = int(np.prod(copies))
         result = np.full((*self.window.values.shape, count), np.nan, self.flat.dtype)
-        for applied, places in self.parts:
+        for applied, time_mode, places in self.parts:
             shape = applied.source.shape
             own = np.moveaxis(result_of(applied).reshape(shape[0], count, *shape[1:]), 1, -1)
             known = [np.flatnonzero(each >= 0) for each in places]
-            result[np.ix_(*known)] = own[np.ix_(*map(np.take, places, known))]
+            target = np.moveaxis(result, self.window.mode, time_mode)
+            target[np.ix_(*known)] = own[np.ix_(*map(np.take, places, known))]
         return result
 
     def _on_batch(self, result_of: Callable[[Applied], Array], copies: Sequence[int]) -> Array:
@@ -58,8 +68,9 @@ class InContext:
         return self._on_batch(lambda applied: applied.draws(count, rng), [count])
 
     def _check_validated(self, coverage: float) -> None:
-        for applied, _ in self.parts[:-1]:
-            applied.predictor.check_coverage(coverage, "A new series needs more readings first.")
+        remedy = "A new series needs more readings first."
+        for part in self.parts[:-1]:
+            part.applied.predictor.check_coverage(coverage, remedy)
 
     def at_cells(self, name: str, indices: Array) -> Array:
         return self.output(name).reshape(self.flat.shape)[tuple(indices.T)]

@@ -6,10 +6,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..._filling import Predictor
-from ..._filling.apply import Applied
+from ... import _tuning as tuning
 from ..._inputs.arrays.containers import Container
 from ..._inputs.arrays.tensors import TensorInput
+from ..._inputs.labels.modes import zone_mismatch
 from ..._inputs.reading import is_table
 from ..._inputs.recent import DatedBatch, Memory, WindowInput, read_dated_batch
 from ..._inputs.recent.batches import in_memory
@@ -18,14 +18,28 @@ from ..._inputs.tables.columns import Table
 from ..._inputs.tables.roles import Roles, roles_by_name
 from ..._observations import Fold
 from ..._search.task import LabelKind
-from ..._typing import Array
 from ..._validation.averaging import Errors
+from ..._warnings import warn
 from ..fitting import TensorFitter
-from .context import InContext
+from .context import InContext, Part
 from .state import Newcomers, RecentRows, RecentSteps
 
 # Newcomers are fitted on the steps since twice their number of readings, and no fewer than this.
 _FEWEST_STEPS_FOR_NEWCOMERS = 200
+
+
+def _without_unknown_series(window: Memory, fitted: Labels) -> Memory:
+    """Less those that have no reading here and had none in the fit, with a warning about them."""
+    labels = []
+    unknown = []
+    for own, seen, known in zip(window.labels, window.labels_with_readings(), fitted, strict=True):
+        informed = {*seen, *known}
+        labels.append([label for label in own if label in informed])
+        unknown += [label for label in own if label not in informed]
+    if not unknown:
+        return window
+    warn(f"The series {unknown[:20]} of X have no recent reading to go by, and are left empty.")
+    return window.with_labels(labels)
 
 
 class Running(TensorFitter):
@@ -48,7 +62,8 @@ class Running(TensorFitter):
         The model remembers its latest rows: about 2,000 steps, or six of its longest cycles. They
         are part of its pickle. Every other method uses them as the context of a dated batch that
         follows or overlaps them, and leaves them as they are. Whenever a quarter of them are new,
-        the model is fitted to them again.
+        the model is fitted to them again. A detector leaves long faults out of that fit, so a
+        lasting change stays a fault. To accept one, give that series a new name, or start afresh.
 
         Parameters
         ----------
@@ -107,7 +122,7 @@ class Running(TensorFitter):
             return RecentRows(np.empty((0, *model.shape[1:])), None)
 
         time = dated[0]
-        labels = [[] if j == time else mode.labels.tolist() for j, mode in enumerate(modes)]
+        labels: Labels = [[] if j == time else mode.labels.tolist() for j, mode in enumerate(modes)]
         kinds = self._kinds()
         kinds[time] = "time"
         guess = None if schema.roles is None else schema.roles.guess
@@ -122,7 +137,10 @@ class Running(TensorFitter):
             local=np.empty(0),
             values=np.empty([len(own) for own in labels], np.float32),
         )
-        return RecentSteps(memory, labels)
+        seen = list(labels)
+        for mode, unseen in enumerate(model.unseen):
+            seen[mode] = [label for k, label in enumerate(labels[mode]) if k not in unseen]
+        return RecentSteps(memory, labels, by_position=labels).knowing_only(seen)
 
     def _fitted_to(self, window: WindowInput, **parameters: Any) -> "Running":
         """A copy of this estimator that is fitted afresh, with no warnings about the data."""
@@ -162,7 +180,11 @@ class Running(TensorFitter):
             given_shape=(len(recent.values), *schema.given_shape[1:]),
             layout=None,
         )
+        self._relearn_categories(window)
         return replace(recent, n_new=0)
+
+    def _relearn_categories(self, window: WindowInput) -> None:
+        """For a subclass that fills them, after the numbers were fitted to the `window`."""
 
     def _with_steps(self, recent: RecentSteps, X: Any, is_first: bool) -> RecentSteps:
         batch = self._read_dated(recent, X)
@@ -172,9 +194,10 @@ class Running(TensorFitter):
                 "it the same index or keys."
             )
         periods = list(self._fitted.periods.values())
-        recent = recent.remembering(recent.memory.merged(batch, batch.flat.values)[0], periods)
+        merged = recent.memory.merged(batch, batch.flat.values)[0]
+        recent = recent.remembering(merged, periods)
         if is_first:
-            return replace(recent, n_new=0)
+            return replace(recent.knowing_only(merged.labels_with_readings()), n_new=0)
         if recent.is_due(self._model.shape[recent.memory.mode], periods):
             recent = self._refitted(recent)
 
@@ -201,7 +224,7 @@ class Running(TensorFitter):
         self._take_over(
             fitted, names=form.names, labels=form.labels, given_shape=form.given_shape, layout=None
         )
-        return RecentSteps(recent.memory, labels)
+        return replace(recent, labels=labels, n_new=0, newcomers=None)
 
     def _newcomers(self, recent: RecentSteps, memory: Memory) -> Newcomers:
         counts = recent.readings_of_newcomers(memory)
@@ -209,9 +232,14 @@ class Running(TensorFitter):
         latest = memory.take(slice(-n_steps, None))
         if np.isnan(latest.values).all():
             latest = memory
+        n_series = latest.values.size // len(latest.times)
+        if self._request().folds and len(latest.times) >= tuning.STEPS_PER_SERIES * n_series:
+            # As a few columns, the series each get their own centre and scale. As samples they do
+            # not, and a few readings could not pin down the level of a new one.
+            latest = latest.with_time_at(0)
         # A period that was given may be too long for so few steps.
         fitted = self._fitted_to(latest.spaced()[0], period="auto")
-        return Newcomers(fitted._predictor, memory.labels, min(counts))
+        return Newcomers(fitted._predictor, latest.mode, memory.labels, min(counts))
 
     def _roles_for(self, X: Any) -> Roles | None:
         """Those of the fit, for a table whose columns may have come or gone."""
@@ -224,18 +252,23 @@ class Running(TensorFitter):
         memory = recent.memory
         roles = self._roles_for(X)
         batch = read_dated_batch(X, self._request(), roles, memory.names, memory.mode, memory.step)
+        if roles is not None and not roles.date_format and batch.zone is not None:
+            mismatch = zone_mismatch(batch.zone, roles.zone)
+            if mismatch:
+                raise ValueError(f"X {mismatch} Use tz_localize, so that their hours line up.")
+
         labels = list(batch.labels)
         for mode in memory.series_modes:
             own = labels[mode]
             length = int(batch.codes[mode].max()) + 1
-            if own is None and length != len(recent.labels[mode]):
+            if own is None and length != len(recent.by_position[mode]):
                 raise ValueError(
                     f"X has {length} slices along mode {mode}, where the model has "
-                    f"{len(recent.labels[mode])}. Label them, to say which are absent or new."
+                    f"{len(recent.by_position[mode])}. Label them, to say which are absent or new."
                 )
             if own is not None and len(set(own)) < len(own):
                 raise ValueError(f"X repeats a label of mode {mode}. Give each series its own.")
-            labels[mode] = list(recent.labels[mode]) if own is None else own
+            labels[mode] = list(recent.by_position[mode]) if own is None else own
         return batch._replace(labels=labels)
 
     def _read_like_fitted(self, X: Any) -> TensorInput:
@@ -265,21 +298,24 @@ class Running(TensorFitter):
             memory = memory.take(slice(0, 0))
         values = batch.flat.values if hidden is None else hidden.hide(batch.flat.values)
         window, cells = memory.merged(batch, values)
-        return InContext(window, batch.flat, cells, self._parts(recent, window, limit_gaps))
+        # A score needs a fill for each hidden entry, even one that was its series' only reading.
+        fillable = window if hidden is not None else _without_unknown_series(window, recent.labels)
+        parts = self._parts(recent, window, fillable, limit_gaps)
+        return InContext(window, batch.flat, cells, parts)
 
     def _parts(
-        self, recent: RecentSteps, window: Memory, limit_gaps: bool
-    ) -> list[tuple[Applied, list[Array]]]:
-        """The fit of any newcomers, and then the main one, each applied to its series."""
-        fits: list[tuple[Predictor, Labels]] = [(self._predictor, recent.labels)]
-        if recent.readings_of_newcomers(window):
+        self, recent: RecentSteps, window: Memory, fillable: Memory, limit_gaps: bool
+    ) -> list[Part]:
+        """The fit of any `fillable` newcomers, then the main one, each applied to its series."""
+        fits = [(self._predictor, window.mode, recent.labels)]
+        if recent.readings_of_newcomers(fillable):
             newcomers = recent.newcomers
-            if newcomers is None or not recent.newcomers_cover(window):
-                newcomers = self._newcomers(recent, window)
-            fits.insert(0, (newcomers.predictor, newcomers.labels))
+            if newcomers is None or not recent.newcomers_cover(fillable):
+                newcomers = self._newcomers(recent, fillable)
+            fits.insert(0, (newcomers.predictor, newcomers.time_mode, newcomers.labels))
         parts = []
-        for predictor, labels in fits:
-            source, places = window.for_a_fit_of(labels)
+        for predictor, time_mode, labels in fits:
+            source, places = window.for_a_fit_of(labels, time_mode)
             source.own_fit = predictor
-            parts.append((super()._apply(source, limit_gaps), places))
+            parts.append(Part(super()._apply(source, limit_gaps), time_mode, places))
         return parts

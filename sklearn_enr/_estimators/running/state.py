@@ -1,5 +1,6 @@
 """What a running model keeps between calls, and when it is due to be fitted again."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -68,7 +69,10 @@ class Newcomers:
     """A fit of its own for series that the main one does not know, so that they cannot harm it."""
 
     predictor: Predictor
+    time_mode: int
+    """Which of its modes is time."""
     labels: Labels
+    """In the order of the memory's modes."""
     n_readings: int
     """How many steps with a reading the least known of them had."""
 
@@ -80,31 +84,37 @@ class RecentSteps:
 
     memory: Memory
     labels: Labels
-    """The series of the main fit."""
+    """The series of the main fit. One that had no reading then is None, and counts as new."""
+    by_position: Labels
+    """The series of the first fit, which a batch with no labels is taken to have."""
     n_new: int = 0
     newcomers: Newcomers | None = None
 
     def capacity(self, periods: Sequence[int]) -> int:
         period = max(periods, default=0)
-        width = np.prod([len(self.labels[mode]) for mode in self.memory.series_modes])
+        width = math.prod(len(self.labels[mode]) for mode in self.memory.series_modes)
         affordable = max(_MOST_CELLS // width, _FEWEST_STEPS, _FEWEST_CYCLES * period)
-        return int(min(max(_STEPS, _CYCLES * period), affordable))
+        return min(max(_STEPS, _CYCLES * period), affordable)
 
     def remembering(self, memory: Memory, periods: Sequence[int]) -> "RecentSteps":
         """The latest steps of a `memory` that a batch has joined, less any empty series."""
-        n_new = self.n_new + len(memory.times) - len(self.memory.times)
-        memory = memory.take(slice(-self.capacity(periods), None))
-        labels: list[list[Any]] = [[] for _ in memory.labels]
-        for mode in memory.series_modes:
-            counts = memory.counts(mode)
-            labels[mode] = [
-                label for label, n in zip(memory.labels[mode], counts, strict=True) if n
-            ]
-        return replace(self, memory=memory.with_labels(labels), n_new=n_new)
+        # Weeks of empty rows would otherwise push out the readings that the next fit needs.
+        memory = memory.without_empty_steps().take(slice(-self.capacity(periods), None))
+        n_new = self.n_new + len(np.setdiff1d(memory.times, self.memory.times))
+        return replace(self, memory=memory.with_labels(memory.labels_with_readings()), n_new=n_new)
+
+    def knowing_only(self, labels: Labels) -> "RecentSteps":
+        """For a main fit that had readings of these series alone."""
+        known = []
+        for fitted, own in zip(self.labels, map(set, labels), strict=True):
+            known.append([label if label in own else None for label in fitted])
+        return replace(self, labels=known)
 
     def is_due(self, n_fitted: int, periods: Sequence[int]) -> bool:
-        # The fit counts the steps that had no row, and the memory does not.
         times = self.memory.times
+        if not len(times):
+            return False
+        # The fit counts the steps that had no row, and the memory does not.
         spanned = round((times[-1] - times[0]) / self.memory.step) + 1
         n_fitted = n_fitted * len(times) // max(min(spanned, 2 * len(times)), len(times))
         return _is_due(self.n_new, len(times), n_fitted, self.capacity(periods))

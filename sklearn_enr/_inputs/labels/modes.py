@@ -101,11 +101,19 @@ def warn_of_doubtful_labels(
     _warn_of(remarks)
 
 
+def zone_mismatch(zone: str, fitted: str) -> str:
+    """The end of a message if only one of them is a zone, and that is not UTC. Otherwise empty."""
+    if bool(fitted) == bool(zone) or (fitted or zone) in _UTC:
+        return ""
+    now, then = (f"time zone {z}" if z else "no time zone" for z in (zone, fitted))
+    return f"has {now}, but had {then} in fit."
+
+
 def _compare_zones(column: Column, zone: str, all_known: bool, name: str) -> list[str]:
-    if bool(zone) == bool(column.zone) or (zone or column.zone) in _UTC:
+    mismatch = zone_mismatch(column.zone, zone)
+    if not mismatch:
         return []
-    now, then = (f"time zone {z}" if z else "no time zone" for z in (column.zone, zone))
-    problem = f"Column {name} of X has {now}, but had {then} in fit."
+    problem = f"Column {name} of X {mismatch}"
     remedy = "Use tz_localize to make them agree."
     # Keys taken from `categories_` are in UTC, with no zone.
     if not all_known:

@@ -93,7 +93,8 @@ def _of_objects(items: Array, absent: Array, form: str) -> Stamps | None:
         passed = np.array([*(item - start for item in distinct), None], "timedelta64[us]")
         stamps = Stamps(passed, passed)
     elif 2 * sum(is_date) > len(distinct):
-        stamps = _of_dates([*np.where(is_date, distinct, None), None])
+        dates = [item if isinstance(item, datetime.date) else None for item in distinct]
+        stamps = _of_dates([*dates, None])
     return None if stamps is None else stamps.take(codes)
 
 

@@ -26,6 +26,8 @@ class DatedBatch(NamedTuple):
     """Of each mode; None for time, and where the batch has none."""
     codes: list[Array]
     """For each mode, each cell's place among those. They broadcast against the flat values."""
+    zone: str | None
+    """Of its dates; empty if they have none, and None if they are text, which names no zone."""
 
 
 def in_memory(source: TensorInput) -> DenseInput:
@@ -76,7 +78,7 @@ def read_dated_batch(
     for own in flat.container.labels(order):
         labels.append(None if own is None else own.tolist())
     codes = [along(np.arange(length), axis, order) for axis, length in enumerate(flat.shape)]
-    times = local = None
+    times = local = zone = None
     if len(keys) > 1:
         by_name = {str(key.source.name): key for key in keys}
         if set(by_name) == set(names[: len(keys)]):
@@ -89,8 +91,10 @@ def read_dated_batch(
         codes[:1] = [along(key.codes, 0, order) for key in keys]
 
     time_key = time_mode - key_axis
-    if 0 <= time_key < len(keys) and keys[time_key].stamps is not None:
+    stamps = keys[time_key].stamps if 0 <= time_key < len(keys) else None
+    if stamps is not None:
+        zone = None if stamps.form else stamps.zone
         times, local, places = _times(keys[time_key], len(keys) == 1, step)
         codes[time_mode] = along(places, key_axis, order)
     labels[time_mode] = None
-    return DatedBatch(flat, times, local, labels, codes)
+    return DatedBatch(flat, times, local, labels, codes, zone)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ..._filling.adapting import Moved
 from ..._filling.categories import Categories
 from ..._filling.clock import Clock
+from ..._filling.units import along
 from ..._search.task import LabelKind
 from ..._stored import stored
 from ..._typing import Array
@@ -53,11 +55,16 @@ class WindowInput(DenseInput):
         kinds: Sequence[LabelKind],
         clocks: dict[int, Clock],
         categories: Categories | None = None,
+        present: Array | None = None,
     ) -> None:
         super().__init__(container, container.contents)
         self._kinds = kinds
         self._clocks = clocks
         self._categories = categories
+        self._present = present
+
+    def present(self) -> Array | None:
+        return self._present
 
     def mode_orders(self) -> list[LabelKind]:
         return list(self._kinds)
@@ -84,8 +91,11 @@ class Memory:
     local: Array
     values: Array
 
+    def _at(self, steps: Array | slice) -> tuple[Any, ...]:
+        return (*[slice(None)] * self.mode, steps)
+
     def take(self, steps: Array | slice) -> "Memory":
-        values = self.values[(*[slice(None)] * self.mode, steps)].copy()
+        values = self.values[self._at(steps)].copy()
         return replace(self, times=self.times[steps], local=self.local[steps], values=values)
 
     def counts(self, mode: int) -> Array:
@@ -98,6 +108,15 @@ class Memory:
     def series_modes(self) -> list[int]:
         return [mode for mode in range(self.values.ndim) if mode != self.mode]
 
+    def without_empty_steps(self) -> "Memory":
+        return self.take(np.flatnonzero(~np.isnan(self.values).all(tuple(self.series_modes))))
+
+    def labels_with_readings(self) -> Labels:
+        labels: list[list[Any]] = [[] for _ in self.labels]
+        for mode in self.series_modes:
+            labels[mode] = list(compress(self.labels[mode], self.counts(mode)))
+        return labels
+
     def with_labels(self, labels: Labels) -> "Memory":
         """With these series, in this order. One that it does not have is empty."""
         values = self.values
@@ -106,6 +125,19 @@ class Memory:
             padded = np.concatenate([values, empty.astype(values.dtype)], mode)
             values = padded.take(positions(labels[mode], self.labels[mode]), mode)
         return replace(self, labels=labels, values=values)
+
+    def with_time_at(self, mode: int) -> "Memory":
+        """The same series, with time as that mode."""
+        order = self.series_modes
+        order.insert(mode, self.mode)
+        return replace(
+            self,
+            mode=mode,
+            names=[self.names[j] for j in order],
+            kinds=[self.kinds[j] for j in order],
+            labels=[self.labels[j] for j in order],
+            values=self.values.transpose(order),
+        )
 
     def _snapped(self, batch: DatedBatch, times: Array) -> Array:
         """The batch's times, moved onto any that are a moment away, unless cells would collide."""
@@ -146,7 +178,7 @@ class Memory:
         earlier = self.with_labels(labels).values
         shape = [len(times) if mode == self.mode else n for mode, n in enumerate(earlier.shape)]
         joined = np.full(shape, np.nan, np.result_type(earlier, values))
-        joined[(*[slice(None)] * self.mode, old_steps)] = earlier
+        joined[self._at(old_steps)] = earlier
         joined[tuple(cells)] = values
         return replace(self, labels=labels, times=times, local=local, values=joined), tuple(cells)
 
@@ -163,20 +195,30 @@ class Memory:
         clock = grid.clock._replace(in_seconds=self.in_seconds)
         shape = [len(clock.local) if j == self.mode else n for j, n in enumerate(self.values.shape)]
         values = np.full(shape, np.nan, self.values.dtype)
-        values[(*[slice(None)] * self.mode, grid.places)] = self.values
+        values[self._at(grid.places)] = self.values
 
         labels = [np.array(own) for own in self.labels]
         labels[self.mode] = self.dates(clock.local)
-        window = WindowInput(_Labelled(values, self.names, labels), self.kinds, {self.mode: clock})
-        return window, grid.places
+        container = _Labelled(values, self.names, labels)
+        # A pause is no gap that anyone will ask to have filled, so validation must not imitate it.
+        has_a_row = np.isin(np.arange(len(clock.local)), grid.places)
+        present = None if has_a_row.all() else along(has_a_row, self.mode, values.ndim)
+        return WindowInput(container, self.kinds, {self.mode: clock}, present=present), grid.places
 
-    def for_a_fit_of(self, labels: Labels) -> tuple[WindowInput, list[Array]]:
-        """As the input of a model with these series, and where its own slices lie there."""
-        window, steps = self.with_labels(labels).spaced()
-        if self.mode != 0:
+    def for_a_fit_of(
+        self, labels: Labels, time_mode: int | None = None
+    ) -> tuple[WindowInput, list[Array]]:
+        """As the input of a model with these series, and where its own slices lie there.
+
+        The model may have time as another mode.
+        """
+        if time_mode is None:
+            time_mode = self.mode
+        window, steps = self.with_labels(labels).with_time_at(time_mode).spaced()
+        if time_mode != 0:
             # The model has a factor for other steps, and must learn one for these.
-            new_steps = np.full(window.shape[self.mode], -1)
-            window.moved = Moved(self.mode, np.arange(window.shape[0]), new_steps)
-        places = list(map(positions, self.labels, labels))
-        places[self.mode] = steps
+            new_steps = np.full(window.shape[time_mode], -1)
+            window.moved = Moved(time_mode, np.arange(window.shape[0]), new_steps)
+        places = [positions(self.labels[mode], labels[mode]) for mode in self.series_modes]
+        places.insert(time_mode, steps)
         return window, places

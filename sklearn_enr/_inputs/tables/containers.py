@@ -60,7 +60,7 @@ class TableContainer(Container):
     def wrap(self, result: Tensor, codes: Array | None = None) -> Any:
         """With `codes`, the gaps in the categories are filled too."""
         frame = self.table.foreign
-        changed = {}
+        changed: dict[Any, Any] = {}
         for source, before, after in zip(self.sources, self.floats, result.T, strict=True):
             if np.array_equal(before, after):
                 continue

@@ -211,4 +211,9 @@ def roles_by_name(table: Table, roles: Roles, fitted_names: Sequence[str]) -> Ro
             values.append(position)
         elif name not in keys:
             carried.append(name)
-    return replace(roles, values=values, carried=carried, categories=())
+    categories = []
+    for category in roles.categories:
+        name = fitted_names[category.position]
+        if name in names:
+            categories.append(replace(category, position=names.index(name)))
+    return replace(roles, values=values, carried=carried, categories=categories)
