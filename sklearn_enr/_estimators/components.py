@@ -20,9 +20,9 @@ def named_modes(model: Model, schema: Schema) -> list[Mode]:
             name = "visit"
         if name is None and schema.columns is not None and number == len(model.shape) - 1:
             name = "variable"
-        if name is None or name in names:
+        if name is None or name in names or f"{name}_factor" in names:
             name = f"mode_{number}"
-        names.add(name)
+        names |= {name, f"{name}_factor"}
         modes.append(Mode(name, mode.labels, mode.places))
     return modes
 

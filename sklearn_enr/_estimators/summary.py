@@ -46,7 +46,7 @@ def _how_it_was_read(roles: Roles) -> str:
     if roles.guess is not None:
         lines = [f"{roles.guess.description}; keys=[...] or keys=None overrules that"]
     elif roles.keys:
-        lines = ["a panel by the index; keys=None overrules that"]
+        lines = ["rows placed by the keys below; keys=[...] or keys=None overrules that"]
     else:
         lines = ["rows in the order given; keys=[...] overrules that"]
     for trial in roles.tried:
@@ -60,7 +60,7 @@ def _reading(schema: Schema) -> dict[str, str]:
     """What each column of a table was taken for, and how any dates were spaced."""
     lines = {}
     roles = schema.roles
-    if roles is not None and (roles.guess is not None or roles.tried):
+    if roles is not None and (roles.keys or roles.carried or roles.tried):
         lines["Read as"] = _how_it_was_read(roles)
     if roles is not None and schema.columns is not None and (roles.keys or roles.carried):
         lines["Keys"] = _some(schema.key_names)
@@ -73,7 +73,7 @@ def _reading(schema: Schema) -> dict[str, str]:
             lines["Carried"] = _some(carried)
     if schema.layout is not None:
         for mode in schema.layout.modes:
-            if mode.step and roles is not None and roles.guess and roles.guess.numeric_time:
+            if mode.step and roles is not None and roles.numeric_time is not None:
                 lines["Steps"] = f"{mode.length} of {mode.step:.4g}"
             elif mode.step:
                 lines["Time"] = f"{mode.length} steps of {_duration(mode.step)}"

@@ -20,6 +20,7 @@ from .arrays.containers import Container
 from .arrays.numbers import check_fits_in_memory
 from .arrays.tensors import DenseInput, LazyInput, TensorInput, sample_batches
 from .labels.mode import Mode
+from .labels.stamps import whole_as_integers
 
 T = TypeVar("T")
 
@@ -33,6 +34,8 @@ class Layout:
     modes: Sequence[Mode]
     codes: Sequence[Array]
     """For each of the `modes`, every slice's place."""
+    zone: str = ""
+    """Of the dates of a series, as in `Stamps`."""
 
     def spliced(self, by_axis: Sequence[T], own: Sequence[T]) -> list[T]:
         """Something for each mode of the tensor, from the same for each axis and for each key."""
@@ -45,7 +48,11 @@ class Layout:
     def modes_from(self, by_axis: Sequence[Mode]) -> list[Mode]:
         """The tensor's modes, from one for each of the caller's axes."""
         if len(self.modes) > 1:
-            return self.spliced(by_axis, self.modes)
+            own = [
+                replace(mode, labels=whole_as_integers(mode.labels)) if mode.step else mode
+                for mode in self.modes
+            ]
+            return self.spliced(by_axis, own)
         # A series keeps no labels of its own: they are those of the caller's axis.
         labels = by_axis[self.axis].labels
         return self.spliced(by_axis, [replace(self.modes[0], labels=labels, places=self.codes[0])])

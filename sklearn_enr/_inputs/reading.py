@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._backend import NUMPY
+from .._typing import Array
 from .._warnings import warn
 from .arrays.numbers import to_floats
 from .arrays.tensors import (
@@ -24,6 +27,9 @@ from .tables.columns import Table, TableColumn
 from .tables.containers import TableContainer
 from .tables.identify import Key
 from .tables.roles import Roles, find_roles, keys_like_fitted
+
+# Among fewer rows, one may equal the sum of the others by chance.
+_FEWEST_SUMMED = 10
 
 
 class _Flat(NamedTuple):
@@ -66,8 +72,8 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
     return DenseInput(container, container.contents, request.sample_shape, roles)
 
 
-def read_flat(X: Any, request: Request, roles: Roles | None) -> _Flat:
-    """`roles` are those of the fit, if there has been one."""
+def read_flat(X: Any, request: Request, roles: Roles | None, zone: str = "") -> _Flat:
+    """`roles` are those of a fit on a table, and `zone` is that of a fit on a dated array."""
     if is_table(X):
         table = Table(X)
         if roles is None:
@@ -82,7 +88,7 @@ def read_flat(X: Any, request: Request, roles: Roles | None) -> _Flat:
     dated = ("DatetimeIndex", "TimedeltaIndex", "PeriodIndex")
     for axis, index in enumerate(values.container.indexes(values.axes)):
         if is_instance(index, "pandas", *dated) or is_instance(index, "xarray", "CFTimeIndex"):
-            stamps = read_stamps(index)
+            stamps = read_stamps(index, zone=zone)
             if stamps is not None and not stamps.absent.any():
                 return _Flat(values, [Key.of_times(TableColumn(index.name, index), stamps)], axis)
     return _Flat(values, [])
@@ -101,11 +107,26 @@ def _check_suits_an_array(X: Any, request: Request) -> None:
         )
 
 
+def _warn_of_totals(values: Array) -> None:
+    """A spreadsheet's last row is often the sum of the others."""
+    sums = np.nansum(values[:-1], axis=0)
+    last = values[-1]
+    given = ~np.isnan(last) & (last != 0)
+    if (
+        len(values) > _FEWEST_SUMMED
+        and given.any()
+        and np.allclose(last[given], sums[given], atol=0)
+    ):
+        warn("The last row of X holds the totals of the others, and is fitted as data. Drop it.")
+
+
 def read_to_fit(X: Any, request: Request) -> TensorInput:
     """Check `X`, without changing it."""
     if not is_table(X):
         _check_suits_an_array(X, request)
     flat, keys, axis = read_flat(X, request, None)
+    if is_table(X) and not keys and isinstance(flat, DenseInput):
+        _warn_of_totals(flat.values)
     can_be_laid_out = isinstance(flat, DenseInput | LazyInput) and flat.owner == NUMPY
     if request.keys is None or request.flat or not (keys and can_be_laid_out):
         return flat
@@ -137,7 +158,7 @@ def read_like(
     """`X`, read as the data of a fit were. One `movable` mode of a panel may have new labels."""
     if roles is None and (layout is None or is_table(X)):
         return read_tensor(X, request.missing_values, request.sample_shape)
-    flat, keys, axis = read_flat(X, request, roles)
+    flat, keys, axis = read_flat(X, request, roles, layout.zone if layout else "")
     if layout is None:
         return flat
     if len(layout.modes) > 1:

@@ -55,6 +55,13 @@ class Schema:
         return dated[0] if dated else self.roles.keys[-1]
 
     @property
+    def zone(self) -> str:
+        """Of the dates that the tensor is laid out by, as in `Stamps`."""
+        if self.roles is not None:
+            return self.roles.zone
+        return "" if self.layout is None else self.layout.zone
+
+    @property
     def category_names(self) -> list[str]:
         if self.roles is None or self.columns is None:
             return []

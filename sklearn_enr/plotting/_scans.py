@@ -41,9 +41,10 @@ def plot_rank_scan(scan: RankScan, *, axes: Any = None) -> Array:
     ranks, consistency = columns.pop("rank"), columns["core_consistency"]
     columns["core_consistency"], chosen = np.maximum(consistency, 0), ranks == scan.rank
     axes = make_axes(axes, len(columns), width=3)
+    verdict = "suggested" if scan.reliable else "suggested, not reliable"
     for ax, (name, column) in zip(axes, columns.items(), strict=True):
         ax.plot(ranks, column, "o-", ms=4)
-        ax.plot(ranks[chosen], column[chosen], "ko", ms=11, mfc="none", label="suggested")
+        ax.plot(ranks[chosen], column[chosen], "ko", ms=11, mfc="none", label=verdict)
         ax.set(xlabel="rank", ylabel=name.replace("_", " "), xlim=(ranks[0] - 0.5, ranks[-1] + 0.5))
         ax.locator_params("x", integer=True, min_n_ticks=1)
     first, _, core, stability = axes

@@ -240,6 +240,14 @@ def test_a_pause_of_weeks_does_no_harm_with_or_without_empty_rows(model):
     assert_array_equal(with_rows.partial_fit(days(45, 3)).transform(day), filled)
 
 
+def test_a_row_with_no_date_is_not_remembered(model):
+    day = days(HISTORY)
+    expected = next_morning(copy.deepcopy(model).partial_fit(day), HISTORY + 3)
+    with pytest.warns(UserWarning, match="no date in 1 of its rows"):
+        model.partial_fit(pd.concat([day, day.sum().to_frame(pd.NaT).T.rename_axis("time")]))
+    assert_array_equal(next_morning(model, HISTORY + 3), expected)
+
+
 def test_a_day_with_no_rows_changes_nothing(model):
     expected = next_morning(model)
     with pytest.raises(ValueError, match="0 sample"):
@@ -378,17 +386,36 @@ def test_a_replaced_sensor_is_accepted_under_a_new_name(detector):
     assert events[events.series == "c2"].start.tolist() == [day.index[12]]
 
 
-def test_a_panel_by_year_runs_too(rng):
+@pytest.mark.parametrize("keys", ["auto", ["place", "year"]])
+def test_a_panel_by_year_runs_too(keys, rng):
     levels = rng.normal(0, 5, (12, 1)) + sensors.drift((30, 12), 0.98, rng).T
     index = pd.MultiIndex.from_product([list("ABCDEFGHIJKL"), range(1990, 2020)])
     table = pd.DataFrame({"value": levels.ravel()}, index).rename_axis(["place", "year"])
     table = table.reset_index()
-    model = ENRCompleter(random_state=0).partial_fit(table[table.year < 2010])
+    model = ENRCompleter(keys=keys, random_state=0).partial_fit(table[table.year < 2010])
     for year in range(2010, 2019):
         model.partial_fit(table[table.year == year])
     last = table[table.year == 2019]
     filled = model.transform(last.assign(value=last.value.mask(last.place < "D")))
     assert abs(filled.value - last.value).max() < 1
+
+
+@pytest.mark.parametrize("kind", ["zone", "durations", "360_day"])
+def test_events_have_the_callers_kind_of_time(kind):
+    table = days(0, 5)
+    if kind == "zone":
+        table = table.tz_localize("Asia/Tokyo")
+    elif kind == "durations":
+        table.index -= table.index[0]
+    else:
+        pytest.importorskip("cftime")
+        date_range = pytest.importorskip("xarray").date_range
+        table.index = date_range("2025-02-26", periods=120, freq="h", calendar=kind)
+    table.iloc[110, 1] += 8
+    detector = ENRRobustPCA(random_state=0).partial_fit(table[:96])
+    events = pd.DataFrame(detector.outlier_events(table[96:]))
+    largest = events.loc[events.score.argmax()]
+    assert table.index[96] < largest.start <= table.index[110] <= largest.end <= table.index[-1]
 
 
 def test_times_in_another_zone_are_the_same_times():

@@ -109,7 +109,7 @@ def test_the_model_keeps_the_tables_shape(panel):
     assert_frame_equal(pickle.loads(pickle.dumps(model)).transform(given)[VALUES], low_rank)
     scores = model.set_params(output="scores").transform(given)
     assert_allclose(model.inverse_transform(scores), low_rank, atol=1e-6)
-    assert len(plotting.plot_factors(model)) == 2
+    assert len(plotting.plot_factors(model)) == 3
 
 
 def test_summary_names_each_columns_role(panel):
@@ -133,7 +133,7 @@ def test_new_places_or_a_later_period(wrap, panel, cubes):
         lower, upper = model.predict_interval(panel[rows])
         assert (lower[VALUES] <= upper[VALUES]).all(axis=None)
     with pytest.warns(UserWarning, match=r"labels of 'day'.*no 'site' of the fit"):
-        assert error(model.transform(panel[~old_site & ~early]), cubes) < 0.1
+        assert error(model.transform(panel[~old_site & ~early]), cubes) < 0.04
     named = wrap(completer(keys=["site", "day"])).fit(panel[old_site & early])
     with pytest.raises(ValueError, match=r"labels of 'day'.*no 'site' of the fit"):
         named.transform(panel[~old_site & ~early])

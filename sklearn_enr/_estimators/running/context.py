@@ -10,6 +10,7 @@ from ..._filling import Predictor
 from ..._filling.apply import Applied
 from ..._inputs.arrays.tensors import DenseInput
 from ..._inputs.recent import Memory
+from ..._inputs.tables.identify import Key
 from ..._typing import Array
 
 
@@ -29,6 +30,8 @@ class InContext:
     window: Memory
     """The remembered rows, with those of the batch."""
     flat: DenseInput
+    time: Key | None
+    """The batch's own, if it is dated."""
     cells: tuple[Array, ...]
     """Where the batch lies in the window."""
     parts: Sequence[Part]
@@ -81,7 +84,13 @@ class InContext:
         return np.moveaxis(result, -1, 0)
 
     def labels_at(self, mode: int, places: Array) -> Any:
-        """Of some slices of the window. Times are local ones."""
-        if mode == self.window.mode:
-            return self.window.dates(self.window.local[places])
-        return np.array(self.window.labels[mode])[places]
+        """Of some slices of the window. Times have the batch's zone in pandas, or are local."""
+        window = self.window
+        if mode != window.mode:
+            return np.array(window.labels[mode])[places]
+        zone = None if self.time is None else getattr(self.time.source.series.dtype, "tz", None)
+        if zone is None:
+            return window.dates(window.local[places])
+        import pandas as pd
+
+        return pd.DatetimeIndex(window.dates(window.times[places]), tz="UTC").tz_convert(zone)

@@ -9,8 +9,7 @@ import numpy as np
 from ... import _tuning as tuning
 from ..._inputs.arrays.containers import Container
 from ..._inputs.arrays.tensors import TensorInput
-from ..._inputs.labels.modes import zone_mismatch
-from ..._inputs.reading import is_table
+from ..._inputs.reading import is_table, read_to_fit
 from ..._inputs.recent import DatedBatch, Memory, WindowInput, read_dated_batch
 from ..._inputs.recent.batches import in_memory
 from ..._inputs.recent.memory import Labels
@@ -92,13 +91,24 @@ class Running(TensorFitter):
         with self._all_or_nothing():
             is_first = not self.__sklearn_is_fitted__()
             if is_first:
-                self._fit(self._read(X))
+                self._fit(self._read_first(X))
             recent = self._recent or self._empty_memory()
             if isinstance(recent, RecentSteps):
                 self._recent = self._with_steps(recent, X, is_first)
             else:
                 self._recent = self._with_rows(recent, X, is_first)
         return self
+
+    def _read_first(self, X: Any) -> TensorInput:
+        source = self._read(X)
+        guess = None if source.roles is None else source.roles.guess
+        if guess is None or not guess.by_visit:
+            return source
+        warn(
+            f"X would be read as {guess.description}, but partial_fit cannot add to series that "
+            "share no dates. Its rows are taken as independent ones. Use fit to relate them."
+        )
+        return self._placed(read_to_fit(X, self._request()._replace(keys=None)))
 
     def _kinds(self) -> list[LabelKind]:
         """What the fit found of each mode's order, for the next one to begin with."""
@@ -116,8 +126,9 @@ class Running(TensorFitter):
         if not dated:
             if schema.layout is not None and len(schema.layout.modes) > 1:
                 raise ValueError(
-                    "partial_fit needs a panel's time as dates, or as numbers that keys='auto' has "
-                    f"found, and the keys {schema.key_names} have none. Convert it to dates."
+                    "partial_fit adds rows along a time that a panel's series share, and the fit "
+                    f"found none among the keys {schema.key_names}. Convert that column to dates, "
+                    "or pass keys=None to add the rows as independent ones."
                 )
             return RecentRows(np.empty((0, *model.shape[1:])), None)
 
@@ -125,11 +136,9 @@ class Running(TensorFitter):
         labels: Labels = [[] if j == time else mode.labels.tolist() for j, mode in enumerate(modes)]
         kinds = self._kinds()
         kinds[time] = "time"
-        guess = None if schema.roles is None else schema.roles.guess
         memory = Memory(
             mode=time,
             step=modes[time].step,
-            in_seconds=guess is None or not guess.numeric_time,
             names=list(schema.mode_names),
             kinds=kinds,
             labels=labels,
@@ -140,7 +149,7 @@ class Running(TensorFitter):
         seen = list(labels)
         for mode, unseen in enumerate(model.unseen):
             seen[mode] = [label for k, label in enumerate(labels[mode]) if k not in unseen]
-        return RecentSteps(memory, labels, by_position=labels).knowing_only(seen)
+        return RecentSteps(memory, labels, by_position=labels, zone=schema.zone).knowing_only(seen)
 
     def _fitted_to(self, window: WindowInput, **parameters: Any) -> "Running":
         """A copy of this estimator that is fitted afresh, with no warnings about the data."""
@@ -188,13 +197,14 @@ class Running(TensorFitter):
 
     def _with_steps(self, recent: RecentSteps, X: Any, is_first: bool) -> RecentSteps:
         batch = self._read_dated(recent, X)
-        if batch.times is None:
+        dated, values = batch.dated_rows()
+        if batch.times is None or not len(values):
             raise ValueError(
                 "The model was fitted on dated rows, and X has no dates to place its rows by. Give "
                 "it the same index or keys."
             )
         periods = list(self._fitted.periods.values())
-        merged = recent.memory.merged(batch, batch.flat.values)[0]
+        merged = recent.memory.merged(dated, values)[0]
         recent = recent.remembering(merged, periods)
         if is_first:
             return replace(recent.knowing_only(merged.labels_with_readings()), n_new=0)
@@ -251,12 +261,9 @@ class Running(TensorFitter):
     def _read_dated(self, recent: RecentSteps, X: Any) -> DatedBatch:
         memory = recent.memory
         roles = self._roles_for(X)
-        batch = read_dated_batch(X, self._request(), roles, memory.names, memory.mode, memory.step)
-        if roles is not None and not roles.date_format and batch.zone is not None:
-            mismatch = zone_mismatch(batch.zone, roles.zone)
-            if mismatch:
-                raise ValueError(f"X {mismatch} Use tz_localize, so that their hours line up.")
-
+        batch = read_dated_batch(
+            X, self._request(), roles, memory.names, memory.mode, memory.step, recent.zone
+        )
         labels = list(batch.labels)
         for mode in memory.series_modes:
             own = labels[mode]
@@ -301,7 +308,7 @@ class Running(TensorFitter):
         # A score needs a fill for each hidden entry, even one that was its series' only reading.
         fillable = window if hidden is not None else _without_unknown_series(window, recent.labels)
         parts = self._parts(recent, window, fillable, limit_gaps)
-        return InContext(window, batch.flat, cells, parts)
+        return InContext(window, batch.flat, batch.key, cells, parts)
 
     def _parts(
         self, recent: RecentSteps, window: Memory, fillable: Memory, limit_gaps: bool

@@ -87,6 +87,8 @@ class RecentSteps:
     """The series of the main fit. One that had no reading then is None, and counts as new."""
     by_position: Labels
     """The series of the first fit, which a batch with no labels is taken to have."""
+    zone: str
+    """Of the first fit's dates, as in `Stamps`."""
     n_new: int = 0
     newcomers: Newcomers | None = None
 

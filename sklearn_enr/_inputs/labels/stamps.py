@@ -2,8 +2,10 @@
 
 import datetime
 import re
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -16,6 +18,7 @@ from .keys import factorize_objects
 
 _SECOND = np.timedelta64(1, "s")
 _UNITS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
+_OFFSET = re.compile(r"[-+]\d\d:\d\d")
 _LONG_UNITS = {"sec": "s", "second": "s", "minute": "min", "hour": "h", "day": "d", "week": "w"}
 
 
@@ -26,10 +29,13 @@ class Stamps(NamedTuple):
     """In UTC, if they had a time zone."""
     local: Array
     zone: str = ""
+    """Its name, or if it has none the last offset, such as "+01:00". Empty for naive times."""
     form: str = ""
     """The format of dates that were text."""
     other_form: str = ""
     """One with day and month swapped, if that reads them as well."""
+    calendar: str = ""
+    """Of cftime's dates, which are held as the time since 1970 in that calendar."""
 
     def take(self, rows: Array) -> "Stamps":
         return self._replace(times=self.times[rows], local=self.local[rows])
@@ -50,32 +56,56 @@ def _unevenness(dates: list[datetime.datetime | None]) -> float:
     return max(pauses) / float(np.median(pauses)) if pauses else 1.0
 
 
-def _of_dates(dates: list[Any]) -> Stamps:
+def _offset_of(date: datetime.datetime) -> str:
+    digits = date.strftime("%z")
+    return f"{digits[:3]}:{digits[3:5]}"
+
+
+def _of_dates(dates: list[Any], zone: str) -> Stamps:
     """From Python's dates, with None where there is none."""
+    clock = None
+    with suppress(ValueError, ZoneInfoNotFoundError):
+        clock = ZoneInfo(zone)
+    own_zone = ""
     shifts = []
     naive = []
     for date in dates:
         has_a_time = isinstance(date, datetime.datetime)
+        if has_a_time and date.tzinfo is not None:
+            own_zone = _offset_of(date)
+            date = date if clock is None else date.astimezone(clock)
         shifts.append((date.utcoffset() if has_a_time else None) or 0)
         naive.append(date.replace(tzinfo=None) if has_a_time else date)
     local = np.array(naive, "datetime64[us]")
-    return Stamps(local - np.array(shifts, "timedelta64[us]"), local)
+    return Stamps(local - np.array(shifts, "timedelta64[us]"), local, own_zone)
 
 
-def _of_texts(texts: list[str], form: str) -> Stamps | None:
+def _near_offset(stamps: Stamps, offset: str) -> Stamps:
+    """On the clock of a fit whose zone is known by this `offset` alone.
+
+    Times whose own offset is within an hour of it are taken to be on that clock, in another season.
+    """
+    shift = np.timedelta64(datetime.datetime.strptime(offset, "%z").utcoffset())
+    fitted = stamps.times + shift
+    is_elsewhere = abs(stamps.local - fitted) > np.timedelta64(1, "h")
+    return stamps._replace(local=fitted) if is_elsewhere.any() else stamps
+
+
+def _of_texts(texts: list[str], form: str, zone: str = "") -> Stamps | None:
     """In the given format if that reads any of them. One more, absent stamp follows."""
     if form:
         dates = [parse_date(text, form) for text in texts]
         if any(dates):
-            return _of_dates([*dates, None])._replace(form=form)
+            return _of_dates([*dates, None], zone)._replace(form=form)
     readings = date_readings(texts)
     if not readings:
         return None
     form, *others = sorted(readings, key=lambda form: _unevenness(readings[form]))
-    return _of_dates([*readings[form], None])._replace(form=form, other_form="".join(others[:1]))
+    stamps = _of_dates([*readings[form], None], zone)
+    return stamps._replace(form=form, other_form="".join(others[:1]))
 
 
-def _of_objects(items: Array, absent: Array, form: str) -> Stamps | None:
+def _of_objects(items: Array, absent: Array, form: str, zone: str) -> Stamps | None:
     codes = np.full(len(items), -1)
     try:
         distinct, codes[~absent] = factorize_objects(items[~absent], "")
@@ -86,15 +116,15 @@ def _of_objects(items: Array, absent: Array, form: str) -> Stamps | None:
     if not len(distinct):
         return None
     if all(isinstance(item, str) for item in distinct):
-        stamps = _of_texts(distinct.tolist(), form)
+        stamps = _of_texts(distinct.tolist(), form, zone)
     elif all(is_instance(item, "cftime", "datetime") for item in distinct):
         # A climate model's calendar has dates that no other has, so only the time passed counts.
         start = distinct[0].replace(year=1970, month=1, day=1, hour=0, minute=0, second=0)
         passed = np.array([*(item - start for item in distinct), None], "timedelta64[us]")
-        stamps = Stamps(passed, passed)
+        stamps = Stamps(passed, passed, calendar=start.calendar)
     elif 2 * sum(is_date) > len(distinct):
         dates = [item if isinstance(item, datetime.date) else None for item in distinct]
-        stamps = _of_dates([*dates, None])
+        stamps = _of_dates([*dates, None], zone)
     return None if stamps is None else stamps.take(codes)
 
 
@@ -108,7 +138,7 @@ def _of_narwhals(column: Any, form: str, zone: str) -> Stamps | None:
     if column.dtype.is_numeric():
         return None
     items = np.fromiter(column.to_list(), object, len(column))
-    return _of_objects(items, column.is_null().to_numpy(), form)
+    return _of_objects(items, column.is_null().to_numpy(), form, zone)
 
 
 def _of_pandas(column: Any, form: str, zone: str) -> Stamps | None:
@@ -122,14 +152,16 @@ def _of_pandas(column: Any, form: str, zone: str) -> Stamps | None:
             return Stamps(index.to_numpy(), index.to_numpy())
         local = index.tz_convert(zone or index.tz).tz_localize(None)
         # A zone of dateutil's has no name by which it could be found again.
-        name = "" if "(" in str(index.tz) else str(index.tz)
+        name = str(index.tz)
+        if "(" in name:
+            name = "" if index.isna().all() else _offset_of(index.max())
         return Stamps(index.tz_convert(None).to_numpy(), local.to_numpy(), name)
     if column.dtype.kind == "m":
         durations = pd.TimedeltaIndex(column).to_numpy()
         return Stamps(durations, durations)
     if column.dtype.kind in "biufc":
         return None
-    return _of_objects(column.to_numpy(object), np.asarray(column.isna()), form)
+    return _of_objects(column.to_numpy(object), np.asarray(column.isna()), form, zone)
 
 
 def read_stamps(column: Any, form: str = "", zone: str = "") -> Stamps | None:
@@ -137,6 +169,9 @@ def read_stamps(column: Any, form: str = "", zone: str = "") -> Stamps | None:
 
     A fit's `form` settles how text is read, and its `zone` gives the local times.
     """
+    if _OFFSET.fullmatch(zone):
+        stamps = read_stamps(column, form)
+        return _near_offset(stamps, zone) if stamps is not None and stamps.zone else stamps
     if isinstance(column, nw.Series):
         return _of_narwhals(column, form, zone)
     if is_instance(column, "pandas", "Series", "Index") and getattr(column, "nlevels", 1) == 1:
@@ -153,9 +188,16 @@ def stamps_of_numbers(numbers: Array, form: str | None = None) -> Stamps:
     if form != "" and (np.nan_to_num(distinct) % 1 == 0).all():
         stamps = _of_texts([f"{number:.0f}" for number in distinct], form or "")
         # Some day numbers and identifiers look like dates, but not all of a column's.
-        if stamps is not None and (form or not stamps.take(codes).absent.any()):
+        if stamps is not None and (form or (stamps.absent[:-1] == np.isnan(distinct)).all()):
             return stamps.take(codes)
     return Stamps(numbers.astype(float), numbers.astype(float))
+
+
+def whole_as_integers(labels: Array) -> Array:
+    """Years and their like are held as floats, but the caller knows them as integers."""
+    if labels.dtype.kind == "f" and (labels % 1 == 0).all():
+        return labels.astype(np.int64)
+    return labels
 
 
 def as_seconds(durations: Array) -> Array:

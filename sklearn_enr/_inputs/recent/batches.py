@@ -8,6 +8,7 @@ import numpy as np
 from ..._filling.units import along
 from ..._typing import Array
 from ..arrays.tensors import DenseInput, SparseInput, TensorInput
+from ..labels.modes import zone_mismatch
 from ..labels.stamps import as_seconds
 from ..reading import read_flat
 from ..request import Request
@@ -26,8 +27,16 @@ class DatedBatch(NamedTuple):
     """Of each mode; None for time, and where the batch has none."""
     codes: list[Array]
     """For each mode, each cell's place among those. They broadcast against the flat values."""
-    zone: str | None
-    """Of its dates; empty if they have none, and None if they are text, which names no zone."""
+    key: Key | None
+    """That of time."""
+
+    def dated_rows(self) -> tuple["DatedBatch", Array]:
+        """Without the rows of a table that have no date, and the values of those that are left."""
+        if self.key is None or self.key.undated is None or not self.key.undated.any():
+            return self, self.flat.values
+        dated = ~self.key.undated
+        codes = [own[dated] if len(own) == len(dated) else own for own in self.codes]
+        return self._replace(codes=codes), self.flat.values[dated]
 
 
 def in_memory(source: TensorInput) -> DenseInput:
@@ -63,9 +72,10 @@ def read_dated_batch(
     names: Sequence[str | None],
     time_mode: int,
     step: float,
+    zone: str,
 ) -> DatedBatch:
-    """`names` are those of the tensor's modes, of which `time_mode` has that `step`."""
-    source, keys, key_axis = read_flat(X, request, roles)
+    """`names` are those of the tensor's modes, of which `time_mode` has that `step` and `zone`."""
+    source, keys, key_axis = read_flat(X, request, roles, zone)
     flat = in_memory(source)
     order = len(flat.shape)
     if order + max(len(keys) - 1, 0) != len(names):
@@ -78,7 +88,7 @@ def read_dated_batch(
     for own in flat.container.labels(order):
         labels.append(None if own is None else own.tolist())
     codes = [along(np.arange(length), axis, order) for axis, length in enumerate(flat.shape)]
-    times = local = zone = None
+    times = local = time = None
     if len(keys) > 1:
         by_name = {str(key.source.name): key for key in keys}
         if set(by_name) == set(names[: len(keys)]):
@@ -91,10 +101,13 @@ def read_dated_batch(
         codes[:1] = [along(key.codes, 0, order) for key in keys]
 
     time_key = time_mode - key_axis
-    stamps = keys[time_key].stamps if 0 <= time_key < len(keys) else None
-    if stamps is not None:
-        zone = None if stamps.form else stamps.zone
-        times, local, places = _times(keys[time_key], len(keys) == 1, step)
+    if 0 <= time_key < len(keys) and keys[time_key].stamps is not None:
+        time = keys[time_key]
+        assert time.stamps is not None
+        mismatch = zone_mismatch(time.stamps.zone, zone)
+        if mismatch:
+            raise ValueError(f"X {mismatch} Use tz_localize, so that their hours line up.")
+        times, local, places = _times(time, len(keys) == 1, step)
         codes[time_mode] = along(places, key_axis, order)
     labels[time_mode] = None
-    return DatedBatch(flat, times, local, labels, codes, zone)
+    return DatedBatch(flat, times, local, labels, codes, time)

@@ -14,10 +14,10 @@ from ..._filling.units import along
 from ..._search.task import LabelKind
 from ..._stored import stored
 from ..._typing import Array
-from ..arrays.containers import Container
+from ..arrays.containers import Container, plain_labels
 from ..arrays.tensors import DenseInput
 from ..labels.grid import Grid
-from ..labels.stamps import Stamps
+from ..labels.stamps import Stamps, whole_as_integers
 from .batches import DatedBatch
 
 Labels = Sequence[Sequence[Any]]
@@ -83,13 +83,16 @@ class Memory:
 
     mode: int
     step: float
-    in_seconds: bool
     names: Sequence[str | None]
     kinds: Sequence[LabelKind]
     labels: Labels
     times: Array
     local: Array
     values: Array
+    time_kind: str = "f"
+    """NumPy's kind for the caller's times. Dates and durations are held here in seconds."""
+    calendar: str = ""
+    """As in `Stamps`."""
 
     def _at(self, steps: Array | slice) -> tuple[Any, ...]:
         return (*[slice(None)] * self.mode, steps)
@@ -180,25 +183,33 @@ class Memory:
         joined = np.full(shape, np.nan, np.result_type(earlier, values))
         joined[self._at(old_steps)] = earlier
         joined[tuple(cells)] = values
-        return replace(self, labels=labels, times=times, local=local, values=joined), tuple(cells)
+        merged = replace(self, labels=labels, times=times, local=local, values=joined)
+        if batch.key is not None and batch.key.stamps is not None:
+            stamps = batch.key.stamps
+            merged = replace(merged, time_kind=stamps.times.dtype.kind, calendar=stamps.calendar)
+        return merged, tuple(cells)
 
     def dates(self, times: Array) -> Array:
         """Some times as a user would write them."""
-        if not self.in_seconds:
-            return times
-        return np.round(1e6 * times).astype(np.int64).astype("datetime64[us]")
+        if self.time_kind == "f":
+            return whole_as_integers(times)
+        if self.calendar:
+            import cftime
+
+            return cftime.num2date(times, "seconds since 1970-01-01", self.calendar)
+        return np.round(1e6 * times).astype(np.int64).astype(f"{self.time_kind}8[us]")
 
     def spaced(self) -> tuple[WindowInput, Array]:
         """As an input with room for the steps that are absent, and where its own steps lie."""
         width = self.values.size / len(self.times)
         grid = Grid.of(Stamps(self.times, self.local), self.step, width)
-        clock = grid.clock._replace(in_seconds=self.in_seconds)
+        clock = grid.clock._replace(in_seconds=self.time_kind != "f")
         shape = [len(clock.local) if j == self.mode else n for j, n in enumerate(self.values.shape)]
         values = np.full(shape, np.nan, self.values.dtype)
         values[self._at(grid.places)] = self.values
 
         labels = [np.array(own) for own in self.labels]
-        labels[self.mode] = self.dates(clock.local)
+        labels[self.mode] = plain_labels(self.dates(clock.local))
         container = _Labelled(values, self.names, labels)
         # A pause is no gap that anyone will ask to have filled, so validation must not imitate it.
         has_a_row = np.isin(np.arange(len(clock.local)), grid.places)

@@ -22,6 +22,8 @@ from .identify import Key, repetition, row_numbers
 
 # Across the places of a panel, stamps that are within this share of a step are one time.
 _JITTER = 0.1
+# With fewer values in a column, a table learns less from itself than from a fit on other labels.
+_FEWEST_TO_FIT = 30
 
 
 class KeysDoNotFit(ValueError):
@@ -83,7 +85,7 @@ def as_series(flat: TensorInput, key: Key, axis: int, fitted: float) -> TensorIn
     grid = Grid.of(stamps, step, math.prod(flat.shape) / len(order))
     # A series needs no record of its labels: new ones are always read afresh.
     mode = Mode(key.source.name, key.labels[:0], grid.places[-1:].copy(), grid.clock.step)
-    layout = Layout(axis, [mode], [grid.places[order.argsort()]])
+    layout = Layout(axis, [mode], [grid.places[order.argsort()]], stamps.zone)
     series = _along_dates(flat, layout, {0: grid.clock})
     series.key_columns = [key.source]
     return series
@@ -141,6 +143,10 @@ def as_panel(
     return panel
 
 
+def _can_be_fitted_by_itself(flat: DenseInput) -> bool:
+    return bool((~np.isnan(flat.values)).sum(axis=0).min() >= _FEWEST_TO_FIT)
+
+
 def as_new_panel(
     flat: DenseInput, keys: list[Key], layout: Layout, movable: Sequence[bool]
 ) -> LaidOutInput:
@@ -171,6 +177,8 @@ def as_new_panel(
             problem += f"no {first!r} of the fit to learn them from. Fit on these rows too."
             has_columns = any(each.source.position is not None for each in keys)
             if has_columns and flat.roles.guess is None:
+                raise KeysDoNotFit(problem)
+            if flat.roles.guess is not None and _can_be_fitted_by_itself(flat):
                 raise KeysDoNotFit(problem)
             warn(f"{problem} They count as typical ones.")
         moved = Moved(number, samples, _by_place(modes[number], places))

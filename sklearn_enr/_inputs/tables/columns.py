@@ -16,9 +16,14 @@ Kind = Literal["numbers", "identifiers", "categories", "text", "other", "objects
 """Dates and durations are "other". Lists, UUIDs and their like are "objects"."""
 
 _NUMBER = re.compile(r" *[-+<>]? *(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)? *%? *")
+_QUANTITY = re.compile(rf" *[$\u20ac\u00a3]?{_NUMBER.pattern}( [^\d\s]{{1,6}})?")
+# So few quantities with a unit, such as "5 mg" and "10 mg", are the levels of a category.
+_MOST_DOSES = 20
 _LIMIT = re.compile(r" *[<>\u2264\u2265]=? *[-+]?[\d.,]")
 # This many of a text column's values are read, to see whether it was meant to be numbers.
 _LOOKED_AT = 1000
+# A column of numbers that lacks more than this share is a measurement, and not a key.
+_ODD_ROWS = 0.01
 _INFERRED: dict[str, Kind] = {
     "string": "text",
     **dict.fromkeys(["bytes", "date", "datetime", "time", "timedelta", "period"], "other"),
@@ -27,6 +32,13 @@ _INFERRED: dict[str, Kind] = {
 
 def _are_objects(items: Iterable[Any]) -> bool:
     return not any(isinstance(item, Number | np.bool_) for item in items)
+
+
+def _number_or_nan(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return np.nan
 
 
 def _pandas_kind(column: Any) -> Kind:
@@ -90,21 +102,33 @@ class TableColumn(NamedTuple):
         return bool(self.for_numpy.dtype.kind == "f")
 
     def numbers(self) -> Array | None:
-        """Its values as floats, if they are numbers, or text that spells numbers."""
+        """Its values as floats, unless they are of another kind. Text that spells none is NaN."""
         if self.kind not in ("numbers", "text") or self.is_boolean:
             return None
+        items = np.asarray(self.for_numpy)[~self.absent]
+        result = np.full(len(self.series), np.nan)
         try:
-            numbers = np.asarray(self.for_numpy)[~self.absent]
-            result = np.full(len(self.series), np.nan)
-            result[~self.absent] = numbers.real.astype(float)
+            result[~self.absent] = items.real.astype(float)
         except (TypeError, ValueError):
-            return None
+            distinct, codes = np.unique(items.astype(str), return_inverse=True)
+            result[~self.absent] = np.array(list(map(_number_or_nan, distinct)))[codes]
         return result
 
+    def _nearly_all_numbers(self) -> Array | None:
+        numbers = self.numbers()
+        if numbers is None:
+            return None
+        known = numbers[np.isfinite(numbers)]
+        return known if len(numbers) - len(known) <= max(1, _ODD_ROWS * len(numbers)) else None
+
+    def is_nearly_all_numbers(self) -> bool:
+        """In every row but a few, such as a last one of totals."""
+        return self._nearly_all_numbers() is not None
+
     def holds_whole_numbers(self) -> bool:
-        """In every row."""
-        numbers = None if self.absent.any() else self.numbers()
-        return numbers is not None and bool((numbers == np.floor(numbers)).all())
+        """In every row but those few."""
+        known = self._nearly_all_numbers()
+        return known is not None and bool((known == np.floor(known)).all())
 
     def without(self, rows: Array) -> "TableColumn":
         if isinstance(self.series, nw.Series):
@@ -132,7 +156,8 @@ class TableColumn(NamedTuple):
         items = self.series.to_list()
         some = items[:: len(items) // _LOOKED_AT + 1]
         texts = {str(item) for item in some if isinstance(item, str | int | float) and item == item}
-        if 2 * sum(bool(_NUMBER.fullmatch(text)) for text in texts) <= len(texts):
+        pattern = _NUMBER if len(texts) <= _MOST_DOSES else _QUANTITY
+        if 2 * sum(bool(pattern.fullmatch(text)) for text in texts) <= len(texts):
             return None
         for item in items:
             if isinstance(item, str) and _LIMIT.match(item):

@@ -21,12 +21,29 @@ class Key(NamedTuple):
     stamps: Stamps | None = None
     """Of the labels, if they are times."""
     nominal: bool = False
+    undated: Array | None = None
+    """True in the rows that had no time, and were given one far from the others."""
 
     @classmethod
     def of_times(cls, source: TableColumn, stamps: Stamps) -> "Key":
         """`stamps` has one for each row."""
         labels, firsts, codes = np.unique(stamps.times, return_index=True, return_inverse=True)
         return cls(source, labels, codes, stamps.take(firsts))
+
+    def of_rows(self, rows: Array) -> "Key":
+        """For counting. Its `source` still has all the rows."""
+        if rows.all():
+            return self
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        stamps = None if self.stamps is None else self.stamps.take(used)
+        return self._replace(labels=self.labels[used], codes=codes, stamps=stamps)
+
+    def as_time(self) -> "Key":
+        """If its labels are numbers, with them as its times."""
+        if self.labels.dtype.kind not in "iuf":
+            return self
+        numbers = self.labels[self.codes].astype(float)
+        return Key.of_times(self.source, Stamps(numbers, numbers))
 
     @classmethod
     def of_labels(cls, source: TableColumn) -> "Key":
@@ -91,7 +108,9 @@ def times_of(source: TableColumn, form: str | None = None, zone: str = "") -> St
     if stamps is not None:
         return stamps
     numbers = source.numbers()
-    return None if numbers is None else stamps_of_numbers(numbers, form)
+    if numbers is None or not np.isfinite(numbers).any():
+        return None
+    return stamps_of_numbers(np.where(np.isfinite(numbers), numbers, np.nan), form)
 
 
 def row_numbers(columns: Sequence[Array]) -> Array:
@@ -155,7 +174,8 @@ def with_a_time_for_each_row(places: Sequence[Key], source: TableColumn, stamps:
         cells = row_numbers([series, np.unique(times, return_inverse=True)[1]])
         seconds[~absent] = 1e-3 * step * occurrences(cells[~absent])
     shifts = seconds if stamps.are_numbers else np.ceil(1e6 * seconds).astype("timedelta64[us]")
-    return Key.of_times(source, stamps._replace(times=times + shifts, local=local + shifts))
+    key = Key.of_times(source, stamps._replace(times=times + shifts, local=local + shifts))
+    return key._replace(undated=absent)
 
 
 def by_visit(places: Sequence[Key], time: Key) -> Key:

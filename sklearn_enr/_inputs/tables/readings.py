@@ -7,11 +7,12 @@ must predict the table's own values better than independent rows do: see `trials
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from itertools import combinations
+from itertools import combinations, islice
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._typing import Array
 from ..labels.stamps import Stamps, seconds_between
 from .arranging import n_steps
 from .columns import Table, TableColumn
@@ -35,6 +36,10 @@ _FULL = 0.5
 _SPARSE = 0.25
 _FEWEST_STEPS = 3
 _MOST_NUMERIC_READINGS = 6
+# Any three columns of numbers might be keys, so only so many are tried at each end of a table.
+_END_COLUMNS = 15
+# Among this many times the root of the number of rows, random combinations clearly repeat.
+_FIRST_ROWS = 30
 
 
 class Reading(NamedTuple):
@@ -105,9 +110,9 @@ def _possible_places(sources: Sequence[TableColumn]) -> list[Key]:
     for source in sources:
         kind = source.kind
         if kind in ("text", "categories", "identifiers", "objects"):
-            is_possible = source.absent.mean() <= _SLIPS and not (
-                kind == "text" and source.stray_text()
-            )
+            is_possible = source.absent.mean() <= _SLIPS
+            if kind == "text" and source.stray_text():
+                is_possible = source.holds_whole_numbers()
         else:
             is_possible = kind == "numbers" and source.holds_whole_numbers()
         if is_possible and _is_named_or_a_column(source):
@@ -152,8 +157,9 @@ def _fewest_places(time: Key, possible: Sequence[Key]) -> list[Key]:
 
 
 def _filled_share(reading: Reading) -> float:
-    """The share of the cells of its grid that have a row."""
-    *places, time = reading.keys
+    """The share of the cells of its grid that have a row. Rows with no date do not count."""
+    dated = ~reading.stamps.absent
+    *places, time = [key.of_rows(dated) for key in reading.keys]
     n_series = math.prod(len(key.labels) for key in places)
     return len(time.codes) / (n_series * n_steps(places, time))
 
@@ -183,30 +189,78 @@ def _by_dates(source: TableColumn, stamps: Stamps, possible: Sequence[Key]) -> I
                 yield Reading([key], source, stamps)
 
 
+def _could_span_a_grid(key: Key) -> bool:
+    """On a grid that is full enough, no label has many more rows than the average one."""
+    most_rows = np.bincount(key.codes).max() * len(key.labels)
+    return bool(most_rows <= (1 + _SLIPS) * len(key.codes) / _FULL)
+
+
+def _fill_a_grid(keys: Sequence[Key]) -> bool:
+    """Whether enough of their combinations occur, and hardly any twice."""
+    n_rows = len(keys[0].codes)
+    n_cells = math.prod(len(key.labels) for key in keys)
+    if not (1 - _SLIPS) * n_rows <= n_cells <= n_rows / _FULL:
+        return False
+    # Measurements repeat their combinations early on, which spares them a look at every row.
+    for n_read in (min(_FIRST_ROWS * math.isqrt(n_rows), n_rows), n_rows):
+        cells = np.ravel_multi_index(
+            [key.codes[:n_read] for key in keys], [len(key.labels) for key in keys]
+        )
+        is_taken = np.zeros(n_cells, bool)
+        is_taken[cells] = True
+        if n_read - np.count_nonzero(is_taken) > _SLIPS**2 * n_read + 1:
+            return False
+    return True
+
+
+def _places_on_a_grid(time: Key, possible: Sequence[Key], dated: Array) -> Sequence[Key]:
+    """One or two keys that fill a grid together with the `time`, which has only the dated rows."""
+    pairs = [(key, key.of_rows(dated)) for key in possible if key.source is not time.source]
+    for chosen in [*combinations(pairs, 1), *combinations(pairs, 2)]:
+        places, own = zip(*chosen, strict=True)
+        if _fill_a_grid([*own, time]):
+            return places
+    return ()
+
+
 def _by_numbers(sources: Sequence[TableColumn], possible: Sequence[Key]) -> Iterator[Reading]:
-    """Whole numbers such as years, which must fill a grid; or an index such as depths."""
+    """Numbers such as years or a spreadsheet's days, which must fill a grid; or depths."""
+    possible = list(filter(_could_span_a_grid, possible))
     for source in sources:
         is_an_index = source.position is None and (source.name is not None or source.is_float)
-        if not (is_an_index or (source.position is not None and source.holds_whole_numbers())):
+        if not (is_an_index or (source.position is not None and source.is_nearly_all_numbers())):
             continue
         stamps = times_of(source)
-        if stamps is None or stamps.absent.any():
+        if stamps is None or stamps.absent.mean() > _SLIPS:
             continue
-        time = Key.of_times(source, stamps)
-        n_rows = len(time.codes)
+        dated = ~stamps.absent
+        time = Key.of_times(source, stamps.take(dated))
         if len(time.labels) < _FEWEST_STEPS:
             continue
-        if len(time.labels) == n_rows:
-            if is_an_index or not stamps.are_numbers or (np.diff(time.codes) > 0).all():
+        if len(time.labels) == len(time.codes):
+            # A rising column with gaps or fractions may be a meter's readings, to be filled.
+            is_rising = dated.all() and (np.diff(time.codes) > 0).all()
+            counts_steps = is_rising and source.holds_whole_numbers()
+            if is_an_index or not stamps.are_numbers or counts_steps:
                 yield Reading([], source, stamps)
-            continue
-        others = [key for key in possible if key.source is not source]
-        for places in [*combinations(others, 1), *combinations(others, 2)]:
-            n_cells = len(time.labels) * math.prod(len(key.labels) for key in places)
-            fits = (1 - _SLIPS) * n_rows <= n_cells <= n_rows / _FULL
-            if fits and count_repeats([*places, time]) <= _SLIPS**2 * n_rows:
+        elif _could_span_a_grid(time):
+            places = _places_on_a_grid(time, possible, dated)
+            if places:
                 yield Reading(places, source, stamps)
-                break
+
+
+def readings_of_keys(keys: Sequence[Key]) -> list[Reading]:
+    """For keys that are given, of which none holds dates: each one of numbers as their time."""
+    readings = []
+    for key in keys:
+        could_be_time = key.labels.dtype.kind in "iuf" and not key.nominal
+        if could_be_time and len(key.labels) >= _FEWEST_STEPS:
+            numbers = key.labels[key.codes].astype(float)
+            places = [other for other in keys if other is not key]
+            reading = Reading(places, key.source, Stamps(numbers, numbers))
+            if _filled_share(reading) >= _FULL:
+                readings.append(reading)
+    return readings
 
 
 def propose_readings(table: Table, folds: bool) -> list[Reading]:
@@ -222,6 +276,8 @@ def propose_readings(table: Table, folds: bool) -> list[Reading]:
         return list(_by_dates(source, stamps, _possible_places(others)))
     if not folds:
         return []
+    if len(sources) > 2 * _END_COLUMNS:
+        sources = [*sources[:_END_COLUMNS], *sources[-_END_COLUMNS:]]
     numbers = [source for source in sources if source.kind in ("numbers", "text")]
     readings = _by_numbers(numbers, _possible_places(sources))
-    return [each for each, _ in zip(readings, range(_MOST_NUMERIC_READINGS), strict=False)]
+    return list(islice(readings, _MOST_NUMERIC_READINGS))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._stored import stored
+from ..._typing import Array
 from ..._warnings import warn
 from ..arrays.numbers import to_floats
 from ..labels.modes import lookalikes
@@ -15,8 +16,8 @@ from ..request import Request
 from .categories import Category, find_categories, named_as_categories
 from .columns import Table
 from .identify import Key, named_sources, repetition, times_of
-from .readings import Reading, propose_readings
-from .trials import try_readings
+from .readings import Reading, propose_readings, readings_of_keys
+from .trials import order_matters, try_readings
 
 # A row MultiIndex is taken at its word if the rows fill this share of its grid.
 _FULL_INDEX = 0.1
@@ -29,7 +30,6 @@ class Guess:
 
     description: str
     by_visit: bool
-    numeric_time: bool
 
 
 @stored("roles")
@@ -48,6 +48,8 @@ class Roles:
     """The readings that were compared, for `summary`."""
     date_format: str = ""
     zone: str = ""
+    numeric_time: int | None = None
+    """Which of the keys is time, if that is in numbers such as years. Levels count one by one."""
 
 
 def _warn_of(remarks: Sequence[str]) -> None:
@@ -62,15 +64,30 @@ def _warn_of_lookalikes(keys: Sequence[Key]) -> None:
             _warn_of(lookalikes(labels, labels, repr(key.source.name)))
 
 
-def _try(table: Table, readings: Sequence[Sequence[Key]], request: Request) -> Any:
-    """`try_readings`, on the columns of numbers that are a key in none of them."""
+def _values(table: Table, readings: Sequence[Sequence[Key]], request: Request) -> Array:
+    """The columns of numbers that are a key in none of the readings."""
     keys = {key.source.position for reading in readings for key in reading}
     columns = [c for c in table.columns if c.kind == "numbers" and c.position not in keys]
     values = np.empty((len(table.original), len(columns)))
     for place, column in enumerate(columns):
         name = f"Column {column.name!r} of X"
         values[:, place] = to_floats(column.for_numpy, request.missing_values, name)
-    return try_readings(values, readings, request.needs_time)
+    return values
+
+
+def _try(table: Table, readings: Sequence[Sequence[Key]], request: Request) -> Any:
+    return try_readings(_values(table, readings, request), readings, request.needs_time)
+
+
+def _with_numeric_time(table: Table, keys: list[Key], request: Request) -> list[Key]:
+    """Keys that were given, with one of numbers as time if the values follow its order."""
+    is_open = request.folds and not request.flat and request.spaced is None
+    if not (keys and is_open) or any(key.stamps for key in keys) or repetition(keys):
+        return keys
+    for reading in reversed(readings_of_keys(keys)):
+        if order_matters(_values(table, [keys], request), reading.keys):
+            return [key.as_time() if key.source is reading.time else key for key in keys]
+    return keys
 
 
 def _index_keys(table: Table, request: Request) -> tuple[list[Key], list[dict[str, Any]]]:
@@ -132,15 +149,16 @@ def find_roles(table: Table, request: Request) -> tuple[Roles, list[Key]]:
     if request.keys is None or not len(table.original):
         pass
     elif not request.guesses_keys:
-        keys = _named_keys(table, request.keys)
+        keys = _with_numeric_time(table, _named_keys(table, request.keys), request)
     elif len(table.levels) > 1:
         keys, tried = _index_keys(table, request)
+        keys = _with_numeric_time(table, keys, request)
     else:
         reading, tried = _guessed_reading(table, request)
         if reading is not None:
             _warn_of(reading.remarks())
             keys = reading.keys
-            guess = Guess(reading.describe(), reading.by_visit, reading.stamps.are_numbers)
+            guess = Guess(reading.describe(), reading.by_visit)
     _warn_of_lookalikes(keys)
 
     key_positions = {key.source.position for key in keys}
@@ -150,6 +168,10 @@ def find_roles(table: Table, request: Request) -> tuple[Roles, list[Key]]:
     carried = [column for column in rest if column.position not in values]
     fill_all = request.fill_categories is True
     categories = find_categories(carried, named, fill_all, request.missing_values)
+    for category in categories:
+        if category.is_filled and category.levels.dtype.kind == "U":
+            levels = category.levels.tolist()
+            _warn_of(lookalikes(levels, levels, repr(table.columns[category.position].name)))
     roles = Roles(
         _names(table, keys), values, [str(c.name) for c in carried], categories, guess, tried
     )
@@ -159,6 +181,9 @@ def find_roles(table: Table, request: Request) -> tuple[Roles, list[Key]]:
         dates = [reading.stamps]
     if dates:
         roles = replace(roles, date_format=dates[0].form, zone=dates[0].zone)
+    if dates and dates[0].are_numbers:
+        time = next(place for place, key in enumerate(keys) if key.stamps is not None)
+        roles = replace(roles, numeric_time=time)
     return roles, keys
 
 
@@ -175,13 +200,13 @@ def keys_like_fitted(table: Table, roles: Roles) -> list[Key]:
     elif roles.guess is None:
         keys = _named_keys(table, list(roles.keys), roles.date_format, roles.zone)
         _warn_of_lookalikes(keys)
-        return keys
+        return [key.as_time() if k == roles.numeric_time else key for k, key in enumerate(keys)]
     else:
         sources = named_sources(table, roles.keys)
 
     *others, time = sources
     stamps = times_of(time, roles.date_format, roles.zone)
-    numeric_time = roles.guess is not None and roles.guess.numeric_time
+    numeric_time = roles.numeric_time is not None
     if stamps is None or stamps.are_numbers != numeric_time:
         if not others:
             return []

@@ -20,6 +20,7 @@ from .identify import Key, series_of
 _GAIN = 0.1
 # A later reading must save this share of the error of an earlier one.
 _FURTHER_GAIN = 0.03
+_RIDGE = 0.02
 _MOST_COLUMNS = 12
 _FEWEST_VALUES = 20
 
@@ -73,14 +74,18 @@ def _error(values: _Values, timeline: Timeline) -> float:
         seen = ~np.isnan(ranks)
         sides = list(timeline.nearest(seen))
         columns = [np.ones(len(ranks)), ranks - residuals]
+        means = []
         for own in (ranks, residuals):
             level = _mean_of_others(own, timeline.series)
-            columns += [_interpolated(own, sides), level, _mean_of_others(own - level, moments)]
-        if timeline.series.max() == 0:
-            # The mean of all the other rows would give each row away.
-            del columns[6], columns[3]
-        design = np.transpose(columns)[seen]
-        fitted = design @ np.linalg.lstsq(design, ranks[seen], rcond=None)[0]
+            columns.append(_interpolated(own, sides))
+            means += [level, _mean_of_others(own - level, moments)]
+        design = np.transpose([*columns, *means])[seen]
+        # A mean that leaves a value out falls a little as that value rises. Without a ridge, a huge
+        # negative coefficient would recover the value, and any few groups would seem to predict it.
+        ridge = np.zeros(design.shape[1])
+        ridge[len(columns) :] = _RIDGE * np.sum(ranks[seen] ** 2)
+        gram = design.T @ design + np.diag(ridge)
+        fitted = design @ np.linalg.lstsq(gram, design.T @ ranks[seen], rcond=None)[0]
         errors.append(abs(ranks[seen] - fitted).mean())
     return float(np.mean(errors)) + 1e-9
 
@@ -91,6 +96,17 @@ def _timeline(keys: Sequence[Key]) -> Timeline:
     if time.stamps is not None:
         steps = as_seconds(time.stamps.times - time.stamps.times[0])[time.codes]
     return Timeline(series_of(places, len(steps)), steps)
+
+
+def order_matters(values: Array, keys: Sequence[Key]) -> bool:
+    """Whether the last key's own order predicts clearly better than a random one."""
+    prepared = _Values.of(values)
+    if not len(prepared.ranks):
+        return False
+    *places, time = keys
+    codes = np.random.default_rng(0).permutation(len(time.labels))[time.codes]
+    shuffled = [*places, time._replace(codes=codes)]
+    return _error(prepared, _timeline(keys)) < (1 - _GAIN) * _error(prepared, _timeline(shuffled))
 
 
 def try_readings(
