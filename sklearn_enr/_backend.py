@@ -7,8 +7,9 @@ cover the rest.
 import importlib
 import sys
 import threading
+from collections.abc import Iterator
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -233,6 +234,17 @@ def backend_of(array: object) -> Backend:
     if cupy is not None and isinstance(array, cupy.ndarray):
         return _CuPy()
     return NUMPY
+
+
+@contextmanager
+def without_autocast() -> Iterator[None]:
+    """Undo a caller's `torch.autocast`, in whose short floats a fit cannot converge."""
+    torch = sys.modules.get("torch")
+    with ExitStack() as stack:
+        if torch is not None:
+            for device_type in ("cpu", "cuda"):
+                stack.enter_context(torch.autocast(device_type, enabled=False))
+        yield
 
 
 def move(tensor: Tensor, backend: Backend) -> Tensor:

@@ -20,6 +20,7 @@ import numba
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from ._backend import without_autocast
 from ._compiling import compiled, is_small, runs_plain
 from ._typing import Array
 
@@ -121,7 +122,8 @@ def use_threads(n_threads: int | None, size: float) -> Iterator[None]:
             _shared.limiter = _blas().limit(limits=1)
         _shared.users += 1
     try:
-        yield
+        with without_autocast():
+            yield
     finally:
         _allowed.reset(token)
         is_small.reset(small)

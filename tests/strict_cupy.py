@@ -90,12 +90,15 @@ def _for_tensorly(name):
 
 def modules():
     """What to put in `sys.modules`."""
-    names = ["cupy", "cupyx", "cupyx.scipy", "cupyx.scipy.special"]
-    cupy, cupyx, scipy, special = made = [types.ModuleType(name) for name in names]
+    names = ["cupy", "cupyx", "cupyx.scipy", "cupyx.scipy.special", "cupyx.scipy.sparse"]
+    cupy, cupyx, scipy, special, sparse = made = [types.ModuleType(name) for name in names]
     vars(cupy).update({name: _strict(getattr(np, name)) for name in FUNCTIONS})
     cupy.ndarray, cupy.asnumpy, cupy.__getattr__ = ndarray, asnumpy, _for_tensorly
     cupy.asarray = lambda array: ndarray(np.array(array))
     cupy.add = types.SimpleNamespace(at=_strict(np.add.at))
     cupy.linalg = types.SimpleNamespace(**{n: _for_tensorly(n) for n in LINALG})
     cupyx.scipy, scipy.special, special.__getattr__ = scipy, special, _for_tensorly
+    # Since CuPy 14, its sparse arrays have a base class apart from that of its matrices.
+    sparse.spmatrix = type("spmatrix", (), {})
+    sparse.sparray = type("sparray", (), {})
     return dict(zip(names, made, strict=True))

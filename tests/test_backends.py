@@ -183,6 +183,29 @@ def test_sparse_torch_tensors_are_refused(layout, torch):
             model.fit(getattr(torch.eye(3), layout)(), [1, 2, 3])
 
 
+@pytest.mark.parametrize("base", ["spmatrix", "sparray"])
+def test_sparse_cupy_arrays_are_refused(base, fake_cupy):
+    X = type("csr", (getattr(sys.modules["cupyx.scipy.sparse"], base),), {})()
+    for model in (ENRCompleter(), ENRRegressor()):
+        with pytest.raises(ValueError, match="sparse CuPy array"):
+            model.fit(X, [1, 2, 3])
+
+
+@pytest.mark.parametrize("kind", [ENRCompleter, ENRRobustPCA])
+def test_torch_autocast_changes_no_result(kind, torch, small):
+    X = torch.tensor(small[0], dtype=torch.float32)
+
+    def results():
+        model = kind(4, alpha=0.5, backend="pytorch", random_state=0)
+        return model.fit_transform(X), model.reconstruct(), model.score(X), model.n_iter_
+
+    with torch.autocast("cpu"):
+        inside = results()
+        assert (X[0] @ X[0].T).dtype == torch.bfloat16
+    for ours, expected in zip(inside, results(), strict=True):
+        assert_array_equal(ours, expected)
+
+
 @pytest.mark.parametrize("named", [None, "pytorch"])
 @pytest.mark.parametrize("absent", ["library", "device"])
 def test_a_pickle_works_without_its_backend(absent, named, torch, small, monkeypatch):

@@ -10,8 +10,18 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "sklearn_enr"
 # Lowest first. The names in one row may import each other.
 LAYERS = [
-    ["_typing", "_stored", "_checks", "_plugins", "_compiling", "_threads", "_tuning", "_warnings"],
+    [
+        "_typing",
+        "_stored",
+        "_checks",
+        "_plugins",
+        "_kernel_cache",
+        "_compiling",
+        "_tuning",
+        "_warnings",
+    ],
     ["_backend"],
+    ["_threads"],
     ["_observations"],
     ["regularizers"],
     ["solvers"],

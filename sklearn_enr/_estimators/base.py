@@ -9,7 +9,15 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted, validate_data
 from tensorly.cp_tensor import CPTensor
 
-from .._backend import NUMPY, Backend, available_backend, choose_backend, host_dtype, move
+from .._backend import (
+    NUMPY,
+    Backend,
+    available_backend,
+    choose_backend,
+    host_dtype,
+    move,
+    without_autocast,
+)
 from .._filling import Fit, Model, Predictor
 from .._filling.predictor import mean
 from .._inputs.arrays.numbers import check_fits_in_memory
@@ -300,7 +308,8 @@ class ENRBase(Persistent):
 
     def _expand(self, factors: Factors, backend: Backend) -> Tensor:
         check_fits_in_memory([len(factor) for factor in factors])
-        return model_tensor([backend.send(factor) for factor in factors])
+        with without_autocast():
+            return model_tensor([backend.send(factor) for factor in factors])
 
     def reconstruct(self, indices: Any = None) -> Tensor:
         """The fitted model, whole or at some entries.

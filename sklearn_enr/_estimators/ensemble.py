@@ -7,8 +7,10 @@ from dataclasses import replace
 from functools import wraps
 from typing import Any, Self
 
+from sklearn import get_config
 from sklearn.base import BaseEstimator, MetaEstimatorMixin, TransformerMixin, clone
 from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted
@@ -194,8 +196,40 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
     def __sklearn_tags__(self) -> Tags:
         return get_tags(self.estimator)
 
+    def get_metadata_routing(self) -> Any:
+        """Where `sample_weight` goes, when scikit-learn routes metadata.
+
+        Returns
+        -------
+        MetadataRouter
+            It follows a regressor's requests for `fit` and `score`. The ensemble's own requests
+            are returned instead if it has been given any, or if its members take no weights.
+        """
+        own = super().get_metadata_routing()
+        requests = [each.requests.get("sample_weight") for each in (own.fit, own.score)]
+        if _on_tensors(self) or requests != [None, None]:
+            return own
+        methods = MethodMapping().add(caller="fit", callee="fit")
+        methods.add(caller="score", callee="score")
+        router = MetadataRouter(owner=type(self).__name__)
+        return router.add(estimator=self.estimator, method_mapping=methods)
+
+    def _routed_weights(self, method: str, sample_weight: Any, params: dict[str, Any]) -> Any:
+        """The weights that the members get, which may have come under another name."""
+        is_enabled = get_config()["enable_metadata_routing"]
+        if not (is_enabled and isinstance(self.get_metadata_routing(), MetadataRouter)):
+            if params:
+                raise TypeError(
+                    f"{method} got the unexpected arguments {list(params)}. It takes weights under "
+                    "another name only if metadata routing is enabled and the estimator asks so."
+                )
+            return sample_weight
+        if sample_weight is not None:
+            params = params | {"sample_weight": sample_weight}
+        return process_routing(self, method, **params).estimator[method].get("sample_weight")
+
     @_WeightedOnKeys
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> Self:
         """Fit the members, and measure their errors on validation entries.
 
         Parameters
@@ -206,6 +240,8 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
             The values, for a regressor.
         sample_weight : array-like of shape (n_entries,), optional
             The weights, for a regressor.
+        **params : dict
+            With metadata routing, the weights under the name that the regressor asks for.
 
         Returns
         -------
@@ -215,6 +251,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         self._check_parameters()
         if sample_weight is not None and _on_tensors(self):
             raise ValueError("sample_weight needs an ENRRegressor. Fit one on to_entries(X).")
+        sample_weight = self._routed_weights("fit", sample_weight, params)
         self._fit(*((X, y, sample_weight) if _on_keys(self) else [self.estimator._read(X)]))
         return self
 
@@ -288,7 +325,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         """
         return self._pooled._draws(X, n_draws, random_state, _NO_ENTRIES)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> float:
         """The wrapped estimator's score, for the members' mean.
 
         Parameters
@@ -299,13 +336,17 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
             The values, for a regressor.
         sample_weight : array-like of shape (n_entries,), optional
             The weights, for a regressor.
+        **params : dict
+            With metadata routing, the weights under the name that the regressor asks for.
 
         Returns
         -------
         float
             1 is perfect, and 0 is no better than a constant.
         """
-        return self._pooled.score(X, y, sample_weight) if _on_keys(self) else self._pooled.score(X)
+        if _on_tensors(self):
+            return self._pooled.score(X)
+        return self._pooled.score(X, y, self._routed_weights("score", sample_weight, params))
 
     @available_if(_on_tensors)
     def get_feature_names_out(self, input_features: Any = None) -> Array:

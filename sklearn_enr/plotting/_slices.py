@@ -139,11 +139,8 @@ def plot_slice(before: Any, after: Any, index: Any = None, *, axes: Any = None) 
 
     caption = ""
     if hasattr(before, "dims"):
-        coordinates = pictures["Before"].coords
-        indexes = [
-            (name, coordinates[name] if name in coordinates else None)
-            for name in pictures["Before"].dims
-        ]
+        coordinates = dict(pictures["Before"].coords)
+        indexes = [(name, coordinates.get(name)) for name in pictures["Before"].dims]
         fixed = [(name, c.to_numpy()[()]) for name, c in coordinates.items() if c.ndim == 0]
         caption = ", ".join(f"{name}: {_text(label)}" for name, label in fixed)
 

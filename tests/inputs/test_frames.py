@@ -112,6 +112,21 @@ def test_the_model_keeps_the_tables_shape(panel):
     assert len(plotting.plot_factors(model)) == 3
 
 
+@pytest.mark.parametrize("columns", [VALUES, ["site", "day", *VALUES]])
+def test_attrs_come_back(columns, panel):
+    table = panel[columns][:180].dropna(thresh=len(columns) - 1)
+    table.attrs = {"units": {"a": "m"}}
+    model = completer().fit(table)
+    results = [model.transform(table), *model.predict_interval(table)]
+    results += [
+        *model.sample_fills(table, 1),
+        model.set_output(transform="pandas").transform(table),
+    ]
+    for result in results:
+        assert result.attrs == table.attrs
+        assert result.attrs["units"] is not table.attrs["units"]
+
+
 def test_summary_names_each_columns_role(panel):
     lines = completer().fit(panel.assign(note="ok")).summary().splitlines()
     assert lines[0].endswith("12 x 90 x 3 tensor")

@@ -31,6 +31,7 @@ def through_parquet(lazy, folder):
 
 STEPS = {
     "shuffle": lambda lazy, _: lazy.shuffle("b"),
+    "tasks": lambda lazy, _: lazy.shuffle("b", shuffle_method="tasks"),
     "sort": lambda lazy, _: lazy.sort_values("c"),
     "index": lambda lazy, _: lazy.assign(i=lazy.b).set_index("i"),
     "merge": lambda lazy, _: lazy[[*KEYS, "y"]].merge(lazy[[*KEYS, "w"]], on=KEYS),
@@ -68,15 +69,28 @@ def test_fit_after_a_shuffle(table):
     assert model.score(table[KEYS], table.y) > 0.98
 
 
-def test_rows_from_separate_shuffles_are_refused(table):
-    lazy = dd.from_pandas(table, 4).shuffle("b")
+@pytest.mark.parametrize("method", ["disk", "tasks"])
+def test_rows_from_separate_shuffles_are_refused(method, table):
+    unshuffled = dd.from_pandas(table, 4)
+    lazy = unshuffled.shuffle("b", shuffle_method=method)
+    other = unshuffled.shuffle("c", shuffle_method=method, ignore_index=True)
     for X, y in [
+        (lazy[KEYS], other.y),
+        (lazy[KEYS], unshuffled.y),
         (lazy[KEYS], lazy.y.compute()),
         (lazy[KEYS].values, lazy.y.values),
         (lazy[KEYS].compute(), lazy.y),
     ]:
         with pytest.raises(ValueError, match="same Dask shuffle"):
             ENRRegressor().fit(X, y)
+
+
+def test_rows_in_another_order_are_refused_whatever_moved_them(table):
+    lazy = dd.from_pandas(table, 4)
+    # A persisted table keeps no trace of its shuffle in its graph.
+    for moved in (lazy.shuffle("b").persist(), lazy.map_partitions(lambda part: part[::-1])):
+        with pytest.raises(ValueError, match="same Dask shuffle"):
+            ENRRegressor().fit(lazy[KEYS], moved.y)
 
 
 def test_values_may_be_partitioned_otherwise(table):

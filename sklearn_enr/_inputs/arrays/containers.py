@@ -1,5 +1,6 @@
 """The caller's container: its labels, and how to put a result back in one like it."""
 
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -117,7 +118,9 @@ class FrameContainer(Container):
         return np.array(list(map(str, columns)))
 
     def wrap(self, result: Tensor) -> Any:
-        return self.wrap_scores(result, self.original.columns)
+        table = self.wrap_scores(result, self.original.columns)
+        table.attrs = deepcopy(self.original.attrs)
+        return table
 
     def wrap_scores(self, scores: Tensor, columns: Array) -> Any:
         import pandas as pd

@@ -100,9 +100,9 @@ def _host_floats(X: Any, name: str) -> Array:
 def check_strided(X: Any, name: str) -> None:
     """Refuse the sparse arrays of Torch and CuPy."""
     in_torch = is_instance(X, "torch", "Tensor") and X.layout != sys.modules["torch"].strided
-    if in_torch or is_instance(X, "cupyx.scipy.sparse", "spmatrix"):
+    if in_torch or is_instance(X, "cupyx.scipy.sparse", "spmatrix", "sparray"):
         raise ValueError(
-            f"{name} is a sparse {'Torch tensor' if in_torch else 'CuPy matrix'}. Give its indices "
+            f"{name} is a sparse {'Torch tensor' if in_torch else 'CuPy array'}. Give its indices "
             "and values to ENRRegressor, or convert it to a SciPy sparse array."
         )
 

@@ -16,8 +16,8 @@ from ..._backend import NUMPY, move
 from ..._typing import Array
 from .numbers import is_instance
 
-# The tasks that gather rows in whatever order they arrive.
-_SHUFFLES = ("diskshuffle-", "shuffle-barrier-")
+# The tasks of Dask's shuffles. These names are not public, so `_check_same_rows` backs them up.
+_SHUFFLES = ("diskshuffle-", "taskshuffle-", "simpleshuffle-", "shuffle-barrier-")
 
 
 def is_lazy(X: Any) -> bool:
@@ -112,6 +112,28 @@ def _lengths(bundle: Sequence[Any]) -> list[int]:
     return [0 if piece is None else len(piece) for piece in bundle]
 
 
+def _checksums(bundle: Sequence[Any]) -> Array:
+    """For each piece, a sum over its index that ignores the order, and one that does not."""
+    sums = np.zeros((len(bundle), 2), np.uint64)
+    for position, piece in enumerate(bundle):
+        if is_instance(piece, "pandas", "Series", "DataFrame"):
+            import pandas as pd
+
+            hashes = pd.util.hash_pandas_object(piece.index).to_numpy()
+            sums[position] = hashes.sum(), hashes @ np.arange(len(hashes), dtype=np.uint64)
+    return sums
+
+
+def _check_same_rows(names: Sequence[str], checksums: Array, starts: Array) -> None:
+    """Refuse a vector whose index holds the labels of that of `X` in another order."""
+    unordered = checksums[..., 0]
+    ordered = (checksums[..., 1] + starts.astype(np.uint64) * unordered).sum(axis=0)
+    totals = unordered.sum(axis=0)
+    for position, name in enumerate(names):
+        if totals[position] == totals[0] and ordered[position] != ordered[0]:
+            raise _other_shuffle(name)
+
+
 def _cut(position: int, spans: Sequence[slice], *bundles: Sequence[Any]) -> Any:
     pieces = [
         getattr(b[position], "iloc", b[position])[s] for b, s in zip(bundles, spans, strict=True)
@@ -140,12 +162,14 @@ def map_aligned(function: Callable[..., Any], X: Any, **vectors: Any) -> list[An
         *(dask.delayed(_bundle)(*row) for row in zip_longest(*pieces.values())),
         optimize_graph=False,
     )
-    lengths = np.array(dask.compute(*map(dask.delayed(_lengths), bundles), optimize_graph=False))
+    wanted = [list(map(dask.delayed(each), bundles)) for each in (_lengths, _checksums)]
+    lengths, checksums = map(np.array, dask.compute(*wanted, optimize_graph=False))
     edges = np.vstack([np.zeros(len(given), int), lengths.cumsum(axis=0)])
     for position, (name, vector) in enumerate(given.items()):
         count = edges[-1, position] if is_lazy(vector) else len(vector)
         if count != edges[-1, 0]:
             raise ValueError(f"X has {edges[-1, 0]} rows, but {name} has {count}.")
+    _check_same_rows(list(given), checksums, edges[:-1])
 
     def rows_of(name: str, start: int, stop: int) -> Any:
         if name not in given:
