@@ -366,7 +366,7 @@ def test_a_fault_that_goes_on_is_one_event_and_is_not_learned(detector):
     onset = days(HISTORY).index[6]
     for number in range(HISTORY, HISTORY + 8):
         day = days(number)
-        day.loc[onset:, "c"] += 8
+        day.loc[onset:, "c"] += 3
         events = pd.DataFrame(detector.partial_fit(day).outlier_events(day))
         own = events[events.series == "c"]
         assert own.start.tolist() == [onset]
