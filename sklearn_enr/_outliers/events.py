@@ -1,6 +1,6 @@
 """From flagged entries to events: one for each fault, however many readings it spoils."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def find_events(scores: Array, kinds: Array, mode: int, in_order: bool) -> Event
 
     rows = []
     for series in np.argwhere(flagged.any(axis=mode)).tolist():
-        line = (*series[:mode], slice(None), *series[mode:])
+        line: tuple[Any, ...] = (*series[:mode], slice(None), *series[mode:])
         steps = np.flatnonzero(~np.isnan(scores[line]))
         for start, stop in _spans(scores[line][steps]):
             own = steps[start:stop]

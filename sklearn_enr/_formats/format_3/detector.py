@@ -6,6 +6,7 @@ cannot be derived from it without the data.
 
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -71,7 +72,7 @@ class StoredDetector:
 
         spikes = obvious_spikes(values)
         faults = suspects = far_out(values)
-        spreads = None
+        spreads: Any = None
         for turn in range(_TURNS):
             faults = faults | stuck
             fills = self.field.leave_one_out(

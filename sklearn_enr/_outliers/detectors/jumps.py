@@ -6,8 +6,8 @@ what the other series and the season leave unexplained, so that one which they s
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import sqrt
-from typing import NamedTuple
+from math import copysign, sqrt
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,8 @@ _BEYOND_WANDER = 1.8
 _LENGTH_POWER = 0.22
 # This share of a stretch's steps must be off, and its jumps should cover this share of its height.
 _MOSTLY = 0.9
+# A median is taken of at most this many steps.
+_ENOUGH_STEPS = 200
 # A jump is paired with this many of those after it.
 _MOST_PARTNERS = 8
 
@@ -138,12 +140,13 @@ class BetweenJumps(Detector):
         offsets = np.zeros_like(evidence.values)
         has_a_jump = (abs(jumps.sizes) > self.alarm).any(axis=1)
         for sample, *series in np.argwhere(has_a_jump):
-            line = (sample, slice(None), *series)
+            line: tuple[Any, ...] = (sample, slice(None), *series)
             first = (0, 0, *series)
-            usual = _Usual(self.alarm[first], self.centre[first], self.wander[0, :, *series])
+            usual = _Usual(self.alarm[first], self.centre[first], self.wander[0, *line[1:]])
             own = _Jumps(*(array[line] for array in jumps))
+            seen = np.flatnonzero(~np.isnan(own.residuals))
             for start, stop in _pairs(own.sizes, usual.alarm / 2):
-                stretch = _stretch(own, usual, start, stop)
+                stretch = _stretch(own, seen, usual, start, stop)
                 if stretch is not None:
                     higher = stretch.steps[abs(scores[line][stretch.steps]) < abs(stretch.score)]
                     scores[line][higher] = stretch.score
@@ -154,7 +157,7 @@ class BetweenJumps(Detector):
 def _pairs(sizes: Array, least: float) -> Iterator[tuple[int | None, int | None]]:
     """The steps at which a stretch may start and stop. None stands for an end of the series."""
     places = np.flatnonzero(abs(sizes) > least)
-    for k, start in enumerate(places):
+    for k, start in enumerate(places.tolist()):
         later = places[k + 1 :]
         undone = -sizes[later] / sizes[start]
         partners = set(later[:_MOST_PARTNERS][undone[:_MOST_PARTNERS] > 0])
@@ -168,8 +171,10 @@ def _pairs(sizes: Array, least: float) -> Iterator[tuple[int | None, int | None]
         yield place, None
 
 
-def _stretch(jumps: _Jumps, usual: _Usual, start: int | None, stop: int | None) -> _Stretch | None:
-    """What lies between two jumps of one series; None unless it is off from both sides."""
+def _stretch(
+    jumps: _Jumps, seen: Array, usual: _Usual, start: int | None, stop: int | None
+) -> _Stretch | None:
+    """The fault between two jumps of a series that has readings at the steps `seen`, if any."""
     sizes = []
     sides = []
     if start is not None:
@@ -180,11 +185,10 @@ def _stretch(jumps: _Jumps, usual: _Usual, start: int | None, stop: int | None) 
         sides.append(jumps.after[stop])
     has_both_ends = len(sizes) == 2
     jump = sqrt(sizes[0] * sizes[-1])
-    sign = np.sign(sizes[0])
+    sign = copysign(1, sizes[0])
 
-    residuals = jumps.residuals[start:stop]
-    seen = ~np.isnan(residuals)
-    length = np.count_nonzero(seen)
+    steps = seen[seen.searchsorted(start or 0) : seen.searchsorted(stop or len(jumps.sizes))]
+    length = len(steps)
     if length <= _SIDE // 2:
         return None
     share = (_USUAL_LENGTH / length) ** _BREVITY_POWER
@@ -192,14 +196,14 @@ def _stretch(jumps: _Jumps, usual: _Usual, start: int | None, stop: int | None) 
     if jump < least_jump:
         return None
 
-    levels = sign * residuals[seen]
+    # Most pairs bound no fault, and some of their steps are enough to show that.
+    levels = sign * jumps.residuals[steps[:: 1 + length // _ENOUGH_STEPS]]
     side = max(sign * each for each in sides)
-    if np.count_nonzero(levels > side) < _MOSTLY * length:
+    if np.count_nonzero(levels > side) < _MOSTLY * len(levels):
         return None
     # It must also be off from where the series usually is.
     height = np.median(levels) - max(side, sign * usual.centre)
-    is_off = levels - side > height / 3
-    if height <= 0 or is_off.mean() < _MOSTLY:
+    if height <= 0:
         return None
 
     # With one jump to go on, the level itself must be one that the series never has.
@@ -209,5 +213,9 @@ def _stretch(jumps: _Jumps, usual: _Usual, start: int | None, stop: int | None) 
     # A jam or a flood gets to its height in several steps, and a fault in one.
     abruptness = min(jump / (_MOSTLY * height), 1) ** 2
     score = ALARM * abruptness * min(jump / least_jump, height / least_height)
-    steps = (start or 0) + np.flatnonzero(seen)
+    if score <= ALARM:
+        return None
+    is_off = sign * jumps.residuals[steps] - side > height / 3
+    if is_off.mean() < _MOSTLY:
+        return None
     return _Stretch(steps[is_off], sign * score, sign * height)
