@@ -108,14 +108,19 @@ MOST_SPREADS, STEEPEST_FALL = 2.5, 0.05
 # Candidates at each step: this share of the rank, and no fewer than are nearly free to try.
 GROWTH, FEWEST_CANDIDATES = 0.6, 8
 # Candidates are fitted to the residuals just long enough to point somewhere useful.
-CANDIDATE_ITERATIONS = 4
+CANDIDATE_ITERATIONS = 3
 # With fewer entries than this in a fibre, random vectors share too little with the true ones.
 SPECTRAL_BELOW = 2.0
 # Trials only have to rank the penalties, and each goes on from the last.
 TRIAL_ITERATIONS, TRIAL_TOL = 25, 1e-3
+# The tolerance where neighbours will give most of each fill.
+SHARED_TRIAL_TOL = 3e-3
 # A full step must save this share of the validation loss, which is 2% of the error, to justify the
 # next and dearer one. This many doubtful steps in a row end the path.
 PROGRESS, PATIENCE = 0.04, 2
+# Within this many spreads of the residuals, a step that keeps hardly a candidate shows that only
+# noise is left: the next one would let that noise in.
+NEAR_NOISE = 2
 # While residuals keep this share of the data's spread, and the level is above this share of theirs,
 # a poor step says nothing.
 UNEXPLAINED, LOCK_IN = 0.8, 0.3
@@ -124,7 +129,7 @@ UNEXPLAINED, LOCK_IN = 0.8, 0.3
 PLATEAU_EFFORT, CHEAP_WORK = 3, 2e6
 # From this rank on steps are dear, and no more than this many candidates enter at once.
 COSTLY_RANK = 64
-# None then enters if the fill gives the CP model less than this weight, and the last step saved
+# The path then ends if the fill gives the CP model less than this weight, and the last step saved
 # less than this share of its loss. Before, the fill says little: it gains once CP nears the field.
 MINOR_WEIGHT, FILL_GAIN = 0.5, 0.01
 # Backstops that ordinary data do not reach.
@@ -183,6 +188,8 @@ CELLS_PER_ENTRY, CHEAP_CELLS = 8, 400_000
 FEWEST_GROUPS = 250
 # With more patterns, or fewer samples behind each, a sample's own errors become a pattern.
 SHARED_PATTERNS, SAMPLES_PER_PATTERN = 3, 4
+# The same where the samples are steps, and the series too many for a covariance.
+SERIES_PER_PATTERN = 25
 # A variable or a distance needs this many validation groups to get halfway to its own weights.
 BLEND_PRIOR = 20
 # The shares of the absolute error that a root scale and a season must save, beyond a standard
@@ -191,6 +198,6 @@ ROOT_GAIN, SEASON_GAIN = 0.0, 0.02
 # The same for a mixture of Gaussians on the steps of some series. It does less well on a later
 # period than validation shows, since it knows only the levels that it has seen.
 MIXTURE_GAIN = 0.05
-# A table gets a log scale, whatever its squared errors, if that saves this share of the absolute
-# and the relative ones.
+# A log scale is kept, whatever its squared errors, if it saves this share of the absolute and the
+# relative ones together.
 LOG_GAIN = 0.1

@@ -6,7 +6,6 @@ nothing to that blend.
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +14,11 @@ from .. import _tuning as tuning
 from .._filling import Structure
 from .._filling.fillers.field import Field, has_basis
 from .._filling.fillers.field.basis import modes_with_basis
+from .._filling.fillers.local_field import count_patterns, shared_part
 from .._filling.units import in_units
+from .._observations import model_tensor
 from .._observations.folds import without
-from .._typing import Array
+from .._typing import Array, Factors
 from .._validation import ValidationSet
 from .._validation.comparison import paired_gain
 from .blend.weights import simplex_weights
@@ -67,42 +68,53 @@ class FieldErrors(NamedTuple):
 
 
 def field_errors(
-    values: Array, structure: Structure, validation: ValidationSet, samples: Array
+    values: Array, structure: Structure, validation: ValidationSet, samples: Array, model: Factors
 ) -> FieldErrors | None:
-    """Learn a field for one round on these `samples` of a tensor; None if it can have none."""
+    """Learn a field for one round on these `samples` of a tensor; None if it can have none.
+
+    It varies about what the series share in a CP `model` of the training entries.
+    """
     held_out = np.concatenate([fold.cells(values.shape, samples) for fold in validation.folds])
     training = in_units(values[samples], structure.units).astype(np.float32)
     training = without(training, held_out)
     if not has_basis(training, structure.ordered):
         return None
-    mean = np.nanmean(training)
-    training -= mean
+    background = np.zeros_like(training)
+    n_observed = int(np.count_nonzero(~np.isnan(training)))
+    n_patterns = count_patterns(values.shape, structure.ordered, n_observed)
+    if n_patterns:
+        low_rank = model_tensor([model[0][samples], *model[1:]])
+        factors = [factor.astype(float) for factor in model]
+        background += shared_part(factors, low_rank, training, n_patterns, structure.ordered[0])
+    background += np.nanmean(training - background)
+    training -= background
     rng = np.random.default_rng(validation.seed)
     field = Field.learn(training, structure.ordered, rng, rounds=1)
-    filled = field.fill(training, rough=True)
+    filled = background + field.fill(training, rough=True)
 
     covered = np.isin(validation.entries.indices[:, 0], samples)
     indices, truth, _ = validation.entries.take(covered)
     indices[:, 0] = samples.searchsorted(indices[:, 0])
-    return FieldErrors(covered, truth - mean - filled[tuple(indices.T)])
+    return FieldErrors(covered, truth - filled[tuple(indices.T)])
 
 
 @dataclass
 class RoughField:
-    """Tells the path when to stop adding components. It is learned only when first asked."""
+    """Tells the path when more components are of no use. It is learned only when first asked."""
 
     task: Task
     structure: Structure
     validation: ValidationSet
+    is_learned: bool = False
+    errors: FieldErrors | None = None
 
-    @cached_property
-    def _errors(self) -> FieldErrors | None:
+    def _learn(self, model: Factors) -> FieldErrors | None:
         """None if the field is of no use."""
         assert self.task.values is not None
         entries = self.validation.entries
         n_groups = self.validation.groups.max() + 1
         samples = trial_samples(self.task, self.structure, entries.indices[:, 0], n_groups)
-        found = field_errors(self.task.values(), self.structure, self.validation, samples)
+        found = field_errors(self.task.values(), self.structure, self.validation, samples, model)
         if found is None:
             return None
         # Where the field explains little, the CP model may yet find its components.
@@ -112,14 +124,17 @@ class RoughField:
             return found
         return None
 
-    def makes_growth_futile(self, new: Array, old: Array) -> bool:
+    def makes_growth_futile(self, model: Factors, new: Array, old: Array) -> bool:
         """Whether the blend hardly uses the CP model, and gained nothing from its last step.
 
-        That step took the CP model's validation residuals from `old` to `new`.
+        That step led to `model`, and took the validation residuals from `old` to `new`.
         """
-        if self._errors is None:
+        if not self.is_learned:
+            self.errors = self._learn(model)
+            self.is_learned = True
+        if self.errors is None:
             return False
-        covered, errors = self._errors
+        covered, errors = self.errors
         new_pair = np.c_[new[covered], errors]
         old_pair = np.c_[old[covered], errors]
         weights = simplex_weights(new_pair)

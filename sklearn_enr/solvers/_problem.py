@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -88,7 +89,7 @@ class Problem:
         """Each mode's block in turn, sharing work. Replace ``factors[mode]`` between them."""
         return self._data.sweep(factors, self._loss)
 
-    @property
+    @cached_property
     def distributed(self) -> bool:
         """Whether the data are on Dask's workers, so that each pass costs a round trip."""
         return isinstance(self._data, Partitioned)

@@ -14,6 +14,8 @@ from ._rows import improve_rows
 _REWEIGHTINGS = 8
 # Between reweightings a rough solve will do. Only rows with few entries need all the steps.
 _ROUGH_STEPS, _ROUGH_TOL = 5, 0.1
+# Otherwise a row stops once its gradient has shrunk to this share.
+_TOL = 1e-6
 
 
 def _thresholds(last: float, largest: float) -> list[float]:
@@ -77,7 +79,7 @@ def solve_samples(
             steps,
             smoothness=smoothness,
             nonnegative=not signed,
-            tol=_ROUGH_TOL if loss.robust else 1e-7,
+            tol=_ROUGH_TOL if loss.robust else _TOL,
             basis=basis(factor),
         )[0]
 

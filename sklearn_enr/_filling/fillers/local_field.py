@@ -1,6 +1,7 @@
 """A Gaussian field as a filler: what the neighbours of a gap say about it."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,26 +9,38 @@ import numpy as np
 from ... import _tuning as tuning
 from ..._observations import model_tensor
 from ..._stored import stored
-from ..._typing import Array
-from ..model import Model
+from ..._typing import Array, Factors
 from .base import Filler, FillerInput, Hints, Proposal
 from .field import ROUNDS, Field, has_basis
+from .field.basis import modes_with_basis
 from .gaussian_mixture import is_a_table
 
 FIELD = "field"
 
 
-def shared_part(model: Model, low_rank: Array, count: int) -> Array:
-    """Each sample of `low_rank`, projected on the `count` patterns that samples share the most.
+def count_patterns(shape: Sequence[int], ordered: Sequence[bool], n_observed: int) -> int:
+    """How many patterns carry what series share, where the field cannot learn their covariance."""
+    if not any(ordered):
+        return 0
+    if not ordered[0]:
+        # The field takes each sample alone. Each pattern needs several samples behind it.
+        return min(tuning.SHARED_PATTERNS, shape[0] // tuning.SAMPLES_PER_PATTERN)
+    # The samples are steps, and a pattern is a combination of many series.
+    with_basis = modes_with_basis(shape, ordered, n_observed)
+    n_series = math.prod(n for mode, n in enumerate(shape) if mode not in with_basis)
+    return n_series // tuning.SERIES_PER_PATTERN
 
-    Both are in the model's units. Unlike the whole model, this is not fitted to any one sample's
-    observations, so it leaves residuals from which a field can learn.
+
+def shared_part(
+    factors: Factors, low_rank: Array, values: Array, count: int, are_steps: bool
+) -> Array:
+    """Each sample, projected on the `count` patterns that the samples share the most.
+
+    The patterns are those of the CP model with these `factors`, which is `low_rank` at the samples
+    `values`. Unlike the whole model, the result is not fitted to any one series, so it leaves
+    residuals from which a field can learn.
     """
-    scores, *others = model.fitted_factors
-    variables = model.units.variable_mode
-    if variables is not None:
-        others[variables - 1] = others[variables - 1] / model.units.scales[:, None]
-
+    scores, *others = factors
     # With this Gram matrix G, the inner product of two samples with scores s and t is s G t'.
     gram = np.prod([factor.T @ factor for factor in others], axis=0)
     sizes = np.sqrt(np.einsum("ir,ir->i", scores @ gram, scores).clip(0))
@@ -42,7 +55,11 @@ def shared_part(model: Model, low_rank: Array, count: int) -> Array:
     patterns = model_tensor([pattern_scores, *others])
     patterns = patterns.reshape(len(kept), low_rank[0].size).astype(low_rank.dtype)
 
-    rows = low_rank.reshape(len(low_rank), -1)
+    samples = low_rank
+    if are_steps:
+        # So many series pin down each step's patterns, which the model has smoothed over time.
+        samples = np.where(np.isnan(values), low_rank, values)
+    rows = samples.reshape(len(samples), -1)
     return (rows @ patterns.T @ patterns).reshape(low_rank.shape)
 
 
@@ -63,17 +80,18 @@ class LocalField(Filler):
         if is_a_table(data) and not any(model.ordered):
             # The field would be one Gaussian, which the mixture includes.
             return []
-        # Ordered samples are in the field already. Series that lie side by side are not, and see
-        # each other only through the patterns. Each pattern needs several samples behind it.
-        patterns = 0
-        if any(model.ordered) and not model.ordered[0]:
-            patterns = min(tuning.SHARED_PATTERNS, model.shape[0] // tuning.SAMPLES_PER_PATTERN)
-        return [Proposal(FIELD, [cls(patterns)])]
+        n_observed = int(np.count_nonzero(~np.isnan(data.values)))
+        return [Proposal(FIELD, [cls(count_patterns(model.shape, model.ordered, n_observed))])]
 
     def _shared(self, data: FillerInput) -> Array | float:
-        if not (self.patterns and data.model.fitted_columns.any()):
+        model = data.model
+        if not (self.patterns and model.fitted_columns.any()):
             return 0.0
-        return shared_part(data.model, data.low_rank(), self.patterns)
+        factors = model.fitted_factors
+        variables = model.units.variable_mode
+        if variables is not None:
+            factors[variables] = factors[variables] / model.units.scales[:, None]
+        return shared_part(factors, data.low_rank(), data.values, self.patterns, model.ordered[0])
 
     def learn(
         self, data: FillerInput, rng: np.random.Generator, rounds: int

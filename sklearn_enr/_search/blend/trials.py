@@ -175,7 +175,9 @@ class BlendTrials:
         self, fillers: Mapping[str, Filler], rough: bool = True, base: Candidate | None = None
     ) -> Candidate:
         """The best blend of the `fillers`, with those of any `base`, which need not fill again."""
-        fills = {name: self._fills(name, filler, rough) for name, filler in fillers.items()}
+        n_threads = fills_at_once(self.model.structure) if len(self.splits) == 1 else 1
+        each = run_all(lambda name: self._fills(name, fillers[name], rough), [*fillers], n_threads)
+        fills = dict(zip(fillers, each, strict=True))
         if base is not None:
             fillers = base.blend.fillers | dict(fillers)
             fills = base.fills | fills

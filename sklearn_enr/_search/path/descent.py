@@ -9,7 +9,7 @@ from ... import _tuning as tuning
 from ..._observations import Loss, Observations
 from ..._observations.simd import LANES
 from ..._starts.components import has_offset
-from ..._typing import Array
+from ..._typing import Array, Factors
 from ..._validation import ValidationSet
 from ...regularizers import Symmetric
 from ...solvers import ALS
@@ -49,8 +49,8 @@ class RegularizationPath:
     """Whether `loss` is only a stand-in, for one that the path is to choose."""
     smoothness: tuple[float, ...]
     pace: Pace
-    growth_is_futile: Callable[[Array, Array], bool] | None = None
-    """Given the residuals after and before a step, whether the fill needs no more components."""
+    growth_is_futile: Callable[[Factors, Array, Array], bool] | None = None
+    """Given a model and the residuals after and before its step, whether the fill needs no more."""
 
     stopped_growing: bool = False
     """Set once `growth_is_futile`. The rank then says nothing about the data."""
@@ -87,11 +87,8 @@ class RegularizationPath:
         steps: list[Step] = []
         for _ in range(tuning.MOST_STEPS):
             n_candidates = self._n_candidates(before, 1 if catching_up else tuning.GROWTH)
-            rank = before.rank
-            if not self.stopped_growing:
-                rank += n_candidates
-            point = self._next_point(before, catching_up)
-            trial = self._step(before, point, min(rank, self.rank_limit))
+            rank = min(before.rank + n_candidates, self.rank_limit)
+            trial = self._step(before, self._next_point(before, catching_up), rank)
 
             gain = self.trials.gain(trial, best)
             length = min(math.log(self._fall(before, catching_up), tuning.FALL), 1)
@@ -100,11 +97,13 @@ class RegularizationPath:
                 best = trial
             if self._is_last(trial) or should_stop(steps):
                 break
-
-            catching_up = trial.rank >= before.rank + tuning.MOST_SURVIVE * n_candidates
+            if self._leaves_only_noise(trial, before, rank - before.rank):
+                break
             if self._should_stop_growing(trial, before):
                 self.stopped_growing = True
-                catching_up = False
+                break
+
+            catching_up = trial.rank >= before.rank + tuning.MOST_SURVIVE * n_candidates
             before = trial
         return best
 
@@ -181,10 +180,18 @@ class RegularizationPath:
     def _is_last(self, trial: Trial) -> bool:
         return self.trials.is_exact(trial)
 
+    def _leaves_only_noise(self, trial: Trial, before: Trial, n_candidates: int) -> bool:
+        """Whether hardly a candidate survived a penalty that is already near the residuals."""
+        if self.loss.robust or any(self.smoothness) or self._explains_little(trial):
+            # Outliers and smoothness both gain from a lower penalty, even with no new component.
+            return False
+        hardly_any = max(trial.rank - before.rank, 0) < (1 - tuning.MOST_SURVIVE) * n_candidates
+        return hardly_any and trial.point.level < tuning.NEAR_NOISE * trial.spread
+
     def _should_stop_growing(self, trial: Trial, before: Trial) -> bool:
         """Asked only at ranks where a step costs more than the asking."""
-        if self.growth_is_futile is None or self.stopped_growing:
+        if self.growth_is_futile is None:
             return False
         if not tuning.COSTLY_RANK <= trial.rank < self.rank_limit:
             return False
-        return self.growth_is_futile(trial.residuals, before.residuals)
+        return self.growth_is_futile(trial.models[0], trial.residuals, before.residuals)

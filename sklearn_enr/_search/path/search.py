@@ -44,7 +44,10 @@ def follow_path(
     """Steps 1 and 2. If a `field` will share the fill, it can end the model's growth early."""
     settings = task.settings
     rng = np.random.default_rng(task.seed)
-    trials = Trials(validation, standardized.scale, settings.nonnegative, rng, task.progress)
+    tol = tuning.TRIAL_TOL
+    if field is not None and any(standardized.structure.ordered):
+        tol = tuning.SHARED_TRIAL_TOL
+    trials = Trials(validation, standardized.scale, settings.nonnegative, rng, task.progress, tol)
     given = standardized.objective(settings)
     floor = validation.least_level
     if settings.alpha is not None:
@@ -135,7 +138,11 @@ class Search:
         elif p != path_p:
             # A sharper one shrinks less, so it does best at a higher noise level. So does a plugin
             # whose p is NaN.
-            point = replace(trial.point, level=trial.point.level * tuning.SHARP_LEVEL)
+            level = trial.point.level
+            if self.clear_rank:
+                # The path may have ended above the noise, which the residuals now show.
+                level = min(level, max(trial.spread, self.validation.least_level))
+            point = replace(trial.point, level=level * tuning.SHARP_LEVEL)
             return self.trials.fit(point, trial, solver=solver)
         if type(solver) is ALS:
             return trial

@@ -76,6 +76,7 @@ class Trials:
     nonnegative: Modes
     rng: np.random.Generator
     progress: Progress
+    tol: float
     history: list[Record] = field(default_factory=list)
 
     def objective(self, point: Point, train: Observations) -> Objective:
@@ -125,7 +126,7 @@ class Trials:
                 objective.problem,
                 grown(objective, factors, grow_to, point.level, self.rng),
                 tuning.TRIAL_ITERATIONS * effort,
-                tuning.TRIAL_TOL / effort,
+                self.tol / effort,
                 self.progress.advance,
             )
             models.append(orthogonalized(objective, solution.factors))

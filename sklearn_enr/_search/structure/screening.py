@@ -38,6 +38,10 @@ def is_not_worse(comparison: Comparison) -> bool:
     return comparison.gain.mean + comparison.gain.error > 0
 
 
+def is_better_beyond_chance(comparison: Comparison) -> bool:
+    return comparison.gain.mean > comparison.gain.error and comparison.error_ratio < 1
+
+
 def has_smaller_errors(comparison: Comparison) -> bool:
     return comparison.error_ratio < 1
 
@@ -121,6 +125,11 @@ def screen(survey: Survey) -> Screening | None:
     if survey.uncertain_variables:
         centred = survey.needs_common_centre
         one_unit = screening.best.proposal._replace(variables=None, centred=centred)
-        # It is the simpler model, and is measured in its rival's units, so it needs no margin.
-        screening.challenge("one unit", one_unit, has_smaller_errors)
+        if _can_fill_locally(survey.task) and one_unit.ordered:
+            # Variables also get blend weights of their own, whose gain this trial cannot see.
+            wins = is_better_beyond_chance
+        else:
+            # It is the simpler model, and is measured in its rival's units, so it needs no margin.
+            wins = has_smaller_errors
+        screening.challenge("one unit", one_unit, wins)
     return screening

@@ -19,9 +19,9 @@ from .spectrum import Spectrum, table_edges
 # Further rounds change the errors on real data by about a hundredth.
 ROUNDS = 5
 # A fill stops when a step gains less than this share of the energy, or after so many steps.
-_TOLERANCE, MOST_STEPS = 1e-4, 100
+_TOLERANCE, MOST_STEPS = 3e-4, 100
 # Enough for a fill that is only compared with others.
-_ROUGH_TOLERANCE = 2e-3
+_ROUGH_TOLERANCE = 4e-3
 # Enough to show which errors move together.
 _ROUGH_STEPS = 10
 # The energy is mostly that of the observations, so the tolerance falls with the share of gaps
@@ -54,6 +54,8 @@ class Field:
     marginal: "Field | None" = None
     """If mode 0 is ordered, the field of one of its slices alone."""
     usual_gaps: float = 0.0
+    tolerance: float = 1e-4
+    """It is stored, so that a stored field keeps its fills. The default is that of format 3."""
 
     @classmethod
     def learn(
@@ -100,7 +102,7 @@ class Field:
             edges = table_edges(slices.shape[1:], n_observed)
             vectors, rest = fit_complete(slices, n_unordered, edges)
             marginal = cls([mode for mode in modes if mode], vectors, *rest)
-        return cls(modes, eigenvectors, *spectrum, marginal, _USUAL_GAPS)
+        return cls(modes, eigenvectors, *spectrum, marginal, _USUAL_GAPS, _TOLERANCE)
 
     @property
     def _spectrum(self) -> Spectrum:
@@ -176,8 +178,7 @@ class Field:
         samples = first_guess(samples, n_unordered)
         basis, variances = Basis.of(self.eigenvectors, shape), self._spectrum.variances(shape)
         shares = np.count_nonzero(gaps.reshape(len(gaps), -1), 1) / variances.size
-        tolerances = (_ROUGH_TOLERANCE if rough else _TOLERANCE) * (
-            shares / np.maximum(shares, self.usual_gaps or 1e-100)
-        ) ** 2
+        tolerance = _ROUGH_TOLERANCE if rough else self.tolerance
+        tolerances = tolerance * (shares / np.maximum(shares, self.usual_gaps or 1e-100)) ** 2
         solve([samples], gaps, basis, variances, max_steps, tolerances)
         return np.where(missing, from_samples(samples, self.modes, values.shape), values)
