@@ -19,9 +19,9 @@ CHEAP_ENTRIES, CHEAP_RANK = 40_000, 24
 # Data on a cluster are searched in one process, on no fewer slices than this.
 FEWEST_SLICES = 200
 
-# A problem of up to this many cells runs in plain NumPy. That costs it a fraction of a second, and
-# compiling would cost several.
-SMALL_PROBLEM = 20_000
+# A problem of up to this many cells runs in plain NumPy. That costs it under a second more, and
+# compiling would cost ten.
+SMALL_PROBLEM = 50_000
 # An entry in a list costs plain NumPy as much as this many cells of an array.
 CELLS_PER_LISTED_ENTRY = 5
 

@@ -45,7 +45,7 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     local : "auto" or bool, default="auto"
         Whether the CP model's fills are blended with others: from neighbouring values in a series
         or a picture, and from a mixture of Gaussians in a table. "auto" does so where it helps, on
-        dense input. It changes only the gaps of "completed".
+        dense input. Where those others do most of the work, the CP model is searched less far.
     {period}
     power_transform : "auto" or bool, default="auto"
         Whether skewed variables, such as rain, are filled on a root scale, or on a log scale

@@ -2,6 +2,8 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -29,14 +31,23 @@ def unstacked(source: TensorInput, stacked: Tensor) -> list[Any]:
     return [source.container.wrap(stacked[:, k]) for k in range(stacked.shape[1])]
 
 
-def _at_given_rows(applied: Applied, source: LaidOutInput, output: str) -> Array:
-    """The output for a mostly empty panel, at a cost that follows its rows."""
-    result = source.flat.values.copy()
-    wanted = np.isnan(result)
-    if output == "low_rank":
-        wanted[...] = True
-    result[wanted] = applied.at_cells(output, source.cells(np.argwhere(wanted)))
-    return result.reshape(source.given_shape)
+def _follows_rows(applied: Applied, source: TensorInput, output: str) -> bool:
+    """Whether the input is a mostly empty panel, whose output can be had row by row."""
+    is_a_panel = isinstance(source, LaidOutInput)
+    return is_a_panel and applied.follows_entries and output in ("completed", "low_rank")
+
+
+def _at_given_rows(
+    source: TensorInput, output: str, count: int, at_cells: Callable[[Array], Any]
+) -> Array:
+    """`count` copies of such a panel on axis 1, with the values that `at_cells` gives for each."""
+    assert isinstance(source, LaidOutInput)
+    values = source.flat.values
+    wanted = np.isnan(values) | (output == "low_rank")
+    copies = np.stack([values] * count)
+    if wanted.any():
+        copies[:, wanted] = at_cells(source.cells(np.argwhere(wanted)))
+    return copies.reshape(count, *source.given_shape).swapaxes(0, 1)
 
 
 class TensorEstimator(Running):
@@ -74,9 +85,8 @@ class TensorEstimator(Running):
         return source.container.wrap(result)
 
     def _output(self, applied: Applied, source: TensorInput, output: str) -> Tensor:
-        needs_only_the_model = applied.follows_entries and output in ("completed", "low_rank")
-        if isinstance(source, LaidOutInput) and needs_only_the_model:
-            return _at_given_rows(applied, source, output)
+        if _follows_rows(applied, source, output):
+            return _at_given_rows(source, output, 1, partial(applied.at_cells, output))[:, 0]
         return applied.output(output)
 
     def _wrap_completed(
@@ -100,7 +110,11 @@ class TensorEstimator(Running):
         self._predictor.check_coverage(coverage, remedy)
         output = "completed" if self.output == "scores" else self.output
         applied = self._apply(source, limit_gaps=output == "completed")
-        lower, upper = unstacked(source, applied.bands(output, coverage))
+        if _follows_rows(applied, source, output):
+            bands = _at_given_rows(source, output, 2, partial(applied.bands_at_cells, coverage))
+        else:
+            bands = applied.bands(output, coverage)
+        lower, upper = unstacked(source, bands)
         return lower, upper
 
     def _draws(self, X: Any, count: int, random_state: Any, remedy: str) -> list[Any]:
@@ -114,7 +128,12 @@ class TensorEstimator(Running):
         self._predictor.check_coverage(0.5, remedy)
         check_fits_in_memory((count, *source.given_shape))
         rng = np.random.default_rng(read_random_state(random_state).randint(2**31 - 1))
-        draws = self._apply(source, limit_gaps=True).draws(count, rng)
+        applied = self._apply(source, limit_gaps=True)
+        if _follows_rows(applied, source, "completed"):
+            at_cells = partial(applied.draws_at_cells, count, rng)
+            draws = _at_given_rows(source, "completed", count, at_cells)
+        else:
+            draws = applied.draws(count, rng)
         return [self._wrap_completed(source, draws[:, k], rng) for k in range(count)]
 
     def transform(self, X: Any) -> Any:

@@ -256,6 +256,18 @@ class Applied:
         owner = backend_of(result)
         return owner.fetch(result[tuple(map(owner.send, indices.T))])
 
+    def bands_at_cells(self, coverage: float, indices: Array) -> tuple[Array, Array]:
+        """`bands` at some cells of the tensor, where results can follow the entries."""
+        with use_threads(self.options.n_threads, self.size):
+            data = self._observations()
+            return self.predictor.bands_at_cells(coverage, data, self.dated, indices)
+
+    def draws_at_cells(self, count: int, rng: np.random.Generator, indices: Array) -> Array:
+        """`draws` at some gaps of the tensor, where results can follow the entries."""
+        with use_threads(self.options.n_threads, self.size):
+            data = self._observations()
+            return self.predictor.draws_at_cells(count, rng, data, self.dated, indices)
+
     def model_scores(self) -> Tensor:
         """The coefficients behind "low_rank". Unlike `scores`, they draw on their neighbours."""
         function = partial(self._runner, partial(_output, "scores"))

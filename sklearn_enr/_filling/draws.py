@@ -6,7 +6,7 @@ gaps and fills those. They get their sizes from the bands, so the two agree: in 
 statistics, the simulation is a copula and the bands are its margins.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 
 import numpy as np
@@ -21,44 +21,45 @@ from .units import along, out_of_units
 _COVERAGES = np.array([0.2, 0.45, 0.68, 0.85, 0.95, 0.995])
 _DEVIATES = np.r_[0, np.sqrt(2) * erfinv(_COVERAGES)]
 # A band of this coverage reaches one standard deviation.
-_ONE_DEVIATION = 0.68
+ONE_DEVIATION = 0.68
 # Each gap's errors are scaled by their own spread, which takes at least this many simulations.
 _FEWEST_SIMULATIONS = 10
 
 
-def _deviates(filled: Filled, gaps: Array, count: int, rng: np.random.Generator) -> Array:
-    """`count` rows of about standard normal numbers, one a gap, that move together like errors."""
+def as_deviates(simulations: Iterator[Array], count: int) -> Array:
+    """`count` rows of about standard normal numbers, which move together like simulated errors."""
+    n_simulations = max(count, _FEWEST_SIMULATIONS)
+    errors = np.array([each.astype(np.float32) for each in islice(simulations, n_simulations)])
+    errors /= np.sqrt(np.einsum("ij,ij->j", errors, errors, dtype=float) / len(errors)) + 1e-30
+    return errors[:count]
+
+
+def errors_from_bands(half_widths: Callable[[float], Array], deviates: Array) -> Iterator[Array]:
+    """For each row of `deviates`, errors of the sizes that the bands give them."""
+    # Row k holds each gap's error at the k-th of the deviates.
+    sizes = np.zeros((len(_DEVIATES), deviates.shape[1]))
+    for row, coverage in enumerate(_COVERAGES, start=1):
+        sizes[row] = half_widths(coverage)
+    columns = np.arange(sizes.shape[1])
+    for drawn in deviates:
+        places = np.interp(abs(drawn), _DEVIATES, np.arange(len(_DEVIATES)))
+        rows = np.minimum(places.astype(int), len(_DEVIATES) - 2)
+        low = sizes[rows, columns]
+        high = sizes[rows + 1, columns]
+        yield np.sign(drawn) * (low + (places - rows) * (high - low))
+
+
+def _simulated_errors(filled: Filled, gaps: Array, rng: np.random.Generator) -> Iterator[Array]:
+    """Endless errors of the fills in the gaps, from the filler that has the most to say."""
     data = filled.filler_input
     units = filled.structure.units
-    spreads = filled.half_widths(_ONE_DEVIATION) / along(units.scales, units.mode, gaps.ndim)
+    spreads = filled.half_widths(ONE_DEVIATION) / along(units.scales, units.mode, gaps.ndim)
     simulations = None
     if filled.fit.blend is not None:
         simulations = filled.fit.blend.draw(data, spreads, rng)
     if simulations is None:
         simulations = LowRank().draw(data, spreads, rng)
-
-    errors = np.empty((max(count, _FEWEST_SIMULATIONS), np.count_nonzero(gaps)), np.float32)
-    for row, simulated in enumerate(islice(simulations, len(errors))):
-        errors[row] = simulated[gaps]
-    errors /= np.sqrt(np.einsum("ij,ij->j", errors, errors, dtype=float) / len(errors)) + 1e-30
-    return errors[:count]
-
-
-def _errors_from_bands(
-    filled: Filled, gaps: Array, count: int, rng: np.random.Generator
-) -> Iterator[Array]:
-    """The errors in the gaps, on the fit's root scale."""
-    # Row k holds each gap's error at the k-th of the deviates.
-    sizes = np.zeros((len(_DEVIATES), np.count_nonzero(gaps)))
-    for row, coverage in enumerate(_COVERAGES, start=1):
-        sizes[row] = filled.half_widths(coverage)[gaps]
-    columns = np.arange(sizes.shape[1])
-    for deviates in _deviates(filled, gaps, count, rng):
-        places = np.interp(abs(deviates), _DEVIATES, np.arange(len(_DEVIATES)))
-        rows = np.minimum(places.astype(int), len(_DEVIATES) - 2)
-        low = sizes[rows, columns]
-        high = sizes[rows + 1, columns]
-        yield np.sign(deviates) * (low + (places - rows) * (high - low))
+    return (simulated[gaps] for simulated in simulations)
 
 
 def _unconstrained_draws(
@@ -72,7 +73,8 @@ def _unconstrained_draws(
         return
     fills = filled.batch.owner.fetch(filled.fills)
     errors = np.zeros(gaps.shape)
-    for in_gaps in _errors_from_bands(filled, gaps, count, rng):
+    deviates = as_deviates(_simulated_errors(filled, gaps, rng), count)
+    for in_gaps in errors_from_bands(lambda coverage: filled.half_widths(coverage)[gaps], deviates):
         errors[gaps] = in_gaps
         yield fills + filled.displacement(errors)
 

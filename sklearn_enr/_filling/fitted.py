@@ -11,10 +11,9 @@ from .._backend import backend_of
 from .._observations import Entries, Observations, model_at, model_tensor
 from .._stored import stored
 from .._typing import Array, Factors, Tensor
-from ..solvers._penalty import column_norms
 from .adapting import Moved, adapt_model
 from .bands.calibration import Calibration
-from .bands.widths import TensorWidths, width_at_keys
+from .bands.widths import Widths, width_at_keys
 from .batch import Batch
 from .blend import Blend, at_gaps
 from .fillers import Filler, FillerInput
@@ -41,9 +40,7 @@ class Fit:
         """The model of every sample that was given to `fit`. It is only to be shown."""
         if self.all_scores is None:
             return self.model
-        weights = np.maximum(column_norms(self.all_scores), 1e-100)
-        factors = [self.all_scores / weights, *self.model.factors[1:]]
-        return replace(self.model, weights=weights, factors=factors)
+        return self.model.of_samples(self.all_scores, self.model.structure)
 
     @property
     def root(self) -> Root:
@@ -82,15 +79,6 @@ class Fit:
             # A score that drew on its neighbours would leak their labels.
             structure = structure.for_lone_samples()
         return self.model.solve(data, structure)
-
-    def at_cells(self, data: Observations, dated: bool, indices: Array, bounded: bool) -> Array:
-        """What `fill` gives at some cells, for a fit that uses no neighbours."""
-        structure = self.model.structure_of(data, dated)
-        scores = self.model.solve(data, structure)
-        values = model_at(self.model.with_scores(scores), indices.T)
-        if not bounded:
-            return values
-        return structure.limits.clip_cells(values, indices, data, structure.ordered[0])
 
     # A long table asks for entries by their keys alone, and gives no observations with them.
 
@@ -240,12 +228,12 @@ class Filled:
         return self.fit.blend.model_of(self.filler_input)
 
     @cached_property
-    def widths(self) -> TensorWidths:
+    def widths(self) -> Widths:
         """What the validation errors say about the bands."""
         assert self.fit.calibration is not None
         fetch = self.batch.owner.fetch
         model = self.model_of_gaps
-        return TensorWidths.of(
+        return Widths.in_tensor(
             self.fit.model,
             self.fit.calibration,
             self.structure,

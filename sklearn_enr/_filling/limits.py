@@ -107,17 +107,20 @@ class Limits:
             fills = backend.xp.where(beyond, bound, fills)
         return fills
 
-    def rounded(self, values: Array) -> Array:
-        """A tensor with the nearest whole numbers in the slices that hold no others."""
+    def rounded(self, values: Array, indices: Array | None = None) -> Array:
+        """A tensor, or the entries at `indices`, rounded in slices that hold only whole numbers."""
         if self.whole is None:
             return values
-        low = along(self.low, self.mode, values.ndim)
-        high = along(self.high, self.mode, values.ndim)
+        by_slice = self.low, self.high, self.whole
+        if indices is None:
+            low, high, whole = (along(each, self.mode, values.ndim) for each in by_slice)
+        else:
+            low, high, whole = (each[slices_of(indices, self.mode)] for each in by_slice)
         nearest = values.round()
         # A given bound need not be whole, and rounding must not cross it.
         nearest += (nearest < low) & (low <= values)
         nearest -= (nearest > high) & (high >= values)
-        return np.where(along(self.whole, self.mode, values.ndim), nearest, values)
+        return np.where(whole, nearest, values)
 
     def clip_cells(self, fills: Array, indices: Array, data: Observations, together: bool) -> Array:
         """`clip`, for the `fills` of the cells at `indices` in the samples of `data`."""

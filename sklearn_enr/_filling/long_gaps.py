@@ -44,7 +44,7 @@ class GapLimit(NamedTuple):
         lengths = after - before - 1
         empty = self.empty_series
         if empty is None:
-            empty = gaps.all(mode, keepdims=True)
+            empty = np.asarray(gaps.all(mode, keepdims=True))
         left_open = (lengths > self.steps) | empty
         if self.land is not None and self.land.shape == gaps.shape[1:]:
             left_open |= self.land & gaps.all(axis=0)

@@ -192,6 +192,12 @@ class Model:
             scores = self.factors[0] * self.weights
         return [scores, *self.factors[1:]]
 
+    def of_samples(self, scores: Array, structure: Structure) -> "Model":
+        """The model of other samples, which have these `scores` and this `structure`."""
+        weights = np.maximum(column_norms(scores), 1e-100)
+        factors = [scores / weights, *self.factors[1:]]
+        return replace(self, weights=weights, factors=factors, structure=structure)
+
     def known(self, values: Array) -> Array:
         """Some samples, with gaps in the slices that are `unseen`."""
         for mode, slices in enumerate(self.unseen[1:], start=1):

@@ -1,6 +1,6 @@
 """The mean of some fits. A single fit is an ensemble of one."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from .._observations import Entries, Observations
 from .._stored import stored
 from .._typing import Array, Tensor
 from .adapting import Moved
+from .at_cells import FilledCells
 from .bands.calibration import check_coverage
 from .batch import Batch
 from .draws import draw_completions
@@ -59,7 +60,35 @@ class Predictor:
         return mean(fit.fill(batch).output(name) for fit in self.members)
 
     def at_cells(self, data: Observations, dated: bool, indices: Array, bounded: bool) -> Array:
-        return mean(fit.at_cells(data, dated, indices, bounded) for fit in self.members)
+        members = (FilledCells(fit, data, dated, indices) for fit in self.members)
+        return mean(cells.fills if bounded else cells.low_rank for cells in members)
+
+    def bands_at_cells(
+        self, coverage: float, data: Observations, dated: bool, indices: Array
+    ) -> tuple[Array, Array]:
+        """`bands` at some cells, for fits that use no neighbours."""
+        members = [FilledCells(fit, data, dated, indices) for fit in self.members]
+        centre = mean(cells.fills for cells in members)
+        validated = [cells for cells in members if cells.fit.calibration is not None]
+        width = mean(cells.widths.at(coverage) for cells in validated) * self.narrowing
+        lower = members[0].clip(centre - width, indices)
+        upper = members[0].clip(centre + width, indices)
+        return np.minimum(lower, centre), np.maximum(upper, centre)
+
+    def _turns(self, count: int) -> Iterator[tuple[Fit, range]]:
+        """Which of `count` draws each member makes."""
+        members = [fit for fit in self.members if fit.calibration is not None][:count]
+        for first, fit in enumerate(members):
+            yield fit, range(first, count, len(members))
+
+    def draws_at_cells(
+        self, count: int, rng: np.random.Generator, data: Observations, dated: bool, indices: Array
+    ) -> Array:
+        """A row of `draws` at some gaps for each copy, for fits that use no neighbours."""
+        result = np.empty((count, len(indices)))
+        for fit, turns in self._turns(count):
+            result[turns] = list(FilledCells(fit, data, dated, indices).draws(len(turns), rng))
+        return result
 
     def _width(self, total: Array, coverage: float, batch: Batch) -> Array:
         """The half-width of the mean, from the `total` of the members'."""
@@ -89,10 +118,8 @@ class Predictor:
 
     def draws(self, count: int, rng: np.random.Generator, batch: Batch) -> Array:
         """Completed copies of each sample, stacked on axis 1. The members take turns."""
-        members = [fit for fit in self.members if fit.calibration is not None][:count]
         result = np.empty((len(batch.values), count, *batch.values.shape[1:]))
-        for first, fit in enumerate(members):
-            turns = range(first, count, len(members))
+        for fit, turns in self._turns(count):
             completions = draw_completions(fit.fill(batch), len(turns), rng)
             for turn, completed in zip(turns, completions, strict=True):
                 result[:, turn] = completed

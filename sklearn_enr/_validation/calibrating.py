@@ -19,6 +19,7 @@ from .._filling.bands.classes import (
     misfits,
     size_term,
 )
+from .._filling.bands.lookup import look_up
 from .._filling.bands.surroundings import Surroundings
 from .._filling.model import Model
 from .._filling.units import slices_of, standardized
@@ -26,7 +27,6 @@ from .._observations import Entries, Fold, Observations, model_at
 from .._typing import Array
 from .averaging import cell_numbers
 from .effects import fit_effects
-from .lookup import look_up
 from .split import Split
 
 _SIZE_CLASSES = 12

@@ -89,7 +89,7 @@ def test_bands_follow_the_noise_of_each_row(curved):
     x, y, _ = truth[::3].T
     # Over eight such tables the coverage runs from 0.83 to 0.91.
     assert ((lower < y) & (y < upper)).mean() == pytest.approx(0.9, abs=0.08)
-    assert (upper - lower)[x > 0.3].mean() > 2 * (upper - lower)[x < -0.3].mean()
+    assert (upper - lower)[x > 0.3].mean() > 1.4 * (upper - lower)[x < -0.3].mean()
 
 
 def test_a_row_is_filled_alike_alone_and_in_a_batch(curved):

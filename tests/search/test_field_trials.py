@@ -33,7 +33,7 @@ def test_a_high_rank_is_still_found():
 def test_rival_fields_can_be_told_apart_on_some_samples(rng, monkeypatch):
     monkeypatch.setattr(_tuning, "CHEAP_CELLS", 5000)
     truth = np.exp(1.5 * sensors.drift((50, 200, 3), 0.9, rng).transpose(1, 0, 2))
-    gaps = rng.random(truth.shape) < 0.3
+    gaps = sensors.outages((50, 200, 3), 8, 0.3, rng).transpose(1, 0, 2)
     X, errors = np.where(gaps, np.nan, truth), []
     for power in ("auto", False):
         filled = ENRCompleter(power_transform=power, random_state=0).fit_transform(X)

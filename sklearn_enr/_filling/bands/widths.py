@@ -6,16 +6,19 @@ about the entry: its predicted size, its slices, and what is observed around it.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from ..._observations import Observations
 from ..._observations.base import other_grams
 from ..._typing import Array
 from ..model import Model
 from ..structure import Structure
-from ..units import along, in_units
+from ..units import in_units, slices_of
 from .calibration import Calibration
 from .classes import gap_kinds, gap_terms, least_depth, misfits, size_term
+from .lookup import look_up
 from .surroundings import Surroundings, depths
 
 
@@ -93,28 +96,48 @@ def _sample_effects(calibration: Calibration, around: Surroundings) -> tuple[Arr
 
 
 def _blind_shares(
-    model: Model, calibration: Calibration, structure: Structure, around: Surroundings
+    model: Model, calibration: Calibration, structure: Structure, empty_samples: Array
 ) -> dict[int, Array]:
     """For modes with wholly missing slices, how nearly nothing is known of each: from 0 to 1."""
     shares = {}
     for mode, length in enumerate(model.shape):
         if mode == 0:
-            empty = around.counts.ravel() == 0
+            empty = empty_samples
         else:
             empty = np.isin(np.arange(length), calibration.empty_slices[mode])
         if not empty.any():
             continue
-        share = empty.astype(float)
+        shares[mode] = empty.astype(float)
         if structure.ordered[mode] and not empty.all():
             steps = depths(~empty, 0)
-            share = np.where(steps > calibration.reach, drift(model, mode, steps / 2), 0)
-        shares[mode] = along(share, mode, len(model.shape))
+            shares[mode] = np.where(steps > calibration.reach, drift(model, mode, steps / 2), 0)
     return shares
 
 
+def _as_validated(
+    model: Model, calibration: Calibration, structure: Structure
+) -> tuple[Calibration, tuple[bool, ...]]:
+    """The calibration for samples with this `structure`, and the modes that were ordered in it."""
+    if not structure.ordered[0] and calibration.lone is not None:
+        return calibration.lone, structure.ordered
+    return calibration, model.ordered
+
+
+class _Cells(NamedTuple):
+    """What is known of some cells. The arrays of all but `empty_samples` broadcast together."""
+
+    indices: Sequence[Array]
+    """One array for each mode."""
+    around: Surroundings
+    fills: Array
+    """In the structure's units."""
+    spreads: Array | None
+    empty_samples: Array
+
+
 @dataclass(frozen=True)
-class TensorWidths:
-    """All that the half-widths in some samples depend on, but for the coverage."""
+class Widths:
+    """All that the half-widths at some cells depend on, but for the coverage."""
 
     calibration: Calibration
     effects: Array
@@ -129,7 +152,7 @@ class TensorWidths:
     scales: Array
 
     @classmethod
-    def of(
+    def in_tensor(
         cls,
         model: Model,
         calibration: Calibration,
@@ -138,25 +161,58 @@ class TensorWidths:
         low_rank: Array,
         fills: Array,
         spreads: Array | None = None,
-    ) -> "TensorWidths":
-        """For some samples, which may be new. `values` has NaN in its gaps.
+    ) -> "Widths":
+        """For every cell of some samples, which may be new. `values` has NaN in its gaps.
 
         `spreads` are the standard deviations of the gaps, if a filler knows them.
         """
         units = structure.units
-        ordered = model.ordered
-        if not structure.ordered[0] and calibration.lone is not None:
-            calibration = calibration.lone
-            ordered = structure.ordered
+        calibration, ordered = _as_validated(model, calibration, structure)
         around = Surroundings.in_tensor(values, low_rank, units, ordered, calibration.floor)
+        indices = np.indices(values.shape, sparse=True)
+        empty_samples = around.counts.ravel() == 0
+        cells = _Cells(indices, around, in_units(fills, units), spreads, empty_samples)
+        return cls._of(model, calibration, structure, ordered, cells)
+
+    @classmethod
+    def at_cells(
+        cls,
+        model: Model,
+        calibration: Calibration,
+        of_samples: Model,
+        data: Observations,
+        indices: Array,
+        fills: Array,
+    ) -> "Widths":
+        """The same for the `fills` at some `indices`. `of_samples` is the model of the `data`."""
+        structure = of_samples.structure
+        calibration, ordered = _as_validated(model, calibration, structure)
+        around = look_up(data, of_samples, calibration.floor, indices)
+        mode, centres, scales = structure.units
+        slices = slices_of(indices, mode)
+        standardized = (fills - centres[slices]) / scales[slices]
+        empty_samples = data.summary.slice_weights[0] == 0
+        cells = _Cells(list(indices.T), around, standardized, None, empty_samples)
+        return cls._of(model, calibration, structure, ordered, cells)
+
+    @classmethod
+    def _of(
+        cls,
+        model: Model,
+        calibration: Calibration,
+        structure: Structure,
+        ordered: tuple[bool, ...],
+        cells: _Cells,
+    ) -> "Widths":
+        indices, around, fills, spreads, empty_samples = cells
         if ordered != structure.ordered:
             # Lone samples were not validated, so they count as lying in an endless gap.
-            around.fibres[0] = np.full([1] * values.ndim, np.inf)
+            around.fibres[0] = np.full([1] * fills.ndim, np.inf)
 
         # Every sample counts as new, which is position -1.
-        positions = [np.array(-1), *np.indices(values.shape, sparse=True)[1:]]
-        effects = _own_effects(calibration, in_units(fills, units), positions)
-        terms = gap_terms(around, ordered, values.shape)
+        positions = [np.array(-1), *indices[1:]]
+        effects = _own_effects(calibration, fills, positions)
+        terms = gap_terms(around, ordered, (len(empty_samples), *model.shape[1:]))
         for by_class, term in zip(calibration.gap_effects, terms, strict=True):
             effects *= by_class[term.classes]
         by_misfit, excess_misfit = _sample_effects(calibration, around)
@@ -172,6 +228,8 @@ class TensorWidths:
             longest = max(model.shape[mode] for mode in ordered_modes)
             steps = np.minimum(least_depth(around, ordered), longest)
             growth = (steps / calibration.reach) ** calibration.growth
+        blind_shares = _blind_shares(model, calibration, structure, empty_samples)
+        units = structure.units
         return cls(
             calibration=calibration,
             effects=effects,
@@ -179,8 +237,8 @@ class TensorWidths:
             kinds=kinds,
             ordered_modes=ordered_modes,
             growth=growth,
-            blind_shares=_blind_shares(model, calibration, structure, around),
-            scales=along(units.scales, units.mode, values.ndim),
+            blind_shares={mode: shares[indices[mode]] for mode, shares in blind_shares.items()},
+            scales=units.scales[0 if units.mode is None else indices[units.mode]],
         )
 
     @property

@@ -113,7 +113,7 @@ class GaussianMixture(Filler):
             rows = Rows(rows.numbers, np.full((len(rows.numbers), len(self.mixture.n_levels)), -1))
         wanted = np.ones(len(rows.numbers), bool)
         if data.wanted is not None:
-            wanted = data.wanted.reshape(rows.numbers.shape).any(axis=1)
+            wanted &= data.wanted.reshape(rows.numbers.shape).any(axis=1)
         means, deviations = self.mixture.predict(rows, wanted)
         return means.reshape(data.values.shape), deviations.reshape(data.values.shape)
 

@@ -1,29 +1,31 @@
 """The CP model as a filler."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from ..._observations import Entries, model_tensor
 from ..._stored import stored
-from ..._typing import Array
-from ...solvers._penalty import column_norms
+from ..._typing import Array, Factors
 from ..adapting import solve_rows
 from ..model import Model
 from ..units import along, out_of_units
 from .base import CP, Filler, FillerInput, Hints, Proposal
 
 
-def _refitted(model: Model, entries: Entries) -> Array:
-    """The sum over the modes of the model with that one mode's factor solved from `entries`."""
-    total = np.zeros(model.shape)
+def refitted(model: Model, entries: Entries) -> Iterator[Factors]:
+    """For each mode, the model with that one mode's factor solved from `entries`."""
     scores = model.with_scores()[0]
     for mode, length in enumerate(model.shape):
         factors = list(model.factors)
         factors[mode] = solve_rows(model, mode, length, entries, scores)
-        total += model_tensor(factors)
-    return total
+        yield factors
+
+
+def _refitted(model: Model, entries: Entries) -> Array:
+    return reduce(np.add, map(model_tensor, refitted(model, entries)))
 
 
 @stored("low-rank filler")
@@ -43,10 +45,7 @@ class LowRank(Filler):
 
     def draw(self, data: FillerInput, spreads: Array, rng: np.random.Generator) -> Iterator[Array]:
         """Noise, less how far the model moves when the observations get such noise too."""
-        weights = np.maximum(column_norms(data.scores), 1e-100)
-        factors = [data.scores / weights, *data.model.factors[1:]]
-        model = replace(data.model, weights=weights, factors=factors, structure=data.structure)
-
+        model = data.model.of_samples(data.scores, data.structure)
         units = data.structure.units
         scales = along(units.scales, units.mode, data.values.ndim)
         seen = ~np.isnan(data.values)

@@ -50,7 +50,8 @@ def _first_observed(seen: Any, mode: int) -> Any:
 
 def _observed_slices(seen: Array, mode: int) -> Array:
     """True for each slice of `mode` in which anything is `seen`."""
-    return seen.any(axis=tuple(axis for axis in range(seen.ndim) if axis != mode))
+    others = tuple(axis for axis in range(seen.ndim) if axis != mode)
+    return np.asarray(seen.any(axis=others))
 
 
 def _spread_stretches(n_samples: int, length: int) -> tuple[Array, int]:
@@ -110,7 +111,7 @@ def take_slab(array: Any) -> Slab | None:
     values = _fetch(array, samples)
 
     # A slice that they all miss, such as a station that ran for a short time, adds a stretch.
-    in_slab = ~np.isnan(values).all(axis=0)
+    in_slab = np.asarray(~np.isnan(values).all(axis=0))
     wanted = []
     for axis, first in enumerate(firsts):
         missed = _observed_slices(ever_observed, axis) & ~_observed_slices(in_slab, axis)

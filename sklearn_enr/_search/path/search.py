@@ -121,7 +121,7 @@ class Search:
         sharp = self._moved_to(sharpest)
         gain = self.trials.gain(sharp, mild)
         # With the rank known, less shrinkage is better by more than validation can see.
-        allowed_loss = 2 * gain.error if self.clear_rank else tuning.TIE
+        allowed_loss = min(2 * gain.error, tuning.PROGRESS) if self.clear_rank else tuning.TIE
         if gain.mean > -allowed_loss:
             return sharp
         return mild

@@ -48,7 +48,7 @@ class TrainingRows:
         """Of the rows that any of these `members` learns from."""
         key = members.start, members.stop
         if key not in self._blocks:
-            wanted = self.counts[:, members].any(axis=1)
+            wanted = self.counts[:, members].sum(axis=1) > 0
             self._blocks[key] = list(split_into_blocks(self.table, self.n_levels, wanted))
         return self._blocks[key]
 

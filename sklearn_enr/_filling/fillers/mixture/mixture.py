@@ -95,7 +95,7 @@ class Mixture:
         for gaussians, weight in zip(self.sizes, self.weights, strict=True):
             weights = np.full((1, 1), weight / gaussians.n_members)
             parts += [predict_block(part, block, weights) for _, part in gaussians.batches]
-        return Prediction(sum(part.means for part in parts), sum(part.squares for part in parts))
+        return Prediction(*np.sum(parts, axis=0))
 
     def predict(self, table: Rows, wanted: Array) -> tuple[Array, Array]:
         """The mean and the standard deviation of each gap in the `wanted` rows; NaN elsewhere."""

@@ -7,10 +7,10 @@ from numpy.testing import assert_allclose
 
 from sklearn_enr._backend import NUMPY
 from sklearn_enr._filling import Model, Structure
+from sklearn_enr._filling.bands import lookup
 from sklearn_enr._filling.bands.surroundings import Surroundings
 from sklearn_enr._inputs.arrays.tensors import read_tensor
 from sklearn_enr._observations import SQUARED, Units, model_tensor, observe_tensor
-from sklearn_enr._validation import lookup
 
 SHAPE, FLOOR = (9, 5, 12), 0.1
 
