@@ -162,10 +162,10 @@ def test_every_backend_agrees(backend, case):
 
 @pytest.mark.parametrize("container", ["sparse", "sparse chunks"])
 def test_sparse_input_makes_the_same_choices_but_has_no_field(container, case):
-    X, truth, gaps = (part[:500] for part in case)
+    X, truth, gaps = case
     held = sparse.COO(np.argwhere(~gaps).T, X[~gaps], X.shape)
     if container == "sparse chunks":
-        held = da.from_array(held, (250, -1))
+        held = da.from_array(held, (750, -1))
     model, dense = ENRCompleter(random_state=0), ENRCompleter(local=False, random_state=0).fit(X)
     filled = np.asarray(model.fit_transform(held))
     assert model.smoothness_ == pytest.approx(dense.smoothness_)
