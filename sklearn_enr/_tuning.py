@@ -34,7 +34,7 @@ SLAB_SAMPLES, MOST_SLAB_CELLS = 24, 2**24
 # The slab that is fitted is made of at most so many stretches. Each break between two looks like a
 # jump in the series, so a stretch is at least this long.
 MOST_STRETCHES, SHORTEST_STRETCH = 8, 50
-# Slabs are filled with a quarter of each neighbour, and with no more than this many of its samples.
+# Slabs are filled with an eighth of each neighbour, and with no more than this many of its samples.
 MOST_OVERLAP = 5000
 
 # --- Offsets
@@ -113,8 +113,8 @@ CANDIDATE_ITERATIONS = 3
 SPECTRAL_BELOW = 2.0
 # Trials only have to rank the penalties, and each goes on from the last.
 TRIAL_ITERATIONS, TRIAL_TOL = 25, 1e-3
-# The tolerance where neighbours will give most of each fill.
-SHARED_TRIAL_TOL = 3e-3
+# Where neighbours give most of each fill, the tolerances of a trial and of new samples' scores.
+SHARED_TRIAL_TOL, SHARED_SCORE_TOL = 3e-3, 1e-4
 # A full step must save this share of the validation loss, which is 2% of the error, to justify the
 # next and dearer one. This many doubtful steps in a row end the path.
 PROGRESS, PATIENCE = 0.04, 2

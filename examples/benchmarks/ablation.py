@@ -33,12 +33,15 @@ COMPLETION_RULES: Rules = {
     "Slow down while the rank catches up": {"SLOW_FALL": _tuning.FALL},
     "Jump to the residuals' level": {"MOST_SPREADS": math.inf},
     "Wait for components to lock in": {"LOCK_IN": math.inf},
-    "Stop growing once the fill gains nothing": {"MINOR_WEIGHT": 0},
+    "Stop once only noise is left": {"NEAR_NOISE": 0},
+    "Stop once the fill gains nothing": {"MINOR_WEIGHT": 0},
+    "Looser trials beside a field": {"SHARED_TRIAL_TOL": _tuning.TRIAL_TOL},
     "Merge down to a clear rank": {"CLIFF": math.inf},
     "Centre the field on shared patterns": {"SHARED_PATTERNS": 0},
     "Weigh the blend by variable and distance": {"BLEND_PRIOR": math.inf},
     "Try a root scale": {"ROOT_GAIN": math.inf},
     "Try seasons": {"SEASON_GAIN": math.inf},
+    "Try a mixture on series": {"MIXTURE_GAIN": math.inf},
 }
 ROBUST_RULES: Rules = {
     "Take back a steep fall of the threshold": {"STEEP_THRESHOLD_FALL": 0},
@@ -104,6 +107,8 @@ def _at_spikes(clean: np.ndarray, hit: np.ndarray, low_rank: np.ndarray) -> floa
 
 def ablate(options: Namespace, name: str, kind: Any, jobs: Any, rules: Rules) -> None:
     runs = [(job, seed) for seed in range(2 - options.quick) for job in jobs(options, seed)]
+    if options.quick:
+        runs = runs[:1]
 
     def measure(job: Job, seed: int, constants: dict[str, float]) -> tuple[float, float]:
         with patch.multiple(_tuning, **constants) if constants else nullcontext():

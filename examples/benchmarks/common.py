@@ -55,7 +55,7 @@ def run(description: str | None, parts: Sequence[Callable[[argparse.Namespace], 
 
 def load_kernels() -> None:
     """Keep compilation out of the timings."""
-    for shape, rate in product([(2000, 12), (200, 12, 10)], [0.2, 0.5, 0.9]):
+    for shape, rate in product([(5000, 12), (500, 12, 10)], [0.2, 0.5, 0.9]):
         X = datasets.make_completion(shape, 2, missing_rate=rate, random_state=0)[0]
         for kind in (ENRCompleter, ENRRobustPCA):
             kind(smooth_modes=(0,), random_state=0).fit_transform(X)

@@ -133,7 +133,7 @@ sklearn_enr.ENRCompleter(random_state=0).fit_transform(X)
 print(time.perf_counter() - start)
 """
     rows = []
-    for copies in [1] if options.quick else [1, 20]:
+    for copies in [1] if options.quick else [1, 20, 40]:
         with tempfile.TemporaryDirectory() as empty:
             command, cache = [sys.executable, "-c", code, str(copies)], {"NUMBA_CACHE_DIR": empty}
             runs = [

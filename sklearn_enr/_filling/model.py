@@ -89,6 +89,8 @@ class Model:
     """For each mode, the slices of which the fit learned nothing, not even their unit."""
     offsets: Sequence[tuple[int, int]] = ()
     """Each component that holds the offsets of a mode, and that mode."""
+    tol: float = 1e-7
+    """To which the scores of new samples are solved."""
 
     @classmethod
     def from_solution(
@@ -302,6 +304,7 @@ class Model:
             peak,
             self.stiffness,
             span,
+            self.tol,
         )
         if not smoothness:
             seen = data.summary.slice_weights[0] > 0

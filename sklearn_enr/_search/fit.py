@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._filling import Fit
 from .._filling.fillers import Hints
 from .._filling.fillers.season import Cycle
@@ -115,7 +116,9 @@ def _with_blend(task: Task, result: Result) -> Result:
     if best is None:
         report["no_field"] = "it did not help"
     else:
-        fitted = replace(result.fitted, blend=best.blend)
+        if any(model.ordered):
+            model = replace(model, tol=tuning.SHARED_SCORE_TOL)
+        fitted = replace(result.fitted, model=model, blend=best.blend)
         splits = with_baselines(result.splits, best.baseline_errors)
         result = result._replace(
             fitted=fitted, splits=splits, predictions=best.predictions, spreads=best.spreads

@@ -14,8 +14,6 @@ from ._rows import improve_rows
 _REWEIGHTINGS = 8
 # Between reweightings a rough solve will do. Only rows with few entries need all the steps.
 _ROUGH_STEPS, _ROUGH_TOL = 5, 0.1
-# Otherwise a row stops once its gradient has shrunk to this share.
-_TOL = 1e-6
 
 
 def _thresholds(last: float, largest: float) -> list[float]:
@@ -48,12 +46,14 @@ def solve_samples(
     largest: float,
     stiffness: float = 1.0,
     span: Array | None = None,
+    tol: float = 1e-7,
 ) -> Array:
     """Minimize the loss plus a fixed ridge over `factors[0]`, starting from it.
 
     Typical values are near 1, and the signal reaches about `largest`. Unless mode 0 is smooth,
     no row's result depends on any other row. Outliers are first told apart under `stiffness` times
-    the ridge. With a `span`, each row is a combination of its rows.
+    the ridge. With a `span`, each row is a combination of its rows. Under the squared error a row
+    stops once its gradient has shrunk to the share `tol`.
     """
     rows, rank = factors[0], len(ridge)
     if not rank:
@@ -79,7 +79,7 @@ def solve_samples(
             steps,
             smoothness=smoothness,
             nonnegative=not signed,
-            tol=_ROUGH_TOL if loss.robust else _TOL,
+            tol=_ROUGH_TOL if loss.robust else tol,
             basis=basis(factor),
         )[0]
 

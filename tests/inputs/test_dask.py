@@ -1,3 +1,4 @@
+import os
 import tracemalloc
 
 import dask
@@ -151,6 +152,25 @@ def test_a_fit_survives_the_loss_of_a_worker(on_cluster):
     assert lost[0] not in on_cluster.has_what()
     expected = ENRCompleter(3, alpha=1.0, random_state=0).fit(X)
     assert relative_error(expected.reconstruct(), model.reconstruct()) < 0.002
+
+
+def test_fills_in_slabs_survive_the_loss_of_a_worker(on_cluster, monkeypatch, tmp_path, rng):
+    monkeypatch.setattr(_tuning, "SLAB_CELLS", 1500)
+    X = np.where(rng.random((1500, 3)) < 0.2, np.nan, rng.normal(size=(1500, 3)).cumsum(axis=0))
+    model = ENRCompleter(random_state=0).fit(X)
+    marker = tmp_path / "lost"
+
+    def fail_once(chunk, block_id=None):
+        if block_id[0] == 3 and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return chunk
+
+    lazy = da.from_array(X, (300, -1)).map_blocks(fail_once, meta=X[:0])
+    filled = model.transform(lazy).compute()
+    assert marker.exists()
+    assert_allclose(filled, model.transform(X), atol=0.1)
+    on_cluster.wait_for_workers(2)
 
 
 def test_an_iteration_takes_one_round_trip_a_mode(monkeypatch, small):

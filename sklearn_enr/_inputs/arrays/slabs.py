@@ -148,7 +148,7 @@ def map_with_overlap(
     import dask
 
     length = slab_length(array.shape)
-    overlap = max(min(math.ceil(length / 4), tuning.MOST_OVERLAP), least_overlap)
+    overlap = max(min(math.ceil(length / 8), tuning.MOST_OVERLAP), least_overlap)
     array = array.rechunk((max(length, overlap), *[-1] * (array.ndim - 1)))
     slabs = list(array.to_delayed().flat)
     margin = dask.delayed(_margin)
