@@ -64,6 +64,17 @@ def test_outliers_are_flagged(corrupted):
     )
 
 
+def test_the_expected_curve_and_its_band_pass_under_a_fault(rng):
+    truth = np.sin(np.arange(500) / 9)[:, None] + rng.normal(0, 0.1, (500, 3))
+    X = truth.copy()
+    X[200:260, 1] += 3
+    ax = plot_series(ENRRobustPCA(random_state=0).fit(X), X, np.s_[:, 1], coverage=0.9)
+    assert abs(drawn(ax)["expected"][1] - truth[:, 1]).max() < 0.5
+    assert [(patch.get_x(), patch.get_width()) for patch in ax.patches] == [(200, 59)]
+    band = ax.collections[0].get_paths()[0]
+    assert 0.8 < band.contains_points(np.c_[np.arange(500), truth[:, 1]]).mean() < 0.98
+
+
 @pytest.mark.parametrize(
     "index, message",
     [

@@ -37,6 +37,11 @@ def _looks_for_clumps(task: Task) -> bool:
     return (settings.alpha, settings.max_rank, settings.datafit) == (None, None, WithOutliers())
 
 
+def _can_be_time(task: Task, mode: int) -> bool:
+    """If another mode has the dates, the slices of this one are series and not frames."""
+    return task.labels[mode] == "time" or "time" not in task.labels
+
+
 def _has_detailed_frames(background: Background, shape: tuple[int, ...]) -> bool:
     """Otherwise the frames are low-rank too, which only the search can make use of."""
     n_frames = background.steps.shape[1]
@@ -67,7 +72,7 @@ def fit_around_clumps(task: Task) -> FitAroundClumps:
     clumps = np.zeros((), bool)
     is_pictorial = bool(ordered_modes) and _rows_are_alike(survey)
     background = find_background(values, scales, ordered)
-    if background is not None:
+    if background is not None and _can_be_time(task, background.mode):
         has_large_frames = len(background.frames) >= _SMALLEST_FRAME
         is_pictorial |= has_large_frames
         if has_large_frames and _has_detailed_frames(background, values.shape):

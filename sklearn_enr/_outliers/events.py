@@ -8,11 +8,13 @@ from .._typing import Array
 from .noise import ALARM
 from .series import KINDS
 
-# Flags that are this few steps apart are one event.
+# Flags with fewer readings than this between them are one event.
 _NEAR = 2
 # Runs of one sign are one event across a hole this many times as long as the shorter of them. A
 # counter that misses half of the traffic is not flagged at night.
 _BRIDGE = 3
+# Scores from the low-rank part name no kind of fault. So many of their flags are a stretch.
+_SHORTEST_STRETCH = 12
 
 
 class Events(NamedTuple):
@@ -69,7 +71,9 @@ def find_events(scores: Array, kinds: Array, mode: int, in_order: bool) -> Event
         for start, stop in _spans(scores[line][steps]):
             own = steps[start:stop]
             peak = own[abs(scores[line][own]).argmax()]
-            kind = np.bincount(kinds[line][own][flagged[line][own]]).argmax()
+            kind = int(np.bincount(kinds[line][own][flagged[line][own]]).argmax())
+            if KINDS[kind] == "spike" and flagged[line][own].sum() >= _SHORTEST_STRETCH:
+                kind = KINDS.index("stretch")
             rows.append([own[0], own[-1], kind, *series[:mode], peak, *series[mode:]])
     table = np.array(sorted(rows), int).reshape(len(rows), 3 + scores.ndim)
     return Events(table[:, 3:], table[:, 0], table[:, 1], np.array(KINDS)[table[:, 2]])

@@ -1,7 +1,7 @@
 """A robust fit: the low-rank model, the spread of its noise, and detectors for any series."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -20,7 +20,7 @@ from .clumps import fit_around_clumps
 from .detectors.windows import rolling_median
 from .fitted import RobustFit
 from .noise import ALARM, NoiseSpread
-from .series import SHORTEST, Findings, SeriesDetectors, as_series, restored
+from .series import KINDS, SHORTEST, Findings, SeriesDetectors, as_series, restored
 from .stuck_runs import StuckRuns
 
 # The CP model sees no stretch and has seen each entry, so it scores a series only if its typical
@@ -37,7 +37,6 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> R
     result, stuck, is_pictorial = fit_around_clumps(task)
     model = result.fitted.model
     entries = task.data.some(tuning.SAMPLE_SIZE)
-    fitted = model_at(model.with_scores(), entries.indices.T)
     if result.splits:
         # A flexible model's own residuals are too small, so validation entries are preferred.
         held_out = Entries.join([split.entries for split in result.splits])
@@ -46,6 +45,7 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> R
     elif earlier is not None and earlier.spread.mode == model.units.variable_mode:
         spread = earlier.spread
     else:
+        fitted = model_at(model.with_scores(), entries.indices.T)
         spread = NoiseSpread.of(entries, fitted, model.units)
     robust = RobustFit(
         model,
@@ -56,10 +56,7 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> R
     )
     result = result._replace(fitted=robust)
     if flags_by_score:
-        scales = model.units.scales[slices_of(entries.indices, model.units.mode)]
-        with np.errstate(over="ignore"):
-            errors = (entries.values - fitted) / scales
-            scores = errors / spread.at(fitted / scales, entries.indices)
+        scores = _low_rank_scores(robust, entries.indices, entries.values)
         result.report["flags"] = _flags(entries.indices, scores, model.shape)
 
     scores_series = flags_by_score and _has_series(task, model)
@@ -72,6 +69,15 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> R
     if scores_series and not is_pictorial and (result.splits or had_detectors):
         return _with_detectors(task, result, robust)
     return result
+
+
+def _low_rank_scores(robust: RobustFit, indices: Array, values: Array) -> Array:
+    """Those of some fitted entries, by their distance from the CP model."""
+    model = robust.model
+    fitted = model_at(model.with_scores(), indices.T)
+    scales = model.units.scales[slices_of(indices, model.units.mode)]
+    with np.errstate(over="ignore"):
+        return (values - fitted) / scales / robust.spread.at(fitted / scales, indices)
 
 
 def _has_series(task: Task, model: Model) -> bool:
@@ -132,14 +138,31 @@ def _neighbours_predict_well(task: Task, result: Result, findings: Findings, mod
     # Uncapped, a method that follows the faults would look the best.
     local, low_rank, median = np.minimum(sizes, np.quantile(sizes, 0.9)) + 1e-100
 
-    ratio = local.mean() / low_rank.mean()
+    # The cap hides what a smooth model makes of a real jump. So it must beat a median too, which
+    # keeps jumps, before its errors can stand for faults.
+    ratio = min(local.mean(), median.mean()) / low_rank.mean()
     won = bool(task.settings.periods) or ratio < _LOCAL_ERROR
+    won = won or _follows_faults(cast(RobustFit, result.fitted), values, findings, mode)
     report = result.report
     report["tried"].append(trial(f"judging by neighbours along {{{mode}}}", ratio, won))
     groups = np.concatenate([split.groups for split in result.splits])
     report |= compare(model, local if won else low_rank, {"rolling median": median}, groups)
     report["capped"] = True
     return won
+
+
+def _follows_faults(robust: RobustFit, values: Array, findings: Findings, mode: int) -> bool:
+    """Whether the CP model takes long faults for signal. Validation rewards it for doing so."""
+    model = robust.model
+    if 2 * len(model.weights) > values.size // values.shape[mode]:
+        # It has nearly a component for each series, and so can follow any of them.
+        return True
+    is_long = (abs(findings.scores) > ALARM) & (findings.kinds != KINDS.index("spike"))
+    indices = np.argwhere(is_long)
+    if len(indices) < SHORTEST:
+        return False
+    scores = _low_rank_scores(robust, indices, values[is_long])
+    return bool(np.median(abs(scores)) < ALARM)
 
 
 def _fit_completer(task: Task, model: Model, sound: Array) -> Fit:

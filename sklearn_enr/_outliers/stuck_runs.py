@@ -60,7 +60,9 @@ def _limits(values: Array, lengths: Array, starts: Array) -> list[float]:
     for side, sign in enumerate((-1, 1)):
         level = sign * np.max(sign * levels)
         beyond = np.count_nonzero(sign * values > sign * level) / n_seen
-        if beyond <= _BEYOND and is_gentle[levels == level].mean() >= 0.5:
+        # A sensor may freeze at its highest value too, but it does not come back to that value.
+        n_visits = np.count_nonzero(starts.ravel() & (values == level))
+        if n_visits > 1 and beyond <= _BEYOND and is_gentle[levels == level].mean() >= 0.5:
             limits[side] = level
     return limits
 

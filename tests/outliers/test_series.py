@@ -1,4 +1,4 @@
-"""Series: each entry is judged by a fill that did not see it."""
+"""Series: each entry is scored against a fill that did not see it."""
 
 import pickle
 
@@ -84,7 +84,7 @@ def test_a_cleaned_entry_does_not_depend_on_its_own_value(model, rng):
     )
 
 
-def test_a_short_batch_is_judged_by_the_low_rank_part(model, rng):
+def test_a_short_batch_is_scored_by_the_low_rank_part(model, rng):
     X = weather(rng)[500:503]
     X[1, 3] += 100
     assert flags(model, X)[1, 3]

@@ -25,7 +25,7 @@ _LONG_WINDOW = 49
 _HABIT_STEPS = 3000
 _HABIT_COUNT = 4
 # The alarm is at this multiple of that, and at no fewer spreads than the second number.
-_BEYOND_HABIT = 1.45
+_BEYOND_HABIT = 1.7
 _LEAST_ALARM = 3.35
 # The multiple rises as this power of the errors' memory. Errors that last show that the other
 # series miss something slow, which the record has seen only a few times.
@@ -65,12 +65,16 @@ class Drift(Detector):
     means: Array | None = None
     field: Field | None = None
     """Of one step: the covariance of the series. A lone series has none."""
+    bias: Array | float = 0.0
+    """The median error of the means and the field, which a fault in the record draws towards it."""
     low: Array | None = None
     """Where the height of an expected value is measured from."""
     spread: tuple[Array, Array] | None = None
     """The errors' spread at that height, and how fast it grows above."""
     alarm: Array | None = None
-    """How many such spreads raise an alarm. It is infinite if the record could not show that."""
+    """How many such spreads raise an alarm."""
+    is_known: Array | None = None
+    """False if the record was too short to show that. The series is then never flagged."""
 
     @classmethod
     def propose(cls, cycles: Sequence[Cycle]) -> "Drift":
@@ -86,9 +90,10 @@ class Drift(Detector):
 
     def _expected(self, seasonal: Array, trusted: Array) -> Array:
         if self.field is None:
-            return seasonal
+            return seasonal + self.bias
         steps = (trusted - seasonal).reshape(-1, *trusted.shape[2:])
-        return seasonal + self.field.leave_one_out(steps, _SOLVER_STEPS).reshape(trusted.shape)
+        by_others = self.field.leave_one_out(steps, _SOLVER_STEPS).reshape(trusted.shape)
+        return seasonal + by_others + self.bias
 
     def _spreads(self, evidence: Evidence, expected: Array) -> Array:
         assert self.spread is not None and self.low is not None
@@ -115,7 +120,7 @@ class Drift(Detector):
 
         So the worst at each step is hidden, and the rest are scored again.
         """
-        assert self.alarm is not None
+        assert self.alarm is not None and self.is_known is not None
         trusted = evidence.trusted()
         # A sensor at its limit shows only a bound, which would mislead about the others.
         trusted[evidence.at_limits != 0] = np.nan
@@ -138,7 +143,9 @@ class Drift(Detector):
             changed = culprits.any(series_axes)
             expected = expected.copy()
             expected[changed] = self._expected(seasonal[changed][None], trusted[changed][None])[0]
-        return Verdict(scores, unblamed, abs(scores) > _SUSPECT)
+        # A long fault in the record looks like a long memory. As a suspect it is left out of the
+        # next turn, which can then know the series.
+        return Verdict(scores * self.is_known, unblamed, abs(scores) > _SUSPECT)
 
     def detect(self, evidence: Evidence) -> Verdict:
         seasonal = self._seasonal(evidence, evidence.trusted())
@@ -146,7 +153,7 @@ class Drift(Detector):
 
     def learn(self, evidence: Evidence, rng: np.random.Generator) -> tuple["Drift", Verdict]:
         trusted = evidence.trusted()
-        learned = replace(self, means=average(trusted), low=quantile(trusted, 0.02))
+        learned = replace(self, means=average(trusted), bias=0.0, low=quantile(trusted, 0.02))
         if self.cycle is not None:
             learned = replace(learned, profile=Profile.of(self.cycle, trusted, evidence.clock))
         seasonal = learned._seasonal(evidence, trusted)
@@ -155,6 +162,8 @@ class Drift(Detector):
         if has_basis(steps, unordered):
             learned = replace(learned, field=Field.learn(steps, unordered, rng, 2, self.field))
         expected = learned._expected(seasonal, trusted)
+        learned = replace(learned, bias=quantile(trusted - expected, 0.5))
+        expected = expected + learned.bias
         errors = np.where(np.isnan(trusted), np.nan, evidence.errors(expected))
         assert learned.low is not None
         learned = replace(learned, spread=_fit_spread(abs(errors), abs(expected - learned.low)))
@@ -166,7 +175,7 @@ class Drift(Detector):
         memory = _memory(errors)
         alarm = _alarm(excursions.peaks(abs(excess)), memory)
         is_known = _FEWEST_MEMORIES * memory < errors.shape[1]
-        learned = replace(learned, alarm=np.where(is_known, alarm, np.inf))
+        learned = replace(learned, alarm=alarm, is_known=is_known)
         return learned, learned._with_culprits_hidden(evidence, seasonal)
 
 

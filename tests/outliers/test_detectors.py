@@ -1,0 +1,194 @@
+"""Each kind of fault in series, and the habits that are no fault."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sensors import drift
+
+from sklearn_enr import ENRCompleter, ENRRobustPCA
+from sklearn_enr._outliers.detectors import jumps, windows
+from sklearn_enr._outliers.series import KINDS, SeriesDetectors
+from sklearn_enr._outliers.stuck_runs import StuckRuns
+
+
+def network(rng, steps=2000):
+    """Six sensors of about unit spread, which share their weather."""
+    own = 0.15 * drift((steps, 6), 0.5, rng)
+    return drift((steps, 1), 0.95, rng) + own + np.arange(6)
+
+
+class Detectors:
+    """Those of a robust fit, without its slower parts."""
+
+    def __init__(self, X):
+        self.runs = StuckRuns.of(X, 0, 1)
+        self.learned = SeriesDetectors.learn(X, self.runs, (), None, np.random.default_rng(0))[0]
+
+    def __call__(self, X):
+        """The scores, and the kind of each flagged entry."""
+        found = self.learned.examine(X, self.runs, None)
+        return found.scores, np.where(abs(found.scores) > 4, np.array(KINDS)[found.kinds], "")
+
+
+@pytest.fixture(scope="module")
+def detect():
+    return Detectors(network(np.random.default_rng(1)))
+
+
+def plant(X, kind, size):
+    """A copy with a fault in column 2, and the steps that should be flagged."""
+    X = X.copy()
+    if kind == "spike":
+        X[500, 2] += size
+        return X, np.s_[500:501]
+    if kind == "stretch":
+        X[500:700, 2] += size
+        return X, np.s_[500:700]
+    X[400:800, 2] += size * np.hanning(400)
+    return X, np.s_[550:650]
+
+
+def test_levels_beside_a_jump_against_pandas(rng):
+    values = np.where(rng.random((1, 90, 2)) < 0.3, np.nan, rng.normal(size=(1, 90, 2)))
+    before, after = jumps._levels(values)
+    seen = pd.Series(values[0, :, 1]).dropna()
+    inner = seen.index[7:-7]
+    assert_allclose(before[0, inner, 1], seen.rolling(7).median().shift(1)[inner])
+    assert_allclose(after[0, inner, 1], seen.rolling(7).median().shift(-6)[inner])
+
+
+def test_a_habit_counts_excursions_and_not_their_steps():
+    sizes = np.array([0, 9, 9, 9, 9, 0, 2, 0, 3, np.nan, 1, 0])[None, :, None]
+    peaks = windows.Runs(sizes > 0, ~np.isnan(sizes)).peaks(sizes)
+    assert [windows.habit(peaks, count).item() for count in (1, 2, 3)] == [9, 3, 2]
+
+
+@pytest.mark.parametrize("kind", ["spike", "stretch", "drift"])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_fault_is_named_and_its_score_grows_with_its_sign(kind, sign, detect, rng):
+    clean = network(rng)
+    medians = []
+    for size in (2, 4, 8):
+        X, steps = plant(clean, kind, sign * size)
+        scores, kinds = detect(X)
+        assert (kinds[steps, 2] == kind).all()
+        assert (sign * scores[steps, 2] > 4).all()
+        assert (np.delete(kinds, 2, axis=1) != "").mean() < 0.002
+        medians.append(np.median(abs(scores[steps, 2])))
+    assert min(np.diff(medians)) > 0.5
+
+
+def test_a_stuck_run_has_one_sign_and_scores_higher_the_longer_it_is(detect, rng):
+    clean = network(rng)
+    levels = []
+    for length in (40, 400):
+        X = clean.copy()
+        X[500 : 500 + length, 2] = X[500, 2]
+        scores, kinds = detect(X)
+        assert_array_equal(np.flatnonzero(kinds[:, 2] == "stuck"), 500 + np.arange(length))
+        levels.append(abs(scores[500 : 500 + length, 2]).min())
+        assert len(set(np.sign(scores[500 : 500 + length, 2]))) == 1
+    assert levels[1] > levels[0] + 1
+
+
+@pytest.mark.parametrize("steps", [np.s_[:150], np.s_[-150:]])
+def test_one_jump_bounds_a_fault_at_an_end_of_the_batch(steps, detect, rng):
+    X = network(rng, 600)
+    X[steps, 1] += 5
+    kinds = detect(X)[1][:, 1]
+    assert (kinds[steps] == "stretch").all()
+    assert (kinds != "").sum() < 155
+
+
+def test_a_stretch_may_begin_in_a_gap(detect, rng):
+    X = network(rng)
+    X[470:500, 1] = np.nan
+    X[500:560, 1] += 3
+    assert (detect(X)[1][500:560, 1] == "stretch").all()
+
+
+def test_a_jump_that_all_the_series_share_is_no_fault(detect, rng):
+    X = network(rng)
+    X[500:700] += 2
+    assert (detect(X)[1][505:695] != "").mean() < 0.01
+
+
+@pytest.mark.parametrize("fault", ["offset", "zero", "frozen", "weak"])
+def test_a_fault_in_a_tenth_of_the_record_is_not_its_standard(fault, rng):
+    crowd = (
+        100 * (1.2 + np.sin(np.arange(2000) * np.pi / 12)) * np.exp(0.2 * drift((2000,), 0.9, rng))
+    )
+    X = crowd[:, None] * rng.normal(1, 0.08, (2000, 6))
+    bad = np.zeros(X.shape, bool)
+    bad[900:1100, 3] = True
+    X[bad] = {"offset": X[bad] + 200, "zero": 0, "frozen": X[900, 3], "weak": X[bad] / 5}[fault]
+    flagged = Detectors(X)(X)[1] != ""
+    assert flagged[bad & (crowd > 100)[:, None]].mean() > 0.9
+    assert flagged[~bad].mean() < 0.005
+
+
+def test_a_flicker_in_the_last_digit_is_no_spike_but_a_leap_is(rng):
+    X = np.round(drift((3000, 3), 0.999, rng) + rng.normal(0, 0.02, (3000, 3)))
+    detect = Detectors(X)
+    assert not (detect(X)[1] != "").any()
+    X[1500, 0] += 8
+    assert detect(X)[1][1500, 0] == "spike"
+
+
+def thermostat(rng):
+    setting = rng.choice([16.0, 18, 21], 40).repeat(50)
+    room = pd.Series(setting).ewm(alpha=0.05).mean() + rng.normal(0, 0.05, 2000)
+    return np.c_[setting, room]
+
+
+def lights(rng):
+    is_on = (np.arange(60) % 2).repeat(rng.integers(15, 60, 60))
+    return np.c_[400 * is_on + rng.normal(50, 3, len(is_on)), drift(is_on.shape, 0.95, rng)]
+
+
+def meters(rng):
+    use = np.exp(0.4 * drift((2100, 3), 0.8, rng))
+    return use.reshape(3, 700, 3).cumsum(axis=1).reshape(2100, 3)
+
+
+@pytest.mark.filterwarnings("ignore:On the validation entries")
+@pytest.mark.parametrize("make", [thermostat, lights, meters])
+def test_a_series_that_jumps_by_habit_is_left_alone(make, rng):
+    X = make(rng)
+    assert (abs(ENRRobustPCA(random_state=0).fit(X).outlier_scores(X)) > 4).mean() < 0.005
+
+
+def test_cleaning_fills_a_long_fault_as_the_completer_would_and_changes_nothing_else(rng):
+    truth = network(rng)
+    X, steps = plant(truth, "stretch", 4)
+    model = ENRRobustPCA(output="cleaned", random_state=0).fit(X)
+    cleaned = model.transform(X)
+    flagged = abs(model.outlier_scores(X)) > 4
+    assert flagged[steps, 2].all()
+    assert_array_equal(cleaned[~flagged], X[~flagged])
+    completed = ENRCompleter(random_state=0).fit_transform(np.where(flagged, np.nan, X))
+    errors = [abs(filled - truth)[steps, 2].mean() for filled in (cleaned, completed)]
+    assert errors[0] < 1.25 * errors[1] < 0.25
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_time_is_found_among_sensors_along_a_pipe(seed):
+    # The sensors are far more alike than the steps, and their spread differs from step to step.
+    rng = np.random.default_rng(seed)
+    slope = np.sin(np.arange(1000) / 5)[:, None] * np.linspace(0, 1, 50)
+    X = rng.normal(size=(1000, 1)).cumsum(axis=0) + slope + rng.normal(0, 0.003, slope.shape)
+    spikes = rng.random(X.shape) < 0.01
+    X += 3 * X.std() * spikes
+    model = ENRRobustPCA(random_state=seed).fit(X)
+    assert list(model.chosen_params_["smooth_modes"]) == [0]
+    flagged = abs(model.outlier_scores(X)) > 4
+    assert flagged[spikes].all() and spikes[flagged].mean() > 0.9
+
+
+def test_a_long_fault_is_found_although_a_component_could_follow_it(rng):
+    X = drift((600, 2), 0.9, rng) @ rng.normal(size=(2, 30)) + rng.normal(0, 0.003, (600, 30))
+    X[300:360, 7] += 3
+    table = pd.DataFrame(X, pd.date_range("2025", periods=600, freq="h"))
+    scores = ENRRobustPCA(random_state=0).fit(table).outlier_scores(table)
+    assert (scores.iloc[300:360, 7] > 4).all()
