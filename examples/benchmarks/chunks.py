@@ -81,6 +81,7 @@ def measure(options: Namespace, folder: Path, n_chunks: int, shape: tuple[int, i
         "threads_per_worker": 1,
         "processes": not options.quick,
         "memory_limit": None if options.quick else f"{WORKER_MB}MB",
+        "protocol": "tcp://",
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
     }
