@@ -22,6 +22,7 @@ from .._filling import Fit, Model, Predictor
 from .._filling.predictor import mean
 from .._inputs.arrays.numbers import check_fits_in_memory
 from .._inputs.arrays.partitions import is_lazy
+from .._inputs.libraries import with_visible_names
 from .._inputs.parameters import check_indices, read_settings
 from .._inputs.schema import Schema
 from .._inputs.seeds import read_random_state
@@ -130,7 +131,7 @@ class ENRBase(Persistent):
             table = np.empty((0, n_features))
         elif is_lazy(X):
             table = X._meta
-        validate_data(self, table, skip_check_array=True, reset=reset)
+        validate_data(self, with_visible_names(table), skip_check_array=True, reset=reset)
 
     @property
     def _continues(self) -> bool:

@@ -4,6 +4,8 @@ import sys
 from typing import Any
 
 import narwhals.stable.v2 as nw
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import validate_data
 
 
 def is_instance(value: object, module: str, *names: str) -> bool:
@@ -36,6 +38,36 @@ def columns_of(X: Any) -> list[Any] | None:
         return None
     frame = foreign_frame(X)
     return list(X.columns if frame is None else frame.columns)
+
+
+class _Header:
+    """A table's shape and names, by the dataframe interchange protocol."""
+
+    def __init__(self, frame: Any) -> None:
+        self.shape = frame.shape
+        self._names = frame.columns
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __dataframe__(self) -> "_Header":
+        return self
+
+    def column_names(self) -> list[str]:
+        return self._names
+
+
+def with_visible_names(X: Any) -> Any:
+    """`X`, or a stand-in if scikit-learn cannot see the names of its columns.
+
+    Its older releases read them by the interchange protocol, which Polars has dropped.
+    """
+    frame = foreign_frame(X)
+    if frame is None:
+        return X
+    probe = BaseEstimator()
+    validate_data(probe, X, skip_check_array=True)
+    return X if hasattr(probe, "feature_names_in_") else _Header(frame)
 
 
 def column_types(X: Any) -> list[Any]:

@@ -155,12 +155,34 @@ def _put_pandas(series: Any, gaps: Array, levels: Array) -> Any:
     return array
 
 
+def _as_arrow_dictionary(items: list[Any], like: Any) -> Any:
+    """A cast by narwhals would change the type of the indices and the order of the levels."""
+    import pyarrow as pa
+
+    original = like.to_native().combine_chunks()
+    levels = list(dict.fromkeys([*original.dictionary.to_pylist(), *items]))
+    places = {level: place for place, level in enumerate(levels)}
+    kind = original.type
+    indices = pa.array([places[item] for item in items], kind.index_type)
+    dictionary = pa.array(levels, kind.value_type)
+    filled = pa.DictionaryArray.from_arrays(indices, dictionary, ordered=kind.ordered)
+    return nw.from_native(pa.chunked_array([filled]), series_only=True).alias(like.name)
+
+
 def _put_foreign(series: Any, gaps: Array, levels: Array) -> Any:
     """The narwhals Series, with `levels` in its gaps."""
     items = np.array(series.to_list(), object)
     items[gaps] = levels.tolist()
+    if series.implementation.is_pyarrow() and series.dtype == nw.Categorical and series.count():
+        return _as_arrow_dictionary(items.tolist(), series)
     filled = nw.new_series(series.name, items.tolist(), backend=series.implementation)
     keeps_its_type = series.dtype.is_numeric() if levels.dtype.kind in "if" else series.count() > 0
     if series.dtype == nw.Enum:
         keeps_its_type = set(levels.tolist()) <= set(series.dtype.categories)
-    return filled.cast(series.dtype) if keeps_its_type else filled
+    if not keeps_its_type:
+        return filled
+    if series.implementation.is_pyarrow():
+        # Arrow has several kinds of string, which are all one to narwhals.
+        native = filled.to_native().cast(series.to_native().type)
+        return nw.from_native(native, series_only=True).alias(series.name)
+    return filled.cast(series.dtype)
