@@ -3,7 +3,6 @@
 import pickle
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -20,21 +19,12 @@ METHODS = [
 ]
 # The first fit is on this many days. A refit is slow, so it is made on one day in so many.
 HISTORY = 56
-REFIT_EVERY = 24
-
-
-def networks(options: Namespace) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Hourly readings. Their dates are nominal."""
-    if options.quick:
-        yield "Simulated sensors", pd.DataFrame(simulated_sensors())
-        return
-    for name, file in {"ETTh1": "etth1", "UCI air": "uci_air"}.items():
-        if options.only.lower() in name.lower() and (data := outside(options, file)) is not None:
-            yield name, pd.DataFrame(data[: 24 * (HISTORY + 365)])
+REFIT_EVERY = 12
 
 
 def day_by_day(truth: pd.DataFrame, history: int, refit_every: int) -> list[list[object]]:
     """A row for each method. Each day one sensor is dead, and its readings never arrive."""
+    # The readings are hourly, and their dates are nominal.
     truth = truth.set_axis(pd.date_range("2024", periods=len(truth), freq="h")).add_prefix("x")
     given = truth.copy()
     spreads = truth.std()
@@ -61,10 +51,8 @@ def day_by_day(truth: pd.DataFrame, history: int, refit_every: int) -> list[list
     for day in range(history, len(truth) // 24):
         end = 24 * (day + 1)
         today = truth[end - 24 : end]
-        alive = today.columns[today.notna().any()]
-        dead = rng.choice(alive) if len(alive) > 1 else None
-        if dead is not None:
-            given.loc[today.index, dead] = np.nan
+        dead = rng.choice(today.columns)
+        given.loc[today.index, dead] = np.nan
         for name, method in zip(METHODS, (update, refit, with_context, alone), strict=True):
             if method is refit and (day - history + 1) % refit_every:
                 continue
@@ -72,8 +60,7 @@ def day_by_day(truth: pd.DataFrame, history: int, refit_every: int) -> list[list
             filled, fill_seconds = timed(model.transform, batch)
             seconds[name].append(fit_seconds + fill_seconds)
             sizes[name].append(len(pickle.dumps(model)) / 1000)
-            if dead is not None:
-                errors[name][day] = abs(filled[dead][-24:] - today[dead]).mean() / spreads[dead]
+            errors[name][day] = abs(filled[dead][-24:] - today[dead]).mean() / spreads[dead]
 
     by_day = pd.DataFrame(errors)
     rows = []
@@ -85,19 +72,20 @@ def day_by_day(truth: pd.DataFrame, history: int, refit_every: int) -> list[list
 
 
 def daily(options: Namespace) -> None:
-    history, refit_every = (9, 2) if options.quick else (HISTORY, REFIT_EVERY)
-    blocks = []
-    for name, truth in networks(options):
-        title = f"{name}, {truth.shape[1]} sensors, {len(truth) // 24 - history} days"
-        header = [
-            title,
-            "Error",
-            "Error on the refit's days",
-            "Seconds a day",
-            "Largest pickle (kB)",
-        ]
-        blocks.append(table(header, day_by_day(truth, history, refit_every)))
-    publish(options, "docs/benchmarks.md", "daily", *blocks)
+    if options.quick:
+        rows = day_by_day(pd.DataFrame(simulated_sensors()), history=9, refit_every=2)
+    elif (readings := outside(options, "etth1")) is not None:
+        rows = day_by_day(pd.DataFrame(readings[: 24 * (HISTORY + 365)]), HISTORY, REFIT_EVERY)
+    else:
+        return
+    header = [
+        "Method",
+        "Error",
+        "Error on the refit's days",
+        "Seconds a day",
+        "Largest pickle (kB)",
+    ]
+    publish(options, "docs/benchmarks.md", "daily", table(header, rows))
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from enum import Enum
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
@@ -129,7 +130,12 @@ def order_of_index(index: Any) -> LabelKind:
 
 def is_a_header_of_times(names: Sequence[Any]) -> bool:
     """Whether a table's columns are named by years, or by dates in text, that run one way."""
-    texts = [str(name).strip() for name in names]
+    return _are_times(tuple(str(name).strip() for name in names))
+
+
+# Every call of `transform` asks about the same header, and trying each format takes milliseconds.
+@lru_cache(maxsize=16)
+def _are_times(texts: tuple[str, ...]) -> bool:
     if all(_YEAR.fullmatch(text) for text in texts):
         return is_time(np.array(texts, "datetime64[Y]"))
     readings = date_readings(texts).values()
