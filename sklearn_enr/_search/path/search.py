@@ -45,7 +45,9 @@ def follow_path(
     settings = task.settings
     rng = np.random.default_rng(task.seed)
     tol = tuning.TRIAL_TOL
-    if field is not None and any(standardized.structure.ordered):
+    strengths = standardized.structure.smooth_modes.values()
+    # A mode has no strength if gaps run from end to end of it. The CP model must then fill those.
+    if field is not None and strengths and all(strengths):
         tol = tuning.SHARED_TRIAL_TOL
     trials = Trials(validation, standardized.scale, settings.nonnegative, rng, task.progress, tol)
     given = standardized.objective(settings)
