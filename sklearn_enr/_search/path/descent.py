@@ -84,10 +84,13 @@ class RegularizationPath:
         best = before = start
         # While nearly every candidate component survives, the rank lags behind the penalty.
         catching_up = start.rank == 0
+        only_noise_is_left = False
         steps: list[Step] = []
         for _ in range(tuning.MOST_STEPS):
             n_candidates = self._n_candidates(before, 1 if catching_up else tuning.GROWTH)
             rank = min(before.rank + n_candidates, self.rank_limit)
+            if only_noise_is_left:
+                rank = before.rank
             trial = self._step(before, self._next_point(before, catching_up), rank)
 
             gain = self.trials.gain(trial, best)
@@ -95,9 +98,11 @@ class RegularizationPath:
             steps.append(Step(gain.mean, gain.error, length, self._is_early(trial, before, best)))
             if gain.mean > self.pace.standard_errors * gain.error:
                 best = trial
-            if self._is_last(trial) or should_stop(steps):
+            if self._is_last(trial) or should_stop(steps) or only_noise_is_left:
                 break
-            if self._leaves_only_noise(trial, before, rank - before.rank):
+            only_noise_is_left = self._leaves_only_noise(trial, before, rank - before.rank)
+            # One more step could then only undo shrinkage, whose loss goes as the level squared.
+            if only_noise_is_left and gain.mean * tuning.FALL**2 < tuning.PROGRESS:
                 break
             if self._should_stop_growing(trial, before):
                 self.stopped_growing = True

@@ -140,11 +140,7 @@ class Search:
         elif p != path_p:
             # A sharper one shrinks less, so it does best at a higher noise level. So does a plugin
             # whose p is NaN.
-            level = trial.point.level
-            if self.clear_rank:
-                # The path may have ended above the noise, which the residuals now show.
-                level = min(level, max(trial.spread, self.validation.least_level))
-            point = replace(trial.point, level=level * tuning.SHARP_LEVEL)
+            point = replace(trial.point, level=trial.point.level * tuning.SHARP_LEVEL)
             return self.trials.fit(point, trial, solver=solver)
         if type(solver) is ALS:
             return trial
