@@ -1,4 +1,7 @@
-"""Real series with planted faults, or with those that technicians corrected."""
+"""Faults that people labelled in real records, beside three simple methods.
+
+It needs --data, except with --quick. The series with planted faults serve real_data.py.
+"""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -6,9 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 from cases import deviations, simulated_sensors
-from common import outside
+from common import outside, publish, run, table
 from rivals import interpolate, on_table
 from scipy.ndimage import median_filter
+from sklearn.linear_model import Ridge
+from sklearn.metrics import average_precision_score
+
+from sklearn_enr import ENRRobustPCA
 
 # Each name's file, the part of it that is used, and its time axis.
 SERIES = {
@@ -20,6 +27,13 @@ SERIES = {
     "Solar power": ("solar", np.s_[8000:20_000], 0),
     "Daily rain": ("rain", np.s_[:2000], 0),
     "Road speeds": ("metr_la", np.s_[:, :60], 0),
+}
+# Each labelled record's file. Its array `bad` marks readings, or else whole steps.
+LABELLED = {
+    "Logan River, Main Street": "logan",
+    "Logan River, Mendon": "mendon",
+    "Logan River, Franklin Basin": "franklin",
+    "Drinking water": "gecco",
 }
 
 
@@ -72,3 +86,71 @@ def hampel_scores(X: np.ndarray, time: int) -> np.ndarray:
     distances = filled - median_filter(filled, 7, mode="mirror", axes=(time,))
     spreads = 1.48 * median_filter(abs(distances), 7, mode="mirror", axes=(time,))
     return distances / (spreads + 0.1 * deviations(X))
+
+
+def median_scores(X: np.ndarray) -> np.ndarray:
+    """Distances from each series' median, in robust standard deviations.
+
+    A coarse series can sit on its median most of the time. Its mean distance then stands in.
+    """
+    distances = X - np.nanmedian(X, axis=0)
+    spreads = 1.48 * np.nanmedian(abs(distances), axis=0)
+    return distances / np.where(spreads > 0, spreads, np.nanmean(abs(distances), axis=0))
+
+
+def regression_scores(X: np.ndarray) -> np.ndarray:
+    """The residuals of a ridge regression of each series on the others at the same step."""
+    filled = np.asarray(on_table(interpolate, X, (0,)))
+    columns = (filled - filled.mean(axis=0)) / filled.std(axis=0)
+    residuals = np.empty_like(columns)
+    for k, column in enumerate(columns.T):
+        others = np.delete(columns, k, axis=1)
+        residuals[:, k] = column - Ridge().fit(others, column).predict(others)
+    return median_scores(residuals)
+
+
+METHODS = {
+    "sklearn_enr": lambda X: ENRRobustPCA(random_state=0).fit(X).outlier_scores(X),
+    "Hampel filter": lambda X: hampel_scores(X, 0),
+    "Distance from the median": median_scores,
+    "Regression on the others": regression_scores,
+}
+
+
+def labelled_records(options: Namespace) -> Iterator[tuple[str, Faulty]]:
+    if options.quick:
+        yield "Simulated sensors", with_stretches(simulated_sensors(), 0)
+        return
+    for name, file in LABELLED.items():
+        if options.only.lower() in name.lower() and (X := outside(options, file)) is not None:
+            yield name, Faulty(X, outside(options, file, "bad") > 0, 0)
+
+
+def measure(scores: np.ndarray, record: Faulty) -> tuple[float, float, float]:
+    """The average precision, and the shares beyond 4 of the faults and of the rest."""
+    seen = ~np.isnan(record.X)
+    sizes = np.where(seen, abs(scores), 0)
+    if record.bad.ndim == 1:
+        # A step is as suspect as its worst reading.
+        sizes = sizes.max(axis=1)
+        seen = seen.any(axis=1)
+    sizes = sizes[seen]
+    bad = record.bad[seen]
+    return average_precision_score(bad, sizes), np.mean(sizes[bad] > 4), np.mean(sizes[~bad] > 4)
+
+
+def labelled_faults(options: Namespace) -> None:
+    rows = []
+    for name, record in labelled_records(options):
+        results = [measure(method(record.X), record) for method in METHODS.values()]
+        best = max(precision for precision, _, _ in results)
+        row = [name]
+        for precision, found, false in results:
+            figure = f"**{precision:.2f}**" if precision == best else f"{precision:.2f}"
+            row.append(f"{figure} ({found:.0%}, {false:.1%})")
+        rows.append(row)
+    publish(options, "docs/benchmarks.md", "labelled_faults", table(["Record", *METHODS], rows))
+
+
+if __name__ == "__main__":
+    run(__doc__, [labelled_faults])
