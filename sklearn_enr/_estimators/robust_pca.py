@@ -219,15 +219,17 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         ordered_modes = np.flatnonzero(ordered).tolist()
         dated_modes = [mode for mode in ordered_modes if mode in source.clocks()]
         mode = (dated_modes or ordered_modes or [0])[0]
-        events = find_events(evidence[0], evidence[1], mode, ordered[mode])
+        scores, kinds, observed, cleaned = evidence
+        events = find_events(scores, kinds, mode, ordered[mode], observed - cleaned)
         return event_table(events, mode, evidence, source.labels_at)
 
     def _events_in_context(self, applied: InContext) -> dict[str, Any]:
         """Those that reach into the batch, even if they began among the remembered rows."""
         mode = applied.window.mode
         evidence = applied.on_window("evidence", 4)
-        events = find_events(evidence[0], evidence[1], mode, in_order=True)
-        in_batch = np.zeros(evidence[0].shape, bool)
+        scores, kinds, observed, cleaned = evidence
+        events = find_events(scores, kinds, mode, in_order=True, errors=observed - cleaned)
+        in_batch = np.zeros(scores.shape, bool)
         in_batch[applied.cells] = True
         reaches = [in_batch[events.span(k, mode)].any() for k in range(len(events.starts))]
         return event_table(events.take(np.array(reaches, bool)), mode, evidence, applied.labels_at)

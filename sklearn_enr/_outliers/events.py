@@ -56,8 +56,15 @@ def _spans(scores: Array) -> list[list[int]]:
     return spans
 
 
-def find_events(scores: Array, kinds: Array, mode: int, in_order: bool) -> Events:
-    """Along `mode`. Unless its slices are `in_order`, each flagged entry is an event."""
+def find_events(
+    scores: Array, kinds: Array, mode: int, in_order: bool, errors: Array | None = None
+) -> Events:
+    """Along `mode`. Unless its slices are `in_order`, each flagged entry is an event.
+
+    The entries of a long fault often share one score. The largest of the `errors` is then its peak.
+    """
+    if errors is None:
+        errors = scores
     flagged = abs(scores) > ALARM
     kinds = np.nan_to_num(kinds).astype(int)
     if not in_order:
@@ -70,7 +77,7 @@ def find_events(scores: Array, kinds: Array, mode: int, in_order: bool) -> Event
         steps = np.flatnonzero(~np.isnan(scores[line]))
         for start, stop in _spans(scores[line][steps]):
             own = steps[start:stop]
-            peak = own[abs(scores[line][own]).argmax()]
+            peak = own[np.lexsort([abs(errors[line][own]), abs(scores[line][own])])[-1]]
             kind = int(np.bincount(kinds[line][own][flagged[line][own]]).argmax())
             if KINDS[kind] == "spike" and flagged[line][own].sum() >= _SHORTEST_STRETCH:
                 kind = KINDS.index("stretch")

@@ -74,11 +74,15 @@ def test_an_array_gives_positions_and_the_worst_entry_of_each_event(wide, truth)
     events = model.outlier_events(X)
     assert rows(events) == FAULTS
     scores = model.outlier_scores(X)
+    sizes = abs(scores)
+    cleaned = model.transform(X)
     for k, (column, first, last, _) in enumerate(FAULTS):
-        worst = first + np.nanargmax(abs(scores[first : last + 1, column])), column
+        own = sizes[first : last + 1, column]
+        ties = first + np.flatnonzero(own == np.nanmax(own))
+        worst = ties[abs(X - cleaned)[ties, column].argmax()], column
         assert events["score"][k] == scores[worst]
         assert events["observed"][k] == X[worst]
-        assert events["expected"][k] == pytest.approx(model.transform(X)[worst])
+        assert events["expected"][k] == pytest.approx(cleaned[worst])
         assert events["expected"][k] == pytest.approx(truth[worst], abs=0.5)
     nothing = model.outlier_events(truth)
     assert {name: len(column) for name, column in nothing.items()} == dict.fromkeys(events, 0)
