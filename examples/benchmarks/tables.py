@@ -72,7 +72,7 @@ def means_and_modes(data: pd.DataFrame) -> pd.DataFrame:
 
 
 def forests(data: pd.DataFrame) -> pd.DataFrame:
-    """The method of missForest (Stekhoven and Bühlmann, 2012), for a fixed number of rounds."""
+    """The method of missForest, for a fixed number of rounds."""
     filled = means_and_modes(data)
     categories = categories_of(data)
     for name in list(data.columns[data.isna().any()]) * ROUNDS:
