@@ -153,7 +153,8 @@ def test_draws_keep_the_readings_and_scatter_about_the_fill(model):
 @pytest.mark.parametrize("form", FORMS)
 def test_sensors_come_and_go(form):
     pack, unpack = FORMS[form]
-    model = ENRCompleter(random_state=0).partial_fit(pack(days(0, HISTORY).drop(columns="e")))
+    model = ENRCompleter(period=None, power_transform=False, random_state=0)
+    model.partial_fit(pack(days(0, HISTORY).drop(columns="e")))
 
     def fill(wide):
         result = model.transform(pack(wide))
@@ -362,11 +363,12 @@ def test_categories_are_filled_when_sensors_come_and_go():
     assert model.transform(day.drop(columns="state")).shape == (24, 5)
 
 
-def test_a_fault_that_goes_on_is_one_event_and_is_not_learned(detector):
+@pytest.mark.parametrize("size", [3, 8])
+def test_a_fault_that_goes_on_is_one_event_and_is_not_learned(size, detector):
     onset = days(HISTORY).index[6]
     for number in range(HISTORY, HISTORY + 8):
         day = days(number)
-        day.loc[onset:, "c"] += 3
+        day.loc[onset:, "c"] += size
         events = pd.DataFrame(detector.partial_fit(day).outlier_events(day))
         own = events[events.series == "c"]
         assert own.start.tolist() == [onset]

@@ -10,7 +10,7 @@ import pytest
 import sensors
 from numpy.testing import assert_allclose
 
-from sklearn_enr import ENRCompleter
+from sklearn_enr import ENRCompleter, ENRRegressor
 from sklearn_enr._inputs.parameters import read_request
 from sklearn_enr._inputs.reading import read_to_fit
 
@@ -118,6 +118,16 @@ SPELLINGS = {
 def test_every_spelling_of_time_gives_the_same_tensor(stamps):
     table = through_csv(TABLE.assign(year=np.tile(stamps, 12)))
     assert_allclose(read(table).dense(), CUBE)
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [*SPELLINGS.values(), pd.date_range("2024-01-25", periods=15).strftime("%A, %d %B %Y")],
+)
+def test_the_regressor_puts_every_spelling_in_order_too(stamps):
+    keys = TRUTH[["state"]].assign(time=np.tile(stamps, 12))[::-1]
+    model = ENRRegressor(1, alpha=0.1, smooth_modes=(1,)).fit(keys, TRUTH.x[::-1])
+    assert model.categories_[1].tolist() == stamps.tolist()
 
 
 @pytest.mark.parametrize(

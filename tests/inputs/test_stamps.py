@@ -131,6 +131,8 @@ def test_max_gap_refusals(parameters, message, small):
         ENRCompleter(**parameters, random_state=0).fit(small[0])
 
 
-@pytest.mark.parametrize("text", ["30s", "1.5h", "90min", "2 days", "3D", "1W", "250ms"])
+@pytest.mark.parametrize(
+    "text", ["1h30min", "0 days 06:00:00", "30s", "1.5h", "90min", "2 days", "3D", "1W", "250ms"]
+)
 def test_durations_against_pandas(text):
     assert seconds_of(text) == pd.Timedelta(text).total_seconds()

@@ -15,7 +15,7 @@ from .order import infer_places, is_monotonic, is_time, places_of_text
 _UTC = ("UTC", "Etc/UTC", "UTC+00:00", "+00:00")
 
 
-class Mode(NamedTuple):
+class ModeLabels(NamedTuple):
     """`labels` are in the order of the factor's rows. `zone` is as in `Column`."""
 
     labels: Array
@@ -23,7 +23,7 @@ class Mode(NamedTuple):
     zone: str
 
 
-def merge_columns(columns: Sequence[Column], smooth: bool, name: str) -> Mode:
+def merge_columns(columns: Sequence[Column], smooth: bool, name: str) -> ModeLabels:
     """A mode from each partition's column, whose `codes` list the labels in use."""
     columns = [column for column in columns if len(column.codes)]
     first = columns[0]
@@ -34,7 +34,7 @@ def merge_columns(columns: Sequence[Column], smooth: bool, name: str) -> Mode:
     if first.ordered and all(np.array_equal(c.labels, first.labels) for c in columns):
         used = np.unique(np.concatenate([column.codes for column in columns]))
         labels = first.labels if smooth else first.labels[used]
-        return Mode(labels, "time" if is_time(labels) else "unknown", first.zone)
+        return ModeLabels(labels, "time" if is_time(labels) else "unknown", first.zone)
 
     labels, at = np.unique(np.concatenate([c.labels[c.codes] for c in columns]), return_index=True)
     known = [c.places[c.codes] for c in columns if c.places is not None]
@@ -48,13 +48,13 @@ def merge_columns(columns: Sequence[Column], smooth: bool, name: str) -> Mode:
         elif not smooth and places is not None and not is_monotonic(places):
             places = None  # Strings stay sorted as `np.unique` and pivot tables sort them.
     if places is None:
-        return Mode(labels, "none", first.zone)
+        return ModeLabels(labels, "none", first.zone)
     if smooth or known:
         arrangement = np.argsort(places, kind="stable")
         labels, places = labels[arrangement], places[arrangement]
     if is_time(places):
-        return Mode(labels, "time", first.zone)
-    return Mode(
+        return ModeLabels(labels, "time", first.zone)
+    return ModeLabels(
         labels, "none" if first.nominal and not (smooth or known) else "unknown", first.zone
     )
 
@@ -84,7 +84,7 @@ def _warn_of(remarks: Sequence[str]) -> None:
 
 
 def warn_of_doubtful_labels(
-    modes: Sequence[Mode], smooth: Sequence[bool], names: Sequence[str]
+    modes: Sequence[ModeLabels], smooth: Sequence[bool], names: Sequence[str]
 ) -> None:
     """One warning about the labels of a fit."""
     remarks = []

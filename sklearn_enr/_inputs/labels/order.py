@@ -18,7 +18,7 @@ import numpy as np
 from ..._search.task import LabelKind
 from ..._typing import Array
 from ..arrays.numbers import is_instance
-from .dates import CLOCK_FORMATS, DATE_FORMATS, ISO, QUARTERS, date_readings, parse_date
+from .dates import CLOCK_FORMATS, DATE_FORMATS, FREE, ISO, QUARTERS, date_readings, parse_date
 
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 _YEAR = re.compile(r"(18|19|20|21)\d\d")
@@ -90,6 +90,8 @@ def infer_places(labels: Array, name: str) -> Array | None:
     """The places of text that is known to be ordered: other dates, intervals, or counters."""
     texts = np.char.strip(labels.astype(str)).tolist()
     readings = {form: dates for form in _DATE_FORMATS if (dates := _dates(texts, form)) is not None}
+    if not readings and (dates := _dates(texts, FREE)) is not None:
+        return dates
     if len({dates.argsort().tobytes() for dates in readings.values()}) > 1:
         raise ValueError(
             f"Column {name} of X is a smooth mode, but the order of dates such as {texts[-1]!r} "

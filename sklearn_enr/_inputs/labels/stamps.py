@@ -209,14 +209,29 @@ def seconds_between(times: Array) -> Array:
     return as_seconds(np.diff(times))
 
 
+def _seconds_by_pandas(text: str) -> float | None:
+    """Of text with several parts, such as "1h30min". One part can be read without pandas."""
+    try:
+        import pandas as pd
+
+        seconds = pd.Timedelta(text).total_seconds()
+    except (ImportError, ValueError):
+        return None
+    return seconds if seconds > 0 else None
+
+
 def seconds_of(duration: Any) -> float | None:
     """The length of a timedelta, or of text such as "6h" or "2 days"; None for anything else."""
     if isinstance(duration, datetime.timedelta):
         return duration.total_seconds()
     if isinstance(duration, np.timedelta64):
         return float(duration / _SECOND)
-    found = isinstance(duration, str) and re.fullmatch(r"(\d+\.?\d*) *([a-zA-Z]+)", duration)
-    if not found or found[2] == "MS":  # pandas means the start of a month by that.
+    if not isinstance(duration, str):
+        return None
+    found = re.fullmatch(r"(\d+\.?\d*) *([a-zA-Z]*)", duration)
+    if found is None:
+        return _seconds_by_pandas(duration)
+    if found[2] == "MS":  # pandas means the start of a month by that.
         return None
     unit = _LONG_UNITS.get(found[2].lower().removesuffix("s"), found[2].lower())
     return float(found[1]) * _UNITS[unit] if unit in _UNITS else None

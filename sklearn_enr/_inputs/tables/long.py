@@ -16,7 +16,7 @@ from ..._warnings import warn
 from ..arrays.numbers import check_strided, is_instance, to_floats
 from ..arrays.partitions import in_memory, is_lazy, map_aligned, map_partitions
 from ..labels.keys import Column, factorize, positions_in
-from ..labels.modes import Mode, merge_columns
+from ..labels.modes import ModeLabels, merge_columns
 from .frames import columns_of, foreign_frame, has_columns
 
 
@@ -121,7 +121,7 @@ def observe_table(
     missing_values: Any,
     smooth: Sequence[bool],
     backend: Backend,
-) -> tuple[Observations, list[Mode], str]:
+) -> tuple[Observations, list[ModeLabels], str]:
     """The entries of `as_table(X)`, its modes, and the name of the type of predictions."""
     if is_lazy(X):
         import dask
