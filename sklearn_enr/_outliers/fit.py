@@ -6,17 +6,15 @@ from typing import Any, cast
 import numpy as np
 
 from .. import _tuning as tuning
-from .._backend import NUMPY
-from .._filling import Fit, Model
+from .._filling import Model
 from .._filling.units import slices_of
-from .._observations import Entries, model_at, observe_tensor
-from .._search import LeastSquares, Progress, Result, Task, fit
+from .._observations import Entries, model_at
+from .._search import Result, Task
 from .._search.blend.cycles import cycles_to_try
 from .._search.report import compare, trial
 from .._typing import Array
-from ..regularizers import Symmetric
-from ..solvers import ALS
 from .clumps import fit_around_clumps
+from .completer import fit_completer, samples_to_learn_from
 from .detectors.windows import rolling_median
 from .fitted import RobustFit
 from .noise import ALARM, NoiseSpread
@@ -28,8 +26,6 @@ from .stuck_runs import StuckRuns
 _LOCAL_ERROR = 1.5
 # A season's profile has seen every entry, and with fewer cycles than this it would follow them.
 _FEWEST_CYCLES = 6
-# Faults are filled mostly from their neighbours, so the CP model of that fit can be small.
-_COMPLETER_RANK = 8
 
 
 def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> Result:
@@ -117,8 +113,14 @@ def _with_detectors(task: Task, result: Result, robust: RobustFit) -> Result:
     seen = ~np.isnan(findings.scores)
     result.report["flags"] = _flags(np.argwhere(seen), findings.scores[seen], model.shape)
     sound = np.where(abs(findings.scores) > ALARM, np.nan, values)
-    completer = _fit_completer(task, model, sound)
-    robust = replace(robust, detectors=detectors, stuck=stuck, completer=completer)
+    samples = samples_to_learn_from(sound, mode)
+    robust = replace(
+        robust,
+        detectors=detectors,
+        stuck=stuck,
+        completer=fit_completer(task, model, sound, samples),
+        completer_start=samples.start,
+    )
     return result._replace(fitted=robust)
 
 
@@ -163,32 +165,3 @@ def _follows_faults(robust: RobustFit, values: Array, findings: Findings, mode: 
         return False
     scores = _low_rank_scores(robust, indices, values[is_long])
     return bool(np.median(abs(scores)) < ALARM)
-
-
-def _fit_completer(task: Task, model: Model, sound: Array) -> Fit:
-    """What `ENRCompleter` makes of the `sound` entries, with the structure of the robust model."""
-    settings = replace(
-        task.settings,
-        datafit=LeastSquares(),
-        max_rank=_COMPLETER_RANK,
-        alpha=None,
-        regularizers=(Symmetric(2 / sound.ndim),),
-        solver=ALS(),
-        smooth_modes=dict.fromkeys(model.structure.smooth_modes),
-        standardize=model.standardize,
-        local=True,
-        rooted=None,
-        nonnegative=(),
-        init="auto",
-    )
-    completion = replace(
-        task,
-        data=observe_tensor(NUMPY, sound),
-        settings=settings,
-        progress=Progress(False),
-        values=lambda: sound,
-        categories=None,
-        earlier=None,
-        start=None,
-    )
-    return fit(completion).fitted

@@ -32,6 +32,8 @@ class RobustFit(Fit):
     """For series. Without them, an entry is scored by its distance from the low-rank part."""
     completer: Fit | None = None
     """Fills the gaps of those series, and the entries that the detectors flag."""
+    completer_start: int = 0
+    """The first of the samples that it was fitted to."""
 
     @property
     def periods(self) -> dict[int, int]:
@@ -48,7 +50,10 @@ class RobustFit(Fit):
         adapted = super().adapt(moved, entries, batch)
         assert isinstance(adapted, RobustFit)
         if self.completer is not None:
-            adapted = replace(adapted, completer=self.completer.adapt(moved, entries, batch))
+            samples = moved.samples - self.completer_start
+            is_known = (samples >= 0) & (samples < self.completer.model.shape[0])
+            own = moved._replace(samples=np.where(is_known, samples, -1))
+            adapted = replace(adapted, completer=self.completer.adapt(own, entries, batch))
         if self.detectors is None or self.model.ordered[moved.mode]:
             return adapted
         # What is usual in the new series has to be learned from the batch.
