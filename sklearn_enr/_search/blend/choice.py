@@ -159,20 +159,23 @@ def _challenge(
 def _challenge_of_root(trials: BlendTrials, rooted: Candidate, best: Candidate) -> Tried:
     """`trials` are those on the root scale."""
     outcome = _challenge(trials, "a root scale", rooted, best, tuning.ROOT_GAIN)
+    is_a_table = _has_a_model(trials, best.blend.fillers)
+    new = trials.errors(rooted.predictions)
+    old = trials.errors(best.predictions)
+    has_larger_squares = new @ new > (1 + tuning.PROGRESS) * (old @ old)
     if (trials.root.powers == 0).any():
         # Where sizes span orders of magnitude, the largest few would decide alone. So errors in
         # the logarithms, which are relative ones, have an equal say.
         relative = [abs(trials.scaled_errors(each.predictions)).mean() for each in (rooted, best)]
         ratio = np.sqrt(outcome["error_ratio"] * relative[0] / max(relative[1], 1e-100))
-        if ratio < 1 - tuning.LOG_GAIN:
+        # Among series it also wins a tie, since it keeps large places' errors out of small ones.
+        ties = ratio < 1 + tuning.PROGRESS and not (has_larger_squares or is_a_table)
+        if ratio < 1 - tuning.LOG_GAIN or ties:
             return trial("a log scale", ratio, won=True)
-    is_a_table = _has_a_model(trials, best.blend.fillers)
-    if was_kept(outcome) and is_a_table and not _is_one_quantity(trials.root):
-        # A table's fills go on into other models, which need its means and not its medians.
-        new = trials.errors(rooted.predictions)
-        old = trials.errors(best.predictions)
-        if new @ new > (1 + tuning.PROGRESS) * (old @ old):
-            return outcome | {"verdict": "larger squared errors"}
+    # A table's fills go on into other models, which need its means and not its medians.
+    needs_means = is_a_table and not _is_one_quantity(trials.root)
+    if was_kept(outcome) and needs_means and has_larger_squares:
+        return outcome | {"verdict": "larger squared errors"}
     return outcome
 
 
