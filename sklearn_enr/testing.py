@@ -77,8 +77,10 @@ def make_problem(
 def _check_strategy(strategy: Any, base: type) -> None:
     if not isinstance(strategy, base):
         raise AssertionError(f"{strategy!r} must be an instance of {base.__name__}.")
-    for twin in (clone(strategy), pickle.loads(pickle.dumps(strategy))):
-        assert_array_equal(repr(twin), repr(strategy), "Cloning and pickling must keep parameters.")
+    for copied in (clone(strategy), pickle.loads(pickle.dumps(strategy))):
+        assert_array_equal(
+            repr(copied), repr(strategy), "Cloning and pickling must keep parameters."
+        )
 
 
 def check_regularizer(regularizer: Regularizer, order: int = 3) -> None:

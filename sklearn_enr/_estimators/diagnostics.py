@@ -43,8 +43,9 @@ def warn_of_fit(data: Observations, settings: Settings, result: Result, about_da
     if about_data:
         slices = enumerate(data.summary.slice_weights)
         empty = {j: np.flatnonzero(w == 0) for j, w in slices if not model.ordered[j]}
-        if "slab" in result.report:
-            empty.pop(0, None)  # Positions in a slab would mean nothing to the caller.
+        # Positions in a slab would mean nothing to the caller, and categories inform a row.
+        if "slab" in result.report or result.fitted.uses_categories:
+            empty.pop(0, None)
         warn_of_empty_slices(empty)
         if len(model.weights) and (rivals := result.report.get("beaten_by")):
             warn(

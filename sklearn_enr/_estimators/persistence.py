@@ -33,10 +33,10 @@ class Persistent:
         super().__setstate__(state)  # type: ignore[misc]
 
     def __sklearn_clone__(self) -> Any:
-        twin = super().__sklearn_clone__()  # type: ignore[misc]
+        cloned = super().__sklearn_clone__()  # type: ignore[misc]
         if self._inherited_backend:
-            twin._inherited_backend = self._inherited_backend
-        return twin
+            cloned._inherited_backend = self._inherited_backend
+        return cloned
 
     def _active_backend(self) -> str:
         return self._inherited_backend or tl.get_backend()

@@ -146,7 +146,7 @@ def flagged_where(flags: dict[str, Any], schema: Schema) -> str:
     for mode, (index, share) in enumerate(flags["worst"]):
         if share >= 0.1:
             own = labels[mode]
-            label = index if own is None else own[index]
+            label = f"position {index}" if own is None else own[index]
             name = schema.mode_names[mode] or f"mode {mode}"
             parts.append(f"{share:.0%} of them at {label} of {name}")
     return ", ".join(parts)

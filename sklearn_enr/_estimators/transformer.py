@@ -68,7 +68,8 @@ class TensorEstimator(Running):
             return source
         model = self._model
         empty = source.empty_samples()
-        if not model.ordered[0] or len(empty) == source.shape[0]:
+        has_neighbours = model.ordered[0] and len(empty) < source.shape[0]
+        if not (has_neighbours or self._fitted.uses_categories):
             warn_of_empty_slices({0: empty})
         dense = source.dense()
         if model.unseen and dense is not None:

@@ -57,6 +57,12 @@ class Fit:
         """Whether results need samples as arrays. The CP model alone needs only their entries."""
         return self.blend is not None
 
+    @property
+    def uses_categories(self) -> bool:
+        """Whether a row with no numbers is still filled from what it holds."""
+        fillers = () if self.blend is None else self.blend.fillers.values()
+        return any(filler.uses_categories for filler in fillers)
+
     def fill(self, batch: Batch) -> "Filled":
         return Filled(self, batch)
 

@@ -57,7 +57,7 @@ def natural_bounds(entries: Entries, mode: int | None, length: int) -> tuple[Arr
 def whole_slices(entries: Entries, mode: int | None, length: int) -> Array | None:
     """True for each slice of `mode` that holds whole numbers and no others; None if none does."""
     slices = slices_of(entries.indices, mode)
-    n_fractions = np.bincount(slices, entries.values % 1 != 0, length)
+    n_fractions = np.bincount(slices, entries.values != entries.values.round(), length)
     whole = (n_fractions == 0) & (np.bincount(slices, minlength=length) >= _PILE_COUNT)
     return whole if whole.any() else None
 

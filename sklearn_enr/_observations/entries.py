@@ -51,14 +51,14 @@ class CompiledEntries(Gathered):
                 model[part] = pulled - model[part]
             return model
 
-        twin = self._revalued(influence(self.values, model_at(factors, self.columns)))
-        twin._fibres = self._fibres
+        result = self._revalued(influence(self.values, model_at(factors, self.columns)))
+        result._fibres = self._fibres
         for mode in range(len(factors)):
             # The copy shares the keys, which is most of the segments' memory and set-up.
-            segments = twin._segments[mode] = copy(self._segments_of(mode))
+            segments = result._segments[mode] = copy(self._segments_of(mode))
             model = segments.evaluate(_others(factors, mode), factors[mode])
             segments.values = influence(segments.values, model)
-        return twin
+        return result
 
     def _hollow_gram(self, mode: int) -> Callable[[Array], Array]:
         if mode not in self._fibres:

@@ -1,4 +1,4 @@
-"""The twins in NumPy of `kernels.py`, which says what each one does."""
+"""Plain NumPy versions of `kernels.py`, which says what each one does."""
 
 import numpy as np
 from scipy.sparse import csr_array

@@ -1,4 +1,4 @@
-"""The twins in NumPy of `_kernels.py`, which says what each one does."""
+"""Plain NumPy versions of `_kernels.py`, which says what each one does."""
 
 import numpy as np
 from scipy.linalg import lapack

@@ -148,3 +148,13 @@ def test_in_a_panel_a_level_comes_from_its_neighbours_in_time(rng):
 def test_refusals_name_their_cause(given, X, message):
     with pytest.raises(ValueError, match=message):
         ENRCompleter(fill_categories=given).fit(X)
+
+
+@pytest.mark.filterwarnings("error:Nothing is observed")
+def test_a_row_with_only_categories_is_filled_from_them_without_a_warning(rng):
+    kind = rng.choice(["small", "large"], 200)
+    X = pd.DataFrame(5.0 * (kind == "large")[:, None] + rng.normal(size=(200, 2)), columns=[*"ab"])
+    X[:10] = np.nan
+    X["kind"] = kind
+    filled = ENRCompleter(random_state=0).fit(X).transform(X)
+    assert abs(filled.a - 5 * (kind == "large"))[:10].max() < 1

@@ -123,6 +123,11 @@ class Filler(ABC):
         return self
 
     @property
+    def uses_categories(self) -> bool:
+        """Whether a table's categories inform its fills."""
+        return False
+
+    @property
     def periods(self) -> dict[int, int]:
         """The length of each cycle that the fills draw on, by mode."""
         return {}

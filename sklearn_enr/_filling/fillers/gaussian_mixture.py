@@ -152,5 +152,9 @@ class GaussianMixture(Filler):
         one = replace(self.mixture, sizes=[self.mixture.single], weights=np.ones(1))
         return {"one Gaussian": replace(self, mixture=one)}
 
+    @property
+    def uses_categories(self) -> bool:
+        return self.mixture is not None and len(self.mixture.n_levels) > 0
+
     def describe(self) -> str:
         return "a mixture of Gaussians"

@@ -84,39 +84,56 @@ def choose_blend(
     rows = np.concatenate([split.entries.indices[:, 0] for split in splits])
     samples = trial_samples(task, model.structure, rows, splits[-1].groups.max() + 1)
     trials = BlendTrials.on(task, model, splits, LINEAR, samples)
+
+    # 1. Fillers with no margin are simply added. The rivals must each earn a place.
     proposals = [each for kind in FILLERS for each in kind.propose(trials.training, hints)]
-    unlearned = {each.name: each.candidates[0] for each in proposals if each.margin is None}
+    added = {each.name: each.candidates[0] for each in proposals if each.margin is None}
     rivals = [each for each in proposals if each.margin is not None]
-    fillers = trials.learn(unlearned, rounds=1)
+    fillers = trials.learn(added, rounds=1)
     if fillers.keys() == {CP} and not rivals:
         return BlendChoice(None, [])
 
-    tried: list[Tried] = []
     root = root_to_try(task, model)
     # Along an ordered mode a blend nearly always helps, unless the data are exactly low-rank.
     may_not_help = (clear_rank or not any(model.ordered)) and not _has_a_model(trials, fillers)
-    if rivals or root.n_rooted or may_not_help:
-        best = trials.weigh(fillers)
-        for proposal in rivals:
-            winner, rival = _best_addition(trials, best, proposal)
-            if rival is None:
-                continue
-            tried.append(_challenge(trials, winner.describe(), rival, best, proposal.margin or 0))
-            if was_kept(tried[-1]):
-                best = rival
-                unlearned[proposal.name] = winner
-        if root.n_rooted:
-            rooted = BlendTrials.on(task, model, splits, root, samples)
-            rival = rooted.weigh(rooted.learn(unlearned, rounds=1))
-            if not task.settings.rooted:
-                tried.append(_challenge_of_root(rooted, rival, best))
-            if task.settings.rooted or was_kept(tried[-1]):
-                trials = rooted
-                best = rival
-        if may_not_help and not _helps(trials, best):
-            return BlendChoice(None, tried)
-        fillers = best.blend.fillers
-    return BlendChoice(_finished(trials, splits, fillers), tried)
+    if not (rivals or root.n_rooted or may_not_help):
+        # There is nothing to decide, so the rough blend need not be weighed.
+        return BlendChoice(_finished(trials, splits, fillers), [])
+
+    # 2. Each rival in turn challenges the blend so far.
+    best, winners, tried = _with_rivals(trials, trials.weigh(fillers), rivals)
+
+    # 3. The same fillers learn afresh on a root scale, and challenge that blend.
+    if root.n_rooted:
+        rooted = BlendTrials.on(task, model, splits, root, samples)
+        rival = rooted.weigh(rooted.learn(added | winners, rounds=1))
+        if not task.settings.rooted:
+            tried.append(_challenge_of_root(rooted, rival, best))
+        if task.settings.rooted or was_kept(tried[-1]):
+            trials = rooted
+            best = rival
+
+    # 4. The winner gets its remaining rounds, unless it is no better than the CP model.
+    if may_not_help and not _helps(trials, best):
+        return BlendChoice(None, tried)
+    return BlendChoice(_finished(trials, splits, best.blend.fillers), tried)
+
+
+def _with_rivals(
+    trials: BlendTrials, best: Candidate, rivals: Sequence[Proposal]
+) -> tuple[Candidate, dict[str, Filler], list[Tried]]:
+    """The blend with the rivals that won, those rivals before they learned, and the verdicts."""
+    winners = {}
+    tried = []
+    for proposal in rivals:
+        filler, rival = _best_addition(trials, best, proposal)
+        if rival is None:
+            continue
+        tried.append(_challenge(trials, filler.describe(), rival, best, proposal.margin or 0))
+        if was_kept(tried[-1]):
+            best = rival
+            winners[proposal.name] = filler
+    return best, winners, tried
 
 
 def _best_addition(

@@ -137,7 +137,7 @@ class Field:
         return filled - from_samples(errors, self.modes, values.shape) * ~np.isnan(values)
 
     def error(self, gaps: Array, ordered_samples: bool, rng: np.random.Generator) -> Array:
-        """That of a rough fill of these `gaps`, in a twin that is drawn from the field."""
+        """That of a rough fill of these `gaps`, in data that are drawn from the field."""
         if 0 in self.modes and (len(gaps) == 1 or not ordered_samples):
             if self.marginal is None:
                 return rng.standard_normal(gaps.shape)
@@ -146,8 +146,8 @@ class Field:
         spreads = np.sqrt(self._spectrum.variances(shape[1:]))
         coefficients = rng.standard_normal(shape, np.float32) * spreads
         samples = Basis.of(self.eigenvectors, shape[1:]).inverse(coefficients)
-        twin = from_samples(samples, self.modes, gaps.shape)
-        return twin - self.fill(np.where(gaps, np.nan, twin), max_steps=_ROUGH_STEPS)
+        drawn = from_samples(samples, self.modes, gaps.shape)
+        return drawn - self.fill(np.where(gaps, np.nan, drawn), max_steps=_ROUGH_STEPS)
 
     def fill(
         self,

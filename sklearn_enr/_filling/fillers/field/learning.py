@@ -1,10 +1,10 @@
 """Learning a Gaussian field's eigenvectors and spectrum from data with gaps.
 
-Each round draws a twin of the data from the present field, gives it the same gaps, and fills both
-with the same few steps. If the field were right, the two fills would have the same power in every
-coefficient, so each variance is multiplied by their ratio. This is the fixed point of MacKay (1992)
-with a simulated count of well-determined coefficients. Unlike EM it does not slow down as more is
-missing, and what an unfinished solve does to the data it also does to the twin.
+Each round simulates data from the present field, gives them the same gaps as the real data, and
+fills both with the same few steps. If the field were right, the two fills would have the same power
+in every coefficient, so each variance is multiplied by their ratio. This is the fixed point of
+MacKay (1992) with a simulated count of well-determined coefficients. Unlike EM it does not slow
+down as more is missing, and an unfinished solve biases both fills alike.
 """
 
 import numpy as np
@@ -46,13 +46,13 @@ def _principal_axes(covariance: Array) -> Array:
     return np.ascontiguousarray(np.linalg.eigh(covariance)[1].T[::-1], np.float32)
 
 
-def _equalize(data: Array, twin: Array) -> None:
+def _equalize(data: Array, simulated: Array) -> None:
     """Scale each sample's whitened coefficients in place, lest a few large samples decide.
 
     A sample then counts in proportion to its spread, as in an absolute error, not to its variance.
     """
-    rows, twin_rows = data.reshape(len(data), -1), twin.reshape(len(data), -1)
-    counts = np.einsum("ij,ij->i", twin_rows, twin_rows) + TINY
+    rows, simulated_rows = data.reshape(len(data), -1), simulated.reshape(len(data), -1)
+    counts = np.einsum("ij,ij->i", simulated_rows, simulated_rows) + TINY
     sizes = np.einsum("ij,ij->i", rows, rows) / counts
     if (sizes > TINY).any():
         sizes /= np.median(sizes[sizes > TINY])
@@ -78,12 +78,12 @@ def fit_complete(
     return eigenvectors, spectrum
 
 
-def _rotation(data: Array, twin: Array, variances: Array, mode: int) -> Array:
+def _rotation(data: Array, simulated: Array, variances: Array, mode: int) -> Array:
     """The turn of a mode's eigenvectors that whitened coefficients of the two fills ask for."""
     n = variances.shape[mode]
     prior = n * np.eye(n)
-    # The ratio of powers as a matrix: B^(-1/2) A B^(-1/2), for the twin's B and the data's A.
-    values, vectors = np.linalg.eigh(_gram(twin, mode + 1) + prior)
+    # The ratio of powers as a matrix: B^(-1/2) A B^(-1/2), with B simulated and A real.
+    values, vectors = np.linalg.eigh(_gram(simulated, mode + 1) + prior)
     root = (vectors / np.sqrt(np.maximum(values, n))) @ vectors.T
     ratio = root @ (_gram(data, mode + 1) + prior) @ root
     shares = np.moveaxis(variances / variances.mean(mode, keepdims=True), mode, 0)
@@ -92,24 +92,25 @@ def _rotation(data: Array, twin: Array, variances: Array, mode: int) -> Array:
 
 
 def _update(
-    data: Array, twin: Array, variances: Array, n_unordered: int, edges: list[Array]
+    data: Array, simulated: Array, variances: Array, n_unordered: int, edges: list[Array]
 ) -> tuple[list[Array], Spectrum]:
     """A turn for each unordered mode, and the spectrum after them, from the two whitened fills."""
-    _equalize(data, twin)
+    _equalize(data, simulated)
     turns = []
     for mode in range(n_unordered):
-        turn, before = _rotation(data, twin, variances, mode), np.sqrt(variances)
+        turn, before = _rotation(data, simulated, variances, mode), np.sqrt(variances)
         variances = multiply(turn**2, variances[None], mode + 1)[0]
         data *= before
         data = multiply(turn, data, mode + 1)
-        twin = twin * before  # The caller keeps its own, and the last turn's is freed.
-        twin = multiply(turn, twin, mode + 1)
+        # This makes a copy, since the caller keeps its own.
+        simulated = simulated * before
+        simulated = multiply(turn, simulated, mode + 1)
         data /= np.sqrt(variances)
-        twin /= np.sqrt(variances)
+        simulated /= np.sqrt(variances)
         turns.append(turn)
         del before
-    data, twin = _power(data) * variances, _power(twin)
-    return turns, fit_spectrum(data, twin, edges)
+    data, simulated = _power(data) * variances, _power(simulated)
+    return turns, fit_spectrum(data, simulated, edges)
 
 
 def learn_field(
@@ -139,28 +140,29 @@ def learn_field(
         basis, variances = Basis.of(eigenvectors, shape), spectrum.variances(shape)
         spreads = np.sqrt(variances)
         if done == 0:
-            twin = basis.inverse(signs * spreads)
-            twin[gaps] = np.nan
-            twin = first_guess(twin, n_unordered)
+            simulated = basis.inverse(signs * spreads)
+            simulated[gaps] = np.nan
+            simulated = first_guess(simulated, n_unordered)
         else:
-            # The last fill is recoloured like the twin. Left as it was, its misfit feeds on itself.
-            twin = basis.inverse(twin * spreads)
-            np.copyto(twin, basis.inverse(signs * spreads), where=~gaps)
-        steps = solve([data, twin], gaps, basis, variances, _STEPS_PER_ROUND, _ROUND_TOLERANCE)
+            # The last fill is rescaled to the new spectrum, and is this round's start. With its old
+            # scale it would pass for a misfit of the field, which would then grow with each round.
+            simulated = basis.inverse(simulated * spreads)
+            np.copyto(simulated, basis.inverse(signs * spreads), where=~gaps)
+        steps = solve([data, simulated], gaps, basis, variances, _STEPS_PER_ROUND, _ROUND_TOLERANCE)
         # If the last round's fills still suit the field, it has stopped changing.
         last = done == rounds - 1 or (done and steps <= 1)
         if draws and last:
-            # The twin's error is a draw of the data's.
-            draw = data + basis.inverse(signs * spreads) - twin
+            # The error of the simulated fill is a draw of the real one's.
+            draw = data + basis.inverse(signs * spreads) - simulated
 
-        # Between rounds the twin is kept as whitened coefficients, which turn with the basis.
-        twin = basis.forward(twin) / spreads
+        # Between rounds the simulation is kept as whitened coefficients, which follow the basis.
+        simulated = basis.forward(simulated) / spreads
         turns, spectrum = _update(
-            basis.forward(data) / spreads, twin, variances, n_unordered, edges
+            basis.forward(data) / spreads, simulated, variances, n_unordered, edges
         )
         for mode, turn in enumerate(turns):
             eigenvectors[mode] = turn @ eigenvectors[mode]
-            signs, twin = multiply(turn, signs, mode + 1), multiply(turn, twin, mode + 1)
+            signs, simulated = multiply(turn, signs, mode + 1), multiply(turn, simulated, mode + 1)
         if last:
             break
     return eigenvectors, spectrum, draw
