@@ -157,6 +157,7 @@ class Running(TensorFitter):
         fitted.warm_start = False
         if not isinstance(fitted.init, str):
             fitted.init = "auto"
+        # It is fitted as an ensemble's later members are, which validate and give no such warnings.
         fitted._fit(window, number=1)
         return fitted
 
