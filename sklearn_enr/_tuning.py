@@ -108,7 +108,7 @@ MOST_SPREADS, STEEPEST_FALL = 2.5, 0.05
 # Candidates at each step: this share of the rank, and no fewer than are nearly free to try.
 GROWTH, FEWEST_CANDIDATES = 0.6, 8
 # Candidates are fitted to the residuals just long enough to point somewhere useful.
-CANDIDATE_ITERATIONS = 3
+CANDIDATE_ITERATIONS = 4
 # With fewer entries than this in a fibre, random vectors share too little with the true ones.
 SPECTRAL_BELOW = 2.0
 # Trials only have to rank the penalties, and each goes on from the last.

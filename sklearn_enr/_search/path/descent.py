@@ -98,7 +98,10 @@ class RegularizationPath:
             steps.append(Step(gain.mean, gain.error, length, self._is_early(trial, before, best)))
             if gain.mean > self.pace.standard_errors * gain.error:
                 best = trial
-            if self._is_last(trial) or should_stop(steps) or only_noise_is_left:
+            if self._is_last(trial) or should_stop(steps):
+                break
+            # If this step saved most of the loss, what passed for noise was shrinkage.
+            if only_noise_is_left and gain.mean < 1 / 2:
                 break
             only_noise_is_left = self._leaves_only_noise(trial, before, rank - before.rank)
             # One more step could then only undo shrinkage, whose loss goes as the level squared.
