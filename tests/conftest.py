@@ -1,3 +1,4 @@
+import os
 import sys
 from importlib.util import find_spec
 
@@ -10,6 +11,9 @@ from sklearn_enr import _tuning, datasets
 from sklearn_enr._backend import backend_named
 
 matplotlib.use("Agg")
+if "PYTEST_XDIST_WORKER" in os.environ:
+    # The workers already share the cores. Tests of threads ask for theirs by number.
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture
