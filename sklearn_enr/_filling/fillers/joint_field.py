@@ -37,7 +37,8 @@ class JointField(Filler):
             return []
         if n_samples == 1 or n_steps < tuning.STEPS_PER_SERIES * n_samples:
             return []
-        return [Proposal(JOINT_FIELD, [cls(n_samples)], tuning.SEASON_GAIN)]
+        # It needs no margin: a trial's one round of learning shows only a part of what it gains.
+        return [Proposal(JOINT_FIELD, [cls(n_samples)])]
 
     def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "JointField":
         offset = float(np.nanmean(data.values)) if self.field is None else self.offset
