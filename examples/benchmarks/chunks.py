@@ -1,4 +1,4 @@
-"""Time, memory and error on a netCDF file that is larger than the workers' memory."""
+"""Time, memory and error on a netCDF file in chunks, for workers whose memory is limited."""
 
 import sys
 import tempfile
@@ -100,10 +100,10 @@ def measure(options: Namespace, folder: Path, n_chunks: int, shape: tuple[int, i
     return [given.stat().st_size / 1e9, fit_seconds, fill_seconds, *peaks, ratio]
 
 
-def beyond_memory(options: Namespace) -> None:
+def in_chunks(options: Namespace) -> None:
     shape = (8, 8) if options.quick else (50, 60)
     rows = []
-    for n_chunks in [2] if options.quick else [85, 680]:
+    for n_chunks in [2] if options.quick else [30, 120]:
         with tempfile.TemporaryDirectory() as folder:
             rows.append(measure(options, Path(folder), n_chunks, shape))
     header = ["File, GB", "`fit`, seconds", "Fill and write, seconds"]
@@ -112,4 +112,4 @@ def beyond_memory(options: Namespace) -> None:
 
 
 if __name__ == "__main__":
-    run(__doc__, [beyond_memory])
+    run(__doc__, [in_chunks])

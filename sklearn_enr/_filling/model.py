@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -58,6 +59,19 @@ def _canonical(factors: Factors, nonnegative: Modes) -> tuple[Array, Factors, Ar
     columns = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     factors = [f.take(columns, axis=1) / n[columns] for f, n in zip(factors, norms, strict=True)]
     return sizes[columns], with_standard_signs(factors, nonnegative), columns
+
+
+class _Standardized(NamedTuple):
+    """A model's free components for data in its units, with unit vectors after mode 0."""
+
+    typical: Array
+    """The mean scores of the fitted samples."""
+    others: Factors
+    """The factors of the modes after the first."""
+    norms: Array
+    """Those that their vectors had, which the scores make up for."""
+    peak: float
+    """The largest value of any one component."""
 
 
 @stored("model")
@@ -228,17 +242,17 @@ class Model:
     def solve(self, data: Observations, structure: Structure) -> Array:
         """The scores of new samples with that `structure`. An empty sample gets typical scores."""
         free = self.fitted_columns
-        scores = np.tile(self.with_scores()[0].mean(axis=0), (data.shape[0], 1))
+        scores = np.tile(self._typical_scores, (data.shape[0], 1))
         if self._shared_offsets:
             columns = self._shared_offsets
             offsets = [np.ascontiguousarray(f[:, columns]) for f in self.with_scores(scores)]
             data = data.converted(Units.plain(), np.dtype(float), np.inf)
             data = data.residual(offsets, SQUARED)
 
-        factors, norms = self._standardized_factors()
+        norms = self._standardized.norms
         span = None if self.score_basis is None else self.score_basis * norms
         ridge = self.ridge[free] / norms**2
-        solved = self._solve_standardized(data, structure, factors, ridge, span) / norms
+        solved = self._solve_standardized(data, structure, ridge, span) / norms
 
         units = structure.units
         if units.mode == 0:
@@ -249,11 +263,14 @@ class Model:
             scores[:, free] = solved * self.scale
         return scores
 
-    def _standardized_factors(self) -> tuple[Factors, Array]:
-        """The free components for data in the model's units, with unit vectors after mode 0.
+    # These two read every fitted sample. They are kept, so that one new row costs next to nothing.
 
-        Also the norms that those vectors had, which the scores make up for.
-        """
+    @cached_property
+    def _typical_scores(self) -> Array:
+        return self.with_scores()[0].mean(axis=0)
+
+    @cached_property
+    def _standardized(self) -> _Standardized:
         factors = self.fitted_factors
         factors[0] = factors[0] / self.scale
         mode = _scaled_mode(self.units.mode)
@@ -266,18 +283,18 @@ class Model:
         factors[0] = factors[0] * norms
         for mode, slices in enumerate(self.unseen[1:], start=1):
             factors[mode][slices] = 0  # So values there do not bear on the scores.
-        return factors, norms
+        peak = float(np.prod([abs(f).max(axis=0) for f in factors], axis=0).max(initial=0))
+        return _Standardized(factors[0].mean(axis=0), factors[1:], norms, peak)
 
     def _solve_standardized(
         self,
         data: Observations,
         structure: Structure,
-        factors: Factors,
         ridge: Array,
         span: Array | None,
     ) -> Array:
-        """`solve`, for `factors` and a `ridge` that suit data in the structure's units."""
-        typical = factors[0].mean(axis=0)
+        """`solve`, for a `ridge` that suits data in the structure's units."""
+        typical, others, _, peak = self._standardized
         start = np.tile(typical, (data.shape[0], 1))
         if not data.count:
             return start
@@ -287,7 +304,6 @@ class Model:
             ridge = ridge * math.sqrt(1 + 4 * smoothness)
             smoothness = 0.0
 
-        peak = float(np.prod([abs(f).max(axis=0) for f in factors], axis=0).max(initial=0))
         if self.loss.robust:
             # New samples may be larger than the fitted ones, whose peaks can come near the limit.
             limit = max(VALUE_LIMIT, math.sqrt(VALUE_LIMIT) * peak)
@@ -296,7 +312,7 @@ class Model:
             start = np.zeros_like(start)
         scores = solve_samples(
             data.converted(structure.units, np.dtype(float), limit),
-            [start, *factors[1:]],
+            [start, *others],
             ridge,
             self.loss,
             smoothness,
