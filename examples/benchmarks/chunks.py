@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import publish, run, table, timed
+from common import hardware, run, table, timed
 from scipy.ndimage import gaussian_filter
 
 from sklearn_enr import ENRCompleter
@@ -108,7 +108,7 @@ def in_chunks(options: Namespace) -> None:
             rows.append(measure(options, Path(folder), n_chunks, shape))
     header = ["File, GB", "`fit`, seconds", "Fill and write, seconds"]
     header += ["Client's peak, MB", "A worker's peak, MB", "Error over in memory"]
-    publish(options, "docs/backends.md", "chunks", table(header, rows), packages=["dask", "xarray"])
+    print(table(header, rows), hardware("dask", "xarray"), sep="\n\n")
 
 
 if __name__ == "__main__":
