@@ -129,9 +129,9 @@ UNEXPLAINED, LOCK_IN = 0.8, 0.3
 PLATEAU_EFFORT, CHEAP_WORK = 3, 2e6
 # From this rank on steps are dear, and no more than this many candidates enter at once.
 COSTLY_RANK = 64
-# The path then ends if the fill gives the CP model less than this weight, and the last step saved
-# less than this share of its loss. Before, the fill says little: it gains once CP nears the field.
-MINOR_WEIGHT, FILL_GAIN = 0.5, 0.01
+# The path then ends if the fill gives the CP model less than this weight, and gained no more than
+# chance from the last step. Before, the fill says little: it gains once CP nears the field.
+MINOR_WEIGHT = 0.5
 # Backstops that ordinary data do not reach.
 MOST_STEPS, MOST_RANK = 40, 1000
 

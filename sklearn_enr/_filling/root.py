@@ -77,8 +77,9 @@ class Root:
             _, centres[row], spreads = mean_units(entries._replace(values=bent), mode, length)
             scales[row] = np.where(spreads > 0, spreads, 1)
             deviations = (bent - centres[row, slices]) / scales[row, slices]
-            second = np.bincount(slices, deviations**2, length) / counts
-            third = np.bincount(slices, deviations**3, length) / counts
+            squares = deviations**2
+            second = np.bincount(slices, squares, length) / counts
+            third = np.bincount(slices, squares * deviations, length) / counts
             skews[row] = abs(third) / np.maximum(second, 1e-100) ** 1.5
         skews[0] -= _LEAST_GAIN
         skews[-1, ~takes_a_log] = np.inf

@@ -75,5 +75,5 @@ class WithOutliers(LeastSquares):
         moved = abs(values) > 1e-12 * np.quantile(abs(values), 0.75)
         return robust_spread(values[moved]), robust_spread(values - np.median(values))
 
-    def tol(self, clear_rank: bool) -> float:
+    def tol(self, clear_rank: bool, trial_tol: float) -> float:
         return tuning.FINAL_TOL  # Hard entries creep back from among the outliers.

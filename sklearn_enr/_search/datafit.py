@@ -59,7 +59,7 @@ class LeastSquares:
         # The sample may have missed a few huge values.
         return max(float(np.sqrt(np.mean(values**2))), count**-0.5), float(values.std())
 
-    def tol(self, clear_rank: bool) -> float:
-        """For the last solve, after a search."""
+    def tol(self, clear_rank: bool, trial_tol: float) -> float:
+        """For the last solve, after a search whose trials were solved to `trial_tol`."""
         # A model that only approximates its data creeps on for long, and predicts no better.
-        return tuning.FINAL_TOL if clear_rank else tuning.TRIAL_TOL
+        return tuning.FINAL_TOL if clear_rank else trial_tol

@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._filling import Structure
-from .._filling.fillers.field import Field, has_basis
+from .._filling.fillers.field import Field, count_observed, has_basis
 from .._filling.fillers.field.basis import modes_with_basis
 from .._filling.fillers.local_field import count_patterns, shared_part
 from .._filling.units import in_units
@@ -80,8 +80,7 @@ def field_errors(
     if not has_basis(training, structure.ordered):
         return None
     background = np.zeros_like(training)
-    n_observed = int(np.count_nonzero(~np.isnan(training)))
-    n_patterns = count_patterns(values.shape, structure.ordered, n_observed)
+    n_patterns = count_patterns(values.shape, structure.ordered, count_observed(training))
     if n_patterns:
         low_rank = model_tensor([model[0][samples], *model[1:]])
         factors = [factor.astype(float) for factor in model]
@@ -144,4 +143,4 @@ class RoughField:
         old_blend = old_pair @ simplex_weights(old_pair)
         groups = np.unique(self.validation.groups[covered], return_inverse=True)[1]
         gain = paired_gain(new_blend, old_blend, np.ones(len(errors)), groups)
-        return gain.mean < max(tuning.FILL_GAIN, gain.error)
+        return gain.mean < 2 * gain.error

@@ -70,7 +70,7 @@ def _best_start(
     if settings.alpha is not None:
         return _Start(factors, rank, tuning.FINAL_TOL)
     # Validation has chosen the rank, so no component enters.
-    return _Start(factors, 0, settings.datafit.tol(search.clear_rank))
+    return _Start(factors, 0, settings.datafit.tol(search.clear_rank, search.trials.tol))
 
 
 def solve(

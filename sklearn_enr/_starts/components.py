@@ -120,6 +120,8 @@ def new_components(
     data = objective.data
     if factors[0].size or objective.loss.robust:
         data = data.residual(factors, objective.loss)
+        # The entries are the same, so they need no counting. Their range is of no interest here.
+        data.summary = replace(objective.data.summary, low=-np.inf, high=np.inf)
     penalty = with_ridge_penalty(objective.penalty, objective.data, tuning.FALL * level)
     candidates = list(map(_blur, _directions(data, count, rng), penalty.smoothness))
     if not factors[0].size and has_offset(objective.data):

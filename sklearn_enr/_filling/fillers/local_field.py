@@ -11,7 +11,7 @@ from ..._observations import model_tensor
 from ..._stored import stored
 from ..._typing import Array, Factors
 from .base import Filler, FillerInput, Hints, Proposal
-from .field import ROUNDS, Field, has_basis
+from .field import ROUNDS, Field, count_observed, has_basis
 from .field.basis import modes_with_basis
 from .gaussian_mixture import is_a_table
 
@@ -80,7 +80,7 @@ class LocalField(Filler):
         if is_a_table(data) and not any(model.ordered):
             # The field would be one Gaussian, which the mixture includes.
             return []
-        n_observed = int(np.count_nonzero(~np.isnan(data.values)))
+        n_observed = count_observed(data.values)
         return [Proposal(FIELD, [cls(count_patterns(model.shape, model.ordered, n_observed))])]
 
     def _shared(self, data: FillerInput) -> Array | float:

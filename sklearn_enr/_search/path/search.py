@@ -40,15 +40,12 @@ def follow_path(
     rank_limit: int,
     field: RoughField | None = None,
     pace: Pace | None = None,
+    tol: float | None = None,
 ) -> "Search":
     """Steps 1 and 2. If a `field` will share the fill, it can end the model's growth early."""
     settings = task.settings
     rng = np.random.default_rng(task.seed)
-    tol = tuning.TRIAL_TOL
-    strengths = standardized.structure.smooth_modes.values()
-    # A mode has no strength if gaps run from end to end of it. The CP model must then fill those.
-    if field is not None and strengths and all(strengths):
-        tol = tuning.SHARED_TRIAL_TOL
+    tol = tol or tuning.TRIAL_TOL
     trials = Trials(validation, standardized.scale, settings.nonnegative, rng, task.progress, tol)
     given = standardized.objective(settings)
     floor = validation.least_level

@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _tuning as tuning
+from ..._backend import NUMPY
 from ..._observations import Loss, Observations
 from ..._starts.components import grown, no_components, orthogonalized
 from ..._starts.growth import cold_start
 from ..._starts.noise_level import at_noise_level
+from ..._threads import run_all, threads_for
 from ..._typing import Array, Factors, Modes
 from ..._validation import Gain, ValidationSet
 from ...regularizers import Regularizer
@@ -116,21 +118,32 @@ class Trials:
 
         More `effort` multiplies the iterations and divides the tolerance.
         """
-        if solver is None:
-            solver = ALS()
-        models = []
-        for train, factors in zip(self.validation.trains, start.models, strict=True):
-            objective = self.objective(point, train)
+        solver = solver or ALS()
+        trains = self.validation.trains
+        rngs = self.rng.spawn(len(trains))
+
+        def fit_split(number: int) -> Factors:
+            objective = self.objective(point, trains[number])
             # The grown factors are not bound to a name, so that the solver can free them.
             solution = solver.solve(
                 objective.problem,
-                grown(objective, factors, grow_to, point.level, self.rng),
+                grown(objective, start.models[number], grow_to, point.level, rngs[number]),
                 tuning.TRIAL_ITERATIONS * effort,
                 self.tol / effort,
                 self.progress.advance,
             )
-            models.append(orthogonalized(objective, solution.factors))
+            return orthogonalized(objective, solution.factors)
+
+        models = run_all(fit_split, range(len(trains)), self._splits_at_once(solver))
         return self.record(self.evaluate(point, models))
+
+    def _splits_at_once(self, solver: Solver) -> int:
+        """Side by side, the splits also share out what a solver does between its passes."""
+        train = self.validation.trains[0]
+        # A plugin's solver may keep a state, and a device belongs to the thread that chose it.
+        if type(solver) is not ALS or getattr(train, "backend", None) != NUMPY:
+            return 1
+        return threads_for(train.count)
 
     def gain(self, new: Trial, old: Trial) -> Gain:
         return self.validation.gain(new.residuals, old.residuals)

@@ -99,9 +99,18 @@ class Holdout:
             rank_limit = min(rank_limit, most_rank - int(standardized.centred))
         field = None
         rank_is_free = settings.max_rank is None and settings.alpha is None
-        if rank_is_free and self.part.box is None and expects_a_field(task):
+        shares_the_fill = rank_is_free and expects_a_field(task)
+        if shares_the_fill and self.part.box is None:
             field = RoughField(task, standardized.structure, validation)
-        return Candidate(proposal, follow_path(task, standardized, validation, rank_limit, field))
+        # A mode has no strength if gaps run from end to end of it. The CP model must fill those.
+        strengths = standardized.structure.smooth_modes.values()
+        is_smooth = bool(strengths) and all(strengths)
+        is_only_compared = self.part.box is not None
+        tol = None
+        if shares_the_fill and (is_smooth or is_only_compared):
+            tol = tuning.SHARED_TRIAL_TOL
+        search = follow_path(task, standardized, validation, rank_limit, field, tol=tol)
+        return Candidate(proposal, search)
 
     def _in_this_process(self, data: Observations) -> Observations:
         """Of data on a cluster, fetch some whole slices to search on, if a mode allows it."""

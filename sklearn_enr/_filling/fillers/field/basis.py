@@ -82,6 +82,8 @@ class Basis:
 
     matrices: list[Array | None]
     """A basis vector in each row; None where an FFT stands for the cosines."""
+    eigenvectors: Sequence[Array]
+    """The first of those matrices, which are the unordered modes'."""
 
     @classmethod
     def of(cls, eigenvectors: Sequence[Array], shape: Sequence[int]) -> "Basis":
@@ -92,7 +94,7 @@ class Basis:
             else None
             for n in shape[len(eigenvectors) :]
         ]
-        return cls([*eigenvectors, *cosines])
+        return cls([*eigenvectors, *cosines], eigenvectors)
 
     def forward(self, samples: Array) -> Array:
         """The coefficients of `samples`, in a new array."""
@@ -103,6 +105,12 @@ class Basis:
             else:
                 result = multiply(matrix, result, axis)
         return result
+
+    def filter(self, samples: Array, gains: Array) -> Array:
+        """The samples with each coefficient multiplied by its gain, in a new array."""
+        coefficients = self.forward(samples)
+        coefficients *= gains
+        return self.inverse(coefficients)
 
     def inverse(self, coefficients: Array) -> Array:
         """The samples that have these coefficients, which may be overwritten."""

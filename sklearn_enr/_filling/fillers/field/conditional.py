@@ -4,8 +4,8 @@ With basis Q and coefficient variances S the precision is P = Q' diag(1 / S) Q. 
 mean minimizes the energy x' P x over the gaps, which conjugate gradients do without forming P.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +14,12 @@ from ...._threads import chunks, run_all, threads_for
 from ...._typing import Array
 from ..interpolation import interpolate
 from .basis import Basis
+from .preconditioners import Preconditioner, by_chains, by_spectrum, fit_chains
 
-# The preconditioner is S to this power. Deep in a gap 1 is exact, and among observations 0 is.
-_PRECONDITIONER_POWER = 0.4
 # Samples are solved in blocks whose working arrays stay in the cache.
 _BLOCK_CELLS = 2**17
 # Samples that are done leave their block once the others are less than this share of it.
-_LEAST_ACTIVE = 0.8
+_LEAST_ACTIVE = 0.6
 # A spike is this many standard deviations from the centre, and so many times as far as its
 # neighbours. A peak that builds up, or a shift of level, is not one.
 _SPIKE_SIZE, _SPIKE_RATIO = 8.0, 4.0
@@ -123,6 +122,69 @@ def _advance(
             active[i] = gain > tolerance[i] * abs(energy[i])
 
 
+class _Search(NamedTuple):
+    """The state of conjugate gradients. Each array has a row for each sample."""
+
+    x: Array
+    residual: Array
+    direction: Array
+    gaps: Array
+    product: Array
+    energy: Array
+    active: Array
+    tolerance: Array
+    places: Array
+    """Those of the samples in their block."""
+
+    def of_active(self) -> "_Search":
+        return _Search(*(array[self.active] for array in self))
+
+
+def _solve_block(
+    block: Array,
+    gaps: Array,
+    multiply: Callable[[Array], Array],
+    preconditioner_for: Callable[[Array], Preconditioner],
+    max_steps: int,
+    tolerance: Array,
+) -> int:
+    """`solve` for a few samples. `multiply` gives their product with the precision."""
+    as_samples = (-1, *block.shape[1:])
+    rows = block.reshape(len(block), -1)
+    gaps = gaps.reshape(rows.shape)
+    image = multiply(block).reshape(rows.shape)
+    search = _Search(
+        x=rows,
+        residual=-image * gaps,
+        direction=np.zeros_like(rows),
+        gaps=gaps,
+        product=np.full(len(rows), np.inf),
+        energy=(rows * image).sum(1).astype(float),
+        active=gaps.any(1),
+        tolerance=tolerance,
+        places=np.arange(len(rows)),
+    )
+
+    precondition = None
+    steps = 0
+    while steps < max_steps and search.active.any():
+        steps += 1
+        if search.active.mean() < _LEAST_ACTIVE:
+            rows[search.places] = search.x
+            search = search.of_active()
+            precondition = None
+        x, residual, direction, gaps, product, energy, active, tolerance, _ = search
+        if precondition is None:
+            precondition = preconditioner_for(gaps.reshape(as_samples))
+        guess = precondition(residual.reshape(as_samples)).reshape(x.shape)
+        _turn(direction, guess, residual, gaps, product, active)
+        image = multiply(direction.reshape(as_samples)).reshape(x.shape)
+        _advance(x, residual, direction, image, gaps, product, energy, active, tolerance)
+    if search.x is not rows:
+        rows[search.places] = search.x
+    return steps
+
+
 def solve(
     guesses: Sequence[Array],
     gaps: Array,
@@ -130,47 +192,31 @@ def solve(
     variances: Array,
     max_steps: int,
     tolerance: float | Array = 0.0,
+    use_chains: bool = True,
 ) -> int:
     """Move the gaps of each array in `guesses` towards their conditional mean, in place.
 
     Each sample has its own step lengths, and stops once a step gains less than `tolerance` of its
     energy, so its result does not depend on the others. Returns the most steps that any took.
     """
-    precisions, preconditioner = 1 / variances, variances**_PRECONDITIONER_POWER
+    precisions = 1 / variances
     tolerances = np.zeros(len(gaps)) + tolerance
+    chains = fit_chains(precisions, basis.eigenvectors) if use_chains else []
+
+    def preconditioner_for(gaps: Array) -> Preconditioner:
+        return by_chains(chains, gaps) if chains else by_spectrum(basis, variances)
+
+    def multiply(samples: Array) -> Array:
+        return basis.filter(samples, precisions)
 
     def solve_block(task: tuple[Array, slice]) -> int:
-        block = task[0][task[1]]
-        whole, free = block.reshape(len(block), -1), gaps[task[1]].reshape(len(block), -1)
-
-        def filtered(rows: Array, gains: Array) -> Array:
-            coefficients = basis.forward(rows.reshape(-1, *block.shape[1:]))
-            coefficients *= gains
-            return basis.inverse(coefficients).reshape(rows.shape)
-
-        x, rows = whole, np.arange(len(whole))
-        residual, own = filtered(x, precisions), tolerances[task[1]]
-        energy = (x * residual).sum(1).astype(float)
-        residual *= free
-        residual *= -1
-        direction, product, active = np.zeros_like(x), np.full(len(x), np.inf), free.any(1)
-        steps = 0
-        while steps < max_steps and active.any():
-            steps += 1
-            if active.mean() < _LEAST_ACTIVE:
-                whole[rows] = x
-                state: Any = x, rows, free, residual, own, energy, direction, product, active
-                x, rows, free, residual, own, energy, direction, product, active = (
-                    each[state[-1]] for each in state
-                )
-            _turn(direction, filtered(residual, preconditioner), residual, free, product, active)
-            image = filtered(direction, precisions)
-            _advance(x, residual, direction, image, free, product, energy, active, own)
-        if x is not whole:
-            whole[rows] = x
-        return steps
+        guess, block = task
+        return _solve_block(
+            guess[block], gaps[block], multiply, preconditioner_for, max_steps, tolerances[block]
+        )
 
     n_threads = threads_for(_NANOSECONDS_PER_STEP * gaps.size * len(guesses) / 10)
     size = min(_BLOCK_CELLS // variances.size, -(-len(gaps) * len(guesses) // n_threads))
     blocks = chunks(len(gaps), max(1, size))
-    return max(run_all(solve_block, [(g, block) for g in guesses for block in blocks], n_threads))
+    tasks = [(guess, block) for guess in guesses for block in blocks]
+    return max(run_all(solve_block, tasks, n_threads))

@@ -29,13 +29,13 @@ _ROUGH_STEPS = 10
 _USUAL_GAPS = 0.2
 
 
-def _count_observed(values: Array) -> int:
+def count_observed(values: Array) -> int:
     return values.size - int(np.count_nonzero(np.isnan(values)))
 
 
 def has_basis(values: Array, ordered: Sequence[bool]) -> bool:
     """Whether a field has anything to go on: observations, and a mode to correlate them along."""
-    n_observed = _count_observed(values)
+    n_observed = count_observed(values)
     return n_observed > 0 and bool(modes_with_basis(values.shape, ordered, n_observed))
 
 
@@ -55,7 +55,8 @@ class Field:
     """If mode 0 is ordered, the field of one of its slices alone."""
     usual_gaps: float = 0.0
     tolerance: float = 1e-4
-    """It is stored, so that a stored field keeps its fills. The default is that of format 3."""
+    use_chains: bool = False
+    """These two are stored, so that a stored field keeps its fills. The defaults are format 3's."""
 
     @classmethod
     def learn(
@@ -77,7 +78,7 @@ class Field:
             )
         if rounds < 1:
             raise ValueError(f"rounds must be at least 1, not {rounds}.")
-        n_observed = _count_observed(values)
+        n_observed = count_observed(values)
         if start is None:
             modes = modes_with_basis(values.shape, ordered, n_observed)
             n_unordered, state = sum(not ordered[mode] for mode in modes), None
@@ -102,7 +103,7 @@ class Field:
             edges = table_edges(slices.shape[1:], n_observed)
             vectors, rest = fit_complete(slices, n_unordered, edges)
             marginal = cls([mode for mode in modes if mode], vectors, *rest)
-        return cls(modes, eigenvectors, *spectrum, marginal, _USUAL_GAPS, _TOLERANCE)
+        return cls(modes, eigenvectors, *spectrum, marginal, _USUAL_GAPS, _TOLERANCE, True)
 
     @property
     def _spectrum(self) -> Spectrum:
@@ -133,7 +134,7 @@ class Field:
         diagonal = precisions.mean(tuple(range(n_unordered + 1, samples.ndim)), keepdims=True)
         for axis, vectors in enumerate(self.eigenvectors, 1):
             diagonal = multiply(vectors.T**2, diagonal, axis)
-        errors = basis.inverse(basis.forward(samples) * precisions) / diagonal
+        errors = basis.filter(samples, precisions) / diagonal
         return filled - from_samples(errors, self.modes, values.shape) * ~np.isnan(values)
 
     def error(self, gaps: Array, ordered_samples: bool, rng: np.random.Generator) -> Array:
@@ -180,5 +181,5 @@ class Field:
         shares = np.count_nonzero(gaps.reshape(len(gaps), -1), 1) / variances.size
         tolerance = _ROUGH_TOLERANCE if rough else self.tolerance
         tolerances = tolerance * (shares / np.maximum(shares, self.usual_gaps or 1e-100)) ** 2
-        solve([samples], gaps, basis, variances, max_steps, tolerances)
+        solve([samples], gaps, basis, variances, max_steps, tolerances, self.use_chains)
         return np.where(missing, from_samples(samples, self.modes, values.shape), values)

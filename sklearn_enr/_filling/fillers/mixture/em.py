@@ -6,12 +6,13 @@ Ghahramani and Jordan (1994), Supervised learning from incomplete data via an EM
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ...._threads import run_all, threads_for
 from ...._typing import Array
 from ...categories.codes import indicators
 from .gaussians import Gaussians
@@ -92,10 +93,10 @@ def _assign(
     )
 
 
-def _expect(gaussians: Gaussians, block: Block, counts: Array) -> _Assigned:
-    """The E step for one block, whose rows have `counts` in the members' resamples."""
+def _expect(gaussians: Gaussians, counts: Array, block: Block) -> _Assigned:
+    """The E step for one block of a table whose rows have `counts` in the members' resamples."""
     conditional = gaussians.condition(block)
-    weights = (conditional.responsibilities * counts[:, :, None]).ravel()
+    weights = (conditional.responsibilities * counts[block.rows, :, None]).ravel()
     pairs = np.flatnonzero(weights > _LEAST_RESPONSIBILITY)
     rows, components = np.divmod(pairs, gaussians.shares.size)
     n_gaps = len(block.gaps)
@@ -153,13 +154,12 @@ def _maximize(data: TrainingRows, parts: list[_Assigned], shape: tuple[int, ...]
 
 def improve(gaussians: Gaussians, data: TrainingRows, rounds: int) -> Gaussians:
     """After so many more rounds of EM."""
+    n_threads = threads_for(data.table.numbers.size * gaussians.shares.size)
     parts = []
     for members, part in gaussians.batches:
         for _ in range(rounds):
-            assigned = [
-                _expect(part, block, data.counts[block.rows, members])
-                for block in data.blocks(members)
-            ]
+            expect = partial(_expect, part, data.counts[:, members])
+            assigned = run_all(expect, data.blocks(members), n_threads)
             part = _maximize(data, assigned, part.shares.shape)
         parts.append(part)
     return Gaussians.join(parts)
