@@ -6,6 +6,7 @@ from typing import cast
 from .. import _tuning as tuning
 from .._observations import Loss
 from .._search.path.descent import RegularizationPath
+from .._search.path.pruning import has_a_cliff
 from .._search.path.trials import Point, Trial
 from ..regularizers import Symmetric
 from .validation import RobustValidationSet
@@ -34,15 +35,25 @@ class RobustPath(RegularizationPath):
 
     def _descend_with_falling_threshold(self) -> Trial:
         first = self._first(self._loss(tuning.FIRST_THRESHOLD))
-        if self.order == 2:
-            # For a matrix the usual penalty is the nuclear norm, which shrinks so hard that its
-            # residuals would hide the outliers. So a sharper one is tried first.
-            sharper = replace(first.point, regularizer=Symmetric(2 / 3))
-            best = self._from_either_end(replace(first, point=sharper))
-            if not self.cut_short:
-                return best
-            # A smooth matrix with no clear rank needs that shrinkage to stay off the outliers.
-        return self._from_either_end(first)
+        if self.order > 2:
+            return self._from_either_end(first)
+
+        # For a matrix the usual penalty is the nuclear norm, which shrinks so hard that its
+        # residuals can hide the outliers. So a sharper one is preferred. But a smooth matrix with
+        # no clear rank needs that shrinkage to stay off the outliers, and most real series are so.
+        nuclear = None
+        if any(self.smoothness):
+            nuclear = self._from_either_end(first)
+            if self.cut_short and not has_a_cliff(self.trials, nuclear):
+                return nuclear
+        flags = self.cut_short, self.tail_is_signal
+        self.tail_is_signal = True
+        sharper = replace(first.point, regularizer=Symmetric(2 / 3))
+        best = self._from_either_end(replace(first, point=sharper))
+        if nuclear is None or not self.cut_short:
+            return best
+        self.cut_short, self.tail_is_signal = flags
+        return nuclear
 
     def _loss(self, threshold: float) -> Loss:
         """The loss with this threshold, but with none below one that was given."""

@@ -50,6 +50,15 @@ def _merged(model: Factors, budget: float, full_rank: int) -> Factors | None:
     return compression.factors
 
 
+def has_a_cliff(trials: Trials, trial: Trial) -> bool:
+    """Whether the trial has fewer components of real size than any data would need."""
+    if trial.rank == 0:
+        return False
+    full_rank = fibre_count(trials.validation.trains[0])
+    merged = _merged(trial.typical_model, _noise_size(trials, trial) ** 2, full_rank)
+    return merged is not None and merged[0].shape[1] < full_rank
+
+
 def at_clear_rank(trials: Trials, trial: Trial) -> Trial | None:
     """The trial with its components merged down to a clear rank; None if it has none.
 
