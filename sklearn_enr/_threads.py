@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from queue import SimpleQueue
 from typing import Any, TypeVar
@@ -25,6 +25,7 @@ from ._compiling import compiled, is_small, runs_plain
 from ._typing import Array
 
 T = TypeVar("T")
+U = TypeVar("U")
 
 _allowed: ContextVar[int] = ContextVar("allowed_threads", default=1)
 # A thread that sleeps between two passes can take a whole pass to get its core back, above all in a
@@ -171,6 +172,29 @@ def run_all(task: Callable[[Any], T], items: Sequence[Any], n_threads: int) -> l
     for error in filter(None, errors):
         raise error
     return results
+
+
+def run_both(own: Callable[[], T], other: Callable[[], U]) -> tuple[T, U]:
+    """Two long jobs side by side. The first runs in the caller's thread, with one thread fewer."""
+    n_threads = _allowed.get()
+    if n_threads == 1:
+        return own(), other()
+    context = copy_context()
+    context.run(_allowed.set, 1)
+    try:
+        future = _shared.pool.submit(context.run, other)
+    except RuntimeError:  # The main thread has ended.
+        return own(), other()
+    token = _allowed.set(n_threads - 1)
+    try:
+        result = own()
+    except BaseException:
+        future.cancel()
+        raise
+    finally:
+        _allowed.reset(token)
+    # If the pool was too busy to begin the other job, the caller does it.
+    return result, other() if future.cancel() else future.result()
 
 
 def chunks(length: int, size: int) -> list[slice]:

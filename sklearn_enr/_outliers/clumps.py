@@ -1,6 +1,8 @@
 """The robust fit, with any clumps of outliers set aside: moving objects, and stuck runs."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +23,15 @@ from .stuck_runs import StuckRuns
 _SMALLEST_FRAME = 400
 
 
-class FitAroundClumps(NamedTuple):
-    result: Result
+class Plan(NamedTuple):
+    """What a first look at the data shows, and the fit that is to follow."""
+
+    fit: Callable[[], Result]
     stuck: StuckRuns | None = None
     is_pictorial: bool = False
     """Whether the data are like a picture or a video, and so are no series."""
+    is_surely_series: bool = False
+    """Whether the mode of the `stuck` runs is ordered beyond doubt, and no other is."""
 
 
 def _looks_for_clumps(task: Task) -> bool:
@@ -56,9 +62,9 @@ def _rows_are_alike(survey: Survey) -> bool:
     return samples.near < tuning.CLEARLY_ALIKE
 
 
-def fit_around_clumps(task: Task) -> FitAroundClumps:
+def plan_around_clumps(task: Task) -> Plan:
     if task.values is None or not _looks_for_clumps(task):
-        return FitAroundClumps(fit(task))
+        return Plan(partial(fit, task))
     values = task.values()
     survey = survey_data(task)
     ordered_modes = [*survey.evident.ordered, *(j for j in survey.uncertain_modes if j != 0)]
@@ -78,7 +84,7 @@ def fit_around_clumps(task: Task) -> FitAroundClumps:
         if has_large_frames and _has_detailed_frames(background, values.shape):
             result = fit_background(task, standardized, scales, ordered)
             if result is not None:
-                return FitAroundClumps(result, is_pictorial=True)
+                return Plan(lambda: result, is_pictorial=True)
         else:
             clumps = background.clumps(values / scales)
     del standardized  # Its copy of the data makes way for those of the search.
@@ -88,8 +94,9 @@ def fit_around_clumps(task: Task) -> FitAroundClumps:
     if len(ordered_modes) == 1:
         stuck = StuckRuns.of(values, ordered_modes[0], units.variable_mode)
         clumps = clumps | stuck.find(values)
+    is_surely_series = stuck is not None and not (survey.uncertain_modes or is_pictorial)
     if not clumps.any():
-        return FitAroundClumps(fit(task, survey), stuck, is_pictorial)
+        return Plan(partial(fit, task, survey), stuck, is_pictorial, is_surely_series)
     rest = np.where(clumps, np.nan, values).astype(task.data.dtype, copy=False)
-    result = fit(replace(task, data=observe_tensor(NUMPY, rest)))
-    return FitAroundClumps(result, stuck, is_pictorial)
+    without_clumps = replace(task, data=observe_tensor(NUMPY, rest))
+    return Plan(partial(fit, without_clumps), stuck, is_pictorial, is_surely_series)

@@ -1,6 +1,7 @@
 """A robust fit: the low-rank model, the spread of its noise, and detectors for any series."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -12,8 +13,9 @@ from .._observations import Entries, model_at
 from .._search import Result, Task
 from .._search.blend.cycles import cycles_to_try
 from .._search.report import compare, trial
+from .._threads import run_both
 from .._typing import Array
-from .clumps import fit_around_clumps
+from .clumps import Plan, plan_around_clumps
 from .completer import fit_completer, samples_to_learn_from
 from .detectors.windows import rolling_median
 from .fitted import RobustFit
@@ -27,10 +29,13 @@ _LOCAL_ERROR = 1.5
 # A season's profile has seen every entry, and with fewer cycles than this it would follow them.
 _FEWEST_CYCLES = 6
 
+_Learned = tuple[SeriesDetectors, Findings]
+
 
 def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> Result:
     """`earlier` is the fit that a warm start continues."""
-    result, stuck, is_pictorial = fit_around_clumps(task)
+    plan = plan_around_clumps(task)
+    result, learned = _fit_beside_detectors(task, plan)
     model = result.fitted.model
     entries = task.data.some(tuning.SAMPLE_SIZE)
     if result.splits:
@@ -48,7 +53,7 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> R
         calibration=result.fitted.calibration,
         spread=spread,
         flags_by_score=flags_by_score,
-        stuck=stuck if earlier is None else earlier.stuck,
+        stuck=plan.stuck if earlier is None else earlier.stuck,
     )
     result = result._replace(fitted=robust)
     if flags_by_score:
@@ -62,9 +67,29 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> R
             "mode, and alpha, outlier_alpha and outlier_p left 'auto'. Otherwise give period=None."
         )
     had_detectors = earlier is not None and earlier.detectors is not None
-    if scores_series and not is_pictorial and (result.splits or had_detectors):
-        return _with_detectors(task, result, robust)
+    if scores_series and not plan.is_pictorial and (result.splits or had_detectors):
+        return _with_detectors(task, result, robust, learned)
     return result
+
+
+def _learn_detectors(task: Task, stuck: StuckRuns) -> _Learned:
+    """For the series along the mode of the `stuck` runs."""
+    assert task.values is not None
+    mode = stuck.mode
+    shape = task.data.shape
+    cycles = cycles_to_try(task, [other == mode for other in range(len(shape))])
+    if not task.settings.periods:
+        cycles = [cycle for cycle in cycles if _FEWEST_CYCLES * cycle.period <= shape[mode]]
+    rng = np.random.default_rng(task.seed)
+    return SeriesDetectors.learn(task.values(), stuck, cycles, task.clocks.get(mode), rng)
+
+
+def _fit_beside_detectors(task: Task, plan: Plan) -> tuple[Result, _Learned | None]:
+    """The detectors need nothing from the CP model but its ordered mode, if that is in doubt."""
+    stuck = plan.stuck
+    if stuck is None or not plan.is_surely_series or task.data.shape[stuck.mode] < SHORTEST:
+        return plan.fit(), None
+    return run_both(plan.fit, partial(_learn_detectors, task, stuck))
 
 
 def _low_rank_scores(robust: RobustFit, indices: Array, values: Array) -> Array:
@@ -91,7 +116,9 @@ def _flags(indices: Array, scores: Array, shape: tuple[int, ...]) -> dict[str, A
     return {"share": float(flagged.mean()), "worst": worst}
 
 
-def _with_detectors(task: Task, result: Result, robust: RobustFit) -> Result:
+def _with_detectors(
+    task: Task, result: Result, robust: RobustFit, learned: _Learned | None
+) -> Result:
     """For the series along the one ordered mode, unless the CP model predicts them far better."""
     assert task.values is not None
     model = robust.model
@@ -100,13 +127,10 @@ def _with_detectors(task: Task, result: Result, robust: RobustFit) -> Result:
     stuck = robust.stuck
     if stuck is None or stuck.mode != mode:
         stuck = StuckRuns.of(values, mode, model.units.variable_mode)
-    cycles = cycles_to_try(task, model)
-    if not task.settings.periods:
-        cycles = [cycle for cycle in cycles if _FEWEST_CYCLES * cycle.period <= model.shape[mode]]
+        learned = None
 
     task.progress.begin("field", 1.0)
-    rng = np.random.default_rng(task.seed)
-    detectors, findings = SeriesDetectors.learn(values, stuck, cycles, task.clocks.get(mode), rng)
+    detectors, findings = learned or _learn_detectors(task, stuck)
     if result.splits and not _neighbours_predict_well(task, result, findings, mode):
         return result
 

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .._filling import Batch, Filled, Fit, Moved
+from .._filling.draws import ONE_DEVIATION
 from .._filling.fitted import Band
 from .._filling.units import along
 from .._observations import Entries, Observations
@@ -14,9 +15,6 @@ from .._typing import Array, Tensor
 from .noise import ALARM, NoiseSpread
 from .series import KINDS, SHORTEST, Findings, SeriesDetectors
 from .stuck_runs import StuckRuns
-
-# A band of this coverage reaches one standard deviation.
-_ONE_DEVIATION = 0.68
 
 
 @stored("robust member")
@@ -180,7 +178,7 @@ class RobustFilled(Filled):
         expected = np.where(replaced, fetch(self.cleaned), self._findings.fills)
         spreads = self._findings.spreads
         if self._completion is not None:
-            band = self._completion.band("completed", _ONE_DEVIATION)
+            band = self._completion.band("completed", ONE_DEVIATION)
             spreads = np.where(replaced, (band.below + band.above) / 2, spreads)
         return np.stack([expected, spreads], 1)
 

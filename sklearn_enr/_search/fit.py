@@ -109,7 +109,7 @@ def _with_blend(task: Task, result: Result) -> Result:
         return result
 
     task.progress.begin("field", 1.0)
-    cycles = cycles_to_try(task, model)
+    cycles = cycles_to_try(task, model.ordered)
     hints = Hints(cycles, cycles_are_given=bool(task.settings.periods))
     best, tried = choose_blend(task, model, result.splits, hints, result.clear_rank)
     report["tried"] += tried

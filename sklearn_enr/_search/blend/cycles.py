@@ -1,18 +1,19 @@
 """The cycles that a fit is to try."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..._filling.fillers.season import Cycle
-from ..._filling.model import Model
 from ..task import Task
 from .periods import propose_periods
 
 
-def cycles_to_try(task: Task, model: Model) -> list[Cycle]:
-    """Those that were given, or else those that the data propose along the ordered modes."""
+def cycles_to_try(task: Task, ordered: Sequence[bool]) -> list[Cycle]:
+    """Those that were given, or else those that the data propose along the `ordered` modes."""
     if task.values is None:
         return []
-    ordered_modes = np.flatnonzero(model.ordered).tolist()
+    ordered_modes = np.flatnonzero(ordered).tolist()
     cycles = []
     if task.settings.periods is None:
         for mode in ordered_modes:
@@ -23,10 +24,11 @@ def cycles_to_try(task: Task, model: Model) -> list[Cycle]:
 
     for named, period in task.settings.periods.items():
         mode = _mode_of_a_lone_period(task, period, ordered_modes) if named is None else named
-        if 2 * period > model.shape[mode]:
+        length = task.data.shape[mode]
+        if 2 * period > length:
             raise ValueError(
-                f"period={period} needs two cycles, but mode {mode} has only {model.shape[mode]} "
-                "steps. Give a shorter one, or leave period='auto'."
+                f"period={period} needs two cycles, but mode {mode} has only {length} steps. "
+                "Give a shorter one, or leave period='auto'."
             )
         cycles.append(Cycle.of(mode, period, task.clocks.get(mode)))
     return cycles
