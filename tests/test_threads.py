@@ -6,14 +6,16 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pytest
+import sensors
 from joblib import Parallel, cpu_count, delayed
 from numpy.testing import assert_array_equal
 from threadpoolctl import threadpool_info
 
 import sklearn_enr
 from sklearn_enr import ENRCompleter, ENRRobustPCA, datasets
-from sklearn_enr._threads import available_threads, run_all
+from sklearn_enr._threads import available_threads, run_all, run_both, use_threads
 
 
 def fit(n_threads, kind=ENRCompleter, missing_rate=0.5):
@@ -64,7 +66,19 @@ def test_joblib_workers_share_the_cores(monkeypatch):
     )
 
 
+@pytest.mark.parametrize("kind", [ENRCompleter, ENRRobustPCA])
+def test_jobs_side_by_side_do_not_change_a_search(kind, rng):
+    X = sensors.drift((9000, 6), 0.9, rng)
+    X[sensors.outages(X.shape, 30, 0.1, rng)] = np.nan
+    output = "completed" if kind is ENRCompleter else "cleaned"
+    one, three = (kind(output=output, n_threads=n, random_state=0).fit_transform(X) for n in (1, 3))
+    assert_array_equal(one, three)
+
+
 def test_an_error_in_any_thread_is_raised():
+    for jobs in [(int, lambda: 1 / 0), (lambda: 1 / 0, int)]:
+        with use_threads(2, np.inf), pytest.raises(ZeroDivisionError):
+            run_both(*jobs)
     with pytest.raises(ZeroDivisionError):
         run_all(lambda k: 1 / k, [3, 2, 1, 0], 3)
 

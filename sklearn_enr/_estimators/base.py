@@ -27,7 +27,7 @@ from .._inputs.parameters import check_indices, read_settings
 from .._inputs.schema import Schema
 from .._inputs.seeds import read_random_state
 from .._inputs.tables.frames import has_columns
-from .._observations import Observations, Partitioned, model_at, model_tensor
+from .._observations import Observations, model_at, model_tensor
 from .._search import LeastSquares, Progress, Result, Settings, Task, fit
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
@@ -115,9 +115,11 @@ class ENRBase(Persistent):
             return continued_settings(settings, parameters, self._fitted, self._penalty)
         return settings
 
-    def _backends_to_fit(self, owner: Backend) -> tuple[Backend, Backend]:
+    def _backends_to_fit(self, owner: Backend, in_chunks: bool) -> tuple[Backend, Backend]:
         """The backend of `cp_`, and the one that does the arithmetic, for input on `owner`."""
-        return choose_backend(self.backend, self._active_backend(), owner)
+        chosen = choose_backend(self.backend, self._active_backend(), owner)
+        # Dask's chunks are worked on in NumPy.
+        return (NUMPY, NUMPY) if in_chunks else chosen
 
     def _backend_for(self, owner: Backend) -> Backend:
         """What a fitted model computes on. It may have come from a machine with other libraries."""
@@ -203,12 +205,8 @@ class ENRBase(Persistent):
         if result.path is not None:
             self.path_ = result.path
 
-    def _record_schema(
-        self, data: Observations, home: Backend, owner: Backend, dtype_name: str, **form: Any
-    ) -> None:
+    def _record_schema(self, home: Backend, owner: Backend, dtype_name: str, **form: Any) -> None:
         """The rest are fields of `Schema`."""
-        if isinstance(data, Partitioned):
-            home = NUMPY
         self._schema = Schema(
             home=(home.name, home.device),
             origin=(owner.name, owner.device),

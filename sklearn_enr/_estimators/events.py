@@ -10,22 +10,21 @@ from .._typing import Array
 
 
 def event_table(
-    events: Events, mode: int, evidence: Array, labels_at: Callable[[int, Array], Any]
+    events: Events, mode: int, labels_at: Callable[[int, Array], Any]
 ) -> dict[str, Any]:
-    """For `events` along `mode`. `evidence` is as `RobustFilled.evidence`, on axis 0."""
-    scores, _, observed, cleaned = evidence
-    others = [j for j in range(scores.ndim) if j != mode]
-    labels = [labels_at(j, events.peaks[:, j]) for j in others]
+    """For `events` along `mode`."""
+    peaks = events.peaks
+    others = [j for j in range(peaks.indices.shape[1]) if j != mode]
+    labels = [labels_at(j, peaks.indices[:, j]) for j in others]
     series = labels[0]
     if len(others) > 1:
         series = np.fromiter(zip(*(each.tolist() for each in labels), strict=True), object)
-    peaks = tuple(events.peaks.T)
     return {
         "series": series,
         "start": labels_at(mode, events.starts),
         "end": labels_at(mode, events.ends),
         "kind": events.kinds,
-        "score": scores[peaks],
-        "observed": observed[peaks],
-        "expected": cleaned[peaks],
+        "score": peaks.scores,
+        "observed": peaks.observed,
+        "expected": peaks.expected,
     }

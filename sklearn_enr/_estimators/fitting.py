@@ -230,9 +230,7 @@ class TensorFitter(ENRBase):
         if not number and isinstance(as_given, np.ndarray):
             warn_of_codes(as_given, container.indexes(source.axes)[-1])
 
-        home, backend = self._backends_to_fit(source.origin[0])
-        if isinstance(source, LazyInput):
-            home = backend = NUMPY
+        home, backend = self._backends_to_fit(source.origin[0], isinstance(source, LazyInput))
         with self._all_or_nothing(), use_threads(self.n_threads, math.prod(source.shape)):
             result, data = self._fit_model(source, settings, backend, number)
             errors = self._keep(result, data, settings, number)
@@ -240,7 +238,6 @@ class TensorFitter(ENRBase):
             gap_limit(self._max_gap, self._model.ordered, source.clocks())
             self._check_features(container.original, source.given_shape[1], reset=True)
             self._record_schema(
-                data,
                 home,
                 *source.origin,
                 names=container.names(source.axes),

@@ -133,7 +133,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
             settings = self._settings(order)
             named = [mode in (settings.smooth_modes or ()) for mode in range(order)]
             owner = backend_of(y) if backend_of(X) == NUMPY else backend_of(X)
-            home, backend = self._backends_to_fit(owner)
+            home, backend = self._backends_to_fit(owner, is_lazy(table) or is_lazy(y))
             size = np.inf if is_lazy(table) else tuning.CELLS_PER_LISTED_ENTRY * len(table)
             with use_threads(self.n_threads, size):
                 data, modes, dtype_name = observe_table(
@@ -152,7 +152,6 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
                 result = self._result_for(data, settings, number, **task)
                 errors = self._keep(result, data, settings, number, positions)
             self._record_schema(
-                data,
                 home,
                 owner,
                 dtype_name,

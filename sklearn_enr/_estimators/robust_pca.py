@@ -1,5 +1,7 @@
 """Tensor robust PCA."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -8,14 +10,22 @@ from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._backend import NUMPY, move
 from .._checks import check_number
+from .._filling.apply import Applied
+from .._filling.at_cells import FilledCells
+from .._filling.predictor import mean
 from .._filling.units import robust_spread
+from .._inputs.arrays.tensors import LazyInput, TensorInput
+from .._inputs.layout import LaidOutInput
 from .._inputs.parameters import given_number
 from .._inputs.recent import Memory
 from .._outliers import RobustFit, WithOutliers, fit_robust
+from .._outliers.at_cells import RobustCells
 from .._outliers.events import find_events
+from .._outliers.flags import Flags
 from .._outliers.noise import ALARM
 from .._search import Result, Task
-from .._typing import Array
+from .._threads import use_threads
+from .._typing import Array, Tensor
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .docstrings import with_shared_docs
@@ -27,6 +37,22 @@ from .transformer import TensorEstimator, unstacked
 
 # A fault of this many steps is kept out of the fits that `partial_fit` makes.
 _LONG_FAULT = 24
+
+
+def _follows_rows(applied: Applied, source: TensorInput) -> bool:
+    """Whether the input is a mostly empty panel, whose entries can be scored one by one."""
+    if not (isinstance(source, LaidOutInput) and applied.follows_entries):
+        return False
+    return all(cast(RobustFit, fit).stuck is None for fit in applied.predictor.members)
+
+
+def _at_cells(applied: Applied, output: str, indices: Array, values: Array) -> Array:
+    """An output at some cells of such a panel, which hold these `values`."""
+    with use_threads(applied.options.n_threads, applied.size):
+        data = applied.observations()
+        members = applied.predictor.members
+        cells = (FilledCells(fit, data, applied.dated, indices) for fit in members)
+        return mean(RobustCells(each, values).output(output) for each in cells)
 
 
 @with_shared_docs
@@ -147,6 +173,18 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
             lines["Flagged"] = flagged_where(self._report["flags"], self._schema)
         return lines
 
+    def _output(
+        self, applied: Applied, source: TensorInput, output: str, copies: Sequence[int] = ()
+    ) -> Tensor:
+        if not _follows_rows(applied, source):
+            return applied.output(output, copies)
+        assert isinstance(source, LaidOutInput)
+        values = source.flat.values
+        indices = source.cells(np.indices(values.shape).reshape(values.ndim, -1).T)
+        result = _at_cells(applied, output, indices, values.ravel()).astype(source.dtype)
+        by_row = result.reshape(len(values), -1, math.prod(copies)).swapaxes(1, 2)
+        return by_row.reshape(len(values), *copies, *source.given_shape[1:])
+
     def outlier_scores(self, X: Any) -> Any:
         """How far each entry lies from what the others imply, in standard deviations.
 
@@ -175,7 +213,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         True
         """
         source = self._read_samples(X)
-        return source.container.wrap(self._apply(source).output("outlier_scores"))
+        return source.container.wrap(self._output(self._apply(source), source, "outlier_scores"))
 
     def outlier_events(self, X: Any) -> dict[str, Any]:
         """The faults in `X`: a row for each, however many of its entries score beyond 4.
@@ -183,7 +221,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like of shape (n_samples, ...)
-            Samples shaped like the fitted ones. Dask input is computed.
+            Samples shaped like the fitted ones. Dask input is computed, a chunk at a time.
 
         Returns
         -------
@@ -214,34 +252,41 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         applied = self._apply(source)
         if isinstance(applied, InContext):
             return self._events_in_context(applied)
-        evidence = np.moveaxis(np.asarray(move(applied.as_tensor("evidence", [4]), NUMPY)), 1, 0)
         ordered = applied.predictor.members[0].model.ordered
         ordered_modes = np.flatnonzero(ordered).tolist()
         dated_modes = [mode for mode in ordered_modes if mode in source.clocks()]
         mode = (dated_modes or ordered_modes or [0])[0]
-        scores, kinds, observed, cleaned = evidence
-        events = find_events(scores, kinds, mode, ordered[mode], observed - cleaned)
-        return event_table(events, mode, evidence, source.labels_at)
+        events = find_events(self._flags(applied, source, mode), mode, ordered[mode])
+        return event_table(events, mode, source.labels_at)
+
+    def _flags(self, applied: Applied, source: TensorInput, mode: int) -> Flags:
+        """At a cost that follows a panel's rows, and a chunk at a time for Dask input."""
+        if _follows_rows(applied, source):
+            indices, values = source.entries()
+            return Flags.among(indices, _at_cells(applied, "evidence", indices, values).T, mode)
+        evidence = applied.as_tensor("evidence", [4])
+        if isinstance(source, LazyInput):
+            return Flags.in_chunks(evidence, mode)
+        return Flags.in_tensor(np.moveaxis(move(evidence, NUMPY), 1, 0), mode)
 
     def _events_in_context(self, applied: InContext) -> dict[str, Any]:
         """Those that reach into the batch, even if they began among the remembered rows."""
         mode = applied.window.mode
         evidence = applied.on_window("evidence", 4)
-        scores, kinds, observed, cleaned = evidence
-        events = find_events(scores, kinds, mode, in_order=True, errors=observed - cleaned)
-        in_batch = np.zeros(scores.shape, bool)
+        events = find_events(Flags.in_tensor(evidence, mode), mode, in_order=True)
+        in_batch = np.zeros(evidence.shape[1:], bool)
         in_batch[applied.cells] = True
         reaches = [in_batch[events.span(k, mode)].any() for k in range(len(events.starts))]
-        return event_table(events.take(np.array(reaches, bool)), mode, evidence, applied.labels_at)
+        return event_table(events.take(np.array(reaches, bool)), mode, applied.labels_at)
 
     def _lesson(self, recent: RecentSteps) -> Memory | None:
         """The rows without their long faults, which a fit might take for the series' habits."""
         memory = recent.memory.with_labels(recent.labels)
         window, places = memory.for_a_fit_of(recent.labels)
         evidence = np.moveaxis(self._apply(window).as_tensor("evidence", [4]), 1, 0)
-        scores, kinds = (each.take(places[memory.mode], memory.mode) for each in evidence[:2])
-        events = find_events(scores, kinds, memory.mode, in_order=True)
-        faulty = np.zeros(scores.shape, bool)
+        evidence = evidence.take(places[memory.mode], memory.mode + 1)
+        events = find_events(Flags.in_tensor(evidence, memory.mode), memory.mode, in_order=True)
+        faulty = np.zeros(evidence.shape[1:], bool)
         for number in np.flatnonzero(events.ends - events.starts >= _LONG_FAULT).tolist():
             faulty[events.span(number, memory.mode)] = True
         if faulty.mean(axis=memory.mode).max() > 0.5:
@@ -254,7 +299,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
     def _expectation(self, X: Any) -> list[Any]:
         """What each entry of `X` should be, and its standard deviation."""
         source = self._read_samples(X)
-        return unstacked(source, self._apply(source).output("expectation", copies=[2]))
+        return unstacked(source, self._output(self._apply(source), source, "expectation", [2]))
 
     def decompose(self, X: Any) -> tuple[Any, Any]:
         """Split samples into their low-rank part and their outliers.
@@ -270,7 +315,8 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
             Each shaped like `X`. `X` less the outliers is the cleaned data, within any bounds.
         """
         source = self._read_samples(X)
-        low_rank, outliers = unstacked(source, self._apply(source).output("parts", copies=[2]))
+        parts = self._output(self._apply(source), source, "parts", copies=[2])
+        low_rank, outliers = unstacked(source, parts)
         return low_rank, outliers
 
     def _goodness(self, deviations: Array, errors: Array) -> float:

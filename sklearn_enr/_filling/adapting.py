@@ -89,7 +89,7 @@ def _sample_scores(model: Model, moved: Moved, entries: Entries) -> tuple[Array,
         solved = model.solve(data, model.structure_of(data, dated=True))
         scores[solvable] = solved[solvable]
     informed = known | solvable
-    scores[~informed] = model.with_scores()[0].mean(axis=0)
+    scores[~informed] = model.typical_scores
     return scores, informed
 
 

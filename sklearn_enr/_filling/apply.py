@@ -210,7 +210,8 @@ class Applied:
             self.hidden,
         )
 
-    def _observations(self) -> Observations:
+    def observations(self) -> Observations:
+        """Those of the input that are not hidden."""
         data = self.source.observe(self.options.backend)
         return data if self.hidden is None else data.without(self.hidden)
 
@@ -249,7 +250,7 @@ class Applied:
         if self.follows_entries:
             with use_threads(self.options.n_threads, self.size):
                 bounded = name != "low_rank"
-                return self.predictor.at_cells(self._observations(), self.dated, indices, bounded)
+                return self.predictor.at_cells(self.observations(), self.dated, indices, bounded)
         result = self.as_tensor(name)
         if hasattr(result, "vindex"):  # A Dask array
             return result.vindex[tuple(indices.T)].compute()
@@ -259,13 +260,13 @@ class Applied:
     def bands_at_cells(self, coverage: float, indices: Array) -> tuple[Array, Array]:
         """`bands` at some cells of the tensor, where results can follow the entries."""
         with use_threads(self.options.n_threads, self.size):
-            data = self._observations()
+            data = self.observations()
             return self.predictor.bands_at_cells(coverage, data, self.dated, indices)
 
     def draws_at_cells(self, count: int, rng: np.random.Generator, indices: Array) -> Array:
         """`draws` at some gaps of the tensor, where results can follow the entries."""
         with use_threads(self.options.n_threads, self.size):
-            data = self._observations()
+            data = self.observations()
             return self.predictor.draws_at_cells(count, rng, data, self.dated, indices)
 
     def model_scores(self) -> Tensor:
@@ -279,7 +280,7 @@ class Applied:
         fit = self.predictor.members[0]
         if self.source.dense() is None and not lazy:
             with use_threads(self.options.n_threads, self.size):
-                return fit.scores(self._observations())
+                return fit.scores(self.observations())
         # Scores have no place for a gap or a slice.
         plain = replace(self, options=replace(self.options, gap_limit=None), known=None)
         function = partial(plain._runner, _scores)

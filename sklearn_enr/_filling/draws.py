@@ -29,7 +29,11 @@ _FEWEST_SIMULATIONS = 10
 def as_deviates(simulations: Iterator[Array], count: int) -> Array:
     """`count` rows of about standard normal numbers, which move together like simulated errors."""
     n_simulations = max(count, _FEWEST_SIMULATIONS)
-    errors = np.array([each.astype(np.float32) for each in islice(simulations, n_simulations)])
+    first = next(simulations)
+    errors = np.empty((n_simulations, len(first)), np.float32)
+    errors[0] = first
+    for row in errors[1:]:
+        row[:] = next(simulations)
     errors /= np.sqrt(np.einsum("ij,ij->j", errors, errors, dtype=float) / len(errors)) + 1e-30
     return errors[:count]
 

@@ -242,7 +242,7 @@ class Model:
     def solve(self, data: Observations, structure: Structure) -> Array:
         """The scores of new samples with that `structure`. An empty sample gets typical scores."""
         free = self.fitted_columns
-        scores = np.tile(self._typical_scores, (data.shape[0], 1))
+        scores = np.tile(self.typical_scores, (data.shape[0], 1))
         if self._shared_offsets:
             columns = self._shared_offsets
             offsets = [np.ascontiguousarray(f[:, columns]) for f in self.with_scores(scores)]
@@ -266,7 +266,7 @@ class Model:
     # These two read every fitted sample. They are kept, so that one new row costs next to nothing.
 
     @cached_property
-    def _typical_scores(self) -> Array:
+    def typical_scores(self) -> Array:
         return self.with_scores()[0].mean(axis=0)
 
     @cached_property

@@ -1,11 +1,12 @@
 """From flagged entries to events: one for each fault, however many readings it spoils."""
 
-from typing import Any, NamedTuple
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from .._typing import Array
-from .noise import ALARM
+from .flags import Flags, series_order
 from .series import KINDS
 
 # Flags with fewer readings than this between them are one event.
@@ -20,67 +21,72 @@ _SHORTEST_STRETCH = 12
 class Events(NamedTuple):
     """A row for each, by their first steps."""
 
-    peaks: Array
-    """The index of the entry with the largest score."""
+    peaks: Flags
+    """The entry with the largest score."""
     starts: Array
     ends: Array
     """The first and the last flagged step."""
     kinds: Array
 
     def take(self, which: Array) -> "Events":
-        return Events(*(column[which] for column in self))
+        return Events(
+            self.peaks.take(which), self.starts[which], self.ends[which], self.kinds[which]
+        )
 
     def span(self, number: int, mode: int) -> tuple[int | slice, ...]:
         """The index of all the entries from an event's start to its end."""
-        index: list[int | slice] = self.peaks[number].tolist()
+        index: list[int | slice] = self.peaks.indices[number].tolist()
         index[mode] = slice(self.starts[number], self.ends[number] + 1)
         return tuple(index)
 
 
-def _spans(scores: Array) -> list[list[int]]:
-    """The start and stop of each event in one series, which has no gaps."""
-    flagged = abs(scores) > ALARM
-    runs = np.flatnonzero(np.diff(flagged, prepend=False, append=False)).reshape(-1, 2)
-    spans: list[list[int]] = []
-    for start, stop in runs.tolist():
+def _spans(readings: Array, scores: Array) -> list[slice]:
+    """Each event's share of one series' flags, which are in order."""
+    breaks = np.flatnonzero(np.diff(readings) > 1) + 1
+    spans: list[slice] = []
+    for start, stop in pairwise([0, *breaks.tolist(), len(readings)]):
         # A longer span can bridge a longer hole, so it may reach back over several.
         while spans:
-            last_start, last_stop = spans[-1]
-            hole = start - last_stop
-            shorter = min(stop - start, last_stop - last_start)
-            same_sign = scores[start] * scores[last_stop - 1] > 0
+            last = spans[-1]
+            end = last.stop - 1
+            hole = readings[start] - readings[end] - 1
+            lengths = readings[stop - 1] - readings[start], readings[end] - readings[last.start]
+            shorter = min(lengths) + 1
+            same_sign = scores[start] * scores[end] > 0
             if hole >= _NEAR and not (same_sign and hole < _BRIDGE * shorter):
                 break
-            start = spans.pop()[0]
-        spans.append([start, stop])
+            start = spans.pop().start
+        spans.append(slice(start, stop))
     return spans
 
 
-def find_events(
-    scores: Array, kinds: Array, mode: int, in_order: bool, errors: Array | None = None
-) -> Events:
-    """Along `mode`. Unless its slices are `in_order`, each flagged entry is an event.
+def _kind(kinds: Array) -> int:
+    """That of an event whose flags are of these `kinds`."""
+    commonest = int(np.bincount(kinds).argmax())
+    if KINDS[commonest] == "spike" and len(kinds) >= _SHORTEST_STRETCH:
+        return KINDS.index("stretch")
+    return commonest
 
-    The entries of a long fault often share one score. The largest of the `errors` is then its peak.
-    """
-    if errors is None:
-        errors = scores
-    flagged = abs(scores) > ALARM
-    kinds = np.nan_to_num(kinds).astype(int)
-    if not in_order:
-        peaks = np.argwhere(flagged)
-        return Events(peaks, peaks[:, mode], peaks[:, mode], np.array(KINDS)[kinds[flagged]])
 
+def find_events(flags: Flags, mode: int, in_order: bool) -> Events:
+    """Along `mode`. Unless its slices are `in_order`, each flagged entry is an event."""
+    flags = flags._replace(kinds=flags.kinds.astype(int))
+    if not in_order or not len(flags.scores):
+        flags = flags.take(series_order(flags.indices, mode=-1))
+        steps = flags.indices[:, mode]
+        return Events(flags, steps, steps, np.array(KINDS)[flags.kinds])
+
+    flags = flags.take(series_order(flags.indices, mode))
+    series = np.delete(flags.indices, mode, axis=1)
+    firsts = np.flatnonzero(np.diff(series, axis=0).any(axis=1)) + 1
+    steps = flags.indices[:, mode]
+    # The entries of a long fault often share one score. The furthest off is then its peak.
+    errors = abs(flags.observed - flags.expected)
     rows = []
-    for series in np.argwhere(flagged.any(axis=mode)).tolist():
-        line: tuple[Any, ...] = (*series[:mode], slice(None), *series[mode:])
-        steps = np.flatnonzero(~np.isnan(scores[line]))
-        for start, stop in _spans(scores[line][steps]):
-            own = steps[start:stop]
-            peak = own[np.lexsort([abs(errors[line][own]), abs(scores[line][own])])[-1]]
-            kind = int(np.bincount(kinds[line][own][flagged[line][own]]).argmax())
-            if KINDS[kind] == "spike" and flagged[line][own].sum() >= _SHORTEST_STRETCH:
-                kind = KINDS.index("stretch")
-            rows.append([own[0], own[-1], kind, *series[:mode], peak, *series[mode:]])
-    table = np.array(sorted(rows), int).reshape(len(rows), 3 + scores.ndim)
-    return Events(table[:, 3:], table[:, 0], table[:, 1], np.array(KINDS)[table[:, 2]])
+    for own in np.split(np.arange(len(steps)), firsts):
+        for span in _spans(flags.readings[own], flags.scores[own]):
+            event = own[span]
+            peak = event[np.lexsort([errors[event], abs(flags.scores[event])])[-1]]
+            rows.append([steps[event[0]], steps[event[-1]], _kind(flags.kinds[event]), peak])
+    starts, ends, kinds, peaks = np.array(sorted(rows)).T
+    return Events(flags.take(peaks), starts, ends, np.array(KINDS)[kinds])

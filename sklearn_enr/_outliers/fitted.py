@@ -112,6 +112,11 @@ class RobustFilled(Filled):
         units = self.structure.units
         return self.batch.owner.send(along(units.scales, units.mode, self.low_rank.ndim))
 
+    @property
+    def _spreads(self) -> Tensor:
+        """Those of the noise about the low-rank part, in the `_scales`."""
+        return self.fit.spread.at(self.low_rank / self._scales)
+
     @cached_property
     def _findings(self) -> Findings:
         assert self._detectors is not None and self.fit.stuck is not None
@@ -127,7 +132,7 @@ class RobustFilled(Filled):
             scores = np.nan_to_num(self._findings.scores.astype(float))
             return owner.send(np.where(np.isnan(self.batch.on_host), np.nan, scores))
         residuals = self._residuals / self._scales
-        scores = residuals / self.fit.spread.at(self.low_rank / self._scales)
+        scores = residuals / self._spreads
         if self._stuck is None:
             return scores
         # Across a long gap the model may err by the variable's whole spread. A stuck value is an
@@ -172,7 +177,7 @@ class RobustFilled(Filled):
         """What each entry should be, and its standard deviation, stacked on axis 1."""
         fetch = self.batch.owner.fetch
         if self._detectors is None:
-            spreads = self.fit.spread.at(self.low_rank / self._scales) * self._scales
+            spreads = self._spreads * self._scales
             return np.stack([fetch(self.low_rank), fetch(spreads)], 1)
         replaced = np.isnan(self._sound.on_host)
         expected = np.where(replaced, fetch(self.cleaned), self._findings.fills)

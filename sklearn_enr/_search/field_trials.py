@@ -143,4 +143,4 @@ class RoughField:
         old_blend = old_pair @ simplex_weights(old_pair)
         groups = np.unique(self.validation.groups[covered], return_inverse=True)[1]
         gain = paired_gain(new_blend, old_blend, np.ones(len(errors)), groups)
-        return gain.mean < 2 * gain.error
+        return gain.mean <= 2 * gain.error

@@ -8,7 +8,7 @@ from scipy.stats import ortho_group
 
 from sklearn_enr._filling.fillers.field.basis import Basis
 from sklearn_enr._filling.fillers.field.conditional import drop_spikes, first_guess, solve
-from sklearn_enr._filling.fillers.field.preconditioners import Chain, by_chains
+from sklearn_enr._filling.fillers.field.preconditioners import Chain, by_chain
 
 pytestmark = pytest.mark.usefixtures("either_kernels")
 
@@ -52,19 +52,17 @@ def test_only_lone_spikes_are_dropped():
 
 
 @pytest.mark.parametrize("shape", [(3, 40), (3, 12, 9), (3, 2, 7, 5)])
-def test_chains_solve_their_own_precision_in_the_gaps(shape):
+def test_a_chain_solves_its_own_precision_in_the_gaps(shape):
     rng = np.random.default_rng(0)
     gaps = rng.random(shape) < 0.6
     gaps[0] = True
     residual = rng.standard_normal(shape, np.float32) * gaps
-    for axis in range(1, len(shape)):
-        differences = np.diff(np.eye(shape[axis]), axis=0)
-        precision = 0.3 * np.eye(shape[axis]) + 5 * differences.T @ differences
-        found = by_chains([Chain(axis, np.array(0.3), np.array(5.0))], gaps)(residual)
+    differences = np.diff(np.eye(shape[-1]), axis=0)
+    precision = 0.3 * np.eye(shape[-1]) + 5 * differences.T @ differences
+    found = by_chain(Chain(np.array(0.3), np.array(5.0)), gaps)(residual)
 
-        assert not found[~gaps].any()
-        product = np.moveaxis(np.moveaxis(found, axis, -1) @ precision, -1, axis)
-        assert_allclose(product[gaps], residual[gaps], atol=1e-4)
+    assert not found[~gaps].any()
+    assert_allclose((found @ precision)[gaps], residual[gaps], atol=1e-4)
 
 
 def test_a_field_that_is_a_chain_is_solved_in_a_few_steps():
@@ -79,5 +77,5 @@ def test_a_field_that_is_a_chain_is_solved_in_a_few_steps():
     thorough = quick.copy()
 
     solve([quick], gaps, basis, variances, 4)
-    solve([thorough], gaps, basis, variances, 300, use_chains=False)
+    solve([thorough], gaps, basis, variances, 300, use_chain=False)
     assert_allclose(quick, thorough, atol=1e-3)

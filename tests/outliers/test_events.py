@@ -6,10 +6,14 @@ import polars as pl
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
 from sensors import drift
 
 from sklearn_enr import ENRRobustPCA
+from sklearn_enr._estimators import robust_pca
+from sklearn_enr._inputs.layout import LaidOutInput
 from sklearn_enr._outliers.events import find_events
+from sklearn_enr._outliers.flags import Flags
 from sklearn_enr._outliers.series import KINDS
 
 HOURS = pd.date_range("2025-03-01", periods=600, freq="h", name="time")
@@ -39,6 +43,11 @@ def rows(events):
     return list(table.itertuples(index=False, name=None))
 
 
+def events_of_spikes(scores):
+    evidence = [scores, np.full(scores.shape, KINDS.index("spike")), scores, 0 * scores]
+    return find_events(Flags.in_tensor(evidence, 0), 0, in_order=True)
+
+
 def events_in(X):
     return ENRRobustPCA(random_state=0).fit(X).outlier_events(X)
 
@@ -57,15 +66,54 @@ def events_in(X):
 )
 def test_which_flags_are_one_event(marks, expected):
     scores = np.array([[{"+": 5, "-": -5, ".": 0, " ": np.nan}[mark]] for mark in marks], float)
-    events = find_events(scores, np.zeros(scores.shape), 0, in_order=True)
+    events = events_of_spikes(scores)
     assert list(zip(events.starts, events.ends, strict=True)) == expected
 
 
 def test_a_long_run_of_flags_is_no_spike():
     scores = np.zeros((60, 1))
     scores[5] = scores[30:50] = 9
-    events = find_events(scores, np.full(scores.shape, KINDS.index("spike")), 0, in_order=True)
-    assert events.kinds.tolist() == ["spike", "stretch"]
+    assert events_of_spikes(scores).kinds.tolist() == ["spike", "stretch"]
+
+
+@pytest.mark.parametrize("mode", [0, 1, 2])
+def test_a_tensor_its_entries_and_its_chunks_give_the_same_events(mode, rng):
+    da = pytest.importorskip("dask.array")
+    evidence = rng.normal(0, 4, (4, 30, 8, 9))
+    evidence[1] = rng.integers(0, len(KINDS), evidence[1].shape)
+    seen = rng.random(evidence[0].shape) < 0.7
+    evidence[0, ~seen] = np.nan
+    expected = find_events(Flags.in_tensor(evidence, mode), mode, in_order=True)
+    assert (expected.ends > expected.starts).any()
+
+    chunks = da.from_array(np.moveaxis(evidence, 0, 1), chunks=(7, -1, -1, -1))
+    listed = Flags.among(np.argwhere(seen), evidence[:, seen], mode)
+    for flags in (listed, Flags.in_chunks(chunks, mode)):
+        found = find_events(flags, mode, in_order=True)
+        assert_array_equal(found.peaks.indices, expected.peaks.indices)
+        assert_array_equal(found[1:], expected[1:])
+
+
+def test_a_mostly_empty_panel_is_scored_by_its_rows_as_an_array_would_be(rng, monkeypatch):
+    keys = np.unique(rng.integers(0, 80, (1500, 3)), axis=0)
+    values = rng.normal([1, 20], [0.01, 0.2], (len(keys), 2))
+    values[::100, 0] += 1
+    values[::7, 1] = np.nan
+    table = pd.DataFrame(values, pd.MultiIndex.from_arrays(keys.T, names=[*"ijk"]), ["x", "y"])
+    model = ENRRobustPCA(keys=[*"ijk"], output="cleaned", random_state=0).fit(table)
+
+    def results():
+        events = pd.DataFrame(model.outlier_events(table))
+        return model.transform(table), model.outlier_scores(table), *model.decompose(table), events
+
+    with monkeypatch.context() as patched:
+        patched.delattr(LaidOutInput, "_scatter")
+        by_rows = results()
+    monkeypatch.setattr(robust_pca, "_follows_rows", lambda applied, source: False)
+    for found, expected in zip(by_rows, results(), strict=True):
+        assert_frame_equal(found, expected, atol=1e-3)
+    assert model.standardized_mode_ == 3
+    assert (by_rows[1].x[::100] > 50).all()
 
 
 def test_an_array_gives_positions_and_the_worst_entry_of_each_event(wide, truth):

@@ -39,3 +39,9 @@ def test_rival_fields_can_be_told_apart_on_some_samples(rng, monkeypatch):
         filled = ENRCompleter(power_transform=power, random_state=0).fit_transform(X)
         errors.append(abs(filled - truth)[gaps].mean())
     assert errors[0] < 0.97 * errors[1]
+
+
+def test_growth_stops_where_the_fill_gives_the_model_no_weight_at_all(rng):
+    X = sensors.drift((300, 12, 12), 0.7, rng).transpose(1, 2, 0)
+    X[rng.random(X.shape) < 0.2] = np.nan
+    assert ENRCompleter(random_state=0).fit(X).path_["rank"].max() <= 32

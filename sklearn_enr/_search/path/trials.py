@@ -120,7 +120,7 @@ class Trials:
         """
         solver = solver or ALS()
         trains = self.validation.trains
-        rngs = self.rng.spawn(len(trains))
+        rngs = [self.rng, *self.rng.spawn(len(trains) - 1)]
 
         def fit_split(number: int) -> Factors:
             objective = self.objective(point, trains[number])

@@ -8,6 +8,7 @@ import numpy as np
 from ... import _tuning as tuning
 from ..._filling.variogram import variogram
 from ..._observations import Entries, Observations, Units
+from ..._typing import Array
 from ..datafit import LeastSquares
 
 
@@ -20,11 +21,17 @@ def sample_for(data: Observations, mode: int | None) -> Entries:
 class _Contrast(NamedTuple):
     """How much the spreads of a mode's slices differ, as logarithms of ratios."""
 
+    with_levels: float
+    """As `typical`, where the data's spread is no less than that of the slices' centres."""
     typical: float
     """Between a slice's spread and that of all the data, as a root mean square."""
     jump: float
     """The largest between two neighbours."""
     mode: int
+
+
+def _size(logs: Array) -> float:
+    return float(np.sqrt(np.mean(logs**2)))
 
 
 def _contrasts(data: Observations, datafit: LeastSquares, pooled: Units | None) -> list[_Contrast]:
@@ -39,14 +46,18 @@ def _contrasts(data: Observations, datafit: LeastSquares, pooled: Units | None) 
     for mode, length in enumerate(data.shape):
         if length == 1 or len(entries.values) < tuning.ENTRIES_PER_VARIABLE * data.extent[mode]:
             continue
-        spreads = datafit.measure(entries, mode, length).scales
+        _, centres, spreads = datafit.measure(entries, mode, length)
         # A few values can lie close together by chance.
         counts = np.bincount(entries.indices[:, mode], minlength=length)
         spreads = spreads[(counts >= tuning.ENTRIES_PER_VARIABLE) & (spreads > 0)]
         if len(spreads):
             logs = np.log(spreads) - np.log(overall)
             jump = abs(np.diff(logs)).max(initial=0)
-            contrasts.append(_Contrast(np.sqrt(np.mean(logs**2)), jump, mode))
+            # A robust spread is blind to a minority at another level. It then also swings from
+            # slice to slice in every other mode, which must not outrank the one with the levels.
+            between = np.average(abs(centres - pooled.centres[0]), weights=counts)
+            with_levels = np.log(spreads) - np.log(max(overall, between))
+            contrasts.append(_Contrast(_size(with_levels), _size(logs), jump, mode))
     return contrasts
 
 
@@ -57,7 +68,7 @@ def find_variables(
 
     `pooled` are the centre and spread of all the data, if they have been measured already.
     """
-    for typical, jump, mode in sorted(_contrasts(data, datafit, pooled), reverse=True):
+    for _, typical, jump, mode in sorted(_contrasts(data, datafit, pooled), reverse=True):
         if data.shape[mode] > tuning.MANY_SLICES and variogram(data, mode, None).suggests_order:
             # Among so many steps, some have a tiny spread by chance.
             continue

@@ -14,12 +14,12 @@ from ...._threads import chunks, run_all, threads_for
 from ...._typing import Array
 from ..interpolation import interpolate
 from .basis import Basis
-from .preconditioners import Preconditioner, by_chains, by_spectrum, fit_chains
+from .preconditioners import Preconditioner, by_chain, by_spectrum, fit_chain
 
 # Samples are solved in blocks whose working arrays stay in the cache.
 _BLOCK_CELLS = 2**17
 # Samples that are done leave their block once the others are less than this share of it.
-_LEAST_ACTIVE = 0.6
+_LEAST_ACTIVE = 0.8
 # A spike is this many standard deviations from the centre, and so many times as far as its
 # neighbours. A peak that builds up, or a shift of level, is not one.
 _SPIKE_SIZE, _SPIKE_RATIO = 8.0, 4.0
@@ -150,7 +150,7 @@ def _solve_block(
 ) -> int:
     """`solve` for a few samples. `multiply` gives their product with the precision."""
     as_samples = (-1, *block.shape[1:])
-    rows = block.reshape(len(block), -1)
+    rows: Array = block.reshape(len(block), -1)
     gaps = gaps.reshape(rows.shape)
     image = multiply(block).reshape(rows.shape)
     search = _Search(
@@ -160,7 +160,7 @@ def _solve_block(
         gaps=gaps,
         product=np.full(len(rows), np.inf),
         energy=(rows * image).sum(1).astype(float),
-        active=gaps.any(1),
+        active=np.count_nonzero(gaps, 1) > 0,
         tolerance=tolerance,
         places=np.arange(len(rows)),
     )
@@ -192,7 +192,7 @@ def solve(
     variances: Array,
     max_steps: int,
     tolerance: float | Array = 0.0,
-    use_chains: bool = True,
+    use_chain: bool = True,
 ) -> int:
     """Move the gaps of each array in `guesses` towards their conditional mean, in place.
 
@@ -201,10 +201,10 @@ def solve(
     """
     precisions = 1 / variances
     tolerances = np.zeros(len(gaps)) + tolerance
-    chains = fit_chains(precisions, basis.eigenvectors) if use_chains else []
+    chain = fit_chain(precisions, basis.eigenvectors) if use_chain else None
 
     def preconditioner_for(gaps: Array) -> Preconditioner:
-        return by_chains(chains, gaps) if chains else by_spectrum(basis, variances)
+        return by_spectrum(basis, variances) if chain is None else by_chain(chain, gaps)
 
     def multiply(samples: Array) -> Array:
         return basis.filter(samples, precisions)

@@ -55,7 +55,7 @@ class Field:
     """If mode 0 is ordered, the field of one of its slices alone."""
     usual_gaps: float = 0.0
     tolerance: float = 1e-4
-    use_chains: bool = False
+    use_chain: bool = False
     """These two are stored, so that a stored field keeps its fills. The defaults are format 3's."""
 
     @classmethod
@@ -181,5 +181,5 @@ class Field:
         shares = np.count_nonzero(gaps.reshape(len(gaps), -1), 1) / variances.size
         tolerance = _ROUGH_TOLERANCE if rough else self.tolerance
         tolerances = tolerance * (shares / np.maximum(shares, self.usual_gaps or 1e-100)) ** 2
-        solve([samples], gaps, basis, variances, max_steps, tolerances, self.use_chains)
+        solve([samples], gaps, basis, variances, max_steps, tolerances, self.use_chain)
         return np.where(missing, from_samples(samples, self.modes, values.shape), values)

@@ -1,13 +1,12 @@
 """Cheap stand-ins for the inverse of a field's precision among its gaps.
 
-Along an ordered axis, a field is much like a chain in which each cell depends on its two neighbours
-alone. The precision of such a chain is tridiagonal, and stays so when it is cut down to the gaps.
-So it can be solved exactly, for gaps of any length, in two passes. The preconditioner is the sum of
-those solves over the ordered axes.
+Along one ordered axis, a field is much like a chain in which each cell depends on its two
+neighbours alone. The precision of a chain is tridiagonal, and stays so when it is cut down to the
+gaps. So it can be solved exactly, for gaps of any length, in two passes. With several ordered axes
+a sum of such solves is poor in wide holes, and a power of the spectrum does better.
 """
 
 from collections.abc import Callable, Sequence
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -30,18 +29,17 @@ _SPECTRAL_POWER = 0.4
 
 
 class Chain(NamedTuple):
-    """The precision `ridge` I + `coupling` D'D along an axis, where D takes differences.
+    """The precision `ridge` I + `coupling` D'D along the last axis, where D takes differences.
 
-    Its arrays have a value for each fibre, and broadcast against the samples.
+    Its arrays have a value for each series, and broadcast against the samples.
     """
 
-    axis: int
     ridge: Array
     coupling: Array
 
 
-def _closest_chain(precisions: Array, roughness: Array) -> tuple[Array, Array]:
-    """The ridge and coupling for which ridge + coupling * `roughness` is nearest the `precisions`.
+def _closest_chain(precisions: Array, roughness: Array) -> Chain:
+    """The one for which ridge + coupling * `roughness` is nearest to the `precisions`.
 
     Those are bands along the last axis. The distance depends on ratios alone: it is that of Itakura
     and Saito. Each update is the ratio of the two parts of its gradient, and so stays positive.
@@ -53,32 +51,23 @@ def _closest_chain(precisions: Array, roughness: Array) -> tuple[Array, Array]:
         ratios = precisions * inverse**2
         ridge = ridge * (ratios.sum(-1) / inverse.sum(-1))[..., None]
         coupling = coupling * ((ratios @ roughness) / (inverse @ roughness))[..., None]
-    return np.maximum(ridge, _LEAST_RIDGE * coupling), coupling
+    return Chain(np.maximum(ridge, _LEAST_RIDGE * coupling), coupling)
 
 
-def fit_chains(precisions: Array, eigenvectors: Sequence[Array]) -> list[Chain]:
-    """One for each ordered axis, from the `precisions` of a sample's coefficients."""
-    ordered_axes = range(len(eigenvectors), precisions.ndim)
-    chains = []
-    for axis in ordered_axes:
-        length = precisions.shape[axis]
-        if length == 1:
-            continue
-        starts = np.unique(np.r_[0, length >> np.arange(1, _OCTAVES)])
-        widths = np.diff(starts, append=length)
-        others = tuple(other for other in ordered_axes if other != axis)
-        by_frequency = precisions.mean(others) if others else precisions
-        bands = np.add.reduceat(by_frequency, starts, -1)[None] / widths
-        # Each series' own precision is a mean of the eigenvectors', weighted by their squares.
-        for mode, vectors in enumerate(eigenvectors, 1):
-            bands = multiply(vectors.T**2, bands, mode)
-
-        # These are the eigenvalues of D'D, in the middle of each band.
-        roughness = 4 * np.sin((starts + widths / 2) * np.pi / (2 * length)) ** 2
-        shape = (*bands.shape[:-1], *[1] * len(ordered_axes))
-        ridge, coupling = _closest_chain(bands, roughness)
-        chains.append(Chain(axis + 1, ridge.reshape(shape), coupling.reshape(shape)))
-    return chains
+def fit_chain(precisions: Array, eigenvectors: Sequence[Array]) -> Chain | None:
+    """From the `precisions` of a sample's coefficients; None unless just one axis is ordered."""
+    length = precisions.shape[-1]
+    if precisions.ndim != len(eigenvectors) + 1 or length == 1:
+        return None
+    starts = np.unique(np.r_[0, length >> np.arange(1, _OCTAVES)])
+    widths = np.diff(starts, append=length)
+    bands = np.add.reduceat(precisions, starts, -1)[None] / widths
+    # Each series' own precision is a mean of the eigenvectors', weighted by their squares.
+    for axis, vectors in enumerate(eigenvectors, 1):
+        bands = multiply(vectors.T**2, bands, axis)
+    # These are the eigenvalues of D'D, in the middle of each band.
+    roughness = 4 * np.sin((starts + widths / 2) * np.pi / (2 * length)) ** 2
+    return _closest_chain(bands, roughness)
 
 
 # The kernels take arrays of (groups, steps, fibres), and one of (groups, fibres) for each term of
@@ -143,47 +132,27 @@ def _substitute(inverses: Array, coupling: Array, residual: Array, out: Array) -
                 out[i, t, j] += inverses[i, t, j] * coupling[i, j] * out[i, t + 1, j]
 
 
-def _fibres(samples: Array, axis: int) -> Array:
-    """A view of contiguous samples as (groups, steps along `axis`, fibres)."""
-    shape = samples.shape
-    if axis < samples.ndim - 1:
-        return samples.reshape(prod(shape[:axis]), shape[axis], -1)
-    return samples.reshape(-1, *shape[-2:]).transpose(0, 2, 1)
+def _fibres(samples: Array) -> Array:
+    """A view of contiguous samples as (groups, steps, fibres)."""
+    return samples.reshape(-1, *samples.shape[-2:]).transpose(0, 2, 1)
 
 
-def _along(chain: Chain, gaps: Array) -> Preconditioner:
-    axis = chain.axis
-    one_step = (*gaps.shape[:axis], 1, *gaps.shape[axis + 1 :])
-
-    def by_fibre(term: Array) -> Array:
-        return _fibres(np.full(one_step, term, np.float32), axis)[:, 0]
-
-    coupling = by_fibre(chain.coupling)
-    inverses = _fibres(np.empty(gaps.shape, np.float32), axis)
-    _eliminate(_fibres(gaps, axis), by_fibre(chain.ridge), coupling, inverses)
+def by_chain(chain: Chain, gaps: Array) -> Preconditioner:
+    """For samples with these `gaps`."""
+    one_step = (*gaps.shape[:-1], 1)
+    ridge, coupling = (_fibres(np.full(one_step, term, np.float32))[:, 0] for term in chain)
+    inverses = _fibres(np.empty(gaps.shape, np.float32))
+    _eliminate(_fibres(gaps), ridge, coupling, inverses)
 
     def precondition(residual: Array) -> Array:
         result = np.empty_like(residual)
-        _substitute(inverses, coupling, _fibres(residual, axis), _fibres(result, axis))
-        return result
-
-    return precondition
-
-
-def by_chains(chains: Sequence[Chain], gaps: Array) -> Preconditioner:
-    """The sum of the chains' solves, for samples with these `gaps`."""
-    first, *others = [_along(chain, gaps) for chain in chains]
-
-    def precondition(residual: Array) -> Array:
-        result = first(residual)
-        for solve in others:
-            result += solve(residual)
+        _substitute(inverses, coupling, _fibres(residual), _fibres(result))
         return result
 
     return precondition
 
 
 def by_spectrum(basis: Basis, variances: Array) -> Preconditioner:
-    """For a field with no ordered axis. It takes no account of where the gaps are."""
+    """It serves any field, and takes no account of where the gaps are."""
     gains = variances**_SPECTRAL_POWER
     return lambda residual: basis.filter(residual, gains)
