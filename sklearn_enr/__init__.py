@@ -8,7 +8,7 @@ from ._estimators.robust_pca import ENRRobustPCA
 from ._inputs.arrays.tensors import to_entries
 from ._ranks.scan import scan_ranks
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ENRCompleter",
     "ENREnsemble",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from common import hardware, run, table, timed
+from common import publish, run, table, timed
 from scipy.ndimage import gaussian_filter
 
 from sklearn_enr import ENRCompleter
@@ -103,12 +103,12 @@ def measure(options: Namespace, folder: Path, n_chunks: int, shape: tuple[int, i
 def in_chunks(options: Namespace) -> None:
     shape = (8, 8) if options.quick else (50, 60)
     rows = []
-    for n_chunks in [2] if options.quick else [30, 120]:
+    for n_chunks in [2] if options.quick else [85, 680]:
         with tempfile.TemporaryDirectory() as folder:
             rows.append(measure(options, Path(folder), n_chunks, shape))
     header = ["File, GB", "`fit`, seconds", "Fill and write, seconds"]
     header += ["Client's peak, MB", "A worker's peak, MB", "Error over in memory"]
-    print(table(header, rows), hardware("dask", "xarray"), sep="\n\n")
+    publish(options, "docs/backends.md", "chunks", table(header, rows), packages=["dask", "xarray"])
 
 
 if __name__ == "__main__":

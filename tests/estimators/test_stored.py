@@ -5,6 +5,7 @@ It never replaces a stored one.
 """
 
 import pickle
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 import pytest
 import sensors
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, ENRRobustPCA, datasets, to_entries
 from sklearn_enr._formats import FORMAT_VERSION
@@ -29,6 +31,71 @@ def dated_panel():
     table.insert(0, "day", np.datetime64("2025-01-01") + steps % 50)
     table.insert(0, "site", np.array([*"xyz"])[steps // 50])
     return table
+
+
+def readings(n_steps, seed):
+    """Random numbers from the one generator of NumPy whose stream never changes."""
+    noise = np.random.RandomState(seed).standard_normal((n_steps, 4))
+    walks = lfilter([1], [1, -0.9], noise, axis=0)
+    return walks[:, :1] + 0.3 * walks + np.sin(np.arange(n_steps) * np.pi / 12)[:, None]
+
+
+def with_gaps(values):
+    return np.where(np.arange(len(values))[:, None] % [7, 11, 13, 17] == 3, np.nan, values)
+
+
+def mixed_table():
+    """With categories, a column that is mostly zero, and one that is the sum of two others."""
+    values = np.random.RandomState(0).permutation(readings(200, 0))
+    values[:, 2] = values[:, 2].clip(0)
+    values[:, 3] = values[:, 0] + values[:, 1]
+    table = pd.DataFrame(with_gaps(values), columns=[*"abcd"])
+    table["side"] = np.where(values[:, 0] > 0, "up", "down")
+    table["band"] = np.array([*"pqrs"])[np.digitize(values[:, 1], [-2, 0, 2])]
+    table.loc[::9, ["side", "band"]] = None
+    return table
+
+
+def hourly_table():
+    values = with_gaps(readings(400, 1))
+    values[[50, 380], 1] = 30
+    return pd.DataFrame(values, pd.date_range("2025", periods=400, freq="h"), [*"abcd"])
+
+
+def stations():
+    xr = pytest.importorskip("xarray")
+    return xr.DataArray(hourly_table().clip(upper=9), dims=["time", "station"]).T
+
+
+def fit_by_halves(model, table):
+    middle = len(table) // 2
+    return model.partial_fit(table[:middle]).partial_fit(table[middle:-40])
+
+
+# For each name: how to make its labelled data, and how to fit them.
+LABELLED = {
+    "mixed table": (mixed_table, ENRCompleter(fill_categories=True, random_state=0).fit),
+    "named stations": (stations, ENRCompleter(random_state=0).fit),
+    "faulty sensors": (hourly_table, ENRRobustPCA(output="cleaned", random_state=0).fit),
+    "running table": (mixed_table, partial(fit_by_halves, ENRCompleter(random_state=0))),
+    "running completer": (hourly_table, partial(fit_by_halves, ENRCompleter(random_state=0))),
+    "running detector": (hourly_table, partial(fit_by_halves, ENRRobustPCA(random_state=0))),
+}
+
+
+def labelled_results(model, X):
+    """As plain lists and arrays."""
+    if isinstance(X, pd.DataFrame):
+        X = X[-40:]
+    filled = model.transform(X)
+    found = {}
+    if "side" in getattr(X, "columns", ()):
+        found["levels"] = filled[["side", "band"]].fillna("").to_numpy().tolist()
+        return found | {"main": filled[[*"abcd"]].to_numpy()}
+    found["main"] = np.asarray(filled)
+    if hasattr(model, "outlier_scores"):
+        return found | {"scores": np.asarray(model.outlier_scores(X))}
+    return found | {"interval": np.array(model.predict_interval(X))}
 
 
 def results(model, X):
@@ -61,14 +128,26 @@ def test_stored_estimators_give_the_same_results(path):
         assert_allclose(found, expected[name], rtol=1e-4, atol=1e-4, err_msg=name)
 
 
-def test_each_earlier_format_is_stored():
-    for version in range(1, FORMAT_VERSION):
+def test_each_format_is_stored():
+    for version in range(1, FORMAT_VERSION + 1):
         assert list(STORED.glob(f"format_{version}/*.pickle"))
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-def test_a_stored_panel_reads_new_rows_as_it_did():
-    model, expected = pickle.loads((STORED / "panel_of_format_3.pickle").read_bytes())
+@pytest.mark.parametrize("name", LABELLED)
+@pytest.mark.parametrize("path", sorted(STORED.glob("labelled_*.pickle")), ids=lambda p: p.stem)
+def test_stored_estimators_of_labelled_data_give_the_same_results(path, name):
+    model, expected = pickle.loads(pickle.loads(path.read_bytes())[name])
+    found = labelled_results(model, LABELLED[name][0]())
+    assert found.pop("levels", None) == expected.pop("levels", None)
+    for key, values in expected.items():
+        assert_allclose(found[key], values, rtol=1e-3, atol=1e-3, err_msg=key)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("path", sorted(STORED.glob("panel_*.pickle")), ids=lambda p: p.stem)
+def test_a_stored_panel_reads_new_rows_as_it_did(path):
+    model, expected = pickle.loads(path.read_bytes())
     assert_allclose(model.transform(dated_panel()[100:]).iloc[:, 2:], expected, rtol=1e-4)
 
 
@@ -111,3 +190,8 @@ if __name__ == "__main__":
     model = ENRCompleter(random_state=0).fit(dated_panel())
     stored = model, model.transform(dated_panel()[100:]).iloc[:, 2:].to_numpy()
     (STORED / f"panel_of_format_{FORMAT_VERSION}.pickle").write_bytes(pickle.dumps(stored, 4))
+    labelled = {}
+    for name, (make, fit) in LABELLED.items():
+        model = fit(make())
+        labelled[name] = pickle.dumps((model, labelled_results(model, make())), 4)
+    (STORED / f"labelled_of_format_{FORMAT_VERSION}.pickle").write_bytes(pickle.dumps(labelled, 4))
