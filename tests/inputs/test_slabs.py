@@ -86,12 +86,14 @@ def test_fills_are_about_as_good_as_in_memory(dated, record, model):
 
 
 def test_no_seam_shows_in_the_fills_or_the_bands(record, model):
-    X = record[0]
+    X, truth = record
     lazy = [model.transform(chunked(X)), *model.predict_interval(chunked(X))]
     eager = [model.transform(X), *model.predict_interval(X)]
+    # A slab has other frequencies than the whole record, so fills differ a little everywhere.
+    allowed = sensors.error(eager[0], truth, np.isnan(X)) / 4
     for in_slabs, at_once in zip(lazy, eager, strict=True):
         assert isinstance(in_slabs, da.Array)
-        assert sensors.error(in_slabs, at_once, np.isnan(X)) < 0.02
+        assert sensors.error(in_slabs, at_once, np.isnan(X)) < allowed
 
 
 def test_the_model_covers_every_sample(record, model):
