@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from importlib.util import find_spec
@@ -14,6 +15,11 @@ matplotlib.use("Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already share the cores. Tests of threads ask for theirs by number.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    # The libraries and the tests stay to the end, so no collection of garbage need visit them.
+    gc.freeze()
 
 
 @pytest.fixture

@@ -109,6 +109,8 @@ def ablate(options: Namespace, name: str, kind: Any, jobs: Any, rules: Rules) ->
     runs = [(job, seed) for seed in range(2 - options.quick) for job in jobs(options, seed)]
     if options.quick:
         runs = runs[:1]
+        # All the constants are still set, so a name that has gone is noticed.
+        rules = {"All": {name: value for each in rules.values() for name, value in each.items()}}
 
     def measure(job: Job, seed: int, constants: dict[str, float]) -> tuple[float, float]:
         with patch.multiple(_tuning, **constants) if constants else nullcontext():

@@ -113,7 +113,7 @@ def memory(options: Namespace) -> None:
         ),
     ]
     rows = []
-    for kind, label, X in fits:
+    for kind, label, X in fits[:1] if options.quick else fits:
         fit, shape = kind(random_state=0).fit, " x ".join(map(str, X.shape))
         fit(X)  # Compiling is no part of the measure.
         described = f"{shape}, {X.dtype}, {np.isnan(X).mean():.0%} gaps, {label}"

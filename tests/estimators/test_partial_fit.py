@@ -171,12 +171,13 @@ def test_sensors_come_and_go(form):
     # A sensor that is absent is one that has no readings.
     assert_allclose(fill(day[["a", "c", "d"]]).a, fill(without(day, "b")).a)
 
-    # The new one is learned, first beside the main fit and then as a part of it.
-    for first, count in [(HISTORY, 1), (HISTORY + 1, 7)]:
+    # The new one is learned, first beside the main fit and then as a part of it. One day of
+    # readings leaves much to chance: over seeds, the share of the mean's error is 0.3 to 0.6.
+    for first, count, share in [(HISTORY, 1, 0.75), (HISTORY + 1, 7, 0.4)]:
         model.partial_fit(pack(days(first, count).drop(columns="b")))
         day = days(first + count).drop(columns="b")
         its_mean = day.assign(e=days(HISTORY, first + count - HISTORY).e.mean())
-        assert error(fill(without(day, "e")), "e") < 0.6 * error(its_mean, "e")
+        assert error(fill(without(day, "e")), "e") < share * error(its_mean, "e")
     components = model.components_to_xarray()
     assert set(components["sensor" if "sensor" in components else "variable"].values) == set(NAMES)
     assert "ENRCompleter on a" in model.summary()

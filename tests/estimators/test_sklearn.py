@@ -18,6 +18,17 @@ from sklearn_enr.solvers import BCDE
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
+# These fit the same numbers many times over, in other types and containers. The search comes after
+# the input is read, so it would add only time.
+CHECKS_OF_INPUT = {
+    "check_dtype_object",
+    "check_estimator_sparse_array",
+    "check_estimator_sparse_matrix",
+    "check_estimators_dtypes",
+    "check_regressor_data_not_an_array",
+    "check_regressors_int",
+}
+
 
 def exemptions(estimator):
     if not isinstance(getattr(estimator, "estimator", estimator), ENRRegressor):
@@ -51,6 +62,9 @@ def exemptions(estimator):
 def test_estimator_checks(estimator, check):
     if check.func.__name__ in exemptions(estimator):
         pytest.skip("It cannot pass, and is slow to fail.")
+    if check.func.__name__ in CHECKS_OF_INPUT:
+        estimator = clone(estimator)
+        getattr(estimator, "estimator", estimator).set_params(max_rank=2, alpha=1.0, tol=0.01)
     check(estimator)
 
 
