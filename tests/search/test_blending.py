@@ -1,7 +1,11 @@
+import gc
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from sklearn_enr import ENRCompleter
+from sklearn_enr._search.blend.trials import BlendTrials
 from sklearn_enr._search.blend.weights import simplex_weights, weight_table
 
 
@@ -27,3 +31,17 @@ def test_each_distance_gets_the_method_that_suits_it(rng):
     errors = rng.standard_normal((4000, 2)) * np.where(classes[:, None], [1, 0.1], [0.1, 1])
     table = weight_table(errors, np.arange(4000), (classes, 3))
     assert table[:3, 0] == pytest.approx([0.99, 0.01, 0.5], abs=0.05)
+
+
+def test_the_trials_are_freed_without_a_collection_of_garbage(rng):
+    X = rng.standard_normal((8, 200)).cumsum(axis=1)
+    X[rng.random(X.shape) < 0.3] = np.nan
+    gc.collect()
+    gc.disable()
+    try:
+        model = ENRCompleter(random_state=0).fit(X)
+        alive = [each for each in gc.get_objects() if type(each) is BlendTrials]
+    finally:
+        gc.enable()
+    assert "a Gaussian field" in model.summary()
+    assert alive == []

@@ -12,7 +12,7 @@ from ..._filling.fillers import CP, Filler, FillerInput
 from ..._filling.model import Model
 from ..._filling.root import Root
 from ..._filling.units import in_units, slices_of, standardized
-from ..._observations import Entries, model_tensor
+from ..._observations import Entries, Units, model_tensor
 from ..._observations.folds import without
 from ..._threads import run_all
 from ..._typing import Array
@@ -29,6 +29,11 @@ class Candidate(NamedTuple):
     """Each filler's, on the blend's scale."""
     predictions: Array
     """The blend's, in the data's units."""
+
+
+def _scaled_tensor(values: Array, root: Root, units: Units) -> Array:
+    """On the scale that the fillers work on."""
+    return in_units(root.forward(values), units).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -71,15 +76,12 @@ class BlendTrials:
         values = self.task.values()
         if len(self.samples) < len(values):
             values = values[self.samples]
-        return self._scaled_tensor(values)
+        return _scaled_tensor(values, self.root, self.model.units)
 
     @cached_property
     def _held_out(self) -> list[Array]:
         """For each split, the flat positions of its cells among the samples."""
         return [split.fold.cells(self.model.shape, self.samples) for split in self.splits]
-
-    def _scaled_tensor(self, values: Array) -> Array:
-        return in_units(self.root.forward(values), self.model.units).astype(np.float32)
 
     def _scaled(self, values: Array) -> Array:
         """Values at the validation entries, on the scale that the fillers work on."""
@@ -94,10 +96,13 @@ class BlendTrials:
     @cached_property
     def _low_ranks(self) -> list[Callable[[], Array]]:
         """For each split's model and then the final one, its tensor, computed on first need."""
+        # If the functions held `self`, a cycle would keep all its tensors alive after the trials.
+        root = self.root
+        units = self.model.units
 
         def on_demand(model: Model) -> Callable[[], Array]:
             factors = model.with_scores(model.with_scores()[0][self.samples])
-            return cache(lambda: self._scaled_tensor(model_tensor(factors)))
+            return cache(lambda: _scaled_tensor(model_tensor(factors), root, units))
 
         return [on_demand(split.model) for split in self.splits] + [on_demand(self.model)]
 
