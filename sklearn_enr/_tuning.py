@@ -113,8 +113,10 @@ CANDIDATE_ITERATIONS = 4
 SPECTRAL_BELOW = 2.0
 # Trials only have to rank the penalties, and each goes on from the last.
 TRIAL_ITERATIONS, TRIAL_TOL = 25, 1e-3
-# Where neighbours give most of each fill, the tolerances of a trial and of new samples' scores.
-SHARED_TRIAL_TOL, SHARED_SCORE_TOL = 3e-3, 1e-5
+# A smooth model predicts no better for converging further than this.
+LOOSE_TRIAL_TOL = 1e-2
+# Where neighbours give most of each fill, the tolerance of new samples' scores.
+SHARED_SCORE_TOL = 1e-5
 # A full step must save this share of the validation loss, which is 2% of the error, to justify the
 # next and dearer one. This many doubtful steps in a row end the path.
 PROGRESS, PATIENCE = 0.04, 2

@@ -35,7 +35,7 @@ COMPLETION_RULES: Rules = {
     "Wait for components to lock in": {"LOCK_IN": math.inf},
     "Stop once only noise is left": {"NEAR_NOISE": 0},
     "Stop once the fill gains nothing": {"MINOR_WEIGHT": 0},
-    "Looser trials beside a field": {"SHARED_TRIAL_TOL": _tuning.TRIAL_TOL},
+    "Looser trials of a smooth model": {"LOOSE_TRIAL_TOL": _tuning.TRIAL_TOL},
     "Merge down to a clear rank": {"CLIFF": math.inf},
     "Centre the field on shared patterns": {"SHARED_PATTERNS": 0},
     "Weigh the blend by variable and distance": {"BLEND_PRIOR": math.inf},

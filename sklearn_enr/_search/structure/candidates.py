@@ -105,10 +105,10 @@ class Holdout:
         # A mode has no strength if gaps run from end to end of it. The CP model must fill those.
         strengths = standardized.structure.smooth_modes.values()
         is_smooth = bool(strengths) and all(strengths)
-        is_only_compared = self.part.box is not None
+        is_only_compared = shares_the_fill and self.part.box is not None
         tol = None
-        if shares_the_fill and (is_smooth or is_only_compared):
-            tol = tuning.SHARED_TRIAL_TOL
+        if rank_is_free and settings.datafit.fills_gaps and (is_smooth or is_only_compared):
+            tol = tuning.LOOSE_TRIAL_TOL
         search = follow_path(task, standardized, validation, rank_limit, field, tol=tol)
         return Candidate(proposal, search)
 
