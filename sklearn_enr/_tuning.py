@@ -19,8 +19,8 @@ CHEAP_ENTRIES, CHEAP_RANK = 40_000, 24
 # Data on a cluster are searched in one process, on no fewer slices than this.
 FEWEST_SLICES = 200
 
-# A problem of up to this many cells runs in plain NumPy. That costs it under a second more, and
-# compiling would cost ten.
+# A problem of up to this many cells runs in plain NumPy, on one thread. That takes up to about half
+# as long again, which is seldom more than a second, and compiling would take ten.
 SMALL_PROBLEM = 50_000
 # An entry in a list costs plain NumPy as much as this many cells of an array.
 CELLS_PER_LISTED_ENTRY = 5

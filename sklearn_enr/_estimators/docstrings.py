@@ -49,9 +49,9 @@ _SHARED = {
     max_iter : int, default=500
         The most iterations of the final solve.
     tol : float or "auto", default="auto"
-        The relative change in the objective at which to stop. "auto" is 1e-4, or 1e-3 if the
-        search finds no clear rank. Below 1e-6 the fit runs in double precision. Zero runs all
-        `max_iter` iterations.
+        The relative change in the objective at which to stop. "auto" is 1e-4. If the search finds
+        no clear rank it is 1e-3, or 1e-2 for a smooth completion. Below 1e-6 the fit runs in double
+        precision. Zero runs all `max_iter` iterations.
     warm_start : bool, default=False
         Whether to continue from the last fit, keeping its choice of anything that is "auto".
     backend : {"numpy", "pytorch", "cupy"}, optional
