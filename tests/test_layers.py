@@ -25,9 +25,9 @@ LAYERS = [
     ["_observations"],
     ["regularizers"],
     ["solvers"],
-    ["_starts"],
-    ["_filling"],
     ["_validation"],
+    ["_enr"],
+    ["_filling"],
     ["_search"],
     ["_outliers"],
     ["_inputs"],
@@ -61,7 +61,7 @@ def imported_layers(code, package):
 @pytest.mark.parametrize(
     "code, expected",
     [
-        ("from ..._search.fit import Fit", {"_search"}),
+        ("from ..._search.fit import Member", {"_search"}),
         ("from ... import _inputs, ENRCompleter", {"_inputs", "__init__"}),
         ("def f():\n    import sklearn_enr._filling.model", {"_filling"}),
         ("from sklearn_enr.datasets import make_low_rank", {"datasets"}),

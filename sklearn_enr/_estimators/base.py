@@ -18,7 +18,11 @@ from .._backend import (
     move,
     without_autocast,
 )
-from .._filling import Fit, Model, Predictor
+from .._enr.datafit import LeastSquares
+from .._enr.model import Model
+from .._enr.progress import Progress
+from .._enr.task import Settings
+from .._filling import Member, Predictor
 from .._filling.predictor import mean
 from .._inputs.arrays.numbers import check_fits_in_memory
 from .._inputs.arrays.partitions import is_lazy
@@ -28,10 +32,10 @@ from .._inputs.schema import Schema
 from .._inputs.seeds import read_random_state
 from .._inputs.tables.frames import has_columns
 from .._observations import Observations, model_at, model_tensor
-from .._search import LeastSquares, Progress, Result, Settings, Task, fit
+from .._search import Result, Task, fit
+from .._search.bands.averaging import Errors
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
-from .._validation.averaging import Errors
 from ..solvers._penalty import column_norms
 from ..solvers._signs import can_hold_centres
 from .components import components_as_dataset
@@ -97,7 +101,7 @@ class ENRBase(Persistent):
         return "_predictor" in vars(self)
 
     @property
-    def _fitted(self) -> Fit:
+    def _fitted(self) -> Member:
         check_is_fitted(self)
         return self._predictor.members[0]
 
@@ -155,7 +159,9 @@ class ENRBase(Persistent):
         task["in_ensemble"] = number is not None
         task["earlier"] = self._model if self._continues else None
         with closing(Progress(self.verbose)) as progress:
-            result = self._learn(Task(data, settings, seed=seed, progress=progress, **task))
+            result = self._learn(
+                Task(data=data, settings=settings, seed=seed, progress=progress, **task)
+            )
             progress.finish()
         return result
 
@@ -175,7 +181,7 @@ class ENRBase(Persistent):
         if self._keeps_calibration(result, settings):
             assert self._fitted.calibration is not None
             calibration = self._fitted.calibration.carried_to(data, positions)
-            result = result._replace(fitted=replace(result.fitted, calibration=calibration))
+            result = result._replace(member=replace(result.member, calibration=calibration))
 
         self._record_result(result)
         warn_of_fit(data, settings, result, about_data=not number)
@@ -183,16 +189,16 @@ class ENRBase(Persistent):
 
     def _keeps_calibration(self, result: Result, settings: Settings) -> bool:
         """Whether a warm start, which validated nothing, left the earlier bands still true."""
-        if not self._continues or result.fitted.calibration is not None:
+        if not self._continues or result.member.calibration is not None:
             return False
-        if self._fitted.calibration is None or not is_same_kind(self._fitted, result.fitted):
+        if self._fitted.calibration is None or not is_same_kind(self._fitted, result.member):
             return False
         same_penalty = np.allclose(self._penalty, result.penalty, atol=0, equal_nan=True)
         return same_penalty and settings.max_rank is not None and settings.max_rank >= self.rank_
 
     def _record_result(self, result: Result) -> None:
-        model = result.fitted.model
-        self._predictor = Predictor((result.fitted,))
+        model = result.member.model
+        self._predictor = Predictor((result.member,))
         self._report = result.report
         self._penalty = float(result.penalty[0]), float(result.penalty[1])
         self.alpha_ = float(result.plain_penalty[0])

@@ -10,10 +10,10 @@ from .._filling.long_gaps import find_land
 from .._inputs.arrays.tensors import LazyInput, TensorInput
 from .._inputs.seeds import read_random_state
 from .._inputs.tables.containers import TableContainer
+from .._search.bands.averaging import Errors
 from .._search.blend.choice import NOT_AN_ARRAY
 from .._threads import use_threads
 from .._typing import Array, Tensor
-from .._validation.averaging import Errors
 from .._warnings import warn
 from ..regularizers import Regularizer
 from ..solvers import Solver

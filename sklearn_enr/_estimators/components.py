@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._filling import Model
+from .._enr.model import Model
 from .._inputs.labels.mode import Mode
 from .._inputs.schema import Schema
 

@@ -3,9 +3,10 @@
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._filling import Model
+from .._enr.model import Model
+from .._enr.task import Settings
 from .._observations import Observations
-from .._search import Result, Settings
+from .._search import Result
 from .._typing import Array
 from .._warnings import warn
 from .summary import validation_errors
@@ -39,12 +40,12 @@ def warn_of_woken_slices(model: Model, values: Array) -> None:
 
 def warn_of_fit(data: Observations, settings: Settings, result: Result, about_data: bool) -> None:
     """An ensemble's members would all say the same `about_data`, so only one of them does."""
-    model = result.fitted.model
+    model = result.member.model
     if about_data:
         slices = enumerate(data.summary.slice_weights)
         empty = {j: np.flatnonzero(w == 0) for j, w in slices if not model.ordered[j]}
         # Positions in a slab would mean nothing to the caller, and categories inform a row.
-        if "slab" in result.report or result.fitted.uses_categories:
+        if "slab" in result.report or result.member.uses_categories:
             empty.pop(0, None)
         warn_of_empty_slices(empty)
         if len(model.weights) and (rivals := result.report.get("beaten_by")):

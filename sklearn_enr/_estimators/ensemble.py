@@ -18,8 +18,8 @@ from sklearn.utils.validation import check_is_fitted
 from .._checks import check_integer
 from .._filling import Predictor
 from .._inputs.seeds import read_random_state
+from .._search.bands.averaging import Errors, narrowing
 from .._typing import Array, Tensor
-from .._validation.averaging import Errors, narrowing
 from .base import ENRBase
 from .docstrings import with_shared_docs
 from .persistence import Persistent

@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from .._backend import NUMPY, Backend
 from .._checks import check_choice
+from .._enr.task import Settings
 from .._filling import Predictor
 from .._filling.apply import Applied, Options, apply
 from .._inputs.arrays.codes import warn_of_codes
@@ -22,10 +23,10 @@ from .._inputs.request import Request
 from .._inputs.tables.arranging import KeysDoNotFit
 from .._inputs.tables.frames import has_columns
 from .._observations import Fold, Observations
-from .._search import Result, Settings
+from .._search import Result
+from .._search.bands.averaging import Errors
 from .._threads import use_threads
 from .._typing import Array, Factors
-from .._validation.averaging import Errors
 from .._warnings import warn
 from ..solvers._penalty import keep_columns
 from .base import ENRBase
@@ -213,14 +214,14 @@ class TensorFitter(ENRBase):
         result, data = self._fit_part(part, settings, backend, number)
         if part.shape == source.shape:
             return result, data
-        if not result.fitted.uses_neighbours:
+        if not result.member.uses_neighbours:
             # The CP model makes every result alone, so it is worth a solve on all the entries.
             return self._fit_part(source, settings, backend, number)
 
-        on_workers = apply(Predictor((result.fitted,)), source, Options(backend, self.n_threads))
-        fitted = replace(result.fitted, all_scores=on_workers.model_scores().compute())
+        on_workers = apply(Predictor((result.member,)), source, Options(backend, self.n_threads))
+        fitted = replace(result.member, all_scores=on_workers.model_scores().compute())
         report = result.report | {"slab": [part.shape[0], source.shape[0]]}
-        return result._replace(fitted=fitted, report=report), data
+        return result._replace(member=fitted, report=report), data
 
     def _fit(self, source: TensorInput, number: int | None = None) -> Errors:
         """`number` is the estimator's in an ensemble."""

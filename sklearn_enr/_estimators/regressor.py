@@ -26,9 +26,9 @@ from .._inputs.tables.long import (
     read_keys,
     score_rows,
 )
+from .._search.bands.averaging import Errors
 from .._threads import use_threads
 from .._typing import Array, Tensor
-from .._validation.averaging import Errors
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from ..solvers._penalty import keep_columns

@@ -10,19 +10,20 @@ from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._backend import NUMPY, move
 from .._checks import check_number
+from .._enr.robust.datafit import WithOutliers
+from .._enr.robust.noise import ALARM
+from .._enr.units import robust_spread
 from .._filling.apply import Applied
 from .._filling.at_cells import FilledCells
 from .._filling.predictor import mean
-from .._filling.units import robust_spread
 from .._inputs.arrays.tensors import LazyInput, TensorInput
 from .._inputs.layout import LaidOutInput
 from .._inputs.parameters import given_number
 from .._inputs.recent import Memory
-from .._outliers import RobustFit, WithOutliers, fit_robust
+from .._outliers import RobustMember, fit_robust
 from .._outliers.at_cells import RobustCells
 from .._outliers.events import find_events
 from .._outliers.flags import Flags
-from .._outliers.noise import ALARM
 from .._search import Result, Task
 from .._threads import use_threads
 from .._typing import Array, Tensor
@@ -43,7 +44,7 @@ def _follows_rows(applied: Applied, source: TensorInput) -> bool:
     """Whether the input is a mostly empty panel, whose entries can be scored one by one."""
     if not (isinstance(source, LaidOutInput) and applied.follows_entries):
         return False
-    return all(cast(RobustFit, fit).stuck is None for fit in applied.predictor.members)
+    return all(cast(RobustMember, fit).stuck is None for fit in applied.predictor.members)
 
 
 def _at_cells(applied: Applied, output: str, indices: Array, values: Array) -> Array:
@@ -147,14 +148,14 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         asked = self._datafit()
         by_score = asked == WithOutliers() and isinstance(self.alpha, str)
         result = fit_robust(task, by_score, self._fitted if self._continues else None)
-        model = result.fitted.model
+        model = result.member.model
         self.outlier_alpha_ = asked.weight or float(model.loss.scaled(model.scale).weight)
         self.outlier_p_ = float(model.loss.exponent)
         return result
 
     @property
-    def _fitted(self) -> RobustFit:
-        return cast(RobustFit, super()._fitted)
+    def _fitted(self) -> RobustMember:
+        return cast(RobustMember, super()._fitted)
 
     def _own_choices(self) -> dict[str, Any]:
         own = {"outlier_alpha": self.outlier_alpha_, "outlier_p": self.outlier_p_}

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._filling.units import completed_units
+from .._enr.datafit import LeastSquares
+from .._enr.units import completed_units
 from .._observations import Entries, Fold, Observations, Partitioned
-from .._search import LeastSquares
 from .._search.structure.variables import find_variables, sample_for
 from .._typing import Array
 

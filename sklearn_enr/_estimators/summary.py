@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._enr.model import Model
 from .._filling.blend import Blend
 from .._filling.fillers import CP
-from .._filling.model import Model
 from .._inputs.schema import Schema
 from .._inputs.tables.roles import Roles
 from .._typing import Array

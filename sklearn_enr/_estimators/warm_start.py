@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._filling import Fit
+from .._enr.task import Settings
+from .._filling import Member
 from .._inputs.parameters import read_settings
-from .._search import Settings
 
 
 def continued_settings(
-    settings: Settings, parameters: Mapping[str, Any], earlier: Fit, penalty: tuple[float, float]
+    settings: Settings, parameters: Mapping[str, Any], earlier: Member, penalty: tuple[float, float]
 ) -> Settings:
     """The `settings` from these `parameters`, with the earlier choice of whatever is left open."""
     alpha, p = penalty
@@ -31,7 +31,7 @@ def continued_settings(
     return replace(settings.continuing(model, alpha, p), **left_open)
 
 
-def is_same_kind(earlier: Fit, new: Fit) -> bool:
+def is_same_kind(earlier: Member, new: Member) -> bool:
     """Whether two fits have the same structure and constraints, and so errors of like size."""
     return (
         (earlier.blend is None) == (new.blend is None)

@@ -5,10 +5,8 @@ The `stored` classes here are kept in pickles: see docs/contributing.md before c
 
 from .adapting import Moved
 from .batch import Batch
-from .fitted import Filled, Fit
 from .keys import Labels
-from .model import Model
+from .member import Filled, Member
 from .predictor import Predictor
-from .structure import Structure
 
-__all__ = ["Batch", "Filled", "Fit", "Labels", "Model", "Moved", "Predictor", "Structure"]
+__all__ = ["Batch", "Filled", "Labels", "Member", "Moved", "Predictor"]

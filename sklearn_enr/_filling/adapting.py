@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import NUMPY
+from .._enr.model import Model
 from .._observations import Entries, Observations, observe_entries
 from .._typing import Array
 from ..solvers._penalty import column_norms
-from .model import Model
 
 
 class Moved(NamedTuple):

@@ -185,10 +185,10 @@ class Applied:
         if limit is not None and limit.mode == 0:
             return True
         if self.options.places is not None:
-            blends = [fit.blend for fit in self.predictor.members if fit.blend is not None]
+            blends = [member.blend for member in self.predictor.members if member.blend is not None]
             if any(JOINT_FIELD in blend.fillers for blend in blends):
                 return True
-        return any(fit.model.ordered[0] for fit in self.predictor.members)
+        return any(member.model.ordered[0] for member in self.predictor.members)
 
     @property
     def follows_entries(self) -> bool:
@@ -277,14 +277,14 @@ class Applied:
 
     def scores(self, lazy: bool) -> Tensor:
         """Each sample's coefficients in the first fit, which are `lazy` for Dask input."""
-        fit = self.predictor.members[0]
+        member = self.predictor.members[0]
         if self.source.dense() is None and not lazy:
             with use_threads(self.options.n_threads, self.size):
-                return fit.scores(self.observations())
+                return member.scores(self.observations())
         # Scores have no place for a gap or a slice.
         plain = replace(self, options=replace(self.options, gap_limit=None), known=None)
         function = partial(plain._runner, _scores)
-        return self.source.map_samples(function, [len(fit.model.weights)], plain.is_one_batch)
+        return self.source.map_samples(function, [len(member.model.weights)], plain.is_one_batch)
 
 
 def apply(

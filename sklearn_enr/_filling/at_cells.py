@@ -10,20 +10,20 @@ from functools import cached_property
 
 import numpy as np
 
+from .._enr.model import Model
 from .._observations import Entries, Fold, Observations, model_at
 from .._typing import Array
 from .bands.widths import Widths
 from .draws import ONE_DEVIATION, as_deviates, errors_from_bands
 from .fillers.low_rank import refitted
-from .fitted import Fit
-from .model import Model
+from .member import Member
 
 
 @dataclass(frozen=True)
 class FilledCells:
     """One fit on the samples in `data`, at the cells with these `indices`."""
 
-    fit: Fit
+    member: Member
     data: Observations
     dated: bool
     indices: Array
@@ -31,7 +31,7 @@ class FilledCells:
     @cached_property
     def model(self) -> Model:
         """That of these samples."""
-        fitted = self.fit.model
+        fitted = self.member.model
         structure = fitted.structure_of(self.data, self.dated)
         return fitted.of_samples(fitted.solve(self.data, structure), structure)
 
@@ -51,10 +51,10 @@ class FilledCells:
         return self.clip(self.low_rank, self.indices)
 
     def _widths_at(self, indices: Array) -> Widths:
-        assert self.fit.calibration is not None
+        assert self.member.calibration is not None
         fills = self.clip(self._low_rank_at(indices), indices)
         return Widths.at_cells(
-            self.fit.model, self.fit.calibration, self.model, self.data, indices, fills
+            self.member.model, self.member.calibration, self.model, self.data, indices, fills
         )
 
     @cached_property

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._enr.structure import Structure
+from .._enr.units import along
 from .._stored import stored
 from .._threads import run_all, threads_for
 from .._typing import Array
@@ -13,8 +15,6 @@ from .fillers.gaussian_mixture import GaussianMixture
 from .fillers.interpolation import distance_to_observed
 from .relations import Relations
 from .root import LINEAR, Root
-from .structure import Structure
-from .units import along
 
 # Weights differ by the distance to the nearest observation: up to each of these, and beyond.
 DISTANCES = np.array([1, 3, 9, 27, np.finfo(np.float32).max])

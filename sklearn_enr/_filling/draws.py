@@ -12,10 +12,10 @@ from itertools import islice
 import numpy as np
 from scipy.special import erfinv
 
+from .._enr.units import along, out_of_units
 from .._typing import Array
 from .fillers import LowRank
-from .fitted import Filled
-from .units import along, out_of_units
+from .member import Filled
 
 # The bands are read at these coverages, and interpolated on the scale of a normal deviate.
 _COVERAGES = np.array([0.2, 0.45, 0.68, 0.85, 0.95, 0.995])
@@ -59,8 +59,8 @@ def _simulated_errors(filled: Filled, gaps: Array, rng: np.random.Generator) -> 
     units = filled.structure.units
     spreads = filled.half_widths(ONE_DEVIATION) / along(units.scales, units.mode, gaps.ndim)
     simulations = None
-    if filled.fit.blend is not None:
-        simulations = filled.fit.blend.draw(data, spreads, rng)
+    if filled.member.blend is not None:
+        simulations = filled.member.blend.draw(data, spreads, rng)
     if simulations is None:
         simulations = LowRank().draw(data, spreads, rng)
     return (simulated[gaps] for simulated in simulations)
@@ -73,7 +73,7 @@ def _unconstrained_draws(
     model = filled.model_of_gaps
     if model is not None:
         for drawn in islice(model.completions(filled.filler_input, rng), count):
-            yield filled.fit.root.inverse(out_of_units(drawn, filled.structure.units))
+            yield filled.member.root.inverse(out_of_units(drawn, filled.structure.units))
         return
     fills = filled.batch.owner.fetch(filled.fills)
     errors = np.zeros(gaps.shape)

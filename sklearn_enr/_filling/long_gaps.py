@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._enr.units import along
 from .._typing import Array, Tensor
 from .batch import Batch
-from .units import along
 
 # Land takes up at least this share of a map.
 _LEAST_LAND = 0.01

@@ -13,8 +13,8 @@ from .at_cells import FilledCells
 from .bands.calibration import check_coverage
 from .batch import Batch
 from .draws import draw_completions
-from .fitted import Fit
 from .keys import Labels
+from .member import Member
 
 
 def mean(terms: Iterable[Tensor]) -> Tensor:
@@ -31,18 +31,20 @@ def mean(terms: Iterable[Tensor]) -> Tensor:
 class Predictor:
     """The mean of an ensemble's `members`, and bands around it."""
 
-    members: tuple[Fit, ...]
+    members: tuple[Member, ...]
     narrowing: float = 1.0
     """The errors of the mean, over those of one member."""
 
     @property
     def uses_neighbours(self) -> bool:
-        return any(fit.uses_neighbours for fit in self.members)
+        return any(member.uses_neighbours for member in self.members)
 
     @property
     def _validated(self) -> list[int]:
         """The number of validation entries of each member that has some."""
-        return [fit.calibration.count for fit in self.members if fit.calibration is not None]
+        return [
+            member.calibration.count for member in self.members if member.calibration is not None
+        ]
 
     def check_coverage(self, coverage: float, remedy: str) -> None:
         if not self._validated:
@@ -53,41 +55,41 @@ class Predictor:
         check_coverage(coverage, sum(self._validated))
 
     def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "Predictor":
-        members = tuple(fit.adapt(moved, entries, batch) for fit in self.members)
+        members = tuple(member.adapt(moved, entries, batch) for member in self.members)
         return replace(self, members=members)
 
     def output(self, name: str, batch: Batch) -> Tensor:
-        return mean(fit.fill(batch).output(name) for fit in self.members)
+        return mean(member.fill(batch).output(name) for member in self.members)
 
     def at_cells(self, data: Observations, dated: bool, indices: Array, bounded: bool) -> Array:
-        members = (FilledCells(fit, data, dated, indices) for fit in self.members)
+        members = (FilledCells(member, data, dated, indices) for member in self.members)
         return mean(cells.fills if bounded else cells.low_rank for cells in members)
 
     def bands_at_cells(
         self, coverage: float, data: Observations, dated: bool, indices: Array
     ) -> tuple[Array, Array]:
         """`bands` at some cells, for fits that use no neighbours."""
-        members = [FilledCells(fit, data, dated, indices) for fit in self.members]
+        members = [FilledCells(member, data, dated, indices) for member in self.members]
         centre = mean(cells.fills for cells in members)
-        validated = [cells for cells in members if cells.fit.calibration is not None]
+        validated = [cells for cells in members if cells.member.calibration is not None]
         width = mean(cells.widths.at(coverage) for cells in validated) * self.narrowing
         lower = members[0].clip(centre - width, indices)
         upper = members[0].clip(centre + width, indices)
         return np.minimum(lower, centre), np.maximum(upper, centre)
 
-    def _turns(self, count: int) -> Iterator[tuple[Fit, range]]:
+    def _turns(self, count: int) -> Iterator[tuple[Member, range]]:
         """Which of `count` draws each member makes."""
-        members = [fit for fit in self.members if fit.calibration is not None][:count]
-        for first, fit in enumerate(members):
-            yield fit, range(first, count, len(members))
+        members = [member for member in self.members if member.calibration is not None][:count]
+        for first, member in enumerate(members):
+            yield member, range(first, count, len(members))
 
     def draws_at_cells(
         self, count: int, rng: np.random.Generator, data: Observations, dated: bool, indices: Array
     ) -> Array:
         """A row of `draws` at some gaps for each copy, for fits that use no neighbours."""
         result = np.empty((count, len(indices)))
-        for fit, turns in self._turns(count):
-            result[turns] = list(FilledCells(fit, data, dated, indices).draws(len(turns), rng))
+        for member, turns in self._turns(count):
+            result[turns] = list(FilledCells(member, data, dated, indices).draws(len(turns), rng))
         return result
 
     def _width(self, total: Array, coverage: float, batch: Batch) -> Array:
@@ -98,8 +100,8 @@ class Predictor:
         """Each sample's lower and upper bounds on an output, stacked on axis 1."""
         centre = below = above = np.zeros(())
         in_order = True
-        for count, fit in enumerate(self.members, start=1):
-            filled = fit.fill(batch)
+        for count, member in enumerate(self.members, start=1):
+            filled = member.fill(batch)
             band = filled.band(name, coverage)
             centre = centre + (band.centre - centre) / count
             below = below + band.below
@@ -119,17 +121,17 @@ class Predictor:
     def draws(self, count: int, rng: np.random.Generator, batch: Batch) -> Array:
         """Completed copies of each sample, stacked on axis 1. The members take turns."""
         result = np.empty((len(batch.values), count, *batch.values.shape[1:]))
-        for fit, turns in self._turns(count):
-            completions = draw_completions(fit.fill(batch), len(turns), rng)
+        for member, turns in self._turns(count):
+            completions = draw_completions(member.fill(batch), len(turns), rng)
             for turn, completed in zip(turns, completions, strict=True):
                 result[:, turn] = completed
         return result
 
     def at_keys(self, keys: Sequence[Labels]) -> Array:
-        return mean(fit.at_keys(keys) for fit in self.members)
+        return mean(member.at_keys(keys) for member in self.members)
 
     def _width_at_keys(self, coverage: float, centre: Array, keys: Sequence[Labels]) -> Array:
-        total = sum(fit.width_at_keys(coverage, centre, keys) for fit in self.members)
+        total = sum(member.width_at_keys(coverage, centre, keys) for member in self.members)
         return np.multiply(total, self.narrowing / len(self._validated))
 
     def band_at_keys(self, side: int, coverage: float, keys: Sequence[Labels]) -> Array:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._enr.units import along, mean_units, slices_of
 from .._observations import Entries
 from .._stored import stored
 from .._typing import Array
-from .units import along, mean_units, slices_of
 
 # A power of zero stands for the logarithm.
 _POWERS = np.array([1, 1 / 2, 1 / 4, 0])

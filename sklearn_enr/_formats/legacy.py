@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._filling import Batch, Labels, Model, Predictor, Structure
-from .._filling.model import fill_rows
+from .._enr.model import Model, fill_rows
+from .._enr.structure import Structure
+from .._filling import Batch, Labels, Predictor
 from .._inputs.schema import Schema
 from .._inputs.tables.frames import foreign_frame
 from .._observations import Observations

@@ -9,8 +9,9 @@ from sklearn.base import clone
 
 from .._backend import NUMPY, move
 from .._checks import check_choice, check_flag, check_integer, check_number, is_integer
+from .._enr.datafit import LeastSquares
+from .._enr.task import Settings
 from .._plugins import load_plugin
-from .._search import LeastSquares, Settings
 from .._typing import Modes
 from ..regularizers import Regularizer
 from ..solvers import ALS, Solver

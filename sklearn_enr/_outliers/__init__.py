@@ -1,7 +1,6 @@
 """Outliers: the loss that allows for them, the detectors of series, and a video's background."""
 
-from .datafit import WithOutliers
 from .fit import fit_robust
-from .fitted import RobustFit
+from .member import RobustMember
 
-__all__ = ["RobustFit", "WithOutliers", "fit_robust"]
+__all__ = ["RobustMember", "fit_robust"]

@@ -3,11 +3,11 @@
 from functools import cached_property
 
 from .._backend import NUMPY
+from .._enr.units import slices_of
 from .._filling import Batch
 from .._filling.at_cells import FilledCells
-from .._filling.units import slices_of
 from .._typing import Array
-from .fitted import RobustFilled
+from .member import RobustFilled
 
 
 class RobustCells(RobustFilled):
@@ -17,7 +17,7 @@ class RobustCells(RobustFilled):
     """
 
     def __init__(self, cells: FilledCells, values: Array) -> None:
-        super().__init__(cells.fit, Batch(values, NUMPY))
+        super().__init__(cells.member, Batch(values, NUMPY))
         self.cells = cells
 
     @cached_property
@@ -31,7 +31,7 @@ class RobustCells(RobustFilled):
 
     @property
     def _spreads(self) -> Array:
-        return self.fit.spread.at(self.low_rank / self._scales, self.cells.indices)
+        return self.member.spread.at(self.low_rank / self._scales, self.cells.indices)
 
     def fills_of(self, values: Array) -> Array:
         return self.cells.fills

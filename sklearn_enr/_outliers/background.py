@@ -15,8 +15,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter, minimum_filter
 
 from .. import _tuning as tuning
-from .._filling.model import VALUE_LIMIT
-from .._filling.units import NORMAL_MAD
+from .._enr.model import VALUE_LIMIT
+from .._enr.units import NORMAL_MAD
 from .._typing import Array, Factors
 
 # An unfolding is examined on about this many entries, and in at least this many pairs of fibres.

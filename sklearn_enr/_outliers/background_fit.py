@@ -5,18 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from .. import _tuning as tuning
-from .._filling import Fit, Model
-from .._filling.units import standardized as in_model_units
+from .._enr.model import Model
+from .._enr.standardized import Standardized
+from .._enr.starts.noise_level import at_noise_level
+from .._enr.units import standardized as in_model_units
+from .._filling import Member
 from .._observations import Fold, Loss
 from .._search import Result, Task
+from .._search.bands.calibrating import calibrate
 from .._search.report import trial
-from .._search.standardized import Standardized
+from .._search.splits import Split
 from .._search.structure.bounds import find_limits
-from .._starts.noise_level import at_noise_level
 from .._typing import Array
-from .._validation import Split
 from .._validation.baselines import baseline_errors
-from .._validation.calibrating import calibrate
 from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty
 from .background import LARGE, Background, find_background
@@ -76,7 +77,7 @@ def fit_background(
     if ratio > _SLACK:
         return None
 
-    fitted = Fit(model)
+    fitted = Member(model)
     if task.in_ensemble:
         calibration = calibrate(task.data, fitted, [split], predicted.values, on_keys=False)
         fitted = replace(fitted, calibration=calibration)
@@ -91,7 +92,7 @@ def fit_background(
         "outlier_p": tuning.OUTLIER_P,
     }
     return Result(
-        fitted=fitted,
+        member=fitted,
         penalty=penalty,
         plain_penalty=penalty,
         history=np.array([value]),

@@ -9,14 +9,14 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._backend import NUMPY
-from .._filling.units import along
+from .._enr.robust.datafit import WithOutliers
+from .._enr.standardized import standardize
+from .._enr.units import along
 from .._observations import observe_tensor
 from .._search import Result, Task, fit
-from .._search.standardized import standardize
 from .._search.structure.survey import Survey, survey_data
 from .background import Background, find_background
 from .background_fit import fit_background
-from .datafit import WithOutliers
 from .stuck_runs import StuckRuns
 
 # With fewer entries than this at each step, the data are a table of sensors and not a video.

@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from .._backend import NUMPY
-from .._filling import Fit, Model
+from .._enr.datafit import LeastSquares
+from .._enr.model import Model
+from .._enr.progress import Progress
+from .._filling import Member
 from .._observations import observe_tensor
-from .._search import LeastSquares, Progress, Task, fit
+from .._search import Task, fit
 from .._typing import Array
 from ..regularizers import Symmetric
 from ..solvers import ALS
@@ -35,7 +38,7 @@ def samples_to_learn_from(sound: Array, mode: int) -> slice:
     return slice(start, start + _MOST_STEPS)
 
 
-def fit_completer(task: Task, model: Model, sound: Array, samples: slice) -> Fit:
+def fit_completer(task: Task, model: Model, sound: Array, samples: slice) -> Member:
     """What `ENRCompleter` makes of the `sound` entries of some samples, in the robust structure."""
     sound = sound[samples]
     clocks = dict(task.clocks)
@@ -70,4 +73,4 @@ def fit_completer(task: Task, model: Model, sound: Array, samples: slice) -> Fit
         earlier=None,
         start=None,
     )
-    return fit(completion).fitted
+    return fit(completion).member

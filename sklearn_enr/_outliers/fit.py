@@ -7,8 +7,9 @@ from typing import Any, cast
 import numpy as np
 
 from .. import _tuning as tuning
-from .._filling import Model
-from .._filling.units import slices_of
+from .._enr.model import Model
+from .._enr.robust.noise import ALARM, NoiseSpread
+from .._enr.units import slices_of
 from .._observations import Entries, model_at
 from .._search import Result, Task
 from .._search.blend.cycles import cycles_to_try
@@ -18,8 +19,7 @@ from .._typing import Array
 from .clumps import Plan, plan_around_clumps
 from .completer import fit_completer, samples_to_learn_from
 from .detectors.windows import rolling_median
-from .fitted import RobustFit
-from .noise import ALARM, NoiseSpread
+from .member import RobustMember
 from .series import KINDS, SHORTEST, Findings, SeriesDetectors, as_series, restored
 from .stuck_runs import StuckRuns
 
@@ -32,11 +32,11 @@ _FEWEST_CYCLES = 6
 _Learned = tuple[SeriesDetectors, Findings]
 
 
-def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> Result:
+def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -> Result:
     """`earlier` is the fit that a warm start continues."""
     plan = plan_around_clumps(task)
     result, learned = _fit_beside_detectors(task, plan)
-    model = result.fitted.model
+    model = result.member.model
     entries = task.data.some(tuning.SAMPLE_SIZE)
     if result.splits:
         # A flexible model's own residuals are too small, so validation entries are preferred.
@@ -48,14 +48,14 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustFit | None) -> R
     else:
         fitted = model_at(model.with_scores(), entries.indices.T)
         spread = NoiseSpread.of(entries, fitted, model.units)
-    robust = RobustFit(
+    robust = RobustMember(
         model,
-        calibration=result.fitted.calibration,
+        calibration=result.member.calibration,
         spread=spread,
         flags_by_score=flags_by_score,
         stuck=plan.stuck if earlier is None else earlier.stuck,
     )
-    result = result._replace(fitted=robust)
+    result = result._replace(member=robust)
     if flags_by_score:
         scores = _low_rank_scores(robust, entries.indices, entries.values)
         result.report["flags"] = _flags(entries.indices, scores, model.shape)
@@ -92,7 +92,7 @@ def _fit_beside_detectors(task: Task, plan: Plan) -> tuple[Result, _Learned | No
     return run_both(plan.fit, partial(_learn_detectors, task, stuck))
 
 
-def _low_rank_scores(robust: RobustFit, indices: Array, values: Array) -> Array:
+def _low_rank_scores(robust: RobustMember, indices: Array, values: Array) -> Array:
     """Those of some fitted entries, by their distance from the CP model."""
     model = robust.model
     fitted = model_at(model.with_scores(), indices.T)
@@ -117,7 +117,7 @@ def _flags(indices: Array, scores: Array, shape: tuple[int, ...]) -> dict[str, A
 
 
 def _with_detectors(
-    task: Task, result: Result, robust: RobustFit, learned: _Learned | None
+    task: Task, result: Result, robust: RobustMember, learned: _Learned | None
 ) -> Result:
     """For the series along the one ordered mode, unless the CP model predicts them far better."""
     assert task.values is not None
@@ -145,14 +145,14 @@ def _with_detectors(
         completer=fit_completer(task, model, sound, samples),
         completer_start=samples.start,
     )
-    return result._replace(fitted=robust)
+    return result._replace(member=robust)
 
 
 def _neighbours_predict_well(task: Task, result: Result, findings: Findings, mode: int) -> bool:
     """Compare the detectors' fills with the CP model's on the validation entries, and report it."""
     assert task.values is not None
     values = task.values()
-    model = result.fitted.model
+    model = result.member.model
     medians = []
     for split in result.splits:
         smooth = rolling_median(as_series(split.fold.hide(values), mode), 7)
@@ -168,7 +168,7 @@ def _neighbours_predict_well(task: Task, result: Result, findings: Findings, mod
     # keeps jumps, before its errors can stand for faults.
     ratio = min(local.mean(), median.mean()) / low_rank.mean()
     won = bool(task.settings.periods) or ratio < _LOCAL_ERROR
-    won = won or _follows_faults(cast(RobustFit, result.fitted), values, findings, mode)
+    won = won or _follows_faults(cast(RobustMember, result.member), values, findings, mode)
     report = result.report
     report["tried"].append(trial(f"judging by neighbours along {{{mode}}}", ratio, won))
     groups = np.concatenate([split.groups for split in result.splits])
@@ -177,7 +177,7 @@ def _neighbours_predict_well(task: Task, result: Result, findings: Findings, mod
     return won
 
 
-def _follows_faults(robust: RobustFit, values: Array, findings: Findings, mode: int) -> bool:
+def _follows_faults(robust: RobustMember, values: Array, findings: Findings, mode: int) -> bool:
     """Whether the CP model takes long faults for signal. Validation rewards it for doing so."""
     model = robust.model
     if 2 * len(model.weights) > values.size // values.shape[mode]:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._enr.robust.noise import ALARM
 from .._typing import Array
-from .noise import ALARM
 
 
 class Flags(NamedTuple):

@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._enr.model import VALUE_LIMIT
+from .._enr.robust.noise import ALARM
 from .._filling.clock import Clock
 from .._filling.fillers.season import Cycle
-from .._filling.model import VALUE_LIMIT
 from .._stored import stored
 from .._typing import Array
 from .detectors import DETECTORS, Detector, Evidence, Verdict
 from .detectors.spikes import obvious_spikes
 from .detectors.windows import average, last_before, quantile
-from .noise import ALARM
 from .stuck_runs import StuckRuns
 
 # A shorter block has too few neighbours to be scored as a series.

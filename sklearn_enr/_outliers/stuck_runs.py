@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._filling.units import along
+from .._enr.units import along
 from .._stored import stored
 from .._typing import Array
 

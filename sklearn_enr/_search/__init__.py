@@ -1,8 +1,6 @@
-"""Proposing and choosing a structure, the regularization path, and the fit that follows."""
+"""One fit: it chooses a structure, follows the path of `_enr`, and blends the fillers."""
 
-from .datafit import LeastSquares
 from .fit import Result, fit
-from .progress import Progress
-from .task import Settings, Task
+from .task import Task
 
-__all__ = ["LeastSquares", "Progress", "Result", "Settings", "Task", "fit"]
+__all__ = ["Result", "Task", "fit"]

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _tuning as tuning
-from .._filling import Structure
+from .._enr.structure import Structure
+from .._enr.units import in_units
 from .._filling.fillers.field import Field, count_observed, has_basis
 from .._filling.fillers.field.basis import modes_with_basis
 from .._filling.fillers.local_field import count_patterns, shared_part
-from .._filling.units import in_units
 from .._observations import model_tensor
 from .._observations.folds import without
 from .._typing import Array, Factors

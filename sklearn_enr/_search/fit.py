@@ -1,4 +1,4 @@
-"""One fit, from observations to a `Fit`. Read `fit` from top to bottom."""
+"""One fit, from observations to a `Member`. Read `fit` from top to bottom."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -6,21 +6,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _tuning as tuning
-from .._filling import Fit
+from .._enr.progress import SEARCH_ENDS
+from .._enr.solve import final_objective, solve, with_offsets_refitted
+from .._enr.standardized import standardize
+from .._enr.units import slices_of
+from .._filling import Member
 from .._filling.fillers import Hints
 from .._filling.fillers.season import Cycle
-from .._filling.units import slices_of
 from .._observations import Entries
 from .._typing import Array
-from .._validation import Split
-from .._validation.calibrating import calibrate
-from .._validation.split import with_baselines
+from .bands.calibrating import calibrate
 from .blend.choice import choose_blend, reason_for_no_blend
 from .blend.cycles import cycles_to_try
-from .progress import SEARCH_ENDS
 from .report import compare_with_baselines
-from .solve import final_objective, solve, with_offsets_refitted
-from .standardized import standardize
+from .splits import Split, hand_over, with_baselines
 from .structure.bounds import bounded_mode, find_limits
 from .structure.choice import Choice, choose_structure
 from .structure.survey import Survey, survey_data
@@ -30,7 +29,7 @@ from .task import Task
 class Result(NamedTuple):
     """What a fit learned, and how it went, in the data's units."""
 
-    fitted: Fit
+    member: Member
     penalty: tuple[float, float]
     """The alpha and p that were used."""
     plain_penalty: tuple[float, float]
@@ -78,7 +77,7 @@ def _fit_cp_model(task: Task, survey: Survey) -> Result:
     structure = replace(standardized.structure, limits=limits)
 
     objective = final_objective(task, standardized, search)
-    splits = () if search is None else search.hand_over(structure, choice.offsets)
+    splits = () if search is None else hand_over(search, structure, choice.offsets)
     factors, history, converged = solve(task, standardized, objective, search)
     if standardized.offsets is not None:
         refitted = with_offsets_refitted(task, standardized, objective, factors)
@@ -88,7 +87,7 @@ def _fit_cp_model(task: Task, survey: Survey) -> Result:
     alpha = objective.penalty.alpha if settings.alpha is None else settings.alpha
     penalty = alpha, objective.penalty.regularizer.schatten_p(len(data.shape))
     report: dict[str, Any] = {"count": data.count, "tried": choice.tried}
-    result = Result(Fit(model), penalty, penalty, np.array(history), converged, report)
+    result = Result(Member(model), penalty, penalty, np.array(history), converged, report)
     if search is None:
         return result
 
@@ -102,7 +101,7 @@ def _fit_cp_model(task: Task, survey: Survey) -> Result:
 
 
 def _with_blend(task: Task, result: Result) -> Result:
-    model = result.fitted.model
+    model = result.member.model
     report = result.report
     report["no_field"] = reason_for_no_blend(task, model, result.clear_rank)
     if report["no_field"] or task.values is None:
@@ -118,10 +117,10 @@ def _with_blend(task: Task, result: Result) -> Result:
     else:
         if any(model.ordered):
             model = replace(model, tol=tuning.SHARED_SCORE_TOL)
-        fitted = replace(result.fitted, model=model, blend=best.blend)
+        member = replace(result.member, model=model, blend=best.blend)
         splits = with_baselines(result.splits, best.baseline_errors)
         result = result._replace(
-            fitted=fitted, splits=splits, predictions=best.predictions, spreads=best.spreads
+            member=member, splits=splits, predictions=best.predictions, spreads=best.spreads
         )
     if cycles:
         result = _with_seasonal_baseline(task, result, cycles)
@@ -131,7 +130,7 @@ def _with_blend(task: Task, result: Result) -> Result:
 def _with_seasonal_baseline(task: Task, result: Result, cycles: list[Cycle]) -> Result:
     """The simple method to beat is then interpolation between cycles, of a kept one if any is."""
     assert task.values is not None
-    kept = [cycle for cycle in cycles if result.fitted.periods.get(cycle.mode) == cycle.period]
+    kept = [cycle for cycle in cycles if result.member.periods.get(cycle.mode) == cycle.period]
     cycle = (kept or cycles)[0]
     values = task.values()
     clock = task.clocks.get(cycle.mode)
@@ -141,15 +140,15 @@ def _with_seasonal_baseline(task: Task, result: Result, cycles: list[Cycle]) -> 
 
 def _with_measured_errors(task: Task, result: Result) -> Result:
     """With the calibration of the bands, and the comparison with simple methods in the report."""
-    fitted = result.fitted
+    member = result.member
     entries = Entries.join([split.entries for split in result.splits])
-    limits = fitted.model.structure.limits
+    limits = member.model.structure.limits
     predictions = limits.clip_at(result.predictions, slices_of(entries.indices, limits.mode))
     if task.settings.datafit.fills_gaps or task.in_ensemble:
         calibration = calibrate(
-            task.data, fitted, result.splits, predictions, task.on_keys, result.spreads
+            task.data, member, result.splits, predictions, task.on_keys, result.spreads
         )
-        fitted = replace(fitted, calibration=calibration)
+        member = replace(member, calibration=calibration)
     errors = entries.values - predictions
-    result.report.update(compare_with_baselines(fitted.model, result.splits, errors))
-    return result._replace(fitted=fitted, predictions=predictions)
+    result.report.update(compare_with_baselines(member.model, result.splits, errors))
+    return result._replace(member=member, predictions=predictions)

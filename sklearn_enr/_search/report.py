@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .. import _tuning as tuning
-from .._filling import Model
-from .._filling.units import slices_of
+from .._enr.model import Model
+from .._enr.units import slices_of
 from .._typing import Array
-from .._validation import Split
+from .splits import Split
 
 Tried: TypeAlias = dict[str, Any]
 """A change that the fit tried, its effect on the validation error, and the verdict."""

@@ -1,8 +1,7 @@
-"""Splits shaped like the gaps, paired comparison on them, and what their errors say of bands."""
+"""Entries held out in the shape of the gaps, and the paired comparison of errors on them."""
 
 from .comparison import Gain
 from .gaps import GapShape
-from .split import Split
 from .validation_set import ValidationSet
 
-__all__ = ["Gain", "GapShape", "Split", "ValidationSet"]
+__all__ = ["Gain", "GapShape", "ValidationSet"]

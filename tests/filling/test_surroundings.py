@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_enr._backend import NUMPY
-from sklearn_enr._filling import Model, Structure
+from sklearn_enr._enr.model import Model
+from sklearn_enr._enr.structure import Structure
 from sklearn_enr._filling.bands import lookup
 from sklearn_enr._filling.bands.surroundings import Surroundings
 from sklearn_enr._inputs.arrays.tensors import read_tensor

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import brentq
 from scipy.stats import norm
 
+from sklearn_enr._enr.robust.noise import NoiseSpread, outlier_boundary
 from sklearn_enr._observations import Entries, Units
-from sklearn_enr._outliers.noise import NoiseSpread, outlier_boundary
 from sklearn_enr._outliers.stuck_runs import StuckRuns
 
 

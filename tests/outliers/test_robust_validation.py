@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from sklearn_enr._backend import NUMPY
-from sklearn_enr._filling.units import robust_spread
+from sklearn_enr._enr.robust.validation import RobustValidationSet
+from sklearn_enr._enr.units import robust_spread
 from sklearn_enr._observations import observe_tensor
-from sklearn_enr._outliers.validation import RobustValidationSet
 from sklearn_enr._validation import GapShape
 
 

@@ -6,8 +6,8 @@ import tensorly as tl
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA, datasets
 from sklearn_enr._backend import NUMPY
+from sklearn_enr._enr.path.compression import Compression
 from sklearn_enr._observations import observe_tensor
-from sklearn_enr._search.path.compression import Compression
 from sklearn_enr.metrics import relative_error
 from sklearn_enr.regularizers import Symmetric
 from sklearn_enr.solvers import ALS, Problem

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_enr import ENRCompleter
-from sklearn_enr._search.blend.trials import BlendTrials
+from sklearn_enr._search.blend.weighing import BlendTrials
 from sklearn_enr._search.blend.weights import simplex_weights, weight_table
 
 

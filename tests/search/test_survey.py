@@ -7,17 +7,25 @@ from sklearn.datasets import load_breast_cancer, load_iris, load_wine, make_blob
 
 from sklearn_enr import ENRCompleter, datasets
 from sklearn_enr._backend import NUMPY
-from sklearn_enr._filling.variogram import variogram
+from sklearn_enr._enr.datafit import LeastSquares
+from sklearn_enr._enr.progress import Progress
+from sklearn_enr._enr.variogram import variogram
 from sklearn_enr._inputs.parameters import read_settings
 from sklearn_enr._observations import observe_tensor
-from sklearn_enr._search import LeastSquares, Progress, Task
+from sklearn_enr._search import Task
 from sklearn_enr._search.structure.survey import survey_data
 
 
 def surveyed(X, **parameters):
     settings = read_settings(ENRCompleter(**parameters).get_params(), X.ndim, LeastSquares())
     return survey_data(
-        Task(observe_tensor(NUMPY, X), settings, ["unknown"] * X.ndim, 0, Progress(False))
+        Task(
+            data=observe_tensor(NUMPY, X),
+            settings=settings,
+            labels=["unknown"] * X.ndim,
+            seed=0,
+            progress=Progress(False),
+        )
     )
 
 

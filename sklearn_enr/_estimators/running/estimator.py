@@ -16,8 +16,8 @@ from ..._inputs.recent.memory import Labels
 from ..._inputs.tables.columns import Table
 from ..._inputs.tables.roles import Roles, roles_by_name
 from ..._observations import Fold
+from ..._search.bands.averaging import Errors
 from ..._search.task import LabelKind
-from ..._validation.averaging import Errors
 from ..._warnings import warn
 from ..fitting import TensorFitter
 from .context import InContext, Part

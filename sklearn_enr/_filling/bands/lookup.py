@@ -8,12 +8,12 @@ from operator import mul
 import numpy as np
 
 from ..._backend import Backend
+from ..._enr.model import Model
 from ..._observations import Observations, Partitioned, model_at
 from ..._observations.dense import Dense
 from ..._observations.gathered import Gathered
 from ..._threads import chunks
 from ..._typing import Array, Tensor
-from ..model import Model
 from .surroundings import Surroundings, depth
 
 _RUN, _DEVICE_CELLS = 2**19, 2**24

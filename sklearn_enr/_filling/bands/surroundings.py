@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._enr.units import along
 from ..._observations import Units
 from ..._typing import Array
-from ..units import along
 
 
 def depth(before: Array, after: Array) -> Array:

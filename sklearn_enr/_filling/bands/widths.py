@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._enr.model import Model
+from ..._enr.structure import Structure
+from ..._enr.units import in_units, slices_of
 from ..._observations import Observations
 from ..._observations.base import other_grams
 from ..._typing import Array
-from ..model import Model
-from ..structure import Structure
-from ..units import in_units, slices_of
 from .calibration import Calibration
 from .classes import gap_kinds, gap_terms, least_depth, misfits, size_term
 from .lookup import look_up

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ..._enr.model import Model
+from ..._enr.structure import Structure
 from ..._typing import Array
 from ..categories import Categories
 from ..clock import Clock
-from ..model import Model
-from ..structure import Structure
 
 CP = "cp"
 """The name of the CP model in a blend. Every blend has it, and it can fill every cell."""

@@ -6,12 +6,12 @@ from functools import reduce
 
 import numpy as np
 
+from ..._enr.model import Model
+from ..._enr.units import along, out_of_units
 from ..._observations import Entries, model_tensor
 from ..._stored import stored
 from ..._typing import Array, Factors
 from ..adapting import solve_rows
-from ..model import Model
-from ..units import along, out_of_units
 from .base import CP, Filler, FillerInput, Hints, Proposal
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._enr.robust.noise import ALARM
 from ..._filling.clock import Clock
 from ..._filling.fillers.field import MOST_STEPS, Field
 from ..._filling.fillers.interpolation import distance_to_observed
@@ -22,7 +23,6 @@ from ..._outliers.detectors.spikes import (
     spike_scores,
 )
 from ..._outliers.detectors.windows import Runs
-from ..._outliers.noise import ALARM
 from ..._outliers.series import KINDS, Findings, as_series, far_out, restored, standardized
 from ..._outliers.stuck_runs import StuckRuns
 from ..._stored import stored

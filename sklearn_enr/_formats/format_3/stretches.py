@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._enr.robust.noise import ALARM
 from ..._outliers.detectors.windows import Runs, rolling_median
-from ..._outliers.noise import ALARM
 from ..._typing import Array
 
 # Runs of this many steps are held out, in this many folds.

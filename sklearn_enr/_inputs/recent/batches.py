@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._filling.units import along
+from ..._enr.units import along
 from ..._typing import Array
 from ..arrays.tensors import DenseInput, SparseInput, TensorInput
 from ..labels.modes import zone_mismatch

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._enr.units import along
 from ..._filling.adapting import Moved
 from ..._filling.categories import Categories
 from ..._filling.clock import Clock
-from ..._filling.units import along
 from ..._search.task import LabelKind
 from ..._stored import stored
 from ..._typing import Array

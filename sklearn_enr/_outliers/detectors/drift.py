@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._enr.robust.noise import ALARM
 from ..._filling.fillers.field import Field, has_basis
 from ..._filling.fillers.season import Cycle, Profile
 from ..._stored import stored
 from ..._typing import Array
-from ..noise import ALARM
 from .base import Detector, Evidence, Verdict
 from .windows import Runs, average, habit, mean_around, quantile, rolling_mean, rolling_median
 

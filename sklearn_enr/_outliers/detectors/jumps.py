@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._enr.robust.noise import ALARM
 from ..._stored import stored
 from ..._typing import Array
-from ..noise import ALARM
 from .base import Detector, Evidence, Verdict
 from .windows import habit, last_before, quantile, rolling_median
 

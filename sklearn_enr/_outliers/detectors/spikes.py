@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._enr.robust.noise import ALARM
 from ..._filling.fillers.field import Field
 from ..._stored import stored
 from ..._typing import Array
-from ..noise import ALARM
 from .base import Detector, Evidence, Verdict
 from .windows import average, mean_around, neighbours, quantile, rolling_median
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._enr.robust.noise import ALARM
 from ..._stored import stored
-from ..noise import ALARM
 from .base import Detector, Evidence, Verdict
 from .windows import Runs
 

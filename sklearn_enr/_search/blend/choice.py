@@ -11,22 +11,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _tuning as tuning
+from ..._enr.model import Model
 from ..._filling.blend import Blend
 from ..._filling.fillers import CP, FILLERS, Filler, Hints, Proposal
 from ..._filling.fillers.field import ROUNDS
 from ..._filling.fillers.gaussian_mixture import GaussianMixture
 from ..._filling.fillers.mixture import MOST_COLUMNS
-from ..._filling.model import Model
 from ..._filling.relations import Relations
 from ..._filling.root import LINEAR, Root
 from ..._typing import Array
-from ..._validation import Split
 from ..._validation.comparison import paired_gain
 from ..field_trials import is_too_sparse_for_a_field, trial_samples
 from ..report import Tried, trial, was_kept
+from ..splits import Split
 from ..structure.variables import sample_for
 from ..task import Task
-from .trials import BlendTrials, Candidate
+from .weighing import BlendTrials, Candidate
 
 NOT_AN_ARRAY = "the input is sparse, or in Dask chunks that give no slab for the client"
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ... import _tuning as tuning
-from ..._filling import Structure
+from ..._enr.limits import Limits, natural_bounds, whole_slices
+from ..._enr.structure import Structure
 from ..._filling.fillers.mixture import MOST_COLUMNS
-from ..._filling.limits import Limits, natural_bounds, whole_slices
 from ..._observations import Observations
 from ..._typing import Array
 from ..task import Task

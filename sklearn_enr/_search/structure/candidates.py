@@ -8,14 +8,14 @@ import numpy as np
 
 from ... import _tuning as tuning
 from ..._backend import NUMPY
-from ..._filling.units import slices_of
+from ..._enr.path.search import Search, follow_path
+from ..._enr.standardized import standardize
+from ..._enr.units import slices_of
 from ..._observations import Dense, Fold, Observations, Partitioned, observe_entries, observe_tensor
 from ..._typing import Array
 from ..._validation import GapShape
 from ..._validation.gaps import random_box
 from ..field_trials import RoughField, expects_a_field
-from ..path.search import Search, follow_path
-from ..standardized import standardize
 from ..task import Task
 from .survey import Proposal, Survey
 
@@ -97,11 +97,11 @@ class Holdout:
         rank_limit = standardized.rank_limit(settings)
         if most_rank is not None:
             rank_limit = min(rank_limit, most_rank - int(standardized.centred))
-        field = None
+        is_futile = None
         rank_is_free = settings.max_rank is None and settings.alpha is None
         shares_the_fill = rank_is_free and expects_a_field(task)
         if shares_the_fill and self.part.box is None:
-            field = RoughField(task, standardized.structure, validation)
+            is_futile = RoughField(task, standardized.structure, validation).makes_growth_futile
         # A mode has no strength if gaps run from end to end of it. The CP model must fill those.
         strengths = standardized.structure.smooth_modes.values()
         is_smooth = bool(strengths) and all(strengths)
@@ -109,7 +109,7 @@ class Holdout:
         tol = None
         if rank_is_free and settings.datafit.fills_gaps and (is_smooth or is_only_compared):
             tol = tuning.LOOSE_TRIAL_TOL
-        search = follow_path(task, standardized, validation, rank_limit, field, tol=tol)
+        search = follow_path(task, standardized, validation, rank_limit, is_futile, tol=tol)
         return Candidate(proposal, search)
 
     def _in_this_process(self, data: Observations) -> Observations:

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from ..._enr.path.search import Search
 from ..._validation.offsets import Offsets
-from ..path.search import Search
 from ..report import Tried
 from .candidates import Holdout, Part
 from .plain_units import try_plainer_units

@@ -7,11 +7,11 @@ search. The simpler model then wins if it predicts as well.
 from dataclasses import replace
 
 from ... import _tuning as tuning
-from ..._filling.units import robust_spread
+from ..._enr.path.pruning import fades_into_noise
+from ..._enr.path.search import Search
+from ..._enr.rank_limits import fibre_count
+from ..._enr.units import robust_spread
 from ..._observations import model_at
-from ..path.pruning import fades_into_noise
-from ..path.search import Search
-from ..rank_limits import fibre_count
 from ..report import Tried, trial
 from .candidates import Candidate, Holdout, in_units_of
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _tuning as tuning
+from ..._enr.path.search import Search
 from ..._typing import Array
 from ..._validation import Gain
 from ..._validation.baselines import interpolation_errors
 from ..blend.weights import simplex_weights
-from ..path.search import Search
 from ..report import Tried, trial
 from ..task import Task
 from .candidates import Candidate, Holdout, cheap_part, in_units_of

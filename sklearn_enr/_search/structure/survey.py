@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _tuning as tuning
-from ..._filling import Structure
-from ..._filling.units import completed_units
-from ..._filling.variogram import FLAT, Variogram, variogram
+from ..._enr.structure import Structure
+from ..._enr.units import completed_units
+from ..._enr.variogram import FLAT, Variogram, variogram
 from ..._observations import Observations, Units
 from ...solvers._signs import can_hold_centres
 from ..task import Task

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _tuning as tuning
-from ..._filling.variogram import variogram
+from ..._enr.datafit import LeastSquares
+from ..._enr.variogram import variogram
 from ..._observations import Entries, Observations, Units
 from ..._typing import Array
-from ..datafit import LeastSquares
 
 
 def sample_for(data: Observations, mode: int | None) -> Entries:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ... import _tuning as tuning
+from ..._enr.path.descent import Pace
+from ..._enr.path.search import Search, follow_path
 from ..._observations import Partitioned
 from ..._typing import Modes
 from ..._validation.offsets import Offsets
-from ..path.descent import Pace
-from ..path.search import Search, follow_path
 from ..report import Tried, trial
 from ..task import Task
 
@@ -49,7 +49,8 @@ def _search_the_rest(
     offsets = [each._replace(additive_modes=additive_modes) for each in offsets]
     validation = search.validation.minus(offsets)
     rank_limit = standardized.rank_limit(task.settings)
-    return follow_path(task, standardized, validation, rank_limit, search.field, Pace.fine())
+    is_futile = search.path.growth_is_futile
+    return follow_path(task, standardized, validation, rank_limit, is_futile, Pace.fine())
 
 
 def try_offsets(task: Task, search: Search, offsets: list[Offsets]) -> tuple[Search, list[Tried]]:

@@ -1,0 +1,290 @@
+"""What one fit has learned, and what it makes of a batch."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backend import backend_of
+from .._enr.model import Model
+from .._enr.structure import Structure
+from .._enr.units import in_units
+from .._observations import Entries, Observations, model_at, model_tensor
+from .._stored import stored
+from .._typing import Array, Factors, Tensor
+from .adapting import Moved, adapt_model
+from .bands.calibration import Calibration
+from .bands.widths import Widths, width_at_keys
+from .batch import Batch
+from .blend import Blend, at_gaps
+from .fillers import Filler, FillerInput
+from .keys import Labels
+from .root import LINEAR, Root
+
+
+@stored("member")
+@dataclass(frozen=True)
+class Member:
+    """The CP model, the blend that makes fills of it, and the size of their errors."""
+
+    model: Model
+    blend: Blend | None = None
+    calibration: Calibration | None = None
+    all_scores: Array | None = field(default=None, kw_only=True)
+    """Those of every sample of a Dask array, if the model was fitted to a slab of it."""
+
+    @property
+    def whole_model(self) -> Model:
+        """The model of every sample that was given to `fit`. It is only to be shown."""
+        if self.all_scores is None:
+            return self.model
+        return self.model.of_samples(self.all_scores, self.model.structure)
+
+    @property
+    def root(self) -> Root:
+        """The scale on which fills are made, and their errors measured."""
+        return LINEAR if self.blend is None else self.blend.root
+
+    @property
+    def periods(self) -> dict[int, int]:
+        """The length of each cycle that the results draw on, by mode."""
+        return {} if self.blend is None else self.blend.periods
+
+    @property
+    def uses_neighbours(self) -> bool:
+        """Whether results need samples as arrays. The CP model alone needs only their entries."""
+        return self.blend is not None
+
+    @property
+    def uses_categories(self) -> bool:
+        """Whether a row with no numbers is still filled from what it holds."""
+        fillers = () if self.blend is None else self.blend.fillers.values()
+        return any(filler.uses_categories for filler in fillers)
+
+    def fill(self, batch: Batch) -> "Filled":
+        return Filled(self, batch)
+
+    def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "Member":
+        """For input with other labels: its observed `entries`, and as a `batch` if it fits."""
+        calibration = self.calibration
+        if calibration is not None:
+            calibration = calibration.for_slices(moved.mode, moved.slices)
+        model = adapt_model(self.model, moved, entries)
+        adapted = replace(self, model=model, calibration=calibration, all_scores=None)
+        if self.blend is None:
+            return adapted
+        data = None if batch is None else adapted.fill(batch).filler_input
+        return replace(adapted, blend=self.blend.adapt(moved.mode, data))
+
+    def scores(self, data: Observations) -> Array:
+        """Each sample's coefficients, as features for another model."""
+        structure = self.model.structure_of(data, dated=True)
+        if structure.finds_series:
+            # A score that drew on its neighbours would leak their labels.
+            structure = structure.for_lone_samples()
+        return self.model.solve(data, structure)
+
+    # A long table asks for entries by their keys alone, and gives no observations with them.
+
+    def rows(self, keys: Sequence[Labels]) -> Factors:
+        """A row of the model's factors for each label."""
+        return list(map(Labels.rows, keys, self.model.with_scores(), self.model.ordered))
+
+    def clip_at_keys(self, values: Array, keys: Sequence[Labels]) -> Array:
+        limits = self.model.structure.limits
+        return limits.clip_at(values, 0 if limits.mode is None else keys[limits.mode].slices)
+
+    def at_keys(self, keys: Sequence[Labels]) -> Array:
+        values = model_at(self.rows(keys), [key.codes for key in keys])
+        return self.clip_at_keys(values, keys)
+
+    def width_at_keys(self, coverage: float, centre: Array, keys: Sequence[Labels]) -> Array:
+        if self.calibration is None:
+            return np.zeros(())
+        steps = []
+        for mode, key in enumerate(keys):
+            observed = np.ones(self.model.shape[mode], bool)
+            observed[self.calibration.empty_slices[mode]] = False
+            steps.append(key.steps(observed, self.model.ordered[mode]))
+        slices = [key.slices for key in keys]
+        return width_at_keys(self.model, self.calibration, coverage, centre, slices, steps)
+
+
+class Band(NamedTuple):
+    """On the host: a band's centre, and how far it reaches to each side."""
+
+    centre: Array
+    below: Array
+    above: Array
+
+
+class Filled:
+    """One fit on one batch. Fills, bands and draws all come from these same steps.
+
+    Each step is computed when it is first needed. Tensors are on the backend of the batch.
+    """
+
+    def __init__(self, member: Member, batch: Batch) -> None:
+        self.member = member
+        self.batch = batch
+
+    @property
+    def trusted(self) -> Observations:
+        """The observations that the scores are solved from."""
+        return self.batch.data
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.member.model.structure_of(self.trusted, self.batch.dated)
+
+    @cached_property
+    def scores(self) -> Array:
+        return self.member.model.solve(self.trusted, self.structure)
+
+    @cached_property
+    def low_rank(self) -> Tensor:
+        factors = self.member.model.with_scores(self.scores)
+        return model_tensor([self.batch.owner.send(factor) for factor in factors])
+
+    def _filler_input(self, values: Array) -> FillerInput:
+        root = self.member.root
+        units = self.structure.units
+
+        @cache
+        def low_rank() -> Array:
+            return in_units(root.forward(self.batch.owner.fetch(self.low_rank)), units)
+
+        return FillerInput(
+            values=in_units(root.forward(self.member.model.known(values)), units),
+            low_rank=low_rank,
+            model=self.member.model,
+            scores=self.scores,
+            structure=self.structure,
+            clocks=self.batch.clocks,
+            categories=self.batch.categories,
+            places=self.batch.places,
+        )
+
+    @property
+    def filler_input(self) -> FillerInput:
+        return self._filler_input(self.batch.on_host)
+
+    def _blended(self, blend: Blend, values: Array) -> Array:
+        data = self._filler_input(values)
+        gaps = np.isnan(data.values)
+        low_rank = self.batch.owner.fetch(self.low_rank)
+        if not gaps.any():
+            return low_rank
+        # Only the correction goes through the fillers' units, so the CP model loses no precision.
+        units = self.structure.units
+        correction = blend.correct_gaps(data) * at_gaps(units.scales, units.mode, gaps)
+        blended = np.array(blend.root.forward(low_rank), float)
+        blended[gaps] += correction
+        return blend.root.inverse(blended)
+
+    def constrained(self, fills: Tensor, values: Tensor) -> Tensor:
+        """`fills` for the gaps in `values`, within the bounds and true to any exact relations."""
+        clip = partial(
+            self.structure.limits.clip, values=values, together=self.structure.ordered[0]
+        )
+        fills = clip(fills)
+        relations = None if self.member.blend is None else self.member.blend.relations
+        if relations is None:
+            return fills
+        owner = backend_of(fills)
+        observed = backend_of(values).fetch(values)
+        gaps = np.isnan(observed)
+        free = gaps
+        # A cell that the relations push against its bound stays there, and the others make up.
+        for _ in range(2):
+            table = relations.enforce(np.where(gaps, owner.fetch(fills), observed), free)
+            fills = clip(owner.send(np.where(gaps, table, owner.fetch(fills))))
+            free = free & (owner.fetch(fills) == table)
+        return fills
+
+    def fills_of(self, values: Tensor) -> Tensor:
+        """The CP model within the bounds, and blended wherever `values` has gaps."""
+        owner = self.batch.owner
+        fills = self.low_rank
+        if self.member.blend is not None:
+            fills = owner.send(self._blended(self.member.blend, owner.fetch(values)))
+        return self.constrained(fills, values)
+
+    @cached_property
+    def fills(self) -> Tensor:
+        return self.fills_of(self.batch.values)
+
+    @property
+    def completed(self) -> Tensor:
+        values = self.batch.values
+        xp = self.batch.owner.xp
+        return xp.where(xp.isnan(values), self.batch.like_values(self.fills), values)
+
+    def output(self, name: str) -> Tensor:
+        """What `transform` gives for that `output`, which is the name of a property here."""
+        return getattr(self, name)
+
+    @cached_property
+    def model_of_gaps(self) -> Filler | None:
+        """The filler that knows their whole distribution, if any does."""
+        if self.member.blend is None:
+            return None
+        return self.member.blend.model_of(self.filler_input)
+
+    @cached_property
+    def widths(self) -> Widths:
+        """What the validation errors say about the bands."""
+        assert self.member.calibration is not None
+        fetch = self.batch.owner.fetch
+        model = self.model_of_gaps
+        return Widths.in_tensor(
+            self.member.model,
+            self.member.calibration,
+            self.structure,
+            values=self.member.model.known(self.batch.on_host),
+            low_rank=fetch(self.low_rank),
+            fills=fetch(self.fills),
+            spreads=None if model is None else model.spread(self.filler_input),
+        )
+
+    @cached_property
+    def _lone_spreads(self) -> Array | None:
+        """The standard deviations of the gaps that the blend's `lone` fills, and NaN elsewhere."""
+        blend = self.member.blend
+        if blend is None or blend.lone is None:
+            return None
+        data = self.filler_input
+        gaps = blend.lone_gaps(data)
+        if gaps is None:
+            return None
+        spreads = blend.lone.spread(replace(data, wanted=gaps)) * self.widths.scales
+        return np.where(gaps, spreads, np.nan)
+
+    def half_widths(self, coverage: float) -> Array:
+        """Of the band around each of the `fills`, on the fit's root scale."""
+        widths = self.widths.at(coverage)
+        if self._lone_spreads is None:
+            return widths
+        assert self.member.blend is not None and self.member.blend.lone is not None
+        lone = self._lone_spreads * self.member.blend.lone.deviations_for(coverage)
+        return np.where(np.isnan(lone), widths, lone)
+
+    def displacement(self, errors: Array) -> Array:
+        """How far the fills move in the data's units, for `errors` on the fit's root scale."""
+        root = self.member.root
+        if not root.n_rooted:
+            return errors
+        fills = self.batch.owner.fetch(self.fills)
+        change = root.inverse(root.forward(fills) + errors) - fills
+        # Undoing a fourth root turns the error of a dry hour's fill into a flood beside a storm.
+        return change.clip(-self.widths.span, self.widths.span)
+
+    def band(self, name: str, coverage: float) -> Band:
+        """Around the output of that `name`. With no calibration it has no width."""
+        fills = self.batch.owner.fetch(self.fills)
+        if self.member.calibration is None:
+            return Band(fills, np.zeros(()), np.zeros(()))
+        width = self.half_widths(coverage)
+        return Band(fills, abs(self.displacement(-width)), abs(self.displacement(width)))

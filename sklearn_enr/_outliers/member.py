@@ -1,0 +1,227 @@
+"""What one robust fit makes of a batch: a low-rank part, scores, outliers and cleaned data."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._enr.robust.noise import ALARM, NoiseSpread
+from .._enr.units import along
+from .._filling import Batch, Filled, Member, Moved
+from .._filling.draws import ONE_DEVIATION
+from .._filling.member import Band
+from .._observations import Entries, Observations
+from .._stored import stored
+from .._typing import Array, Tensor
+from .series import KINDS, SHORTEST, Findings, SeriesDetectors
+from .stuck_runs import StuckRuns
+
+
+@stored("robust member")
+@dataclass(frozen=True)
+class RobustMember(Member):
+    """A fit, and what it takes to tell outliers from noise."""
+
+    spread: NoiseSpread = field(kw_only=True)
+    flags_by_score: bool = True
+    """Otherwise the outliers are those of the objective."""
+    stuck: StuckRuns | None = None
+    detectors: SeriesDetectors | None = None
+    """For series. Without them, an entry is scored by its distance from the low-rank part."""
+    completer: Member | None = None
+    """Fills the gaps of those series, and the entries that the detectors flag."""
+    completer_start: int = 0
+    """The first of the samples that it was fitted to."""
+
+    @property
+    def periods(self) -> dict[int, int]:
+        return {} if self.detectors is None else self.detectors.periods
+
+    @property
+    def uses_neighbours(self) -> bool:
+        return self.detectors is not None
+
+    def fill(self, batch: Batch) -> "RobustFilled":
+        return RobustFilled(self, batch)
+
+    def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "RobustMember":
+        adapted = super().adapt(moved, entries, batch)
+        assert isinstance(adapted, RobustMember)
+        if self.completer is not None:
+            samples = moved.samples - self.completer_start
+            is_known = (samples >= 0) & (samples < self.completer.model.shape[0])
+            own = moved._replace(samples=np.where(is_known, samples, -1))
+            adapted = replace(adapted, completer=self.completer.adapt(own, entries, batch))
+        if self.detectors is None or self.model.ordered[moved.mode]:
+            return adapted
+        # What is usual in the new series has to be learned from the batch.
+        mode = self.detectors.mode
+        if batch is None or self.completer is None or batch.values.shape[mode] < SHORTEST:
+            return replace(adapted, detectors=None)
+        stuck = StuckRuns.of(batch.on_host, mode, self.model.units.variable_mode)
+        rng = np.random.default_rng(0)
+        detectors = SeriesDetectors.learn(batch.on_host, stuck, (), None, rng)[0]
+        return replace(adapted, detectors=detectors, stuck=stuck)
+
+
+class RobustFilled(Filled):
+    """Its outputs also include "outlier_scores", "outliers", "cleaned" and "parts"."""
+
+    member: RobustMember
+
+    @cached_property
+    def _stuck(self) -> Tensor | None:
+        """True in stuck runs, if there are any."""
+        rule = self.member.stuck
+        if rule is None:
+            return None
+        stuck = rule.find(self.batch.on_host)
+        if not stuck.any():
+            return None
+        stuck = self.batch.owner.send(stuck)
+        if rule.mode == 0:
+            # A run from sample to sample means nothing unless the samples are a series.
+            rest = self._without(stuck).data
+            if not self.member.model.structure_of(rest, self.batch.dated).ordered[0]:
+                return None
+        return stuck
+
+    def _without(self, cells: Tensor) -> Batch:
+        values = self.batch.owner.xp.where(cells, np.nan, self.batch.values)
+        return replace(self.batch, values=values)
+
+    @cached_property
+    def trusted(self) -> Observations:
+        if self._stuck is None:
+            return self.batch.data
+        return self._without(self._stuck).data
+
+    @cached_property
+    def _detectors(self) -> SeriesDetectors | None:
+        detectors = self.member.detectors
+        if detectors is None or not self.structure.ordered[detectors.mode]:
+            return None
+        return detectors if self.batch.values.shape[detectors.mode] >= SHORTEST else None
+
+    @cached_property
+    def _residuals(self) -> Tensor:
+        return self.batch.owner.cast(self.batch.values, float) - self.low_rank
+
+    @cached_property
+    def _scales(self) -> Tensor:
+        units = self.structure.units
+        return self.batch.owner.send(along(units.scales, units.mode, self.low_rank.ndim))
+
+    @property
+    def _spreads(self) -> Tensor:
+        """Those of the noise about the low-rank part, in the `_scales`."""
+        return self.member.spread.at(self.low_rank / self._scales)
+
+    @cached_property
+    def _findings(self) -> Findings:
+        assert self._detectors is not None and self.member.stuck is not None
+        known = self.member.model.known(self.batch.on_host)
+        clock = self.batch.clocks.get(self._detectors.mode)
+        return self._detectors.examine(known, self.member.stuck, clock)
+
+    @cached_property
+    def outlier_scores(self) -> Tensor:
+        owner = self.batch.owner
+        if self._detectors is not None:
+            # Nothing is known of a series that was empty in fit, so its readings score zero.
+            scores = np.nan_to_num(self._findings.scores.astype(float))
+            return owner.send(np.where(np.isnan(self.batch.on_host), np.nan, scores))
+        residuals = self._residuals / self._scales
+        scores = residuals / self._spreads
+        if self._stuck is None:
+            return scores
+        # Across a long gap the model may err by the variable's whole spread. A stuck value is an
+        # outlier however plausible it is.
+        beyond = owner.xp.sign(residuals) * owner.xp.clip(abs(residuals), ALARM + 0.1, np.inf)
+        return owner.xp.where(self._stuck, beyond, scores)
+
+    @cached_property
+    def flagged(self) -> Tensor:
+        if self.member.flags_by_score:
+            return abs(self.outlier_scores) > ALARM
+        return abs(self._residuals) > self.member.model.loss.threshold * self._scales
+
+    @cached_property
+    def _sound(self) -> Batch:
+        return self._without(self.flagged)
+
+    @cached_property
+    def _completion(self) -> Filled | None:
+        if self._detectors is None or self.member.completer is None:
+            return None
+        return self.member.completer.fill(replace(self._sound, categories=None))
+
+    @cached_property
+    def cleaned(self) -> Tensor:
+        sound = self._sound.values
+        if self._completion is not None:
+            fills = self._completion.fills
+        elif self._detectors is not None:
+            # The detector of format 3 has no completer beside it, and gives the fills itself.
+            known = self.member.model.known(self._sound.on_host)
+            clock = self.batch.clocks.get(self._detectors.mode)
+            fills = self._detectors.fill(known, clock)  # type: ignore[attr-defined]
+            fills = self.structure.limits.clip(fills, known, self.structure.ordered[0])
+        else:
+            fills = self.fills_of(sound)
+        xp = self.batch.owner.xp
+        return xp.where(xp.isnan(sound), self.batch.like_values(fills), sound)
+
+    @property
+    def expectation(self) -> Array:
+        """What each entry should be, and its standard deviation, stacked on axis 1."""
+        fetch = self.batch.owner.fetch
+        if self._detectors is None:
+            spreads = self._spreads * self._scales
+            return np.stack([fetch(self.low_rank), fetch(spreads)], 1)
+        replaced = np.isnan(self._sound.on_host)
+        expected = np.where(replaced, fetch(self.cleaned), self._findings.fills)
+        spreads = self._findings.spreads
+        if self._completion is not None:
+            band = self._completion.band("completed", ONE_DEVIATION)
+            spreads = np.where(replaced, (band.below + band.above) / 2, spreads)
+        return np.stack([expected, spreads], 1)
+
+    @property
+    def evidence(self) -> Array:
+        """The scores, the kinds of fault, the values and the cleaned values, stacked on axis 1."""
+        fetch = self.batch.owner.fetch
+        kinds = np.full(self.batch.values.shape, KINDS.index("spike"))
+        if self._detectors is not None:
+            kinds = self._findings.kinds
+        elif self._stuck is not None:
+            kinds[fetch(self._stuck)] = KINDS.index("stuck")
+        scores = fetch(self.outlier_scores)
+        return np.stack([scores, kinds, self.batch.on_host, fetch(self.cleaned)], 1)
+
+    @property
+    def outliers(self) -> Tensor:
+        xp = self.batch.owner.xp
+        if self._detectors is not None:
+            values = self.batch.owner.cast(self.batch.values, float)
+            return xp.where(self.flagged, values - self.cleaned, 0)
+        outliers = xp.zeros_like(self._residuals)
+        excess = self._residuals[self.flagged]
+        if not self.member.flags_by_score:
+            # The objective leaves as much of a residual in the noise as still pulls on the model.
+            scales = (outliers + self._scales)[self.flagged]
+            pull = self.member.model.loss.evaluate((excess / scales).clip(-1e100, 1e100), xp)[1]
+            excess = excess - pull * scales
+        outliers[self.flagged] = excess
+        return outliers
+
+    @property
+    def parts(self) -> Tensor:
+        """Those of `decompose`, stacked on axis 1."""
+        return self.batch.owner.xp.stack([self.low_rank, self.outliers], 1)
+
+    def band(self, name: str, coverage: float) -> Band:
+        band = super().band(name, coverage)
+        if name == "cleaned":
+            return band._replace(centre=self.batch.owner.fetch(self.cleaned))
+        return band

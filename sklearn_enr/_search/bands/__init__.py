@@ -1,0 +1,1 @@
+"""What the errors on the validation entries say about the width of the bands."""
