@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from .._inputs.parameters import OFF
-from . import format_1, format_2, format_3, legacy
+from . import format_1, format_2, format_3, format_4, legacy
 from .plain import from_plain, to_plain
 
 __all__ = ["FORMAT_VERSION", "dump", "legacy", "load"]
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def _map_private(function: Callable[[Any], Any], state: dict[str, Any]) -> dict[str, Any]:
@@ -39,6 +39,8 @@ def load(state: dict[str, Any], title: str, parameters: list[str]) -> dict[str, 
         state = format_2.upgrade(state)
     if version <= 3:
         state = _map_private(format_3.upgrade, state)
+    if version <= 4:
+        state = _map_private(format_4.upgrade, state)
     # A parameter that came later than the state is switched off.
     switched_off = {name: OFF[name] for name in parameters if name in OFF}
     return _map_private(from_plain, switched_off | state)

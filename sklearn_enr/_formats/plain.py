@@ -1,6 +1,6 @@
 """Fitted objects as arrays, numbers, lists and dicts, so that a pickle names no private class."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from typing import Any
 
@@ -37,6 +37,22 @@ def map_objects(function: Callable[[Plain], Any], value: Any) -> Any:
     if isinstance(value, dict) and "class" in value:
         return function(value)
     return value
+
+
+def upgrade_objects(tables: Sequence[Mapping[str, Callable[[Plain], Any]]], value: Any) -> Any:
+    """Convert each stored object in `value` by the functions that the `tables` have for its name.
+
+    An object's fields are converted before it is.
+    """
+
+    def upgrade(plain: Plain) -> Any:
+        name = plain["class"]
+        for table in tables:
+            if name in table:
+                plain = table[name](plain)
+        return plain
+
+    return map_objects(upgrade, value)
 
 
 def _build(plain: Plain) -> Any:

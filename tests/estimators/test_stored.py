@@ -128,8 +128,9 @@ def test_stored_estimators_give_the_same_results(path):
         assert_allclose(found, expected[name], rtol=1e-4, atol=1e-4, err_msg=name)
 
 
-def test_each_format_is_stored():
-    for version in range(1, FORMAT_VERSION + 1):
+def test_each_released_format_is_stored():
+    # The present format is stored when it is released.
+    for version in range(1, FORMAT_VERSION):
         assert list(STORED.glob(f"format_{version}/*.pickle"))
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..plain import Plain, map_objects
+from ..plain import Plain, upgrade_objects
 from . import detector, filling, signs
 
-# By the name that an object had in format 3. Its own fields have been upgraded before it is.
+# By the name that an object had in format 3.
 _UPGRADES: list[Mapping[str, Callable[[Plain], Any]]] = [
     signs.UPGRADES,
     filling.UPGRADES,
@@ -14,14 +14,6 @@ _UPGRADES: list[Mapping[str, Callable[[Plain], Any]]] = [
 ]
 
 
-def _upgrade_object(plain: Plain) -> Any:
-    name = plain["class"]
-    for upgrades in _UPGRADES:
-        if name in upgrades:
-            plain = upgrades[name](plain)
-    return plain
-
-
 def upgrade(value: Any) -> Any:
-    """One attribute of a stored estimator."""
-    return map_objects(_upgrade_object, value)
+    """Convert one attribute of a stored estimator."""
+    return upgrade_objects(_UPGRADES, value)
