@@ -199,7 +199,7 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         lines = super()._summary_lines()
         fitted = self._fitted
         if fitted.blend is None:
-            reason = self._report.get("no_field", "not asked for")
+            reason = self._report.get("no_blend", "not asked for")
             if reason == NOT_AN_ARRAY and self._schema.roles is not None:
                 reason = "the panel has too few rows for its places and times to hold as an array"
             lines["Fills"] = f"from the CP model alone ({reason})"

@@ -103,8 +103,8 @@ def _fit_cp_model(task: Task, survey: Survey) -> Result:
 def _with_blend(task: Task, result: Result) -> Result:
     model = result.member.model
     report = result.report
-    report["no_field"] = reason_for_no_blend(task, model, result.clear_rank)
-    if report["no_field"] or task.values is None:
+    report["no_blend"] = reason_for_no_blend(task, model, result.clear_rank)
+    if report["no_blend"] or task.values is None:
         return result
 
     task.progress.begin("field", 1.0)
@@ -113,7 +113,7 @@ def _with_blend(task: Task, result: Result) -> Result:
     best, tried = choose_blend(task, model, result.splits, hints, result.clear_rank)
     report["tried"] += tried
     if best is None:
-        report["no_field"] = "it did not help"
+        report["no_blend"] = "it did not help"
     else:
         if any(model.ordered):
             model = replace(model, tol=tuning.SHARED_SCORE_TOL)

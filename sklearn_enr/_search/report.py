@@ -9,6 +9,7 @@ from .. import _tuning as tuning
 from .._enr.model import Model
 from .._enr.units import slices_of
 from .._typing import Array
+from .._validation import AbsoluteErrors, Margin, challenge
 from .splits import Split
 
 Tried: TypeAlias = dict[str, Any]
@@ -19,7 +20,7 @@ _ROUNDING = 1e-3
 
 
 def trial(change: str, ratio: float, won: bool) -> Tried:
-    """`change` has a mode's number in braces where its name is to go."""
+    """Describe a trial. The `change` has a mode's number in braces where its name is to go."""
     if won:
         verdict = "kept"
     elif ratio < 1:
@@ -33,30 +34,25 @@ def was_kept(tried: Tried) -> bool:
     return bool(tried["verdict"] == "kept")
 
 
-def _loses(ours: Array, theirs: Array, groups: Array) -> bool:
-    """Whether the absolute errors `ours` are clearly the larger."""
-    excess = ours - theirs
-    standard_error = float(np.linalg.norm(np.bincount(groups, excess - excess.mean())))
-    margin = max(2 * standard_error, tuning.PROGRESS * float(theirs.sum()))
-    return bool(excess.sum() > margin and ours.mean() > _ROUNDING)
-
-
 def compare(model: Model, ours: Array, theirs: dict[str, Array], groups: Array) -> dict[str, Any]:
-    """The means of some standardized absolute errors, and the methods that beat `ours`.
+    """Report the means of some standardized absolute errors, and the methods that beat `ours`.
 
     The means are in the data's unit, if they have only one.
     """
     unit = model.scale if model.units.mode is None else 1.0
     means = {name: float(sizes.mean()) * unit for name, sizes in theirs.items()}
     worst_first = sorted(theirs, key=lambda name: -means[name])
-    return {
-        "errors": {"model": float(ours.mean()) * unit} | means,
-        "beaten_by": [name for name in worst_first if _loses(ours, theirs[name], groups)],
-    }
+    beaten_by = []
+    if ours.mean() > _ROUNDING:
+        margin = Margin(tuning.PROGRESS, standard_errors=2)
+        for name in worst_first:
+            if challenge(theirs[name], ours, AbsoluteErrors(groups), margin).won:
+                beaten_by.append(name)
+    return {"errors": {"model": float(ours.mean()) * unit} | means, "beaten_by": beaten_by}
 
 
 def compare_with_baselines(model: Model, splits: Sequence[Split], errors: Array) -> dict[str, Any]:
-    """`compare`, for the validation `errors` in the data's units and the splits' baselines."""
+    """Compare the validation `errors`, which are in the data's units, with the baselines'."""
     baselines = {
         name: np.concatenate([split.baselines[name] for split in splits])
         for name in splits[0].baselines

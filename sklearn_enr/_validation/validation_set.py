@@ -132,10 +132,6 @@ class ValidationSet:
         """The typical size of the residuals."""
         return float(np.sqrt(self.weights @ residuals**2))
 
-    def error_ratio(self, new: Array, old: Array) -> float:
-        """The spread of the `new` residuals over that of the `old`."""
-        return max(self.spread(new), 1e-100) / max(self.spread(old), 1e-100)
-
     def gain(self, new: Array, old: Array) -> Gain:
         """How much less the `new` residuals lose than the `old`."""
         return paired_gain(new, old, self.weights, self.groups)

@@ -5,14 +5,20 @@ from numpy.testing import assert_allclose
 
 from sklearn_enr._backend import NUMPY
 from sklearn_enr._observations import observe_tensor
-from sklearn_enr._validation import GapShape, ValidationSet
+from sklearn_enr._validation import (
+    AbsoluteErrors,
+    GapShape,
+    Margin,
+    SquaredErrors,
+    ValidationSet,
+    challenge,
+)
 from sklearn_enr._validation.baselines import baseline_errors
-from sklearn_enr._validation.validation_set import paired_gain
 
 
 def gain(new, old, groups=None):
     groups = np.arange(len(new)) if groups is None else groups
-    return paired_gain(new, old, np.ones(len(new)), groups)
+    return SquaredErrors(groups).gain(new, old)
 
 
 def test_the_gain_is_the_share_of_squared_error_saved(rng):
@@ -21,15 +27,33 @@ def test_the_gain_is_the_share_of_squared_error_saved(rng):
     assert gain(old, old) == (0, 0)
 
 
+@pytest.mark.parametrize("loss", [SquaredErrors, AbsoluteErrors])
 @pytest.mark.parametrize("size", [1, 10])
-def test_the_standard_error_is_the_spread_between_draws(size, rng):
+def test_the_standard_error_is_the_spread_between_draws(size, loss, rng):
     def draw():
         old = rng.standard_normal(400).repeat(size)
-        return gain(old + 0.2 * rng.standard_normal(400).repeat(size), old, groups)
+        return loss(groups).gain(old + 0.2 * rng.standard_normal(400).repeat(size), old)
 
     groups = np.arange(400).repeat(size)
     means, errors = np.transpose([draw() for _ in range(300)])
     assert errors.mean() == pytest.approx(means.std(), rel=0.15)
+
+
+@pytest.mark.parametrize("loss", [SquaredErrors, AbsoluteErrors])
+@pytest.mark.parametrize(("standard_errors", "rate"), [(-1, 0.84), (0, 0.5), (1, 0.16)])
+def test_an_equal_rival_wins_as_often_as_its_margin_allows(standard_errors, rate, loss, rng):
+    groups = loss(np.arange(300))
+    margin = Margin(standard_errors=standard_errors)
+    wins = [challenge(*rng.standard_normal((2, 300)), groups, margin).won for _ in range(400)]
+    assert np.mean(wins) == pytest.approx(rate, abs=0.07)
+
+
+def test_a_rival_must_save_the_share_and_keep_the_ratio(rng):
+    old = rng.standard_normal(100)
+    groups = AbsoluteErrors(np.arange(100))
+    assert challenge(0.9 * old, old, groups, Margin(0.09)) == (True, pytest.approx(0.9))
+    assert not challenge(0.9 * old, old, groups, Margin(0.11)).won
+    assert not challenge(0.9 * old, old, groups, Margin(error_ratio=0.8)).won
 
 
 def test_one_large_error_does_not_decide(rng):

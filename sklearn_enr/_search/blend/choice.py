@@ -20,13 +20,13 @@ from ..._filling.fillers.mixture import MOST_COLUMNS
 from ..._filling.relations import Relations
 from ..._filling.root import LINEAR, Root
 from ..._typing import Array
-from ..._validation.comparison import paired_gain
+from ..._validation import AbsoluteErrors, Margin, SquaredErrors, challenge, error_ratio
 from ..field_trials import is_too_sparse_for_a_field, trial_samples
 from ..report import Tried, trial, was_kept
 from ..splits import Split
 from ..structure.variables import sample_for
 from ..task import Task
-from .weighing import BlendTrials, Candidate
+from .weighing import BlendTrials, WeighedBlend
 
 NOT_AN_ARRAY = "the input is sparse, or in Dask chunks that give no slab for the client"
 
@@ -108,7 +108,7 @@ def choose_blend(
         rooted = BlendTrials.on(task, model, splits, root, samples)
         rival = rooted.weigh(rooted.learn(added | winners, rounds=1))
         if not task.settings.rooted:
-            tried.append(_challenge_of_root(rooted, rival, best))
+            tried.append(_try_root(rooted, rival, best))
         if task.settings.rooted or was_kept(tried[-1]):
             trials = rooted
             best = rival
@@ -120,8 +120,8 @@ def choose_blend(
 
 
 def _with_rivals(
-    trials: BlendTrials, best: Candidate, rivals: Sequence[Proposal]
-) -> tuple[Candidate, dict[str, Filler], list[Tried]]:
+    trials: BlendTrials, best: WeighedBlend, rivals: Sequence[Proposal]
+) -> tuple[WeighedBlend, dict[str, Filler], list[Tried]]:
     """The blend with the rivals that won, those rivals before they learned, and the verdicts."""
     winners = {}
     tried = []
@@ -129,16 +129,20 @@ def _with_rivals(
         filler, rival = _best_addition(trials, best, proposal)
         if rival is None:
             continue
-        tried.append(_challenge(trials, filler.describe(), rival, best, proposal.margin or 0))
-        if was_kept(tried[-1]):
+        new = trials.errors(rival.predictions)
+        old = trials.errors(best.predictions)
+        margin = _margin(trials, proposal.margin or 0)
+        outcome = challenge(new, old, AbsoluteErrors(trials.groups), margin)
+        tried.append(trial(filler.describe(), outcome.error_ratio, outcome.won))
+        if outcome.won:
             best = rival
             winners[proposal.name] = filler
     return best, winners, tried
 
 
 def _best_addition(
-    trials: BlendTrials, base: Candidate, proposal: Proposal
-) -> tuple[Filler, Candidate | None]:
+    trials: BlendTrials, base: WeighedBlend, proposal: Proposal
+) -> tuple[Filler, WeighedBlend | None]:
     """The proposal's candidate that does best beside the fillers of `base`, and that blend."""
     winner = proposal.candidates[0]
     best = None
@@ -156,44 +160,39 @@ def _best_addition(
     return winner, best
 
 
-def _challenge(
-    trials: BlendTrials, change: str, rival: Candidate, best: Candidate, margin: float
-) -> Tried:
-    """Whether the rival saves the share `margin` of the error, and a standard error more.
-
-    The errors are absolute ones, since a root scale aims at the median.
-    """
-    new = abs(trials.errors(rival.predictions))
-    old = abs(trials.errors(best.predictions))
-    ratio = max(new.mean(), 1e-100) / max(old.mean(), 1e-100)
-    excess_by_group = np.bincount(trials.groups, new - ratio * old)
-    standard_error = np.linalg.norm(excess_by_group) / max(old.sum(), 1e-100)
-    # It is scaled to that of a trial on all the samples, or large data would need a larger gain.
-    standard_error *= np.sqrt(len(trials.samples) / trials.model.shape[0])
-    return trial(change, ratio, won=bool(ratio + standard_error < 1 - margin))
+def _margin(trials: BlendTrials, share: float) -> Margin:
+    """Ask a rival to save this `share` of the error, and a standard error more."""
+    # That error is the one of a trial on all the samples, or large data would need a larger gain.
+    return Margin(share, standard_errors=np.sqrt(len(trials.samples) / trials.model.shape[0]))
 
 
-def _challenge_of_root(trials: BlendTrials, rooted: Candidate, best: Candidate) -> Tried:
-    """`trials` are those on the root scale."""
-    outcome = _challenge(trials, "a root scale", rooted, best, tuning.ROOT_GAIN)
-    is_a_table = _has_a_model(trials, best.blend.fillers)
+def _try_root(trials: BlendTrials, rooted: WeighedBlend, best: WeighedBlend) -> Tried:
+    """Judge the `rooted` blend, which came from these `trials`, against the `best` linear one."""
     new = trials.errors(rooted.predictions)
     old = trials.errors(best.predictions)
-    has_larger_squares = new @ new > (1 + tuning.PROGRESS) * (old @ old)
+    absolute = AbsoluteErrors(trials.groups)
+    outcome = challenge(new, old, absolute, _margin(trials, tuning.ROOT_GAIN))
+    is_a_table = _has_a_model(trials, best.blend.fillers)
+    squares_ratio = error_ratio(new, old, SquaredErrors(trials.groups)) ** 2
+    has_larger_squares = squares_ratio > 1 + tuning.PROGRESS
+
     if (trials.root.powers == 0).any():
         # Where sizes span orders of magnitude, the largest few would decide alone. So errors in
         # the logarithms, which are relative ones, have an equal say.
-        relative = [abs(trials.scaled_errors(each.predictions)).mean() for each in (rooted, best)]
-        ratio = np.sqrt(outcome["error_ratio"] * relative[0] / max(relative[1], 1e-100))
+        new_relative = trials.scaled_errors(rooted.predictions)
+        old_relative = trials.scaled_errors(best.predictions)
+        ratio = np.sqrt(outcome.error_ratio * error_ratio(new_relative, old_relative, absolute))
         # Among series it also wins a tie, since it keeps large places' errors out of small ones.
         ties = ratio < 1 + tuning.PROGRESS and not (has_larger_squares or is_a_table)
         if ratio < 1 - tuning.LOG_GAIN or ties:
             return trial("a log scale", ratio, won=True)
+
+    line = trial("a root scale", outcome.error_ratio, outcome.won)
     # A table's fills go on into other models, which need its means and not its medians.
     needs_means = is_a_table and not _is_one_quantity(trials.root)
-    if was_kept(outcome) and needs_means and has_larger_squares:
-        return outcome | {"verdict": "larger squared errors"}
-    return outcome
+    if outcome.won and needs_means and has_larger_squares:
+        return line | {"verdict": "larger squared errors"}
+    return line
 
 
 def _is_one_quantity(root: Root) -> bool:
@@ -205,7 +204,7 @@ def _has_a_model(trials: BlendTrials, fillers: dict[str, Filler]) -> bool:
     return any(filler.is_a_model_of(trials.training) for filler in fillers.values())
 
 
-def _helps(trials: BlendTrials, candidate: Candidate) -> bool:
+def _helps(trials: BlendTrials, candidate: WeighedBlend) -> bool:
     """Whether a blend was asked for, gives the draws, or predicts better than the CP model."""
     if trials.task.settings.local or _has_a_model(trials, candidate.blend.fillers):
         return True
@@ -215,10 +214,10 @@ def _helps(trials: BlendTrials, candidate: Candidate) -> bool:
         # The gain is in squares. Those of roots are the absolute errors that this scale aims at.
         new = np.sqrt(new)
         old = np.sqrt(old)
-    return paired_gain(new, old, np.ones(len(new)), trials.groups).mean > tuning.TIE
+    return challenge(new, old, SquaredErrors(trials.groups), Margin(tuning.TIE)).won
 
 
-def _model_alone_unless_beaten(trials: BlendTrials, blended: Candidate) -> Candidate:
+def _model_alone_unless_beaten(trials: BlendTrials, blended: WeighedBlend) -> WeighedBlend:
     """A filler that models the gaps takes all the weight, unless the blend is clearly better.
 
     Its fills then agree with its bands and draws. Weights that were only fitted to the validation
@@ -235,8 +234,10 @@ def _model_alone_unless_beaten(trials: BlendTrials, blended: Candidate) -> Candi
 
     new = trials.scaled_errors(blended.predictions)
     old = trials.scaled_errors(alone.predictions)
-    gain = paired_gain(new, old, np.ones(len(new)), trials.groups)
-    return blended if gain.mean - 2 * gain.error > tuning.PROGRESS else alone
+    margin = Margin(tuning.PROGRESS, standard_errors=2)
+    if challenge(new, old, SquaredErrors(trials.groups), margin).won:
+        return blended
+    return alone
 
 
 def _finished(

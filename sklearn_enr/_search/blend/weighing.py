@@ -21,7 +21,7 @@ from ..task import Task
 from .weights import weight_table
 
 
-class Candidate(NamedTuple):
+class WeighedBlend(NamedTuple):
     """A blend, and what it makes of the validation entries."""
 
     blend: Blend
@@ -177,8 +177,8 @@ class BlendTrials:
         return classes, len(DISTANCES) + 1
 
     def weigh(
-        self, fillers: Mapping[str, Filler], rough: bool = True, base: Candidate | None = None
-    ) -> Candidate:
+        self, fillers: Mapping[str, Filler], rough: bool = True, base: WeighedBlend | None = None
+    ) -> WeighedBlend:
         """The best blend of the `fillers`, with those of any `base`, which need not fill again."""
         n_threads = fills_at_once(self.model.structure) if len(self.splits) == 1 else 1
         each = run_all(lambda name: self._fills(name, fillers[name], rough), [*fillers], n_threads)
@@ -197,7 +197,7 @@ class BlendTrials:
 
     def with_weights(
         self, fillers: Mapping[str, Filler], fills: dict[str, Array], weights: dict[str, Array]
-    ) -> Candidate:
+    ) -> WeighedBlend:
         cells = self._variables[0], self._distances[0]
         local_weight = 0.0
         for name in fillers:
@@ -205,7 +205,7 @@ class BlendTrials:
                 local_weight += float(np.mean(weights[name][cells] * ~np.isnan(fills[name])))
         blend = Blend(dict(fillers), weights, self.root, local_weight)
         predictions = self._unscaled(fills[CP] + blend.correction(fills, *cells))
-        return Candidate(blend, fills, predictions)
+        return WeighedBlend(blend, fills, predictions)
 
     def spreads(self, blend: Blend) -> Array | None:
         """The standard deviations of the validation entries, if a filler knows them."""

@@ -18,7 +18,7 @@ _ABOVE = 1
 
 
 def bounded_mode(task: Task, structure: Structure) -> int | None:
-    """The mode whose slices each have their own bounds: the variables, or a table's columns."""
+    """Return the mode whose slices have their own bounds: the variables, or a table's columns."""
     if structure.units.variable_mode is not None:
         return structure.units.variable_mode
     shape = task.data.shape
@@ -27,11 +27,13 @@ def bounded_mode(task: Task, structure: Structure) -> int | None:
     if any(np.size(bound) > 1 for bound in task.settings.limits):
         return 1
     is_a_table = not (task.on_keys or any(structure.ordered)) and shape[1] <= MOST_COLUMNS
-    return 1 if is_a_table and shape[0] >= tuning.FEWEST_ROWS_FOR_BOUNDS else None
+    if is_a_table and shape[0] >= tuning.FEWEST_ROWS_FOR_BOUNDS:
+        return 1
+    return None
 
 
 def find_limits(data: Observations, asked: tuple[Any, Any], mode: int | None) -> Limits:
-    """The limits for each variable along `mode`, or for all the data.
+    """Find the limits for each variable along `mode`, or for all the data.
 
     `asked` are `min_value` and `max_value`. Each is "auto", None, or some numbers.
     """
@@ -58,7 +60,7 @@ def find_limits(data: Observations, asked: tuple[Any, Any], mode: int | None) ->
 
 
 def _confirmed(bound: Array, side: int, data: Observations, mode: int | None) -> Array:
-    """A bound that a sample of the entries suggests, or none where any other entry crosses it."""
+    """Keep the `bound` that a sample of the entries suggests, where no other entry crosses it."""
     extreme = data.summary.high if side == _ABOVE else data.summary.low
     crossed = side * extreme > side * bound
     if mode is not None and crossed.any():

@@ -1,4 +1,4 @@
-"""Candidate structures, each searched on the same validation entries."""
+"""SearchedOutline structures, each searched on the same validation entries."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -17,40 +17,40 @@ from ..._validation import GapShape
 from ..._validation.gaps import random_box
 from ..field_trials import RoughField, expects_a_field
 from ..task import Task
-from .survey import Proposal, Survey
+from .survey import Outline, Survey
 
 
-class Candidate(NamedTuple):
+class SearchedOutline(NamedTuple):
     """A proposed structure, and the search under it."""
 
-    proposal: Proposal
+    outline: Outline
     search: Search
 
 
-class Part(NamedTuple):
+class Region(NamedTuple):
     """The task's data, or a box within them."""
 
     data: Observations
     box: tuple[slice, ...] | None = None
 
 
-def cheap_part(task: Task, long_modes: Sequence[int]) -> Part:
-    """A box that holds a bounded number of entries, or all of small data."""
+def cheap_region(task: Task, long_modes: Sequence[int]) -> Region:
+    """Choose a box that holds a bounded number of entries, or all of small data."""
     data = task.data
     if data.count <= tuning.CHEAP_ENTRIES:
-        return Part(data)
+        return Region(data)
     most_cells = data.size * tuning.CHEAP_ENTRIES / data.count
     box = random_box(data.shape, most_cells, task.seed, long_modes)
     if isinstance(data, Dense):
         if data.mask(box).any():
-            return Part(observe_tensor(NUMPY, data.backend.fetch(data.tensor[box])), box)
+            return Region(observe_tensor(NUMPY, data.backend.fetch(data.tensor[box])), box)
     else:
         indices, values, weights = data.inside(box)
         if len(values):
             shape = [side.stop - side.start for side in box]
-            return Part(observe_entries(NUMPY, shape, list(indices.T), values, weights), box)
+            return Region(observe_entries(NUMPY, shape, list(indices.T), values, weights), box)
     # The box is empty.
-    return Part(data)
+    return Region(data)
 
 
 @dataclass(frozen=True)
@@ -58,35 +58,35 @@ class Holdout:
     """Some data, and how entries are held out of them. Its searches all get the same entries."""
 
     survey: Survey
-    part: Part
+    region: Region
     ordered: list[bool]
     """The modes that are ordered in any candidate."""
     gaps: GapShape
 
     @classmethod
     def plan(
-        cls, survey: Survey, part: Part, ordered_modes: Collection[int], variables: int | None
+        cls, survey: Survey, region: Region, ordered_modes: Collection[int], variables: int | None
     ) -> "Holdout":
         """Measure the shape of the gaps, which the validation entries are to copy."""
         task = survey.task
-        order = len(part.data.shape)
+        order = len(region.data.shape)
         ordered = [mode in ordered_modes for mode in range(order)]
         if not task.settings.datafit.fills_gaps:
-            return cls(survey, part, ordered, GapShape((1,) * order))
+            return cls(survey, region, ordered, GapShape((1,) * order))
         present = task.present
-        if present is not None and part.box is not None:
-            present = np.broadcast_to(present, task.data.shape)[part.box]
+        if present is not None and region.box is not None:
+            present = np.broadcast_to(present, task.data.shape)[region.box]
         least_clumped = tuning.CLUMPED_KEYS if task.on_keys else 0
-        gaps = GapShape.of(part.data, ordered, variables, task.seed, least_clumped, present)
-        return cls(survey, part, ordered, gaps)
+        gaps = GapShape.of(region.data, ordered, variables, task.seed, least_clumped, present)
+        return cls(survey, region, ordered, gaps)
 
-    def search(self, proposal: Proposal, most_rank: int | None = None) -> Candidate | None:
-        """Follow the path under this proposal; None if the data cannot spare an entry."""
+    def search(self, outline: Outline, most_rank: int | None = None) -> SearchedOutline | None:
+        """Follow the path under this outline. Return None if the data cannot spare an entry."""
         task = self.survey.task
         settings = task.settings
-        data = self.part.data
+        data = self.region.data
         spanned_modes = np.flatnonzero(np.equal(self.gaps.patch, data.shape)).tolist()
-        structure = self.survey.structure(proposal, data, spanned_modes)
+        structure = self.survey.structure(outline, data, spanned_modes)
         standardized = standardize(data, structure, settings)
         validation = settings.datafit.validation_set.hold_out(
             self._in_this_process(standardized.data), self.gaps, self.ordered, task.seed
@@ -100,20 +100,20 @@ class Holdout:
         is_futile = None
         rank_is_free = settings.max_rank is None and settings.alpha is None
         shares_the_fill = rank_is_free and expects_a_field(task)
-        if shares_the_fill and self.part.box is None:
+        if shares_the_fill and self.region.box is None:
             is_futile = RoughField(task, standardized.structure, validation).makes_growth_futile
         # A mode has no strength if gaps run from end to end of it. The CP model must fill those.
         strengths = standardized.structure.smooth_modes.values()
         is_smooth = bool(strengths) and all(strengths)
-        is_only_compared = shares_the_fill and self.part.box is not None
+        is_only_compared = shares_the_fill and self.region.box is not None
         tol = None
         if rank_is_free and settings.datafit.fills_gaps and (is_smooth or is_only_compared):
             tol = tuning.LOOSE_TRIAL_TOL
         search = follow_path(task, standardized, validation, rank_limit, is_futile, tol=tol)
-        return Candidate(proposal, search)
+        return SearchedOutline(outline, search)
 
     def _in_this_process(self, data: Observations) -> Observations:
-        """Of data on a cluster, fetch some whole slices to search on, if a mode allows it."""
+        """Fetch some whole slices of data on a cluster to search on, if a mode allows it."""
         if not isinstance(data, Partitioned):
             return data
         task = self.survey.task
@@ -131,7 +131,7 @@ class Holdout:
 
 
 def in_units_of(reference: Search, errors: Array, source: Search) -> Array:
-    """Validation errors in the units of the search `source`, in those of `reference`."""
+    """Convert validation errors from the units of the search `source` to those of `reference`."""
     return errors * _entry_scales(source) / _entry_scales(reference)
 
 

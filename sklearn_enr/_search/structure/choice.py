@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..._enr.path.search import Search
 from ..._validation.offsets import Offsets
 from ..report import Tried
-from .candidates import Holdout, Part
+from .candidates import Holdout, Region
 from .plain_units import try_plainer_units
 from .screening import screen
 from .survey import Survey
@@ -16,16 +16,16 @@ class Choice(NamedTuple):
     """The outcome of `choose_structure`."""
 
     search: Search | None
-    """The search under the structure that won; None if the data cannot spare an entry."""
+    """The search under the structure that won. It is None if the data cannot spare an entry."""
     tried: list[Tried]
     offsets: list[Offsets]
-    """Those of each split, if they are worth reporting as a baseline."""
+    """The offsets of each split, if they are worth reporting as a baseline."""
 
 
 def choose_structure(survey: Survey) -> Choice:
     """Settle the units, the ordered modes and the offsets, and follow the path under them."""
     task = survey.task
-    proposal = survey.evident
+    outline = survey.evident
     tried: list[Tried] = []
     best = None
 
@@ -34,7 +34,7 @@ def choose_structure(survey: Survey) -> Choice:
     if survey.uncertain_modes or survey.uncertain_variables:
         screening = screen(survey)
     if screening is not None:
-        proposal = screening.best.proposal
+        outline = screening.best.outline
         tried += screening.tried
         if screening.is_a_full_search:
             holdout = screening.holdout
@@ -42,8 +42,8 @@ def choose_structure(survey: Survey) -> Choice:
     del screening  # Its copies of the data make way for those of the full search.
 
     if best is None:
-        holdout = Holdout.plan(survey, Part(task.data), proposal.ordered, proposal.variables)
-        best = holdout.search(proposal)
+        holdout = Holdout.plan(survey, Region(task.data), outline.ordered, outline.variables)
+        best = holdout.search(outline)
     if best is None:
         return Choice(None, tried, [])
 

@@ -4,7 +4,7 @@ Centres add components to such data, and scales weigh even noise unevenly. That 
 search. The simpler model then wins if it predicts as well.
 """
 
-from dataclasses import replace
+import numpy as np
 
 from ... import _tuning as tuning
 from ..._enr.path.pruning import fades_into_noise
@@ -12,53 +12,52 @@ from ..._enr.path.search import Search
 from ..._enr.rank_limits import fibre_count
 from ..._enr.units import robust_spread
 from ..._observations import model_at
+from ..._validation import Margin, challenge
 from ..report import Tried, trial
-from .candidates import Candidate, Holdout, in_units_of
+from .candidates import Holdout, SearchedOutline, in_units_of
 
 
-def try_plainer_units(holdout: Holdout, best: Candidate) -> tuple[Candidate, list[Tried]]:
-    """The first rival in plainer units that beats `best`, or else `best`; and what was tried."""
-    proposal, search = best
-    has_variables = proposal.variables is not None
-    if search.path.stopped_growing or not (proposal.centred or has_variables):
+def try_plainer_units(
+    holdout: Holdout, best: SearchedOutline
+) -> tuple[SearchedOutline, list[Tried]]:
+    """Return the first rival in plainer units to beat `best`, or `best`, and what was tried."""
+    outline, search = best
+    has_variables = outline.variables is not None
+    if search.path.stopped_growing or not (outline.centred or has_variables):
         return best, []
     # Under a given `max_rank`, the centres take up a component that the data may need.
-    cramped = proposal.centred and search.best.rank + 1 == search.settings.max_rank
+    cramped = outline.centred and search.best.rank + 1 == search.settings.max_rank
     if not (cramped or _is_low_rank(search)):
         return best, []
 
-    rivals = {"units as given": proposal._replace(variables=None, centred=False)}
-    if proposal.centred and has_variables:
-        rivals["no centres"] = proposal._replace(centred=False)
+    rivals = {"units as given": outline._replace(variables=None, centred=False)}
+    if outline.centred and has_variables:
+        rivals["no centres"] = outline._replace(centred=False)
     tried = []
     for change, plainer in rivals.items():
         rival = holdout.search(plainer)
         if rival is None:
             continue
-        won, outcome = _compare(change, rival.search, search, cramped)
-        tried.append(outcome)
+        is_simpler = _complexity(rival.search) < _complexity(search) and _is_low_rank(rival.search)
+        if is_simpler:
+            margin = Margin(-tuning.TIE, standard_errors=-1)
+        elif cramped:
+            margin = Margin()
+        else:
+            # No gain would make up for a model that is no simpler.
+            margin = Margin(np.inf)
+        errors = in_units_of(search, rival.search.best.residuals, rival.search)
+        outcome = challenge(errors, search.best.residuals, search.validation, margin)
+        # Errors at the level of rounding are as good as any.
+        is_exact = rival.search.trials.is_exact(rival.search.best)
+        won = outcome.won or (is_exact and is_simpler)
+        line = trial(change, outcome.error_ratio, won)
         if won:
-            return rival, tried
+            return rival, [*tried, line | {"verdict": "kept as simpler"}]
+        if not is_simpler:
+            line["verdict"] = "not simpler"
+        tried.append(line)
     return best, tried
-
-
-def _compare(change: str, rival: Search, best: Search, cramped: bool) -> tuple[bool, Tried]:
-    """Whether the rival wins, and the line of the report that says so."""
-    residuals = in_units_of(best, rival.best.residuals, rival)
-    converted = replace(rival.best, residuals=residuals)
-    as_good = rival.trials.is_exact(rival.best) or best.trials.is_as_good(converted, best.best)
-    won = as_good and _complexity(rival) < _complexity(best) and _is_low_rank(rival)
-    if cramped and not won:
-        won = best.trials.gain(converted, best.best).mean > 0
-
-    if won:
-        verdict = "kept as simpler"
-    elif as_good:
-        verdict = "not simpler"
-    else:
-        verdict = "no gain"
-    ratio = best.validation.error_ratio(residuals, best.best.residuals)
-    return won, trial(change, ratio, won) | {"verdict": verdict}
 
 
 def _is_low_rank(search: Search) -> bool:
@@ -78,6 +77,6 @@ def _is_low_rank(search: Search) -> bool:
 
 
 def _complexity(search: Search) -> tuple[int, bool]:
-    """The number of components and, to break a tie, whether slices have their own scales."""
+    """Return the number of components and, to break a tie, whether slices have own scales."""
     n_components = search.best.rank + int(search.standardized.centred)
     return n_components, search.structure.units.mode is not None

@@ -16,7 +16,7 @@ from ..task import Task
 from .variables import find_variables, sample_for
 
 
-class Proposal(NamedTuple):
+class Outline(NamedTuple):
     """A structure in outline, to be measured on the data or on a part of them."""
 
     variables: int | None
@@ -24,10 +24,10 @@ class Proposal(NamedTuple):
     centred: bool
     ordered: frozenset[int] = frozenset()
 
-    def with_order(self, mode: int) -> "Proposal":
+    def with_order(self, mode: int) -> "Outline":
         return self._replace(ordered=self.ordered | {mode})
 
-    def has_units_of(self, other: "Proposal") -> bool:
+    def has_units_of(self, other: "Outline") -> bool:
         return self.variables == other.variables and self.centred == other.centred
 
 
@@ -36,16 +36,16 @@ class Survey:
     """What is evident about the data, and what validation has to decide."""
 
     task: Task
-    evident: Proposal
+    evident: Outline
     """The likeliest units, and the modes whose order was given or is beyond question."""
     uncertain_modes: list[int]
-    """Those that show a weaker sign of order, the strongest first."""
+    """The modes that show a weaker sign of order, the strongest first."""
     uncertain_variables: bool
     """Whether the data might be in one unit after all."""
     variograms: Mapping[int, Variogram]
-    """Of each mode that is or may be ordered."""
+    """The variogram of each mode that is or may be ordered."""
     units: Units
-    """Those of `evident`, measured on all the data."""
+    """The units of `evident`, measured on all the data."""
     pooled: Units
     """One centre and one spread for all the data."""
 
@@ -58,23 +58,23 @@ class Survey:
         return _needs_common_centre(self.task, self.pooled)
 
     def structure(
-        self, proposal: Proposal, data: Observations, spanned_modes: Collection[int] = ()
+        self, outline: Outline, data: Observations, spanned_modes: Collection[int] = ()
     ) -> Structure:
-        """The proposal, measured on `data`. Its scales are relative to the typical one.
+        """Measure the outline on `data`. The scales are relative to the typical one.
 
         The gaps run from end to end of the `spanned_modes`.
         """
         order: list[float | None] = [None] * len(data.shape)
-        for mode in proposal.ordered:
+        for mode in outline.ordered:
             order[mode] = self._strength(mode, data, mode in spanned_modes)
-        if data is self.task.data and proposal.has_units_of(self.evident):
+        if data is self.task.data and outline.has_units_of(self.evident):
             units = self.units
         else:
-            units = _measure_units(self.task, proposal, data, self.pooled)
+            units = _measure_units(self.task, outline, data, self.pooled)
         return Structure(units, tuple(order), order_found=self.task.settings.smooth_modes is None)
 
     def _strength(self, mode: int, data: Observations, spanned: bool) -> float:
-        """How strongly to smooth the factors along an ordered mode."""
+        """Choose how strongly to smooth the factors along an ordered mode."""
         given = _given_order(self.task)
         strength = given.get(mode)
         if strength is not None:
@@ -100,13 +100,13 @@ def survey_data(task: Task) -> Survey:
     dated = [mode for mode, kind in enumerate(task.labels) if kind == "time"]
     known_order = {*given, *dated}
     pooled = task.settings.datafit.measure(task.data.some(tuning.SAMPLE_SIZE), None, 1)
-    proposal, uncertain_variables = _propose_units(task, known_order, pooled)
-    units = _measure_units(task, proposal, task.data, pooled)
+    outline, uncertain_variables = _propose_units(task, known_order, pooled)
+    units = _measure_units(task, outline, task.data, pooled)
 
     modes = set(given)
     if _finds_order(task):
         for mode, kind in enumerate(task.labels):
-            if kind in ("time", "unknown") and mode != proposal.variables:
+            if kind in ("time", "unknown") and mode != outline.variables:
                 modes.add(mode)
     variograms = {}
     for mode in sorted(modes):
@@ -119,18 +119,18 @@ def survey_data(task: Task) -> Survey:
     uncertain_modes = []
     for mode, found in variograms.items():
         if mode in known_order or _is_clearly_ordered(mode, found):
-            proposal = proposal.with_order(mode)
+            outline = outline.with_order(mode)
         elif _may_be_ordered(mode, found):
             uncertain_modes.append(mode)
-    for mode in _series_modes(task, proposal.ordered) - known_order:
-        proposal = proposal._replace(ordered=proposal.ordered - {mode})
+    for mode in _series_modes(task, outline.ordered) - known_order:
+        outline = outline._replace(ordered=outline.ordered - {mode})
         uncertain_modes = [other for other in uncertain_modes if other != mode]
     uncertain_modes.sort(key=lambda mode: variograms[mode].near)
-    return Survey(task, proposal, uncertain_modes, uncertain_variables, variograms, units, pooled)
+    return Survey(task, outline, uncertain_modes, uncertain_variables, variograms, units, pooled)
 
 
 def _series_modes(task: Task, ordered: Collection[int]) -> set[int]:
-    """Where the samples are steps, the modes that list so few series that they need no order."""
+    """Return the modes that list so few series that they need no order, if samples are steps."""
     shape = task.data.shape
     if task.values is None or 0 not in ordered:
         return set()
@@ -138,7 +138,7 @@ def _series_modes(task: Task, ordered: Collection[int]) -> set[int]:
 
 
 def strength_for(found: Variogram, length: int) -> float:
-    """The strength that suits a mode whose variogram suggests order.
+    """Return the strength that suits a mode whose variogram suggests order.
 
     Errors barely depend on it once it is large enough that the penalty falls mostly on the
     differences, since alpha then sets the amount of smoothing. So it needs no trials. It follows
@@ -156,7 +156,7 @@ def _finds_order(task: Task) -> bool:
 
 
 def _given_order(task: Task) -> dict[int, float | None]:
-    """The modes that need no evidence of order, each with its strength if that is settled."""
+    """Return the modes that need no evidence of order, each with its strength if that is known."""
     asked = task.settings.smooth_modes
     given = dict(asked or {})
     if task.earlier is not None:
@@ -195,27 +195,27 @@ def _needs_common_centre(task: Task, pooled: Units) -> bool:
     return bool(is_large) and _can_centre(task, None)
 
 
-def _propose_units(task: Task, ordered: Collection[int], pooled: Units) -> tuple[Proposal, bool]:
-    """The likeliest units, and whether their variables are uncertain."""
+def _propose_units(task: Task, ordered: Collection[int], pooled: Units) -> tuple[Outline, bool]:
+    """Return the likeliest units, and whether their variables are uncertain."""
     asked = task.settings.standardize
     if asked is None:
-        return Proposal(None, centred=False), False
+        return Outline(None, centred=False), False
     if asked == "center":
-        return Proposal(None, _can_centre(task, None)), False
+        return Outline(None, _can_centre(task, None)), False
     if asked != "auto":
-        return Proposal(asked, _can_centre(task, asked)), False
+        return Outline(asked, _can_centre(task, asked)), False
     if "variables" in task.labels:
         named = task.labels.index("variables")
-        return Proposal(named, _can_centre(task, named)), False
+        return Outline(named, _can_centre(task, named)), False
     mode, certain = find_variables(task.data, task.settings.datafit, ordered, pooled)
     if mode is None:
-        return Proposal(None, _needs_common_centre(task, pooled)), False
-    return Proposal(mode, _can_centre(task, mode)), not certain
+        return Outline(None, _needs_common_centre(task, pooled)), False
+    return Outline(mode, _can_centre(task, mode)), not certain
 
 
-def _measure_units(task: Task, proposal: Proposal, data: Observations, pooled: Units) -> Units:
-    """Centres, and scales relative to the typical one."""
-    mode = proposal.variables
+def _measure_units(task: Task, outline: Outline, data: Observations, pooled: Units) -> Units:
+    """Measure the centres, and the scales relative to the typical one."""
+    mode = outline.variables
     if mode is None:
         units = pooled._replace(scales=np.ones(1))
     else:
@@ -225,6 +225,6 @@ def _measure_units(task: Task, proposal: Proposal, data: Observations, pooled: U
         # Relative to the largest, no square overflows.
         relative = units.scales / units.scales.max()
         units = units._replace(scales=relative / np.sqrt(np.mean(relative**2)))
-    if proposal.centred:
+    if outline.centred:
         return units
     return units._replace(centres=np.zeros_like(units.centres))

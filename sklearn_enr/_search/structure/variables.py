@@ -13,7 +13,7 @@ from ..._typing import Array
 
 
 def sample_for(data: Observations, mode: int | None) -> Entries:
-    """Enough entries to describe each slice of `mode`."""
+    """Sample enough entries to describe each slice of `mode`."""
     n_slices = 1 if mode is None else data.shape[mode]
     return data.some(max(tuning.SAMPLE_SIZE, tuning.SMALL_SAMPLE * n_slices))
 
@@ -22,11 +22,11 @@ class _Contrast(NamedTuple):
     """How much the spreads of a mode's slices differ, as logarithms of ratios."""
 
     with_levels: float
-    """As `typical`, where the data's spread is no less than that of the slices' centres."""
+    """The `typical` contrast, if the data's spread is at least that of the slices' centres."""
     typical: float
-    """Between a slice's spread and that of all the data, as a root mean square."""
+    """The root mean square contrast between a slice's spread and that of all the data."""
     jump: float
-    """The largest between two neighbours."""
+    """The largest contrast between two neighbours."""
     mode: int
 
 
@@ -35,7 +35,7 @@ def _size(logs: Array) -> float:
 
 
 def _contrasts(data: Observations, datafit: LeastSquares, pooled: Units | None) -> list[_Contrast]:
-    """One for each mode whose slices hold enough entries to have a spread."""
+    """Measure a contrast for each mode whose slices hold enough entries to have a spread."""
     entries = data.some(tuning.SAMPLE_SIZE)
     if pooled is None:
         pooled = datafit.measure(entries, None, 1)
@@ -64,7 +64,7 @@ def _contrasts(data: Observations, datafit: LeastSquares, pooled: Units | None) 
 def find_variables(
     data: Observations, datafit: LeastSquares, ordered: Collection[int], pooled: Units | None = None
 ) -> tuple[int | None, bool]:
-    """The mode whose slices look most like variables in different units, and if that is certain.
+    """Find the mode that looks most like variables in different units, and say if that is certain.
 
     `pooled` are the centre and spread of all the data, if they have been measured already.
     """

@@ -7,6 +7,7 @@ from ..._enr.path.descent import Pace
 from ..._enr.path.search import Search, follow_path
 from ..._observations import Partitioned
 from ..._typing import Modes
+from ..._validation import Margin, challenge
 from ..._validation.offsets import Offsets
 from ..report import Tried, trial
 from ..task import Task
@@ -17,7 +18,7 @@ def _is_noisy(search: Search) -> bool:
 
 
 def offsets_by_split(task: Task, search: Search) -> list[Offsets]:
-    """Offsets fitted to each split's training data; none unless they are worth comparing with."""
+    """Fit offsets to each split's training data, if they are worth comparing with."""
     asked = task.settings.offsets
     if asked is False:
         return []
@@ -54,7 +55,7 @@ def _search_the_rest(
 
 
 def try_offsets(task: Task, search: Search, offsets: list[Offsets]) -> tuple[Search, list[Tried]]:
-    """The best search with or without each split's `offsets`, and what was tried."""
+    """Return the best search with or without each split's `offsets`, and what was tried."""
     asked = task.settings.offsets
     if not offsets or not (asked or _are_promising(search, offsets)):
         return search, []
@@ -74,11 +75,11 @@ def try_offsets(task: Task, search: Search, offsets: list[Offsets]) -> tuple[Sea
     tried = []
     for change, additive_modes in rivals.items():
         rival = _search_the_rest(task, search, offsets, additive_modes)
-        new = rival.best.residuals
-        old = best.best.residuals
+        margin = Margin(tuning.TIE)
+        outcome = challenge(rival.best.residuals, best.best.residuals, validation, margin)
         required = bool(asked) and not additive_modes
-        won = required or validation.gain(new, old).mean > tuning.TIE
-        tried.append(trial(change, validation.error_ratio(new, old), won))
+        won = required or outcome.won
+        tried.append(trial(change, outcome.error_ratio, won))
         if won:
             best = rival
     return best, tried
