@@ -118,14 +118,41 @@ def results(model, X):
     }
 
 
+def assert_near(found, expected, share):
+    assert np.linalg.norm(found - expected) <= share * np.linalg.norm(expected)
+
+
+def assert_nearly_the_same_bands(found, expected):
+    assert_near(found, expected, 0.08)
+    # The bounds are mostly their centre, so the widths are compared too.
+    assert_near(found[1] - found[0], expected[1] - expected[0], 0.25)
+
+
+def assert_nearly_the_same_flags(found, expected):
+    flagged = abs(found) > 4
+    assert np.mean(flagged != (abs(expected) > 4)) <= 0.01
+    assert flagged[abs(expected) > 8].all()
+
+
+# These results came from algorithms that are gone. The keys are the first format of the fit, the
+# name of the pickle, and the name of the result.
+CONVERTED = {
+    (1, "ensemble", "interval"): assert_nearly_the_same_bands,
+    (3, "robust_pca_of_a_series", "scores"): assert_nearly_the_same_flags,
+}
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 @pytest.mark.parametrize(
     "path", sorted(STORED.glob("*/*.pickle")), ids=lambda p: f"{p.parent.name}/{p.stem}"
 )
 def test_stored_estimators_give_the_same_results(path):
     model, X, expected = pickle.loads(path.read_bytes())
+    first_format = int(path.parent.name.split("_")[1])
     for name, found in results(model, X).items():
-        assert_allclose(found, expected[name], rtol=1e-4, atol=1e-4, err_msg=name)
+        exact = partial(assert_allclose, rtol=1e-4, atol=1e-4, err_msg=name)
+        compare = CONVERTED.get((first_format, path.stem, name), exact)
+        compare(found, expected[name])
 
 
 def test_each_released_format_is_stored():
