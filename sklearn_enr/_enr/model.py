@@ -105,6 +105,9 @@ class Model:
     """Each component that holds the offsets of a mode, and that mode."""
     tol: float = 1e-7
     """To which the scores of new samples are solved."""
+    interpolates_empty: bool = False
+    """Whether an empty sample lies on the line between its neighbours even if mode 0 is smoothed.
+    The penalty otherwise draws it towards zero."""
 
     @classmethod
     def from_solution(
@@ -322,7 +325,7 @@ class Model:
             span,
             self.tol,
         )
-        if not smoothness:
+        if not smoothness or self.interpolates_empty:
             seen = data.summary.slice_weights[0] > 0
             scores[~seen] = typical
             if structure.ordered[0]:

@@ -184,7 +184,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
 
     def _read_like_fitted(self, X: Any) -> Any:
         check_is_fitted(self)
-        table = self._schema.read_table(X)
+        table = as_table(X)
         self._check_features(table, table.shape[1], reset=False)
         check_same_order(list(map(str, columns_of(table) or ())), self._schema.names, "its columns")
         return table

@@ -40,19 +40,18 @@ class Predictor:
         return any(member.uses_neighbours for member in self.members)
 
     @property
-    def _validated(self) -> list[int]:
-        """The number of validation entries of each member that has some."""
-        return [
-            member.calibration.count for member in self.members if member.calibration is not None
-        ]
+    def _calibrated(self) -> list[Member]:
+        """The members that have validation errors. Only they bear on bands and draws."""
+        return [member for member in self.members if member.calibration is not None]
 
     def check_coverage(self, coverage: float, remedy: str) -> None:
-        if not self._validated:
+        counts = [each.calibration.count for each in self.members if each.calibration is not None]
+        if not counts:
             raise ValueError(
                 "Intervals and draws come from the errors on validation entries, and this fit has "
                 f"none. {remedy}"
             )
-        check_coverage(coverage, sum(self._validated))
+        check_coverage(coverage, sum(counts))
 
     def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "Predictor":
         members = tuple(member.adapt(moved, entries, batch) for member in self.members)
@@ -79,7 +78,7 @@ class Predictor:
 
     def _turns(self, count: int) -> Iterator[tuple[Member, range]]:
         """Which of `count` draws each member makes."""
-        members = [member for member in self.members if member.calibration is not None][:count]
+        members = self._calibrated[:count]
         for first, member in enumerate(members):
             yield member, range(first, count, len(members))
 
@@ -91,10 +90,6 @@ class Predictor:
         for member, turns in self._turns(count):
             result[turns] = list(FilledCells(member, data, dated, indices).draws(len(turns), rng))
         return result
-
-    def _width(self, total: Array, coverage: float, batch: Batch) -> Array:
-        """The half-width of the mean, from the `total` of the members'."""
-        return total * (self.narrowing / len(self._validated))
 
     def bands(self, name: str, coverage: float, batch: Batch) -> Array:
         """Each sample's lower and upper bounds on an output, stacked on axis 1."""
@@ -110,8 +105,9 @@ class Predictor:
 
         values = batch.on_host
         limits = self.members[0].model.structure.limits
-        lower = limits.clip(centre - self._width(below, coverage, batch), values, in_order)
-        upper = limits.clip(centre + self._width(above, coverage, batch), values, in_order)
+        share = self.narrowing / len(self._calibrated)
+        lower = limits.clip(centre - below * share, values, in_order)
+        upper = limits.clip(centre + above * share, values, in_order)
         # Members may have found other limits than the first, and their mean must stay inside.
         bounds = np.stack([np.minimum(lower, centre), np.maximum(upper, centre)], axis=1)
         if name == "completed":
@@ -130,14 +126,11 @@ class Predictor:
     def at_keys(self, keys: Sequence[Labels]) -> Array:
         return mean(member.at_keys(keys) for member in self.members)
 
-    def _width_at_keys(self, coverage: float, centre: Array, keys: Sequence[Labels]) -> Array:
-        total = sum(member.width_at_keys(coverage, centre, keys) for member in self.members)
-        return np.multiply(total, self.narrowing / len(self._validated))
-
     def band_at_keys(self, side: int, coverage: float, keys: Sequence[Labels]) -> Array:
         """The lower or the upper bound, for `side` -1 or 1."""
         centre = self.at_keys(keys)
-        bound = centre + side * self._width_at_keys(coverage, centre, keys)
+        width = mean(member.width_at_keys(coverage, centre, keys) for member in self._calibrated)
+        bound = centre + side * self.narrowing * width
         bound = self.members[0].clip_at_keys(bound, keys)
         if side < 0:
             return np.minimum(bound, centre)

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from .._inputs.parameters import OFF
-from . import format_1, format_2, format_3, format_4, legacy
+from . import format_1, format_2, format_3, format_4
 from .plain import from_plain, to_plain
 
-__all__ = ["FORMAT_VERSION", "dump", "legacy", "load"]
+__all__ = ["FORMAT_VERSION", "dump", "load"]
 
 FORMAT_VERSION = 5
 
@@ -40,6 +40,7 @@ def load(state: dict[str, Any], title: str, parameters: list[str]) -> dict[str, 
     if version <= 3:
         state = _map_private(format_3.upgrade, state)
     if version <= 4:
+        state = format_4.upgrade_ensemble(state)
         state = _map_private(format_4.upgrade, state)
     # A parameter that came later than the state is switched off.
     switched_off = {name: OFF[name] for name in parameters if name in OFF}

@@ -13,7 +13,6 @@ from .._warnings import warn
 from .arrays.containers import Container, check_same_order
 from .labels.mode import Mode, modes_of_axes
 from .layout import Layout
-from .tables.long import as_table
 from .tables.roles import Roles
 
 
@@ -88,10 +87,6 @@ class Schema:
     @property
     def result_backend(self) -> Backend:
         return available_backend(*self.origin)
-
-    def read_table(self, X: Any) -> Any:
-        """Keys, read as those of the fit were."""
-        return as_table(X)
 
     def check(self, container: Container) -> None:
         """Refuse dimensions, columns or labels that are not arranged as those of the fit."""

@@ -56,7 +56,7 @@ class RobustMember(Member):
             return adapted
         # What is usual in the new series has to be learned from the batch.
         mode = self.detectors.mode
-        if batch is None or self.completer is None or batch.values.shape[mode] < SHORTEST:
+        if batch is None or batch.values.shape[mode] < SHORTEST:
             return replace(adapted, detectors=None)
         stuck = StuckRuns.of(batch.on_host, mode, self.model.units.variable_mode)
         rng = np.random.default_rng(0)
@@ -152,8 +152,9 @@ class RobustFilled(Filled):
 
     @cached_property
     def _completion(self) -> Filled | None:
-        if self._detectors is None or self.member.completer is None:
+        if self._detectors is None:
             return None
+        assert self.member.completer is not None
         return self.member.completer.fill(replace(self._sound, categories=None))
 
     @cached_property
@@ -161,12 +162,6 @@ class RobustFilled(Filled):
         sound = self._sound.values
         if self._completion is not None:
             fills = self._completion.fills
-        elif self._detectors is not None:
-            # The detector of format 3 has no completer beside it, and gives the fills itself.
-            known = self.member.model.known(self._sound.on_host)
-            clock = self.batch.clocks.get(self._detectors.mode)
-            fills = self._detectors.fill(known, clock)  # type: ignore[attr-defined]
-            fills = self.structure.limits.clip(fills, known, self.structure.ordered[0])
         else:
             fills = self.fills_of(sound)
         xp = self.batch.owner.xp
@@ -176,13 +171,13 @@ class RobustFilled(Filled):
     def expectation(self) -> Array:
         """What each entry should be, and its standard deviation, stacked on axis 1."""
         fetch = self.batch.owner.fetch
-        if self._detectors is None:
+        if self._completion is None:
             spreads = self._spreads * self._scales
             return np.stack([fetch(self.low_rank), fetch(spreads)], 1)
         replaced = np.isnan(self._sound.on_host)
         expected = np.where(replaced, fetch(self.cleaned), self._findings.fills)
         spreads = self._findings.spreads
-        if self._completion is not None:
+        if self._completion.member.calibration is not None:
             band = self._completion.band("completed", ONE_DEVIATION)
             spreads = np.where(replaced, (band.below + band.above) / 2, spreads)
         return np.stack([expected, spreads], 1)

@@ -1,7 +1,9 @@
 """Estimators pickled in each released format still load whole and give the same results.
 
 Run this file, with tests/ on PYTHONPATH, to store the current format.
-It never replaces a stored one.
+It never replaces a stored one. A folder such as format_1_again_in_4 holds pickles that a later
+release loaded and stored again. A file such as converted_from_format_1 holds fits of that format
+whose states need a real conversion, each with its input and the results that it gave then.
 """
 
 import pickle
@@ -153,6 +155,34 @@ def test_stored_estimators_give_the_same_results(path):
         exact = partial(assert_allclose, rtol=1e-4, atol=1e-4, err_msg=name)
         compare = CONVERTED.get((first_format, path.stem, name), exact)
         compare(found, expected[name])
+
+
+def converted(version, name):
+    return pickle.loads((STORED / f"converted_from_format_{version}.pickle").read_bytes())[name]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_smooth_model_of_format_1_still_bridges_an_outage():
+    model, X, expected = converted(1, "outage")
+    assert_near(model.transform(X), expected, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_an_ensemble_of_format_1_keeps_its_bands_in_empty_fibres():
+    model, X, expected = converted(1, "empty fibres")
+    stored_again = pickle.loads(pickle.dumps(model))
+    assert_nearly_the_same_bands(np.array(stored_again.predict_interval(X)), expected)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("layout", ["steps first", "steps last"])
+def test_seasonal_series_of_format_3_are_still_scored_and_cleaned(layout):
+    model, X, cleaned, scores = converted(3, layout)
+    model = pickle.loads(pickle.dumps(model))
+    assert_nearly_the_same_flags(model.outlier_scores(X), scores)
+    gaps = np.isnan(X)
+    assert_near(model.transform(X)[gaps], cleaned[gaps], 0.01)
+    assert_near(model.transform(X), cleaned, 0.01)
 
 
 def test_each_released_format_is_stored():
