@@ -5,7 +5,7 @@ from ._estimators.completer import ENRCompleter
 from ._estimators.ensemble import ENREnsemble
 from ._estimators.regressor import ENRRegressor
 from ._estimators.robust_pca import ENRRobustPCA
-from ._inputs.arrays.tensors import to_entries
+from ._inputs.arrays.conversion import to_entries
 from ._ranks.scan import scan_ranks
 
 __version__ = "0.3.0"

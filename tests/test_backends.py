@@ -138,7 +138,7 @@ def test_torch_on_the_cpu_shares_its_memory_unless_it_is_asked_for(torch, small,
         seen.append((backend.name, np.shares_memory(np.asarray(values), X.numpy())))
         return observe_tensor(backend, values)
 
-    for module in ("_inputs.arrays.tensors", "_filling.batch"):
+    for module in ("_inputs.storage.dense", "_filling.batch"):
         monkeypatch.setattr(f"sklearn_enr.{module}.observe_tensor", spy)
     ENRCompleter(3, alpha=1.0).fit_transform(X)
     ENRCompleter(3, alpha=1.0, backend="pytorch").fit_transform(X)

@@ -26,11 +26,10 @@ from .._filling import Member, Predictor
 from .._filling.predictor import mean
 from .._inputs.arrays.numbers import check_fits_in_memory
 from .._inputs.arrays.partitions import is_lazy
-from .._inputs.libraries import with_visible_names
+from .._inputs.libraries import has_columns, with_visible_names
 from .._inputs.parameters import check_indices, read_settings
 from .._inputs.schema import Schema
 from .._inputs.seeds import read_random_state
-from .._inputs.tables.frames import has_columns
 from .._observations import Observations, model_at, model_tensor
 from .._search import Result, Task, fit
 from .._search.bands.averaging import Errors

@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 
 from .._filling.categories import CategoryFiller
 from .._filling.long_gaps import find_land
-from .._inputs.arrays.tensors import LazyInput, TensorInput
+from .._inputs.arrays.tensors import TensorInput
 from .._inputs.seeds import read_random_state
 from .._inputs.tables.containers import TableContainer
 from .._search.bands.averaging import Errors
@@ -136,7 +136,7 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         samples_are_maps = sum(self._model.ordered[1:]) >= 2 and set(source.clocks()) <= {0}
         if not samples_are_maps or source.roles is not None:
             return None
-        if isinstance(source, LazyInput) and self._fitted.blend is not None and source.slab:
+        if source.is_lazy and self._fitted.blend is not None and source.slab:
             return find_land(source.slab.values, source.slab.ever_observed)
         dense = source.dense()
         return None if dense is None else find_land(source.owner.fetch(dense))

@@ -15,13 +15,12 @@ from .._filling import Predictor
 from .._filling.apply import Applied, Options, apply
 from .._inputs.arrays.codes import warn_of_codes
 from .._inputs.arrays.partitions import is_lazy
-from .._inputs.arrays.slab_input import SlabInput
-from .._inputs.arrays.tensors import LazyInput, TensorInput
+from .._inputs.arrays.tensors import TensorInput
+from .._inputs.libraries import has_columns
 from .._inputs.parameters import read_request
 from .._inputs.reading import read_like, read_to_fit
 from .._inputs.request import Request
 from .._inputs.tables.arranging import KeysDoNotFit
-from .._inputs.tables.frames import has_columns
 from .._observations import Fold, Observations
 from .._search import Result
 from .._search.bands.averaging import Errors
@@ -37,7 +36,7 @@ def sample_names(source: TensorInput) -> Array | None:
     """Of an array that has dates along a later mode, the samples' labels, if they are distinct."""
     if source.roles is not None or not any(mode != 0 for mode in source.clocks()):
         return None
-    names = source.container.labels(source.axes)[0]
+    names = source.axes.labels[0]
     return names if names is not None and len(np.unique(names)) == len(names) else None
 
 
@@ -85,7 +84,7 @@ class TensorFitter(ENRBase):
                 raise
             return self._fitted_by_itself(X, failure)
         self._check_sample_shape(source)
-        schema.check(source.container)
+        schema.check(source)
         if not has_columns(X) and hasattr(self, "feature_names_in_"):
             self._check_features(X, self.n_features_in_, reset=False)
         return source
@@ -96,13 +95,13 @@ class TensorFitter(ENRBase):
         own = clone(self).set_params(warm_start=False)
         source = own._read(X)
         own._fit(source)
-        source.own_fit = own._predictor
-        return source
+        return replace(source, own_fit=own._predictor)
 
     def _check_sample_shape(self, source: TensorInput) -> None:
         shape = list(self._model.shape)
         if source.moved is not None:
-            shape[source.moved.mode] = source.shape[source.moved.mode]
+            for mode in source.moved.slices:
+                shape[mode] = source.shape[mode]
         expected = tuple(shape[1:])
         given = source.shape[1:]
         if given != expected:
@@ -139,7 +138,7 @@ class TensorFitter(ENRBase):
             limit = gap_limit(self._max_gap, predictor.members[0].model.ordered, source.clocks())
         if limit is not None:
             limit = limit._replace(land=self._land)
-            if isinstance(source, LazyInput):
+            if source.is_lazy:
                 source, limit = across_slabs(source, limit)
         backend = self._backend_for(source.origin[0])
         options = Options(backend, self.n_threads, limit, self._places(source))
@@ -164,8 +163,8 @@ class TensorFitter(ENRBase):
 
     def _part_to_fit(self, source: TensorInput, settings: Settings) -> TensorInput:
         """All of `source`, or of a Dask array the slab that fits in the client."""
-        if isinstance(source, LazyInput) and self._draws_on_neighbours(settings) and source.slab:
-            return SlabInput(source, source.slab)
+        if source.is_lazy and self._draws_on_neighbours(settings) and source.slab:
+            return source.of_slab()
         if source.dense() is None and (settings.local or settings.periods):
             raise ValueError(
                 "local=True needs the tensor as an array, as do a period and a root scale. X is "
@@ -183,15 +182,19 @@ class TensorFitter(ENRBase):
         return keep_columns(model.with_scores(scores), model.interactions)
 
     def _fit_part(
-        self, part: TensorInput, settings: Settings, backend: Backend, number: int | None
+        self,
+        part: TensorInput,
+        whole: TensorInput,
+        settings: Settings,
+        backend: Backend,
+        number: int | None,
     ) -> tuple[Result, Observations]:
         labels = part.mode_orders()
         if self.output == "scores":
             labels[0] = "none"  # A score that drew on its neighbours would leak their labels.
         dense = part.dense()
         data = part.observe(backend)
-        with_all_samples = part.whole if isinstance(part, SlabInput) else part
-        is_named = sample_names(with_all_samples) is not None
+        is_named = sample_names(whole) is not None
         result = self._result_for(
             data,
             settings,
@@ -201,7 +204,7 @@ class TensorFitter(ENRBase):
             labels=labels,
             clocks=part.clocks(),
             categories=part.categories(),
-            named_samples=is_named and part.shape == with_all_samples.shape,
+            named_samples=is_named and part.shape == whole.shape,
             present=part.present(),
         )
         return result, data
@@ -211,12 +214,12 @@ class TensorFitter(ENRBase):
     ) -> tuple[Result, Observations]:
         """The result, and the observations that it was fitted to."""
         part = self._part_to_fit(source, settings)
-        result, data = self._fit_part(part, settings, backend, number)
+        result, data = self._fit_part(part, source, settings, backend, number)
         if part.shape == source.shape:
             return result, data
         if not result.member.uses_neighbours:
             # The CP model makes every result alone, so it is worth a solve on all the entries.
-            return self._fit_part(source, settings, backend, number)
+            return self._fit_part(source, source, settings, backend, number)
 
         on_workers = apply(Predictor((result.member,)), source, Options(backend, self.n_threads))
         fitted = replace(result.member, all_scores=on_workers.model_scores().compute())
@@ -227,11 +230,11 @@ class TensorFitter(ENRBase):
         """`number` is the estimator's in an ensemble."""
         settings = self._settings_for(source)
         container = source.container
-        as_given = getattr(source, "flat", source).dense()
+        as_given = source.flat.dense()
         if not number and isinstance(as_given, np.ndarray):
-            warn_of_codes(as_given, container.indexes(source.axes)[-1])
+            warn_of_codes(as_given, container.indexes(as_given.ndim)[-1])
 
-        home, backend = self._backends_to_fit(source.origin[0], isinstance(source, LazyInput))
+        home, backend = self._backends_to_fit(source.origin[0], source.is_lazy)
         with self._all_or_nothing(), use_threads(self.n_threads, math.prod(source.shape)):
             result, data = self._fit_model(source, settings, backend, number)
             errors = self._keep(result, data, settings, number)
@@ -241,8 +244,8 @@ class TensorFitter(ENRBase):
             self._record_schema(
                 home,
                 *source.origin,
-                names=container.names(source.axes),
-                labels=container.labels(source.axes),
+                names=source.axes.names,
+                labels=source.axes.labels,
                 given_shape=source.given_shape,
                 columns=container.column_labels(),
                 roles=source.roles,

@@ -8,9 +8,10 @@ import numpy as np
 from .._checks import is_integer
 from .._filling.clock import Clock
 from .._filling.long_gaps import GapLimit
-from .._inputs.arrays.slabs import slab_length
-from .._inputs.arrays.tensors import LazyInput
+from .._inputs.arrays.tensors import TensorInput
 from .._inputs.labels.stamps import seconds_of
+from .._inputs.storage import LazyStorage
+from .._inputs.storage.slabs import slab_length
 
 # A duration allows this share of a step more, for jitter and for months of unequal length.
 _ALLOWANCE = 0.1
@@ -55,7 +56,7 @@ def gap_limit(given: Any, ordered: Sequence[bool], clocks: Mapping[int, Clock]) 
     return GapLimit(mode, seconds / clocks[mode].step + _ALLOWANCE)
 
 
-def across_slabs(source: LazyInput, limit: GapLimit) -> tuple[LazyInput, GapLimit]:
+def across_slabs(source: TensorInput, limit: GapLimit) -> tuple[TensorInput, GapLimit]:
     """The input and the limit, such that each slab of samples can tell which gaps are too long."""
     n_samples = source.shape[0]
     if limit.mode != 0 or slab_length(source.shape) >= n_samples:
@@ -66,5 +67,6 @@ def across_slabs(source: LazyInput, limit: GapLimit) -> tuple[LazyInput, GapLimi
         # A gap that runs through so much overlap is too long, wherever it ends.
         return source.with_overlap(int(limit.steps) + 1), limit
     # No gap can be too long, so only empty series stay open. It takes a pass to know them.
-    empty_series = np.isnan(source.floats()).all(axis=0, keepdims=True).compute()
+    assert isinstance(source.storage, LazyStorage)
+    empty_series = np.isnan(source.storage.floats()).all(axis=0, keepdims=True).compute()
     return source, limit._replace(empty_series=empty_series)

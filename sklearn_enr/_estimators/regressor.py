@@ -16,8 +16,8 @@ from .._inputs.arrays.containers import check_same_order
 from .._inputs.arrays.partitions import is_lazy
 from .._inputs.labels.keys import Column, place
 from .._inputs.labels.modes import compare_with_fit, warn_of_doubtful_labels
+from .._inputs.libraries import columns_of
 from .._inputs.parameters import check_reading
-from .._inputs.tables.frames import columns_of
 from .._inputs.tables.long import (
     as_table,
     column_names,

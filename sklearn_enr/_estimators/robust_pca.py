@@ -16,8 +16,7 @@ from .._enr.units import robust_spread
 from .._filling.apply import Applied
 from .._filling.at_cells import FilledCells
 from .._filling.predictor import mean
-from .._inputs.arrays.tensors import LazyInput, TensorInput
-from .._inputs.layout import LaidOutInput
+from .._inputs.arrays.tensors import TensorInput
 from .._inputs.parameters import given_number
 from .._inputs.recent import Memory
 from .._outliers import RobustMember, fit_robust
@@ -42,7 +41,7 @@ _LONG_FAULT = 24
 
 def _follows_rows(applied: Applied, source: TensorInput) -> bool:
     """Whether the input is a mostly empty panel, whose entries can be scored one by one."""
-    if not (isinstance(source, LaidOutInput) and applied.follows_entries):
+    if not (source.is_sparse_panel and applied.follows_entries):
         return False
     return all(cast(RobustMember, fit).stuck is None for fit in applied.predictor.members)
 
@@ -179,9 +178,9 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
     ) -> Tensor:
         if not _follows_rows(applied, source):
             return applied.output(output, copies)
-        assert isinstance(source, LaidOutInput)
+        assert source.layout is not None
         values = source.flat.values
-        indices = source.cells(np.indices(values.shape).reshape(values.ndim, -1).T)
+        indices = source.layout.cells(np.indices(values.shape).reshape(values.ndim, -1).T)
         result = _at_cells(applied, output, indices, values.ravel()).astype(source.dtype)
         by_row = result.reshape(len(values), -1, math.prod(copies)).swapaxes(1, 2)
         return by_row.reshape(len(values), *copies, *source.given_shape[1:])
@@ -266,7 +265,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
             indices, values = source.entries()
             return Flags.among(indices, _at_cells(applied, "evidence", indices, values).T, mode)
         evidence = applied.as_tensor("evidence", [4])
-        if isinstance(source, LazyInput):
+        if source.is_lazy:
             return Flags.in_chunks(evidence, mode)
         return Flags.in_tensor(np.moveaxis(move(evidence, NUMPY), 1, 0), mode)
 

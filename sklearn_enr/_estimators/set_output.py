@@ -9,7 +9,7 @@ from sklearn.base import TransformerMixin
 
 from .._backend import NUMPY, move
 from .._inputs.arrays.numbers import is_instance
-from .._inputs.tables.frames import columns_of, has_columns
+from .._inputs.libraries import columns_of, has_columns
 
 
 class _Configured(TransformerMixin):

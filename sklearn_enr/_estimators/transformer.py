@@ -15,8 +15,7 @@ from .._backend import NUMPY, backend_of, move
 from .._checks import check_integer
 from .._filling.apply import Applied
 from .._inputs.arrays.numbers import check_fits_in_memory, to_floats
-from .._inputs.arrays.tensors import LazyInput, TensorInput
-from .._inputs.layout import LaidOutInput
+from .._inputs.arrays.tensors import TensorInput
 from .._inputs.seeds import read_random_state
 from .._threads import use_threads
 from .._typing import Array, Tensor
@@ -33,20 +32,21 @@ def unstacked(source: TensorInput, stacked: Tensor) -> list[Any]:
 
 def _follows_rows(applied: Applied, source: TensorInput, output: str) -> bool:
     """Whether the input is a mostly empty panel, whose output can be had row by row."""
-    is_a_panel = isinstance(source, LaidOutInput)
-    return is_a_panel and applied.follows_entries and output in ("completed", "low_rank")
+    return (
+        source.is_sparse_panel and applied.follows_entries and output in ("completed", "low_rank")
+    )
 
 
 def _at_given_rows(
     source: TensorInput, output: str, count: int, at_cells: Callable[[Array], Any]
 ) -> Array:
     """`count` copies of such a panel on axis 1, with the values that `at_cells` gives for each."""
-    assert isinstance(source, LaidOutInput)
+    assert source.layout is not None
     values = source.flat.values
     wanted = np.isnan(values) | (output == "low_rank")
     copies = np.stack([values] * count)
     if wanted.any():
-        copies[:, wanted] = at_cells(source.cells(np.argwhere(wanted)))
+        copies[:, wanted] = at_cells(source.layout.cells(np.argwhere(wanted)))
     return copies.reshape(count, *source.given_shape).swapaxes(0, 1)
 
 
@@ -97,7 +97,7 @@ class TensorEstimator(Running):
         return source.container.wrap(numbers)
 
     def _scores(self, applied: Applied, source: TensorInput) -> Any:
-        scores = applied.scores(lazy=isinstance(source, LazyInput))
+        scores = applied.scores(lazy=source.is_lazy)
         if source.layout is not None:
             # Each of the caller's rows gets the product of its keys' factors.
             factors = applied.predictor.members[0].model.with_scores(scores)
@@ -121,7 +121,7 @@ class TensorEstimator(Running):
     def _draws(self, X: Any, count: int, random_state: Any, remedy: str) -> list[Any]:
         check_integer("n_draws", count)
         source = self._read_samples(X)
-        if isinstance(source, LazyInput):
+        if source.is_lazy:
             raise ValueError(
                 "Gaps are drawn jointly, which needs X in memory, and it is in Dask chunks. Call "
                 "compute() on it, or on the samples that you need."

@@ -1,6 +1,6 @@
 """A model, carried to other slices of a mode that is not the samples': later years, new places."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,13 +14,17 @@ from ..solvers._penalty import column_norms
 
 
 class Moved(NamedTuple):
-    """How a batch lies against the fit, if one of its modes after the first has other labels."""
+    """How a batch lies against the fit, if modes after the first have other labels."""
 
-    mode: int
     samples: Array
     """Where each sample was in the fit; -1 if it is new."""
-    slices: Array
-    """The same for each slice of `mode`."""
+    slices: Mapping[int, Array]
+    """For each mode that has other labels, this holds the same for each of its slices."""
+
+    @property
+    def mode(self) -> int:
+        (mode,) = self.slices
+        return mode
 
 
 def _roughness_factor(model: Model, mode: int) -> Array:
@@ -79,12 +83,12 @@ def _sample_scores(model: Model, moved: Moved, entries: Entries) -> tuple[Array,
     """
     known = moved.samples >= 0
     scores = model.with_scores()[0][moved.samples]
-    in_known_slices = entries.take(moved.slices[entries.indices[:, moved.mode]] >= 0)
+    in_known_slices = entries.take(moved.slices[moved.mode][entries.indices[:, moved.mode]] >= 0)
     solvable = np.bincount(in_known_slices.indices[:, 0], minlength=len(known)) > 0
     solvable &= ~known
     if solvable.any():
         columns = list(in_known_slices.indices.T)
-        columns[moved.mode] = moved.slices[columns[moved.mode]]
+        columns[moved.mode] = moved.slices[moved.mode][columns[moved.mode]]
         data = _observe(in_known_slices, (len(known), *model.shape[1:]), columns)
         solved = model.solve(data, model.structure_of(data, dated=True))
         scores[solvable] = solved[solvable]
@@ -98,13 +102,13 @@ def adapt_model(model: Model, moved: Moved, entries: Entries) -> Model:
     mode = moved.mode
     scores, informed = _sample_scores(model, moved, entries)
     entries = entries.take(informed[entries.indices[:, 0]])
-    rows = solve_rows(model, mode, len(moved.slices), entries, scores)
+    rows = solve_rows(model, mode, len(moved.slices[moved.mode]), entries, scores)
     if not model.ordered[mode]:
         # A known place keeps what the whole fit taught. Steps are tied together, so all are solved.
-        known = moved.slices >= 0
+        known = moved.slices[moved.mode] >= 0
         if model.unseen:
-            known &= ~np.isin(moved.slices, model.unseen[mode])
-        rows[known] = model.factors[mode][moved.slices[known]] * model.weights
+            known &= ~np.isin(moved.slices[moved.mode], model.unseen[mode])
+        rows[known] = model.factors[mode][moved.slices[moved.mode][known]] * model.weights
 
     weights = np.maximum(column_norms(rows), 1e-12 * model.weights)
     factors = list(model.factors)

@@ -37,7 +37,7 @@ class Source(Protocol):
     @property
     def moved(self) -> Moved | None: ...
     def mode_orders(self) -> Sequence[str]: ...
-    def clocks(self) -> dict[int, Clock]: ...
+    def clocks(self) -> Mapping[int, Clock]: ...
     def categories(self) -> Categories | None: ...
     def dense(self) -> Tensor | None: ...
     def entries(self) -> tuple[Tensor, Tensor]: ...
@@ -74,8 +74,8 @@ class _KnownSlices:
     def restore(self, function: OnBatch, batch: Batch, result: Tensor) -> Array:
         """The adapted fit's `result`, with that of the original fit in the known slices."""
         mode = self.moved.mode
-        in_batch = np.flatnonzero(self.moved.slices >= 0)
-        in_fit = self.moved.slices[in_batch]
+        in_batch = np.flatnonzero(self.moved.slices[mode] >= 0)
+        in_fit = self.moved.slices[mode][in_batch]
         length = self.predictor.members[0].model.shape[mode]
 
         def as_in_fit(array: Array, absent: float) -> Array:
@@ -305,6 +305,6 @@ def apply(
 
     known = None
     among_places = not predictor.members[0].model.ordered[moved.mode]
-    if among_places and predictor.uses_neighbours and (moved.slices >= 0).any():
+    if among_places and predictor.uses_neighbours and (moved.slices[moved.mode] >= 0).any():
         known = _KnownSlices(predictor, moved)
     return replace(applied, predictor=adapted, known=known)

@@ -70,7 +70,7 @@ class Member:
         """For input with other labels: its observed `entries`, and as a `batch` if it fits."""
         calibration = self.calibration
         if calibration is not None:
-            calibration = calibration.for_slices(moved.mode, moved.slices)
+            calibration = calibration.for_slices(moved.mode, moved.slices[moved.mode])
         model = adapt_model(self.model, moved, entries)
         adapted = replace(self, model=model, calibration=calibration, all_scores=None)
         if self.blend is None:

@@ -76,3 +76,13 @@ def column_types(X: Any) -> list[Any]:
         return list(X.dtypes)
     frame = foreign_frame(X)
     return [] if frame is None else list(frame.schema.values())
+
+
+def check_numeric(frame: Any) -> None:
+    """Refuse a narwhals table with other columns than numbers, as which NumPy would read dates."""
+    for name, dtype in frame.schema.items():
+        if not (dtype.is_numeric() or dtype in (nw.Boolean, nw.Unknown, nw.Object)):
+            raise ValueError(
+                f"Column {name!r} of X has type {dtype}. Drop it, or convert it to numbers; "
+                "labels belong in the keys of ENRRegressor."
+            )

@@ -8,25 +8,20 @@ import numpy as np
 from .._backend import NUMPY
 from .._typing import Array
 from .._warnings import warn
+from .arrays.conversion import container_of, dense_input, read_tensor
 from .arrays.numbers import to_floats
-from .arrays.tensors import (
-    DenseInput,
-    LazyInput,
-    SparseInput,
-    TensorInput,
-    container_of,
-    read_tensor,
-)
+from .arrays.tensors import TensorInput
 from .labels.stamps import read_stamps
 from .layout import Layout
 from .libraries import foreign_frame, is_instance
 from .request import Request
 from .tables.arranging import arranged, as_new_panel, as_panel, as_series, at_fitted_steps, own_mode
+from .tables.assigning import find_roles, keys_like_fitted
 from .tables.categories import CategoryColumns
 from .tables.columns import Table, TableColumn
 from .tables.containers import TableContainer
 from .tables.identify import Key
-from .tables.roles import Roles, find_roles, keys_like_fitted
+from .tables.roles import Roles
 
 # Among fewer rows, one may equal the sum of the others by chance.
 _FEWEST_SUMMED = 10
@@ -48,9 +43,7 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
     missing = request.missing_values
     if len(roles.values) == len(table.columns):
         values = to_floats(table.original, missing)
-        return DenseInput(
-            container_of(table.original, missing), values, request.sample_shape, roles
-        )
+        return dense_input(container_of(table.original, missing), values, request.sample_shape)
 
     rows = getattr(table.original, "index", None)
     name = getattr(rows, "name", None)
@@ -69,7 +62,7 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
         )
     categories = CategoryColumns(table, roles.categories, missing) if roles.categories else None
     container = TableContainer(table, roles.values, missing, rows, name, as_array, categories)
-    return DenseInput(container, container.contents, request.sample_shape, roles)
+    return dense_input(container, container.contents, request.sample_shape)
 
 
 def read_flat(X: Any, request: Request, roles: Roles | None, zone: str = "") -> _Flat:
@@ -81,12 +74,12 @@ def read_flat(X: Any, request: Request, roles: Roles | None, zone: str = "") -> 
         else:
             keys = keys_like_fitted(table, roles)
         values = _flat_table(table, keys, roles, request)
-        values.key_columns = [key.source for key in keys]
-        return _Flat(values, keys)
+        key_columns = [key.source for key in keys]
+        return _Flat(values.with_axes(roles=roles, key_columns=key_columns), keys)
 
     values = read_tensor(X, request.missing_values, request.sample_shape)
     dated = ("DatetimeIndex", "TimedeltaIndex", "PeriodIndex")
-    for axis, index in enumerate(values.container.indexes(values.axes)):
+    for axis, index in enumerate(values.container.indexes(len(values.shape))):
         if is_instance(index, "pandas", *dated) or is_instance(index, "xarray", "CFTimeIndex"):
             stamps = read_stamps(index, zone=zone)
             if stamps is not None and not stamps.absent.any():
@@ -125,22 +118,21 @@ def read_to_fit(X: Any, request: Request) -> TensorInput:
     if not is_table(X):
         _check_suits_an_array(X, request)
     flat, keys, axis = read_flat(X, request, None)
-    if is_table(X) and not keys and isinstance(flat, DenseInput):
+    if is_table(X) and not keys:
         _warn_of_totals(flat.values)
-    can_be_laid_out = isinstance(flat, DenseInput | LazyInput) and flat.owner == NUMPY
+    can_be_laid_out = not flat.is_sparse and flat.owner == NUMPY
     if request.keys is None or request.flat or not (keys and can_be_laid_out):
         return flat
 
     in_given_order = not request.folds and isinstance(request.keys, list)
     if len(keys) > 1 and not (in_given_order and "index" not in request.keys):
         keys = arranged(keys)
-    order = flat.axes + len(keys) - 1
+    order = len(flat.shape) + len(keys) - 1
 
     def is_spaced(mode: int) -> bool:
         return request.spaced is None or mode in request.spaced or mode - order in request.spaced
 
     if len(keys) > 1:
-        assert isinstance(flat, DenseInput)
         modes = [own_mode(flat, keys, key, is_spaced(mode)) for mode, key in enumerate(keys)]
         return as_panel(flat, keys, modes)
     if keys[0].stamps is not None and is_spaced(axis):
@@ -161,18 +153,18 @@ def read_like(
     flat, keys, axis = read_flat(X, request, roles, layout.zone if layout else "")
     if layout is None:
         return flat
-    if len(layout.modes) > 1:
-        if len(keys) != len(layout.modes) or not isinstance(flat, DenseInput):
+    if layout.is_panel:
+        if len(keys) != len(layout.modes):
             names = [mode.name for mode in layout.modes]
             raise ValueError(f"X must be a table with the keys of fit, {names}, and some rows.")
         return as_new_panel(flat, keys, layout, movable)
 
     if flat.owner != NUMPY:
         return flat
-    if isinstance(flat, SparseInput):
+    if flat.is_sparse:
         if layout.axis == 0:
             return flat
-        flat = DenseInput(flat.container, flat.densified())
+        flat = flat.densified()
     own = flat
     if len(keys) == 1 and keys[0].stamps is not None and axis == layout.axis:
         own = as_series(flat, keys[0], axis, layout.modes[0].step)

@@ -10,7 +10,8 @@ from .._backend import Backend, available_backend
 from .._stored import stored
 from .._typing import Array, Factors
 from .._warnings import warn
-from .arrays.containers import Container, check_same_order
+from .arrays.containers import check_same_order
+from .arrays.tensors import TensorInput
 from .labels.mode import Mode, modes_of_axes
 from .layout import Layout
 from .tables.roles import Roles
@@ -88,23 +89,24 @@ class Schema:
     def result_backend(self) -> Backend:
         return available_backend(*self.origin)
 
-    def check(self, container: Container) -> None:
+    def check(self, source: TensorInput) -> None:
         """Refuse dimensions, columns or labels that are not arranged as those of the fit."""
-        names, order, variables = list(self.names), len(self.names), container.variables
+        names = list(self.names)
+        variables = source.container.variables
         if variables and self.labels[-1] is not None:
             fitted = list(map(str, self.labels[-1]))
             if variables != fitted:
                 raise ValueError(
                     f"X has variables {variables}. Select them as in fit: X[{fitted}]."
                 )
-        given = container.names(order)
+        given = list(source.axes.names)
         if given != names and None not in given and set(given) == set(names):
             last = -1 if variables else None
             raise ValueError(
                 f"X has dimensions {given[:last]}. Transpose it to {names[:last]}, as in fit."
             )
-        check_same_order(container.column_labels(), self.columns, "its columns")
-        for mode, own in enumerate(container.labels(order)[1:], start=1):
+        check_same_order(source.container.column_labels(), self.columns, "its columns")
+        for mode, own in enumerate(source.axes.labels[1:], start=1):
             if own is not None and (known := self.labels[mode]) is not None:
                 _compare_labels(own, known, f"the labels of mode {mode}")
 

@@ -84,7 +84,7 @@ class Series(NamedTuple):
 
         A table's series run along its `time_key`, unless `index` fixes that.
         """
-        if source.key_columns and len(source.shape) == 2 and not isinstance(index, tuple):
+        if source.axes.key_columns and len(source.shape) == 2 and not isinstance(index, tuple):
             return cls._of_keyed_rows(source, index, read, time_key)
         shape = source.shape
         container = source.container
@@ -125,7 +125,7 @@ class Series(NamedTuple):
         column = 0
         if variable is not None:
             column = _position(variable, columns, source.shape[1], "the columns", by_label=True)
-        keys = source.key_columns
+        keys = source.axes.key_columns
         names = [key.name for key in keys]
         free = [key for key in keys if key.name not in wanted]
         if not (free and set(wanted) <= set(names)):

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from .._backend import NUMPY, move
 from .._checks import check_flag, is_integer
 from .._estimators.completer import ENRCompleter
-from .._inputs.arrays.tensors import read_tensor
+from .._inputs.arrays.conversion import read_tensor
 from .._inputs.parameters import read_nonnegative
 from .._inputs.seeds import read_random_state
 from .._typing import Array

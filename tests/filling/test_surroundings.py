@@ -10,7 +10,7 @@ from sklearn_enr._enr.model import Model
 from sklearn_enr._enr.structure import Structure
 from sklearn_enr._filling.bands import lookup
 from sklearn_enr._filling.bands.surroundings import Surroundings
-from sklearn_enr._inputs.arrays.tensors import read_tensor
+from sklearn_enr._inputs.arrays.conversion import read_tensor
 from sklearn_enr._observations import SQUARED, Units, model_tensor, observe_tensor
 
 SHAPE, FLOOR = (9, 5, 12), 0.1

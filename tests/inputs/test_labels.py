@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor
 from sklearn_enr._backend import NUMPY
-from sklearn_enr._inputs.arrays.tensors import read_tensor
+from sklearn_enr._inputs.arrays.conversion import read_tensor
 from sklearn_enr._inputs.labels.keys import positions_in
 from sklearn_enr._inputs.tables.long import observe_table
 

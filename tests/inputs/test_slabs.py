@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA, _tuning, datasets
-from sklearn_enr._inputs.arrays.slabs import map_with_overlap, take_slab
+from sklearn_enr._inputs.storage.slabs import map_with_overlap, take_slab
 from sklearn_enr.metrics import relative_error
 
 STEPS = 3600

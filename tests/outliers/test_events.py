@@ -11,7 +11,7 @@ from sensors import drift
 
 from sklearn_enr import ENRRobustPCA
 from sklearn_enr._estimators import robust_pca
-from sklearn_enr._inputs.layout import LaidOutInput
+from sklearn_enr._inputs.storage import SparseStorage
 from sklearn_enr._outliers.events import find_events
 from sklearn_enr._outliers.flags import Flags
 from sklearn_enr._outliers.series import KINDS
@@ -107,7 +107,7 @@ def test_a_mostly_empty_panel_is_scored_by_its_rows_as_an_array_would_be(rng, mo
         return model.transform(table), model.outlier_scores(table), *model.decompose(table), events
 
     with monkeypatch.context() as patched:
-        patched.delattr(LaidOutInput, "_scatter")
+        patched.setattr(SparseStorage, "samples", None)
         by_rows = results()
     monkeypatch.setattr(robust_pca, "_follows_rows", lambda applied, source: False)
     for found, expected in zip(by_rows, results(), strict=True):

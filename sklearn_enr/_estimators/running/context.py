@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._filling import Predictor
 from ..._filling.apply import Applied
-from ..._inputs.arrays.tensors import DenseInput
+from ..._inputs.arrays.tensors import TensorInput
 from ..._inputs.recent import Memory
 from ..._inputs.tables.identify import Key
 from ..._typing import Array
@@ -29,7 +29,7 @@ class InContext:
 
     window: Memory
     """The remembered rows, with those of the batch."""
-    flat: DenseInput
+    flat: TensorInput
     time: Key | None
     """The batch's own, if it is dated."""
     cells: tuple[Array, ...]

@@ -1,16 +1,14 @@
 """The estimators' side of `partial_fit`."""
 
-from copy import copy
 from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from ... import _tuning as tuning
-from ..._inputs.arrays.containers import Container
 from ..._inputs.arrays.tensors import TensorInput
 from ..._inputs.reading import is_table, read_to_fit
-from ..._inputs.recent import DatedBatch, Memory, WindowInput, read_dated_batch
+from ..._inputs.recent import DatedBatch, Memory, read_dated_batch
 from ..._inputs.recent.batches import in_memory
 from ..._inputs.recent.memory import Labels
 from ..._inputs.tables.columns import Table
@@ -151,7 +149,7 @@ class Running(TensorFitter):
             seen[mode] = [label for k, label in enumerate(labels[mode]) if k not in unseen]
         return RecentSteps(memory, labels, by_position=labels, zone=schema.zone).knowing_only(seen)
 
-    def _fitted_to(self, window: WindowInput, **parameters: Any) -> "Running":
+    def _fitted_to(self, window: TensorInput, **parameters: Any) -> "Running":
         """A copy of this estimator that is fitted afresh, with no warnings about the data."""
         fitted = type(self)(**self.get_params(deep=False) | parameters)  # type: ignore[call-arg]
         fitted.warm_start = False
@@ -172,7 +170,7 @@ class Running(TensorFitter):
 
     def _with_rows(self, recent: RecentRows, X: Any, is_first: bool) -> RecentRows:
         source = self._read_like_fitted(X)
-        batch = in_memory(getattr(source, "flat", source))
+        batch = in_memory(source.flat)
         recent = recent.with_batch(batch.values, batch.categories())
         if is_first:
             return replace(recent, n_new=0)
@@ -182,7 +180,7 @@ class Running(TensorFitter):
         categories = batch.categories()
         if categories is not None:
             categories = None if recent.codes is None else categories._replace(codes=recent.codes)
-        window = WindowInput(Container(recent.values), self._kinds(), {}, categories)
+        window = TensorInput.of_array(recent.values, kinds=self._kinds(), categories=categories)
         schema = self._schema
         self._take_over(
             self._fitted_to(window),
@@ -193,7 +191,7 @@ class Running(TensorFitter):
         self._relearn_categories(window)
         return replace(recent, n_new=0)
 
-    def _relearn_categories(self, window: WindowInput) -> None:
+    def _relearn_categories(self, window: TensorInput) -> None:
         """For a subclass that fills them, after the numbers were fitted to the `window`."""
 
     def _with_steps(self, recent: RecentSteps, X: Any, is_first: bool) -> RecentSteps:
@@ -283,9 +281,7 @@ class Running(TensorFitter):
         if not isinstance(self._recent, RecentSteps):
             return super()._read_like_fitted(X)
         batch = self._read_dated(self._recent, X)
-        source = copy(batch.flat)
-        source.dated_batch = batch
-        return source
+        return replace(batch.flat, dated_batch=batch)
 
     def _apply(
         self, source: TensorInput, limit_gaps: bool = False, hidden: Fold | None = None
@@ -324,6 +320,6 @@ class Running(TensorFitter):
         parts = []
         for predictor, time_mode, labels in fits:
             source, places = window.for_a_fit_of(labels, time_mode)
-            source.own_fit = predictor
+            source = replace(source, own_fit=predictor)
             parts.append(Part(super()._apply(source, limit_gaps), time_mode, places))
         return parts

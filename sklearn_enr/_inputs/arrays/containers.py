@@ -10,7 +10,7 @@ from ..._filling.categories import Categories
 from ..._search.task import LabelKind
 from ..._typing import Array, Tensor
 from ..labels.order import is_a_header_of_times, order_of_index
-from ..tables.frames import columns_of, has_columns
+from ..libraries import columns_of, has_columns
 from .numbers import is_instance
 
 

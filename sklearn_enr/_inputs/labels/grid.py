@@ -7,6 +7,7 @@ import numpy as np
 from ... import _tuning as tuning
 from ..._filling.clock import Clock
 from ..._typing import Array
+from .order import order_of_index
 from .stamps import Stamps, as_seconds, read_stamps, seconds_between
 
 # A grid may have this many steps for each stamp, or the second number while it is cheap.
@@ -64,7 +65,9 @@ class Grid(NamedTuple):
 
 
 def clock_of(index: Any) -> Clock | None:
-    """Of labels that are dates in rising order, taken as they are."""
+    """Return the clock of labels that are dates in rising order, with a step for each label."""
+    if order_of_index(index) != "time":
+        return None
     stamps = read_stamps(index)
     if stamps is None or stamps.other_form:
         return None

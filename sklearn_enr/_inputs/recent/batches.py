@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._enr.units import along
 from ..._typing import Array
-from ..arrays.tensors import DenseInput, SparseInput, TensorInput
+from ..arrays.tensors import TensorInput
 from ..labels.modes import zone_mismatch
 from ..labels.stamps import as_seconds
 from ..reading import read_flat
@@ -19,7 +19,7 @@ from ..tables.roles import Roles
 class DatedBatch(NamedTuple):
     """Where each of the caller's cells belongs in the tensor."""
 
-    flat: DenseInput
+    flat: TensorInput
     times: Array | None
     """Distinct and rising, in seconds. None if the batch has no dates."""
     local: Array | None
@@ -39,12 +39,10 @@ class DatedBatch(NamedTuple):
         return self._replace(codes=codes), self.flat.values[dated]
 
 
-def in_memory(source: TensorInput) -> DenseInput:
+def in_memory(source: TensorInput) -> TensorInput:
     """The input as an array on the host."""
-    source = source.on_host()
-    if isinstance(source, SparseInput):
-        return DenseInput(source.container, source.densified())
-    if not isinstance(source, DenseInput):
+    source = source.on_host().densified()
+    if source.is_lazy:
         raise ValueError(
             "A model that partial_fit keeps running takes batches that are in memory, and X is in "
             "Dask chunks. Call compute() on it."

@@ -9,13 +9,11 @@ import numpy as np
 
 from ..._enr.units import along
 from ..._filling.adapting import Moved
-from ..._filling.categories import Categories
-from ..._filling.clock import Clock
 from ..._search.task import LabelKind
 from ..._stored import stored
 from ..._typing import Array
-from ..arrays.containers import Container, plain_labels
-from ..arrays.tensors import DenseInput
+from ..arrays.containers import plain_labels
+from ..arrays.tensors import TensorInput
 from ..labels.grid import Grid
 from ..labels.stamps import Stamps, whole_as_integers
 from .batches import DatedBatch
@@ -31,49 +29,6 @@ def positions(labels: Sequence[Any], among: Sequence[Any]) -> Array:
     """-1 for a label that is not there."""
     places = {label: place for place, label in enumerate(among)}
     return np.array([places.get(label, -1) for label in labels], int)
-
-
-class _Labelled(Container):
-    def __init__(self, values: Array, names: Sequence[str | None], labels: Sequence[Any]) -> None:
-        super().__init__(values)
-        self._names = list(names)
-        self._labels = list(labels)
-
-    def names(self, order: int) -> list[str | None]:
-        return self._names
-
-    def labels(self, order: int) -> list[Array | None]:
-        return self._labels
-
-
-class WindowInput(DenseInput):
-    """Remembered rows, as the input of a fit or of `apply`."""
-
-    def __init__(
-        self,
-        container: Container,
-        kinds: Sequence[LabelKind],
-        clocks: dict[int, Clock],
-        categories: Categories | None = None,
-        present: Array | None = None,
-    ) -> None:
-        super().__init__(container, container.contents)
-        self._kinds = kinds
-        self._clocks = clocks
-        self._categories = categories
-        self._present = present
-
-    def present(self) -> Array | None:
-        return self._present
-
-    def mode_orders(self) -> list[LabelKind]:
-        return list(self._kinds)
-
-    def clocks(self, skip: int | None = None) -> dict[int, Clock]:
-        return self._clocks
-
-    def categories(self) -> Categories | None:
-        return self._categories
 
 
 @stored("memory")
@@ -199,7 +154,7 @@ class Memory:
             return cftime.num2date(times, "seconds since 1970-01-01", self.calendar)
         return np.round(1e6 * times).astype(np.int64).astype(f"{self.time_kind}8[us]")
 
-    def spaced(self) -> tuple[WindowInput, Array]:
+    def spaced(self) -> tuple[TensorInput, Array]:
         """As an input with room for the steps that are absent, and where its own steps lie."""
         width = self.values.size / len(self.times)
         grid = Grid.of(Stamps(self.times, self.local), self.step, width)
@@ -210,15 +165,22 @@ class Memory:
 
         labels = [np.array(own) for own in self.labels]
         labels[self.mode] = plain_labels(self.dates(clock.local))
-        container = _Labelled(values, self.names, labels)
         # A pause is no gap that anyone will ask to have filled, so validation must not imitate it.
         has_a_row = np.isin(np.arange(len(clock.local)), grid.places)
         present = None if has_a_row.all() else along(has_a_row, self.mode, values.ndim)
-        return WindowInput(container, self.kinds, {self.mode: clock}, present=present), grid.places
+        window = TensorInput.of_array(
+            values,
+            names=self.names,
+            labels=labels,
+            kinds=self.kinds,
+            clocks={self.mode: clock},
+            present=present,
+        )
+        return window, grid.places
 
     def for_a_fit_of(
         self, labels: Labels, time_mode: int | None = None
-    ) -> tuple[WindowInput, list[Array]]:
+    ) -> tuple[TensorInput, list[Array]]:
         """As the input of a model with these series, and where its own slices lie there.
 
         The model may have time as another mode.
@@ -229,7 +191,8 @@ class Memory:
         if time_mode != 0:
             # The model has a factor for other steps, and must learn one for these.
             new_steps = np.full(window.shape[time_mode], -1)
-            window.moved = Moved(time_mode, np.arange(window.shape[0]), new_steps)
+            moved = Moved(np.arange(window.shape[0]), {time_mode: new_steps})
+            window = window.with_axes(moved=moved)
         places = [positions(self.labels[mode], labels[mode]) for mode in self.series_modes]
         places.insert(time_mode, steps)
         return window, places

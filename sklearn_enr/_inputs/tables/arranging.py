@@ -8,16 +8,15 @@ import numpy as np
 
 from ... import _tuning as tuning
 from ..._filling.adapting import Moved
-from ..._filling.clock import Clock
 from ..._search.task import LabelKind
 from ..._typing import Array
 from ..._warnings import warn
-from ..arrays.tensors import DenseInput, LazyInput, TensorInput
+from ..arrays.tensors import TensorInput
 from ..labels.grid import Grid, usual_step
 from ..labels.keys import positions_in
 from ..labels.mode import Mode
 from ..labels.stamps import seconds_between
-from ..layout import LaidOutInput, Layout, LazyLaidOutInput
+from ..layout import Layout
 from .identify import Key, repetition, row_numbers
 
 # Across the places of a panel, stamps that are within this share of a step are one time.
@@ -52,17 +51,10 @@ def _step(pauses: Array, fitted: float) -> float:
     return fitted if 0 < fitted < 2 * own else own
 
 
-def _along_dates(flat: TensorInput, layout: Layout, clocks: dict[int, Clock]) -> TensorInput:
-    if isinstance(flat, LazyInput):
-        return LazyLaidOutInput(flat, layout, clocks)
-    assert isinstance(flat, DenseInput)
-    return LaidOutInput(flat, layout, ["time"], clocks)
-
-
 def at_fitted_steps(flat: TensorInput, own: TensorInput, fitted: Layout) -> TensorInput:
     """Slices matched with those of the fit by position. They keep their `own` dates."""
     if own.layout is None:
-        return _along_dates(flat, fitted, {})
+        return flat.laid_out(fitted, ["time"], [None])
     if np.array_equal(own.layout.codes, fitted.codes):
         return own
     clock = own.clocks()[fitted.axis]
@@ -72,7 +64,7 @@ def at_fitted_steps(flat: TensorInput, own: TensorInput, fitted: Layout) -> Tens
     local = np.interp(every_place, places, clock.local[own_places])
     steps = np.interp(every_place, places, clock.steps[own_places])
     layout = replace(fitted, codes=[places[own.layout.codes[0].argsort().argsort()]])
-    return _along_dates(flat, layout, {0: clock._replace(local=local, steps=steps)})
+    return flat.laid_out(layout, ["time"], [clock._replace(local=local, steps=steps)])
 
 
 def as_series(flat: TensorInput, key: Key, axis: int, fitted: float) -> TensorInput:
@@ -86,9 +78,7 @@ def as_series(flat: TensorInput, key: Key, axis: int, fitted: float) -> TensorIn
     # A series needs no record of its labels: new ones are always read afresh.
     mode = Mode(key.source.name, key.labels[:0], grid.places[-1:].copy(), grid.clock.step)
     layout = Layout(axis, [mode], [grid.places[order.argsort()]], stamps.zone)
-    series = _along_dates(flat, layout, {0: grid.clock})
-    series.key_columns = [key.source]
-    return series
+    return flat.laid_out(layout, ["time"], [grid.clock]).with_axes(key_columns=[key.source])
 
 
 def _dated_mode(keys: list[Key], key: Key, width: float, fitted: float) -> Mode:
@@ -115,7 +105,7 @@ def n_steps(places: list[Key], time: Key) -> int:
     return _dated_mode([*places, time], time, 1, 0).length
 
 
-def own_mode(flat: DenseInput, keys: list[Key], key: Key, spaced: bool, fitted: float = 0) -> Mode:
+def own_mode(flat: TensorInput, keys: list[Key], key: Key, spaced: bool, fitted: float = 0) -> Mode:
     if key.stamps is None or not spaced:
         return Mode(key.source.name, key.labels, np.arange(len(key.labels)))
     return _dated_mode(keys, key, flat.values.size / len(key.labels), fitted)
@@ -126,8 +116,8 @@ def _kind(key: Key) -> LabelKind:
 
 
 def as_panel(
-    flat: DenseInput, keys: list[Key], modes: list[Mode], moved: Moved | None = None
-) -> LaidOutInput:
+    flat: TensorInput, keys: list[Key], modes: list[Mode], moved: Moved | None = None
+) -> TensorInput:
     if problem := repetition(keys):
         raise ValueError(
             f"{problem} Drop or average such rows, add the column that tells them apart to keys, "
@@ -137,19 +127,18 @@ def as_panel(
         mode.places[positions_in(mode.labels, key.labels, repr(mode.name))][key.codes]
         for mode, key in zip(modes, keys, strict=True)
     ]
-    clocks = {k: mode.clock for k, mode in enumerate(modes) if mode.clock is not None}
-    panel = LaidOutInput(flat, Layout(0, modes, places), list(map(_kind, keys)), clocks, moved)
-    panel.key_columns = [key.source for key in keys]
-    return panel
+    kinds = [_kind(key) for key in keys]
+    panel = flat.laid_out(Layout(0, modes, places), kinds, [mode.clock for mode in modes])
+    return panel.with_axes(key_columns=[key.source for key in keys], moved=moved)
 
 
-def _can_be_fitted_by_itself(flat: DenseInput) -> bool:
+def _can_be_fitted_by_itself(flat: TensorInput) -> bool:
     return bool((~np.isnan(flat.values)).sum(axis=0).min() >= _FEWEST_TO_FIT)
 
 
 def as_new_panel(
-    flat: DenseInput, keys: list[Key], layout: Layout, movable: Sequence[bool]
-) -> LaidOutInput:
+    flat: TensorInput, keys: list[Key], layout: Layout, movable: Sequence[bool]
+) -> TensorInput:
     """With any labels in mode 0. One other mode may have new ones, learned from known samples."""
     keys = _in_fitted_order(keys, layout)
     modes = []
@@ -175,13 +164,14 @@ def as_new_panel(
         if (samples < 0).all():
             first = layout.modes[0].name
             problem += f"no {first!r} of the fit to learn them from. Fit on these rows too."
+            assert flat.roles is not None
             has_columns = any(each.source.position is not None for each in keys)
             if has_columns and flat.roles.guess is None:
                 raise KeysDoNotFit(problem)
             if flat.roles.guess is not None and _can_be_fitted_by_itself(flat):
                 raise KeysDoNotFit(problem)
             warn(f"{problem} They count as typical ones.")
-        moved = Moved(number, samples, _by_place(modes[number], places))
+        moved = Moved(samples, {number: _by_place(modes[number], places)})
     return as_panel(flat, keys, modes, moved)
 
 

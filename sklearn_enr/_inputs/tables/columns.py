@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._typing import Array
 from ..._warnings import warn
-from .frames import foreign_frame
+from ..libraries import foreign_frame
 
 Kind = Literal["numbers", "identifiers", "categories", "text", "other", "objects"]
 """Dates and durations are "other". Lists, UUIDs and their like are "objects"."""

@@ -17,7 +17,7 @@ from ..arrays.numbers import check_strided, is_instance, to_floats
 from ..arrays.partitions import in_memory, is_lazy, map_aligned, map_partitions
 from ..labels.keys import Column, factorize, positions_in
 from ..labels.modes import ModeLabels, merge_columns
-from .frames import columns_of, foreign_frame, has_columns
+from ..libraries import columns_of, foreign_frame, has_columns
 
 
 def as_table(X: Any) -> Any:

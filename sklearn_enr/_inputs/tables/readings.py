@@ -1,7 +1,7 @@
 """The ways in which a table's rows may hang together, when the caller has not said.
 
 Dates that lie on a regular grid are taken at their word. Any other reading is only a proposal, and
-must predict the table's own values better than independent rows do: see `trials.py`.
+must predict the table's own values better than independent rows do: see `contest.py`.
 """
 
 import math

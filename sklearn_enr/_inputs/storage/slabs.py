@@ -5,7 +5,7 @@ from one slab in the client, and are applied on the workers to slabs that overla
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,13 +25,13 @@ class Slab(NamedTuple):
     ever_observed: Array
     """Shaped like a sample. True where any sample of the whole array has a value."""
 
-    def clocks(self, of_array: dict[int, Clock]) -> dict[int, Clock]:
+    def clocks(self, of_array: Mapping[int, Clock]) -> Mapping[int, Clock]:
         """The array's clocks at these samples, so that a season keeps its phase across a break."""
         if self.is_whole:
             return of_array
         if 0 in of_array:
-            return of_array | {0: of_array[0].take(self.samples)}
-        return of_array | {0: Clock.counting(self.samples)}
+            return {**of_array, 0: of_array[0].take(self.samples)}
+        return {**of_array, 0: Clock.counting(self.samples)}
 
 
 def slab_length(shape: Sequence[int]) -> int:
