@@ -13,7 +13,7 @@ FORMAT_VERSION = 5
 
 
 def _map_private(function: Callable[[Any], Any], state: dict[str, Any]) -> dict[str, Any]:
-    """Public attributes are parameters and plain results, and are stored as they are."""
+    """Apply `function` to the private attributes. The public ones are stored as they are."""
     private = {name: function(value) for name, value in state.items() if name.startswith("_")}
     return state | private
 

@@ -9,6 +9,7 @@ _SPREADS_TO_THRESHOLD = 4.0
 
 
 def upgrade(state: dict[str, Any], parameters: list[str]) -> dict[str, Any]:
+    """Convert the state of an estimator that now has these `parameters`."""
     if "init" in parameters:
         state["init"] = "auto"
     if "_calibrations" in state:

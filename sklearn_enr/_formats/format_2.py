@@ -42,25 +42,24 @@ def _field(old: dict[str, Any] | None) -> Plain | None:
     return _named("field", old | {"marginal": _field(old["marginal"])})
 
 
-def _fit(state: dict[str, Any]) -> Plain:
+def _member(state: dict[str, Any]) -> Plain:
     blend = state.pop("_stored_blend", None)
     if blend is not None:
         blend = blend | {"field": _field(blend["field"])}
-    fit = {
+    member = {
         "model": _model(dict(state.pop("_stored_model")), state.pop("_stored_limits")),
         "blend": _named("blend", blend),
         "calibration": _named("calibration", state.pop("_stored_calibration", None)),
     }
     if "_stored_spread" not in state:
-        return _named("member", fit)
-    fit["spread"] = _named("noise spread", state.pop("_stored_spread"))
-    fit["flags_by_score"] = state.pop("_flags_by_score")
-    fit["stuck"] = _named("stuck runs", state.pop("_stored_stuck"))
-    return _named("robust member", fit)
+        return _named("member", member)
+    member["spread"] = _named("noise spread", state.pop("_stored_spread"))
+    member["flags_by_score"] = state.pop("_flags_by_score")
+    member["stuck"] = _named("stuck runs", state.pop("_stored_stuck"))
+    return _named("robust member", member)
 
 
 def _schema(state: dict[str, Any]) -> Plain:
-    zones = state.pop("_key_zones", ())
     schema = {
         "names": state.pop("_mode_names"),
         "labels": state.pop("_mode_labels"),
@@ -69,10 +68,9 @@ def _schema(state: dict[str, Any]) -> Plain:
         "dtype_name": state.pop("_result_dtype"),
         "given_shape": state.pop("_given_shape", ()),
         "columns": state.pop("_column_labels", None),
-        "zones": zones or None,
+        "zones": state.pop("_key_zones", None) or None,
     }
-    # Only a long table of format 1 has no record of its time zones.
-    return _named("schema of format 1" if zones is None else "schema", schema)
+    return _named("schema", schema)
 
 
 def _pool(state: dict[str, Any]) -> Plain:
@@ -84,10 +82,11 @@ def _pool(state: dict[str, Any]) -> Plain:
 
 
 def upgrade(state: dict[str, Any]) -> dict[str, Any]:
+    """Convert the state of an estimator."""
     if "_narrowing" in state:
         state["_pool"] = _pool(state)
     if "_stored_model" in state:
-        state["_predictor"] = _named("predictor", {"members": (_fit(state),)})
+        state["_predictor"] = _named("predictor", {"members": (_member(state),)})
         state["_penalty"] = state.pop("_alpha"), state.pop("_p")
         state["_schema"] = _schema(state)
     return state

@@ -11,7 +11,7 @@ from .member import RobustFilled
 
 
 class RobustCells(RobustFilled):
-    """Its batch is the `values` at some `cells`, for a fit with no detectors and no stuck runs.
+    """A robust fit with no detectors and no stuck runs, on the `values` at some `cells`.
 
     All of `RobustFilled` then works entry by entry, once it is told the model at those cells.
     """

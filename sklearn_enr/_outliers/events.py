@@ -1,4 +1,4 @@
-"""From flagged entries to events: one for each fault, however many readings it spoils."""
+"""Flagged entries are joined into one event for each fault, however many readings it spoils."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -19,10 +19,10 @@ _SHORTEST_STRETCH = 12
 
 
 class Events(NamedTuple):
-    """A row for each, by their first steps."""
+    """A table with a row for each event, in the order of their first steps."""
 
     peaks: Flags
-    """The entry with the largest score."""
+    """Each event's entry with the largest score."""
     starts: Array
     ends: Array
     """The first and the last flagged step."""
@@ -50,8 +50,9 @@ def _spans(readings: Array, scores: Array) -> list[slice]:
             last = spans[-1]
             end = last.stop - 1
             hole = readings[start] - readings[end] - 1
-            lengths = readings[stop - 1] - readings[start], readings[end] - readings[last.start]
-            shorter = min(lengths) + 1
+            length = readings[stop - 1] - readings[start] + 1
+            last_length = readings[end] - readings[last.start] + 1
+            shorter = min(length, last_length)
             same_sign = scores[start] * scores[end] > 0
             if hole >= _NEAR and not (same_sign and hole < _BRIDGE * shorter):
                 break
@@ -61,7 +62,7 @@ def _spans(readings: Array, scores: Array) -> list[slice]:
 
 
 def _kind(kinds: Array) -> int:
-    """That of an event whose flags are of these `kinds`."""
+    """The kind of an event whose flags are of these `kinds`."""
     commonest = int(np.bincount(kinds).argmax())
     if KINDS[commonest] == "spike" and len(kinds) >= _SHORTEST_STRETCH:
         return KINDS.index("stretch")
@@ -69,7 +70,7 @@ def _kind(kinds: Array) -> int:
 
 
 def find_events(flags: Flags, mode: int, in_order: bool) -> Events:
-    """Along `mode`. Unless its slices are `in_order`, each flagged entry is an event."""
+    """Join flags along `mode`. Unless its slices are `in_order`, each flag is an event."""
     flags = flags._replace(kinds=flags.kinds.astype(int))
     if not in_order or not len(flags.scores):
         flags = flags.take(series_order(flags.indices, mode=-1))

@@ -10,7 +10,7 @@ from .._typing import Array
 
 
 class Flags(NamedTuple):
-    """A row for each flagged entry. The last four are as in `RobustFilled.evidence`."""
+    """A table of flagged entries. Its last four columns are as in `RobustFilled.evidence`."""
 
     indices: Array
     readings: Array
@@ -25,7 +25,7 @@ class Flags(NamedTuple):
 
     @classmethod
     def in_tensor(cls, evidence: Sequence[Array] | Array, mode: int) -> "Flags":
-        """For series along `mode`. The `evidence` is four tensors."""
+        """Find the flags in four tensors of `evidence` on series along `mode`."""
         scores = evidence[0]
         flagged = abs(scores) > ALARM
         readings = np.cumsum(~np.isnan(scores), axis=mode, dtype=np.int32)[flagged]
@@ -33,14 +33,14 @@ class Flags(NamedTuple):
 
     @classmethod
     def among(cls, indices: Array, evidence: Array, mode: int) -> "Flags":
-        """From all the observed entries, and four rows of `evidence` on them."""
+        """Find the flags among all the observed entries, from four rows of `evidence` on them."""
         order = series_order(indices, mode)
         flags = cls(indices[order], np.arange(len(order)), *evidence[:, order])
         return flags.take(abs(flags.scores) > ALARM)
 
     @classmethod
     def in_chunks(cls, evidence: Any, mode: int) -> "Flags":
-        """From a Dask array with the `evidence` on axis 1, in chunks of whole samples."""
+        """Find the flags in a Dask array of whole samples, with the `evidence` on axis 1."""
         import dask
 
         tasks = [dask.delayed(_in_chunk)(chunk, mode) for chunk in evidence.to_delayed().flat]
@@ -61,7 +61,7 @@ class Flags(NamedTuple):
 
 
 def _in_chunk(chunk: Array, mode: int) -> tuple[Flags, Array | None]:
-    """Its flags and, if the series run through the samples, how many readings each has in it."""
+    """A chunk's flags, and how many readings each series has in it if `mode` is 0."""
     evidence = np.moveaxis(chunk, 1, 0)
     counts = np.count_nonzero(~np.isnan(evidence[0]), axis=0) if mode == 0 else None
     return Flags.in_tensor(evidence, mode), counts

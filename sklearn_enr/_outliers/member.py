@@ -24,14 +24,14 @@ class RobustMember(Member):
 
     spread: NoiseSpread = field(kw_only=True)
     flags_by_score: bool = True
-    """Otherwise the outliers are those of the objective."""
+    """Whether entries are flagged by their scores. If not, the objective gives the outliers."""
     stuck: StuckRuns | None = None
     detectors: SeriesDetectors | None = None
-    """For series. Without them, an entry is scored by its distance from the low-rank part."""
+    """These score series. Without them, a score is the distance from the low-rank part."""
     completer: Member | None = None
-    """Fills the gaps of those series, and the entries that the detectors flag."""
+    """The fit that fills the gaps of those series, and the entries that the detectors flag."""
     completer_start: int = 0
-    """The first of the samples that it was fitted to."""
+    """The first of the samples that the completer was fitted to."""
 
     @property
     def periods(self) -> dict[int, int]:
@@ -65,13 +65,16 @@ class RobustMember(Member):
 
 
 class RobustFilled(Filled):
-    """Its outputs also include "outlier_scores", "outliers", "cleaned" and "parts"."""
+    """One robust fit on one batch.
+
+    It adds the outputs "outlier_scores", "outliers", "cleaned" and "parts".
+    """
 
     member: RobustMember
 
     @cached_property
     def _stuck(self) -> Tensor | None:
-        """True in stuck runs, if there are any."""
+        """A mask of the stuck runs, or None if there are none."""
         rule = self.member.stuck
         if rule is None:
             return None
@@ -101,7 +104,9 @@ class RobustFilled(Filled):
         detectors = self.member.detectors
         if detectors is None or not self.structure.ordered[detectors.mode]:
             return None
-        return detectors if self.batch.values.shape[detectors.mode] >= SHORTEST else None
+        if self.batch.values.shape[detectors.mode] < SHORTEST:
+            return None
+        return detectors
 
     @cached_property
     def _residuals(self) -> Tensor:
@@ -114,7 +119,7 @@ class RobustFilled(Filled):
 
     @property
     def _spreads(self) -> Tensor:
-        """Those of the noise about the low-rank part, in the `_scales`."""
+        """The spreads of the noise about the low-rank part, in units of the `_scales`."""
         return self.member.spread.at(self.low_rank / self._scales)
 
     @cached_property
@@ -212,7 +217,7 @@ class RobustFilled(Filled):
 
     @property
     def parts(self) -> Tensor:
-        """Those of `decompose`, stacked on axis 1."""
+        """The low-rank part and the outliers, stacked on axis 1."""
         return self.batch.owner.xp.stack([self.low_rank, self.outliers], 1)
 
     def band(self, name: str, coverage: float) -> Band:

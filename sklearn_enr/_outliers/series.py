@@ -35,19 +35,19 @@ KINDS = list(DETECTORS)
 
 
 class Findings(NamedTuple):
-    """Arrays that are shaped like the values."""
+    """What the detectors found together, in arrays that are shaped like the values."""
 
     scores: Array
     kinds: Array
-    """For a flagged entry, the place in `KINDS` of the detector that names its fault."""
+    """The place in `KINDS` of the detector that names the fault of each flagged entry."""
     fills: Array
-    """Of each entry from all the others that are trusted."""
+    """The fill of each entry from all the others that are trusted."""
     spreads: Array
     """The standard deviation of a sound entry about its fill."""
 
 
 def as_series(values: Array, mode: int) -> Array:
-    """With the axes (samples, steps, *series). If the steps are mode 0, all is one sample."""
+    """Arrange `values` as (samples, steps, *series). Steps along mode 0 make one sample."""
     return values[None] if mode == 0 else np.moveaxis(values, mode, 1)
 
 
@@ -56,13 +56,13 @@ def restored(series: Array, mode: int) -> Array:
     return series[0] if mode == 0 else np.moveaxis(series, 1, mode)
 
 
-def standardized(values: Array, mode: int, centres: Array, scales: Array) -> Array:
+def _standardized(values: Array, mode: int, centres: Array, scales: Array) -> Array:
     with np.errstate(over="ignore"):
         result = (as_series(values, mode) - centres) / scales
     return result.clip(-VALUE_LIMIT, VALUE_LIMIT).astype(np.float32)
 
 
-def far_out(values: Array) -> Array:
+def _far_out(values: Array) -> Array:
     """Entries far outside their series' usual range. They are suspects in the first turn."""
     low = quantile(values, 0.05, own=True)
     high = quantile(values, 0.95, own=True)
@@ -87,7 +87,7 @@ def _units(series: Array) -> tuple[Array, Array]:
 
 
 def _resolution(series: Array, at_limits: Array) -> Array:
-    """For each series, a small one of the changes that it makes."""
+    """The step in which each series is rounded, as a low quantile of its changes."""
     changes = abs(series - last_before(series))
     moved = changes > 0
     # A sensor that mostly repeats itself may have uneven steps, and its typical one counts.
@@ -99,7 +99,7 @@ def _resolution(series: Array, at_limits: Array) -> Array:
 @stored("detectors")
 @dataclass(frozen=True, eq=False)
 class SeriesDetectors:
-    """For series along `mode`. Its arrays hold a value for each."""
+    """The detectors of the series along `mode`. The arrays hold a value for each series."""
 
     mode: int
     centres: Array
@@ -118,12 +118,12 @@ class SeriesDetectors:
         clock: Clock | None,
         rng: np.random.Generator,
     ) -> tuple["SeriesDetectors", Findings]:
-        """What is usual in these series, which may have faults themselves; and those faults."""
+        """Learn what is usual in these series, and find the faults that they have themselves."""
         mode = runs.mode
         unstuck = np.where(runs.find(values), np.nan, values).astype(float)
         centres, scales = _units(as_series(unstuck, mode))
         at_limits = as_series(runs.at_limits(values), mode)
-        resolution = _resolution(standardized(unstuck, mode, centres, scales), at_limits)
+        resolution = _resolution(_standardized(unstuck, mode, centres, scales), at_limits)
         # Where the steps are the samples, a later batch may begin at any phase.
         cycles = [replace(each, mode=1, start=each.start if mode else None) for each in cycles]
         detectors = {name: kind.propose(cycles) for name, kind in DETECTORS.items()}
@@ -132,14 +132,16 @@ class SeriesDetectors:
 
     @property
     def periods(self) -> dict[int, int]:
+        """The length of the cycle that the detectors draw on, by mode."""
         cycle = getattr(self.by_name["drift"], "cycle", None)
         return {} if cycle is None else {self.mode: cycle.period}
 
     def examine(self, values: Array, runs: StuckRuns, clock: Clock | None) -> Findings:
+        """Find the faults in `values`, by what has been learned to be usual."""
         return self._take_turns(values, runs, clock, None)[1]
 
     def _evidence(self, given: Array, runs: StuckRuns, clock: Clock | None) -> Evidence:
-        values = standardized(given, self.mode, self.centres, self.scales)
+        values = _standardized(given, self.mode, self.centres, self.scales)
         nothing = np.zeros_like(values)
         return Evidence(
             values=values,
@@ -149,14 +151,14 @@ class SeriesDetectors:
             clock=clock,
             verdicts={
                 "spike": Verdict(nothing, values, obvious_spikes(values)),
-                "drift": Verdict(nothing, nothing, far_out(values)),
+                "drift": Verdict(nothing, nothing, _far_out(values)),
             },
         )
 
     def _take_turns(
         self, given: Array, runs: StuckRuns, clock: Clock | None, rng: np.random.Generator | None
     ) -> tuple["SeriesDetectors", Findings]:
-        """With an `rng`, each detector also learns in its turn."""
+        """Let the detectors take their turns. With an `rng`, each also learns in its turn."""
         evidence = self._evidence(given, runs, clock)
         detectors = dict(self.by_name)
         for turn in range(_TURNS):

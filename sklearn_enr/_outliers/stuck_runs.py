@@ -27,7 +27,7 @@ _ORDINARY_STEP = 0.95
 
 
 def _runs(values: Array, mode: int) -> tuple[Array, Array]:
-    """For each entry, the length of its run of equal values along `mode`, and if it starts one."""
+    """The length of each entry's run of equal values along `mode`, and whether it starts it."""
     moved = np.moveaxis(values, mode, -1)
     starts = np.ones(moved.shape, bool)
     starts[..., 1:] = moved[..., 1:] != moved[..., :-1]
@@ -80,6 +80,7 @@ class StuckRuns:
 
     @classmethod
     def of(cls, values: Array, mode: int, variables: int | None) -> "StuckRuns":
+        """Learn from `values` how long a run must be to be stuck, and where the limits are."""
         if values.ndim == 2 and mode == 0:
             variables = 1  # Each column has its own limits, even if they share a unit.
         lengths, starts = _runs(values, mode)
@@ -99,7 +100,7 @@ class StuckRuns:
         return cls(mode, variables, np.array(shortest, float), np.transpose(limits))
 
     def at_limits(self, values: Array) -> Array:
-        """-1 on a floor, 1 on a ceiling, and 0 elsewhere."""
+        """Mark the entries on a floor with -1, those on a ceiling with 1, and the rest with 0."""
         sides = np.zeros(values.shape, np.int8)
         if self.limits is not None:
             for side, limits in zip((-1, 1), self.limits, strict=True):
@@ -108,7 +109,7 @@ class StuckRuns:
         return sides
 
     def relative_lengths(self, values: Array) -> Array:
-        """In a stuck run, its length over that of the shortest. Elsewhere it is zero.
+        """The length of each entry's stuck run over that of the shortest, or zero outside one.
 
         Where most sensors repeat themselves at once, none can stand in for them, and all may just
         be at rest. Only a very long run is then stuck.
@@ -122,5 +123,5 @@ class StuckRuns:
         return np.where(stuck & (is_a_minority | (ratios > _VERY_LONG)), ratios, 0)
 
     def find(self, values: Array) -> Array:
-        """True in stuck runs."""
+        """Mark the entries that lie in stuck runs."""
         return self.relative_lengths(values) > 0

@@ -1,4 +1,4 @@
-"""The model and the blend of format 3."""
+"""In format 4 the model lost an option, and the blend came to hold its fillers by name."""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,7 +7,7 @@ from ..plain import Plain
 
 
 def _model(old: Plain) -> Plain:
-    # This chose between two ways to do the same arithmetic.
+    # This option chose between two ways to do the same arithmetic.
     old.pop("listed", None)
     return old
 

@@ -97,7 +97,7 @@ def _detectors(judge: Plain) -> Plain:
 
 
 def _as_season(field: Plain) -> Plain:
-    """A `field` as a season with one phase, since a season has a centre and scale a series."""
+    """A `field` as a season of one phase, which can give each series its centre and scale."""
     # The steps become the cycles, and the one phase is a new axis after them.
     modes = [mode if mode == 1 else mode + 1 for mode in field["modes"]]
     return {

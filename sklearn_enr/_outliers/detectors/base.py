@@ -16,10 +16,10 @@ class Verdict(NamedTuple):
     """What one detector makes of every entry."""
 
     scores: Array
-    """With the sign of the error. An entry is flagged beyond `ALARM`."""
+    """A score has the sign of the error. An entry is flagged beyond `ALARM`."""
     expected: Array
     suspects: Array
-    """True where the entry is not to serve as evidence about others. It need not be flagged."""
+    """A mask of the entries that are no evidence about others. They need not be flagged."""
     spreads: Array | None = None
     """The standard deviation of a sound entry about the expected value, if that is known."""
 
@@ -29,20 +29,20 @@ class Evidence:
     """Series, and what is known of them so far. Arrays are shaped (samples, steps, *series)."""
 
     values: Array
-    """With NaN in the gaps. Each series has about centre 0 and scale 1."""
+    """The readings, with NaN in the gaps. Each series has about centre 0 and scale 1."""
     resolution: Array
-    """For each series, the step in which its readings are rounded."""
+    """The step in which each series' readings are rounded."""
     at_limits: Array
-    """-1 where a series rests on its floor, 1 on its ceiling, and 0 elsewhere."""
+    """This is -1 where a series rests on its floor, 1 on its ceiling, and 0 elsewhere."""
     repeats: Array
     """How many times as long an entry's run of equal values is as the shortest stuck one."""
     clock: Clock | None
     verdicts: Mapping[str, Verdict]
-    """Each detector's latest. Before its first turn a detector has none, or a rough one."""
+    """Each detector's latest verdict. Before its first turn a detector has none, or a rough one."""
     turn: int = 0
 
     def suspects(self, *excepted: str) -> Array:
-        """True where some detector, other than those named, suspects the entry."""
+        """Mark the entries that some detector suspects, other than the detectors named."""
         suspects = np.zeros(self.values.shape, bool)
         for name, verdict in self.verdicts.items():
             if name not in excepted:
@@ -54,7 +54,7 @@ class Evidence:
         return np.where(self.suspects(*excepted), np.nan, self.values)
 
     def errors(self, expected: Array) -> Array:
-        """A value at a limit agrees with any expectation beyond that limit."""
+        """The values less the `expected` ones. A value at a limit agrees with any beyond it."""
         errors = self.values - expected
         return np.where(self.at_limits * errors < 0, 0, errors)
 
@@ -68,7 +68,7 @@ class Detector(ABC):
 
     @classmethod
     def propose(cls, cycles: Sequence[Cycle]) -> "Detector":
-        """One that has yet to learn. The steps may follow some of these `cycles`."""
+        """Make a detector that has yet to learn. The steps may follow some of these `cycles`."""
         return cls()
 
     def learn(self, evidence: Evidence, rng: np.random.Generator) -> tuple["Detector", Verdict]:
@@ -80,4 +80,4 @@ class Detector(ABC):
 
     @abstractmethod
     def detect(self, evidence: Evidence) -> Verdict:
-        """By what it has learned to be usual."""
+        """Score every entry by what the detector has learned to be usual."""

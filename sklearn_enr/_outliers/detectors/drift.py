@@ -42,7 +42,7 @@ _FINEST = 0.05
 
 
 def _memory(errors: Array) -> Array:
-    """For each series, about how many steps its errors take to forget where they were."""
+    """About how many steps each series' errors take to forget where they were."""
     signs = np.sign(errors)
     memory = np.ones_like(average(errors))
     lag = 1
@@ -56,7 +56,7 @@ def _memory(errors: Array) -> Array:
 @stored("drift detector")
 @dataclass(frozen=True)
 class Drift(Detector):
-    """Its arrays hold a value for each series."""
+    """The detector of series that stray. The arrays hold a value for each series."""
 
     scores_by_level = True
 
@@ -64,7 +64,7 @@ class Drift(Detector):
     profile: Profile | None = None
     means: Array | None = None
     field: Field | None = None
-    """Of one step: the covariance of the series. A lone series has none."""
+    """The covariance of the series at one step. A lone series has none."""
     bias: Array | float = 0.0
     """The median error of the means and the field, which a fault in the record draws towards it."""
     low: Array | None = None
@@ -74,7 +74,7 @@ class Drift(Detector):
     alarm: Array | None = None
     """How many such spreads raise an alarm."""
     is_known: Array | None = None
-    """False if the record was too short to show that. The series is then never flagged."""
+    """Whether the record was long enough to learn the alarm. If not, nothing is flagged."""
 
     @classmethod
     def propose(cls, cycles: Sequence[Cycle]) -> "Drift":
@@ -116,9 +116,9 @@ class Drift(Detector):
         return np.sign(shared) * np.minimum(abs(shared), own) / np.maximum(unrest, 1)
 
     def _with_culprits_hidden(self, evidence: Evidence, seasonal: Array) -> Verdict:
-        """A faulty series spoils what is expected of the others.
+        """Score the series, hide the worst at each step, and score the rest again.
 
-        So the worst at each step is hidden, and the rest are scored again.
+        A faulty series would otherwise spoil what is expected of the others.
         """
         assert self.alarm is not None and self.is_known is not None
         trusted = evidence.trusted()
@@ -180,7 +180,7 @@ class Drift(Detector):
 
 
 def _alarm(peaks: Array, memory: Array) -> Array:
-    """For each series, from the `peaks` of its excursions."""
+    """Each series' alarm, from the `peaks` of its excursions."""
     n_steps = peaks.shape[0] * peaks.shape[1]
     own = habit(peaks, max(n_steps / _HABIT_STEPS, _HABIT_COUNT))
     # A road that had few jams in the record is still a road. So the habit of all the series,

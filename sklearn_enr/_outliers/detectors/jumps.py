@@ -46,12 +46,12 @@ _MOST_PARTNERS = 8
 
 
 class _Jumps(NamedTuple):
-    """At each step."""
+    """What is known of a jump at each step."""
 
     residuals: Array
     before: Array
     after: Array
-    """The levels of the residuals on its two sides."""
+    """The levels of the residuals on the two sides of the step."""
     sizes: Array
     """The change that is both sudden and lasting."""
 
@@ -101,15 +101,15 @@ class _Stretch(NamedTuple):
 @stored("jump detector")
 @dataclass(frozen=True)
 class BetweenJumps(Detector):
-    """Its arrays hold a value for each series."""
+    """The detector of stretches between jumps. The arrays hold a value for each series."""
 
     scores_by_level = True
 
     alarm: Array | None = None
-    """The size of a jump that raises one."""
+    """The size of a jump that raises an alarm."""
     centre: Array | None = None
     wander: Array | None = None
-    """That of the residuals over 1, 2, 4 and more steps, along axis 1."""
+    """How far the residuals wander over 1, 2, 4 and more steps, along axis 1."""
 
     def learn(self, evidence: Evidence, rng: np.random.Generator) -> tuple["BetweenJumps", Verdict]:
         jumps = _jumps(evidence)

@@ -1,4 +1,4 @@
-"""Single entries: the error of a fill from all the others, over a local spread."""
+"""A single entry is scored by the error of its fill from all the others, over a local spread."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,8 +12,8 @@ from ..._typing import Array
 from .base import Detector, Evidence, Verdict
 from .windows import average, mean_around, neighbours, quantile, rolling_median
 
-# Steps of each solve. With half as many, long gaps are filled too poorly.
-SOLVER_STEPS = 25
+# Each solve takes this many steps. With half as many, long gaps are filled too poorly.
+_SOLVER_STEPS = 25
 # The windows of the local spread reach this many steps to each side.
 _NEAR = 10
 _FAR = 60
@@ -36,19 +36,19 @@ class Surroundings(NamedTuple):
     """What is known at each entry, in its series' own spread."""
 
     values: Array
-    """With gaps in place of the spikes."""
+    """The readings, with gaps in place of the spikes."""
     fills: Array
     errors: Array
     trusted: Array
-    """False in gaps and in suspect stretches."""
+    """A mask of the readings that lie in no suspect stretch."""
     spreads: Array | None
-    """Those of the last turn. They bound what an error adds to the spreads around it."""
+    """The spreads of the last turn. They bound what an error adds to the spreads around it."""
 
 
 @stored("local spread")
 @dataclass(frozen=True)
 class LocalSpread:
-    """A weighted sum of signs of roughness. Its arrays hold a value for each series."""
+    """A weighted sum of signs of roughness. The arrays hold a value for each series."""
 
     usual: Array
     """The mean error."""
@@ -99,11 +99,12 @@ class LocalSpread:
         return np.maximum(total + _QUIETEST / 5, _QUIETEST) * self.usual * self.factor
 
     def at(self, around: Surroundings) -> Array:
+        """The standard deviation of a sound entry about its fill, at each entry."""
         return np.hypot(self._sum(self._signs(around)), _FINEST)
 
 
-def spike_scores(values: Array, errors: Array, spreads: Array) -> Array:
-    """An entry scores beyond 2 only as far as it also stands out from its neighbours.
+def _spike_scores(values: Array, errors: Array, spreads: Array) -> Array:
+    """Score each entry, but beyond 2 only as far as it also stands out from its neighbours.
 
     Otherwise both sides of a real jump would be flagged, and so would a spike's neighbours.
     """
@@ -146,7 +147,7 @@ class Spikes(Detector):
 
 
 def _surroundings(field: Field, evidence: Evidence) -> Surroundings:
-    fills = field.leave_one_out(evidence.trusted(), SOLVER_STEPS)
+    fills = field.leave_one_out(evidence.trusted(), _SOLVER_STEPS)
     last = evidence.verdicts["spike"]
     seen = ~np.isnan(evidence.values)
     trusted = seen & ~evidence.suspects("spike")
@@ -161,5 +162,5 @@ def _surroundings(field: Field, evidence: Evidence) -> Surroundings:
 
 def _verdict(local: LocalSpread, around: Surroundings, evidence: Evidence) -> Verdict:
     spreads = np.maximum(local.at(around), evidence.resolution)
-    scores = spike_scores(evidence.values, around.errors, spreads)
+    scores = _spike_scores(evidence.values, around.errors, spreads)
     return Verdict(scores, around.fills, abs(scores) > ALARM, spreads)

@@ -13,7 +13,7 @@ from .windows import Runs
 @stored("stuck detector")
 @dataclass(frozen=True)
 class Stuck(Detector):
-    """Which runs are too long has been learned before any turn: see `Evidence.repeats`."""
+    """The detector of stuck runs. It learns nothing, since `Evidence.repeats` shows them."""
 
     def detect(self, evidence: Evidence) -> Verdict:
         values = evidence.values

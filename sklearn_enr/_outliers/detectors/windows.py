@@ -8,7 +8,7 @@ from ..._typing import Array
 
 
 def quantile(values: Array, share: float | Array, own: bool = False) -> Array:
-    """For each series, over all samples or else over its `own`; zero if it is empty."""
+    """Each series' quantile over all samples, or in its `own` sample. It is zero if empty."""
     pooled = values if own else values.reshape(1, -1, *values.shape[2:])
     counts = np.count_nonzero(~np.isnan(pooled), axis=1, keepdims=True)
     places = np.round(share * (counts - 1)).clip(0).astype(int)
@@ -16,13 +16,13 @@ def quantile(values: Array, share: float | Array, own: bool = False) -> Array:
 
 
 def average(values: Array) -> Array:
-    """For each series, over all samples; zero if it is empty."""
+    """Each series' mean over all samples. It is zero for an empty series."""
     counts = np.count_nonzero(~np.isnan(values), axis=(0, 1), keepdims=True)
     return (np.nansum(values, (0, 1), float, keepdims=True) / counts.clip(1)).astype(values.dtype)
 
 
 def habit(peaks: Array, counts: float | Array) -> Array:
-    """For each series, the size that so many of its `peaks` reach. Other entries are zero or NaN.
+    """The size that so many of each series' `peaks` reach. Other entries are zero or NaN.
 
     A quantile of the entries would take a long fault for a habit. Here it is only one peak.
     """
@@ -32,7 +32,7 @@ def habit(peaks: Array, counts: float | Array) -> Array:
 
 
 def rolling_median(values: Array, width: int) -> Array:
-    """Of an odd `width` of steps, centred on each. Gaps are interpolated first."""
+    """The median of an odd `width` of steps around each step. Gaps are interpolated first."""
     lines = np.moveaxis(np.nan_to_num(interpolate(values, 1)), 1, -1)
     half = width // 2
     # SciPy's quick method is for one axis only, so the series are laid end to end.
@@ -42,7 +42,7 @@ def rolling_median(values: Array, width: int) -> Array:
 
 
 def rolling_mean(values: Array, width: int) -> Array:
-    """Of the observed entries among a `width` of steps, centred on each; zero if there is none."""
+    """The mean of the readings in a `width` of steps around each step, or zero with none."""
     seen = ~np.isnan(values)
     totals = uniform_filter1d(np.where(seen, values, 0), width, 1, mode="constant")
     shares = uniform_filter1d(seen.astype(values.dtype), width, 1, mode="constant")
@@ -50,8 +50,9 @@ def rolling_mean(values: Array, width: int) -> Array:
 
 
 def mean_around(sizes: Array, weights: Array, reach: int | None) -> Array:
-    """Of the other entries within `reach` steps, or with none, of the other series at that step.
+    """The weighted mean of the other entries within `reach` steps of each entry.
 
+    With no `reach`, it is the mean of the other series at the same step.
     The `sizes` are about 1, and one more of that size steadies the mean where there are few.
     """
 
@@ -85,7 +86,7 @@ class Runs:
         series = np.flatnonzero(self.seen) // seen.shape[1]
         own = self.take(labels)
         self.first = np.diff(series, prepend=-1) != 0
-        """True at each series' first entry."""
+        """A mask of each series' first entry."""
         self.starts = np.flatnonzero(self.first | (own != np.roll(own, 1)))
         self.lengths = np.diff(self.starts, append=len(own))
 
@@ -100,7 +101,7 @@ class Runs:
         return np.moveaxis(result, -1, 1)
 
     def over(self, operation: np.ufunc, entries: Array) -> Array:
-        """For each entry, the reduction over its run."""
+        """Reduce each run by `operation`, and give every entry the result of its run."""
         if not len(entries):
             return entries
         return operation.reduceat(entries, self.starts).repeat(self.lengths)
