@@ -217,7 +217,8 @@ def test_a_pickle_works_without_its_backend(absent, named, torch, small, monkeyp
         monkeypatch.setattr(sys, "meta_path", [])
     else:
         gone = "pytorch", "cuda:99"
-        model._schema = replace(model._schema, home=gone, origin=gone)
+        schema = replace(model._fitted.schema, home=gone, origin=gone)
+        model._state = replace(model._fitted, schema=schema)
     assert_allclose(model.transform(small[0]), expected, atol=1e-3)
     assert_allclose(model.reconstruct(), whole)
     assert isinstance(model.cp_.weights, np.ndarray) == (absent == "library")

@@ -31,6 +31,7 @@ LAYERS = [
     ["_search"],
     ["_outliers"],
     ["_inputs"],
+    ["_fitted"],
     ["_formats"],
     ["_estimators"],
     ["_ranks"],

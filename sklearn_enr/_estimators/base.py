@@ -1,47 +1,26 @@
-"""What the three estimators share: one CP model, fitted to observations."""
+"""What the three estimators share: their parameters, and a view of what they have learned."""
 
-from collections.abc import Sequence
-from contextlib import closing
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 from tensorly.cp_tensor import CPTensor
 
-from .._backend import (
-    NUMPY,
-    Backend,
-    available_backend,
-    choose_backend,
-    host_dtype,
-    move,
-    without_autocast,
-)
+from .._backend import NUMPY, Backend, available_backend, host_dtype, move, without_autocast
 from .._enr.datafit import LeastSquares
 from .._enr.model import Model
-from .._enr.progress import Progress
-from .._enr.task import Settings
-from .._filling import Member, Predictor
 from .._filling.predictor import mean
+from .._fitted import Config, Fitted, Stream
 from .._inputs.arrays.numbers import check_fits_in_memory
-from .._inputs.arrays.partitions import is_lazy
-from .._inputs.libraries import has_columns, with_visible_names
-from .._inputs.parameters import check_indices, read_settings
-from .._inputs.schema import Schema
-from .._inputs.seeds import read_random_state
-from .._observations import Observations, model_at, model_tensor
-from .._search import Result, Task, fit
-from .._search.bands.averaging import Errors
+from .._inputs.parameters import check_indices
+from .._observations import model_at, model_tensor
 from .._threads import use_threads
 from .._typing import Array, Factors, Tensor
 from ..solvers._penalty import column_norms
 from ..solvers._signs import can_hold_centres
 from .components import components_as_dataset
-from .diagnostics import warn_of_fit
-from .persistence import Persistent
 from .summary import summarize
-from .warm_start import continued_settings, is_same_kind
 
 HOW_TO_VALIDATE = (
     "It was given both max_rank and alpha, continued a fit with other parameters, was stored by an "
@@ -51,7 +30,7 @@ HOW_TO_VALIDATE = (
 
 
 def _max_rank_for(model: Model) -> int:
-    """The `max_rank` that leaves a fit with these parameters room for this model."""
+    """Return the `max_rank` that leaves a fit with these parameters room for this model."""
     rank = len(model.weights)
     order = len(model.shape)
     mode = model.units.mode
@@ -66,7 +45,7 @@ def _max_rank_for(model: Model) -> int:
 
 
 def _as_parameter(bounds: Array) -> list[float] | float | None:
-    """Each variable's bound, as `min_value` and `max_value` take them."""
+    """Return each variable's bound, as `min_value` and `max_value` take them."""
     if not np.isfinite(bounds).any():
         return None
     if (bounds == bounds[0]).all():
@@ -74,157 +53,100 @@ def _as_parameter(bounds: Array) -> list[float] | float | None:
     return bounds.tolist()
 
 
-class ENRBase(Persistent):
-    """A subclass reads its input and calls `_result_for` and `_keep`. `_predictor` answers."""
+def expand(factors: Factors, backend: Backend) -> Tensor:
+    """Return the whole tensor of a CP model, if it fits in memory."""
+    check_fits_in_memory([len(factor) for factor in factors])
+    with without_autocast():
+        return model_tensor([backend.send(factor) for factor in factors])
 
-    _predictor: Predictor
-    _schema: Schema
-    _penalty: tuple[float, float]
-    """The alpha and p that were used."""
 
-    alpha: float | str
-    max_iter: int
+class ENRBase:
+    """A subclass fits by assigning `_state`, once. Every fitted attribute is a view of it."""
+
+    _state: Fitted | Stream
+
     warm_start: bool
-    backend: str | None
     n_threads: int | None
-    random_state: Any
-    verbose: bool
-    missing_values: Any
-    get_params: Any
-    n_features_in_: int
+    get_params: Callable[..., dict[str, Any]]
+    _active_backend: Callable[[], str]
 
     def _keep_parameters(self, parameters: dict[str, Any]) -> None:
         vars(self).update({name: value for name, value in parameters.items() if name != "self"})
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_predictor" in vars(self)
-
-    @property
-    def _fitted(self) -> Member:
-        check_is_fitted(self)
-        return self._predictor.members[0]
-
-    @property
-    def _model(self) -> Model:
-        return self._fitted.model
-
     def _datafit(self) -> LeastSquares:
         return LeastSquares()
 
-    def _settings(self, order: int) -> Settings:
+    def _config(self) -> Config:
         parameters = self.get_params(deep=False)
-        settings = read_settings(parameters, order, self._datafit())
-        if self._continues:
-            return continued_settings(settings, parameters, self._fitted, self._penalty)
-        return settings
+        return Config(type(self).__name__, parameters, self._datafit(), self._active_backend())
 
-    def _backends_to_fit(self, owner: Backend, in_chunks: bool) -> tuple[Backend, Backend]:
-        """The backend of `cp_`, and the one that does the arithmetic, for input on `owner`."""
-        chosen = choose_backend(self.backend, self._active_backend(), owner)
-        # Dask's chunks are worked on in NumPy.
-        return (NUMPY, NUMPY) if in_chunks else chosen
-
-    def _backend_for(self, owner: Backend) -> Backend:
-        """What a fitted model computes on. It may have come from a machine with other libraries."""
-        named = None if self.backend is None else available_backend(self.backend).name
-        return choose_backend(named, self._active_backend(), owner)[1]
-
-    def _check_features(self, X: Any, n_features: int, reset: bool) -> None:
-        """scikit-learn's record of column names and counts."""
-        table: Any = X
-        if not has_columns(X):
-            table = np.empty((0, n_features))
-        elif is_lazy(X):
-            table = X._meta
-        validate_data(self, with_visible_names(table), skip_check_array=True, reset=reset)
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_state" in vars(self)
 
     @property
-    def _continues(self) -> bool:
-        return bool(self.warm_start) and self.__sklearn_is_fitted__()
+    def _fitted(self) -> Fitted:
+        check_is_fitted(self)
+        if isinstance(self._state, Fitted):
+            return self._state
+        return self._state.fitted
 
-    def _learn(self, task: Task) -> Result:
-        return fit(task)
+    @property
+    def n_features_in_(self) -> int:
+        """The length of axis 1 of the data that were fitted."""
+        return self._fitted.features.count
 
-    def _result_for(
-        self, data: Observations, settings: Settings, number: int | None, **task: Any
-    ) -> Result:
-        """Fit a model. `number` is the estimator's in an ensemble, and the rest are `Task`'s."""
-        if not data.count:
-            raise ValueError(
-                f"Nothing is observed: every entry of X is missing (missing_values="
-                f"{self.missing_values!r}). At least one must be observed."
-            )
-        seed = int(read_random_state(self.random_state).randint(2**31 - 1))
-        task["in_ensemble"] = number is not None
-        task["earlier"] = self._model if self._continues else None
-        with closing(Progress(self.verbose)) as progress:
-            result = self._learn(
-                Task(data=data, settings=settings, seed=seed, progress=progress, **task)
-            )
-            progress.finish()
-        return result
+    @property
+    def feature_names_in_(self) -> Array:
+        """The names of the columns that were fitted, if they had any."""
+        names = self._fitted.features.names
+        if names is None:
+            raise AttributeError("feature_names_in_ needs a fit to a table with named columns.")
+        return names
 
-    def _keep(
-        self,
-        result: Result,
-        data: Observations,
-        settings: Settings,
-        number: int | None,
-        positions: Sequence[Array] | None = None,
-    ) -> Errors:
-        """Set the fitted attributes, and return the errors on the validation entries.
+    @property
+    def rank_(self) -> int:
+        """The number of components."""
+        return len(self._fitted.model.weights)
 
-        In an ensemble only the first member, whose `number` is 0, warns about the data.
-        `positions` say where each mode's slices were in the fit that a warm start continues.
-        """
-        if self._keeps_calibration(result, settings):
-            assert self._fitted.calibration is not None
-            calibration = self._fitted.calibration.carried_to(data, positions)
-            result = result._replace(member=replace(result.member, calibration=calibration))
+    @property
+    def alpha_(self) -> float:
+        """The penalty's weight, ready to pass as `alpha`."""
+        return self._fitted.record.plain_penalty[0]
 
-        self._record_result(result)
-        warn_of_fit(data, settings, result, about_data=not number)
-        return Errors.of(result.splits, result.predictions)
+    @property
+    def p_(self) -> float:
+        """The Schatten exponent that goes with `alpha_`."""
+        return self._fitted.record.plain_penalty[1]
 
-    def _keeps_calibration(self, result: Result, settings: Settings) -> bool:
-        """Whether a warm start, which validated nothing, left the earlier bands still true."""
-        if not self._continues or result.member.calibration is not None:
-            return False
-        if self._fitted.calibration is None or not is_same_kind(self._fitted, result.member):
-            return False
-        same_penalty = np.allclose(self._penalty, result.penalty, atol=0, equal_nan=True)
-        return same_penalty and settings.max_rank is not None and settings.max_rank >= self.rank_
+    @property
+    def smoothness_(self) -> dict[int, float]:
+        """The strength of each smooth mode."""
+        return self._fitted.model.structure.smooth_modes
 
-    def _record_result(self, result: Result) -> None:
-        model = result.member.model
-        self._predictor = Predictor((result.member,))
-        self._report = result.report
-        self._penalty = float(result.penalty[0]), float(result.penalty[1])
-        self.alpha_ = float(result.plain_penalty[0])
-        self.p_ = float(result.plain_penalty[1])
-        self.rank_ = len(model.weights)
-        self.smoothness_ = model.structure.smooth_modes
-        self.n_iter_ = len(result.history)
-        self.objective_history_ = result.history
-        vars(self).pop("path_", None)
-        if result.path is not None:
-            self.path_ = result.path
+    @property
+    def n_iter_(self) -> int:
+        """The number of iterations of the final solve."""
+        return len(self._fitted.record.history)
 
-    def _record_schema(self, home: Backend, owner: Backend, dtype_name: str, **form: Any) -> None:
-        """The rest are fields of `Schema`."""
-        self._schema = Schema(
-            home=(home.name, home.device),
-            origin=(owner.name, owner.device),
-            dtype_name=dtype_name,
-            **form,
-        )
+    @property
+    def objective_history_(self) -> Array:
+        """The objective after each iteration of the final solve."""
+        return self._fitted.record.history
+
+    @property
+    def path_(self) -> dict[str, Array]:
+        """The trials of the search, if the fit made an automatic choice."""
+        path = self._fitted.record.path
+        if path is None:
+            raise AttributeError("path_ needs a fit that made a choice on validation entries.")
+        return path
 
     @property
     def cp_(self) -> CPTensor:
         """The model as a tensorly `CPTensor`, on the backend that it was fitted on."""
-        model = self._fitted.whole_model
+        model = self._fitted.member.whole_model
         weights = model.weights
-        schema = self._schema
+        schema = self._fitted.schema
         factors = schema.by_axis(model.factors)
         if schema.layout is not None:
             # The factor of the caller's axis is put together from others, and needs unit columns.
@@ -241,14 +163,14 @@ class ENRBase(Persistent):
     @property
     def standardized_mode_(self) -> int | None:
         """The mode whose slices each have their own centre and scale, or None."""
-        return self._model.units.mode
+        return self._fitted.model.units.mode
 
     @property
     def chosen_params_(self) -> dict[str, Any]:
         """Parameters that fit this kind of model again, with no search."""
-        model = self._model
+        model = self._fitted.model
         limits = model.structure.limits
-        alpha, p = self._penalty
+        alpha, p = self._fitted.record.penalty
         chosen: dict[str, Any] = {
             "max_rank": _max_rank_for(model),
             "alpha": alpha,
@@ -263,17 +185,17 @@ class ENRBase(Persistent):
         return chosen | self._own_choices()
 
     def _own_choices(self) -> dict[str, Any]:
-        """What a subclass adds to `chosen_params_`."""
+        """Return what a subclass adds to `chosen_params_`."""
         return {}
 
     def _summary_lines(self) -> dict[str, str]:
-        alpha, p = self._penalty
+        alpha, p = self._fitted.record.penalty
         text = f"rank {self.rank_}, alpha {alpha:.3g}, p {p:.3g}"
-        if self._model.offsets:
-            text += f"; {len(self._model.offsets)} of the components are damped offsets"
+        if self._fitted.model.offsets:
+            text += f"; {len(self._fitted.model.offsets)} of the components are damped offsets"
         lines = {"Model": text}
-        if "slab" in self._report:
-            n_fitted, n_samples = self._report["slab"]
+        if "slab" in self._fitted.record.report:
+            n_fitted, n_samples = self._fitted.record.report["slab"]
             lines["Slab"] = f"{n_fitted:,} of the {n_samples:,} samples were fitted, in the client"
         return lines
 
@@ -285,9 +207,7 @@ class ENRBase(Persistent):
         str
             A few lines to print. Their wording may change: programs should read `chosen_params_`.
         """
-        model = self._model
-        title = type(self).__name__
-        return summarize(title, model, self._report, self._schema, self._summary_lines())
+        return summarize(type(self).__name__, self._fitted, self._summary_lines())
 
     def components_to_xarray(self) -> Any:
         """The components, under the names and labels of the data that were fitted.
@@ -308,12 +228,7 @@ class ENRBase(Persistent):
         >>> list(ENRCompleter(random_state=0).fit(X).components_to_xarray())
         ['weights', 'mode_0_factor', 'mode_1_factor', 'mode_2_factor']
         """
-        return components_as_dataset(self._fitted.whole_model, self._schema)
-
-    def _expand(self, factors: Factors, backend: Backend) -> Tensor:
-        check_fits_in_memory([len(factor) for factor in factors])
-        with without_autocast():
-            return model_tensor([backend.send(factor) for factor in factors])
+        return components_as_dataset(self._fitted.member.whole_model, self._fitted.schema)
 
     def reconstruct(self, indices: Any = None) -> Tensor:
         """The fitted model, whole or at some entries.
@@ -328,16 +243,16 @@ class ENRBase(Persistent):
         array
             The whole tensor, or its n values at `indices`.
         """
-        check_is_fitted(self)
-        fits = self._predictor.members
-        models = [self._schema.by_axis(each.whole_model.with_scores()) for each in fits]
+        schema = self._fitted.schema
+        members = self._fitted.predictor.members
+        models = [schema.by_axis(each.whole_model.with_scores()) for each in members]
         shape = tuple(map(len, models[0]))
-        backend = self._schema.result_backend
+        backend = schema.result_backend
         if indices is None:
-            result = mean(self._expand(factors, backend.or_host) for factors in models)
-            result = result.reshape(self._schema.given_shape or shape)
+            result = mean(expand(factors, backend.or_host) for factors in models)
+            result = result.reshape(schema.given_shape or shape)
         else:
             columns = check_indices(move(indices, NUMPY), shape).T
             with use_threads(self.n_threads, columns.shape[1]):
                 result = mean(model_at(factors, columns) for factors in models)
-        return backend.deliver(result, self._schema.dtype_name)
+        return backend.deliver(result, schema.dtype_name)

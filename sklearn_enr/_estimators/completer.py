@@ -5,34 +5,19 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from .._filling.categories import CategoryFiller
-from .._filling.long_gaps import find_land
-from .._inputs.arrays.tensors import TensorInput
-from .._inputs.seeds import read_random_state
-from .._inputs.tables.containers import TableContainer
-from .._search.bands.averaging import Errors
 from .._search.blend.choice import NOT_AN_ARRAY
-from .._threads import use_threads
-from .._typing import Array, Tensor
-from .._warnings import warn
+from .._typing import Array
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .base import HOW_TO_VALIDATE
-from .categories import (
-    category_columns,
-    describe_categories,
-    fill_categories,
-    learn_categories,
-    relearn_categories,
-    timeline_of,
-)
 from .docstrings import with_shared_docs
-from .summary import describe_blend
+from .pickling import PickleMixin
+from .summary import describe_blend, describe_categories
 from .transformer import TensorEstimator
 
 
 @with_shared_docs
-class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
+class ENRCompleter(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator):
     """Fill the gaps in a tensor with a low-rank CP model.
 
     Minimizes ``||observed(X - model)||^2 / 2 + alpha * sum(sizes ** p)`` over the model's
@@ -85,7 +70,6 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     """
 
     _outputs = ("completed", "low_rank", "scores")
-    _category_filler: CategoryFiller | None = None
 
     def __init__(
         self,
@@ -121,99 +105,39 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
     ) -> None:
         self._keep_parameters(locals())
 
-    def _fit(self, source: TensorInput, number: int | None = None) -> Errors:
-        with self._all_or_nothing():
-            errors = super()._fit(source, number)
-            self._land = self._find_land(source)
-            self._category_filler = None
-            # An ensemble uses the categories of its first member, which also speaks for all.
-            if not number:
-                self._warn_of_land()
-                self._learn_categories(source)
-        return errors
-
-    def _find_land(self, source: TensorInput) -> Array | None:
-        samples_are_maps = sum(self._model.ordered[1:]) >= 2 and set(source.clocks()) <= {0}
-        if not samples_are_maps or source.roles is not None:
-            return None
-        if source.is_lazy and self._fitted.blend is not None and source.slab:
-            return find_land(source.slab.values, source.slab.ever_observed)
-        dense = source.dense()
-        return None if dense is None else find_land(source.owner.fetch(dense))
-
-    def _warn_of_land(self) -> None:
-        if self._land is not None and self._max_gap is None and self.output == "completed":
-            warn(
-                f"{self._land.mean():.0%} of the positions are observed in no sample, as land is "
-                "on a map of the sea. They are filled from their neighbours all the same. To "
-                "leave them empty, give any max_gap, such as the number of samples."
-            )
-
-    def _learn_categories(self, source: TensorInput) -> None:
-        columns = category_columns(source)
-        if columns is None:
-            return
-        source = source.as_fitted()
-        numbers = self._output(self._apply(source), source, "completed")
-        timeline = timeline_of(source, self._model.ordered)
-        seed = read_random_state(self.random_state).randint(2**31 - 1)
-        with use_threads(self.n_threads, np.inf):
-            self._category_filler = learn_categories(columns, numbers, timeline, seed)
-
-    def _relearn_categories(self, window: TensorInput) -> None:
-        filler = self._category_filler
-        coded = window.categories()
-        if filler is None or coded is None:
-            return
-        numbers = self._apply(window).output("completed")
-        timeline = timeline_of(window, self._model.ordered)
-        seed = read_random_state(self.random_state).randint(2**31 - 1)
-        with use_threads(self.n_threads, np.inf):
-            self._category_filler = relearn_categories(filler, numbers, coded, timeline, seed)
-
-    def _wrap_completed(
-        self, source: TensorInput, numbers: Tensor, rng: np.random.Generator | None = None
-    ) -> Any:
-        columns = category_columns(source)
-        if columns is None or self._category_filler is None:
-            return source.container.wrap(numbers)
-        assert isinstance(source.container, TableContainer)
-        timeline = timeline_of(source, self._model.ordered)
-        codes = fill_categories(self._category_filler, source, numbers, self._schema, timeline, rng)
-        return source.container.wrap(numbers, codes)
-
     @property
     def local_weight_(self) -> float:
         """The share of a typical fill that does not come from the CP model."""
-        blend = self._fitted.blend
+        blend = self._fitted.member.blend
         return 0.0 if blend is None else blend.local_weight
 
     def _own_choices(self) -> dict[str, Any]:
         own = {
-            "local": self._fitted.blend is not None,
-            "power_transform": self._fitted.root.n_rooted > 0,
+            "local": self._fitted.member.blend is not None,
+            "power_transform": self._fitted.member.root.n_rooted > 0,
         }
         return super()._own_choices() | own
 
     def _summary_lines(self) -> dict[str, str]:
         lines = super()._summary_lines()
         fitted = self._fitted
-        if fitted.blend is None:
-            reason = self._report.get("no_blend", "not asked for")
-            if reason == NOT_AN_ARRAY and self._schema.roles is not None:
+        blend = fitted.member.blend
+        if blend is None:
+            reason = fitted.record.report.get("no_blend", "not asked for")
+            if reason == NOT_AN_ARRAY and fitted.schema.roles is not None:
                 reason = "the panel has too few rows for its places and times to hold as an array"
             lines["Fills"] = f"from the CP model alone ({reason})"
         else:
-            lines["Fills"] = describe_blend(fitted.blend, self._schema)
-        root = fitted.root
+            lines["Fills"] = describe_blend(blend, fitted.schema)
+        root = fitted.member.root
         if root.n_rooted:
             kind = "log" if (root.powers == 0).sum() == root.n_rooted else "root"
             lines["Scale"] = f"fills are made on a {kind} scale"
             if len(root.powers) > 1:
                 lines["Scale"] += f" for {root.n_rooted} of {len(root.powers)} variables"
-        if self._category_filler is not None:
-            names = self._schema.category_names
-            lines["Levels"] = describe_categories(self._category_filler, names)
+        if fitted.categories is not None:
+            names = fitted.schema.category_names
+            lines["Levels"] = describe_categories(fitted.categories, names)
         return lines
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Any, Any]:
@@ -243,7 +167,7 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         >>> bool(((lower < truth) & (truth < upper))[lower < upper].mean() > 0.9)
         True
         """
-        return self._interval(X, coverage, HOW_TO_VALIDATE)
+        return self._apply(X, warns_of_data=False).bands(coverage, HOW_TO_VALIDATE)
 
     def sample_fills(self, X: Any, n_draws: int = 20, random_state: Any = None) -> list[Any]:
         """Completed copies of `X` whose gaps are drawn jointly, for multiple imputation.
@@ -275,7 +199,7 @@ class ENRCompleter(TensorEstimator, TransformerMixin, BaseEstimator):
         >>> bool(((np.ptp(draws, axis=0) > 0) == np.isnan(X)).all())
         True
         """
-        return self._draws(X, n_draws, random_state, HOW_TO_VALIDATE)
+        return self._apply(X).draws(n_draws, random_state, HOW_TO_VALIDATE)
 
     def _goodness(self, deviations: Array, errors: Array) -> float:
         if not deviations.any():

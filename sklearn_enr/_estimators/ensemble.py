@@ -17,12 +17,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_integer
 from .._filling import Predictor
+from .._fitted import Fitted, Results, fit_entries, fit_tensor
 from .._inputs.seeds import read_random_state
 from .._search.bands.averaging import Errors, narrowing
 from .._typing import Array, Tensor
 from .base import ENRBase
 from .docstrings import with_shared_docs
-from .persistence import Persistent
+from .pickling import PickleMixin
 from .regressor import ENRRegressor
 from .set_output import as_configured
 
@@ -51,18 +52,25 @@ class _WeightedOnKeys:
         signature = inspect.signature(method)
         shown = [p for p in signature.parameters.values() if p.name != "sample_weight"]
         unweighted.__signature__ = signature.replace(parameters=shown)  # type: ignore[attr-defined]
-        self.method, self.unweighted = method, unweighted
+        self.method = method
+        self.unweighted = unweighted
 
     def __get__(self, ensemble: Any, owner: type | None = None) -> Any:
         method = self.method if ensemble is None or _on_keys(ensemble) else self.unweighted
         return method.__get__(ensemble, owner)
 
 
-def _fit_member(member: Any, data: tuple[Any, ...], number: int) -> tuple[Any, Errors]:
-    return member, member._fit(*data, number=number)
+def _fit_member(member: Any, data: tuple[Any, ...], is_first: bool) -> tuple[Any, Errors]:
+    """Fit a clone to a tensor or to entries, and return it with its validation errors."""
+    config = replace(member._config(), always_validates=True, warns_of_data=is_first)
+    fit: Callable[..., tuple[Fitted, Errors]] = fit_tensor
+    if isinstance(member, ENRRegressor):
+        fit = fit_entries
+    member._state, errors = fit(*data, config=config)
+    return member, errors
 
 
-class _Averaging(Persistent):
+class _Averaging(PickleMixin):
     """The methods that return tensors, kept off the `TransformerMixin`: see `as_configured`."""
 
     estimator: Any
@@ -70,8 +78,8 @@ class _Averaging(Persistent):
     n_jobs: int | None
     random_state: Any
     estimators_: list[Any]
-    _pool: Predictor
-    """How the members are combined. It holds none itself."""
+    _narrowing: float
+    """The errors of the members' mean, over those of one member."""
 
     def _check_parameters(self) -> None:
         if not isinstance(self.estimator, ENRBase):
@@ -87,21 +95,33 @@ class _Averaging(Persistent):
 
     def _fit(self, *data: Any) -> None:
         seeds = read_random_state(self.random_state).randint(2**31 - 2, size=self.n_estimators)
+        clones = [clone(self.estimator).set_params(random_state=seed) for seed in seeds.tolist()]
         fits = Parallel(self.n_jobs)(
-            delayed(_fit_member)(clone(self.estimator).set_params(random_state=seed), data, number)
-            for number, seed in enumerate(seeds.tolist())
+            delayed(_fit_member)(member, data, is_first=member is clones[0]) for member in clones
         )
-        members, errors = map(list, zip(*fits, strict=True))
-        features = {k: v for k, v in vars(members[0]).items() if k.endswith("_in_")}
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(features, estimators_=members, _pool=Predictor((), narrowing(errors)))
+        members = [member for member, _ in fits]
+        errors = [own for _, own in fits]
+        vars(self).update(estimators_=members, _narrowing=narrowing(errors))
+
+    @property
+    def n_features_in_(self) -> int:
+        """The length of axis 1 of the data that were fitted."""
+        check_is_fitted(self)
+        return self.estimators_[0].n_features_in_
+
+    @property
+    def feature_names_in_(self) -> Array:
+        """The names of the columns that were fitted, if they had any."""
+        check_is_fitted(self)
+        return self.estimators_[0].feature_names_in_
 
     @property
     def _pooled(self) -> Any:
         """An estimator like the members, whose predictor holds them all."""
         check_is_fitted(self)
+        members = tuple(each._fitted.member for each in self.estimators_)
         pooled = copy(self.estimators_[0])
-        pooled._predictor = replace(self._pool, members=tuple(e._fitted for e in self.estimators_))
+        pooled._state = replace(pooled._fitted, predictor=Predictor(members, self._narrowing))
         return pooled
 
     @available_if(_on_tensors)
@@ -119,7 +139,7 @@ class _Averaging(Persistent):
             Shaped like `X`, and in its container.
         """
         pooled = self._pooled
-        return as_configured(self, X, pooled._transform(pooled._read_samples(X)))
+        return as_configured(self, X, pooled._apply(X).output(pooled.output))
 
     @available_if(_on_tensors)
     def fit_transform(self, X: Any, y: Any = None) -> Any:
@@ -138,9 +158,12 @@ class _Averaging(Persistent):
             The same as ``fit(X).transform(X)``.
         """
         self._check_parameters()
-        (source := self.estimator._read(X)).check_dense_result()
+        config = self.estimator._config()
+        source = config.read(X)
+        source.check_dense_result()
         self._fit(source)
-        return as_configured(self, X, self._pooled._transform(source))
+        result = Results(self._pooled._fitted, source, config).output(config.output)
+        return as_configured(self, X, result)
 
 
 @with_shared_docs
@@ -215,7 +238,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         return router.add(estimator=self.estimator, method_mapping=methods)
 
     def _routed_weights(self, method: str, sample_weight: Any, params: dict[str, Any]) -> Any:
-        """The weights that the members get, which may have come under another name."""
+        """Return the weights that the members get, which may have come under another name."""
         is_enabled = get_config()["enable_metadata_routing"]
         if not (is_enabled and isinstance(self.get_metadata_routing(), MetadataRouter)):
             if params:
@@ -252,7 +275,10 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         if sample_weight is not None and _on_tensors(self):
             raise ValueError("sample_weight needs an ENRRegressor. Fit one on to_entries(X).")
         sample_weight = self._routed_weights("fit", sample_weight, params)
-        self._fit(*((X, y, sample_weight) if _on_keys(self) else [self.estimator._read(X)]))
+        if _on_keys(self):
+            self._fit(X, y, sample_weight)
+        else:
+            self._fit(self.estimator._config().read(X))
         return self
 
     def reconstruct(self, indices: Any = None) -> Tensor:
@@ -301,9 +327,12 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         lower, upper : array
             Shaped like the mean. With ``output="completed"``, both equal `X` where it is observed.
         """
-        if getattr(pooled := self._pooled, "output", None) == "outliers":
+        pooled = self._pooled
+        if _on_keys(self):
+            return pooled._apply(X).bands(coverage, _NO_ENTRIES)
+        if pooled.output == "outliers":
             raise ValueError("output='outliers' has no intervals. Use 'low_rank' or 'cleaned'.")
-        return pooled._interval(X, coverage, _NO_ENTRIES)
+        return pooled._apply(X, warns_of_data=False).bands(coverage, _NO_ENTRIES)
 
     @available_if(lambda ensemble: hasattr(ensemble.estimator, "sample_fills"))
     def sample_fills(self, X: Any, n_draws: int = 20, random_state: Any = None) -> list[Any]:
@@ -323,7 +352,7 @@ class ENREnsemble(_Averaging, MetaEstimatorMixin, TransformerMixin, BaseEstimato
         list
             Each copy is in the container of `X`, and equals it where it is observed.
         """
-        return self._pooled._draws(X, n_draws, random_state, _NO_ENTRIES)
+        return self._pooled._apply(X).draws(n_draws, random_state, _NO_ENTRIES)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> float:
         """The wrapped estimator's score, for the members' mean.

@@ -1,55 +1,25 @@
 """Tensor completion as regression on keys."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
 
-from .. import _tuning as tuning
-from .._backend import NUMPY, backend_of
-from .._filling import Labels
-from .._inputs.arrays.containers import check_same_order
-from .._inputs.arrays.partitions import is_lazy
-from .._inputs.labels.keys import Column, place
-from .._inputs.labels.modes import compare_with_fit, warn_of_doubtful_labels
-from .._inputs.libraries import columns_of
-from .._inputs.parameters import check_reading
-from .._inputs.tables.long import (
-    as_table,
-    column_names,
-    map_rows,
-    observe_table,
-    read_keys,
-    score_rows,
-)
-from .._search.bands.averaging import Errors
-from .._threads import use_threads
+from .._fitted import KeyedResults, fit_entries
+from .._fitted.entries import labels_of_keys
+from .._fitted.features import check_features
+from .._inputs.tables.long import as_table
 from .._typing import Array, Tensor
 from ..regularizers import Regularizer
 from ..solvers import Solver
-from ..solvers._penalty import keep_columns
 from .base import HOW_TO_VALIDATE, ENRBase
 from .docstrings import with_shared_docs
-
-AtKeys = Callable[[Sequence[Labels]], Array]
-
-
-def _on_rows(function: AtKeys, fitted: tuple[Any, ...], n_threads: int | None, table: Any) -> Array:
-    """`fitted` are the fit's labels, time zones and ordered modes."""
-    if not len(table):
-        return np.empty(0)
-    columns, names = read_keys(table), column_names(table)
-    compare_with_fit(columns, names, *fitted)
-    with use_threads(n_threads, len(table)):
-        return function(list(map(place, columns, fitted[0], names)))
+from .pickling import PickleMixin
 
 
 @with_shared_docs
-class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
+class ENRRegressor(ENRBase, PickleMixin, RegressorMixin, BaseEstimator):
     """Tensor completion on a long table: `X` holds an entry's keys, and `y` its value.
 
     This is the model of `ENRCompleter`. Memory follows the number of entries, and ordinary
@@ -81,8 +51,6 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
     array([155.])
     """
 
-    categories_: list[Array]
-
     def __init__(
         self,
         max_rank: int | str = "auto",
@@ -111,56 +79,23 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.categorical = tags.input_tags.string = True
+        tags.input_tags.categorical = True
+        tags.input_tags.string = True
         # scikit-learn's test problem has continuous features, which mean nothing as labels.
         tags.regressor_tags.poor_score = True
         return tags
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any = None, number: int | None = None) -> Errors:
-        with self._all_or_nothing():
-            check_reading(self.get_params(deep=False))
-            if y is None:
-                raise ValueError("ENRRegressor requires y to be passed, but the target y is None.")
-            table = self._read_like_fitted(X) if self._continues else as_table(X)
-            order = table.shape[1]
-            if order < 2:
-                raise ValueError(
-                    f"X has {order} feature(s) (shape={table.shape}) while a minimum of 2 is "
-                    "required: one column of keys for each mode."
-                )
-            if not self._continues:
-                self._check_features(table, order, reset=True)
-            settings = self._settings(order)
-            named = [mode in (settings.smooth_modes or ()) for mode in range(order)]
-            owner = backend_of(y) if backend_of(X) == NUMPY else backend_of(X)
-            home, backend = self._backends_to_fit(owner, is_lazy(table) or is_lazy(y))
-            size = np.inf if is_lazy(table) else tuning.CELLS_PER_LISTED_ENTRY * len(table)
-            with use_threads(self.n_threads, size):
-                data, modes, dtype_name = observe_table(
-                    table, y, sample_weight, self.missing_values, named, backend
-                )
-                labels, names = [mode.labels for mode in modes], column_names(table)
-                if not number:
-                    warn_of_doubtful_labels(modes, named, names)
-                task: dict[str, Any] = {"labels": [mode.order for mode in modes], "on_keys": True}
-                positions = None
-                if self._continues:
-                    columns = [Column(each, np.arange(len(each))) for each in labels]
-                    keys = list(map(place, columns, self.categories_, names))
-                    task["start"] = keep_columns(self._fitted.rows(keys), self._model.interactions)
-                    positions = [each.positions for each in keys]
-                result = self._result_for(data, settings, number, **task)
-                errors = self._keep(result, data, settings, number, positions)
-            self._record_schema(
-                home,
-                owner,
-                dtype_name,
-                names=list(map(str, columns_of(table) or ())) or [None] * order,
-                labels=labels,
-                zones=[mode.zone for mode in modes],
-            )
-            self.categories_ = labels
-        return errors
+    @property
+    def categories_(self) -> list[Array]:
+        """Each mode's labels, in the order of its factor's rows."""
+        return labels_of_keys(self._fitted.schema)
+
+    def _apply(self, X: Any) -> KeyedResults:
+        """Get ready to give any result at the keys `X`. This is the only way to one."""
+        fitted = self._fitted
+        table = as_table(X)
+        check_features(self, table)
+        return KeyedResults(fitted, X, table, self._config())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the model to entries.
@@ -179,26 +114,12 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         self
             The fitted estimator.
         """
-        self._fit(X, y, sample_weight)
+        earlier = None
+        if self.warm_start and self.__sklearn_is_fitted__():
+            check_features(self, as_table(X))
+            earlier = self._fitted
+        self._state = fit_entries(X, y, sample_weight, self._config(), earlier)[0]
         return self
-
-    def _read_like_fitted(self, X: Any) -> Any:
-        check_is_fitted(self)
-        table = as_table(X)
-        self._check_features(table, table.shape[1], reset=False)
-        check_same_order(list(map(str, columns_of(table) or ())), self._schema.names, "its columns")
-        return table
-
-    def _by_row(self, function: AtKeys) -> Callable[[Any], Array]:
-        fitted = self.categories_, self._schema.zones, self._model.ordered
-        return partial(_on_rows, function, fitted, self.n_threads)
-
-    def _interval(self, X: Any, coverage: float, remedy: str) -> tuple[Tensor, Tensor]:
-        table, predictor = self._read_like_fitted(X), self._predictor
-        predictor.check_coverage(coverage, remedy)
-        sides = (self._by_row(partial(predictor.band_at_keys, side, coverage)) for side in (-1, 1))
-        lower, upper = (map_rows(side, X, table, self._schema.dtype_name) for side in sides)
-        return lower, upper
 
     def predict(self, X: Any) -> Tensor:
         """The model's values at some keys.
@@ -216,8 +137,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         array of shape (n_entries,)
             The values; a lazy array for Dask input.
         """
-        table = self._read_like_fitted(X)
-        return map_rows(self._by_row(self._predictor.at_keys), X, table, self._schema.dtype_name)
+        return self._apply(X).predictions()
 
     def predict_interval(self, X: Any, coverage: float = 0.9) -> tuple[Tensor, Tensor]:
         """Bounds that hold a measurement at each row's keys with about the given probability.
@@ -247,7 +167,7 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         >>> round(float(((lower < y[1::2]) & (y[1::2] < upper)).mean()), 1)
         0.9
         """
-        return self._interval(X, coverage, HOW_TO_VALIDATE)
+        return self._apply(X).bands(coverage, HOW_TO_VALIDATE)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R^2 of the predictions, over the rows whose `y` is not missing.
@@ -266,5 +186,4 @@ class ENRRegressor(ENRBase, RegressorMixin, BaseEstimator):
         float
             1 is perfect, and 0 is no better than a constant.
         """
-        table, predict = self._read_like_fitted(X), self._by_row(self._predictor.at_keys)
-        return score_rows(predict, table, y, sample_weight, self.missing_values)
+        return self._apply(X).score(y, sample_weight)

@@ -1,62 +1,27 @@
 """Tensor robust PCA."""
 
-import math
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 
-from .._backend import NUMPY, move
 from .._checks import check_number
 from .._enr.robust.datafit import WithOutliers
 from .._enr.robust.noise import ALARM
 from .._enr.units import robust_spread
-from .._filling.apply import Applied
-from .._filling.at_cells import FilledCells
-from .._filling.predictor import mean
-from .._inputs.arrays.tensors import TensorInput
 from .._inputs.parameters import given_number
-from .._inputs.recent import Memory
-from .._outliers import RobustMember, fit_robust
-from .._outliers.at_cells import RobustCells
-from .._outliers.events import find_events
-from .._outliers.flags import Flags
-from .._search import Result, Task
-from .._threads import use_threads
-from .._typing import Array, Tensor
+from .._outliers import RobustMember
+from .._typing import Array
 from ..regularizers import Regularizer
 from ..solvers import Solver
 from .docstrings import with_shared_docs
-from .events import event_table
-from .running.context import InContext
-from .running.state import RecentSteps
+from .pickling import PickleMixin
 from .summary import flagged_where
-from .transformer import TensorEstimator, unstacked
-
-# A fault of this many steps is kept out of the fits that `partial_fit` makes.
-_LONG_FAULT = 24
-
-
-def _follows_rows(applied: Applied, source: TensorInput) -> bool:
-    """Whether the input is a mostly empty panel, whose entries can be scored one by one."""
-    if not (source.is_sparse_panel and applied.follows_entries):
-        return False
-    return all(cast(RobustMember, fit).stuck is None for fit in applied.predictor.members)
-
-
-def _at_cells(applied: Applied, output: str, indices: Array, values: Array) -> Array:
-    """An output at some cells of such a panel, which hold these `values`."""
-    with use_threads(applied.options.n_threads, applied.size):
-        data = applied.observations()
-        members = applied.predictor.members
-        cells = (FilledCells(fit, data, applied.dated, indices) for fit in members)
-        return mean(RobustCells(each, values).output(output) for each in cells)
+from .transformer import TensorEstimator
 
 
 @with_shared_docs
-class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
+class ENRRobustPCA(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator):
     """Split a tensor, which may have gaps, into a low-rank part, sparse outliers and noise.
 
     Minimizes ``||observed(X - model - E)||^2 / 2 + alpha * sum(sizes ** p)
@@ -142,19 +107,15 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         check_number("outlier_p", self.outlier_p, 0, 1, also=["auto"])
         return WithOutliers(given_number(self.outlier_alpha), given_number(self.outlier_p))
 
-    def _learn(self, task: Task) -> Result:
-        # Whoever sets a part of the objective gets that objective's outliers.
-        asked = self._datafit()
-        by_score = asked == WithOutliers() and isinstance(self.alpha, str)
-        result = fit_robust(task, by_score, self._fitted if self._continues else None)
-        model = result.member.model
-        self.outlier_alpha_ = asked.weight or float(model.loss.scaled(model.scale).weight)
-        self.outlier_p_ = float(model.loss.exponent)
-        return result
+    @property
+    def outlier_alpha_(self) -> float:
+        """The weight on the outliers."""
+        return cast(float, self._fitted.record.outlier_alpha)
 
     @property
-    def _fitted(self) -> RobustMember:
-        return cast(RobustMember, super()._fitted)
+    def outlier_p_(self) -> float:
+        """The exponent on the outliers."""
+        return float(self._fitted.model.loss.exponent)
 
     def _own_choices(self) -> dict[str, Any]:
         own = {"outlier_alpha": self.outlier_alpha_, "outlier_p": self.outlier_p_}
@@ -162,28 +123,17 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         return super()._own_choices() | own | {"period": None}
 
     def _summary_lines(self) -> dict[str, str]:
-        fitted = self._fitted
-        flags = f"scores beyond {ALARM:g}" if fitted.flags_by_score else "those of the objective"
+        member = cast(RobustMember, self._fitted.member)
+        report = self._fitted.record.report
+        flags = f"scores beyond {ALARM:g}" if member.flags_by_score else "those of the objective"
         loss = f"outlier_alpha {self.outlier_alpha_:.3g}, outlier_p {self.outlier_p_:.3g}"
         lines = super()._summary_lines() | {"Outliers": f"{flags}; fitted with {loss}"}
-        if fitted.detectors is not None:
-            mode = fitted.detectors.mode
+        if member.detectors is not None:
+            mode = member.detectors.mode
             lines["Judged by"] = f"neighbours along mode {mode}, and the other series"
-        if "flags" in self._report:
-            lines["Flagged"] = flagged_where(self._report["flags"], self._schema)
+        if "flags" in report:
+            lines["Flagged"] = flagged_where(report["flags"], self._fitted.schema)
         return lines
-
-    def _output(
-        self, applied: Applied, source: TensorInput, output: str, copies: Sequence[int] = ()
-    ) -> Tensor:
-        if not _follows_rows(applied, source):
-            return applied.output(output, copies)
-        assert source.layout is not None
-        values = source.flat.values
-        indices = source.layout.cells(np.indices(values.shape).reshape(values.ndim, -1).T)
-        result = _at_cells(applied, output, indices, values.ravel()).astype(source.dtype)
-        by_row = result.reshape(len(values), -1, math.prod(copies)).swapaxes(1, 2)
-        return by_row.reshape(len(values), *copies, *source.given_shape[1:])
 
     def outlier_scores(self, X: Any) -> Any:
         """How far each entry lies from what the others imply, in standard deviations.
@@ -212,8 +162,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         >>> bool(scores[4, 5, 6] == abs(scores).max())
         True
         """
-        source = self._read_samples(X)
-        return source.container.wrap(self._output(self._apply(source), source, "outlier_scores"))
+        return self._apply(X).output("outlier_scores")
 
     def outlier_events(self, X: Any) -> dict[str, Any]:
         """The faults in `X`: a row for each, however many of its entries score beyond 4.
@@ -248,58 +197,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         >>> [events[name].tolist() for name in ("series", "start", "end", "kind")]
         [[1], [200], [259], ['stretch']]
         """
-        source = self._read_samples(X)
-        applied = self._apply(source)
-        if isinstance(applied, InContext):
-            return self._events_in_context(applied)
-        ordered = applied.predictor.members[0].model.ordered
-        ordered_modes = np.flatnonzero(ordered).tolist()
-        dated_modes = [mode for mode in ordered_modes if mode in source.clocks()]
-        mode = (dated_modes or ordered_modes or [0])[0]
-        events = find_events(self._flags(applied, source, mode), mode, ordered[mode])
-        return event_table(events, mode, source.labels_at)
-
-    def _flags(self, applied: Applied, source: TensorInput, mode: int) -> Flags:
-        """At a cost that follows a panel's rows, and a chunk at a time for Dask input."""
-        if _follows_rows(applied, source):
-            indices, values = source.entries()
-            return Flags.among(indices, _at_cells(applied, "evidence", indices, values).T, mode)
-        evidence = applied.as_tensor("evidence", [4])
-        if source.is_lazy:
-            return Flags.in_chunks(evidence, mode)
-        return Flags.in_tensor(np.moveaxis(move(evidence, NUMPY), 1, 0), mode)
-
-    def _events_in_context(self, applied: InContext) -> dict[str, Any]:
-        """Those that reach into the batch, even if they began among the remembered rows."""
-        mode = applied.window.mode
-        evidence = applied.on_window("evidence", 4)
-        events = find_events(Flags.in_tensor(evidence, mode), mode, in_order=True)
-        in_batch = np.zeros(evidence.shape[1:], bool)
-        in_batch[applied.cells] = True
-        reaches = [in_batch[events.span(k, mode)].any() for k in range(len(events.starts))]
-        return event_table(events.take(np.array(reaches, bool)), mode, applied.labels_at)
-
-    def _lesson(self, recent: RecentSteps) -> Memory | None:
-        """The rows without their long faults, which a fit might take for the series' habits."""
-        memory = recent.memory.with_labels(recent.labels)
-        window, places = memory.for_a_fit_of(recent.labels)
-        evidence = np.moveaxis(self._apply(window).as_tensor("evidence", [4]), 1, 0)
-        evidence = evidence.take(places[memory.mode], memory.mode + 1)
-        events = find_events(Flags.in_tensor(evidence, memory.mode), memory.mode, in_order=True)
-        faulty = np.zeros(evidence.shape[1:], bool)
-        for number in np.flatnonzero(events.ends - events.starts >= _LONG_FAULT).tolist():
-            faulty[events.span(number, memory.mode)] = True
-        if faulty.mean(axis=memory.mode).max() > 0.5:
-            # Too little would be left of that series to learn what it should read.
-            return None
-        marks = replace(memory, values=faulty.astype(float)).with_labels(recent.memory.labels)
-        sound = np.where(marks.values == 1, np.nan, recent.memory.values)
-        return replace(recent.memory, values=sound)
-
-    def _expectation(self, X: Any) -> list[Any]:
-        """What each entry of `X` should be, and its standard deviation."""
-        source = self._read_samples(X)
-        return unstacked(source, self._output(self._apply(source), source, "expectation", [2]))
+        return self._apply(X).events()
 
     def decompose(self, X: Any) -> tuple[Any, Any]:
         """Split samples into their low-rank part and their outliers.
@@ -314,10 +212,7 @@ class ENRRobustPCA(TensorEstimator, TransformerMixin, BaseEstimator):
         low_rank, outliers : array
             Each shaped like `X`. `X` less the outliers is the cleaned data, within any bounds.
         """
-        source = self._read_samples(X)
-        parts = self._output(self._apply(source), source, "parts", copies=[2])
-        low_rank, outliers = unstacked(source, parts)
-        return low_rank, outliers
+        return self._apply(X).pair("parts")
 
     def _goodness(self, deviations: Array, errors: Array) -> float:
         cap = 3 * (robust_spread(deviations) or abs(deviations).mean() or 1.0)

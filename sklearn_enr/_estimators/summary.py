@@ -9,7 +9,10 @@ import numpy as np
 
 from .._enr.model import Model
 from .._filling.blend import Blend
+from .._filling.categories import CategoryFiller
 from .._filling.fillers import CP
+from .._fitted import Fitted
+from .._fitted.diagnostics import validation_errors
 from .._inputs.schema import Schema
 from .._inputs.tables.roles import Roles
 from .._typing import Array
@@ -57,7 +60,7 @@ def _how_it_was_read(roles: Roles) -> str:
 
 
 def _reading(schema: Schema) -> dict[str, str]:
-    """What each column of a table was taken for, and how any dates were spaced."""
+    """Say what each column of a table was taken for, and how any dates were spaced."""
     lines = {}
     roles = schema.roles
     if roles is not None and (roles.keys or roles.carried or roles.tried):
@@ -125,7 +128,7 @@ def _verdict(trial: dict[str, Any], modes: Sequence[str]) -> str:
 
 
 def describe_blend(blend: Blend, schema: Schema) -> str:
-    """Where the fills come from."""
+    """Say where the fills come from."""
     modes = _mode_titles(schema)
     others = [each.describe().format(*modes) for name, each in blend.fillers.items() if name != CP]
     text = f"{1 - blend.local_weight:.0%} from the CP model, and the rest from {_listed(others)}"
@@ -137,7 +140,7 @@ def describe_blend(blend: Blend, schema: Schema) -> str:
 
 
 def flagged_where(flags: dict[str, Any], schema: Schema) -> str:
-    """The share of the entries, and the slices that hold the most of them."""
+    """Give the share of the entries that is flagged, and the slices that hold the most of them."""
     labels = list(schema.labels)
     layout = schema.layout
     if layout is not None:
@@ -152,22 +155,25 @@ def flagged_where(flags: dict[str, Any], schema: Schema) -> str:
     return ", ".join(parts)
 
 
-def validation_errors(model: Model, report: dict[str, Any]) -> str:
-    if not report.get("errors"):
-        return "none were held out"
-    measure = "mean absolute error"
-    if model.units.mode is not None:
-        measure += ", in each variable's scale"
-    if report.get("capped"):
-        measure += ", the largest tenth capped"
-    errors = ", ".join(f"{name} {error:.3g}" for name, error in report["errors"].items())
-    return f"{errors} ({measure})"
+def describe_categories(filler: CategoryFiller, names: list[Any]) -> str:
+    """Say how well each category is filled. The `names` include those that are not."""
+    lines = []
+    for model in filler.models:
+        line = f"{names[model.column]}: {len(model.frequencies)} levels"
+        if not np.isnan(model.error):
+            line += (
+                f", {model.error:.0%} wrong on held-out rows "
+                f"(the commonest level: {model.baseline_error:.0%})"
+            )
+        lines.append(line)
+    return "\n".join(lines)
 
 
-def summarize(
-    title: str, model: Model, report: dict[str, Any], schema: Schema, choices: dict[str, str]
-) -> str:
-    """`choices` are the lines that an estimator adds. `report` may be empty."""
+def summarize(title: str, fitted: Fitted, choices: dict[str, str]) -> str:
+    """Describe a fit, with the `choices` that its estimator adds. Its report may be empty."""
+    model = fitted.model
+    report = fitted.record.report
+    schema = fitted.schema
     modes = _mode_titles(schema)
     limits = model.structure.limits
     strengths = model.structure.smooth_modes

@@ -1,10 +1,8 @@
-"""The results that the estimators on whole tensors share. Each comes from `_apply`."""
+"""The methods that the estimators on whole tensors share."""
 
-import math
 from abc import abstractmethod
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import OneToOneFeatureMixin
@@ -12,46 +10,31 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._backend import NUMPY, backend_of, move
-from .._checks import check_integer
-from .._filling.apply import Applied
-from .._inputs.arrays.numbers import check_fits_in_memory, to_floats
+from .._checks import check_choice
+from .._fitted import (
+    Config,
+    DatedStream,
+    Fitted,
+    Results,
+    continue_stream,
+    fit_tensor,
+    start_stream,
+)
+from .._fitted.features import check_features
+from .._fitted.long_gaps import check_max_gap
+from .._fitted.results import score_names
+from .._inputs.arrays.numbers import to_floats
 from .._inputs.arrays.tensors import TensorInput
-from .._inputs.seeds import read_random_state
-from .._threads import use_threads
 from .._typing import Array, Tensor
-from .diagnostics import warn_of_empty_slices, warn_of_woken_slices
-from .running.estimator import Running
-from .scoring import hide, in_own_scales
+from .base import ENRBase, expand
 from .set_output import as_configured
 
 
-def unstacked(source: TensorInput, stacked: Tensor) -> list[Any]:
-    """Results that are stacked on axis 1, each in the container of `source`."""
-    return [source.container.wrap(stacked[:, k]) for k in range(stacked.shape[1])]
+class TensorEstimator(ENRBase):
+    """An estimator whose `X` is the tensor, with samples on axis 0."""
 
-
-def _follows_rows(applied: Applied, source: TensorInput, output: str) -> bool:
-    """Whether the input is a mostly empty panel, whose output can be had row by row."""
-    return (
-        source.is_sparse_panel and applied.follows_entries and output in ("completed", "low_rank")
-    )
-
-
-def _at_given_rows(
-    source: TensorInput, output: str, count: int, at_cells: Callable[[Array], Any]
-) -> Array:
-    """`count` copies of such a panel on axis 1, with the values that `at_cells` gives for each."""
-    assert source.layout is not None
-    values = source.flat.values
-    wanted = np.isnan(values) | (output == "low_rank")
-    copies = np.stack([values] * count)
-    if wanted.any():
-        copies[:, wanted] = at_cells(source.layout.cells(np.argwhere(wanted)))
-    return copies.reshape(count, *source.given_shape).swapaxes(0, 1)
-
-
-class TensorEstimator(Running):
-    """`transform` and its relatives."""
+    _outputs: ClassVar[tuple[str, ...]]
+    output: str
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
@@ -61,81 +44,94 @@ class TensorEstimator(Running):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _read_samples(self, X: Any) -> TensorInput:
-        """`_read_like_fitted`, with a warning about whatever the fit cannot inform."""
-        source = self._read_like_fitted(X)
-        if source.dated_batch is not None or source.own_fit is not None:
-            return source
-        model = self._model
-        empty = source.empty_samples()
-        has_neighbours = model.ordered[0] and len(empty) < source.shape[0]
-        if not (has_neighbours or self._fitted.uses_categories):
-            warn_of_empty_slices({0: empty})
-        dense = source.dense()
-        if model.unseen and dense is not None:
-            warn_of_woken_slices(model, source.owner.fetch(dense))
-        return source
+    def _config(self) -> Config:
+        config = super()._config()
+        check_choice("output", self.output, self._outputs)
+        check_max_gap(config.max_gap)
+        return config
 
-    def _transform(self, source: TensorInput) -> Any:
-        applied = self._apply(source, limit_gaps=self.output == "completed")
-        if self.output == "scores":
-            return self._scores(applied, source)
-        result = self._output(applied, source, self.output)
-        if self.output == "completed":
-            return self._wrap_completed(source, result)
-        return source.container.wrap(result)
+    @property
+    def _runs_on_dates(self) -> bool:
+        """Whether `partial_fit` keeps dated rows. The columns of a batch may then come and go."""
+        return isinstance(vars(self).get("_state"), DatedStream)
 
-    def _output(self, applied: Applied, source: TensorInput, output: str) -> Tensor:
-        if _follows_rows(applied, source, output):
-            return _at_given_rows(source, output, 1, partial(applied.at_cells, output))[:, 0]
-        return applied.output(output)
+    def _check_columns(self, X: Any) -> None:
+        check_is_fitted(self)
+        if not self._runs_on_dates:
+            check_features(self, X)
 
-    def _wrap_completed(
-        self, source: TensorInput, numbers: Tensor, rng: np.random.Generator | None = None
-    ) -> Any:
-        """Filled numbers in the caller's container. They were drawn, if an `rng` is given."""
-        return source.container.wrap(numbers)
+    def _apply(self, X: Any, warns_of_data: bool = True) -> Results:
+        """Get ready to give any result for `X`. This is the only way to one."""
+        self._check_columns(X)
+        return self._state.apply(X, replace(self._config(), warns_of_data=warns_of_data))
 
-    def _scores(self, applied: Applied, source: TensorInput) -> Any:
-        scores = applied.scores(lazy=source.is_lazy)
-        if source.layout is not None:
-            # Each of the caller's rows gets the product of its keys' factors.
-            factors = applied.predictor.members[0].model.with_scores(scores)
-            scores = source.layout.by_axis(factors)[0]
-        if source.owner == NUMPY:
-            scores = scores.astype(source.dtype, copy=False)
-        return source.container.wrap_scores(scores, self.get_feature_names_out())
+    def _read_to_fit(self, X: Any, config: Config) -> tuple[TensorInput, Fitted | None]:
+        """Read `X`. Under a warm start, return the fit that is to be continued too."""
+        if not (self.warm_start and self.__sklearn_is_fitted__()) or self._runs_on_dates:
+            return config.read(X), None
+        self._check_columns(X)
+        return self._fitted.read(X, config), self._fitted
 
-    def _interval(self, X: Any, coverage: float, remedy: str) -> tuple[Any, Any]:
-        source = self._read_like_fitted(X)
-        self._predictor.check_coverage(coverage, remedy)
-        output = "completed" if self.output == "scores" else self.output
-        applied = self._apply(source, limit_gaps=output == "completed")
-        if _follows_rows(applied, source, output):
-            bands = _at_given_rows(source, output, 2, partial(applied.bands_at_cells, coverage))
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the model to the observed entries of `X`.
+
+        Parameters
+        ----------
+        X : array-like of order 2 or more
+            The tensor, with samples on axis 0. Gaps are NaN, masked, `missing_values`, or the
+            entries that a sparse array does not store.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        config = self._config()
+        source, earlier = self._read_to_fit(X, config)
+        self._state = fit_tensor(source, config, earlier)[0]
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None) -> Self:
+        """Add rows to the model. The first call is a fit.
+
+        The model remembers its latest rows: about 2,000 steps, or six of its longest cycles. They
+        are part of its pickle. Every other method uses them as the context of a dated batch that
+        follows or overlaps them, and leaves them as they are. Whenever a quarter of them are new,
+        the model is fitted to them again. A detector leaves long faults out of that fit, so a
+        lasting change stays a fault. To accept one, give that series a new name, or start afresh.
+
+        Parameters
+        ----------
+        X : array-like of order 2 or more
+            The next rows. If they have dates, series may be absent or new, and rows that were
+            sent before are replaced. Otherwise they must be shaped like the fitted samples.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+            The updated estimator.
+
+        Examples
+        --------
+        >>> import numpy as np, pandas as pd
+        >>> from sklearn_enr import ENRCompleter
+        >>> hours = pd.date_range("2025-01-01", periods=504, freq="h")
+        >>> table = pd.DataFrame({"a": np.sin(np.arange(504) / 20)}, hours)
+        >>> model = ENRCompleter(random_state=0).partial_fit(table[:500])
+        >>> filled = model.transform(table[500:502] * np.nan)
+        >>> bool(abs(filled - table[500:502]).max(axis=None) < 0.1)
+        True
+        """
+        if self.__sklearn_is_fitted__():
+            self._check_columns(X)
+            self._state = continue_stream(self._state, X, self._config())
         else:
-            bands = applied.bands(output, coverage)
-        lower, upper = unstacked(source, bands)
-        return lower, upper
-
-    def _draws(self, X: Any, count: int, random_state: Any, remedy: str) -> list[Any]:
-        check_integer("n_draws", count)
-        source = self._read_samples(X)
-        if source.is_lazy:
-            raise ValueError(
-                "Gaps are drawn jointly, which needs X in memory, and it is in Dask chunks. Call "
-                "compute() on it, or on the samples that you need."
-            )
-        self._predictor.check_coverage(0.5, remedy)
-        check_fits_in_memory((count, *source.given_shape))
-        rng = np.random.default_rng(read_random_state(random_state).randint(2**31 - 1))
-        applied = self._apply(source, limit_gaps=True)
-        if _follows_rows(applied, source, "completed"):
-            at_cells = partial(applied.draws_at_cells, count, rng)
-            draws = _at_given_rows(source, "completed", count, at_cells)
-        else:
-            draws = applied.draws(count, rng)
-        return [self._wrap_completed(source, draws[:, k], rng) for k in range(count)]
+            self._state = start_stream(X, self._config())
+        return self
 
     def transform(self, X: Any) -> Any:
         """Solve for the samples in `X`, with the factors of the other modes fixed.
@@ -150,9 +146,8 @@ class TensorEstimator(Running):
         array
             What `output` asks for, in the container of `X`. Sparse input gives a NumPy array.
         """
-        source = self._read_samples(X)
-        own_columns = source.dated_batch is not None
-        return as_configured(self, X, self._transform(source), own_columns)
+        result = self._apply(X).output(self.output)
+        return as_configured(self, X, result, own_columns=self._runs_on_dates)
 
     def fit_transform(self, X: Any, y: Any = None) -> Any:
         """Fit to `X`, then transform it.
@@ -169,12 +164,14 @@ class TensorEstimator(Running):
         array
             The same as ``fit(X).transform(X)``.
         """
-        source = self._read_to_fit(X)
+        config = self._config()
+        source, earlier = self._read_to_fit(X, config)
         if self.output != "scores":
             source.check_dense_result()
-        with self._all_or_nothing():
-            self._fit(source)
-            return as_configured(self, X, self._transform(source.as_fitted()))
+        fitted = fit_tensor(source, config, earlier)[0]
+        result = Results(fitted, source.as_fitted(), config).output(self.output)
+        self._state = fitted
+        return as_configured(self, X, result)
 
     def inverse_transform(self, X: Any) -> Tensor:
         """The tensor that some scores stand for.
@@ -189,7 +186,8 @@ class TensorEstimator(Running):
         array of shape (n_samples, ...)
             The low-rank samples.
         """
-        model = self._model
+        model = self._fitted.model
+        schema = self._fitted.schema
         scores = to_floats(X)
         on_host = move(scores, NUMPY).astype(float)
         if on_host.ndim != 2 or on_host.shape[1] != self.rank_ or np.isnan(on_host).any():
@@ -197,20 +195,20 @@ class TensorEstimator(Running):
                 f"Scores must have shape (n_samples, {self.rank_}) and no NaN; got shape "
                 f"{on_host.shape}. They come from transform with output='scores'."
             )
-        if self.output != "scores" and on_host.shape[1:] == self._schema.given_shape[1:]:
+        if self.output != "scores" and on_host.shape[1:] == schema.given_shape[1:]:
             raise ValueError(
                 f"inverse_transform takes scores, but with output={self.output!r} these "
                 f"{self.rank_} columns may be the data themselves, which need no inverse. If they "
                 "are scores, call set_params(output='scores') first."
             )
         owner = backend_of(scores)
-        factors = [on_host, *self._schema.by_axis(model.factors)[1:]]
-        result = owner.deliver(self._expand(factors, owner.or_host), owner.dtype_name(scores))
-        return result.reshape(len(on_host), *self._schema.given_shape[1:])
+        factors = [on_host, *schema.by_axis(model.factors)[1:]]
+        result = owner.deliver(expand(factors, owner.or_host), owner.dtype_name(scores))
+        return result.reshape(len(on_host), *schema.given_shape[1:])
 
     @abstractmethod
     def _goodness(self, deviations: Array, errors: Array) -> float:
-        """The score of these errors, where each variable's centre would err by the `deviations`."""
+        """Score these errors, where each variable's centre would err by the `deviations`."""
 
     def score(self, X: Any, y: Any = None) -> float:
         """Hide a fifth of the observed entries, solve on the rest, and score the hidden ones.
@@ -232,14 +230,7 @@ class TensorEstimator(Running):
         float
             1 is perfect, and 0 is no better than a constant for each variable.
         """
-        source = self._read_like_fitted(X)
-        output = self.output if self.output in ("completed", "cleaned") else "low_rank"
-        with use_threads(self.n_threads, math.prod(source.shape)):
-            data = source.observe(self._backend_for(source.origin[0]))
-            fold, hidden = hide(data)
-            predictions = self._apply(source, hidden=fold).at_cells(output, hidden.indices)
-            deviations, errors = in_own_scales(data, hidden, predictions, self._datafit())
-        return self._goodness(deviations, errors)
+        return self._goodness(*self._apply(X, warns_of_data=False).hidden_errors())
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the output's columns.
@@ -256,6 +247,21 @@ class TensorEstimator(Running):
         """
         check_is_fitted(self)
         names = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
-        if self.output != "scores":
-            return names
-        return np.array([f"{type(self).__name__.lower()}{k}" for k in range(self.rank_)], object)
+        if self.output == "scores":
+            return score_names(type(self).__name__, self.rank_)
+        return names
+
+    @property
+    def period_(self) -> dict[int, int]:
+        """The length of the cycle in steps, for each mode whose fills draw on one."""
+        return self._fitted.member.periods
+
+    def _summary_lines(self) -> dict[str, str]:
+        lines = super()._summary_lines()
+        periods = [f"{steps} steps along mode {mode}" for mode, steps in self.period_.items()]
+        if periods:
+            lines["Period"] = ", ".join(periods)
+        return lines
+
+    def _own_choices(self) -> dict[str, Any]:
+        return {"period": self.period_ or None, "keys": self._fitted.schema.key_names or None}

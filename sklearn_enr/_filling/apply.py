@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -25,15 +25,21 @@ from .long_gaps import GapLimit
 from .predictor import Predictor
 
 OnSamples = Callable[[Tensor, slice], Tensor]
-"""Of some consecutive samples, and their place among all of them."""
+"""A function of some consecutive samples, and of their place among all of them."""
 OnBatch = Callable[[Predictor, Batch], Tensor]
+AtCells = Callable[[Observations, bool, Array], Any]
+"""A function of the observations, of whether their samples are dated, and of some indices."""
 
 
 class Source(Protocol):
-    """What `apply` needs of an input. `_inputs` has one for each kind of container."""
+    """What `apply` needs of an input. `TensorInput` provides it."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
+    @property
+    def given_shape(self) -> tuple[int, ...]: ...
+    @property
+    def is_sparse_panel(self) -> bool: ...
     @property
     def moved(self) -> Moved | None: ...
     def mode_orders(self) -> Sequence[str]: ...
@@ -41,6 +47,7 @@ class Source(Protocol):
     def categories(self) -> Categories | None: ...
     def dense(self) -> Tensor | None: ...
     def entries(self) -> tuple[Tensor, Tensor]: ...
+    def given_cells(self) -> tuple[Array, Array]: ...
     def observe(self, backend: Backend) -> Observations: ...
     def map_samples(
         self, function: OnSamples, trailing_shape: Sequence[int], together: bool
@@ -168,7 +175,7 @@ class Applied:
 
     @property
     def size(self) -> int:
-        """For `use_threads`. A few samples get the same arithmetic as those of the fit did."""
+        """The size for `use_threads`. A few samples get the arithmetic of the whole fit."""
         return max(math.prod(self.source.shape), math.prod(self.predictor.members[0].model.shape))
 
     @property
@@ -197,6 +204,13 @@ class Applied:
         return self.source.dense() is None and not (self.predictor.uses_neighbours or limited)
 
     @property
+    def follows_rows(self) -> bool:
+        """Whether the input is a mostly empty panel, whose results are made cell by cell."""
+        if not (self.source.is_sparse_panel and self.follows_entries):
+            return False
+        return all(member.works_cell_by_cell for member in self.predictor.members)
+
+    @property
     def _runner(self) -> _Runner:
         return _Runner(
             self.predictor,
@@ -211,7 +225,7 @@ class Applied:
         )
 
     def observations(self) -> Observations:
-        """Those of the input that are not hidden."""
+        """Return the observed entries of the input that are not hidden."""
         data = self.source.observe(self.options.backend)
         return data if self.hidden is None else data.without(self.hidden)
 
@@ -226,18 +240,50 @@ class Applied:
         return self._runner.batch(dense, slice(0, len(dense)))
 
     def output(self, name: str, copies: Sequence[int] = ()) -> Tensor:
-        """The property of `Filled` with that `name`. It may stack `copies` on axis 1."""
+        """Return the property of `Filled` with that `name`. It may stack `copies` on axis 1."""
+        if self.follows_rows:
+            indices, values = self.source.given_cells()
+            result = self.on_cells(name, indices, values)
+            return self._as_table(result.astype(values.dtype), copies)
         return self._map(partial(_output, name), copies, self.is_one_batch)
 
     def bands(self, name: str, coverage: float) -> Tensor:
-        """The lower and upper bounds on an output, stacked on axis 1."""
+        """Return the lower and upper bounds on an output, stacked on axis 1."""
+        if self.follows_rows and name != "cleaned":
+            at_cells = partial(self.predictor.bands_at_cells, coverage)
+            return self._table_with(at_cells, 2, only_gaps=name == "completed")
         return self._map(partial(_bands, name, coverage), [2], self.is_one_batch)
 
     def draws(self, count: int, rng: np.random.Generator) -> Tensor:
-        """Completed copies, stacked on axis 1."""
+        """Return completed copies, stacked on axis 1."""
+        if self.follows_rows:
+            at_cells = partial(self.predictor.draws_at_cells, count, rng)
+            return self._table_with(at_cells, count, only_gaps=True)
         # Samples share the uncertainty of the model, so they are drawn together if they fit.
         together = self.is_one_batch or self.source.dense() is not None
         return self._map(partial(_draws, count, rng), [count], together)
+
+    def on_cells(self, name: str, indices: Array, values: Array) -> Array:
+        """Return an output at cells that hold these `values`, where results follow the entries."""
+        with use_threads(self.options.n_threads, self.size):
+            data = self.observations()
+            return self.predictor.output_at_cells(name, data, self.dated, indices, values)
+
+    def _table_with(self, at_cells: AtCells, count: int, only_gaps: bool) -> Array:
+        """Return `count` copies of the caller's table, with the results of `at_cells` in them."""
+        indices, values = self.source.given_cells()
+        wanted = np.isnan(values) | (not only_gaps)
+        copies = np.stack([values] * count)
+        if wanted.any():
+            with use_threads(self.options.n_threads, self.size):
+                copies[:, wanted] = at_cells(self.observations(), self.dated, indices[wanted])
+        return self._as_table(copies.T, [count])
+
+    def _as_table(self, by_cell: Array, copies: Sequence[int]) -> Array:
+        """Arrange the `copies` of each of the caller's cells on axis 1 of the caller's shape."""
+        n_rows, *row_shape = self.source.given_shape
+        by_row = by_cell.reshape(n_rows, -1, math.prod(copies)).swapaxes(1, 2)
+        return by_row.reshape(n_rows, *copies, *row_shape)
 
     def as_tensor(self, name: str, copies: Sequence[int] = ()) -> Tensor:
         """An output that is shaped like the tensor, whatever shape the caller's data have."""
@@ -248,26 +294,14 @@ class Applied:
     def at_cells(self, name: str, indices: Array) -> Array:
         """An output at some gaps of the tensor, or "low_rank" at any cells, on the host."""
         if self.follows_entries:
-            with use_threads(self.options.n_threads, self.size):
-                bounded = name != "low_rank"
-                return self.predictor.at_cells(self.observations(), self.dated, indices, bounded)
+            # In a gap, a cleaned value is a fill like any other.
+            name = "low_rank" if name == "low_rank" else "fills"
+            return self.on_cells(name, indices, np.full(len(indices), np.nan))
         result = self.as_tensor(name)
         if hasattr(result, "vindex"):  # A Dask array
             return result.vindex[tuple(indices.T)].compute()
         owner = backend_of(result)
         return owner.fetch(result[tuple(map(owner.send, indices.T))])
-
-    def bands_at_cells(self, coverage: float, indices: Array) -> tuple[Array, Array]:
-        """`bands` at some cells of the tensor, where results can follow the entries."""
-        with use_threads(self.options.n_threads, self.size):
-            data = self.observations()
-            return self.predictor.bands_at_cells(coverage, data, self.dated, indices)
-
-    def draws_at_cells(self, count: int, rng: np.random.Generator, indices: Array) -> Array:
-        """`draws` at some gaps of the tensor, where results can follow the entries."""
-        with use_threads(self.options.n_threads, self.size):
-            data = self.observations()
-            return self.predictor.draws_at_cells(count, rng, data, self.dated, indices)
 
     def model_scores(self) -> Tensor:
         """The coefficients behind "low_rank". Unlike `scores`, they draw on their neighbours."""

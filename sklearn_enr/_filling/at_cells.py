@@ -30,7 +30,7 @@ class FilledCells:
 
     @cached_property
     def model(self) -> Model:
-        """That of these samples."""
+        """The CP model of these samples."""
         fitted = self.member.model
         structure = fitted.structure_of(self.data, self.dated)
         return fitted.of_samples(fitted.solve(self.data, structure), structure)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from .blend import Blend, at_gaps
 from .fillers import Filler, FillerInput
 from .keys import Labels
 from .root import LINEAR, Root
+
+if TYPE_CHECKING:
+    from .at_cells import FilledCells
 
 
 @stored("member")
@@ -65,6 +68,17 @@ class Member:
 
     def fill(self, batch: Batch) -> "Filled":
         return Filled(self, batch)
+
+    @property
+    def works_cell_by_cell(self) -> bool:
+        """Whether a result at a cell needs only the CP model there."""
+        return not self.uses_neighbours
+
+    def output_at_cells(self, name: str, cells: "FilledCells", values: Array) -> Array:
+        """Return the property of `Filled` with that `name`, at `cells` that hold these `values`."""
+        if name == "completed":
+            return np.where(np.isnan(values), cells.fills, values)
+        return getattr(cells, name)
 
     def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "Member":
         """For input with other labels: its observed `entries`, and as a `batch` if it fits."""

@@ -60,9 +60,12 @@ class Predictor:
     def output(self, name: str, batch: Batch) -> Tensor:
         return mean(member.fill(batch).output(name) for member in self.members)
 
-    def at_cells(self, data: Observations, dated: bool, indices: Array, bounded: bool) -> Array:
-        members = (FilledCells(member, data, dated, indices) for member in self.members)
-        return mean(cells.fills if bounded else cells.low_rank for cells in members)
+    def output_at_cells(
+        self, name: str, data: Observations, dated: bool, indices: Array, values: Array
+    ) -> Array:
+        """Return an output at the cells that hold these `values`, from the CP models alone."""
+        cells = (FilledCells(member, data, dated, indices) for member in self.members)
+        return mean(each.member.output_at_cells(name, each, values) for each in cells)
 
     def bands_at_cells(
         self, coverage: float, data: Observations, dated: bool, indices: Array

@@ -41,7 +41,7 @@ def load(state: dict[str, Any], title: str, parameters: list[str]) -> dict[str, 
         state = _map_private(format_3.upgrade, state)
     if version <= 4:
         state = format_4.upgrade_ensemble(state)
-        state = _map_private(format_4.upgrade, state)
+        state = format_4.gather(_map_private(format_4.upgrade, state))
     # A parameter that came later than the state is switched off.
     switched_off = {name: OFF[name] for name in parameters if name in OFF}
     return _map_private(from_plain, switched_off | state)

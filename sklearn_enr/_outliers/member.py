@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from .._backend import NUMPY
 from .._enr.robust.noise import ALARM, NoiseSpread
-from .._enr.units import along
+from .._enr.units import along, slices_of
 from .._filling import Batch, Filled, Member, Moved
+from .._filling.at_cells import FilledCells
 from .._filling.draws import ONE_DEVIATION
 from .._filling.member import Band
 from .._observations import Entries, Observations
@@ -43,6 +45,13 @@ class RobustMember(Member):
 
     def fill(self, batch: Batch) -> "RobustFilled":
         return RobustFilled(self, batch)
+
+    @property
+    def works_cell_by_cell(self) -> bool:
+        return not self.uses_neighbours and self.stuck is None
+
+    def output_at_cells(self, name: str, cells: FilledCells, values: Array) -> Array:
+        return RobustCells(cells, values).output(name)
 
     def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "RobustMember":
         adapted = super().adapt(moved, entries, batch)
@@ -225,3 +234,30 @@ class RobustFilled(Filled):
         if name == "cleaned":
             return band._replace(centre=self.batch.owner.fetch(self.cleaned))
         return band
+
+
+class RobustCells(RobustFilled):
+    """Its batch is the `values` at some `cells`, for a fit with no detectors and no stuck runs.
+
+    All of `RobustFilled` then works entry by entry, once it is told the model at those cells.
+    """
+
+    def __init__(self, cells: FilledCells, values: Array) -> None:
+        super().__init__(cells.member, Batch(values, NUMPY))
+        self.cells = cells
+
+    @cached_property
+    def low_rank(self) -> Array:
+        return self.cells.low_rank
+
+    @cached_property
+    def _scales(self) -> Array:
+        units = self.cells.model.units
+        return units.scales[slices_of(self.cells.indices, units.mode)]
+
+    @property
+    def _spreads(self) -> Array:
+        return self.member.spread.at(self.low_rank / self._scales, self.cells.indices)
+
+    def fills_of(self, values: Array) -> Array:
+        return self.cells.fills

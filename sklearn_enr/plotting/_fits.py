@@ -66,8 +66,8 @@ def plot_factors(estimator: Any, n_components: int = 5, *, axes: Any = None) -> 
     """
     _check_single(estimator)
     check_integer("n_components", n_components)
-    model = estimator._fitted.whole_model
-    schema = estimator._schema
+    model = estimator._fitted.member.whole_model
+    schema = estimator._fitted.schema
     modes = named_modes(model, schema)
     factors = [factor[mode.places] for mode, factor in zip(modes, model.factors, strict=True)]
     ordered = model.ordered

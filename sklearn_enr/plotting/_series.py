@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._checks import check_number
 from .._inputs.reading import read_like
+from .._inputs.recent.batches import roles_in_batch
 from .._inputs.series import Series
 from .._typing import Array
 from ._axes import label_positions, make_axes
@@ -31,7 +32,7 @@ def _filled(estimator: Any, X: Any, series: Series, coverage: float | None) -> t
 
 
 def _expected(estimator: Any, X: Any, series: Series, coverage: float | None) -> tuple[Array, Band]:
-    expected, deviations = map(series.take, estimator._expectation(X))
+    expected, deviations = map(series.take, estimator._apply(X).pair("expectation"))
     if coverage is None:
         return expected, None
     check_number("coverage", coverage, 0, 1)
@@ -105,11 +106,12 @@ def plot_series(
             "ENRCompleter or an ENRRobustPCA, or an ENREnsemble of one."
         )
     first = getattr(estimator, "estimators_", [estimator])[0]
-    request = first._request()
-    roles = first._roles_for(X)
+    request = first._config().request
+    schema = first._fitted.schema
+    roles = roles_in_batch(X, schema)
     read = partial(read_like, request=request._replace(missing_values=None), roles=roles)
     source = read_like(X, request, roles)
-    series = Series.pick(source, index, read, first._schema.time_key)
+    series = Series.pick(source, index, read, schema.time_key)
     observed = series.values(source)
     gaps = np.isnan(observed)
     if hasattr(estimator, "decompose"):

@@ -10,7 +10,7 @@ import sensors
 from numpy.testing import assert_allclose, assert_array_equal
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA
-from sklearn_enr._estimators.running import state
+from sklearn_enr._fitted.stream import DatedStream, recent
 
 # Days of history, and the steps that are remembered here, so that a few more days cause a refit.
 HISTORY = 12
@@ -21,8 +21,8 @@ NAMES = list("abcde")
 @pytest.fixture(autouse=True, scope="module")
 def short_memory():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(state, "_STEPS", REMEMBERED)
-        patch.setattr(state, "_ROWS", 200)
+        patch.setattr(recent, "_STEPS", REMEMBERED)
+        patch.setattr(recent, "_ROWS", 200)
         yield
 
 
@@ -278,7 +278,7 @@ def test_an_interrupted_refit_leaves_the_model_as_it_was(model, monkeypatch):
         raise KeyboardInterrupt
 
     # The main fit has been replaced by the time that the new sensor's is begun.
-    monkeypatch.setattr(ENRCompleter, "_newcomers", interrupt)
+    monkeypatch.setattr(DatedStream, "_with_newcomers", interrupt)
     before = pickle.dumps(model)
     with pytest.raises(KeyboardInterrupt):
         model.partial_fit(days(HISTORY, 4).assign(new=lambda table: table.a + 1))

@@ -13,7 +13,7 @@ from sklearn.metrics import r2_score
 
 from sklearn_enr import ENRCompleter, ENRRegressor, datasets, to_entries
 from sklearn_enr._backend import NUMPY, backend_of
-from sklearn_enr._estimators import scoring
+from sklearn_enr._fitted import scoring
 from sklearn_enr._observations import observe_tensor
 
 
@@ -204,7 +204,7 @@ def test_a_warm_start_keeps_the_calibration_of_a_like_model(rng):
 
 
 def test_the_calibration_does_not_grow_with_the_samples(series):
-    assert len(pickle.dumps(series[0]._fitted.calibration)) < 64_000
+    assert len(pickle.dumps(series[0]._fitted.member.calibration)) < 64_000
 
 
 def test_the_score_is_that_of_the_fills(series):

@@ -321,8 +321,8 @@ def test_a_few_long_series_draw_on_each_other(kind, names, rng):
 def test_modes_have_the_callers_names_and_labels(sites, panel):
     given = panel[: 90 * sites].query("day != '2025-01-03'")[::-1]
     model = completer(max_rank=1, local=False).fit(given)
-    source = model._read_like_fitted(given)
-    for modes in (source.modes(), model._schema.modes(source.shape)):
+    source = model._apply(given).source
+    for modes in (source.modes(), model._fitted.schema.modes(source.shape)):
         days, values = modes[-2:]
         assert days.name == "day" and values.labels.tolist() == VALUES
         assert_array_equal(DAYS[days.places], days.labels)

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 from sensors import drift
 
 from sklearn_enr import ENRRobustPCA
-from sklearn_enr._estimators import robust_pca
+from sklearn_enr._filling.apply import Applied
 from sklearn_enr._inputs.storage import SparseStorage
 from sklearn_enr._outliers.events import find_events
 from sklearn_enr._outliers.flags import Flags
@@ -109,7 +109,7 @@ def test_a_mostly_empty_panel_is_scored_by_its_rows_as_an_array_would_be(rng, mo
     with monkeypatch.context() as patched:
         patched.setattr(SparseStorage, "samples", None)
         by_rows = results()
-    monkeypatch.setattr(robust_pca, "_follows_rows", lambda applied, source: False)
+    monkeypatch.setattr(Applied, "follows_rows", False)
     for found, expected in zip(by_rows, results(), strict=True):
         assert_frame_equal(found, expected, atol=1e-3)
     assert model.standardized_mode_ == 3

@@ -135,6 +135,8 @@ class CategoryFiller:
 
         Each category sees the fills of those before it, so that the levels of a row go together.
         """
+        # Numbers that are absent, or that `max_gap` left open, count as typical ones.
+        numbers = np.where(np.isnan(numbers), self.centres, numbers)
         categories = categories._replace(codes=categories.codes.copy())
         for model in self.models:
             codes = categories.codes[:, model.column]

@@ -5,6 +5,9 @@ from typing import Any
 
 from ..plain import Plain, map_objects, upgrade_objects
 from . import first_classes, joint_bands, judge
+from .attributes import gather
+
+__all__ = ["gather", "upgrade", "upgrade_ensemble"]
 
 # Format 4 kept some classes for the states of earlier formats. These tables turn them into its
 # ordinary classes, which the other tables then convert.

@@ -37,8 +37,6 @@ class TensorInput:
     """The caller's shape. That of the tensor is `shape`."""
     before_layout: "TensorInput | None" = None
     """The input that the layout was applied to, if there is a layout."""
-    own_fit: Any = None
-    dated_batch: Any = None
 
     @classmethod
     def of_array(cls, values: Tensor, **described: Any) -> "TensorInput":
@@ -102,6 +100,13 @@ class TensorInput:
     def entries(self) -> tuple[Tensor, Tensor]:
         """Return the (n, order) indices and the values of the observed entries."""
         return self.storage.entries()
+
+    def given_cells(self) -> tuple[Array, Array]:
+        """Return the place in a panel of each cell of the caller's table, and the cell's value."""
+        assert self.layout is not None
+        values = self.flat.values
+        indices = np.indices(values.shape).reshape(values.ndim, -1).T
+        return self.layout.cells(indices), values.ravel()
 
     def observe(self, backend: Backend) -> Observations:
         """Return the observed entries, on `backend`."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._enr.units import along
 from ..._filling.adapting import Moved
+from ..._filling.categories import Categories
 from ..._search.task import LabelKind
 from ..._stored import stored
 from ..._typing import Array
@@ -17,18 +18,16 @@ from ..arrays.tensors import TensorInput
 from ..labels.grid import Grid
 from ..labels.stamps import Stamps, whole_as_integers
 from .batches import DatedBatch
-
-Labels = Sequence[Sequence[Any]]
-"""Those of each mode. Time has none."""
+from .labels import SeriesLabels, positions
 
 # Times that are within this share of a step are one.
 _JITTER = 0.1
 
 
-def positions(labels: Sequence[Any], among: Sequence[Any]) -> Array:
-    """-1 for a label that is not there."""
-    places = {label: place for place, label in enumerate(among)}
-    return np.array([places.get(label, -1) for label in labels], int)
+def _take_or(array: Array, places: Array, mode: int, absent: float) -> Array:
+    """Take the slices at some `places` along `mode`. At the place -1 they hold `absent`."""
+    widths = [(0, int(axis == mode)) for axis in range(array.ndim)]
+    return np.pad(array, widths, constant_values=absent).take(places, mode)
 
 
 @stored("memory")
@@ -40,24 +39,43 @@ class Memory:
     step: float
     names: Sequence[str | None]
     kinds: Sequence[LabelKind]
-    labels: Labels
+    labels: SeriesLabels
     times: Array
     local: Array
     values: Array
     time_kind: str = "f"
     """NumPy's kind for the caller's times. Dates and durations are held here in seconds."""
     calendar: str = ""
-    """As in `Stamps`."""
+    """The calendar of the dates, as in `Stamps`."""
+    codes: Array | None = None
+    """A table's categories, laid out as in `Categories`."""
+    n_levels: Array | None = None
 
-    def _at(self, steps: Array | slice) -> tuple[Any, ...]:
-        return (*[slice(None)] * self.mode, steps)
+    @property
+    def categories(self) -> Categories | None:
+        if self.codes is None or self.n_levels is None:
+            return None
+        return Categories(self.codes, self.n_levels)
+
+    def _with_slices(self, mode: int, places: Array) -> "Memory":
+        """Take the values and the codes at some `places` along `mode`. The place -1 is empty."""
+        codes = self.codes
+        if codes is not None and mode < codes.ndim - 1:
+            codes = _take_or(codes, places, mode, -1)
+        return replace(self, values=_take_or(self.values, places, mode, np.nan), codes=codes)
+
+    def _spread_over(self, n_steps: int, steps: Array) -> "Memory":
+        """Put the values and the codes at these `steps`, among so many that are otherwise empty."""
+        places = np.full(n_steps, -1)
+        places[steps] = np.arange(len(steps))
+        return self._with_slices(self.mode, places)
 
     def take(self, steps: Array | slice) -> "Memory":
-        values = self.values[self._at(steps)].copy()
-        return replace(self, times=self.times[steps], local=self.local[steps], values=values)
+        taken = self._with_slices(self.mode, np.arange(len(self.times))[steps])
+        return replace(taken, times=self.times[steps], local=self.local[steps])
 
     def counts(self, mode: int) -> Array:
-        """For each label of `mode`, the number of steps at which it has a reading."""
+        """Count, for each label of `mode`, the steps at which it has a reading."""
         others = tuple(j for j in range(self.values.ndim) if j not in (mode, self.mode))
         seen = ~np.isnan(self.values).all(others, keepdims=True)
         return seen.sum(self.mode).ravel()
@@ -69,25 +87,26 @@ class Memory:
     def without_empty_steps(self) -> "Memory":
         return self.take(np.flatnonzero(~np.isnan(self.values).all(tuple(self.series_modes))))
 
-    def labels_with_readings(self) -> Labels:
+    def labels_with_readings(self) -> SeriesLabels:
         labels: list[list[Any]] = [[] for _ in self.labels]
         for mode in self.series_modes:
             labels[mode] = list(compress(self.labels[mode], self.counts(mode)))
         return labels
 
-    def with_labels(self, labels: Labels) -> "Memory":
-        """With these series, in this order. One that it does not have is empty."""
-        values = self.values
+    def with_labels(self, labels: SeriesLabels) -> "Memory":
+        """Return these series, in this order. One that is not remembered is empty."""
+        memory = self
         for mode in self.series_modes:
-            empty = np.full([1 if j == mode else n for j, n in enumerate(values.shape)], np.nan)
-            padded = np.concatenate([values, empty.astype(values.dtype)], mode)
-            values = padded.take(positions(labels[mode], self.labels[mode]), mode)
-        return replace(self, labels=labels, values=values)
+            memory = memory._with_slices(mode, positions(labels[mode], self.labels[mode]))
+        return replace(memory, labels=labels)
 
     def with_time_at(self, mode: int) -> "Memory":
-        """The same series, with time as that mode."""
+        """Return the same series, with time as that mode. It must be one that lists the rows."""
         order = self.series_modes
         order.insert(mode, self.mode)
+        codes = self.codes
+        if codes is not None:
+            codes = np.moveaxis(codes, self.mode, mode)
         return replace(
             self,
             mode=mode,
@@ -95,10 +114,11 @@ class Memory:
             kinds=[self.kinds[j] for j in order],
             labels=[self.labels[j] for j in order],
             values=self.values.transpose(order),
+            codes=codes,
         )
 
     def _snapped(self, batch: DatedBatch, times: Array) -> Array:
-        """The batch's times, moved onto any that are a moment away, unless cells would collide."""
+        """Move the batch's times onto any that are a moment away, unless cells would collide."""
         union = np.union1d(self.times, times)
         starts = np.r_[True, np.diff(union) > _JITTER * self.step]
         groups = np.cumsum(starts) - 1
@@ -113,8 +133,8 @@ class Memory:
         n_cells = np.unique(np.reshape(along_rows, (len(along_rows), -1)), axis=1).shape[1]
         return snapped if n_cells == steps.size else times
 
-    def merged(self, batch: DatedBatch, values: Array) -> tuple["Memory", tuple[Array, ...]]:
-        """With the batch's `values` in place of any that it had there, and where they are now."""
+    def merged(self, batch: DatedBatch) -> tuple["Memory", tuple[Array, ...]]:
+        """Put in the batch's rows, in place of any that were there, and say where they are now."""
         assert batch.times is not None and batch.local is not None
         labels: list[list[Any]] = [[] for _ in self.labels]
         cells = list(batch.codes)
@@ -133,19 +153,32 @@ class Memory:
         local[new_steps] = batch.local
         local[old_steps] = self.local
 
-        earlier = self.with_labels(labels).values
-        shape = [len(times) if mode == self.mode else n for mode, n in enumerate(earlier.shape)]
-        joined = np.full(shape, np.nan, np.result_type(earlier, values))
-        joined[self._at(old_steps)] = earlier
-        joined[tuple(cells)] = values
-        merged = replace(self, labels=labels, times=times, local=local, values=joined)
+        merged = self.with_labels(labels)._spread_over(len(times), old_steps)
+        values = merged.values.astype(np.result_type(merged.values, batch.values), copy=False)
+        values[tuple(cells)] = batch.values
+        merged = replace(merged, times=times, local=local, values=values)
+        merged = merged._with_categories_of(batch, cells)
         if batch.key is not None and batch.key.stamps is not None:
             stamps = batch.key.stamps
             merged = replace(merged, time_kind=stamps.times.dtype.kind, calendar=stamps.calendar)
         return merged, tuple(cells)
 
+    def _with_categories_of(self, batch: DatedBatch, cells: Sequence[Array]) -> "Memory":
+        """Put in the categories of a batch that lies at these `cells`, as far as it has them."""
+        given = batch.categories
+        if given is None:
+            return self
+        n_row_modes = batch.n_row_modes
+        if self.codes is None:
+            codes = np.full((*self.values.shape[:n_row_modes], len(given.n_levels)), -1, np.int16)
+        else:
+            codes = self.codes.copy()
+        rows = [each.reshape(-1, 1) for each in cells[:n_row_modes]]
+        codes[(*rows, batch.given_categories)] = given.codes[:, batch.given_categories]
+        return replace(self, codes=codes, n_levels=given.n_levels)
+
     def dates(self, times: Array) -> Array:
-        """Some times as a user would write them."""
+        """Return some times as a user would write them."""
         if self.time_kind == "f":
             return whole_as_integers(times)
         if self.calendar:
@@ -155,33 +188,32 @@ class Memory:
         return np.round(1e6 * times).astype(np.int64).astype(f"{self.time_kind}8[us]")
 
     def spaced(self) -> tuple[TensorInput, Array]:
-        """As an input with room for the steps that are absent, and where its own steps lie."""
+        """Return an input with room for absent steps, and where the remembered ones lie in it."""
         width = self.values.size / len(self.times)
         grid = Grid.of(Stamps(self.times, self.local), self.step, width)
         clock = grid.clock._replace(in_seconds=self.time_kind != "f")
-        shape = [len(clock.local) if j == self.mode else n for j, n in enumerate(self.values.shape)]
-        values = np.full(shape, np.nan, self.values.dtype)
-        values[self._at(grid.places)] = self.values
+        spaced = self._spread_over(len(clock.local), grid.places)
 
         labels = [np.array(own) for own in self.labels]
         labels[self.mode] = plain_labels(self.dates(clock.local))
         # A pause is no gap that anyone will ask to have filled, so validation must not imitate it.
         has_a_row = np.isin(np.arange(len(clock.local)), grid.places)
-        present = None if has_a_row.all() else along(has_a_row, self.mode, values.ndim)
+        present = None if has_a_row.all() else along(has_a_row, self.mode, self.values.ndim)
         window = TensorInput.of_array(
-            values,
+            spaced.values,
             names=self.names,
             labels=labels,
             kinds=self.kinds,
             clocks={self.mode: clock},
+            categories=spaced.categories,
             present=present,
         )
         return window, grid.places
 
     def for_a_fit_of(
-        self, labels: Labels, time_mode: int | None = None
+        self, labels: SeriesLabels, time_mode: int | None = None
     ) -> tuple[TensorInput, list[Array]]:
-        """As the input of a model with these series, and where its own slices lie there.
+        """Return the input for a model with these series, and where the slices lie in it.
 
         The model may have time as another mode.
         """

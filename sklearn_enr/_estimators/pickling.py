@@ -1,9 +1,7 @@
-"""What is stored in a pickle, and how a fit changes an estimator."""
+"""What a pickle or a clone of an estimator holds."""
 
 import multiprocessing
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import tensorly as tl
@@ -11,7 +9,7 @@ import tensorly as tl
 from .. import _formats
 
 
-class Persistent:
+class PickleMixin:
     """Stamps the stored format, and carries tensorly's active backend into worker processes."""
 
     _inherited_backend: str | None = None
@@ -21,7 +19,8 @@ class Persistent:
         state = _formats.dump(super().__getstate__())  # type: ignore[arg-type]
         state.pop("_inherited_backend", None)
         # joblib's workers start on NumPy whatever their parent has chosen.
-        if "n_features_in_" not in state and (name := self._active_backend()) != "numpy":
+        name = self._active_backend()
+        if name != "numpy" and not hasattr(self, "n_features_in_"):
             state["_sender"] = os.getpid(), name
         return state
 
@@ -40,14 +39,3 @@ class Persistent:
 
     def _active_backend(self) -> str:
         return self._inherited_backend or tl.get_backend()
-
-    @contextmanager
-    def _all_or_nothing(self) -> Iterator[None]:
-        """Put the estimator back as it was if the block fails or is interrupted."""
-        before = dict(vars(self))
-        try:
-            yield
-        except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
-            raise

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._filling import Predictor
 from ..._filling.categories import Categories
 from ..._inputs.recent import Memory
-from ..._inputs.recent.memory import Labels
+from ..._inputs.recent.labels import SeriesLabels
 from ..._stored import stored
 from ..._typing import Array
+from ..fitted import Fitted
 
 # So many steps are remembered, or so many of the longest cycle if that is more.
 _STEPS = 2000
@@ -43,7 +43,7 @@ class RecentRows:
 
     values: Array
     codes: Array | None
-    """Of a table's categories."""
+    """The codes of a table's categories."""
     n_new: int = 0
 
     @property
@@ -68,11 +68,11 @@ class RecentRows:
 class Newcomers:
     """A fit of its own for series that the main one does not know, so that they cannot harm it."""
 
-    predictor: Predictor
+    fitted: Fitted
     time_mode: int
     """Which of its modes is time."""
-    labels: Labels
-    """In the order of the memory's modes."""
+    labels: SeriesLabels
+    """The series that it knows, in the order of the memory's modes."""
     n_readings: int
     """How many steps with a reading the least known of them had."""
 
@@ -83,12 +83,12 @@ class RecentSteps:
     """The latest steps of some dated series."""
 
     memory: Memory
-    labels: Labels
+    labels: SeriesLabels
     """The series of the main fit. One that had no reading then is None, and counts as new."""
-    by_position: Labels
+    by_position: SeriesLabels
     """The series of the first fit, which a batch with no labels is taken to have."""
     zone: str
-    """Of the first fit's dates, as in `Stamps`."""
+    """The time zone of the first fit's dates, as in `Stamps`."""
     n_new: int = 0
     newcomers: Newcomers | None = None
 
@@ -99,14 +99,14 @@ class RecentSteps:
         return min(max(_STEPS, _CYCLES * period), affordable)
 
     def remembering(self, memory: Memory, periods: Sequence[int]) -> "RecentSteps":
-        """The latest steps of a `memory` that a batch has joined, less any empty series."""
+        """Keep the latest steps of a `memory` that a batch has joined, less any empty series."""
         # Weeks of empty rows would otherwise push out the readings that the next fit needs.
         memory = memory.without_empty_steps().take(slice(-self.capacity(periods), None))
         n_new = self.n_new + len(np.setdiff1d(memory.times, self.memory.times))
         return replace(self, memory=memory.with_labels(memory.labels_with_readings()), n_new=n_new)
 
-    def knowing_only(self, labels: Labels) -> "RecentSteps":
-        """For a main fit that had readings of these series alone."""
+    def knowing_only(self, labels: SeriesLabels) -> "RecentSteps":
+        """Record that the main fit had readings of these series alone."""
         known = []
         for fitted, own in zip(self.labels, map(set, labels), strict=True):
             known.append([label if label in own else None for label in fitted])
@@ -121,8 +121,8 @@ class RecentSteps:
         n_fitted = n_fitted * len(times) // max(min(spanned, 2 * len(times)), len(times))
         return _is_due(self.n_new, len(times), n_fitted, self.capacity(periods))
 
-    def settled_labels(self) -> Labels:
-        """The series for the next main fit: those that it has, and any that are new no more."""
+    def settled_labels(self) -> SeriesLabels:
+        """Return the series for the next main fit: its own, and any that are new no more."""
         memory = self.memory
         labels: list[list[Any]] = [[] for _ in memory.labels]
         for mode in memory.series_modes:
@@ -132,7 +132,7 @@ class RecentSteps:
         return labels
 
     def readings_of_newcomers(self, memory: Memory) -> list[int]:
-        """For each series in `memory` that the main fit does not know, its steps with a reading."""
+        """Count the steps with a reading, for each series that the main fit does not know."""
         counts = []
         for mode in memory.series_modes:
             known = set(self.labels[mode])
@@ -140,9 +140,16 @@ class RecentSteps:
             counts += [count for label, count in pairs if label not in known]
         return counts
 
-    def newcomers_cover(self, memory: Memory) -> bool:
-        """Whether their fit has all the series in `memory` that have to be filled by it."""
+    def newcomers_for(self, memory: Memory) -> Newcomers | None:
+        """Return the newcomers' fit, if there is one that has all the series in `memory`."""
         if self.newcomers is None:
-            return False
-        known = self.newcomers.labels
-        return all(set(memory.labels[mode]) <= set(known[mode]) for mode in memory.series_modes)
+            return None
+        for mode in memory.series_modes:
+            if not set(memory.labels[mode]) <= set(self.newcomers.labels[mode]):
+                return None
+        return self.newcomers
+
+    def known_labels(self, mode: int) -> list[Any]:
+        """Return the label of every series along `mode` that is remembered or was fitted."""
+        labels = [*self.by_position[mode], *self.labels[mode], *self.memory.labels[mode]]
+        return [label for label in labels if label is not None]

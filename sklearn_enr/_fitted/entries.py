@@ -1,0 +1,163 @@
+"""A long table of entries: its fit, and the results at keys alone."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from .. import _tuning as tuning
+from .._backend import NUMPY, backend_of
+from .._filling import Labels, Predictor
+from .._inputs.arrays.containers import check_same_order
+from .._inputs.arrays.partitions import is_lazy
+from .._inputs.labels.keys import Column, place
+from .._inputs.labels.modes import compare_with_fit, warn_of_doubtful_labels
+from .._inputs.libraries import columns_of
+from .._inputs.parameters import check_reading
+from .._inputs.schema import Schema
+from .._inputs.tables.long import (
+    as_table,
+    column_names,
+    map_rows,
+    observe_table,
+    read_keys,
+    score_rows,
+)
+from .._search.bands.averaging import Errors
+from .._threads import use_threads
+from .._typing import Array, Tensor
+from ..solvers._penalty import keep_columns
+from .config import Config
+from .diagnostics import warn_of_fit
+from .features import Features
+from .fitted import Fitted
+from .learning import learn, record_of
+from .warm_start import WarmStart, settings_to_fit
+
+AtKeys = Callable[[Sequence[Labels]], Array]
+
+
+def _names_of_columns(table: Any) -> list[str]:
+    return list(map(str, columns_of(table) or ()))
+
+
+def labels_of_keys(schema: Schema) -> list[Array]:
+    """Return the labels of each mode. In a long table every mode has some."""
+    return cast(list[Array], schema.labels)
+
+
+def fit_entries(
+    X: Any, y: Any, sample_weight: Any, config: Config, earlier: Fitted | None = None
+) -> tuple[Fitted, Errors]:
+    """Fit the values `y` at the keys `X`. Return the errors on the validation entries too."""
+    check_reading(config.parameters)
+    if y is None:
+        raise ValueError("ENRRegressor requires y to be passed, but the target y is None.")
+    table = as_table(X)
+    order = table.shape[1]
+    if order < 2:
+        raise ValueError(
+            f"X has {order} feature(s) (shape={table.shape}) while a minimum of 2 is "
+            "required: one column of keys for each mode."
+        )
+    if earlier is None:
+        features = Features.of(table, order)
+    else:
+        check_same_order(_names_of_columns(table), earlier.schema.names, "its columns")
+        features = earlier.features
+
+    settings = settings_to_fit(config, order, earlier)
+    is_smooth = [mode in (settings.smooth_modes or ()) for mode in range(order)]
+    owner = backend_of(X)
+    if owner == NUMPY:
+        owner = backend_of(y)
+    home, backend = config.backends_to_fit(owner, is_lazy(table) or is_lazy(y))
+    size = np.inf if is_lazy(table) else tuning.CELLS_PER_LISTED_ENTRY * len(table)
+    with use_threads(config.n_threads, size):
+        data, modes, dtype_name = observe_table(
+            table, y, sample_weight, config.parameters["missing_values"], is_smooth, backend
+        )
+        labels = [mode.labels for mode in modes]
+        if config.warns_of_data:
+            warn_of_doubtful_labels(modes, is_smooth, column_names(table))
+        warm = None
+        if earlier is not None:
+            warm = _warm_start(earlier, labels, column_names(table))
+        orders = [mode.order for mode in modes]
+        result = learn(data, settings, config, warm, labels=orders, on_keys=True)
+        warn_of_fit(data, settings, result, config.warns_of_data)
+
+    schema = Schema(
+        names=_names_of_columns(table) or [None] * order,
+        labels=labels,
+        home=(home.name, home.device),
+        origin=(owner.name, owner.device),
+        dtype_name=dtype_name,
+        zones=[mode.zone for mode in modes],
+    )
+    fitted = Fitted(Predictor((result.member,)), schema, features, record_of(result, config))
+    return fitted, Errors.of(result.splits, result.predictions)
+
+
+def _warm_start(earlier: Fitted, labels: Sequence[Array], names: Sequence[str]) -> WarmStart:
+    """Carry the `earlier` fit to these `labels` of each mode."""
+    columns = [Column(each, np.arange(len(each))) for each in labels]
+    keys = list(map(place, columns, labels_of_keys(earlier.schema), names))
+    factors = keep_columns(earlier.member.rows(keys), earlier.model.interactions)
+    positions = [key.positions for key in keys]
+    return WarmStart(earlier.member, earlier.record.penalty, factors, positions)
+
+
+def _on_rows(
+    function: AtKeys, schema: Schema, ordered: Sequence[bool], n_threads: int | None, table: Any
+) -> Array:
+    """Place the keys of some rows among the fitted labels, and apply `function` to them."""
+    if not len(table):
+        return np.empty(0)
+    columns = read_keys(table)
+    names = column_names(table)
+    known = labels_of_keys(schema)
+    compare_with_fit(columns, names, known, schema.zones, ordered)
+    with use_threads(n_threads, len(table)):
+        return function(list(map(place, columns, known, names)))
+
+
+@dataclass(frozen=True)
+class KeyedResults:
+    """What a fit gives for the keys in `X`, which come with no observations."""
+
+    fitted: Fitted
+    X: Any
+    table: Any
+    """`X`, as `as_table` reads it."""
+    config: Config
+
+    def __post_init__(self) -> None:
+        check_same_order(_names_of_columns(self.table), self.fitted.schema.names, "its columns")
+
+    def _by_row(self, function: AtKeys) -> Callable[[Any], Array]:
+        fitted = self.fitted
+        return partial(
+            _on_rows, function, fitted.schema, fitted.model.ordered, self.config.n_threads
+        )
+
+    def _map(self, function: AtKeys) -> Tensor:
+        return map_rows(self._by_row(function), self.X, self.table, self.fitted.schema.dtype_name)
+
+    def predictions(self) -> Tensor:
+        return self._map(self.fitted.predictor.at_keys)
+
+    def bands(self, coverage: float, remedy: str) -> tuple[Tensor, Tensor]:
+        """Return the lower and upper bounds. The `remedy` ends the error if there are none."""
+        predictor = self.fitted.predictor
+        predictor.check_coverage(coverage, remedy)
+        lower = self._map(partial(predictor.band_at_keys, -1, coverage))
+        upper = self._map(partial(predictor.band_at_keys, 1, coverage))
+        return lower, upper
+
+    def score(self, y: Any, sample_weight: Any) -> float:
+        predict = self._by_row(self.fitted.predictor.at_keys)
+        missing_values = self.config.parameters["missing_values"]
+        return score_rows(predict, self.table, y, sample_weight, missing_values)

@@ -1,0 +1,121 @@
+"""Everything that a fit learns, in one object that never changes."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._enr.model import Model
+from .._filling import Member, Predictor
+from .._filling.apply import Applied, Options, apply
+from .._filling.categories import CategoryFiller
+from .._inputs.arrays.tensors import TensorInput
+from .._inputs.reading import read_like
+from .._inputs.schema import Schema
+from .._observations import Fold
+from .._stored import stored
+from .._typing import Array
+from .config import Config
+from .diagnostics import warn_of_uninformed
+from .features import Features
+from .long_gaps import across_slabs, gap_limit
+from .record import FitRecord
+from .results import Results
+
+
+def sample_names(source: TensorInput) -> Array | None:
+    """Return the samples' labels, if they are distinct and an array has dates on a later mode."""
+    if source.roles is not None or not any(mode != 0 for mode in source.clocks()):
+        return None
+    names = source.axes.labels[0]
+    if names is None or len(set(names.tolist())) < len(names):
+        return None
+    return names
+
+
+@stored("fitted")
+@dataclass(frozen=True)
+class Fitted:
+    """An estimator takes this over in one assignment, so no route can swap only a part of it."""
+
+    predictor: Predictor
+    schema: Schema
+    features: Features
+    record: FitRecord
+    categories: CategoryFiller | None = None
+    """It fills the levels of a table, once the numbers are filled."""
+    land: Array | None = None
+    """True at the positions on a map that no sample observed."""
+
+    @property
+    def member(self) -> Member:
+        """The first of the predictor's members. Only an ensemble has others."""
+        return self.predictor.members[0]
+
+    @property
+    def model(self) -> Model:
+        return self.member.model
+
+    def apply(self, X: Any, config: Config) -> Results:
+        """Read samples like the fitted ones, and get ready to give any result for them."""
+        source = self.read(X, config)
+        if config.warns_of_data:
+            warn_of_uninformed(self.member, source)
+        return Results(self, source, config)
+
+    def read(self, X: Any, config: Config) -> TensorInput:
+        """Read samples, which must match the fitted tensor in every mode but the first."""
+        schema = self.schema
+        # New slices are learned from the fitted samples, but their units could not be.
+        movable = [mode != self.model.units.mode for mode in range(len(self.model.shape))]
+        source = read_like(X, config.request, schema.roles, schema.layout, movable)
+        source = config.placed(source)
+        self._check_sample_shape(source, config.title)
+        schema.check(source)
+        return source
+
+    def _check_sample_shape(self, source: TensorInput, title: str) -> None:
+        shape = list(self.model.shape)
+        if source.moved is not None:
+            for mode in source.moved.slices:
+                shape[mode] = source.shape[mode]
+        expected = tuple(shape[1:])
+        given = source.shape[1:]
+        if given != expected:
+            raise ValueError(
+                f"X has {math.prod(given)} features, but {title} is expecting "
+                f"{math.prod(expected)} features as input: a sample must have shape {expected}, "
+                f"not {given}."
+            )
+
+    def on(
+        self,
+        source: TensorInput,
+        config: Config,
+        limit_gaps: bool = False,
+        hidden: Fold | None = None,
+    ) -> Applied:
+        """Adapt the predictor to the labels of `source`, in which the `hidden` entries are gaps.
+
+        With `limit_gaps`, the results leave open the gaps that are longer than `max_gap`.
+        """
+        limit = None
+        if limit_gaps:
+            limit = gap_limit(config.max_gap, self.model.ordered, source.clocks())
+        if limit is not None:
+            limit = limit._replace(land=self.land)
+            if source.is_lazy:
+                source, limit = across_slabs(source, limit)
+        backend = config.backend_for(source.origin[0])
+        options = Options(backend, config.n_threads, limit, self._places_of_samples(source))
+        return apply(self.predictor, source, options, hidden)
+
+    def _places_of_samples(self, source: TensorInput) -> Array | None:
+        """If the samples have names, return where each was in the fit, or -1 if it is new."""
+        names = sample_names(source)
+        fitted_names = self.schema.labels[0]
+        if names is None or fitted_names is None or len(fitted_names) != self.model.shape[0]:
+            return None
+        places = {name: place for place, name in enumerate(fitted_names.tolist())}
+        return np.array([places.get(name, -1) for name in names.tolist()])

@@ -1,0 +1,130 @@
+"""What a fit makes of one input, in the caller's container."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._backend import NUMPY
+from .._checks import check_integer
+from .._inputs.arrays.numbers import check_fits_in_memory
+from .._inputs.arrays.tensors import TensorInput
+from .._inputs.seeds import read_random_state
+from .._inputs.tables.containers import TableContainer
+from .._observations import Fold
+from .._threads import use_threads
+from .._typing import Array, Tensor
+from .categories import categories_to_fill, timeline_of_rows
+from .config import Config
+from .events import events_of
+from .scoring import hide, in_own_scales
+
+if TYPE_CHECKING:
+    from .fitted import Fitted
+
+
+def score_names(title: str, rank: int) -> Array:
+    """Name the columns of ``output="scores"`` after the estimator's class."""
+    return np.array([f"{title.lower()}{k}" for k in range(rank)], object)
+
+
+@dataclass(frozen=True)
+class Results:
+    """Fills, bands, draws, scores and events all come from `_applied`, so they cannot disagree."""
+
+    fitted: "Fitted"
+    source: TensorInput
+    config: Config
+
+    def _applied(self, limit_gaps: bool = False, hidden: Fold | None = None) -> Any:
+        """Return an `Applied`, or something with its methods."""
+        return self.fitted.on(self.source, self.config, limit_gaps, hidden)
+
+    def output(self, name: str) -> Any:
+        """Return what `transform` gives for ``output=name``, or another property of `Filled`."""
+        if name == "scores":
+            return self._scores()
+        if name == "completed":
+            applied = self._applied(limit_gaps=True)
+            return self._with_levels(applied, applied.output(name))
+        return self.source.container.wrap(self._applied().output(name))
+
+    def pair(self, name: str) -> tuple[Any, Any]:
+        """Return the two arrays that the property of `Filled` with this `name` stacks."""
+        return self._unstacked(self._applied().output(name, [2]))
+
+    def bands(self, coverage: float, remedy: str) -> tuple[Any, Any]:
+        """Return the lower and upper bounds. The `remedy` ends the error if there are none."""
+        self.fitted.predictor.check_coverage(coverage, remedy)
+        name = self.config.output
+        if name == "scores":
+            name = "completed"
+        applied = self._applied(limit_gaps=name == "completed")
+        return self._unstacked(applied.bands(name, coverage))
+
+    def draws(self, count: int, random_state: Any, remedy: str) -> list[Any]:
+        """Return completed copies whose gaps are drawn jointly."""
+        check_integer("n_draws", count)
+        if self.source.is_lazy:
+            raise ValueError(
+                "Gaps are drawn jointly, which needs X in memory, and it is in Dask chunks. Call "
+                "compute() on it, or on the samples that you need."
+            )
+        self.fitted.predictor.check_coverage(0.5, remedy)
+        check_fits_in_memory((count, *self.source.given_shape))
+        rng = np.random.default_rng(read_random_state(random_state).randint(2**31 - 1))
+        applied = self._applied(limit_gaps=True)
+        draws = applied.draws(count, rng)
+        return [self._with_levels(applied, draws[:, k], rng) for k in range(count)]
+
+    def hidden_errors(self) -> tuple[Array, Array]:
+        """Hide some entries. Return how far they lie from their centres, and from their fills."""
+        name = self.config.output
+        if name not in ("completed", "cleaned"):
+            name = "low_rank"
+        source = self.source
+        with use_threads(self.config.n_threads, math.prod(source.shape)):
+            data = source.observe(self.config.backend_for(source.origin[0]))
+            fold, hidden = hide(data)
+            predictions = self._applied(hidden=fold).at_cells(name, hidden.indices)
+            return in_own_scales(data, hidden, predictions, self.config.datafit)
+
+    def events(self) -> dict[str, Any]:
+        """Return the table of faults that a robust fit finds."""
+        return events_of(self._applied(), self.source)
+
+    def _unstacked(self, stacked: Tensor) -> tuple[Any, Any]:
+        wrap = self.source.container.wrap
+        return wrap(stacked[:, 0]), wrap(stacked[:, 1])
+
+    def _scores(self) -> Any:
+        source = self.source
+        applied = self._applied()
+        scores = applied.scores(lazy=source.is_lazy)
+        if source.layout is not None:
+            # Each of the caller's rows gets the product of its keys' factors.
+            factors = applied.predictor.members[0].model.with_scores(scores)
+            scores = source.layout.by_axis(factors)[0]
+        if source.owner == NUMPY:
+            scores = scores.astype(source.dtype, copy=False)
+        names = score_names(self.config.title, len(self.fitted.model.weights))
+        return source.container.wrap_scores(scores, names)
+
+    def _with_levels(
+        self, applied: Any, numbers: Tensor, rng: np.random.Generator | None = None
+    ) -> Any:
+        """Wrap filled `numbers`, and fill any categories too. With an `rng` those are drawn."""
+        container = self.source.container
+        if self.fitted.categories is None or categories_to_fill(self.source) is None:
+            return container.wrap(numbers)
+        assert isinstance(container, TableContainer)
+        return container.wrap(numbers, self._levels(applied, numbers, rng))
+
+    def _levels(self, applied: Any, numbers: Array, rng: np.random.Generator | None) -> Array:
+        """Return the code of every category in every row."""
+        filler = self.fitted.categories
+        columns = categories_to_fill(self.source)
+        assert filler is not None and columns is not None
+        timeline = timeline_of_rows(self.source, self.fitted.model.ordered)
+        return filler.fill(numbers, columns.coded, timeline, rng)

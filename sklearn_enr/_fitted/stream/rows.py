@@ -1,0 +1,63 @@
+"""A stream of rows that have no dates."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._inputs.arrays.tensors import TensorInput
+from ..._inputs.recent.batches import in_memory
+from ..._stored import stored
+from ..config import Config
+from ..fitted import Fitted
+from ..results import Results
+from .recent import RecentRows
+from .refitting import kinds_found, refitted
+
+
+@stored("stream of rows")
+@dataclass(frozen=True)
+class RowStream:
+    """Its rows give a batch no context. They are kept only to fit the model again."""
+
+    fitted: Fitted
+    recent: RecentRows
+
+    @classmethod
+    def with_no_rows(cls, fitted: Fitted) -> "RowStream":
+        return cls(fitted, RecentRows(np.empty((0, *fitted.model.shape[1:])), None))
+
+    def apply(self, X: Any, config: Config) -> Results:
+        return self.fitted.apply(X, config)
+
+    def _read(self, X: Any, config: Config) -> TensorInput:
+        return in_memory(self.fitted.read(X, config).flat)
+
+    def with_first_batch(self, X: Any, config: Config) -> "RowStream":
+        """Remember the rows that the model has just been fitted to."""
+        batch = self._read(X, config)
+        recent = self.recent.with_batch(batch.values, batch.categories())
+        return replace(self, recent=replace(recent, n_new=0))
+
+    def with_batch(self, X: Any, config: Config) -> "RowStream":
+        """Remember more rows, and fit the model again if enough of them are new."""
+        batch = self._read(X, config)
+        recent = self.recent.with_batch(batch.values, batch.categories())
+        if not recent.is_due(self.fitted.model.shape[0]) or np.isnan(recent.values).all():
+            return replace(self, recent=recent)
+
+        given = batch.categories()
+        categories = None
+        if given is not None and recent.codes is not None:
+            categories = given._replace(codes=recent.codes)
+        schema = self.fitted.schema
+        window = TensorInput.of_array(
+            recent.values,
+            names=schema.names,
+            labels=[None, *schema.labels[1:]],
+            kinds=kinds_found(self.fitted.model),
+            categories=categories,
+        )
+        window = replace(window, given_shape=(len(recent.values), *schema.given_shape[1:]))
+        fitted = refitted(self.fitted, window, config, same_columns=True)
+        return RowStream(fitted, replace(recent, n_new=0))
