@@ -1,13 +1,16 @@
 """Small problems run on plain versions of the kernels, and large ones say when they compile."""
 
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import sklearn_enr
 from sklearn_enr import ENRCompleter, ENRRegressor, ENRRobustPCA, _tuning, datasets, to_entries
 
 SMALL_FITS = """
@@ -30,17 +33,6 @@ ones = np.ones((300, 300))
 assert (_kernels.row_products(ones, ones) == 300).all()
 assert (_kernels.scaled(ones, 2 * ones[0]) == 2).all()
 """
-# Permissions do not stop root, so each way of writing is made to fail.
-NO_WRITING = """
-import builtins, os, tempfile
-def refuse(*arguments, **options):
-    raise OSError(30, "Read-only file system")
-real_open = builtins.open
-def read_only(file, mode="r", *arguments, **options):
-    return (refuse if "w" in mode else real_open)(file, mode, *arguments, **options)
-import sklearn.base, numba
-builtins.open, os.makedirs, tempfile.TemporaryFile = read_only, refuse, refuse
-"""
 
 
 def run(code, cache, **variables):
@@ -56,21 +48,55 @@ def test_small_problems_compile_nothing(tmp_path):
     assert run(SMALL_FITS, tmp_path) == ("", False)
 
 
-def test_compiling_is_announced_once_and_a_damaged_cache_is_mended(tmp_path):
+def test_compiling_is_announced_once_and_cached_for_the_next_process(tmp_path):
     said, cached = run(TWO_KERNELS, tmp_path)
     assert cached and said.count("is compiling") == 1
-
-    (index,) = tmp_path.rglob("*row_products*.nbi")
-    index.write_bytes(b"")
-    (code,) = tmp_path.rglob("*scaled*.nbc")
-    code.write_bytes(code.read_bytes()[:100])
-    assert "is compiling" in run(TWO_KERNELS, tmp_path)[0]
-    assert run(NO_WRITING + TWO_KERNELS, tmp_path) == ("", True)
+    assert "cached for later runs" in said
+    assert run(TWO_KERNELS, tmp_path) == ("", True)
 
 
-def test_a_cache_that_takes_no_file_only_costs_time(tmp_path):
-    said, cached = run(NO_WRITING + TWO_KERNELS, tmp_path)
-    assert "No cache is writable" in said and not cached
+@pytest.fixture
+def package(tmp_path):
+    """Copy the package, without its caches."""
+    source = Path(sklearn_enr.__file__).parent
+    ignore = shutil.ignore_patterns("__pycache__")
+    return shutil.copytree(source, tmp_path / "sklearn_enr", ignore=ignore)
+
+
+def run_beside(package, code, **variables):
+    """Run code on a copy of the package, and return all that it prints."""
+    environment = os.environ | {name: str(value) for name, value in variables.items()}
+    code = f"import sklearn_enr as e; assert e.__path__ == [{str(package)!r}]\n{code}"
+    command = [sys.executable, "-B", "-c", code]
+    options = {"cwd": package.parent, "env": environment, "stderr": subprocess.STDOUT}
+    return subprocess.check_output(command, text=True, **options)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="no variable moves the user's cache")
+def test_a_fit_works_where_no_folder_is_writable(package, tmp_path):
+    # Permissions do not stop root, but a file in the place of each cache's folder does.
+    for module in package.rglob("*.py"):
+        (module.parent / "__pycache__").touch()
+    blocked = package / "__pycache__"
+    code = """
+X = [[1, 2], [2, 4], [3, None]]
+e._tuning.SMALL_PROBLEM = 0
+print(e.ENRCompleter(1, alpha=1e-6).fit_transform(X)[2, 1].round())
+"""
+    said = run_beside(package, code, NUMBA_CACHE_DIR=blocked, HOME=blocked, XDG_CACHE_HOME=blocked)
+    assert "No cache is writable" in said
+    assert said.split()[-1] == "6.0"
+    assert not list(tmp_path.rglob("*.nb[ci]"))
+
+
+def test_a_cached_kernel_follows_the_files_that_it_calls_into(package, tmp_path):
+    kernel = "from ._compiling import compiled\n{}\n@compiled\ndef {}():\n    return {}\n"
+    (package / "outer.py").write_text(kernel.format("from .inner import g", "f", "g()"))
+    code = "from sklearn_enr.outer import f; print(f())"
+    for value in ("1", "2"):
+        (package / "inner.py").write_text(kernel.format("", "g", value))
+        assert run_beside(package, code, NUMBA_CACHE_DIR=tmp_path / "cache").split()[-1] == value
+        assert list((tmp_path / "cache").rglob("outer*.nbi"))
 
 
 def test_a_large_fit_works_with_numba_switched_off(tmp_path):

@@ -15,7 +15,7 @@ LAYERS = [
         "_stored",
         "_checks",
         "_plugins",
-        "_kernel_cache",
+        "_blas",
         "_compiling",
         "_tuning",
         "_warnings",

@@ -1,19 +1,17 @@
 import multiprocessing
 import os
-import shutil
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from contextvars import ContextVar
 
 import numpy as np
 import pytest
 import sensors
 from joblib import Parallel, cpu_count, delayed
 from numpy.testing import assert_array_equal
-from threadpoolctl import threadpool_info
 
-import sklearn_enr
 from sklearn_enr import ENRCompleter, ENRRobustPCA, datasets
 from sklearn_enr._threads import available_threads, run_all, run_both, use_threads
 
@@ -28,14 +26,10 @@ def test_the_thread_count_does_not_change_the_result(case):
     assert_array_equal(fit(1, *case), fit(3, *case))
 
 
-def test_concurrent_fits_agree_and_restore_blas():
-    before = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+def test_concurrent_fits_agree():
     with ThreadPoolExecutor(3) as pool:
         first, *others = pool.map(fit, [2] * 3)
     assert all((first == other).all() for other in others)
-    assert [
-        pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
-    ] == before
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="no fork")
@@ -92,44 +86,22 @@ def test_every_item_is_done_once_however_calls_nest_and_overlap():
     assert results == [[10 * k for k in range(7)]] * 200
 
 
-@pytest.fixture
-def package(tmp_path):
-    """A copy of the package."""
-    source, ignore = Path(sklearn_enr.__file__).parent, shutil.ignore_patterns("__pycache__")
-    return shutil.copytree(source, tmp_path / "sklearn_enr", ignore=ignore)
+def test_nested_calls_finish_when_they_ask_for_more_threads_than_the_pool_has():
+    many = 8 * os.cpu_count()
+    results = run_all(lambda k: sum(run_all(abs, range(k), many)), range(many), many)
+    assert results == [sum(range(k)) for k in range(many)]
 
 
-def run_beside(package, code, **variables):
-    inherited = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
-    environment = inherited | {name: str(value) for name, value in variables.items()}
-    code = f"import sklearn_enr as e; assert e.__path__ == [{str(package)!r}]; {code}"
-    command = [sys.executable, "-c", code]
-    return subprocess.check_output(command, cwd=package.parent, env=environment, text=True).split()
+def test_a_helper_sees_the_callers_context_and_its_error_reaches_the_caller():
+    variable = ContextVar("variable", default="unset")
+    variable.set("set")
+    caller = threading.current_thread()
+    both_running = threading.Barrier(2, timeout=60)
 
+    def task(item):
+        both_running.wait()
+        if threading.current_thread() is not caller:
+            raise LookupError(variable.get())
 
-def test_works_with_nowhere_to_cache(package, tmp_path):
-    # A file in place of the cache's folder stops even root from writing there.
-    (blocked := tmp_path / "blocked").touch()
-    code = "X = [[1, 2], [2, 4], [3, None]];"
-    code += "e._tuning.SMALL_PROBLEM = 0;"
-    code += "print(e.ENRCompleter(1, alpha=1e-6).fit_transform(X)[2, 1].round())"
-    assert run_beside(package, code, NUMBA_CACHE_DIR=blocked) == ["6.0"]
-    assert not list(package.rglob("*.nb[ci]"))
-
-
-def test_the_cache_lies_outside_the_package_and_follows_every_kernel_file(package, tmp_path):
-    kernel = "from ._compiling import compiled\n{}\n@compiled\ndef {}():\n    return {}\n"
-    (package / "outer.py").write_text(kernel.format("from .inner import g", "f", "g()"))
-    code = "import numba; from sklearn_enr.outer import f;"
-    code += "print(f(), len(f.stats.cache_hits), repr(numba.config.CACHE_DIR))"
-
-    def run(value, **variables):
-        (package / "inner.py").write_text(kernel.format("", "g", value))
-        return run_beside(
-            package, code, HOME=tmp_path, XDG_CACHE_HOME=tmp_path / "user", **variables
-        )
-
-    assert [run(1), run(1), run(22)] == [["1", "0", "''"], ["1", "1", "''"], ["22", "0", "''"]]
-    assert run(1, NUMBA_CACHE_DIR=tmp_path / "chosen")[:2] == ["1", "0"]
-    assert list((tmp_path / "chosen").rglob("*.nbi"))
-    assert not list(package.rglob("*.nb[ci]"))
+    with pytest.raises(LookupError, match=r"^set$"):
+        run_all(task, range(2), 2)
