@@ -32,7 +32,7 @@ _BATCH_CELLS = 2048
 
 @compiled
 def aligned_zeros(size: int, dtype: np.dtype) -> Array:
-    """Zeros that begin a cache line, so that no vector straddles two."""
+    """Allocate zeros that begin a cache line, so that no vector straddles two."""
     buffer = np.zeros(size + LANES, dtype)
     shift = (64 - np.int64(buffer.ctypes.data) % 64) // buffer.itemsize
     return buffer[shift : shift + size]
@@ -40,15 +40,18 @@ def aligned_zeros(size: int, dtype: np.dtype) -> Array:
 
 @kernel(plain.empty_table)
 def empty_table(like: Array, height: int, width: int) -> Array:
+    """Allocate a matrix of aligned zeros, in the precision of `like`."""
     return aligned_zeros(height * width, like.dtype).reshape(height, width)
 
 
 def stack_padded(factors: Factors) -> tuple[Array, tuple[int, ...]]:
-    """The factors in one table whose rows are whole, aligned vectors, and where each starts."""
-    rank, height = factors[0].shape[1], sum(map(len, factors))
+    """Stack the factors in one table of whole, aligned vectors, and say where each one starts."""
+    rank = factors[0].shape[1]
+    height = sum(map(len, factors))
     width = max(1, -(-rank // LANES)) * LANES
     table = empty_table(np.ascontiguousarray(factors[0]), height, width)
-    starts, start = [], 0
+    starts = []
+    start = 0
     for factor in factors:
         table[start : start + len(factor), :rank] = factor
         starts.append(start)
@@ -69,24 +72,31 @@ def accumulate(
     out: Array,
     squares: Array,
 ) -> None:
-    """With e_t = values[t] - model: out[s] = sum w_t e_t z_t and squares[s] = sum w_t e_t^2.
+    """Set out[s] = sum w_t e_t z_t and squares[s] = sum w_t e_t^2, for e_t = values[t] - model.
 
     Empty `weights` stand for ones. With empty `values`, e_t is the model itself, which makes `out`
     the product of each row with its normal matrix. Entries go in batches: one loop gathers their
     z_t into a buffer that stays in cache, and the next sums them in registers. Both take four
     entries at a time, which hides the latency of each addition.
     """
-    width, zero = table.shape[1], broadcast(table, 0)
+    width = table.shape[1]
+    zero = broadcast(table, 0)
     batch = min(64, max(8, _BATCH_CELLS // width // 4 * 4))
+    # One buffer holds the owner's row, the segment's sum, and a batch's z_t and pulls w_t e_t.
     row = aligned_zeros((batch + 2) * width + batch + LANES, table.dtype)
-    total, designs, pulls = row[width:], row[2 * width :], row[(batch + 2) * width :]
+    total = row[width:]
+    designs = row[2 * width :]
+    pulls = row[(batch + 2) * width :]
     for s in range(len(owners)):
         for k in range(0, width, LANES):
             store(row, k, read(rows, owners[s], k))
             store(total, k, zero)
-        square, last = zero, bounds[s + 1] - 1
+        square = zero
+        last = bounds[s + 1] - 1
         for first in range(bounds[s], last + 1, batch):
             count = min(batch, last + 1 - first)
+
+            # Gather each z_t into `designs`, and put the model <row, z_t> in `pulls` for now.
             for i in range(0, count, 4):
                 # Past the segment's end its last entry is repeated, and then given no pull.
                 at_a = locate(keys, first + i, starts, width)
@@ -96,10 +106,16 @@ def accumulate(
                 a = b = c = d = zero
                 k = 0
                 while True:
-                    za, zb = row_product(table, at_a, k), row_product(table, at_b, k)
-                    zc, zd = row_product(table, at_c, k), row_product(table, at_d, k)
-                    x, at = load(row, k), k * batch + i * LANES
-                    a, b, c, d = a + za * x, b + zb * x, c + zc * x, d + zd * x
+                    za = row_product(table, at_a, k)
+                    zb = row_product(table, at_b, k)
+                    zc = row_product(table, at_c, k)
+                    zd = row_product(table, at_d, k)
+                    x = load(row, k)
+                    a += za * x
+                    b += zb * x
+                    c += zc * x
+                    d += zd * x
+                    at = k * batch + i * LANES
                     store(designs, at, za)
                     store(designs, at + LANES, zb)
                     store(designs, at + 2 * LANES, zc)
@@ -108,15 +124,22 @@ def accumulate(
                     if k >= width:
                         break
                 store_sums(pulls, i, (a, b, c, d))
+
+            # Turn the model into the errors e_t, and those into the pulls w_t e_t.
             for i in range(0, count, LANES):
                 error = load_first(pulls, i, count - i)
                 if len(values):
                     error = zero - error + load_first(values, first + i, count - i)
-                pull = error * load_first(weights, first + i, count - i) if len(weights) else error
+                pull = error
+                if len(weights):
+                    pull = error * load_first(weights, first + i, count - i)
                 square += pull * error
                 store(pulls, i, pull)
+
+            # Add each z_t times its pull to the segment's sum.
             for k in range(0, width, LANES):
-                a, b, c, d = load(total, k), zero, zero, zero
+                a = load(total, k)
+                b = c = d = zero
                 i = 0
                 while True:
                     at = k * batch + i * LANES
@@ -143,7 +166,7 @@ def evaluate(
     rows: Array,
     out: Array,
 ) -> None:
-    """out[t] = the model at entry t."""
+    """Set out[t] to the model at entry t."""
     width = table.shape[1]
     row = aligned_zeros(width, table.dtype)
     for s in range(len(owners)):
@@ -151,7 +174,8 @@ def evaluate(
             store(row, k, read(rows, owners[s], k))
         for t in range(bounds[s], bounds[s + 1]):
             offsets = locate(keys, t, starts, width)
-            total, k = broadcast(table, 0), 0
+            total = broadcast(table, 0)
+            k = 0
             while True:
                 total += row_product(table, offsets, k) * load(row, k)
                 k += LANES
@@ -162,7 +186,7 @@ def evaluate(
 
 @kernel(plain.hollow_gram)
 def hollow_gram(table: Array, rows: Array, values: Array, bounds: Array, out: Array) -> None:
-    """out[rows[s]] += values[s] values[t] table[rows[t]], for entries s != t in one segment."""
+    """Add values[s] values[t] table[rows[t]] to out[rows[s]], for all s != t in each segment."""
     width = table.shape[1]
     for segment in range(len(bounds) - 1):
         for k in range(0, width, LANES):
@@ -171,12 +195,14 @@ def hollow_gram(table: Array, rows: Array, values: Array, bounds: Array, out: Ar
                 total += load(table, rows[t] * width + k) * values[t]
             for t in range(bounds[segment], bounds[segment + 1]):
                 at = rows[t] * width + k
-                store(out, at, load(out, at) + (total - load(table, at) * values[t]) * values[t])
+                # The other entries' sum is the whole segment's, less this entry's own term.
+                others = total - load(table, at) * values[t]
+                store(out, at, load(out, at) + others * values[t])
 
 
 @kernel(plain.khatri_rao)
 def khatri_rao(left: Array, right: Array) -> Array:
-    """Row (i, j) is the elementwise product of `left[i]` and `right[j]`."""
+    """Return the matrix whose row (i, j) is the elementwise product of `left[i]` and `right[j]`."""
     out = np.empty((len(left) * len(right), left.shape[1]), left.dtype)
     for i in range(len(left)):
         for j in range(len(right)):
@@ -188,18 +214,21 @@ def khatri_rao(left: Array, right: Array) -> Array:
 @kernel(plain.contract)
 def contract(partial: Array, rest: Array, leading: bool) -> Array:
     """Sum the rows (i, j) of `partial` times `rest[i]` over i if `leading`, or else over j."""
-    length, rank = len(partial) // len(rest), partial.shape[1]
-    kept_stride, summed_stride = (1, length) if leading else (len(rest), 1)
+    length = len(partial) // len(rest)
+    rank = partial.shape[1]
+    if leading:
+        kept_stride, summed_stride = 1, length
+    else:
+        kept_stride, summed_stride = len(rest), 1
     out = np.zeros((length, rank), partial.dtype)
-    # A few rows at a time, so that even strided ones are read from cache.
+    # The sum takes a few rows at a time, so that even strided ones are read from cache.
     for first in range(0, len(rest), 16):
         for i in range(length):
             for k in range(0, rank, LANES):
                 total = read(out, i, k)
                 for j in range(first, min(first + 16, len(rest))):
-                    total += read(partial, i * kept_stride + j * summed_stride, k) * read(
-                        rest, j, k
-                    )
+                    row = i * kept_stride + j * summed_stride
+                    total += read(partial, row, k) * read(rest, j, k)
                 write(out, i, k, total)
     return out
 
@@ -207,9 +236,13 @@ def contract(partial: Array, rest: Array, leading: bool) -> Array:
 @kernel(plain.mask_residual)
 def mask_residual(values: Array, model: Array) -> float:
     """Replace `model` by its residuals, zero where `values` is NaN, and sum their squares."""
-    given, out, total = values.reshape(-1), model.reshape(-1), 0.0
+    given = values.reshape(-1)
+    out = model.reshape(-1)
+    total = 0.0
     for t in range(len(out)):
-        out[t] = residual = given[t] - out[t] if given[t] == given[t] else out.dtype.type(0)
+        # Only NaN differs from itself.
+        residual = given[t] - out[t] if given[t] == given[t] else out.dtype.type(0)
+        out[t] = residual
         total += np.float64(residual * residual)
     return total
 
@@ -217,17 +250,21 @@ def mask_residual(values: Array, model: Array) -> float:
 @kernel(plain.mask_model)
 def mask_model(values: Array, model: Array) -> None:
     """Zero `model` where `values` is NaN."""
-    given, out = values.reshape(-1), model.reshape(-1)
+    given = values.reshape(-1)
+    out = model.reshape(-1)
     for t in range(len(out)):
         out[t] = out[t] if given[t] == given[t] else out.dtype.type(0)
 
 
 @kernel(plain.masked_squares)
 def masked_squares(values: Array, model: Array) -> tuple[Array, Array]:
-    """The squares of `model` where `values` is not NaN, summed along each row and each column."""
-    rows, columns = np.empty(len(model), model.dtype), np.zeros(model.shape[1], model.dtype)
+    """Sum the squares of `model` where `values` is not NaN, along each row and each column."""
+    rows = np.empty(len(model), model.dtype)
+    columns = np.zeros(model.shape[1], model.dtype)
     for i in range(len(rows)):
-        given, own, total = values[i], model[i], model.dtype.type(0)
+        given = values[i]
+        own = model[i]
+        total = model.dtype.type(0)
         for j in range(len(columns)):
             square = own[j] * own[j] if given[j] == given[j] else model.dtype.type(0)
             columns[j] += square
@@ -238,13 +275,15 @@ def masked_squares(values: Array, model: Array) -> tuple[Array, Array]:
 
 @kernel(plain.counting_order)
 def counting_order(groups: Array, n_groups: int) -> tuple[Array, Array]:
-    """The stable order that sorts `groups`, and where each group starts in it, in linear time."""
+    """Find the stable order that sorts `groups`, and where each starts in it, in linear time."""
     bounds = np.zeros(n_groups + 1, np.int64)
     for group in groups:
         bounds[group + 1] += 1
     for group in range(n_groups):
         bounds[group + 1] += bounds[group]
-    free, order = bounds.copy(), np.empty(len(groups), np.uint32)
+    # Each entry goes to the next free place of its group.
+    free = bounds.copy()
+    order = np.empty(len(groups), np.uint32)
     for t in range(len(groups)):
         order[free[groups[t]]] = t
         free[groups[t]] += 1

@@ -21,7 +21,7 @@ _PIECE = 1024
 
 
 def _unit_threshold(exponent: float) -> float:
-    """The residual at which an outlier first pays, for weight 1."""
+    """Return the residual at which an outlier first pays, for weight 1."""
     if exponent == 1:
         return 1.0
     jump = (2 * (1 - exponent)) ** (1 / (2 - exponent))
@@ -31,7 +31,7 @@ def _unit_threshold(exponent: float) -> float:
 @stored("loss")
 @dataclass(frozen=True)
 class Loss:
-    """Squared error up to `threshold`, the outlier penalty beyond, and flat past `cutoff`."""
+    """A loss: squared up to `threshold`, an outlier's penalty beyond, and flat past `cutoff`."""
 
     threshold: float = math.inf
     exponent: float = 1.0
@@ -42,7 +42,7 @@ class Loss:
         return cls(_unit_threshold(exponent) * weight ** (1 / (2 - exponent)), exponent)
 
     def scaled(self, scale: float) -> "Loss":
-        """The same loss for values that are `scale` times as large."""
+        """Return the same loss for values that are `scale` times as large."""
         return Loss(self.threshold * scale, self.exponent, self.cutoff * scale)
 
     @property
@@ -55,28 +55,38 @@ class Loss:
         return root * root
 
     def evaluate(self, residual: Tensor, xp: Any = np) -> tuple[Tensor, Tensor]:
-        """The loss and the influence of each residual."""
+        """Return the loss and the influence of each residual."""
         if not self.robust:
             return 0.5 * residual * residual, residual
-        weight, q = self.weight, self.exponent
+        weight = self.weight
+        q = self.exponent
         size = abs(residual)
+
+        # Beyond the threshold, the size e of the outlier solves e + weight q e^(q - 1) = |r|.
         beyond = xp.clip(size, self.threshold, self.cutoff)
-        outlier = beyond - weight if q == 1 else beyond
-        # Newton's method on e + weight q e^(q - 1) = |r|, which is convex in e.
-        for _ in range(0 if q == 1 else _NEWTON_STEPS):
-            pull = weight * q * outlier ** (q - 1)
-            outlier = outlier - (outlier + pull - beyond) / (1 + (q - 1) * pull / outlier)
-        power = xp.ones_like(outlier) if q == 1 else outlier ** (q - 1)
-        pull, inside = weight * q * power, size <= self.threshold
-        kept = xp.where(inside, size, pull)
+        if q == 1:
+            outlier = beyond - weight
+            power = xp.ones_like(outlier)
+        else:
+            # The left side is convex in e, so Newton's method falls from |r| to the root.
+            outlier = beyond
+            for _ in range(_NEWTON_STEPS):
+                pull = weight * q * outlier ** (q - 1)
+                outlier = outlier - (outlier + pull - beyond) / (1 + (q - 1) * pull / outlier)
+            power = outlier ** (q - 1)
+
+        # What the outlier leaves of a residual is the slope of its penalty.
+        inside = size <= self.threshold
+        kept = xp.where(inside, size, weight * q * power)
         penalty = xp.where(inside, 0.0, weight * power * outlier)
-        return 0.5 * kept * kept + penalty, xp.sign(residual) * kept * (size <= self.cutoff)
+        losses = 0.5 * kept * kept + penalty
+        return losses, xp.sign(residual) * kept * (size <= self.cutoff)
 
     def reweigh(self, residual: Tensor, xp: Any = np) -> tuple[Tensor, Tensor]:
-        """The loss, and the w for which w r^2 / 2 plus a constant majorizes it at `residual`."""
-        values, influence = self.evaluate(residual, xp)
+        """Return the loss, and the w for which w r^2 / 2 plus a constant majorizes it there."""
+        losses, influence = self.evaluate(residual, xp)
         inside = abs(residual) <= self.threshold
-        return values, xp.where(inside, 1.0, influence / xp.where(inside, 1.0, residual))
+        return losses, xp.where(inside, 1.0, influence / xp.where(inside, 1.0, residual))
 
     def pull_model(self, values: Array, model: Array) -> float:
         """Add each residual's influence to `model` in place, and return the summed loss.
@@ -94,17 +104,22 @@ class Loss:
         return self._fused(values, weights, model, True)
 
     def _fused(self, values: Array, weights: Array, model: Array, weigh: bool) -> float:
-        shape = map(float, (self.threshold, self.cutoff, self.weight, self.exponent))
-        return _fused(values.reshape(-1), weights, model.reshape(-1), *shape, weigh)
+        parameters = map(float, (self.threshold, self.cutoff, self.weight, self.exponent))
+        return _fused(values.reshape(-1), weights, model.reshape(-1), *parameters, weigh)
 
 
 def _plain_fused(values: Array, weights: Array, model: Array, *parameters: Any) -> float:
     threshold, cutoff, _, q, weigh = parameters
-    loss, seen = Loss(threshold, q, cutoff), ~np.isnan(values)
+    loss = Loss(threshold, q, cutoff)
+    seen = ~np.isnan(values)
     residuals = np.where(seen, values.astype(float) - model, 0)
+    method = loss.reweigh if weigh else loss.evaluate
     with np.errstate(over="ignore"):
-        losses, result = (loss.reweigh if weigh else loss.evaluate)(residuals)
-    model[:] = result * seen if weigh else model + result
+        losses, result = method(residuals)
+    if weigh:
+        model[:] = result * seen
+    else:
+        model[:] = model + result
     if len(weights):
         model *= weights
         losses *= weights
@@ -122,17 +137,31 @@ def _fused(
     q: float,
     weigh: bool,
 ) -> float:
-    # Short loops over a piece that stays in cache, so that each of them vectorizes.
+    """Do `Loss.weigh_model` if `weigh`, or else `Loss.pull_model`.
+
+    Each step is a short loop over a piece that stays in cache, so that it vectorizes.
+    """
     total = 0.0
-    residuals, pulls, losses = np.empty(_PIECE), np.empty(_PIECE), np.empty(_PIECE)
-    flagged, sizes, outliers = np.empty(_PIECE + 1, np.uint32), np.empty(_PIECE), np.empty(_PIECE)
+    residuals = np.empty(_PIECE)
+    pulls = np.empty(_PIECE)
+    losses = np.empty(_PIECE)
+    flagged = np.empty(_PIECE + 1, np.uint32)
+    sizes = np.empty(_PIECE)
+    outliers = np.empty(_PIECE)
     for start in range(0, len(values), _PIECE):
-        given, out = values[start : start + _PIECE], model[start : start + _PIECE]
+        given = values[start : start + _PIECE]
+        out = model[start : start + _PIECE]
+
+        # Begin with Huber's loss and influence. A gap is NaN, which alone differs from itself.
         for t in range(len(given)):
             residual = np.float64(given[t]) - out[t]
-            residuals[t] = residual = residual if residual == residual else 0.0
-            pulls[t] = pull = min(max(residual, -threshold), threshold)
+            residual = residual if residual == residual else 0.0
+            pull = min(max(residual, -threshold), threshold)
+            residuals[t] = residual
+            pulls[t] = pull
             losses[t] = pull * (min(max(residual, -cutoff), cutoff) - 0.5 * pull)
+
+        # A lower exponent changes only the entries beyond the threshold, so those are listed.
         if q < 1:
             count = 0
             for t in range(len(given)):
@@ -142,12 +171,15 @@ def _fused(
                 outliers[k] = sizes[k] = min(abs(residuals[flagged[k]]), cutoff)
             _shrink(sizes[:count], outliers[:count], weight, q)
             for k in range(count):
-                t, pull = flagged[k], sizes[k]
+                t = flagged[k]
+                pull = sizes[k]
                 pulls[t] = math.copysign(pull, residuals[t])
                 losses[t] = pull * (0.5 * pull + outliers[k] / q)
         if cutoff < np.inf:
             for t in range(len(given)):
                 pulls[t] = pulls[t] if abs(residuals[t]) <= cutoff else 0.0
+
+        # The weight that majorizes the loss is the influence over the residual.
         if weigh:
             for t in range(len(given)):
                 ratio = pulls[t] / residuals[t] if abs(residuals[t]) > threshold else 1.0
@@ -165,7 +197,7 @@ def _fused(
 
 @compiled
 def _shrink(sizes: Array, outliers: Array, weight: float, q: float) -> None:
-    """Newton's method from `outliers` = `sizes`. `sizes` ends as the influences."""
+    """Solve for `outliers` by Newton's method from `sizes`, and put their influences in `sizes`."""
     pulls = np.empty(len(sizes))
     for step in range(_NEWTON_STEPS + 1):
         if q == 0.5:
@@ -174,7 +206,9 @@ def _shrink(sizes: Array, outliers: Array, weight: float, q: float) -> None:
         else:
             for k in range(len(sizes)):
                 pulls[k] = q * weight * outliers[k] ** (q - 1)
-        for k in range(len(sizes) if step < _NEWTON_STEPS else 0):
+        if step == _NEWTON_STEPS:
+            break
+        for k in range(len(sizes)):
             excess = outliers[k] + pulls[k] - sizes[k]
             outliers[k] -= outliers[k] * excess / (outliers[k] + (q - 1) * pulls[k])
     for k in range(len(sizes)):

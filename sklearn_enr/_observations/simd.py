@@ -47,7 +47,7 @@ class _Vector(types.Type):
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
-    """How it is held: as LLVM's own vector, which takes whatever registers the machine has."""
+    """A vector is held as LLVM's own vector, which takes whatever registers the machine has."""
 
     def __init__(self, manager: Any, vector: _Vector) -> None:
         element = manager.lookup(vector.dtype).get_value_type()
@@ -55,10 +55,12 @@ class _VectorModel(models.PrimitiveModel):
 
 
 def _cast(builder: Any, vector: Any, kind: Any) -> Any:
-    """`vector.astype(kind)`."""
+    """Emit `vector.astype(kind)`."""
     if vector.type == kind:
         return vector
-    return (builder.fpext if kind.element == ir.DoubleType() else builder.fptrunc)(vector, kind)
+    if kind.element == ir.DoubleType():
+        return builder.fpext(vector, kind)
+    return builder.fptrunc(vector, kind)
 
 
 def _define_arithmetic(operation: Any, instruction: str) -> None:
@@ -75,7 +77,8 @@ def _define_arithmetic(operation: Any, instruction: str) -> None:
     @lower_builtin(operation, _Vector, _Vector)
     @lower_builtin(operation, _Vector, types.Number)
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (left, right), (vector, kind) = arguments, signature.args
+        left, right = arguments
+        vector, kind = signature.args
         if not isinstance(kind, _Vector):
             right = _repeat(builder, context.cast(builder, right, kind, vector.dtype))
         return getattr(builder, instruction)(left, _cast(builder, right, left.type), flags=_FLAGS)
@@ -88,7 +91,7 @@ for _name in ("add", "sub", "mul", "truediv"):
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any:
-    """The address of `array.flat[offset]`, as that of a vector. `kind` is the array's type."""
+    """Emit the address of `array.flat[offset]` as that of a vector. `kind` is the array's type."""
     data = context.make_array(kind)(context, builder, array).data
     vector = context.get_value_type(_Vector(kind.dtype))
     return builder.bitcast(builder.gep(data, [offset]), vector.as_pointer())
@@ -100,28 +103,30 @@ def _load(context: Any, builder: Any, kind: Any, array: Any, offset: Any) -> Any
 
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    """`vector[lanes]`."""
+    """Emit `vector[lanes]`."""
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
     return builder.shuffle_vector(vector, vector, mask)
 
 
 def _repeat(builder: Any, number: Any) -> Any:
-    """`np.full(LANES, number)`: put it in lane 0, and take that lane for every other."""
+    """Emit `np.full(LANES, number)`: put it in lane 0, and take that lane for every other."""
     empty = ir.Constant(ir.VectorType(number.type, LANES), None)
     return _shuffle(builder, builder.insert_element(empty, number, ir.IntType(32)(0)), [0] * LANES)
 
 
 def _halve(builder: Any, vector: Any, width: int) -> Any:
     """Add the vector's halves until `width` lanes remain."""
-    while (count := vector.type.count) > width:
+    while vector.type.count > width:
+        count = vector.type.count
         low = _shuffle(builder, vector, list(range(count // 2)))
-        vector = builder.fadd(low, _shuffle(builder, vector, list(range(count // 2, count))))
+        high = _shuffle(builder, vector, list(range(count // 2, count)))
+        vector = builder.fadd(low, high)
     return vector
 
 
 @intrinsic
 def load(typing: Any, array: Any, offset: Any) -> Any:
-    """The vector at `offset`."""
+    """Load the vector at `offset`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _load(context, builder, array, *arguments)
@@ -142,14 +147,19 @@ def store(typing: Any, array: Any, offset: Any, vector: Any) -> Any:
 
 def _masked(builder: Any, pointer: Any, count: Any, vector: Any = None) -> Any:
     """Load the first `count` lanes, or store those of `vector`, touching no memory beyond."""
-    word, lanes = ir.IntType(32), pointer.type.pointee
+    word = ir.IntType(32)
+    lanes = pointer.type.pointee
     counts = _shuffle(builder, _repeat(builder, builder.trunc(count, word)), [0] * lanes.count)
     # The mask is `np.arange(LANES) < count`. LLVM has a built-in function for each action.
     mask = builder.icmp_signed("<", counts.type(list(range(lanes.count))), counts)
     if vector is None:
-        action, result, operands = "load", lanes, [pointer, word(4), mask, lanes(None)]
+        action = "load"
+        result = lanes
+        operands = [pointer, word(4), mask, lanes(None)]
     else:
-        action, result, operands = "store", ir.VoidType(), [vector, pointer, word(4), mask]
+        action = "store"
+        result = ir.VoidType()
+        operands = [vector, pointer, word(4), mask]
     bits = 64 if lanes.element == ir.DoubleType() else 32
     name = f"llvm.masked.{action}.v{lanes.count}f{bits}.p0"
     signature = ir.FunctionType(result, [operand.type for operand in operands])
@@ -157,13 +167,12 @@ def _masked(builder: Any, pointer: Any, count: Any, vector: Any = None) -> Any:
 
 
 def _store_first(builder: Any, pointer: Any, count: Any, vector: Any) -> None:
-    """As `_masked`, whose stores are slow on some processors, so it gets at most half a vector."""
+    """Store the first `count` lanes, in halves, since masked stores are slow on some processors."""
     half = LANES // 2
     for start in (0, half):
         part = _shuffle(builder, vector, list(range(start, start + half)))
-        place = builder.gep(
-            builder.bitcast(pointer, part.type.as_pointer()), [count.type(start // half)]
-        )
+        halves = builder.bitcast(pointer, part.type.as_pointer())
+        place = builder.gep(halves, [count.type(start // half)])
         left = builder.sub(count, count.type(start))
         with builder.if_else(builder.icmp_signed(">=", left, count.type(half))) as (whole, other):
             with whole:
@@ -173,10 +182,12 @@ def _store_first(builder: Any, pointer: Any, count: Any, vector: Any) -> None:
 
 
 def _in_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """The `emit` of `read` and `write`: `_masked`, with the count that is left in the row."""
-    (matrix, row, column, *vector), kind = arguments, signature.args[0]
+    """Emit `read` or `write`, on as many lanes as are left in the row."""
+    matrix, row, column, *vector = arguments
+    kind = signature.args[0]
     width = builder.extract_value(context.make_array(kind)(context, builder, matrix).shape, 1)
-    offset, count = builder.add(builder.mul(row, width), column), builder.sub(width, column)
+    offset = builder.add(builder.mul(row, width), column)
+    count = builder.sub(width, column)
     pointer = _pointer(context, builder, kind, matrix, offset)
     if not vector:
         return _masked(builder, pointer, count)
@@ -185,7 +196,7 @@ def _in_row(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic
 def load_first(typing: Any, array: Any, offset: Any, count: Any) -> Any:
-    """Up to `count` numbers from `offset` on, and zeros in the other lanes."""
+    """Load up to `count` numbers from `offset` on, with zeros in the other lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _masked(builder, _pointer(context, builder, array, *arguments[:2]), arguments[2])
@@ -195,7 +206,7 @@ def load_first(typing: Any, array: Any, offset: Any, count: Any) -> Any:
 
 @intrinsic
 def read(typing: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """`matrix[row, column : column + LANES]`, with zeros beyond the row's end."""
+    """Load `matrix[row, column : column + LANES]`, with zeros beyond the row's end."""
     signature = _Vector(matrix.dtype)(matrix, types.intp, types.intp)
     return (signature, _in_row) if matrix.layout == "C" else None
 
@@ -210,7 +221,7 @@ def write(typing: Any, matrix: Any, row: Any, column: Any, vector: Any) -> Any:
 
 @intrinsic
 def broadcast(typing: Any, like: Any, number: Any) -> Any:
-    """`number` in every lane, in the precision of the array `like`."""
+    """Put `number` in every lane, in the precision of the array `like`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _repeat(builder, arguments[1])
@@ -220,7 +231,7 @@ def broadcast(typing: Any, like: Any, number: Any) -> Any:
 
 @intrinsic
 def spread(typing: Any, array: Any, offset: Any) -> Any:
-    """The number at `offset`, in every lane."""
+    """Put the number at `offset` in every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(array)(context, builder, arguments[0]).data
@@ -231,7 +242,7 @@ def spread(typing: Any, array: Any, offset: Any) -> Any:
 
 @intrinsic
 def lane_sum(typing: Any, vector: Any) -> Any:
-    """The sum of the lanes."""
+    """Sum the lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.extract_element(_halve(builder, arguments[0], 1), ir.IntType(32)(0))
@@ -246,13 +257,17 @@ def store_sums(typing: Any, array: Any, offset: Any, vectors: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def fold(left: Any, right: Any, step: int) -> Any:
             # Neighbouring runs of `step` lanes are added, and the two vectors' sums interleaved.
-            picks = [k // (2 * step) * 2 * step + k % step + k // step % 2 * LANES for k in lanes]
+            picks = []
+            for lane in range(LANES):
+                run, within = divmod(lane, step)
+                pair, from_right = divmod(run, 2)
+                picks.append(2 * pair * step + within + from_right * LANES)
             masks = (
                 ir.VectorType(ir.IntType(32), LANES)([k + n for k in picks]) for n in (0, step)
             )
             return builder.fadd(*(builder.shuffle_vector(left, right, mask) for mask in masks))
 
-        lanes, (a, b, c, d) = range(LANES), cgutils.unpack_tuple(builder, arguments[2])
+        a, b, c, d = cgutils.unpack_tuple(builder, arguments[2])
         # After the folds the lanes hold partial sums of a, b, c, d, a, b, c, d, and so on.
         sums = _halve(builder, fold(fold(a, b, 1), fold(c, d, 1), 2), 4)
         pointer = _pointer(context, builder, array, *arguments[:2])
@@ -263,7 +278,7 @@ def store_sums(typing: Any, array: Any, offset: Any, vectors: Any) -> Any:
 
 @intrinsic
 def locate(typing: Any, keys: Any, entry: Any, starts: Any, width: Any) -> Any:
-    """The offsets `(starts[j] + keys[entry, j]) * width` of an entry's rows in a table.
+    """Find the offsets `(starts[j] + keys[entry, j]) * width` of an entry's rows in a table.
 
     `starts` is a tuple, so its length is known at compile time and the loop disappears.
     """
@@ -283,7 +298,7 @@ def locate(typing: Any, keys: Any, entry: Any, starts: Any, width: Any) -> Any:
 
 @intrinsic
 def row_product(typing: Any, table: Any, offsets: Any, column: Any) -> Any:
-    """The product of the table's rows at `offsets`, from `column` on."""
+    """Multiply the table's rows at `offsets`, from `column` on."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         product = None

@@ -21,6 +21,11 @@ def column_norms(factor: Array, strength: float = 0) -> Array:
     return _kernels.column_norms(np.ascontiguousarray(factor), float(strength))
 
 
+def smoothness_spectrum(length: int, strength: float) -> Array:
+    """Return the eigenvalues of I + strength D'D, whose eigenvectors are the cosine basis."""
+    return 1 + 4 * strength * np.sin(np.arange(length) * (np.pi / 2 / length)) ** 2
+
+
 def keep_columns(factors: Factors, keep: Array) -> Factors:
     return (
         factors

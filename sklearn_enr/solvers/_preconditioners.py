@@ -13,6 +13,7 @@ from .._compiling import compiled
 from .._observations import Block
 from .._typing import Array
 from ._kernels import inverse_pivots, inverse_root, solve_tridiagonal
+from ._penalty import smoothness_spectrum
 
 Preconditioner = Callable[[Array], Array]
 _COORDINATE_SWEEPS = 4
@@ -22,24 +23,27 @@ _RATIO = 4
 _LOW_RANK = 32
 
 
-def _shared_inverse(gram: Array, ridge: Array, mass: float) -> Preconditioner:
-    # The diagonal is raised just enough to outweigh the rounding errors in `gram`.
-    rounding = max(8, len(gram)) * float(np.finfo(gram.dtype).eps)
-    root = inverse_root(np.ascontiguousarray(gram), mass, np.asarray(ridge, float), rounding)
-    if len(root) < len(gram):
-        basis = Eigenbasis(gram, ridge)
-        root = (basis.basis / np.sqrt(1 + mass * basis.spectrum)).T
-    return lambda rows: rows.dot(root.T).dot(root)
+def preconditioner(block: Block, ridge: Array, smoothness: float) -> tuple[Preconditioner, bool]:
+    """Return the cheapest preconditioner that suits the block, and whether it solves it exactly."""
+    if not smoothness:
+        return by_mass(block, ridge), block.exact
+    # On a long mode the cosine transforms would cost more than the eigendecomposition.
+    is_short = len(ridge) > max(_LOW_RANK, len(block.mass) / 4)
+    if is_short and block.mass.max() <= 2 * block.mass.min():
+        return by_frequency(block, ridge, smoothness), False
+    return Eigenbasis(block.gram, ridge).at(block.mass, smoothness), block.exact
 
 
 def by_mass(block: Block, ridge: Array) -> Preconditioner:
-    """One Cholesky factor for each group of rows of similar mass, if a few groups suffice."""
+    """Give each group of rows of similar mass one Cholesky factor, if a few groups suffice."""
     gram, mass = block.gram, block.mass
     if mass.max() <= _RATIO * mass.min():
         return _shared_inverse(gram, ridge, float(mass.sum()) / len(mass))
     if len(ridge) <= _LOW_RANK:
         return Eigenbasis(gram, ridge).at(mass, 0)
-    groups = -np.log(np.maximum(mass / mass.max(), 1e-9)) // np.log(_RATIO)
+    # Each group is lighter than the one before by the same ratio.
+    relative_mass = np.maximum(mass / mass.max(), 1e-9)
+    groups = -np.log(relative_mass) // np.log(_RATIO)
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     if len(members) > 4:
         return Eigenbasis(gram, ridge).at(mass, 0)
@@ -47,7 +51,38 @@ def by_mass(block: Block, ridge: Array) -> Preconditioner:
     return _in_groups(members, inverses)
 
 
+def by_frequency(block: Block, ridge: Array, smoothness: float) -> Preconditioner:
+    """Give each band of frequencies one Cholesky factor, in a smooth mode of even mass.
+
+    In the cosine basis the rows part company, each with a multiple of the ridge that rises with
+    its frequency.
+    """
+    length = len(block.mass)
+    mass = float(block.mass.mean())
+    multiples = smoothness_spectrum(length, smoothness)
+    edges = np.flatnonzero(np.diff(np.log(multiples) // np.log(_RATIO))) + 1
+    bands = [slice(*ends) for ends in pairwise([0, *edges, length])]
+    middles = [np.sqrt(multiples[band.start] * multiples[band.stop - 1]) for band in bands]
+    inverses = [_shared_inverse(block.gram, ridge * middle, mass) for middle in middles]
+    inverse = _in_groups(bands, inverses)
+    return lambda rows: idct(inverse(dct(rows, axis=0)), axis=0, overwrite_x=True)
+
+
+def _shared_inverse(gram: Array, ridge: Array, mass: float) -> Preconditioner:
+    """Return the multiplication of rows by the inverse of ``mass * gram + diag(ridge)``."""
+    # The diagonal is raised just enough to outweigh the rounding errors in `gram`.
+    rounding = max(8, len(gram)) * float(np.finfo(gram.dtype).eps)
+    root = inverse_root(np.ascontiguousarray(gram), mass, np.asarray(ridge, float), rounding)
+    if len(root) < len(gram):
+        # Cholesky's elimination has broken down, which an eigendecomposition cannot.
+        basis = Eigenbasis(gram, ridge)
+        root = (basis.basis / np.sqrt(1 + mass * basis.spectrum)).T
+    return lambda rows: rows.dot(root.T).dot(root)
+
+
 def _in_groups(members: Sequence[Array | slice], inverses: list[Preconditioner]) -> Preconditioner:
+    """Return the preconditioner that applies each of `inverses` to its own group of rows."""
+
     def precondition(residual: Array) -> Array:
         guess = np.empty_like(residual)
         for rows, inverse in zip(members, inverses, strict=True):
@@ -57,34 +92,11 @@ def _in_groups(members: Sequence[Array | slice], inverses: list[Preconditioner])
     return precondition
 
 
-def by_frequency(block: Block, ridge: Array, smoothness: float) -> Preconditioner:
-    """For a smooth mode whose rows have similar mass: one Cholesky factor for each band.
-
-    In the cosine basis the rows part company, each with a multiple of the ridge that rises with
-    its frequency.
-    """
-    length, mass = len(block.mass), float(block.mass.mean())
-    multiples = 1 + 4 * smoothness * np.sin(np.arange(length) * (np.pi / 2 / length)) ** 2
-    edges = np.flatnonzero(np.diff(np.log(multiples) // np.log(_RATIO))) + 1
-    bands = [slice(*ends) for ends in pairwise([0, *edges, length])]
-    middles = [np.sqrt(multiples[band.start] * multiples[band.stop - 1]) for band in bands]
-    inverse = _in_groups(bands, [_shared_inverse(block.gram, ridge * m, mass) for m in middles])
-    return lambda rows: idct(inverse(dct(rows, axis=0)), axis=0, overwrite_x=True)
-
-
-def preconditioner(block: Block, ridge: Array, smoothness: float) -> tuple[Preconditioner, bool]:
-    """The cheapest that suits the block, and whether it solves the block's own system."""
-    if not smoothness:
-        return by_mass(block, ridge), block.exact
-    # On a long mode the cosine transforms would cost more than the eigendecomposition.
-    short = len(ridge) > max(_LOW_RANK, len(block.mass) / 4)
-    if short and block.mass.max() <= 2 * block.mass.min():
-        return by_frequency(block, ridge, smoothness), False
-    return Eigenbasis(block.gram, ridge).at(block.mass, smoothness), block.exact
-
-
 class Eigenbasis:
-    """The basis that makes both `gram` and the ridge diagonal, and so serves every mass."""
+    """The basis that makes both `gram` and the ridge diagonal, and so serves every mass.
+
+    In this basis the ridge is the identity, and `gram` is ``diag(spectrum)``.
+    """
 
     def __init__(self, gram: Array, ridge: Array) -> None:
         scales = (ridge + 1e-9 * gram.diagonal() + 1e-30) ** -0.5
@@ -93,7 +105,11 @@ class Eigenbasis:
         self.basis = np.ascontiguousarray(basis * scales[:, None], gram.dtype)
 
     def at(self, mass: Array, smoothness: float) -> Preconditioner:
-        basis, back, smoothness = self.basis, self.basis.T.copy(), float(smoothness)
+        """Return the preconditioner for rows of this mass."""
+        basis = self.basis
+        back = basis.T.copy()
+        smoothness = float(smoothness)
+        # Each coordinate has its own system over the rows: tridiagonal if smooth, or else diagonal.
         pivots = inverse_pivots(np.asarray(mass, float), self.spectrum, smoothness)
         if smoothness:
             return lambda rows: solve_tridiagonal(pivots, smoothness, rows @ basis) @ back
@@ -103,7 +119,7 @@ class Eigenbasis:
 def nonnegative_step(
     block: Block, ridge: Array, smoothness: float, factor: Array, residual: Array
 ) -> Array:
-    """A step that lowers the stand-in quadratic and keeps `factor` non-negative."""
+    """Return a step that lowers the stand-in quadratic and keeps `factor` non-negative."""
     arrays = block.gram, block.mass.astype(float), ridge + 1e-30, factor, residual
     return _descend_coordinates(*map(np.ascontiguousarray, arrays), float(smoothness))
 
@@ -112,18 +128,24 @@ def nonnegative_step(
 def _descend_coordinates(
     gram: Array, mass: Array, ridge: Array, factor: Array, residual: Array, smoothness: float
 ) -> Array:
+    """Minimize over one entry of the step at a time, in sweeps up and down the rows."""
     length, rank = factor.shape
-    step, curved = np.zeros_like(factor), np.zeros_like(factor)
+    step = np.zeros_like(factor)
+    curved = np.zeros_like(factor)  # This is kept equal to `step @ gram`.
     for sweep in range(_COORDINATE_SWEEPS):
         for position in range(length):
             i = length - 1 - position if sweep % 2 else position
-            own = 1 + smoothness * (int(i > 0) + int(i < length - 1))
+            # Row i of I + smoothness D'D has this diagonal, and -smoothness at each neighbour.
+            diagonal = 1 + smoothness * (int(i > 0) + int(i < length - 1))
             for k in range(rank):
-                beside = (step[i - 1, k] if i else 0) + (step[i + 1, k] if i < length - 1 else 0)
+                before = step[i - 1, k] if i > 0 else 0
+                after = step[i + 1, k] if i < length - 1 else 0
                 slope = residual[i, k] - mass[i] * curved[i, k]
-                slope -= ridge[k] * (own * step[i, k] - smoothness * beside)
-                moved = step[i, k] + slope / (mass[i] * gram[k, k] + ridge[k] * own)
-                change = factor.dtype.type(max(moved, -factor[i, k]) - step[i, k])
+                slope -= ridge[k] * (diagonal * step[i, k] - smoothness * (before + after))
+                curvature = mass[i] * gram[k, k] + ridge[k] * diagonal
+                # The entry moves to its minimum, but the factor's entry stops at zero.
+                moved = max(step[i, k] + slope / curvature, -factor[i, k])
+                change = factor.dtype.type(moved - step[i, k])
                 if change:
                     step[i, k] += change
                     for other in range(rank):
