@@ -1,6 +1,6 @@
 """Tensor completion as regression on keys."""
 
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin

@@ -1,4 +1,8 @@
-"""A model, carried to other slices of a mode that is not the samples': later years, new places."""
+"""A model, carried to other slices of modes that are not the samples': later years, new places.
+
+Only rows of factors are learned, from the batch's own entries. The rank, the penalty, the
+smoothness and the factors of all the other modes stay those of the fit.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,10 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import NUMPY
+from .._enr.limits import Limits
 from .._enr.model import Model
-from .._observations import Entries, Observations, observe_entries
-from .._typing import Array
+from .._enr.units import completed_units, mean_units, median_units, standardized
+from .._observations import Entries, Observations, Units, model_at, observe_entries
+from .._typing import Array, Factors
 from ..solvers._penalty import column_norms
+
+# Where several modes have rows to learn, they are solved in turn, each to this looser tolerance.
+# The rounds end once one saves less than the given share of the error.
+_ROUND_TOL = 1e-4
+_LEAST_GAIN = 0.003
+_MOST_ROUNDS = 50
 
 
 class Moved(NamedTuple):
@@ -21,20 +33,22 @@ class Moved(NamedTuple):
     slices: Mapping[int, Array]
     """For each mode that has other labels, this holds the same for each of its slices."""
 
-    @property
-    def mode(self) -> int:
-        (mode,) = self.slices
-        return mode
+
+def carried(per_slice: Array, positions: Array, new: Array | float) -> Array:
+    """Return the items at these `positions`, with `new` wherever a position is -1."""
+    items = per_slice[positions]
+    items[positions < 0] = new
+    return items
 
 
 def _roughness_factor(model: Model, mode: int) -> Array:
-    """How much smoothness raises the penalty on each unit vector of `mode`."""
+    """Return how much smoothness raises the penalty on each unit vector of `mode`."""
     steps = column_norms(np.diff(model.factors[mode], axis=0))
     return 1 + model.structure.strengths[mode] * steps**2
 
 
-def _swap(model: Model, mode: int, scores: Array) -> Model:
-    """The model whose samples are the slices of `mode`, and whose `mode` holds these `scores`."""
+def _swapped(model: Model, mode: int, others: Mapping[int, Array]) -> Model:
+    """Return the model whose samples are the slices of `mode`, with `others` as some factors."""
     modes = list(range(len(model.shape)))
     modes[0], modes[mode] = mode, 0
 
@@ -42,8 +56,8 @@ def _swap(model: Model, mode: int, scores: Array) -> Model:
     if units.mode is not None:
         units = units._replace(mode=modes[units.mode])
     order = tuple(model.structure.order[j] for j in modes)
-    factors = [scores / model.weights, *model.factors[1:]]
-    unseen = [np.empty(0, int), *model.unseen[1:]]
+    factors = [others.get(j, factor) for j, factor in enumerate(model.factors)]
+    unseen = [np.empty(0, int) if j in others else own for j, own in enumerate(model.unseen)]
     # At the optimum, every mode's vector of a component bears the same penalty.
     ridge = model.ridge * _roughness_factor(model, 0) / _roughness_factor(model, mode)
     return replace(
@@ -52,75 +66,190 @@ def _swap(model: Model, mode: int, scores: Array) -> Model:
         ridge=ridge,
         structure=replace(model.structure, units=units, order=order),
         nonnegative=tuple(sorted(modes[j] for j in model.nonnegative)),
-        score_basis=None,
-        unseen=[unseen[j] for j in modes] if model.unseen else (),
+        score_basis=model.score_basis if mode == 0 else None,
+        unseen=[unseen[j] for j in modes] if unseen else (),
         offsets=[(column, modes[own]) for column, own in model.offsets],
     )
 
 
-def _observe(entries: Entries, shape: Sequence[int], columns: Sequence[Array]) -> Observations:
-    contiguous = [np.ascontiguousarray(column) for column in columns]
-    return observe_entries(NUMPY, shape, contiguous, entries.values)
+def _observe_swapped(entries: Entries, shape: Sequence[int], mode: int) -> Observations:
+    """Return the entries of a tensor of this `shape`, with the slices of `mode` as the samples."""
+    modes = list(range(len(shape)))
+    modes[0], modes[mode] = mode, 0
+    columns = [np.ascontiguousarray(entries.indices[:, j]) for j in modes]
+    return observe_entries(NUMPY, [shape[j] for j in modes], columns, entries.values)
 
 
 def solve_rows(model: Model, mode: int, length: int, entries: Entries, scores: Array) -> Array:
-    """`length` rows of a mode's factor, times the weights, from entries of samples with `scores`.
+    """Solve for `length` rows of a mode's factor, times the weights, given the samples' `scores`.
 
     This is the same least-squares problem as that of a sample's scores, with two modes swapped.
     """
+    shape = [len(scores), *model.shape[1:]]
+    shape[mode] = length
     if mode != 0:
-        model = _swap(model, mode, scores)
-    columns = list(entries.indices.T)
-    columns[0], columns[mode] = columns[mode], columns[0]
-    data = _observe(entries, (length, *model.shape[1:]), columns)
+        model = _swapped(model, mode, {0: scores / model.weights})
+    data = _observe_swapped(entries, shape, mode)
     return model.solve(data, model.structure_of(data, dated=True))
 
 
-def _sample_scores(model: Model, moved: Moved, entries: Entries) -> tuple[Array, Array]:
-    """The scores of the batch's samples, and for which of them anything is known.
-
-    A sample of the fit keeps its scores. A new one gets them from its entries in known slices.
-    """
-    known = moved.samples >= 0
-    scores = model.with_scores()[0][moved.samples]
-    in_known_slices = entries.take(moved.slices[moved.mode][entries.indices[:, moved.mode]] >= 0)
-    solvable = np.bincount(in_known_slices.indices[:, 0], minlength=len(known)) > 0
-    solvable &= ~known
-    if solvable.any():
-        columns = list(in_known_slices.indices.T)
-        columns[moved.mode] = moved.slices[moved.mode][columns[moved.mode]]
-        data = _observe(in_known_slices, (len(known), *model.shape[1:]), columns)
-        solved = model.solve(data, model.structure_of(data, dated=True))
-        scores[solvable] = solved[solvable]
-    informed = known | solvable
-    scores[~informed] = model.typical_scores
-    return scores, informed
+def _learned_positions(model: Model, moved: Moved) -> dict[int, Array]:
+    """Return each slice's position by mode, counting as new those that were empty in the fit."""
+    positions = {0: moved.samples, **moved.slices}
+    if not model.unseen:
+        return positions
+    return {j: np.where(np.isin(own, model.unseen[j]), -1, own) for j, own in positions.items()}
 
 
-def adapt_model(model: Model, moved: Moved, entries: Entries) -> Model:
-    """`model` with a row for each slice of the moved mode, learned from the batch's `entries`."""
-    mode = moved.mode
-    scores, informed = _sample_scores(model, moved, entries)
-    entries = entries.take(informed[entries.indices[:, 0]])
-    rows = solve_rows(model, mode, len(moved.slices[moved.mode]), entries, scores)
-    if not model.ordered[mode]:
-        # A known place keeps what the whole fit taught. Steps are tied together, so all are solved.
-        known = moved.slices[moved.mode] >= 0
-        if model.unseen:
-            known &= ~np.isin(moved.slices[moved.mode], model.unseen[mode])
-        rows[known] = model.factors[mode][moved.slices[moved.mode][known]] * model.weights
+def _units_of_batch(model: Model, positions: Mapping[int, Array], entries: Entries) -> Units:
+    """Return the units of the fit, with those of new variables measured on their `entries`."""
+    units = model.units
+    mode = units.mode
+    if mode is None or mode not in positions:
+        return units
+    own = positions[mode]
+    measure = median_units if model.loss.robust else mean_units
+    seen = np.bincount(entries.indices[:, mode], minlength=len(own)) > 0
+    _, centres, scales = completed_units(measure(entries, mode, len(own)), seen, units)
+    if model.centre_column is None:
+        centres = np.zeros_like(centres)
+    if mode == 0:
+        # Samples that have units of their own are always measured afresh.
+        return Units(mode, centres, scales)
+    is_new = own < 0
+    centres = carried(units.centres, own, centres[is_new])
+    return Units(mode, centres, carried(units.scales, own, scales[is_new]))
 
-    weights = np.maximum(column_norms(rows), 1e-12 * model.weights)
+
+def _without_units(model: Model) -> Model:
+    """Return the model of the standardized data, in which any two modes can be swapped."""
+    mode = model.units.mode or 0
     factors = list(model.factors)
-    factors[mode] = rows / weights
+    standard = factors[mode] / model.units.scales[:, None]
+    norms = column_norms(standard)
+    factors[mode] = standard / norms
+    ridge = model.ridge
+    score_basis = model.score_basis
+    if mode != 0:
+        # The scores take over the norms that this mode's vectors lose.
+        ridge = ridge / (model.scale * norms) ** 2
+        if score_basis is not None:
+            score_basis = score_basis * norms[model.fitted_columns]
+    return replace(
+        model,
+        weights=model.weights * norms,
+        factors=factors,
+        ridge=ridge,
+        structure=replace(model.structure, units=Units.plain()),
+        scale=1.0,
+        score_basis=score_basis,
+    )
+
+
+def _first_guess(factor: Array, positions: Array) -> Array:
+    """Return a row for each slice. A new one borrows any of the fit's to begin with.
+
+    The mean row would not do. If all rows were alike, so would all components become.
+    """
+    borrowed = np.arange(len(positions)) % len(factor)
+    return factor[np.where(positions < 0, borrowed, positions)]
+
+
+def _error(model: Model, factors: Factors, entries: Entries) -> float:
+    """Return the mean absolute error of these `factors`, leaving out the centres."""
+    weights = model.weights.copy()
+    if model.centre_column is not None:
+        weights[model.centre_column] = 0
+    fitted = model_at([factors[0] * weights, *factors[1:]], list(entries.indices.T))
+    return float(abs(entries.values - fitted).mean())
+
+
+def _learn_factors(model: Model, positions: Mapping[int, Array], entries: Entries) -> Factors:
+    """Return the factors at the batch's slices, for a model and entries that have no units."""
+    factors = list(model.factors)
+    for mode, own in positions.items():
+        factors[mode] = _first_guess(factors[mode], own)
+    shape = [len(factor) for factor in factors]
+
+    # Known samples and places keep what the whole fit taught. The steps of a later mode are tied
+    # together, so all of them are solved.
+    is_free = {j: (own < 0) | (j > 0 and model.ordered[j]) for j, own in positions.items()}
+    data = {j: _observe_swapped(entries, shape, j) for j in positions if is_free[j].any()}
+    takes_turns = len(data) > 1 and len(entries.values) > 0
+    if takes_turns:
+        model = replace(model, tol=max(model.tol, _ROUND_TOL))
+    last_error = np.inf
+    for _ in range(_MOST_ROUNDS):
+        for mode, observed in data.items():
+            swapped = _swapped(model, mode, {j: factors[j] for j in positions if j != mode})
+            rows = swapped.solve(observed, swapped.structure) / model.weights
+            factors[mode][is_free[mode]] = rows[is_free[mode]]
+        if not takes_turns:
+            break
+        error = _error(model, factors, entries)
+        if error >= (1 - _LEAST_GAIN) * last_error:
+            break
+        last_error = error
+    return factors
+
+
+def _rows_in_units(model: Model, rows: Array, units: Units) -> Array:
+    """Undo `_without_units` for `rows` of the mode of the variables, which have these `units`."""
+    assert units.mode is not None
+    fitted = model.factors[units.mode]
+    norms = column_norms(fitted / model.units.scales[:, None])
+    rows = rows * norms * units.scales[:, None]
+    if model.centre_column is not None:
+        # This column is the centres times a constant.
+        constant = 1 / (fitted[:, model.centre_column] @ model.units.centres)
+        rows[:, model.centre_column] = constant * units.centres
+    return rows
+
+
+def _limits_for(limits: Limits, moved: Moved) -> Limits:
+    """Return the bounds of the batch's slices. A new variable gets the loosest ones."""
+    if limits.mode is None or limits.mode not in moved.slices:
+        return limits
+    positions = moved.slices[limits.mode]
+    low = carried(limits.low, positions, limits.low.min())
+    high = carried(limits.high, positions, limits.high.max())
+    whole = None if limits.whole is None else carried(limits.whole, positions, False)
+    return replace(limits, low=low, high=high, whole=whole)
+
+
+def _with_rows(model: Model, mode: int, rows: Array) -> Model:
+    """Return the model with these `rows`, whose columns may have any norms, as a factor."""
+    norms = np.maximum(column_norms(rows), 1e-12)
+    factors = list(model.factors)
+    factors[mode] = rows / norms
     unseen = list(model.unseen)
     if unseen:
         unseen[mode] = np.empty(0, int)
-    # Scores carry the weights, so the same penalty on a component is another ridge on its scores.
-    ridge = model.ridge * (model.weights / weights) ** 2
     score_basis = model.score_basis
     if score_basis is not None:
-        score_basis = score_basis * weights / model.weights
+        score_basis = score_basis * norms[model.fitted_columns]
     return replace(
-        model, weights=weights, factors=factors, ridge=ridge, unseen=unseen, score_basis=score_basis
+        model,
+        weights=model.weights * norms,
+        factors=factors,
+        # Scores carry the weights, so the same penalty on a component is another ridge on them.
+        ridge=model.ridge / norms**2,
+        unseen=unseen,
+        score_basis=score_basis,
     )
+
+
+def adapt_model(model: Model, moved: Moved, entries: Entries) -> Model:
+    """Return `model` with a row for each slice of the moved modes, learned from the `entries`."""
+    positions = _learned_positions(model, moved)
+    units = _units_of_batch(model, positions, entries)
+    entries = entries._replace(values=standardized(entries, units))
+    factors = _learn_factors(_without_units(model), positions, entries)
+
+    structure = replace(model.structure, limits=_limits_for(model.structure.limits, moved))
+    if units.mode is not None and units.mode in moved.slices:
+        factors[units.mode] = _rows_in_units(model, factors[units.mode], units)
+        structure = replace(structure, units=units)
+    for mode in moved.slices:
+        model = _with_rows(model, mode, factors[mode])
+    return replace(model, structure=structure)

@@ -76,13 +76,15 @@ class _KnownSlices:
     """
 
     predictor: Predictor
-    moved: Moved
+    mode: int
+    positions: Array
+    """Where each slice of that mode was in the fit; -1 if it is new."""
 
     def restore(self, function: OnBatch, batch: Batch, result: Tensor) -> Array:
         """The adapted fit's `result`, with that of the original fit in the known slices."""
-        mode = self.moved.mode
-        in_batch = np.flatnonzero(self.moved.slices[mode] >= 0)
-        in_fit = self.moved.slices[mode][in_batch]
+        mode = self.mode
+        in_batch = np.flatnonzero(self.positions >= 0)
+        in_fit = self.positions[in_batch]
         length = self.predictor.members[0].model.shape[mode]
 
         def as_in_fit(array: Array, absent: float) -> Array:
@@ -102,6 +104,16 @@ class _KnownSlices:
         restored = np.array(result)
         np.moveaxis(restored, axis, 0)[in_batch] = np.moveaxis(original, axis, 0)[in_fit]
         return restored
+
+
+def _known_slices(predictor: Predictor, moved: Moved) -> _KnownSlices | None:
+    """Return the places that the fit can fill by itself, if only their mode has moved."""
+    if len(moved.slices) > 1 or not predictor.uses_neighbours:
+        return None
+    ((mode, positions),) = moved.slices.items()
+    if predictor.members[0].model.ordered[mode] or (positions < 0).all():
+        return None
+    return _KnownSlices(predictor, mode, positions)
 
 
 def _hide(values: Tensor, hidden: Fold, shape: Sequence[int], samples: slice) -> Tensor:
@@ -337,8 +349,4 @@ def apply(
     with use_threads(options.n_threads, applied.size):
         adapted = predictor.adapt(moved, entries, applied.whole_batch())
 
-    known = None
-    among_places = not predictor.members[0].model.ordered[moved.mode]
-    if among_places and predictor.uses_neighbours and (moved.slices[moved.mode] >= 0).any():
-        known = _KnownSlices(predictor, moved)
-    return replace(applied, predictor=adapted, known=known)
+    return replace(applied, predictor=adapted, known=_known_slices(predictor, moved))

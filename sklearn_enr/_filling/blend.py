@@ -10,6 +10,7 @@ from .._enr.units import along
 from .._stored import stored
 from .._threads import run_all, threads_for
 from .._typing import Array
+from .adapting import Moved, carried
 from .fillers import CP, Filler, FillerInput
 from .fillers.gaussian_mixture import GaussianMixture
 from .fillers.interpolation import distance_to_observed
@@ -145,6 +146,29 @@ class Blend:
     def model_of(self, data: FillerInput) -> Filler | None:
         """The filler that knows the whole distribution of these gaps, if any does."""
         return next((each for each in self.fillers.values() if each.is_a_model_of(data)), None)
+
+    def for_variables(self, moved: Moved, mode: int | None) -> "Blend":
+        """Return the blend for a batch's variables along `mode`, of which some may be new.
+
+        A new variable gets the mean weights of the others, and a linear scale.
+        """
+        if mode is None or mode not in moved.slices:
+            return self
+        positions = moved.slices[mode]
+        weights = {
+            name: carried(table, positions, table.mean(axis=0))
+            for name, table in self.weights.items()
+        }
+        root = self.root
+        if root.mode == mode:
+            root = Root(
+                mode,
+                lows=carried(root.lows, positions, 0),
+                powers=carried(root.powers, positions, 1),
+                gains=carried(root.gains, positions, 1),
+                shifts=carried(root.shifts, positions, 0),
+            )
+        return replace(self, weights=weights, root=root)
 
     def adapt(self, mode: int, data: FillerInput | None) -> "Blend":
         """For other slices of `mode`. A filler that cannot adapt passes its weight on."""

@@ -84,13 +84,19 @@ class Member:
         """For input with other labels: its observed `entries`, and as a `batch` if it fits."""
         calibration = self.calibration
         if calibration is not None:
-            calibration = calibration.for_slices(moved.mode, moved.slices[moved.mode])
+            for mode, positions in moved.slices.items():
+                calibration = calibration.for_slices(mode, positions)
         model = adapt_model(self.model, moved, entries)
         adapted = replace(self, model=model, calibration=calibration, all_scores=None)
         if self.blend is None:
             return adapted
+        # The fillers learn on the root scale, so the variables must be settled first.
+        blend = self.blend.for_variables(moved, model.units.variable_mode)
+        adapted = replace(adapted, blend=blend)
         data = None if batch is None else adapted.fill(batch).filler_input
-        return replace(adapted, blend=self.blend.adapt(moved.mode, data))
+        for mode in moved.slices:
+            blend = blend.adapt(mode, data)
+        return replace(adapted, blend=blend)
 
     def scores(self, data: Observations) -> Array:
         """Each sample's coefficients, as features for another model."""

@@ -67,9 +67,7 @@ class Fitted:
     def read(self, X: Any, config: Config) -> TensorInput:
         """Read samples, which must match the fitted tensor in every mode but the first."""
         schema = self.schema
-        # New slices are learned from the fitted samples, but their units could not be.
-        movable = [mode != self.model.units.mode for mode in range(len(self.model.shape))]
-        source = read_like(X, config.request, schema.roles, schema.layout, movable)
+        source = read_like(X, config.request, schema.roles, schema.layout)
         source = config.placed(source)
         self._check_sample_shape(source, config.title)
         schema.check(source)

@@ -1,6 +1,5 @@
 """From what the caller holds to a tensor: by the keys of a table, or by the dates along an axis."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -145,9 +144,8 @@ def read_like(
     request: Request,
     roles: Roles | None,
     layout: Layout | None = None,
-    movable: Sequence[bool] = (),
 ) -> TensorInput:
-    """`X`, read as the data of a fit were. One `movable` mode of a panel may have new labels."""
+    """Read `X` as the data of a fit were. The keys of a panel may have new labels."""
     if roles is None and (layout is None or is_table(X)):
         return read_tensor(X, request.missing_values, request.sample_shape)
     flat, keys, axis = read_flat(X, request, roles, layout.zone if layout else "")
@@ -157,7 +155,7 @@ def read_like(
         if len(keys) != len(layout.modes):
             names = [mode.name for mode in layout.modes]
             raise ValueError(f"X must be a table with the keys of fit, {names}, and some rows.")
-        return as_new_panel(flat, keys, layout, movable)
+        return as_new_panel(flat, keys, layout)
 
     if flat.owner != NUMPY:
         return flat

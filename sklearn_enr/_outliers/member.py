@@ -9,6 +9,7 @@ from .._backend import NUMPY
 from .._enr.robust.noise import ALARM, NoiseSpread
 from .._enr.units import along, slices_of
 from .._filling import Batch, Filled, Member, Moved
+from .._filling.adapting import carried
 from .._filling.at_cells import FilledCells
 from .._filling.draws import ONE_DEVIATION
 from .._filling.member import Band
@@ -61,7 +62,16 @@ class RobustMember(Member):
             is_known = (samples >= 0) & (samples < self.completer.model.shape[0])
             own = moved._replace(samples=np.where(is_known, samples, -1))
             adapted = replace(adapted, completer=self.completer.adapt(own, entries, batch))
-        if self.detectors is None or self.model.ordered[moved.mode]:
+        if self.spread.mode is not None and self.spread.mode in moved.slices:
+            # A new variable is taken to be as noisy, in its own units, as a typical one.
+            positions = moved.slices[self.spread.mode]
+            constants = carried(self.spread.constants, positions, np.median(self.spread.constants))
+            slopes = carried(self.spread.slopes, positions, np.median(self.spread.slopes))
+            spread = replace(self.spread, constants=constants, slopes=slopes)
+            adapted = replace(adapted, spread=spread)
+        if self.stuck is not None and self.stuck.variables in moved.slices:
+            adapted = replace(adapted, stuck=None)
+        if self.detectors is None or all(self.model.ordered[mode] for mode in moved.slices):
             return adapted
         # What is usual in the new series has to be learned from the batch.
         mode = self.detectors.mode

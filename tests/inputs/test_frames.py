@@ -143,15 +143,10 @@ def test_summary_names_each_columns_role(panel):
 def test_new_places_or_a_later_period(wrap, panel, cubes):
     old_site, early = panel.site < "site 09", panel.day < "2025-03-01"
     model = wrap(completer()).fit(panel[old_site & early])
-    for rows in (~old_site & early, old_site & ~early, ~early, old_site):
+    for rows in (~old_site & early, old_site & ~early, ~early, old_site, ~old_site & ~early):
         assert error(model.transform(panel[rows]), cubes) < 0.04
         lower, upper = model.predict_interval(panel[rows])
         assert (lower[VALUES] <= upper[VALUES]).all(axis=None)
-    with pytest.warns(UserWarning, match=r"labels of 'day'.*no 'site' of the fit"):
-        assert error(model.transform(panel[~old_site & ~early]), cubes) < 0.04
-    named = wrap(completer(keys=["site", "day"])).fit(panel[old_site & early])
-    with pytest.raises(ValueError, match=r"labels of 'day'.*no 'site' of the fit"):
-        named.transform(panel[~old_site & ~early])
 
 
 def test_a_warm_start_on_a_longer_period(panel, cubes):
@@ -164,10 +159,7 @@ def test_one_column_of_values_under_three_keys(panel, cubes):
     model = completer().fit(long)
     assert abs(model.transform(long).value - cubes[1].reshape(-1, 3).T.ravel()).mean() < 0.03
     other = long.replace({"a": "z"}).assign(day=long.day + pd.Timedelta("1D"))
-    with pytest.warns(UserWarning, match="fitted by itself"):
-        assert abs(model.transform(other).value - model.transform(long).value).mean() < 0.01
-    with pytest.raises(ValueError, match=r"that fit did not see.*cannot take"):
-        completer(keys=["site", "day", "variable"]).fit(long).transform(other)
+    assert abs(model.transform(other).value - model.transform(long).value).mean() < 0.01
 
 
 def test_a_mostly_empty_panel_takes_the_memory_of_its_rows(rng):

@@ -1,7 +1,6 @@
 """Layouts for rows that have keys: a series by its dates, or a panel."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,12 +20,6 @@ from .identify import Key, repetition, row_numbers
 
 # Across the places of a panel, stamps that are within this share of a step are one time.
 _JITTER = 0.1
-# With fewer values in a column, a table learns less from itself than from a fit on other labels.
-_FEWEST_TO_FIT = 30
-
-
-class KeysDoNotFit(ValueError):
-    """A table has more new labels than a fit can take."""
 
 
 def _places_first(keys: list[Key]) -> list[Key]:
@@ -132,46 +125,49 @@ def as_panel(
     return panel.with_axes(key_columns=[key.source for key in keys], moved=moved)
 
 
-def _can_be_fitted_by_itself(flat: TensorInput) -> bool:
-    return bool((~np.isnan(flat.values)).sum(axis=0).min() >= _FEWEST_TO_FIT)
+def _places_in_fit(key: Key, fitted: Mode, is_guessed: bool) -> Array:
+    """Return the slice that each of a key's labels had in the fit; -1 if it is new."""
+    try:
+        known = positions_in(fitted.labels, key.labels, repr(fitted.name))
+    except ValueError as failure:
+        if not is_guessed:
+            raise
+        warn(f"{failure} For now, all of its labels count as new ones.")
+        return np.full(len(key.labels), -1)
+    return np.where(known < 0, -1, fitted.places[known])
 
 
-def as_new_panel(
-    flat: TensorInput, keys: list[Key], layout: Layout, movable: Sequence[bool]
-) -> TensorInput:
-    """With any labels in mode 0. One other mode may have new ones, learned from known samples."""
+def _warn_of_empty_labels(flat: TensorInput, key: Key, is_new: Array) -> None:
+    """Name the new labels that have no value to be learned from. A time has its neighbours."""
+    has_values = ~np.isnan(flat.values).reshape(len(key.codes), -1).all(axis=1)
+    is_empty = np.bincount(key.codes[has_values], minlength=len(key.labels)) == 0
+    labels = key.labels[is_new & is_empty]
+    if len(labels) and key.stamps is None:
+        warn(
+            f"X has no value for the labels {labels[:20].tolist()} of {key.source.name!r}, which "
+            "fit did not see. They are filled like typical ones."
+        )
+
+
+def as_new_panel(flat: TensorInput, keys: list[Key], layout: Layout) -> TensorInput:
+    """Lay out a later table as the fit's was. Any of its keys may have new labels."""
     keys = _in_fitted_order(keys, layout)
+    is_guessed = flat.roles is not None and flat.roles.guess is not None
     modes = []
-    moved = None
+    positions = {}
     for number, (key, fitted) in enumerate(zip(keys, layout.modes, strict=True)):
-        try:
-            known = positions_in(fitted.labels, key.labels, repr(fitted.name))
-        except ValueError as failure:
-            raise KeysDoNotFit(str(failure)) from None
-        places = np.where(known < 0, -1, fitted.places[known])
-        if number > 0 and (known >= 0).all():
+        places = _places_in_fit(key, fitted, is_guessed)
+        if number > 0 and (places >= 0).all():
             modes.append(fitted)
             continue
-        modes.append(own_mode(flat, keys, key, bool(fitted.step), fitted.step))
-        if number == 0:
-            samples = _by_place(modes[0], places)
-            continue
+        if number > 0:
+            _warn_of_empty_labels(flat, key, places < 0)
+        mode = own_mode(flat, keys, key, bool(fitted.step), fitted.step)
+        modes.append(mode)
+        positions[number] = _by_place(mode, places)
 
-        new = str(key.labels[known.argmin()])
-        problem = f"X has labels of {fitted.name!r} that fit did not see, such as {new!r}, and "
-        if moved is not None or not movable[number]:
-            raise KeysDoNotFit(f"{problem}that key cannot take new ones. Fit on these rows too.")
-        if (samples < 0).all():
-            first = layout.modes[0].name
-            problem += f"no {first!r} of the fit to learn them from. Fit on these rows too."
-            assert flat.roles is not None
-            has_columns = any(each.source.position is not None for each in keys)
-            if has_columns and flat.roles.guess is None:
-                raise KeysDoNotFit(problem)
-            if flat.roles.guess is not None and _can_be_fitted_by_itself(flat):
-                raise KeysDoNotFit(problem)
-            warn(f"{problem} They count as typical ones.")
-        moved = Moved(samples, {number: _by_place(modes[number], places)})
+    samples = positions.pop(0)
+    moved = Moved(samples, positions) if positions else None
     return as_panel(flat, keys, modes, moved)
 
 
