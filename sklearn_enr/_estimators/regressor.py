@@ -94,7 +94,7 @@ class ENRRegressor(ENRBase, PickleMixin, RegressorMixin, BaseEstimator):
         """Get ready to give any result at the keys `X`. This is the only way to one."""
         fitted = self._fitted
         table = as_table(X)
-        check_features(self, table)
+        check_features(self, table, table.shape[1])
         return KeyedResults(fitted, X, table, self._config())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -116,7 +116,8 @@ class ENRRegressor(ENRBase, PickleMixin, RegressorMixin, BaseEstimator):
         """
         earlier = None
         if self.warm_start and self.__sklearn_is_fitted__():
-            check_features(self, as_table(X))
+            table = as_table(X)
+            check_features(self, table, table.shape[1])
             earlier = self._fitted
         self._state = fit_entries(X, y, sample_weight, self._config(), earlier)[0]
         return self

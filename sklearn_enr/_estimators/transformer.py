@@ -58,7 +58,8 @@ class TensorEstimator(ENRBase):
     def _check_columns(self, X: Any) -> None:
         check_is_fitted(self)
         if not self._runs_on_dates:
-            check_features(self, X)
+            # An array's samples may be folded, so their shape is checked once they are read.
+            check_features(self, X, self.n_features_in_)
 
     def _apply(self, X: Any, warns_of_data: bool = True) -> Results:
         """Get ready to give any result for `X`. This is the only way to one."""

@@ -38,7 +38,6 @@ class Features:
         return cls(recorder.n_features_in_, getattr(recorder, "feature_names_in_", None))
 
 
-def check_features(estimator: Any, X: Any) -> None:
-    """Refuse a table whose columns are not those that the `estimator` was fitted to."""
-    header = _header(X, estimator.n_features_in_)
-    validate_data(estimator, header, skip_check_array=True, reset=False)
+def check_features(estimator: Any, X: Any, n_features: int) -> None:
+    """Refuse other columns than the `estimator` was fitted to. An array has `n_features`."""
+    validate_data(estimator, _header(X, n_features), skip_check_array=True, reset=False)
