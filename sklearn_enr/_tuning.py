@@ -83,7 +83,8 @@ STRENGTH, LONG_MODE = 2, 600
 # --- Validation
 
 VALIDATION_SHARE = 0.1
-# Splits are added while fewer independent groups than this are held out.
+# Splits are added while fewer independent groups than this are held out, and all the splits
+# together have no more than CHEAP_ENTRIES. Only small data were found to gain from them.
 ENOUGH_GROUPS, MOST_SPLITS = 500, 3
 # Below this autocorrelation of the mask, gaps count as independent.
 GAP_CORRELATION = 0.1
@@ -115,8 +116,11 @@ SPECTRAL_BELOW = 2.0
 TRIAL_ITERATIONS, TRIAL_TOL = 25, 1e-3
 # A smooth model predicts no better for converging further than this.
 LOOSE_TRIAL_TOL = 1e-2
-# Where neighbours give most of each fill, the tolerance of new samples' scores.
-SHARED_SCORE_TOL = 1e-5
+# A series' scores are solved to this multiple of the share of the variance that the model leaves.
+# Only the penalty sets the scores inside a gap, and it is about as weak as that share is small.
+SCORE_TOL = 1e-4
+# Where neighbours give most of each fill, the scores may be this many times less exact.
+SHARED_SCORE_SLACK = 100
 # A full step must save this share of the validation loss, which is 2% of the error, to justify the
 # next and dearer one. This many doubtful steps in a row end the path.
 PROGRESS, PATIENCE = 0.04, 2

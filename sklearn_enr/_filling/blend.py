@@ -19,18 +19,15 @@ from .root import LINEAR, Root
 
 # Weights differ by the distance to the nearest observation: up to each of these, and beyond.
 DISTANCES = np.array([1, 3, 9, 27, np.finfo(np.float32).max])
-# The weight of `Blend.lone` for a dead sensor. The other fillers still know its season, and what
-# the other sensors did just before and after.
-_LONE_SHARE = 0.7
 
 
 def at_gaps(per_slice: Array, mode: int | None, gaps: Array) -> Array:
-    """For each gap, the value of its slice along `mode`."""
+    """Return, for each gap, the value of its slice along `mode`."""
     return np.broadcast_to(along(per_slice, mode, gaps.ndim), gaps.shape)[gaps]
 
 
 def distance_classes(gaps: Array, structure: Structure) -> Array:
-    """Each cell's place in `DISTANCES`, by its nearest observation along any ordered mode."""
+    """Place each cell in `DISTANCES`, by its nearest observation along any ordered mode."""
     nearest = np.full(gaps.shape, np.inf, np.float32)
     for mode in structure.smooth_modes:
         np.minimum(nearest, distance_to_observed(gaps, mode), out=nearest)
@@ -40,18 +37,34 @@ def distance_classes(gaps: Array, structure: Structure) -> Array:
     return classes
 
 
-def fills_at_once(structure: Structure) -> int:
-    """How many fills to run side by side. A fill's threads share samples, and a series is one."""
-    return threads_for(np.inf) if structure.ordered[0] else 1
+def classify_gaps(data: FillerInput) -> tuple[Array, Array]:
+    """Return each gap's variable and class of distance, which index the tables of weights."""
+    gaps = np.isnan(data.values)
+    mode = data.structure.units.variable_mode
+    n_variables = 1 if mode is None else gaps.shape[mode]
+    variables = at_gaps(np.arange(n_variables), mode, gaps)
+    return variables, distance_classes(gaps, data.structure)[gaps]
+
+
+def fill_gaps(
+    fillers: Mapping[str, Filler], data: FillerInput, rough: bool = False
+) -> dict[str, Array]:
+    """Return what each of the `fillers` makes of the gaps in `data`."""
+    gaps = np.isnan(data.values)
+    # A filler's own threads share out the samples. A series is one sample, so then the fillers
+    # run side by side instead.
+    n_threads = threads_for(np.inf) if data.in_order else 1
+    fills = run_all(lambda filler: filler.fill(data, rough)[gaps], [*fillers.values()], n_threads)
+    return dict(zip(fillers, fills, strict=True))
 
 
 def stand_in_for(filler: Filler, names: Mapping[str, object]) -> str:
-    """Which of the `names` takes over where `filler` has nothing to say."""
+    """Return the one of the `names` that takes over where `filler` has nothing to say."""
     return filler.fallback if filler.fallback in names else CP
 
 
 def with_fallbacks(fillers: Mapping[str, Filler], fills: Mapping[str, Array]) -> dict[str, Array]:
-    """Each filler's `fills` with no NaN left."""
+    """Return each filler's `fills` with no NaN left."""
     complete = {CP: fills[CP]}
     for name, filler in fillers.items():
         stand_in = complete[stand_in_for(filler, complete)]
@@ -66,17 +79,18 @@ class Blend:
 
     fillers: dict[str, Filler]
     weights: dict[str, Array]
-    """For each filler, a table by variable and class of distance. The tables sum to one."""
+    """Each filler has a table by variable and class of distance. The tables sum to one."""
     root: Root = LINEAR
     local_weight: float = 0.0
     """The mean weight of all but the CP model, over the validation entries."""
     relations: Relations | None = None
-    """Those that the fills of a table are to keep."""
+    """The relations that the fills of a table are to keep."""
     lone: GaussianMixture | None = None
-    """For the gaps of a series that nothing before or after them says anything about.
+    """The filler for the gaps of a series that nothing before or after them says anything about.
 
     They are those of a sensor that is dead for the whole of a batch, and those of samples that come
-    out of order. The weights were validated with the whole record around each gap, and do not suit.
+    out of order. The weights were validated with the whole record around each gap, and do not suit
+    them. This mixture fills them alone, as it did in its tests on rows that it had not seen.
     """
 
     @property
@@ -87,52 +101,36 @@ class Blend:
             periods |= filler.periods
         return periods
 
-    def classify(self, data: FillerInput) -> tuple[Array, Array]:
-        """Each gap's row and column in the tables of weights."""
-        gaps = np.isnan(data.values)
-        n_variables = len(self.weights[CP])
-        variables = at_gaps(np.arange(n_variables), data.structure.units.variable_mode, gaps)
-        return variables, distance_classes(gaps, data.structure)[gaps]
-
-    def correction(self, fills: Mapping[str, Array], variables: Array, classes: Array) -> Array:
-        """The weighted mean of the fillers' `fills` of some entries, less the CP model's."""
-        fills = with_fallbacks(self.fillers, fills)
-        total = np.zeros(len(variables))
-        for name, weights in self.weights.items():
-            if name != CP:
-                total += weights[variables, classes] * (fills[name] - fills[CP])
-        return total
-
     def lone_gaps(self, data: FillerInput) -> Array | None:
-        """True in those that `lone` fills, if there are any."""
+        """Mark the gaps that `lone` fills, or return None if there are none."""
         if self.lone is None:
             return None
         gaps = np.isnan(data.values)
         if data.in_order:
-            gaps = gaps & gaps.all(axis=0)
+            gaps &= gaps.all(axis=0)
+        gaps &= self.lone.knows(data)
         return gaps if gaps.any() else None
 
-    def correct_gaps(self, data: FillerInput) -> Array:
-        """The `correction` of each gap in `data`."""
-        gaps = np.isnan(data.values)
-        fills = run_all(
-            lambda filler: filler.fill(data)[gaps],
-            list(self.fillers.values()),
-            fills_at_once(data.structure),
-        )
-        by_name = dict(zip(self.fillers, fills, strict=True))
-        correction = self.correction(by_name, *self.classify(data))
+    def correct_gaps(self, data: FillerInput, by_filler: Mapping[str, Array]) -> Array:
+        """Return the blend of the fills that `fill_gaps` gave, less the CP model's fills."""
+        fills = with_fallbacks(self.fillers, by_filler)
+        variables, classes = classify_gaps(data)
+        correction = np.zeros(len(variables))
+        for name, weights in self.weights.items():
+            if name != CP:
+                correction += weights[variables, classes] * (fills[name] - fills[CP])
+
         lone_gaps = self.lone_gaps(data)
         if self.lone is None or lone_gaps is None:
             return correction
-        by_lone = self.lone.fill(replace(data, wanted=lone_gaps))[gaps] - by_name[CP]
-        share = _LONE_SHARE if data.in_order else 1.0
-        return np.where(lone_gaps[gaps], share * by_lone + (1 - share) * correction, correction)
+        gaps = np.isnan(data.values)
+        by_lone = self.lone.fill(replace(data, wanted=lone_gaps))[gaps]
+        return np.where(lone_gaps[gaps], by_lone - fills[CP], correction)
 
     def draw(
         self, data: FillerInput, spreads: Array, rng: np.random.Generator
     ) -> Iterator[Array] | None:
-        """Simulated errors from the weightiest filler that has some, the CP model aside.
+        """Simulate errors by the weightiest filler that can, the CP model aside.
 
         That model takes its noise as independent, and a blend is kept only where it is not.
         """
@@ -144,7 +142,7 @@ class Blend:
         return None
 
     def model_of(self, data: FillerInput) -> Filler | None:
-        """The filler that knows the whole distribution of these gaps, if any does."""
+        """Return the filler that knows the whole distribution of these gaps, if any does."""
         return next((each for each in self.fillers.values() if each.is_a_model_of(data)), None)
 
     def for_variables(self, moved: Moved, mode: int | None) -> "Blend":
@@ -171,7 +169,7 @@ class Blend:
         return replace(self, weights=weights, root=root)
 
     def adapt(self, mode: int, data: FillerInput | None) -> "Blend":
-        """For other slices of `mode`. A filler that cannot adapt passes its weight on."""
+        """Adapt to other slices of `mode`. A filler that cannot do so passes its weight on."""
         fillers: dict[str, Filler] = {}
         weights: dict[str, Array] = {}
         for name, filler in self.fillers.items():

@@ -1,6 +1,6 @@
 """What one fit has learned, and what it makes of a batch."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -18,9 +18,10 @@ from .adapting import Moved, adapt_model
 from .bands.calibration import Calibration
 from .bands.widths import Widths, width_at_keys
 from .batch import Batch
-from .blend import Blend, at_gaps
+from .blend import Blend, at_gaps, fill_gaps
 from .fillers import Filler, FillerInput
 from .keys import Labels
+from .relations import Relations
 from .root import LINEAR, Root
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class Member:
     blend: Blend | None = None
     calibration: Calibration | None = None
     all_scores: Array | None = field(default=None, kw_only=True)
-    """Those of every sample of a Dask array, if the model was fitted to a slab of it."""
+    """The scores of every sample of a Dask array, if the model was fitted to a slab of it."""
 
     @property
     def whole_model(self) -> Model:
@@ -81,7 +82,7 @@ class Member:
         return getattr(cells, name)
 
     def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "Member":
-        """For input with other labels: its observed `entries`, and as a `batch` if it fits."""
+        """Adapt to input with other labels, given its `entries` and, if it fits, its `batch`."""
         calibration = self.calibration
         if calibration is not None:
             for mode, positions in moved.slices.items():
@@ -99,7 +100,7 @@ class Member:
         return replace(adapted, blend=blend)
 
     def scores(self, data: Observations) -> Array:
-        """Each sample's coefficients, as features for another model."""
+        """Solve each sample's coefficients, as features for another model."""
         structure = self.model.structure_of(data, dated=True)
         if structure.finds_series:
             # A score that drew on its neighbours would leak their labels.
@@ -109,7 +110,7 @@ class Member:
     # A long table asks for entries by their keys alone, and gives no observations with them.
 
     def rows(self, keys: Sequence[Labels]) -> Factors:
-        """A row of the model's factors for each label."""
+        """Return a row of the model's factors for each label."""
         return list(map(Labels.rows, keys, self.model.with_scores(), self.model.ordered))
 
     def clip_at_keys(self, values: Array, keys: Sequence[Labels]) -> Array:
@@ -133,7 +134,7 @@ class Member:
 
 
 class Band(NamedTuple):
-    """On the host: a band's centre, and how far it reaches to each side."""
+    """A band's centre, and how far it reaches to each side, as arrays on the host."""
 
     centre: Array
     below: Array
@@ -168,8 +169,8 @@ class Filled:
         factors = self.member.model.with_scores(self.scores)
         return model_tensor([self.batch.owner.send(factor) for factor in factors])
 
-    def _filler_input(self, values: Array) -> FillerInput:
-        root = self.member.root
+    def filler_input_on(self, root: Root) -> FillerInput:
+        """Return the batch as fillers that work on this scale are given it."""
         units = self.structure.units
 
         @cache
@@ -177,7 +178,7 @@ class Filled:
             return in_units(root.forward(self.batch.owner.fetch(self.low_rank)), units)
 
         return FillerInput(
-            values=in_units(root.forward(self.member.model.known(values)), units),
+            values=in_units(root.forward(self.member.model.known(self.batch.on_host)), units),
             low_rank=low_rank,
             model=self.member.model,
             scores=self.scores,
@@ -189,28 +190,43 @@ class Filled:
 
     @property
     def filler_input(self) -> FillerInput:
-        return self._filler_input(self.batch.on_host)
+        return self.filler_input_on(self.member.root)
 
-    def _blended(self, blend: Blend, values: Array) -> Array:
-        data = self._filler_input(values)
+    @cached_property
+    def fills(self) -> Tensor:
+        """The CP model within the bounds, and blended wherever the batch has gaps."""
+        blend = self.member.blend
+        if blend is not None:
+            data = self.filler_input
+            if np.isnan(data.values).any():
+                return self.finish(blend, data, fill_gaps(blend.fillers, data))
+        return self.constrained(self.low_rank, self.batch.values)
+
+    def finish(self, blend: Blend, data: FillerInput, by_filler: Mapping[str, Array]) -> Tensor:
+        """Make the `fills` from what each filler of a `blend` makes of the gaps in `data`.
+
+        The search judges its blends by this method too. Any step that changes a fill belongs here.
+        """
+        owner = self.batch.owner
         gaps = np.isnan(data.values)
-        low_rank = self.batch.owner.fetch(self.low_rank)
-        if not gaps.any():
-            return low_rank
-        # Only the correction goes through the fillers' units, so the CP model loses no precision.
         units = self.structure.units
-        correction = blend.correct_gaps(data) * at_gaps(units.scales, units.mode, gaps)
-        blended = np.array(blend.root.forward(low_rank), float)
-        blended[gaps] += correction
-        return blend.root.inverse(blended)
+        # Only the correction goes through the fillers' units, so the CP model loses no precision.
+        correction = blend.correct_gaps(data, by_filler) * at_gaps(units.scales, units.mode, gaps)
+        rooted = np.array(blend.root.forward(owner.fetch(self.low_rank)), float)
+        rooted[gaps] += correction
+        fills = owner.send(blend.root.inverse(rooted))
+        return self._within(blend.relations, fills, self.batch.values)
 
     def constrained(self, fills: Tensor, values: Tensor) -> Tensor:
-        """`fills` for the gaps in `values`, within the bounds and true to any exact relations."""
+        """Make the `fills` for the gaps in `values` keep the bounds and any exact relations."""
+        blend = self.member.blend
+        return self._within(None if blend is None else blend.relations, fills, values)
+
+    def _within(self, relations: Relations | None, fills: Tensor, values: Tensor) -> Tensor:
         clip = partial(
             self.structure.limits.clip, values=values, together=self.structure.ordered[0]
         )
         fills = clip(fills)
-        relations = None if self.member.blend is None else self.member.blend.relations
         if relations is None:
             return fills
         owner = backend_of(fills)
@@ -224,18 +240,6 @@ class Filled:
             free = free & (owner.fetch(fills) == table)
         return fills
 
-    def fills_of(self, values: Tensor) -> Tensor:
-        """The CP model within the bounds, and blended wherever `values` has gaps."""
-        owner = self.batch.owner
-        fills = self.low_rank
-        if self.member.blend is not None:
-            fills = owner.send(self._blended(self.member.blend, owner.fetch(values)))
-        return self.constrained(fills, values)
-
-    @cached_property
-    def fills(self) -> Tensor:
-        return self.fills_of(self.batch.values)
-
     @property
     def completed(self) -> Tensor:
         values = self.batch.values
@@ -243,12 +247,12 @@ class Filled:
         return xp.where(xp.isnan(values), self.batch.like_values(self.fills), values)
 
     def output(self, name: str) -> Tensor:
-        """What `transform` gives for that `output`, which is the name of a property here."""
+        """Return what `transform` gives for that `output`, which is the name of a property here."""
         return getattr(self, name)
 
     @cached_property
     def model_of_gaps(self) -> Filler | None:
-        """The filler that knows their whole distribution, if any does."""
+        """The filler that knows the whole distribution of the gaps, if any does."""
         if self.member.blend is None:
             return None
         return self.member.blend.model_of(self.filler_input)
@@ -283,7 +287,7 @@ class Filled:
         return np.where(gaps, spreads, np.nan)
 
     def half_widths(self, coverage: float) -> Array:
-        """Of the band around each of the `fills`, on the fit's root scale."""
+        """Return the half-width of the band around each of the `fills`, on the fit's root scale."""
         widths = self.widths.at(coverage)
         if self._lone_spreads is None:
             return widths
@@ -292,7 +296,7 @@ class Filled:
         return np.where(np.isnan(lone), widths, lone)
 
     def displacement(self, errors: Array) -> Array:
-        """How far the fills move in the data's units, for `errors` on the fit's root scale."""
+        """Convert `errors` on the fit's root scale to moves of the fills in the data's units."""
         root = self.member.root
         if not root.n_rooted:
             return errors
@@ -302,7 +306,7 @@ class Filled:
         return change.clip(-self.widths.span, self.widths.span)
 
     def band(self, name: str, coverage: float) -> Band:
-        """Around the output of that `name`. With no calibration it has no width."""
+        """Return the band around the output of that `name`. It has no width if not calibrated."""
         fills = self.batch.owner.fetch(self.fills)
         if self.member.calibration is None:
             return Band(fills, np.zeros(()), np.zeros(()))

@@ -187,7 +187,7 @@ class RobustFilled(Filled):
         if self._completion is not None:
             fills = self._completion.fills
         else:
-            fills = self.fills_of(sound)
+            fills = self.constrained(self.low_rank, sound)
         xp = self.batch.owner.xp
         return xp.where(xp.isnan(sound), self.batch.like_values(fills), sound)
 

@@ -6,18 +6,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _tuning as tuning
+from .._enr.model import Model
 from .._enr.progress import SEARCH_ENDS
 from .._enr.solve import final_objective, solve, with_offsets_refitted
 from .._enr.standardized import standardize
 from .._enr.units import slices_of
 from .._filling import Member
+from .._filling.at_cells import FilledCells
 from .._filling.fillers import Hints
 from .._filling.fillers.season import Cycle
-from .._observations import Entries
+from .._observations import Entries, Partitioned
 from .._typing import Array
 from .bands.calibrating import calibrate
 from .blend.choice import choose_blend, reason_for_no_blend
 from .blend.cycles import cycles_to_try
+from .blend.rehearsal import beside_fillers
 from .report import compare_with_baselines
 from .splits import Split, hand_over, with_baselines
 from .structure.bounds import bounded_mode, find_limits
@@ -33,7 +36,7 @@ class Result(NamedTuple):
     penalty: tuple[float, float]
     """The alpha and p that were used."""
     plain_penalty: tuple[float, float]
-    """Those that would suit these data without the smoothness that was found in them."""
+    """The alpha and p that would suit these data without the smoothness that was found in them."""
     history: Array
     converged: bool
     report: dict[str, Any]
@@ -41,9 +44,9 @@ class Result(NamedTuple):
     path: dict[str, Array] | None = None
     splits: tuple[Split, ...] = ()
     predictions: Array = np.empty(0)
-    """The fit's, at the validation entries of all the splits."""
+    """The finished fills of the validation entries of all the splits."""
     spreads: Array | None = None
-    """Their standard deviations, if a filler knows them."""
+    """The standard deviations of those fills, if a filler knows them."""
     clear_rank: bool = False
 
 
@@ -54,6 +57,8 @@ def fit(task: Task, survey: Survey | None = None) -> Result:
         # Nothing was held out, so there is nothing to weigh fillers on.
         return result
     result = _with_blend(task, result)
+    if result.member.blend is None:
+        result = _with_solved_series(task, result)
     return _with_measured_errors(task, result)
 
 
@@ -83,6 +88,10 @@ def _fit_cp_model(task: Task, survey: Survey) -> Result:
         refitted = with_offsets_refitted(task, standardized, objective, factors)
         standardized, objective, factors = refitted
     model = settings.datafit.model(objective, factors, structure, standardized.offsets)
+    if search is not None and model.ordered[0]:
+        unexplained = (search.best.spread / (search.validation.variation or 1)) ** 2
+        model = _with_score_tol(model, unexplained)
+        splits = tuple(s._replace(model=_with_score_tol(s.model, unexplained)) for s in splits)
 
     alpha = objective.penalty.alpha if settings.alpha is None else settings.alpha
     penalty = alpha, objective.penalty.regularizer.schatten_p(len(data.shape))
@@ -96,8 +105,33 @@ def _fit_cp_model(task: Task, survey: Survey) -> Result:
         result = result._replace(plain_penalty=search.plain_penalty())
     if settings.leaves_a_choice:
         result = result._replace(path=search.table())
-    predictions = np.concatenate([split.predicted().values for split in splits])
+    # No observation crosses a bound that was found, so `transform` applies them all here too.
+    indices, values, _ = Entries.join([split.predicted() for split in splits])
+    predictions = limits.clip_at(values, slices_of(indices, limits.mode))
     return result._replace(splits=splits, predictions=predictions, clear_rank=search.clear_rank)
+
+
+def _with_score_tol(model: Model, unexplained: float) -> Model:
+    """Have a series' scores solved the more exactly, the less variance is `unexplained`."""
+    tol = np.clip(tuning.SCORE_TOL * unexplained, 100 * np.finfo(float).eps, model.tol)
+    return replace(model, tol=float(tol))
+
+
+def _with_solved_series(task: Task, result: Result) -> Result:
+    """Predict a series' validation entries as `transform` will, by solving its scores anew.
+
+    An independent sample needs no such step. Its scores are a small ridge regression, which the
+    search has solved already. A long table is predicted from the fitted factors themselves.
+    """
+    is_series = result.member.model.ordered[0] and not task.on_keys
+    if not (is_series and task.settings.datafit.fills_gaps) or isinstance(task.data, Partitioned):
+        return result
+    predictions = []
+    for split in result.splits:
+        training = task.data.without(split.fold)
+        cells = FilledCells(Member(split.model), training, True, split.entries.indices)
+        predictions.append(cells.fills)
+    return result._replace(predictions=np.concatenate(predictions))
 
 
 def _with_blend(task: Task, result: Result) -> Result:
@@ -115,9 +149,7 @@ def _with_blend(task: Task, result: Result) -> Result:
     if best is None:
         report["no_blend"] = "it did not help"
     else:
-        if any(model.ordered):
-            model = replace(model, tol=tuning.SHARED_SCORE_TOL)
-        member = replace(result.member, model=model, blend=best.blend)
+        member = replace(result.member, model=beside_fillers(model), blend=best.blend)
         splits = with_baselines(result.splits, best.baseline_errors)
         result = result._replace(
             member=member, splits=splits, predictions=best.predictions, spreads=best.spreads
@@ -128,7 +160,7 @@ def _with_blend(task: Task, result: Result) -> Result:
 
 
 def _with_seasonal_baseline(task: Task, result: Result, cycles: list[Cycle]) -> Result:
-    """The simple method to beat is then interpolation between cycles, of a kept one if any is."""
+    """Add interpolation between cycles as a method to beat, for a kept cycle if there is one."""
     assert task.values is not None
     kept = [cycle for cycle in cycles if result.member.periods.get(cycle.mode) == cycle.period]
     cycle = (kept or cycles)[0]
@@ -139,11 +171,10 @@ def _with_seasonal_baseline(task: Task, result: Result, cycles: list[Cycle]) -> 
 
 
 def _with_measured_errors(task: Task, result: Result) -> Result:
-    """With the calibration of the bands, and the comparison with simple methods in the report."""
+    """Calibrate the bands, and report how the fills compare with simple methods."""
     member = result.member
     entries = Entries.join([split.entries for split in result.splits])
-    limits = member.model.structure.limits
-    predictions = limits.clip_at(result.predictions, slices_of(entries.indices, limits.mode))
+    predictions = result.predictions
     if task.settings.datafit.fills_gaps or task.in_ensemble:
         calibration = calibrate(
             task.data, member, result.splits, predictions, task.on_keys, result.spreads
@@ -151,4 +182,4 @@ def _with_measured_errors(task: Task, result: Result) -> Result:
         member = replace(member, calibration=calibration)
     errors = entries.values - predictions
     result.report.update(compare_with_baselines(member.model, result.splits, errors))
-    return result._replace(member=member, predictions=predictions)
+    return result._replace(member=member)

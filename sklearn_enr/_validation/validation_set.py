@@ -16,7 +16,7 @@ from .offsets import Offsets
 
 
 def _predictable(test: Entries, train: Observations, ordered: Sequence[bool]) -> Entries:
-    """The entries whose every slice has training data or neighbours.
+    """Keep the entries whose every slice has training data or neighbours.
 
     The others say nothing about any model.
     """
@@ -51,12 +51,10 @@ class ValidationSet:
     def hold_out(
         cls, data: Observations, gaps: GapShape, ordered: Sequence[bool], seed: int
     ) -> Self | None:
-        """Split the data until enough groups are held out; None if they cannot spare an entry."""
-        share = tuning.VALIDATION_SHARE
-        most_splits = tuning.MOST_SPLITS
-        if tuning.SAMPLE_SIZE / data.count < share:
-            share = tuning.SAMPLE_SIZE / data.count
-            most_splits = 1
+        """Split the data until enough groups are held out. Return None if no entry is spare."""
+        share = min(tuning.VALIDATION_SHARE, tuning.SAMPLE_SIZE / data.count)
+        # Each split costs as much as the first, so together they get a budget of entries.
+        most_splits = np.clip(tuning.CHEAP_ENTRIES // data.count, 1, tuning.MOST_SPLITS)
 
         folds = []
         trains = []
@@ -81,13 +79,13 @@ class ValidationSet:
         return cls(gaps, seed, data.dtype, folds, trains, tests, test_groups)
 
     def minus(self, offsets: Sequence[Offsets]) -> Self:
-        """The same splits, each with its own `offsets` subtracted."""
+        """Return the same splits, each with its own `offsets` subtracted."""
         trains = list(map(Offsets.subtract_from, offsets, self.trains))
         tests = list(map(Offsets.subtract_from_entries, offsets, self.tests))
         return replace(self, trains=trains, tests=tests, offsets=offsets, before_offsets=self)
 
     def drop_training_data(self) -> None:
-        """Free their memory, once no more models are to be fitted."""
+        """Free the memory of the training data, once no more models are to be fitted."""
         self.trains.clear()
         if self.before_offsets is not None:
             self.before_offsets.drop_training_data()
@@ -103,7 +101,7 @@ class ValidationSet:
 
     @cached_property
     def weights(self) -> Array:
-        """Those of the entries, scaled to sum to one."""
+        """The weights of the entries, scaled to sum to one."""
         return self.entries.weights / self.entries.weights.sum()
 
     @cached_property
@@ -123,15 +121,15 @@ class ValidationSet:
         return 5 * self.least_level
 
     def residuals(self, models: list[Factors]) -> Array:
-        """The errors of one model for each split."""
+        """Return the errors of one model for each split."""
         pairs = zip(models, self.tests, strict=True)
         fitted = [model_at(model, test.indices.T) for model, test in pairs]
         return self.entries.values - np.concatenate(fitted)
 
     def spread(self, residuals: Array) -> float:
-        """The typical size of the residuals."""
+        """Return the typical size of the residuals."""
         return float(np.sqrt(self.weights @ residuals**2))
 
     def gain(self, new: Array, old: Array) -> Gain:
-        """How much less the `new` residuals lose than the `old`."""
+        """Return how much less the `new` residuals lose than the `old`."""
         return paired_gain(new, old, self.weights, self.groups)

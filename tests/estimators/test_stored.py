@@ -209,6 +209,16 @@ def test_a_stored_panel_reads_new_rows_as_it_did(path):
     assert_allclose(model.transform(dated_panel()[100:]).iloc[:, 2:], expected, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_stored_series_loses_a_false_relation_and_keeps_a_true_one():
+    stored = pickle.loads((STORED / "relations_of_format_4.pickle").read_bytes())
+    # These three meters are independent. A step has a deviation of 2, so a line errs by about 1.1.
+    model, X, truth = stored["meters"]
+    assert abs(model.transform(X) - truth)[np.isnan(X)].mean() < 1.5
+    model, X, _ = stored["total"]
+    assert_allclose(model.transform(X) @ [1, 1, 1, -1], 0, atol=1e-4)
+
+
 def test_a_later_format_is_refused():
     state = ENRCompleter().__getstate__() | {"_format_version": FORMAT_VERSION + 1}
     with pytest.raises(ValueError, match="Upgrade"):

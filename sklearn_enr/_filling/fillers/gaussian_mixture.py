@@ -5,7 +5,7 @@ linear. A mixture integrates over what a row leaves open, and it can bend.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
 
@@ -27,7 +27,7 @@ _DEEP_SHARE = 0.25
 
 
 def _rows(data: FillerInput, row_modes: int) -> Rows:
-    """The first `row_modes` modes list the rows, and the others the columns."""
+    """Flatten the data, so that the first `row_modes` modes list the rows of a table."""
     numbers = data.values.reshape(math.prod(data.values.shape[:row_modes]), -1)
     if data.categories is None:
         return Rows(numbers, np.empty((len(numbers), 0), int))
@@ -56,6 +56,8 @@ class GaussianMixture(Filler):
     mixture: Mixture | None = None
     n_observed: int = 0
     """How many cells it has learned from."""
+    empty_columns: Sequence[int] = ()
+    """The columns in which it has never seen a number."""
 
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
@@ -75,7 +77,7 @@ class GaussianMixture(Filler):
     def for_lone_gaps(
         cls, data: FillerInput, fillers: Mapping[str, Filler], rng: np.random.Generator
     ) -> "GaussianMixture | None":
-        """If the samples are the steps of a few series, a mixture of them: see `Blend.lone`."""
+        """Return a mixture for `Blend.lone`, if the samples are the steps of a few series."""
         blended = fillers.get(MIXTURE)
         if isinstance(blended, cls) and data.in_order:
             return blended
@@ -89,8 +91,10 @@ class GaussianMixture(Filler):
     def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "GaussianMixture":
         rows = _rows(data, self.row_modes)
         n_levels = np.empty(0, int) if data.categories is None else data.categories.n_levels
+        empty_columns = np.flatnonzero(np.isnan(rows.numbers).all(axis=0)).tolist()
         if self.is_rough and self.mixture is None:
-            return replace(self, mixture=learn_mixture(rows, n_levels, rng, LIGHT))
+            mixture = learn_mixture(rows, n_levels, rng, LIGHT)
+            return replace(self, mixture=mixture, empty_columns=empty_columns)
         if self.is_rough and not is_a_table(data):
             # Beside other fillers, a thorough one gains too little for its time.
             return self
@@ -102,10 +106,16 @@ class GaussianMixture(Filler):
             mixture = refit_mixture(self.mixture, rows, rng)
         else:
             return self
-        return GaussianMixture(self.row_modes, False, mixture, n_observed)
+        return GaussianMixture(self.row_modes, False, mixture, n_observed, empty_columns)
+
+    def knows(self, data: FillerInput) -> Array:
+        """Mark the columns that it has learned of, in a mask that broadcasts against the values."""
+        known = np.ones(data.values.shape[self.row_modes :], bool)
+        known.flat[list(self.empty_columns)] = False
+        return known
 
     def _predict(self, data: FillerInput) -> tuple[Array, Array]:
-        """The mean and the standard deviation of each gap."""
+        """Return the mean and the standard deviation of each gap."""
         assert self.mixture is not None
         rows = _rows(data, self.row_modes)
         if rows.codes.shape[1] != len(self.mixture.n_levels):
@@ -127,7 +137,7 @@ class GaussianMixture(Filler):
         return self._predict(data)[1]
 
     def deviations_for(self, coverage: float) -> float:
-        """How many of its standard deviations held this share of its errors on unseen rows."""
+        """Return how many standard deviations held this share of its errors on unseen rows."""
         assert self.mixture is not None
         quantiles = self.mixture.error_quantiles
         return float(np.interp(coverage, np.linspace(0, 1, len(quantiles)), quantiles))

@@ -17,7 +17,6 @@ from ..._filling.fillers import CP, FILLERS, Filler, Hints, Proposal
 from ..._filling.fillers.field import ROUNDS
 from ..._filling.fillers.gaussian_mixture import GaussianMixture
 from ..._filling.fillers.mixture import MOST_COLUMNS
-from ..._filling.relations import Relations
 from ..._filling.root import LINEAR, Root
 from ..._typing import Array
 from ..._validation import AbsoluteErrors, Margin, SquaredErrors, challenge, error_ratio
@@ -26,6 +25,7 @@ from ..report import Tried, trial, was_kept
 from ..splits import Split
 from ..structure.variables import sample_for
 from ..task import Task
+from .exact_relations import try_relations
 from .weighing import BlendTrials, WeighedBlend
 
 NOT_AN_ARRAY = "the input is sparse, or in Dask chunks that give no slab for the client"
@@ -44,7 +44,7 @@ class BlendChoice(NamedTuple):
     """The outcome of `choose_blend`."""
 
     best: Chosen | None
-    """None if no blend adds anything to the CP model."""
+    """The winner. It is None if no blend adds anything to the CP model."""
     tried: list[Tried]
 
 
@@ -61,7 +61,7 @@ def root_to_try(task: Task, model: Model) -> Root:
 
 
 def reason_for_no_blend(task: Task, model: Model, clear_rank: bool) -> str:
-    """Why no blend is even to be tried, or an empty string."""
+    """Return why no blend is even to be tried, or an empty string."""
     if task.settings.local is not None:
         return "" if task.settings.local else "not asked for"
     if task.values is None:
@@ -83,7 +83,7 @@ def choose_blend(
     """Let each kind of filler propose, and keep what the validation entries support."""
     rows = np.concatenate([split.entries.indices[:, 0] for split in splits])
     samples = trial_samples(task, model.structure, rows, splits[-1].groups.max() + 1)
-    trials = BlendTrials.on(task, model, splits, LINEAR, samples)
+    trials = BlendTrials.on(task, model, splits, samples)
 
     # 1. Fillers with no margin are simply added. The rivals must each earn a place.
     proposals = [each for kind in FILLERS for each in kind.propose(trials.training, hints)]
@@ -98,14 +98,14 @@ def choose_blend(
     may_not_help = (clear_rank or not any(model.ordered)) and not _has_a_model(trials, fillers)
     if not (rivals or root.n_rooted or may_not_help):
         # There is nothing to decide, so the rough blend need not be weighed.
-        return BlendChoice(_finished(trials, splits, fillers), [])
+        return _finished(trials, splits, fillers, [])
 
     # 2. Each rival in turn challenges the blend so far.
     best, winners, tried = _with_rivals(trials, trials.weigh(fillers), rivals)
 
     # 3. The same fillers learn afresh on a root scale, and challenge that blend.
     if root.n_rooted:
-        rooted = BlendTrials.on(task, model, splits, root, samples)
+        rooted = trials.on_scale(root)
         rival = rooted.weigh(rooted.learn(added | winners, rounds=1))
         if not task.settings.rooted:
             tried.append(_try_root(rooted, rival, best))
@@ -116,13 +116,13 @@ def choose_blend(
     # 4. The winner gets its remaining rounds, unless it is no better than the CP model.
     if may_not_help and not _helps(trials, best):
         return BlendChoice(None, tried)
-    return BlendChoice(_finished(trials, splits, best.blend.fillers), tried)
+    return _finished(trials, splits, best.blend.fillers, tried)
 
 
 def _with_rivals(
     trials: BlendTrials, best: WeighedBlend, rivals: Sequence[Proposal]
 ) -> tuple[WeighedBlend, dict[str, Filler], list[Tried]]:
-    """The blend with the rivals that won, those rivals before they learned, and the verdicts."""
+    """Return the blend with the winning rivals, those before they learned, and the verdicts."""
     winners = {}
     tried = []
     for proposal in rivals:
@@ -143,7 +143,7 @@ def _with_rivals(
 def _best_addition(
     trials: BlendTrials, base: WeighedBlend, proposal: Proposal
 ) -> tuple[Filler, WeighedBlend | None]:
-    """The proposal's candidate that does best beside the fillers of `base`, and that blend."""
+    """Return the proposal's candidate that does best beside `base`, and that blend."""
     winner = proposal.candidates[0]
     best = None
     least_error = np.inf
@@ -218,20 +218,16 @@ def _helps(trials: BlendTrials, candidate: WeighedBlend) -> bool:
 
 
 def _model_alone_unless_beaten(trials: BlendTrials, blended: WeighedBlend) -> WeighedBlend:
-    """A filler that models the gaps takes all the weight, unless the blend is clearly better.
+    """Give all the weight to a filler that models the gaps, unless the blend is clearly better.
 
     Its fills then agree with its bands and draws. Weights that were only fitted to the validation
     entries would also let in the CP model's rare and wild errors, in rows that hold few numbers.
     """
-    fillers = blended.blend.fillers
     model = blended.blend.model_of(trials.training)
     if model is None:
         return blended
-    kept = {name: filler for name, filler in fillers.items() if name == CP or filler is model}
-    shape = blended.blend.weights[CP].shape
-    weights = {name: np.full(shape, float(name != CP)) for name in kept}
-    alone = trials.with_weights(kept, blended.fills, weights)
-
+    name = next(name for name, filler in blended.blend.fillers.items() if filler is model)
+    alone = trials.alone(name, blended)
     new = trials.scaled_errors(blended.predictions)
     old = trials.scaled_errors(alone.predictions)
     margin = Margin(tuning.PROGRESS, standard_errors=2)
@@ -241,28 +237,35 @@ def _model_alone_unless_beaten(trials: BlendTrials, blended: WeighedBlend) -> We
 
 
 def _finished(
-    trials: BlendTrials, splits: Sequence[Split], fillers: dict[str, Filler]
-) -> Chosen | None:
-    """The chosen fillers after the remaining rounds, if they still help."""
+    trials: BlendTrials, splits: Sequence[Split], fillers: dict[str, Filler], tried: list[Tried]
+) -> BlendChoice:
+    """Give the chosen fillers their remaining rounds, and keep them if they still help."""
     model = trials.model
     rounds = ROUNDS - 1
     if len(trials.samples) < model.shape[0]:
         fillers = trials.learn(fillers, rounds - 1)
-        trials = BlendTrials.on(trials.task, model, splits, trials.root, np.arange(model.shape[0]))
+        every_sample = np.arange(model.shape[0])
+        trials = BlendTrials.on(trials.task, model, splits, every_sample).on_scale(trials.root)
         rounds = 1
     best = trials.weigh(trials.learn(fillers, rounds), rough=False)
-    if not _helps(trials, best):
-        return None
     best = _model_alone_unless_beaten(trials, best)
-    blend = best.blend
-    chosen = Chosen(blend, best.predictions, trials.spreads(blend), trials.baseline_errors(blend))
+    best, relations_tried = try_relations(trials, best)
+    tried = tried + relations_tried
+    if not _helps(trials, best):
+        return BlendChoice(None, tried)
 
-    # Several splits hold out so much that it is worth one more round on every entry. For a table
-    # that round is cheap in any case.
-    if len(splits) > 1 or _has_a_model(trials, blend.fillers):
+    # From here on nothing is chosen, so these predictions stand for what `transform` returns.
+    blend = _taught_every_entry(trials, best.blend)
+    spreads = trials.spreads(best.blend)
+    chosen = Chosen(blend, best.predictions, spreads, trials.baseline_errors(best))
+    return BlendChoice(chosen, tried)
+
+
+def _taught_every_entry(trials: BlendTrials, blend: Blend) -> Blend:
+    """Let the fillers learn from the validation entries too, as the CP model has done."""
+    # Several splits hold out so much that it is worth one more round. For a table that round is
+    # cheap in any case.
+    if len(trials.splits) > 1 or _has_a_model(trials, blend.fillers):
         blend = replace(blend, fillers=trials.learn(blend.fillers, 1, trials.everything))
     lone = GaussianMixture.for_lone_gaps(trials.everything, blend.fillers, trials.rng)
-    blend = replace(blend, lone=lone)
-    if len(model.shape) == 2 and model.shape[1] <= MOST_COLUMNS and trials.task.values is not None:
-        blend = replace(blend, relations=Relations.find(trials.task.values()))
-    return chosen._replace(blend=blend)
+    return replace(blend, lone=lone)

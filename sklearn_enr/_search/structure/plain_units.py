@@ -33,7 +33,7 @@ def try_plainer_units(
     rivals = {"units as given": outline._replace(variables=None, centred=False)}
     if outline.centred and has_variables:
         rivals["no centres"] = outline._replace(centred=False)
-    tried = []
+    tried: list[Tried] = []
     for change, plainer in rivals.items():
         rival = holdout.search(plainer)
         if rival is None:
