@@ -5,8 +5,8 @@ The `stored` classes here are kept in pickles: see docs/contributing.md before c
 
 from .adapting import Moved
 from .batch import Batch
-from .keys import Labels
 from .member import Filled, Member
+from .placement import Placement
 from .predictor import Predictor
 
-__all__ = ["Batch", "Filled", "Labels", "Member", "Moved", "Predictor"]
+__all__ = ["Batch", "Filled", "Member", "Moved", "Placement", "Predictor"]

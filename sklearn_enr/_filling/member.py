@@ -20,7 +20,7 @@ from .bands.widths import Widths, width_at_keys
 from .batch import Batch
 from .blend import Blend, at_gaps, fill_gaps
 from .fillers import Filler, FillerInput
-from .keys import Labels
+from .placement import Placement
 from .relations import Relations
 from .root import LINEAR, Root
 
@@ -109,19 +109,19 @@ class Member:
 
     # A long table asks for entries by their keys alone, and gives no observations with them.
 
-    def rows(self, keys: Sequence[Labels]) -> Factors:
+    def rows(self, keys: Sequence[Placement]) -> Factors:
         """Return a row of the model's factors for each label."""
-        return list(map(Labels.rows, keys, self.model.with_scores(), self.model.ordered))
+        return list(map(Placement.rows, keys, self.model.with_scores(), self.model.ordered))
 
-    def clip_at_keys(self, values: Array, keys: Sequence[Labels]) -> Array:
+    def clip_at_keys(self, values: Array, keys: Sequence[Placement]) -> Array:
         limits = self.model.structure.limits
         return limits.clip_at(values, 0 if limits.mode is None else keys[limits.mode].slices)
 
-    def at_keys(self, keys: Sequence[Labels]) -> Array:
+    def at_keys(self, keys: Sequence[Placement]) -> Array:
         values = model_at(self.rows(keys), [key.codes for key in keys])
         return self.clip_at_keys(values, keys)
 
-    def width_at_keys(self, coverage: float, centre: Array, keys: Sequence[Labels]) -> Array:
+    def width_at_keys(self, coverage: float, centre: Array, keys: Sequence[Placement]) -> Array:
         if self.calibration is None:
             return np.zeros(())
         steps = []

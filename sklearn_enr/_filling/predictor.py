@@ -13,8 +13,8 @@ from .at_cells import FilledCells
 from .bands.calibration import check_coverage
 from .batch import Batch
 from .draws import draw_completions
-from .keys import Labels
 from .member import Member
+from .placement import Placement
 
 
 def mean(terms: Iterable[Tensor]) -> Tensor:
@@ -126,10 +126,10 @@ class Predictor:
                 result[:, turn] = completed
         return result
 
-    def at_keys(self, keys: Sequence[Labels]) -> Array:
+    def at_keys(self, keys: Sequence[Placement]) -> Array:
         return mean(member.at_keys(keys) for member in self.members)
 
-    def band_at_keys(self, side: int, coverage: float, keys: Sequence[Labels]) -> Array:
+    def band_at_keys(self, side: int, coverage: float, keys: Sequence[Placement]) -> Array:
         """The lower or the upper bound, for `side` -1 or 1."""
         centre = self.at_keys(keys)
         width = mean(member.width_at_keys(coverage, centre, keys) for member in self._calibrated)

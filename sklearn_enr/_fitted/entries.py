@@ -9,17 +9,17 @@ import numpy as np
 
 from .. import _tuning as tuning
 from .._backend import NUMPY, backend_of
-from .._filling import Labels, Predictor
+from .._filling import Placement, Predictor
 from .._inputs.arrays.containers import check_same_order
 from .._inputs.arrays.partitions import is_lazy
-from .._inputs.labels.keys import Column, place
-from .._inputs.labels.modes import compare_with_fit, warn_of_doubtful_labels
+from .._inputs.labels.keys import Key
+from .._inputs.labels.mode import Mode
+from .._inputs.labels.remarks import compare_with_fit, warn_of_doubtful_labels
 from .._inputs.libraries import columns_of
 from .._inputs.parameters import check_reading
 from .._inputs.schema import Schema
 from .._inputs.tables.long import (
     as_table,
-    column_names,
     map_rows,
     observe_table,
     read_keys,
@@ -36,7 +36,7 @@ from .fitted import Fitted
 from .learning import learn, record_of
 from .warm_start import WarmStart, settings_to_fit
 
-AtKeys = Callable[[Sequence[Labels]], Array]
+AtKeys = Callable[[Sequence[Placement]], Array]
 
 
 def _names_of_columns(table: Any) -> list[str]:
@@ -81,11 +81,11 @@ def fit_entries(
         )
         labels = [mode.labels for mode in modes]
         if config.warns_of_data:
-            warn_of_doubtful_labels(modes, is_smooth, column_names(table))
+            warn_of_doubtful_labels(modes, is_smooth)
         warm = None
         if earlier is not None:
-            warm = _warm_start(earlier, labels, column_names(table))
-        orders = [mode.order for mode in modes]
+            warm = _warm_start(earlier, modes)
+        orders = [mode.kind for mode in modes]
         result = learn(data, settings, config, warm, labels=orders, on_keys=True)
         warn_of_fit(data, settings, result, config.warns_of_data)
 
@@ -101,10 +101,10 @@ def fit_entries(
     return fitted, Errors.of(result.splits, result.predictions)
 
 
-def _warm_start(earlier: Fitted, labels: Sequence[Array], names: Sequence[str]) -> WarmStart:
-    """Carry the `earlier` fit to these `labels` of each mode."""
-    columns = [Column(each, np.arange(len(each))) for each in labels]
-    keys = list(map(place, columns, labels_of_keys(earlier.schema), names))
+def _warm_start(earlier: Fitted, modes: Sequence[Mode]) -> WarmStart:
+    """Carry the `earlier` fit to the labels of these `modes`."""
+    distinct = [Key.of_distinct(mode.name, mode.labels) for mode in modes]
+    keys = list(map(Key.placed_among, distinct, labels_of_keys(earlier.schema)))
     factors = keep_columns(earlier.member.rows(keys), earlier.model.interactions)
     positions = [key.positions for key in keys]
     return WarmStart(earlier.member, earlier.record.penalty, factors, positions)
@@ -116,12 +116,11 @@ def _on_rows(
     """Place the keys of some rows among the fitted labels, and apply `function` to them."""
     if not len(table):
         return np.empty(0)
-    columns = read_keys(table)
-    names = column_names(table)
+    keys = read_keys(table)
     known = labels_of_keys(schema)
-    compare_with_fit(columns, names, known, schema.zones, ordered)
+    compare_with_fit(keys, known, schema.zones, ordered)
     with use_threads(n_threads, len(table)):
-        return function(list(map(place, columns, known, names)))
+        return function(list(map(Key.placed_among, keys, known)))
 
 
 @dataclass(frozen=True)

@@ -54,15 +54,13 @@ class Axes:
         names = container.names(order)
         return cls(names, container.labels(order), kinds, clocks, container.category_codes())
 
-    def laid_out(
-        self, layout: Layout, kinds: Sequence[LabelKind], clocks: Sequence[Clock | None]
-    ) -> "Axes":
-        """Describe the tensor that `layout` makes, whose modes have these `kinds` and `clocks`."""
+    def laid_out(self, layout: Layout, clocks: Sequence[Clock | None]) -> "Axes":
+        """Describe the tensor that `layout` makes, whose modes have these `clocks`."""
         by_axis = [self.clocks.get(axis) for axis in range(len(self.names))]
         by_mode = enumerate(layout.spliced(by_axis, clocks))
         return replace(
             self,
-            kinds=layout.spliced(self.kinds, kinds),
+            kinds=layout.spliced(self.kinds, [mode.kind for mode in layout.modes]),
             clocks={mode: clock for mode, clock in by_mode if clock is not None},
             layout=layout,
         )

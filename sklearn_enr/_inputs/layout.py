@@ -25,8 +25,6 @@ class Layout:
     modes: Sequence[Mode]
     codes: Sequence[Array]
     """For each of the `modes`, every slice's place."""
-    zone: str = ""
-    """Of the dates of a series, as in `Stamps`."""
 
     @property
     def lengths(self) -> list[int]:
@@ -35,6 +33,11 @@ class Layout:
     @property
     def is_panel(self) -> bool:
         return len(self.modes) > 1
+
+    @property
+    def zone(self) -> str:
+        """The time zone of the dates, or an empty string if they have none."""
+        return max(mode.zone for mode in self.modes)
 
     def cells(self, indices: Array) -> Array:
         """Return the tensor's indices of the cells that have these `indices` for the caller."""

@@ -10,6 +10,7 @@ from .._warnings import warn
 from .arrays.conversion import container_of, dense_input, read_tensor
 from .arrays.numbers import to_floats
 from .arrays.tensors import TensorInput
+from .labels.keys import Key
 from .labels.stamps import read_stamps
 from .layout import Layout
 from .libraries import foreign_frame, is_instance
@@ -19,7 +20,6 @@ from .tables.assigning import find_roles, keys_like_fitted
 from .tables.categories import CategoryColumns
 from .tables.columns import Table, TableColumn
 from .tables.containers import TableContainer
-from .tables.identify import Key
 from .tables.roles import Roles
 
 # Among fewer rows, one may equal the sum of the others by chance.
@@ -49,7 +49,7 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
     for key in keys:
         if key.stamps is not None:
             rows = key.stamps.local[key.codes]
-            name = key.source.name
+            name = key.name
     # A Polars or Arrow table of nothing but numbers comes back as an array, unless keys are named.
     kinds = {column.kind for column in table.columns}
     as_array = table.foreign is not None and kinds <= {"numbers", "identifiers"}

@@ -42,7 +42,7 @@ def steps_of(model):
 
 
 def order_of(keys, smooth=False):
-    return observe_table(keys, Y, None, None, [smooth, False], NUMPY)[1][0].order
+    return observe_table(keys, Y, None, None, [smooth, False], NUMPY)[1][0].kind
 
 
 def objects(items):
@@ -198,6 +198,25 @@ def test_time_zones():
 )
 def test_numbers_match_across_types(known, labels, expected):
     assert positions_in(known, labels, "0").tolist() == expected
+
+
+@pytest.mark.parametrize(
+    "values, types",
+    [
+        ([50.1, 50.2, 50.3], ["f4", "f8"]),
+        ([3, 5, 200], ["u1", "i4", "u8", "i8", "f4", "f8"]),
+        (np.array([1, 2, 9], "m8[D]"), ["m8[D]", "m8[h]", "m8[s]", "m8[ns]"]),
+        (np.array([1, 2, 9], "M8[Y]"), ["M8[Y]", "M8[D]", "M8[us]", "M8[ns]"]),
+        (["a", "bb", "c"], ["U2", "U9", object]),
+    ],
+)
+def test_the_same_labels_match_in_every_pair_of_types(values, types):
+    for first in types:
+        for second in types:
+            known = np.array(values).astype(first)[[2, 0]]
+            labels = np.array(values).astype(second)
+            assert positions_in(known, labels, "0").tolist() == [1, -1, 0]
+            assert positions_in(known[:0], labels, "0").tolist() == [-1] * 3
 
 
 def test_numbers_that_their_type_cannot_tell_apart():

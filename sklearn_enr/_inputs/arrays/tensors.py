@@ -211,12 +211,10 @@ class TensorInput:
         """Return this input for a fit that has taken over its labels, so that none is new."""
         return self.with_axes(moved=None)
 
-    def laid_out(
-        self, layout: Layout, kinds: Sequence[LabelKind], clocks: Sequence[Clock | None]
-    ) -> "TensorInput":
-        """Return the tensor that `layout` makes. Its own modes have these `kinds` and `clocks`."""
+    def laid_out(self, layout: Layout, clocks: Sequence[Clock | None]) -> "TensorInput":
+        """Return the tensor that `layout` makes. Its own modes have these `clocks`."""
         storage = scatter(self.storage, layout)
-        axes = self.axes.laid_out(layout, kinds, clocks)
+        axes = self.axes.laid_out(layout, clocks)
         if isinstance(storage, SparseStorage):
             # Only the CP model works on entries, and it uses no categories.
             axes = replace(axes, categories=None)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._filling.clock import Clock
+from ..._search.task import LabelKind
 from ..._stored import stored
 from ..._typing import Array
 
@@ -20,9 +21,20 @@ class Mode:
     labels: Array
     places: Array
     step: float = 0.0
-    """Of dates that are spaced by their times, in seconds."""
+    """The step of dates that are spaced by their times, in seconds."""
     clock: Clock | None = None
-    """Theirs, if they are one of a panel's keys."""
+    """The clock of those dates, if they are one of a panel's keys."""
+    kind: LabelKind = "unknown"
+    """What the labels say about the order of the slices."""
+    zone: str = ""
+    """The time zone of dates that had one. Their labels are in UTC."""
+
+    @classmethod
+    def of_labels(
+        cls, name: Any, labels: Array, kind: LabelKind = "unknown", zone: str = ""
+    ) -> "Mode":
+        """Make a mode that has one slice for each of the `labels`, in their order."""
+        return cls(name, labels, np.arange(len(labels)), kind=kind, zone=zone)
 
     @property
     def length(self) -> int:
@@ -32,9 +44,8 @@ class Mode:
 def modes_of_axes(
     names: Sequence[Any], labels: Sequence[Array | None], shape: Sequence[int]
 ) -> list[Mode]:
-    """A mode for each of the caller's axes. One that has no labels is labelled by position."""
+    """Return a mode for each of the caller's axes. One with no labels is labelled by position."""
     modes = []
     for name, own, length in zip(names, labels, shape, strict=True):
-        positions = np.arange(length)
-        modes.append(Mode(name, positions if own is None else own, positions))
+        modes.append(Mode.of_labels(name, np.arange(length) if own is None else own))
     return modes

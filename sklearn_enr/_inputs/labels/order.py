@@ -26,6 +26,13 @@ _INTERVAL = re.compile(r"[(\[]([^,]+),[^,]+[)\]]")
 _DATE_FORMATS = [*DATE_FORMATS, *CLOCK_FORMATS, QUARTERS, "%b", "%B"]
 
 
+def in_utc(date: Any) -> Any:
+    """Return a date that has a time zone as the time in UTC, with no zone. Others are unchanged."""
+    if getattr(date, "tzinfo", None) is None:
+        return date
+    return date.astimezone(datetime.UTC).replace(tzinfo=None)
+
+
 def _place(label: Any) -> Any:
     if isinstance(label, Enum):
         return label.value if isinstance(label.value, Real) else list(type(label)).index(label)
@@ -33,12 +40,10 @@ def _place(label: Any) -> Any:
         return _place(label.left)
     if is_instance(label, "pandas", "Period"):
         return _place(label.start_time)
-    if getattr(label, "tzinfo", None) and isinstance(label, datetime.datetime):
-        label = label.astimezone(datetime.UTC).replace(tzinfo=None)
     if isinstance(label, datetime.time):
         label = datetime.datetime.combine(datetime.date.min, label, None) - datetime.datetime.min
     if isinstance(label, datetime.date | np.datetime64):
-        return np.array(label, "datetime64[us]")[()]
+        return np.array(in_utc(label), "datetime64[us]")[()]
     if isinstance(label, datetime.timedelta | np.timedelta64):
         return np.timedelta64(label, "us")
     if isinstance(label, Real | Decimal):

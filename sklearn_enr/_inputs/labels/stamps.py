@@ -14,7 +14,7 @@ from ..._filling.clock import DAY
 from ..._typing import Array
 from ..libraries import is_instance
 from .dates import date_readings, parse_date
-from .keys import factorize_objects
+from .objects import factorize_objects
 
 _SECOND = np.timedelta64(1, "s")
 _UNITS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}

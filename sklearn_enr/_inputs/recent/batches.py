@@ -9,14 +9,15 @@ from ..._enr.units import along
 from ..._filling.categories import Categories
 from ..._typing import Array
 from ..arrays.tensors import TensorInput
-from ..labels.modes import zone_mismatch
+from ..labels.keys import Key
+from ..labels.remarks import zone_mismatch
 from ..labels.stamps import as_seconds
 from ..reading import is_table, read_flat
 from ..request import Request
 from ..schema import Schema
 from ..tables.columns import Table
 from ..tables.containers import TableContainer
-from ..tables.identify import Key, occurrences
+from ..tables.identify import occurrences
 from ..tables.roles import Roles, roles_by_name
 from .labels import labels_of, positions
 

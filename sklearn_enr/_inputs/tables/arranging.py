@@ -12,11 +12,11 @@ from ..._typing import Array
 from ..._warnings import warn
 from ..arrays.tensors import TensorInput
 from ..labels.grid import Grid, usual_step
-from ..labels.keys import positions_in
+from ..labels.keys import Key
 from ..labels.mode import Mode
 from ..labels.stamps import seconds_between
 from ..layout import Layout
-from .identify import Key, repetition, row_numbers
+from .identify import repetition, row_numbers
 
 # Across the places of a panel, stamps that are within this share of a step are one time.
 _JITTER = 0.1
@@ -47,7 +47,7 @@ def _step(pauses: Array, fitted: float) -> float:
 def at_fitted_steps(flat: TensorInput, own: TensorInput, fitted: Layout) -> TensorInput:
     """Slices matched with those of the fit by position. They keep their `own` dates."""
     if own.layout is None:
-        return flat.laid_out(fitted, ["time"], [None])
+        return flat.laid_out(fitted, [None])
     if np.array_equal(own.layout.codes, fitted.codes):
         return own
     clock = own.clocks()[fitted.axis]
@@ -57,7 +57,7 @@ def at_fitted_steps(flat: TensorInput, own: TensorInput, fitted: Layout) -> Tens
     local = np.interp(every_place, places, clock.local[own_places])
     steps = np.interp(every_place, places, clock.steps[own_places])
     layout = replace(fitted, codes=[places[own.layout.codes[0].argsort().argsort()]])
-    return flat.laid_out(layout, ["time"], [clock._replace(local=local, steps=steps)])
+    return flat.laid_out(layout, [clock._replace(local=local, steps=steps)])
 
 
 def as_series(flat: TensorInput, key: Key, axis: int, fitted: float) -> TensorInput:
@@ -69,9 +69,16 @@ def as_series(flat: TensorInput, key: Key, axis: int, fitted: float) -> TensorIn
         return flat
     grid = Grid.of(stamps, step, math.prod(flat.shape) / len(order))
     # A series needs no record of its labels: new ones are always read afresh.
-    mode = Mode(key.source.name, key.labels[:0], grid.places[-1:].copy(), grid.clock.step)
-    layout = Layout(axis, [mode], [grid.places[order.argsort()]], stamps.zone)
-    return flat.laid_out(layout, ["time"], [grid.clock]).with_axes(key_columns=[key.source])
+    mode = Mode(
+        key.name,
+        key.labels[:0],
+        grid.places[-1:].copy(),
+        grid.clock.step,
+        kind="time",
+        zone=key.zone,
+    )
+    layout = Layout(axis, [mode], [grid.places[order.argsort()]])
+    return flat.laid_out(layout, [grid.clock]).with_axes(key_columns=[key.source])
 
 
 def _dated_mode(keys: list[Key], key: Key, width: float, fitted: float) -> Mode:
@@ -81,13 +88,13 @@ def _dated_mode(keys: list[Key], key: Key, width: float, fitted: float) -> Mode:
     order = np.lexsort((key.codes, series))
     own = seconds_between(key.labels[key.codes[order]])[np.diff(series[order]) == 0]
     if not (step := _step(own if len(own) else seconds_between(key.labels), fitted)):
-        return Mode(key.source.name, key.labels, np.arange(len(key.labels)))
+        return Mode.of_labels(key.name, key.labels, _kind(key), key.zone)
     starts = np.r_[True, seconds_between(key.labels) > _JITTER * step]
     if row_numbers([series, np.cumsum(starts)[key.codes]]).max() + 1 < len(series):
         starts[:] = True
     grid = Grid.of(key.stamps.take(starts), step, width)
     places = grid.places[np.cumsum(starts) - 1]
-    return Mode(key.source.name, key.labels, places, grid.clock.step, grid.clock)
+    return Mode(key.name, key.labels, places, grid.clock.step, grid.clock, _kind(key), key.zone)
 
 
 def n_steps(places: list[Key], time: Key) -> int:
@@ -100,12 +107,14 @@ def n_steps(places: list[Key], time: Key) -> int:
 
 def own_mode(flat: TensorInput, keys: list[Key], key: Key, spaced: bool, fitted: float = 0) -> Mode:
     if key.stamps is None or not spaced:
-        return Mode(key.source.name, key.labels, np.arange(len(key.labels)))
+        return Mode.of_labels(key.name, key.labels, _kind(key), key.zone)
     return _dated_mode(keys, key, flat.values.size / len(key.labels), fitted)
 
 
 def _kind(key: Key) -> LabelKind:
-    return "time" if key.stamps and len(key.labels) > 1 else "none" if key.nominal else "unknown"
+    if key.stamps is not None and len(key.labels) > 1:
+        return "time"
+    return "none" if key.nominal else "unknown"
 
 
 def as_panel(
@@ -117,18 +126,17 @@ def as_panel(
             "or pass keys=None to fill the rows as they are."
         )
     places = [
-        mode.places[positions_in(mode.labels, key.labels, repr(mode.name))][key.codes]
+        mode.places[key.positions_in(mode.labels)][key.codes]
         for mode, key in zip(modes, keys, strict=True)
     ]
-    kinds = [_kind(key) for key in keys]
-    panel = flat.laid_out(Layout(0, modes, places), kinds, [mode.clock for mode in modes])
+    panel = flat.laid_out(Layout(0, modes, places), [mode.clock for mode in modes])
     return panel.with_axes(key_columns=[key.source for key in keys], moved=moved)
 
 
 def _places_in_fit(key: Key, fitted: Mode, is_guessed: bool) -> Array:
     """Return the slice that each of a key's labels had in the fit; -1 if it is new."""
     try:
-        known = positions_in(fitted.labels, key.labels, repr(fitted.name))
+        known = key.positions_in(fitted.labels)
     except ValueError as failure:
         if not is_guessed:
             raise
@@ -144,7 +152,7 @@ def _warn_of_empty_labels(flat: TensorInput, key: Key, is_new: Array) -> None:
     labels = key.labels[is_new & is_empty]
     if len(labels) and key.stamps is None:
         warn(
-            f"X has no value for the labels {labels[:20].tolist()} of {key.source.name!r}, which "
+            f"X has no value for the labels {labels[:20].tolist()} of {key.name!r}, which "
             "fit did not see. They are filled like typical ones."
         )
 
@@ -172,7 +180,7 @@ def as_new_panel(flat: TensorInput, keys: list[Key], layout: Layout) -> TensorIn
 
 
 def _in_fitted_order(keys: list[Key], layout: Layout) -> list[Key]:
-    by_name = {key.source.name: key for key in keys}
+    by_name = {key.name: key for key in keys}
     if len(by_name) == len(keys) and {mode.name for mode in layout.modes} == set(by_name):
         return [by_name[mode.name] for mode in layout.modes]
     # Levels with no names are matched as a fit would arrange them.

@@ -9,13 +9,14 @@ import numpy as np
 from ..._typing import Array
 from ..._warnings import warn
 from ..arrays.numbers import to_floats
-from ..labels.modes import lookalikes
+from ..labels.keys import Key
+from ..labels.remarks import lookalikes
 from ..labels.stamps import Stamps
 from ..request import Request
 from .categories import find_categories, named_as_categories
 from .columns import Table
 from .contest import order_matters, try_readings
-from .identify import Key, named_sources, repetition, times_of
+from .identify import key_of_places, named_key, named_sources, repetition, times_of
 from .readings import Reading, propose_readings, readings_of_keys
 from .roles import Guess, Roles
 
@@ -32,7 +33,7 @@ def _warn_of_lookalikes(keys: Sequence[Key]) -> None:
     for key in keys:
         if key.labels.dtype.kind == "U":
             labels = key.labels.tolist()
-            _warn_of(lookalikes(labels, labels, repr(key.source.name)))
+            _warn_of(lookalikes(labels, labels, repr(key.name)))
 
 
 def _values(table: Table, readings: Sequence[Sequence[Key]], request: Request) -> Array:
@@ -66,7 +67,7 @@ def _index_keys(table: Table, request: Request) -> tuple[list[Key], list[dict[st
     if request.flat or not request.folds or any(level.absent.any() for level in table.levels):
         return [], []
     try:
-        keys = [Key.named(level) for level in table.levels]
+        keys = [named_key(level) for level in table.levels]
     except (TypeError, ValueError) as failure:
         problem = str(failure)
     else:
@@ -98,18 +99,18 @@ def _guessed_reading(table: Table, request: Request) -> tuple[Reading | None, li
 
 def _names(table: Table, keys: Sequence[Key]) -> list[Any]:
     """As the parameter `keys` takes them, where "index" stands for levels that have no name."""
-    levels = [key.source.name for key in keys if key.source.position is None]
+    levels = [key.name for key in keys if key.source.position is None]
     taken = {None, *(column.name for column in table.columns)}
     if len(levels) == len(table.levels) and any(name in taken for name in levels):
         if len(levels) == 1:
-            return ["index" if key.source.position is None else key.source.name for key in keys]
-        return [key.source.name for key in keys if key.source.position is not None] + ["index"]
-    return [key.source.name for key in keys]
+            return ["index" if key.source.position is None else key.name for key in keys]
+        return [key.name for key in keys if key.source.position is not None] + ["index"]
+    return [key.name for key in keys]
 
 
 def _named_keys(table: Table, names: Any, form: str = "", zone: str = "") -> list[Key]:
     sources = named_sources(table, names if isinstance(names, list | tuple) else [names])
-    return [Key.named(source, form, zone) for source in sources]
+    return [named_key(source, form, zone) for source in sources]
 
 
 def find_roles(table: Table, request: Request) -> tuple[Roles, list[Key]]:
@@ -186,7 +187,7 @@ def keys_like_fitted(table: Table, roles: Roles) -> list[Key]:
         )
         stamps = Stamps(nothing, nothing)
     by_visit = roles.guess is not None and roles.guess.by_visit
-    reading = Reading([Key.of_places(source) for source in others], time, stamps, by_visit)
+    reading = Reading([key_of_places(source) for source in others], time, stamps, by_visit)
     _warn_of(reading.remarks())
     _warn_of_lookalikes(reading.places)
     return reading.keys

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -29,14 +29,8 @@ class Category:
     is_filled: bool
 
 
-class _Distinct(NamedTuple):
-    """A column as its distinct `values`, and each row's place among them or -1 in a gap."""
-
-    values: list[Any]
-    codes: Array
-
-
-def _distinct(source: TableColumn, missing_values: Any) -> _Distinct:
+def _distinct(source: TableColumn, missing_values: Any) -> tuple[list[Any], Array]:
+    """Return a column's distinct values, and each row's place among them, which is -1 in a gap."""
     series = source.series
     is_foreign = isinstance(series, nw.Series)
     if source.kind == "numbers" and not source.is_boolean:
@@ -45,13 +39,13 @@ def _distinct(source: TableColumn, missing_values: Any) -> _Distinct:
         seen = ~np.isnan(numbers)
         codes = np.full(len(numbers), -1)
         values, codes[seen] = np.unique(numbers[seen], return_inverse=True)
-        return _Distinct(values.tolist(), codes)
+        return values.tolist(), codes
     if not is_foreign:
         codes, uniques = series.factorize()
-        return _Distinct(uniques.tolist(), codes)
+        return uniques.tolist(), codes
     values = series.drop_nulls().unique(maintain_order=True).to_list()
     places = {value: place for place, value in enumerate(values)}
-    return _Distinct(values, np.array([places.get(item, -1) for item in series.to_list()], int))
+    return values, np.array([places.get(item, -1) for item in series.to_list()], int)
 
 
 def _plain(value: Any) -> Any:

@@ -13,8 +13,9 @@ from scipy.stats import rankdata
 
 from ..._filling.categories import Timeline
 from ..._typing import Array
+from ..labels.keys import Key
 from ..labels.stamps import as_seconds
-from .identify import Key, series_of
+from .identify import series_of
 
 # A reading must save this share of the error of independent rows.
 _GAIN = 0.1

@@ -1,90 +1,56 @@
 """A table's keys: the columns or index levels that say which place and time a row is."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..._typing import Array
+from ..labels.factorizing import factorize
 from ..labels.grid import LONG_PAUSE, usual_step
-from ..labels.keys import factorize
+from ..labels.keys import Key
 from ..labels.stamps import Stamps, read_stamps, seconds_between, stamps_of_numbers
 from .columns import Table, TableColumn
 
 
-class Key(NamedTuple):
-    """A row's key is `labels[codes]`. A key that orders the rows has sorted times as labels."""
-
-    source: TableColumn
-    labels: Array
-    codes: Array
-    stamps: Stamps | None = None
-    """Of the labels, if they are times."""
-    nominal: bool = False
-    undated: Array | None = None
-    """True in the rows that had no time, and were given one far from the others."""
-
-    @classmethod
-    def of_times(cls, source: TableColumn, stamps: Stamps) -> "Key":
-        """`stamps` has one for each row."""
-        labels, firsts, codes = np.unique(stamps.times, return_index=True, return_inverse=True)
-        return cls(source, labels, codes, stamps.take(firsts))
-
-    def of_rows(self, rows: Array) -> "Key":
-        """For counting. Its `source` still has all the rows."""
-        if rows.all():
-            return self
-        used, codes = np.unique(self.codes[rows], return_inverse=True)
-        stamps = None if self.stamps is None else self.stamps.take(used)
-        return self._replace(labels=self.labels[used], codes=codes, stamps=stamps)
-
-    def as_time(self) -> "Key":
-        """If its labels are numbers, with them as its times."""
-        if self.labels.dtype.kind not in "iuf":
-            return self
-        numbers = self.labels[self.codes].astype(float)
-        return Key.of_times(self.source, Stamps(numbers, numbers))
-
-    @classmethod
-    def of_labels(cls, source: TableColumn) -> "Key":
-        column = factorize(source.series, repr(source.name))
-        used, codes = np.unique(column.codes, return_inverse=True)
-        is_text = column.labels.dtype.kind in "US" and not column.ordered
-        return cls(source, column.labels[used], codes, None, is_text or column.nominal)
-
-    @classmethod
-    def named(cls, source: TableColumn, form: str = "", zone: str = "") -> "Key":
-        """A key that the caller has named, so that whatever is wrong with it is an error."""
-        stamps = read_stamps(source.series, form, zone)
-        if stamps is None or (stamps.form.startswith("%Y%m") and not form):
-            # Digits alone may be codes, and as labels they are in order either way.
-            return cls.of_labels(source)
-        if stamps.other_form:
-            raise ValueError(f"{ambiguity(source, stamps)} Convert them first, as with {_CONVERT}.")
-        if stamps.absent.any():
-            raise ValueError(
-                f"{undated_cells(source, stamps)} Mend or drop such rows, or pass keys='auto' to "
-                "fill them without a date."
-            )
-        return cls.of_times(source, stamps)
-
-    @classmethod
-    def of_places(cls, source: TableColumn) -> "Key":
-        """The rows that have no label count as one more place."""
-        absent = source.absent
-        if not absent.any():
-            return cls.of_labels(source)._replace(nominal=True)
-        if absent.all():
-            return cls(source, np.array([""]), np.zeros(len(absent), int), None, True)
-        present = cls.of_labels(source.without(absent))
-        labels = present.labels
-        blank = "" if labels.dtype.kind in "US" else labels.min() - 1
-        codes = np.full(len(absent), len(labels))
-        codes[~absent] = present.codes
-        return cls(source, np.append(labels, blank), codes, None, True)
+def _key_of_labels(source: TableColumn) -> Key:
+    key = factorize(source).without_unused_labels()
+    is_text = key.labels.dtype.kind in "US" and not key.ordered
+    return key._replace(nominal=is_text or key.nominal)
 
 
-_CONVERT = "pandas.to_datetime(column, format=...)"
+def named_key(source: TableColumn, form: str = "", zone: str = "") -> Key:
+    """Make a key of a column that the caller has named, so that any flaw in it is an error."""
+    stamps = read_stamps(source.series, form, zone)
+    if stamps is None or (stamps.form.startswith("%Y%m") and not form):
+        # Digits alone may be codes, and as labels they are in order either way.
+        return _key_of_labels(source)
+    if stamps.other_form:
+        raise ValueError(
+            f"{ambiguity(source, stamps)} Convert them first, as with "
+            "pandas.to_datetime(column, format=...)."
+        )
+    if stamps.absent.any():
+        raise ValueError(
+            f"{undated_cells(source, stamps)} Mend or drop such rows, or pass keys='auto' to "
+            "fill them without a date."
+        )
+    return Key.of_times(source, stamps)
+
+
+def key_of_places(source: TableColumn) -> Key:
+    """Make a key of a column of places. The rows that have no label count as one more place."""
+    absent = source.absent
+    if not absent.any():
+        return _key_of_labels(source)._replace(nominal=True)
+    if absent.all():
+        return Key(source, np.array([""]), np.zeros(len(absent), int), nominal=True)
+    present = _key_of_labels(source.without(absent))
+    labels = present.labels
+    blank = "" if labels.dtype.kind in "US" else labels.min() - 1
+    codes = np.full(len(absent), len(labels))
+    codes[~absent] = present.codes
+    return Key(source, np.append(labels, blank), codes, nominal=True)
 
 
 def ambiguity(source: TableColumn, stamps: Stamps) -> str:
@@ -145,7 +111,7 @@ def repetition(keys: Sequence[Key]) -> str:
         return ""
     numbers = row_numbers([key.codes for key in keys])
     row = int((np.bincount(numbers)[numbers] > 1).argmax())
-    example = {key.source.name: str(key.labels[key.codes[row]]) for key in keys}
+    example = {key.name: str(key.labels[key.codes[row]]) for key in keys}
     return f"{count} rows of X have the duplicate keys of another row, such as {example}."
 
 

@@ -15,9 +15,12 @@ from ..._typing import Array, Tensor
 from ..._warnings import warn
 from ..arrays.numbers import check_strided, is_instance, to_floats
 from ..arrays.partitions import in_memory, is_lazy, map_aligned, map_partitions
-from ..labels.keys import Column, factorize, positions_in
-from ..labels.modes import ModeLabels, merge_columns
+from ..labels.factorizing import factorize
+from ..labels.keys import Key
+from ..labels.merging import merge_keys
+from ..labels.mode import Mode
 from ..libraries import columns_of, foreign_frame, has_columns
+from .columns import TableColumn
 
 
 def as_table(X: Any) -> Any:
@@ -43,16 +46,21 @@ def as_table(X: Any) -> Any:
     return X
 
 
-def column_names(X: Any) -> list[str]:
-    return [repr(name) for name in columns_of(X) or range(X.shape[1])]
+def _column_names(X: Any) -> list[Any]:
+    """Return the names of a table's columns, or the positions of an array's."""
+    return columns_of(X) or list(range(X.shape[1]))
 
 
-def read_keys(X: Any) -> list[Column]:
-    """Each column of a table in memory."""
-    if (frame := foreign_frame(X)) is not None:
-        return [factorize(frame.get_column(name), repr(name)) for name in frame.columns]
-    columns = X.iloc if has_columns(X) else as_table(X)
-    return [factorize(columns[:, j], name) for j, name in enumerate(column_names(X))]
+def read_keys(X: Any) -> list[Key]:
+    """Make a key of each column of a table in memory."""
+    frame = foreign_frame(X)
+    if frame is not None:
+        columns = [frame.get_column(name) for name in frame.columns]
+    else:
+        cells = X.iloc if has_columns(X) else as_table(X)
+        columns = [cells[:, j] for j in range(X.shape[1])]
+    sources = map(TableColumn, _column_names(X), columns)
+    return [factorize(source).detached() for source in sources]
 
 
 def _vector(vector: Any, name: str, length: int, missing_values: Any = None) -> Tensor:
@@ -66,38 +74,44 @@ def _vector(vector: Any, name: str, length: int, missing_values: Any = None) -> 
     return values
 
 
-class Part:
+def _weights(sample_weight: Any, length: int) -> Array:
+    """Return a weight for each row, on the host, from a vector or from one number for all."""
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(length, sample_weight)
+    return move(_vector(sample_weight, "sample_weight", length), NUMPY)
+
+
+class _Rows:
     """The rows of one table in memory that carry information."""
 
     def __init__(self, missing_values: Any, X: Any, y: Any, sample_weight: Any) -> None:
-        self.names, self.columns = column_names(X), read_keys(X)
+        self.keys = read_keys(X)
         self.values = _vector(y, "y", len(X), missing_values)
-        owner, self.weights = backend_of(self.values), None
+        self.weights = None
+        owner = backend_of(self.values)
         keep = owner.fetch(~owner.xp.isnan(self.values))
         if sample_weight is not None:
-            weights = (
-                np.full(len(X), sample_weight) if np.isscalar(sample_weight) else sample_weight
-            )
-            self.weights = move(_vector(weights, "sample_weight", len(X)), NUMPY)
-            if (bad := ~(self.weights >= 0)).any():
+            weights = _weights(sample_weight, len(X))
+            is_bad = ~(weights >= 0)
+            if is_bad.any():
                 raise ValueError(
-                    f"sample_weight must not be negative or NaN; got {self.weights[bad][0]}."
+                    f"sample_weight must not be negative or NaN; got {weights[is_bad][0]}."
                 )
-            keep = keep & (self.weights > 0)
+            keep = keep & (weights > 0)
+            self.weights = weights[keep]
         if not keep.all():
-            self.columns = [column._replace(codes=column.codes[keep]) for column in self.columns]
+            self.keys = [key._replace(codes=key.codes[keep]) for key in self.keys]
             self.values = self.values[owner.send(keep)]
-            self.weights = None if self.weights is None else self.weights[keep]
 
-    def labels_in_use(self) -> list[Column]:
-        return [column.in_use() for column in self.columns]
+    def labels_in_use(self) -> list[Key]:
+        return [key.in_use() for key in self.keys]
 
     def observe(self, categories: Sequence[Array], backend: Backend = NUMPY) -> Observations:
         columns = []
-        for column, known, name in zip(self.columns, categories, self.names, strict=True):
+        for key, known in zip(self.keys, categories, strict=True):
             narrow = np.min_scalar_type(len(known)) if backend.compiled else np.int64
-            positions = positions_in(known, column.labels, name).astype(narrow)
-            columns.append(backend.send(positions[column.codes]))
+            positions = key.positions_in(known).astype(narrow)
+            columns.append(backend.send(positions[key.codes]))
         values = move(for_arithmetic(self.values), backend)
         weights = None if self.weights is None else backend.send(self.weights)
         return observe_entries(backend, tuple(map(len, categories)), columns, values, weights)
@@ -121,28 +135,28 @@ def observe_table(
     missing_values: Any,
     smooth: Sequence[bool],
     backend: Backend,
-) -> tuple[Observations, list[ModeLabels], str]:
+) -> tuple[Observations, list[Mode], str]:
     """The entries of `as_table(X)`, its modes, and the name of the type of predictions."""
     if is_lazy(X):
         import dask
 
-        tasks = _on_partitions(Part, missing_values, X, y, sample_weight)
+        tasks = _on_partitions(_Rows, missing_values, X, y, sample_weight)
         parts = dask.persist(*tasks, optimize_graph=False)
         in_use = dask.compute(*(part.labels_in_use() for part in parts), optimize_graph=False)
     else:
-        whole = Part(missing_values, X, *in_memory(y=y, sample_weight=sample_weight))
+        whole = _Rows(missing_values, X, *in_memory(y=y, sample_weight=sample_weight))
         in_use = [whole.labels_in_use()]
-    if not any(len(columns[0].codes) for columns in in_use):
+    if not any(len(keys[0].codes) for keys in in_use):
         raise ValueError(
             "Nothing is observed: there are 0 samples whose y is not missing and whose "
             "sample_weight is above zero. Give at least one."
         )
-    modes = list(map(merge_columns, zip(*in_use, strict=True), smooth, column_names(X)))
+    modes = list(map(merge_keys, zip(*in_use, strict=True), smooth))
     categories = [mode.labels for mode in modes]
     if not is_lazy(X):
         dtype_name = backend_of(whole.values).dtype_name(whole.values)
         return whole.observe(categories, backend), modes, dtype_name
-    observe = dask.delayed(partial(Part.observe, categories=categories))
+    observe = dask.delayed(partial(_Rows.observe, categories=categories))
     shape = tuple(map(len, categories))
     return Partitioned(list(map(observe, parts)), shape, np.dtype(float)), modes, "float64"
 
@@ -169,9 +183,7 @@ def _scored_rows(
     function: Callable[[Any], Array], missing_values: Any, X: Any, y: Any, sample_weight: Any
 ) -> Array:
     values = move(_vector(y, "y", len(X), missing_values), NUMPY)
-    weights = 1.0 if sample_weight is None else sample_weight
-    weights = np.full(len(X), weights) if np.isscalar(weights) else weights
-    weights = move(_vector(weights, "sample_weight", len(X)), NUMPY)
+    weights = _weights(1.0 if sample_weight is None else sample_weight, len(X))
     return np.stack([values, function(X), weights])[:, ~np.isnan(values)]
 
 

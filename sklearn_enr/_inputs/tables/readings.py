@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._typing import Array
+from ..labels.keys import Key
 from ..labels.stamps import Stamps, seconds_between
 from .arranging import n_steps
 from .columns import Table, TableColumn
 from .identify import (
-    Key,
     ambiguity,
     by_visit,
     count_repeats,
+    key_of_places,
     repetition,
     times_of,
     undated_cells,
@@ -97,7 +98,7 @@ class Reading(NamedTuple):
 
 
 def _names(keys: Sequence[Key]) -> list[str]:
-    return [str(key.source.name or "level of the index") for key in keys]
+    return [str(key.name or "level of the index") for key in keys]
 
 
 def _is_named_or_a_column(source: TableColumn) -> bool:
@@ -117,7 +118,7 @@ def _possible_places(sources: Sequence[TableColumn]) -> list[Key]:
             is_possible = kind == "numbers" and source.holds_whole_numbers()
         if is_possible and _is_named_or_a_column(source):
             with suppress(TypeError, ValueError):
-                key = Key.of_places(source)
+                key = key_of_places(source)
                 # A label for nearly every row would identify them, but relate none to another.
                 if 1 < len(key.labels) <= len(key.codes) / 2:
                     keys.append(key)

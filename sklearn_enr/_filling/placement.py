@@ -1,4 +1,4 @@
-"""A column of keys, placed among the labels of a fit."""
+"""Where the rows of a key lie among the labels of a fit."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from .._typing import Array
 from .bands.surroundings import depth
 
 
-class Labels(NamedTuple):
+class Placement(NamedTuple):
     """Entry i has label `codes[i]`, whose row in the fitted factor is in `positions`; -1 if new."""
 
     codes: Array
@@ -18,29 +18,33 @@ class Labels(NamedTuple):
 
     @property
     def slices(self) -> Array:
-        """Each entry's position."""
+        """The position of each entry's label."""
         return self.positions[self.codes]
 
     def rows(self, factor: Array, ordered: bool) -> Array:
-        """A row for each label. A new one gets the mean row, or is interpolated if `ordered`."""
-        rows, new = factor[self.positions], self.positions < 0
+        """Return a row for each label. A new one gets the mean, or is interpolated if `ordered`."""
+        rows = factor[self.positions]
+        new = self.positions < 0
         if ordered and self.line is not None:
             place = np.interp(self.line[1][new], self.line[0], np.arange(len(factor)))
-            below, above = np.floor(place).astype(int), np.ceil(place).astype(int)
+            below = np.floor(place).astype(int)
+            above = np.ceil(place).astype(int)
             rows[new] = factor[below] + (place - below)[:, None] * (factor[above] - factor[below])
         else:
             rows[new] = factor.mean(axis=0)
         return rows
 
     def steps(self, observed: Array, ordered: bool) -> Array:
-        """How far each entry is from the slices that are `observed`; infinitely, with no place.
+        """Return how far each entry is from the slices that are `observed`.
 
-        Observed slices on both sides make it nearer than one would.
+        An entry with no place is infinitely far. Observed slices on both sides make an entry nearer
+        than one would.
         """
         steps = np.full(len(self.positions), np.inf)
         if ordered and len(observed) > 1:
             line, places = self.line or (np.arange(len(observed)), self.positions)
-            after = np.searchsorted(ends := np.r_[-np.inf, line[observed], np.inf], places)
+            ends = np.r_[-np.inf, line[observed], np.inf]
+            after = np.searchsorted(ends, places)
             steps = depth(places - ends[after - 1], ends[after] - places) / 2
             steps /= np.median(np.diff(line)) or 1
             if self.line is None:
