@@ -10,9 +10,12 @@ from tensorly.metrics import congruence_coefficient
 from .._observations import model_tensor
 from .._typing import Array, Factors
 
+# A factor does not span a direction whose singular value is below this share of its largest.
+_LEAST_SPREAD = 1e-6
+
 
 def is_matrix(shape: tuple[int, ...]) -> bool:
-    """An axis of length 1 adds nothing to a model."""
+    """Say whether at most two axes count. One of length 1 adds nothing to a model."""
     return sum(length > 1 for length in shape) < 3
 
 
@@ -22,7 +25,7 @@ def _times(tensor: Array, matrices: list[Array]) -> Array:
 
 
 def core_consistency(values: Array, factors: Factors) -> float:
-    """100 if letting the components' vectors mix would fit no better, and less as it would.
+    """Return 100 if letting the components' vectors mix would fit no better, or else less.
 
     With the factors fixed, let G be the least-squares core of a Tucker model of the observed
     entries. A CP model's core is the identity I, and this is ``100 (1 - |G - I|^2 / rank)``. If
@@ -40,7 +43,7 @@ def core_consistency(values: Array, factors: Factors) -> float:
     spreads = []
     for factor in factors:
         basis, spread, _ = np.linalg.svd(factor, full_matrices=False)
-        spanned = spread > 1e-6 * spread[0]
+        spanned = spread > _LEAST_SPREAD * spread[0]
         bases.append(basis[:, spanned])
         spreads.append(spread[spanned])
     right = _times(residuals, bases)
@@ -56,8 +59,27 @@ def core_consistency(values: Array, factors: Factors) -> float:
     return float(100 * (1 - excess @ excess / factors[0].shape[1]))
 
 
+def consistency_under_noise(values: Array, factors: Factors) -> float:
+    """Return the core consistency to expect if the model were true, and its residuals were noise.
+
+    The core is a least-squares fit, whose design is the Kronecker product of the factors. Its total
+    variance is the noise's times the sum of that design's inverse squared singular values. So alike
+    components, which make the design nearly singular, leave the core undetermined.
+    """
+    if is_matrix(values.shape):
+        return np.nan
+    seen = ~np.isnan(values)
+    noise_variance = np.mean((values - model_tensor(factors))[seen] ** 2)
+    # Gaps thin the design out evenly, as nearly as matters here.
+    core_variance = noise_variance / seen.mean()
+    for factor in factors:
+        spread = np.linalg.svd(factor, compute_uv=False)
+        core_variance *= np.sum(spread[spread > _LEAST_SPREAD * spread[0]] ** -2.0)
+    return float(100 * (1 - core_variance / factors[0].shape[1]))
+
+
 def congruence(first: Factors, second: Factors) -> float:
-    """The mean cosine between matched components of two models, or 0 if their ranks differ."""
+    """Return the mean cosine between two models' matched components, or 0 if their ranks differ."""
     if first[0].shape != second[0].shape:
         return 0.0
     pair = ([tl.tensor(factor) for factor in model] for model in (first, second))
@@ -65,6 +87,6 @@ def congruence(first: Factors, second: Factors) -> float:
 
 
 def cancellation(factors: Factors) -> float:
-    """The lowest cosine between two components. Near -1 they mostly cancel: they are degenerate."""
+    """Return the lowest cosine between two components. Near -1 they cancel, and are degenerate."""
     units = [factor / np.linalg.norm(factor, axis=0) for factor in factors]
     return float(np.prod([unit.T @ unit for unit in units], axis=0).min())

@@ -11,27 +11,27 @@ from .._backend import NUMPY, move
 from .._estimators.completer import ENRCompleter
 from .._observations import model_tensor
 from .._typing import Array, Factors
-from .diagnostics import cancellation, core_consistency
+from .diagnostics import cancellation, consistency_under_noise, core_consistency
 
-# For data of norm 1: too weak to bend a component, yet it keeps cancelling ones finite.
+# On data of norm 1 this alpha is too weak to bend a component, yet keeps cancelling ones finite.
 WEAKEST_ALPHA = 1e-6
-# The relative change in the objective at which a fit stops.
+# A fit stops at this relative change in the objective.
 _TOL = 1e-5
-# The highest rank that is worth a climb through inconsistent ones.
+# No higher rank than this is worth a climb through inconsistent ones.
 _REACH = 20
 
 
 def plain_completer(
     rank: int, order: int, alpha: float, norm: float = 1.0, **parameters: Any
 ) -> ENRCompleter:
-    """The model that a scan fits, to data of this norm. `alpha` is for data of norm 1."""
+    """Make the model that a scan fits to data of this norm. `alpha` is for data of norm 1."""
     # With this exponent the penalty is a ridge on the factors.
     p = 2 / order
     return ENRCompleter(rank, alpha=alpha * norm ** (2 - p), p=p, tol=_TOL, **parameters)
 
 
 def factors_of(estimator: ENRCompleter, norm: float = 1.0) -> Factors:
-    """Its model of the data divided by `norm`, with the weights in mode 0."""
+    """Return the estimator's model of the data divided by `norm`, with the weights in mode 0."""
     weights, factors = estimator.cp_
     factors = [np.array(move(factor, NUMPY), float) for factor in factors]
     factors[0] *= np.asarray(move(weights, NUMPY), float) / norm
@@ -39,7 +39,7 @@ def factors_of(estimator: ENRCompleter, norm: float = 1.0) -> Factors:
 
 
 def squared_error(values: Array, factors: Factors) -> float:
-    """The sum over the observed entries."""
+    """Sum the model's squared errors over the observed entries."""
     return float(np.nansum((values - model_tensor(factors)) ** 2))
 
 
@@ -62,6 +62,10 @@ class Candidate:
     @cached_property
     def core_consistency(self) -> float:
         return core_consistency(self.values, self.factors)
+
+    @cached_property
+    def consistency_under_noise(self) -> float:
+        return consistency_under_noise(self.values, self.factors)
 
     @cached_property
     def cancellation(self) -> float:
@@ -87,7 +91,7 @@ def _fit_quietly(estimator: ENRCompleter, values: Array) -> ENRCompleter:
 
 
 def has_modest_rank(values: Array, nonnegative: Any, rng: np.random.RandomState) -> bool:
-    """Whether validation stops adding components within a scan's reach. One search tells."""
+    """Say whether validation stops adding components within a scan's reach. It takes one search."""
     # A numeric alpha would switch these off, and the search with them.
     plain: dict[str, Any] = {"smooth_modes": None, "standardize": None, "local": False}
     estimator = ENRCompleter(2 * _REACH, nonnegative=nonnegative, random_state=rng, **plain)
@@ -107,7 +111,7 @@ class Ladder:
         self._last_best: ENRCompleter | None = None
 
     def climb(self, rank: int) -> list[Candidate]:
-        """A model from each start, the best first. One may keep fewer components than `rank`."""
+        """Fit a model from each start, and list the best first. Some may fall short of `rank`."""
         estimators = [self._estimator(rank, WEAKEST_ALPHA, init) for init in self.inits]
         if self._last_best is not None:
             continued = self._last_best.set_params(max_rank=rank, init="auto", warm_start=True)
@@ -118,7 +122,7 @@ class Ladder:
         return candidates
 
     def with_penalty(self, start: Candidate, alpha: float) -> Candidate:
-        """The minimum that `start` leads to under this penalty."""
+        """Find the minimum that `start` leads to under this penalty."""
         if alpha == start.alpha or not start.rank:
             return start
         return self._fit(self._estimator(start.rank, alpha, (None, start.factors)), alpha)

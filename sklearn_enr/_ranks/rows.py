@@ -18,7 +18,7 @@ N_PARTS = 6
 _N_REFITS = 2
 _STARTS = ("auto", "random", "random", "random")
 _REFIT_STARTS = ("auto", "random")
-# The penalties that are tried in turn on a degenerate model, for data of norm 1.
+# These penalties are tried in turn on a degenerate model, for data of norm 1.
 _STRONGER_ALPHAS = (1e-4, 1e-3, 1e-2)
 
 
@@ -30,14 +30,20 @@ class Row:
     refits: list[Candidate]
     validation_error: float
 
+    @property
+    def is_alike(self) -> bool:
+        """Whether its components are so alike that noise alone would make them inconsistent."""
+        return self.model.consistency_under_noise < CONSISTENT
+
     @cached_property
     def figures(self) -> dict[str, float]:
+        """The row's entries in the public table."""
         matches = [congruence(self.model.factors, refit.factors) for refit in self.refits]
         return {
             "rank": self.model.rank,
             "explained": 1 - self.model.error,
             "validation_error": self.validation_error,
-            "core_consistency": self.model.core_consistency,
+            "core_consistency": np.nan if self.is_alike else self.model.core_consistency,
             "stability": float(np.mean(matches)),
         }
 
@@ -52,7 +58,7 @@ def _is_consistent(model: Candidate) -> bool:
 
 
 def preferred(candidates: list[Candidate], follows_consistent: bool) -> Candidate:
-    """The best-fitting one that is not degenerate, if any is not. They are in order of error.
+    """Pick the first candidate that is not degenerate, if any. They are in order of error.
 
     The best fit may spend a component on an artefact, so a consistent one that fits less well is
     preferred to it, if it `follows_consistent` components at the rank below. Beyond an inconsistent
@@ -67,7 +73,7 @@ def preferred(candidates: list[Candidate], follows_consistent: bool) -> Candidat
 
 
 def _without_degeneracy(model: Candidate, ladder: Ladder) -> Candidate:
-    """The model under the weakest penalty that keeps its components from cancelling, if one does.
+    """Refit under the weakest penalty that keeps the components from cancelling, if one does.
 
     Components that cancel are far larger than their sum, so a penalty on the norms costs them most.
     """
@@ -82,7 +88,7 @@ def _without_degeneracy(model: Candidate, ladder: Ladder) -> Candidate:
 
 
 def _refit(model: Candidate, ladder: Ladder) -> Candidate:
-    """Of the ladder's fits at the model's rank and penalty, the one that is most like it."""
+    """Return the ladder's fit that is most like the model, at the same rank and penalty."""
     refits = [ladder.with_penalty(start, model.alpha) for start in ladder.climb(model.rank)]
     return max(refits, key=lambda refit: congruence(model.factors, refit.factors))
 
@@ -90,7 +96,7 @@ def _refit(model: Candidate, ladder: Ladder) -> Candidate:
 def fit_rows(
     values: Array, ranks: Iterable[int], nonnegative: Any, rng: np.random.RandomState
 ) -> Iterator[Row]:
-    """Each rank's row, until the data have no use for more components. `values` have norm 1."""
+    """Yield each rank's row, until the data need no more components. `values` have norm 1."""
     seen = ~np.isnan(values)
     parts = np.full(values.shape, -1)
     parts[seen] = rng.permutation(seen.sum()) % N_PARTS

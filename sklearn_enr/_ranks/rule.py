@@ -1,8 +1,9 @@
 """From a scan's table to a suggested rank, and to the reasons for doubting it.
 
 Beside its public columns, the table here has "cancellation", the lowest cosine between two
-components; "penalized", which is True where the penalty was raised to stop them cancelling; and
-"noise_gain", the most that another component could explain if the residuals were noise.
+components; "penalized", which is True where the penalty was raised to stop them cancelling;
+"noise_gain", the most that another component could explain if the residuals were noise; and
+"alike", which is True where the components are too alike to have a core consistency.
 """
 
 import numpy as np
@@ -21,12 +22,14 @@ DEGENERATE = -0.8
 _LEAST_GAIN = 1e-3
 # Validation errors within this ratio are level.
 _LEVEL = 1.01
+# A component predicts far better if it multiplies the validation error by no more than this.
+_FAR_BETTER = 0.85
 # Above this validation error, a model predicts under a tenth of the held-out sum of squares.
 _PREDICTS_LITTLE = 0.95
 
 
 def _gains(table: Table) -> Array:
-    """The share of the sum of squares that each row explains, for each component that it adds."""
+    """Return the share of the sum of squares that each row gains for each component it adds."""
     return np.diff(table["explained"], prepend=0) / np.diff(table["rank"], prepend=0)
 
 
@@ -35,39 +38,51 @@ def _past_best(table: Table) -> Array:
 
 
 def _is_complete(table: Table) -> Array:
-    """The rows after which a higher rank was tried, and found only noise or a faint flaw."""
+    """Mark the rows after which a higher rank was tried, and found only noise or a faint flaw."""
     errors = table["validation_error"]
     negligible = np.maximum(table["noise_gain"], _LEAST_GAIN)
     nothing_next = np.append(_gains(table)[1:] < negligible[:-1], False)
     return nothing_next & (errors <= _LEVEL * errors.min())
 
 
+def _predicts_far_better(table: Table) -> Array:
+    """Mark the rows whose added components each remove much of the validation error."""
+    errors = table["validation_error"]
+    # With no components, the relative error is 1.
+    earlier = np.append(1, errors[:-1])
+    return errors <= earlier * _FAR_BETTER ** np.diff(table["rank"], prepend=0)
+
+
 def useful(table: Table) -> Array:
-    """The rows that predict and explain more than those below, whatever their components."""
+    """Mark the rows that predict and explain more than those below, whatever their components."""
     return ~_past_best(table) & (_gains(table) >= _LEAST_GAIN)
 
 
 def _failures(table: Table) -> dict[str, Array]:
-    """For each test, the rows that fail it. A core consistency of NaN fails nothing."""
+    """Mark the rows that fail each test. A core consistency of NaN fails nothing."""
+    is_stable = table["stability"] >= STABLE
     # Noise lowers the core consistency of many or similar components, even true ones. So it is
     # waived for a stable model that leaves nothing to find.
-    waived = _is_complete(table) & (table["stability"] >= STABLE)
+    waived = is_stable & _is_complete(table)
     inconsistent = (table["core_consistency"] < CONSISTENT) & ~waived
+    # Where it says nothing at all, the refits must speak for the components in its place.
+    unproven = table["alike"] & ~waived & ~(is_stable & _predicts_far_better(table))
     return {
         "it predicts no better": _past_best(table),
         f"its core consistency is under {CONSISTENT:g}": inconsistent,
+        "its components are alike, and the refits do not clearly support them": unproven,
         f"it explains under {_LEAST_GAIN:.1%} more a component": _gains(table) < _LEAST_GAIN,
         "it is degenerate": table["cancellation"] < DEGENERATE,
     }
 
 
 def _reasons(table: Table, row: int) -> str:
-    """The tests that a row fails, in words. It is empty if the row passes."""
+    """Name the tests that a row fails. The text is empty if the row passes."""
     return " and ".join(reason for reason, failed in _failures(table).items() if failed[row])
 
 
 def suggested_row(table: Table) -> int:
-    """The last row that passes every test, or else the first.
+    """Return the last row that passes every test, or else the first.
 
     A failure lower down does not count: too few components may each be a blend of several.
     """
@@ -76,14 +91,14 @@ def suggested_row(table: Table) -> int:
 
 
 def is_reliable(table: Table, row: int) -> bool:
-    """Whether that row passes every test, is stable, and predicts more than a little."""
+    """Say whether the row passes every test, is stable, and predicts more than a little."""
     is_stable = table["stability"][row] >= STABLE
     predicts = table["validation_error"][row] <= _PREDICTS_LITTLE
     return bool(is_stable and predicts and not _reasons(table, row))
 
 
 def doubts(table: Table, row: int) -> list[str]:
-    """What speaks against that row."""
+    """List what speaks against the row."""
     return _own_doubts(table, row) + _other_ranks(table, row) + _degeneracies(table, row)
 
 
@@ -103,6 +118,11 @@ def _own_doubts(table: Table, row: int) -> list[str]:
         notes.append(
             f"The diagnostics disagree: rank {rank} is stable and more components gain nothing, "
             "but its core consistency is low. That is usual with many or similar components."
+        )
+    elif table["alike"][row]:
+        notes.append(
+            f"At rank {rank} the components are too alike for core consistency to test them, so "
+            "the suggestion rests on their stability and their predictions."
         )
     if stability < STABLE:
         notes.append(

@@ -22,7 +22,7 @@ from .fits import WEAKEST_ALPHA, factors_of, has_modest_rank, plain_completer
 from .rows import N_PARTS, Row, fit_rows
 from .rule import Table, doubts, is_reliable, suggested_row, useful
 
-# How many ranks an open-ended scan goes beyond its suggestion.
+# An open-ended scan goes this many ranks beyond its suggestion.
 _PATIENCE = 2
 _MATRIX_NOTE = (
     "X is a matrix, whose components can be mixed without changing the fit. The rank counts its "
@@ -32,7 +32,7 @@ _MATRIX_NOTE = (
 
 @dataclass(frozen=True, eq=False)
 class RankScan:
-    """What `scan_ranks` returns, which describes its attributes."""
+    """The result of `scan_ranks`, whose docstring describes its attributes."""
 
     rank: int
     estimator: ENRCompleter = field(repr=False)
@@ -42,7 +42,7 @@ class RankScan:
     reliable: bool = False
 
     def summary(self) -> str:
-        """The table, the suggestion and the notes, to print. Their wording may change."""
+        """Return the table, the suggestion and the notes, to print. Their wording may change."""
         lines = ["rank  explained  validation_error  core_consistency  stability"]
         for row in zip(*self.table.values(), strict=True):
             line = "{:4d}  {:9.2%}  {:16.4f}  {:16.0f}  {:9.2f}".format(*row)
@@ -53,7 +53,7 @@ class RankScan:
 
 
 def _read_values(X: Any) -> tuple[Array, float]:
-    """A dense copy of `X` with norm 1, and the norm that it had."""
+    """Return a dense copy of `X` with norm 1, and the norm that it had."""
     source = read_tensor(X, np.nan)
     source.check_dense_result()
     indices, observed = (np.asarray(move(part, NUMPY)) for part in source.entries())
@@ -82,21 +82,22 @@ def _read_ranks(ranks: Any, shape: tuple[int, ...]) -> Iterable[int]:
 
 
 def _table(rows: list[Row]) -> Table:
-    """The public columns."""
+    """Collect the rows' figures into the public columns."""
     return {name: np.array([row.figures[name] for row in rows]) for name in rows[0].figures}
 
 
 def _full_table(rows: list[Row]) -> Table:
-    """With the columns that only the rule reads."""
+    """Collect the public columns, and those that only the rule reads."""
     return _table(rows) | {
         "cancellation": np.array([row.model.cancellation for row in rows]),
+        "alike": np.array([row.is_alike for row in rows]),
         "noise_gain": np.array([row.model.noise_gain for row in rows]),
         "penalized": np.array([row.model.alpha > WEAKEST_ALPHA for row in rows]),
     }
 
 
 def _until_settled(rows: Iterable[Row], is_in_reach: Callable[[], bool]) -> list[Row]:
-    """The rows of an open-ended scan, up to a few beyond its suggestion."""
+    """Take the rows of an open-ended scan, up to a few beyond its suggestion."""
     taken = []
     for row in rows:
         taken.append(row)
@@ -126,7 +127,9 @@ def scan_ranks(
     The suggestion is the highest rank that is not beyond the one with the least validation error,
     explains 0.1% more of the sum of squares for each component that it adds, is not degenerate,
     and has a core consistency of at least 50. The last is waived for a stable model after which
-    more components find only noise.
+    more components find only noise. Components can be so alike that noise alone would take their
+    core consistency under 50. It is then NaN, and they must instead be stable, and either leave
+    only noise or lower the validation error by 15% for each one added.
 
     Parameters
     ----------
@@ -158,8 +161,8 @@ def scan_ranks(
         table : dict of ndarray
             A row describes one model. "rank"; "explained", the share of the sum of squares;
             "validation_error", the relative error of two refits on entries that they did not
-            see; "core_consistency", at most 100, and NaN for a matrix; "stability", the
-            congruence of the components with those refits', at most 1.
+            see; "core_consistency", at most 100, and NaN for a matrix or for alike components;
+            "stability", the congruence of the components with those refits', at most 1.
         notes : list of str
             Reasons for doubt, such as diagnostics that disagree or degenerate components.
 

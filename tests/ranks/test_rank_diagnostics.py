@@ -8,7 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 from tensorly import cp_to_tensor
 
-from sklearn_enr._ranks.diagnostics import cancellation, congruence, core_consistency
+from sklearn_enr._ranks.diagnostics import (
+    cancellation,
+    congruence,
+    consistency_under_noise,
+    core_consistency,
+)
 from sklearn_enr._ranks.rows import preferred
 from sklearn_enr._ranks.rule import doubts, is_reliable, suggested_row
 
@@ -26,6 +31,16 @@ def test_core_consistency_is_that_of_the_least_squares_core(shape, missing):
     excess = np.linalg.lstsq(design, X[seen] - design @ identity.ravel(), rcond=None)[0]
     actual = core_consistency(np.where(seen, X, np.nan), factors)
     assert_allclose(100 - actual, 100 * excess @ excess / rank, rtol=0.01)
+
+
+@pytest.mark.parametrize("missing", [0, 0.3])
+def test_the_consistency_under_noise_is_the_mean_over_noisy_copies(missing, rng):
+    factors = [1 + 0.3 * rng.normal(size=(length, 2)) for length in (12, 10, 9)]
+    truth = cp_to_tensor((None, factors))
+    truth[rng.random(truth.shape) < missing] = np.nan
+    copies = truth + rng.normal(size=(300, *truth.shape))
+    actual = np.mean([core_consistency(X, factors) for X in copies])
+    assert_allclose(100 - consistency_under_noise(copies[0], factors), 100 - actual, rtol=0.25)
 
 
 @pytest.mark.parametrize("shape", [(4, 3), (4, 1, 3)])
@@ -50,6 +65,7 @@ LEVELS_OFF = {
     "core_consistency": [100, 10, 0],
     "explained": [0.5, 0.7, 0.705],
 }
+ALIKE = {"core_consistency": [100, 99, np.nan], "alike": [False, False, True]}
 
 
 def table_with(**columns):
@@ -62,6 +78,7 @@ def table_with(**columns):
         "cancellation": [1, 0, 0],
         "noise_gain": [0.01, 0.01, 0.01],
         "penalized": [False, False, False],
+        "alike": [False, False, False],
     }
     return {name: np.array(column) for name, column in (passing | columns).items()}
 
@@ -83,6 +100,9 @@ def table_with(**columns):
         (LEVELS_OFF | {"stability": [1, 0.8, 0.8]}, 0, []),
         (LEVELS_OFF | {"validation_error": [0.7, 0.6, 0.5]}, 0, ["rank 2 predicts better"]),
         (LEVELS_OFF | {"explained": [0.5, 0.7, 0.8]}, 0, ["rank 2 predicts better"]),
+        (ALIKE, 2, ["too alike", "No rank above 3"]),
+        (ALIKE | {"stability": [1, 1, 0.8]}, 1, []),
+        (ALIKE | {"validation_error": [0.7, 0.6, 0.55]}, 1, ["its components are alike"]),
         ({"cancellation": [1, 0, -0.9]}, 1, ["but it is degenerate", "At rank 3, components"]),
         ({"penalized": [False, False, True]}, 2, ["No rank above 3", "penalty was raised"]),
         ({"validation_error": [0.98, 0.99, 1]}, 0, ["predicts little"]),
