@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 from tensorly import cp_to_tensor
+from tensorly.datasets import load_IL2data
 from tensorly.metrics import congruence_coefficient
 
 from sklearn_enr import plotting, scan_ranks
@@ -42,8 +43,14 @@ def test_finds_the_planted_components(shape, rank, nonnegative):
 
 def test_climbs_through_inconsistent_ranks():
     scan = scan_ranks(planted((9, 8, 7, 7), 7, nonnegative=True, missing=0)[0], random_state=0)
-    assert (scan.table["core_consistency"][4:6] < 50).all()
+    assert not (scan.table["core_consistency"][4:6] >= 50).any()
     assert scan.rank == 7
+
+
+def test_alike_components_are_not_vetoed_by_their_core_consistency():
+    scan = scan_ranks(np.asarray(load_IL2data().tensor), [1, 2, 3], random_state=0)
+    assert scan.rank == 3
+    assert np.isnan(scan.table["core_consistency"]).tolist() == [False, False, True]
 
 
 def test_the_table_describes_the_estimator(scanned):
