@@ -14,7 +14,7 @@ _SHARED = {
         The Schatten exponent. For order d, "auto" chooses between 2/d and 1/d, or is 1/d beside
         a numeric `alpha`.
     regularizer : str or Regularizer, default="symmetric"
-        A registered name, or an instance, which carries its own `p`.
+        A registered name, or an instance. An instance's own `p`, if set, must agree with `p`.
     solver : str or Solver, default="auto"
         A registered name, or an instance. "auto" is "als".
     smooth_modes : "auto", tuple of int, dict or None, default="auto"

@@ -113,6 +113,10 @@ def read_request(parameters: Mapping[str, Any]) -> Request:
 def _regularizers(given: Any, p: Any, choose_p: bool, order: int) -> tuple[Regularizer, ...]:
     if isinstance(given, Regularizer):
         candidates = [clone(given)]
+        # An instance that leaves its own p open takes the estimator's.
+        parameters = given.get_params()
+        if p is not None and "p" in parameters and parameters["p"] is None:
+            candidates[0].set_params(p=p)
     elif isinstance(given, str):
         plain = load_plugin("regularizer", given, Regularizer)()
         exponents = [p] if p is not None else [2 / order, 1 / order] if choose_p else [1 / order]

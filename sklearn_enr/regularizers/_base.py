@@ -30,39 +30,43 @@ class Regularizer(BaseEstimator, ABC):
 
     @abstractmethod
     def value(self, norms: Array, mode: int, order: int) -> Array:
-        """The penalty on vectors of these norms, in `mode` of a tensor with `order` modes."""
+        """Return the penalty on vectors of these norms, in `mode` of a tensor of this `order`."""
 
     @abstractmethod
     def gradient(self, norms: Array, mode: int, order: int) -> Array:
-        """The derivative of `value`, at positive norms."""
+        """Return the derivative of `value`, at positive norms."""
 
     def check(self, order: int) -> None:
         """Raise a ValueError if the parameters do not suit a tensor with `order` modes."""
 
     def schatten_p(self, order: int) -> float:
-        """The p for which a balanced component of size s costs ``s ** p``; NaN if none."""
+        """Return the p for which a balanced component of size s costs ``s ** p``, or else NaN."""
         return np.nan
 
     def balance(self, sizes: Array, order: int) -> Array:
-        """The (order, rank) norms whose columns multiply to `sizes` at the least penalty."""
+        """Return the (order, rank) norms whose columns multiply to `sizes` at the least penalty."""
         return np.tile(sizes ** (1 / order), (order, 1))
 
     def reweight(self, norms: Array, mode: int, order: int) -> Array:
-        """The w for which ``w * t**2 / 2`` has the penalty's slope at ``t = norms``."""
+        """Return the w for which ``w * t**2 / 2`` has the penalty's slope at ``t = norms``."""
         return self.gradient(norms, mode, order) / norms
 
     def prox(self, norms: Array, step: float | Array, mode: int, order: int) -> Array:
-        """The t >= 0 that minimizes ``(t - norms)**2 / 2 + step * value(t)``."""
+        """Return the t >= 0 that minimizes ``(t - norms)**2 / 2 + step * value(t)``."""
 
         def cost(t: Array) -> Array:
             return 0.5 * (t - norms) ** 2 + step * self.value(t, mode, order)
 
         # The best interior point of a grid brackets the minimum, and bisection refines it.
         grid = np.linspace(0, 1, 129)[:, None] * norms
-        best, columns = cost(grid[1:]).argmin(axis=0) + 1, np.arange(len(norms))
-        low, high = grid[best - 1, columns], grid[np.minimum(best + 1, len(grid) - 1), columns]
+        best = cost(grid[1:]).argmin(axis=0) + 1
+        columns = np.arange(len(norms))
+        low = grid[best - 1, columns]
+        high = grid[np.minimum(best + 1, len(grid) - 1), columns]
         for _ in range(40):
             middle = np.maximum((low + high) / 2, np.finfo(float).tiny)
             rising = middle - norms + step * self.gradient(middle, mode, order) > 0
-            low, high = np.where(rising, low, middle), np.where(rising, middle, high)
+            low = np.where(rising, low, middle)
+            high = np.where(rising, middle, high)
+        # A concave penalty has another local minimum at zero.
         return np.where(cost(high) < cost(0 * high), high, 0.0)

@@ -13,7 +13,7 @@ _NEWTON_STEPS = 12
 
 
 def _power_prox(norms: Array, weight: float | Array, q: float) -> Array:
-    """The t >= 0 that minimizes (t - norms)^2 / 2 + weight t^q."""
+    """Return the t >= 0 that minimizes (t - norms)^2 / 2 + weight t^q."""
     if q == 1:
         return np.maximum(norms - weight, 0)
     if q == 2:
@@ -21,18 +21,21 @@ def _power_prox(norms: Array, weight: float | Array, q: float) -> Array:
     slope = np.broadcast_to(weight * q, norms.shape)
     threshold = 0.0 * slope
     if q < 1:
+        # Below a threshold the minimum is at zero. There it jumps to a positive root.
         jump = (2 * (1 - q) * slope / q) ** (1 / (2 - q))
         threshold = jump * (2 - q) / (2 - 2 * q)
     result = np.where(slope > 0, 0.0, norms)
     moving = (norms > threshold) & (slope > 0)
-    target, slope = norms[moving], slope[moving]
-    # t + slope t^(q - 1) is convex in log t, so Newton's method in log t falls from any point
-    # above the largest root to that root.
+    target = norms[moving]
+    slope = slope[moving]
+    # A minimum solves t + slope t^(q - 1) = target. The left side is convex in log t, so Newton's
+    # method in log t falls from any point above the largest root to that root.
     log_t = np.log(target)
     if q > 1:
         log_t = np.minimum(log_t, np.log(target / slope) / (q - 1))
     for _ in range(_NEWTON_STEPS):
-        t, pull = np.exp(log_t), slope * np.exp((q - 1) * log_t)
+        t = np.exp(log_t)
+        pull = slope * np.exp((q - 1) * log_t)
         log_t -= (t + pull - target) / (t + (q - 1) * pull)
     result[moving] = np.exp(log_t)
     return result
@@ -46,7 +49,8 @@ class _Powers(Regularizer):
     """
 
     @abstractmethod
-    def _exponents(self, order: int) -> Sequence[float]: ...
+    def _exponents(self, order: int) -> Sequence[float]:
+        """Return each mode's power q."""
 
     def schatten_p(self, order: int) -> float:
         return 1 / sum(1 / q for q in self._exponents(order))
@@ -64,15 +68,20 @@ class _Powers(Regularizer):
     def prox(self, norms: Array, step: float | Array, mode: int, order: int) -> Array:
         q = self._exponents(order)[mode]
         # Exponents worked out from p carry rounding errors, which would miss the closed forms.
-        q = round(q) if abs(q - round(q)) < 1e-9 * q else q
+        if abs(q - round(q)) < 1e-9 * q:
+            q = round(q)
         return _power_prox(norms, step * self.schatten_p(order) / q, q)
 
 
 class _GivenP(_Powers):
+    """Powers that are worked out from a parameter `p`."""
+
     p: float | None
 
     def check(self, order: int) -> None:
-        check_number("p", self.p, 0, 1, also=[None])
+        check_number(
+            f"The p of the {type(self).__name__.lower()} regularizer", self.p, 0, 1, also=[None]
+        )
 
     def schatten_p(self, order: int) -> float:
         return 1 / order if self.p is None else float(self.p)
@@ -140,13 +149,16 @@ class Asymmetric(_GivenP):
         limit = self._convex_power() / (order - 1)
         if self.schatten_p(order) >= limit:
             raise ValueError(
-                f"Form {self.form!r} on a tensor of order {order} needs p below {limit:.4g}; "
-                f"got {self.p!r}. Lower p, or use Symmetric."
+                f"The asymmetric regularizer takes 0 < p < {limit:.4g} on a tensor of order "
+                f"{order} (with form={self.form!r}); got p={self.p!r}. Lower p, or use "
+                "regularizer='symmetric', which takes 0 < p <= 1."
             )
 
     def _exponents(self, order: int) -> Sequence[float]:
         exponents = [self._convex_power()] * order
-        exponents[self.sharp_mode] = 1 / (1 / self.schatten_p(order) - (order - 1) / exponents[0])
+        # The powers' reciprocals add up to 1 / p, and the sharp mode's makes up the difference.
+        convex_part = (order - 1) / self._convex_power()
+        exponents[self.sharp_mode] = 1 / (1 / self.schatten_p(order) - convex_part)
         return exponents
 
 

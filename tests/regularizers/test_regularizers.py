@@ -87,7 +87,7 @@ def test_contract_catches_a_wrong_gradient():
     "regularizer, message",
     [
         (Symmetric(1.5), "1.5"),
-        (Asymmetric(0.5, "a"), "below 0.5"),
+        (Asymmetric(0.5, "a"), "0 < p < 0.5"),
         (Asymmetric(form="c"), "'c'"),
         (Asymmetric(sharp_mode=3), "sharp_mode"),
         (ModePowers((1, 1)), "3 modes"),
