@@ -110,12 +110,13 @@ def standardize(data: Observations, structure: Structure, settings: Settings) ->
     result = Standardized(converted, structure, scale)
     try:
         settings.solver.check(result.objective(settings).problem)
-    except ValueError:
-        if not (structure.order_found and any(structure.strengths)):
-            raise
-        # The caller chose the solver and did not ask for smoothness, so the smoothness gives way.
-        order = tuple(None if strength is None else 0.0 for strength in structure.order)
-        return replace(result, structure=replace(structure, order=order))
+    except ValueError as error:
+        if structure.order_found and any(structure.strengths):
+            error.add_note(
+                "The fit has found ordered modes, which it smooths. For a solver that cannot, set "
+                "smooth_modes=None."
+            )
+        raise
     return result
 
 

@@ -15,7 +15,7 @@ _CALM_ITERATIONS = 3
 
 
 class Solution(NamedTuple):
-    """What `Solver.solve` returns.
+    """The result of `Solver.solve`.
 
     Examples
     --------
@@ -30,7 +30,7 @@ class Solution(NamedTuple):
     history: list[float]
     """The objective after each iteration."""
     converged: bool
-    """False if the solver stopped at `max_iter`."""
+    """Whether the solver stopped before `max_iter`."""
 
 
 class Solver(BaseEstimator, ABC):
@@ -110,7 +110,9 @@ class Solver(BaseEstimator, ABC):
         self.check(problem)
         factors = problem.balance(factors)
         history: list[float] = []
-        iterations = self.iterate(problem, list(factors)) if factors[0].size else iter(())
+        if not factors[0].size:
+            return Solution(factors, [problem.objective(factors)], True)
+        iterations = self.iterate(problem, list(factors))
         for factors, objective in islice(iterations, max_iter):
             if not np.isfinite(objective):
                 raise FloatingPointError(
@@ -125,7 +127,8 @@ class Solver(BaseEstimator, ABC):
                 change = sum(abs(a - b) for a, b in pairwise(history[-_CALM_ITERATIONS - 1 :]))
                 if problem.is_negligible(change / _CALM_ITERATIONS, tol, factors, objective):
                     return Solution(factors, history, True)
-        return Solution(factors, history or [problem.objective(factors)], len(history) < max_iter)
+        converged = len(history) < max_iter
+        return Solution(factors, history or [problem.objective(factors)], converged)
 
 
 def check_nonnegative_modes(solver: Solver, nonnegative: Modes, order: int) -> None:
@@ -135,19 +138,3 @@ def check_nonnegative_modes(solver: Solver, nonnegative: Modes, order: int) -> N
             f"{type(solver).__name__} cannot handle nonnegative={nonnegative}, which leaves some "
             "modes signed: it does not set supports_nonnegative_modes. Use solver='als' or 'lbfgs'."
         )
-
-
-def refuse_smoothness(solver: Solver, problem: Problem) -> None:
-    if any(problem.smoothness):
-        raise _cannot_handle(solver, "smooth_modes")
-
-
-def refuse_nonnegative(solver: Solver, problem: Problem) -> None:
-    if problem.nonnegative:
-        raise _cannot_handle(solver, "nonnegative")
-
-
-def _cannot_handle(solver: Solver, option: str) -> ValueError:
-    return ValueError(
-        f"{type(solver).__name__} cannot handle {option}. Use solver='als' or 'lbfgs'."
-    )

@@ -5,7 +5,6 @@ import numpy as np
 from .._checks import check_choice
 from .._observations.base import other_grams
 from .._typing import Array, Factors
-from ._base import refuse_smoothness
 from ._penalty import column_norms, keep_columns, scale_columns
 from ._problem import Problem
 from ._proximal import Blocks, ProximalBlocks
@@ -18,7 +17,7 @@ class BCDE(ProximalBlocks):
 
     Each mode takes one proximal gradient step from an extrapolated point. The step constant is
     estimated from the share of entries observed, and doubles when the objective rises. Columns
-    that the prox sets to zero are removed. Smooth modes are not supported.
+    that the prox sets to zero are removed. It handles every option.
 
     Parameters
     ----------
@@ -27,7 +26,8 @@ class BCDE(ProximalBlocks):
     damping : float in [0, 1], default=0.95
         The factor on the extrapolation.
     inner : {"prox", "reweighted"}, default="prox"
-        The exact prox, or the iteratively reweighted approximation of their Algorithm 1.
+        The exact prox, or the iteratively reweighted approximation of their Algorithm 1. A smooth
+        mode's prox is always found by reweighting, until that converges.
 
     References
     ----------
@@ -57,9 +57,8 @@ class BCDE(ProximalBlocks):
     def check(self, problem: Problem) -> None:
         super().check(problem)
         check_choice("inner", self.inner, ["prox", "reweighted"])
-        refuse_smoothness(self, problem)
 
-    def _split(self, factors: Factors) -> Blocks:
+    def _split(self, problem: Problem, factors: Factors) -> Blocks:
         return factors
 
     def _join(self, problem: Problem, blocks: Blocks) -> Factors:
@@ -70,10 +69,11 @@ class BCDE(ProximalBlocks):
 
     def _step(self, problem: Problem, blocks: Blocks, which: int, length: float) -> Array:
         target = blocks[which] + length * problem.block(blocks, which).descent
-        if self.inner == "prox":
+        if self.inner == "prox" or problem.smoothness[which]:
             return problem.prox(target, length, which)
         if which in problem.nonnegative_modes:
             target = np.maximum(target, 0)
+        # Under a ridge w the prox divides by 1 + length w, and the new norm gives the next w.
         norms = column_norms(target)
         shrink = np.ones(target.shape[1])
         for _ in range(_REWEIGHTINGS):
@@ -82,7 +82,6 @@ class BCDE(ProximalBlocks):
 
     def _tidy(self, problem: Problem, blocks: Blocks, earlier: Blocks) -> tuple[Blocks, Blocks]:
         keep, scales = problem.balancing(problem.norms(blocks))
-        return (
-            scale_columns(keep_columns(blocks, keep), scales),
-            scale_columns(keep_columns(earlier, keep), scales),
-        )
+        blocks = scale_columns(keep_columns(blocks, keep), scales)
+        earlier = scale_columns(keep_columns(earlier, keep), scales)
+        return blocks, earlier

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._typing import Array, Factors
 from ..regularizers import ModePowers
-from ._base import refuse_nonnegative, refuse_smoothness
 from ._penalty import column_norms, keep_columns
 from ._problem import Problem
 from ._proximal import Blocks, ProximalBlocks
+from ._smooth import solve_smooth
 
 # Extrapolation changes a weight by at most this share.
 _LONGEST_LEAP = 0.02
@@ -20,8 +20,8 @@ class DirectSchatten(ProximalBlocks):
 
     Each mode takes a gradient step and is projected back to unit columns; then the weights take
     a proximal step on the sum of their p-th powers. Small components move slowly, so it needs
-    more iterations than the others. It needs a regularizer that is a power, and supports neither
-    smooth modes nor non-negative factors.
+    more iterations than the others. It needs a regularizer that is a power, and does not support
+    non-negative factors.
 
     Parameters
     ----------
@@ -54,8 +54,8 @@ class DirectSchatten(ProximalBlocks):
 
     def check(self, problem: Problem) -> None:
         super().check(problem)
-        refuse_smoothness(self, problem)
-        refuse_nonnegative(self, problem)
+        if problem.nonnegative:
+            raise ValueError("DirectSchatten cannot handle nonnegative. Use solver='als'.")
         if np.isnan(problem.regularizer.schatten_p(len(problem.shape))):
             raise ValueError(
                 f"DirectSchatten needs a power of the sizes, and {problem.regularizer!r} is not "
@@ -63,32 +63,50 @@ class DirectSchatten(ProximalBlocks):
             )
 
     # The blocks are each mode's unit vectors, then the weights as a matrix of one row.
-    def _split(self, factors: Factors) -> Blocks:
-        norms = np.array([column_norms(factor) for factor in factors], factors[0].dtype)
-        return [*map(np.divide, factors, norms), norms.prod(axis=0, keepdims=True)]
+    def _split(self, problem: Problem, factors: Factors) -> Blocks:
+        norms = problem.norms(factors).astype(factors[0].dtype)
+        vectors = [factor / norm for factor, norm in zip(factors, norms, strict=True)]
+        return [*vectors, norms.prod(axis=0, keepdims=True)]
 
     def _join(self, problem: Problem, blocks: Blocks) -> Factors:
         return problem.balance([blocks[0] * blocks[-1], *blocks[1:-1]])
 
     def _limit(self, blocks: Blocks, which: int, leap: Array) -> Array:
+        if which < len(blocks) - 1:
+            return leap
         # Momentum would carry a shrinking weight to zero before its vectors have turned.
         most = _LONGEST_LEAP * abs(blocks[-1])
-        return leap.clip(-most, most) if which == len(blocks) - 1 else leap
+        return leap.clip(-most, most)
 
     def _curvature(self, blocks: Blocks, which: int) -> Array:
         return reduce(np.multiply, [b.T @ b for k, b in enumerate(blocks) if k != which])
 
     def _step(self, problem: Problem, blocks: Blocks, which: int, length: float) -> Array:
+        if which < len(blocks) - 1:
+            return self._step_vectors(problem, blocks, which, length)
+        return self._step_weights(problem, blocks, length)
+
+    def _descent(self, problem: Problem, blocks: Blocks, mode: int) -> Array:
+        """Return minus the loss's gradient in a mode's factor, when that carries the weights."""
         *factors, weights = blocks
-        mode = which % len(factors)
         factors[mode] = factors[mode] * weights
-        descent = problem.block(factors, mode).descent
-        if which < len(factors):
-            target = blocks[which] + length * descent * weights
-            return target / np.maximum(column_norms(target), 1e-30).astype(target.dtype)
-        target = weights[0] + length * (descent * blocks[mode]).sum(axis=0)
+        return problem.block(factors, mode).descent
+
+    def _step_vectors(self, problem: Problem, blocks: Blocks, mode: int, length: float) -> Array:
+        step = length * self._descent(problem, blocks, mode) * blocks[-1]
+        smoothness = problem.smoothness[mode]
+        if smoothness:
+            # Dividing by a smooth norm is a projection only in that norm's own metric, so the
+            # gradient is taken in it too.
+            step = solve_smooth(step, smoothness).astype(step.dtype, order="C")
+        target = blocks[mode] + step
+        return target / np.maximum(column_norms(target, smoothness), 1e-30).astype(target.dtype)
+
+    def _step_weights(self, problem: Problem, blocks: Blocks, length: float) -> Array:
+        descent = (self._descent(problem, blocks, 0) * blocks[0]).sum(axis=0)
+        target = blocks[-1][0] + length * descent
         # A tensor of order one whose only exponent is p is penalized by |weight|^p.
-        power = ModePowers([problem.regularizer.schatten_p(len(factors))])
+        power = ModePowers([problem.regularizer.schatten_p(len(problem.shape))])
         step = length * problem.balanced_penalty(np.ones(1))
         sizes = power.prox(abs(target).astype(float), step, 0, 1)
         return np.copysign(sizes, target).astype(target.dtype)[None]

@@ -20,7 +20,7 @@ def _shrinkage(problem: Problem, factors: Factors) -> Array:
 
 
 def _bounds(problem: Problem, factors: Factors) -> Bounds | None:
-    """The sign constraint, on the factors' entries laid end to end."""
+    """Return the sign constraint, on the factors' entries laid end to end."""
     if not problem.nonnegative:
         return None
     lowest = np.full(len(factors), -np.inf)
@@ -70,20 +70,27 @@ class LBFGS(Solver):
         objective = problem.objective(factors)
         while factors[0].size:
             before = objective
-            for moved, value in self._round(problem, factors):
+            for moved, moved_objective in self._round(problem, factors):
                 balanced = problem.balance(moved)
                 if balanced[0].size == moved[0].size:
-                    value += problem.penalty(balanced) - problem.penalty(moved)
+                    # The model is the same, so the loss needs no new pass over the data.
+                    value = moved_objective + (problem.penalty(balanced) - problem.penalty(moved))
                 else:
                     value = problem.objective(balanced)
                 # A step that only improves the balance gains nothing once it is balanced.
                 if value <= objective:
                     factors, objective = balanced, value
                     yield factors, objective
+
+            # Try without every vanishing column, and failing that, without only the faintest.
             shrinkage = _shrinkage(problem, factors)
             for limit in (_VANISHING, _VANISHING**2):
-                pruned = keep_columns(factors, shrinkage < limit)
-                if pruned is not factors and (value := problem.objective(pruned)) <= objective:
+                keep = shrinkage < limit
+                if keep.all():
+                    continue
+                pruned = keep_columns(factors, keep)
+                value = problem.objective(pruned)
+                if value <= objective:
                     factors, objective = pruned, value
                     yield factors, objective
                     break
@@ -91,9 +98,11 @@ class LBFGS(Solver):
                 return
 
     def _round(self, problem: Problem, factors: Factors) -> Iterator[tuple[Factors, float]]:
-        """The iterates of one run of L-BFGS-B, which ends early if a column starts to vanish."""
+        """Return the iterates of one run of L-BFGS-B, which ends if a column starts to vanish."""
         dtype = factors[0].dtype
-        norms, cuts = problem.norms(factors), np.cumsum([factor.size for factor in factors])[:-1]
+        norms = problem.norms(factors)
+        cuts = np.cumsum([factor.size for factor in factors])[:-1]
+        # SciPy sees all the entries in one vector, each scaled by the root of its own curvature.
         curvatures = [
             np.outer(block.mass, block.gram.diagonal())
             + problem.ridge(norms, mode) * (1 + 2 * problem.smoothness[mode])

@@ -10,7 +10,7 @@ from ._problem import Problem
 
 @dataclass(frozen=True)
 class Objective:
-    """What to minimize. Solvers see only its `problem`, whose interface is public."""
+    """The parts of what is minimized. Solvers see only its `problem`, which is public."""
 
     data: Observations
     penalty: Penalty

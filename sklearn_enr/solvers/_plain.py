@@ -7,10 +7,11 @@ from .._typing import Array
 
 
 def _smoothed(factor: Array, smoothness: float) -> Array:
-    """(I + smoothness D'D) factor."""
+    """Return (I + smoothness D'D) factor."""
     if not smoothness:
         return factor
-    pulls, result = smoothness * np.diff(factor, axis=0), factor.copy()
+    pulls = smoothness * np.diff(factor, axis=0)
+    result = factor.copy()
     result[1:] += pulls
     result[:-1] -= pulls
     return result
@@ -57,26 +58,32 @@ def line_search(
     def dots(left: Array, right: Array) -> Array:
         return row_products(left, right).reshape(len(progress), -1).sum(1)
 
-    slopes, own = dots(product, move) - dots(direction, descent), dots(direction, product)
+    slopes = dots(product, move) - dots(direction, descent)
+    block_curvatures = dots(direction, product)
     product = add_ridge(product, direction, ridge, smoothness)
     lengths = np.maximum(_ratios(progress, dots(direction, product)), 0)
-    lengths = np.minimum(lengths, longest) if len(longest) else lengths
+    if len(longest):
+        lengths = np.minimum(lengths, longest)
     steps = lengths.astype(move.dtype)[:, None]
     move += steps * direction
     residual -= steps * product
-    return float(lengths @ (slopes + lengths * own / 2))
+    return float(lengths @ (slopes + lengths * block_curvatures / 2))
 
 
 def inverse_root(gram: Array, mass: float, ridge: Array, rounding: float) -> Array:
     matrix = mass * gram.astype(float)
     matrix += np.diag(rounding * matrix.diagonal() + np.minimum(ridge, 1e20) + 1e-20)
     lower, failed = lapack.dpotrf(matrix, lower=True)
-    return gram[:0] if failed else lapack.dtrtri(lower, lower=True)[0].astype(gram.dtype)
+    if failed:
+        return gram[:0]
+    inverse, _ = lapack.dtrtri(lower, lower=True)
+    return inverse.astype(gram.dtype)
 
 
 def _linked(below: Array) -> Array:
-    """The subdiagonal of one long system, in which those of the columns follow each other."""
-    return np.vstack([below[:-1], np.zeros(below.shape[1])]).T.ravel()[: max(below.size - 1, 1)]
+    """Return the subdiagonal of one long system, in which the columns' systems come in turn."""
+    unlinked_ends = np.vstack([below[:-1], np.zeros(below.shape[1])])
+    return unlinked_ends.T.ravel()[: max(below.size - 1, 1)]
 
 
 def inverse_pivots(mass: Array, spectrum: Array, smoothness: float) -> Array:

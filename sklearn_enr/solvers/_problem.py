@@ -10,6 +10,7 @@ from .._observations import SQUARED, Block, Loss, Observations, Partitioned
 from .._typing import Array, Factors, Modes
 from ..regularizers import Regularizer
 from ._penalty import Penalty, add_ridge, column_norms, keep_columns, scale_columns
+from ._smooth import smooth_prox
 
 # A component whose ridge exceeds the data's curvature this many times has all but vanished.
 _VANISHED = 1e6
@@ -74,19 +75,19 @@ class Problem:
         return self._data.density
 
     def objective(self, factors: Factors) -> float:
-        """The loss plus the penalty."""
+        """Return the loss plus the penalty."""
         return self._data.total_loss(factors, self._loss) + self.penalty(factors)
 
     def penalty(self, factors: Factors) -> float:
-        """The weighted regularizer."""
+        """Return the weighted regularizer."""
         return float(self._penalty.costs(self.norms(factors)).sum())
 
     def block(self, factors: Factors, mode: int) -> Block:
-        """The loss, its gradient and its curvature in one mode's factor."""
+        """Return the loss, its gradient and its curvature in one mode's factor."""
         return self._data.block(factors, mode, self._loss)
 
     def sweep(self, factors: Factors) -> Iterator[Block]:
-        """Each mode's block in turn, sharing work. Replace ``factors[mode]`` between them."""
+        """Yield each mode's block in turn, sharing work. Replace ``factors[mode]`` between them."""
         return self._data.sweep(factors, self._loss)
 
     @cached_property
@@ -109,63 +110,64 @@ class Problem:
         return rows, number, block.loss
 
     def gradient(self, factors: Factors) -> tuple[float, Factors]:
-        """The objective and its gradient, for factors with no zero column."""
+        """Return the objective and its gradient, for factors with no zero column."""
         norms = self.norms(factors)
         blocks = list(self.sweep(factors))
-        gradients = [
-            add_ridge(
-                -block.descent,
-                factors[j],
-                self.reweight(np.maximum(norms[j], 1e-12), j),
-                self.smoothness[j],
-            )
-            for j, block in enumerate(blocks)
-        ]
-        return blocks[0].loss + float(self._penalty.costs(norms).sum()), gradients
+        gradients = []
+        for mode, block in enumerate(blocks):
+            # The penalty's gradient is that of the ridge which has the same slope here.
+            ridge = self.reweight(np.maximum(norms[mode], 1e-12), mode)
+            gradients.append(add_ridge(-block.descent, factors[mode], ridge, self.smoothness[mode]))
+        objective = blocks[0].loss + float(self._penalty.costs(norms).sum())
+        return objective, gradients
 
     def prox(self, factor: Array, step: float | Array, mode: int) -> Array:
-        """The prox of the penalty and the sign constraint, on a mode that is not smooth."""
-        if mode in self.nonnegative_modes:
+        """Apply the prox of one mode's penalty, with its smoothness and its sign constraint."""
+        nonnegative = mode in self.nonnegative_modes
+        if self.smoothness[mode]:
+            return smooth_prox(self._penalty, factor, step, mode, nonnegative)
+        if nonnegative:
             factor = np.maximum(factor, 0)
+        # The penalty sees only a column's length, so the prox keeps its direction.
         norms = column_norms(factor)
         shrink = self._penalty.prox(norms, step, mode) / np.where(norms > 0, norms, 1)
         return factor * shrink.astype(factor.dtype)
 
     def balance(self, factors: Factors) -> Factors:
-        """The same model at its least penalty, without the components that have vanished."""
+        """Return the same model at its least penalty, without components that have vanished."""
         keep, scales = self.balancing(self.norms(factors))
         return scale_columns(keep_columns(factors, keep), scales)
 
     def norms(self, factors: Factors) -> Array:
-        """Every vector's norm, with its mode's smoothness, in an array of shape (order, rank).
+        """Return every vector's norm, with its mode's smoothness, in shape (order, rank).
 
         A component's *size* is the product of its norms.
         """
         return self._penalty.norms(factors)
 
     def balancing(self, norms: Array) -> tuple[Array, Array]:
-        """What `balance` does: a mask of the components kept, and the scales of their vectors."""
+        """Return what `balance` applies: a mask of the components kept, and their scales."""
         sizes = norms.prod(axis=0)
         keep = (sizes > 1e-10) & (self.shrinkage(sizes) < _VANISHED)
         return keep, self._penalty.balanced(sizes[keep]) / norms.compress(keep, axis=1)
 
     def balanced_penalty(self, sizes: Array) -> float:
-        """The penalty on balanced components of these sizes."""
+        """Return the penalty on balanced components of these sizes."""
         return self._penalty.least_cost(sizes)
 
     def reweight(self, norms: Array, mode: int) -> Array:
-        """The regularizer's `reweight` times its weight, for the norms of one mode's vectors."""
+        """Return the regularizer's `reweight` times its weight, for one mode's norms."""
         return self._penalty.reweight(norms, mode)
 
     def ridge(self, norms: Array, mode: int) -> Array:
-        """The w for which ``sum(w * norms[mode]**2) / 2`` majorizes `balanced_penalty`.
+        """Return the w for which ``sum(w * norms[mode]**2) / 2`` majorizes `balanced_penalty`.
 
         That is up to a constant, as `mode` moves. For balanced `norms` it equals `reweight`.
         """
         return self._penalty.ridge(norms, mode)
 
     def shrinkage(self, sizes: Array) -> Array:
-        """Each component's ridge over the loss's curvature.
+        """Return each component's ridge over the loss's curvature.
 
         A least-squares size is divided by about one plus this. It grows without limit as a
         component dies, and is at most about ``1 / (1 - p)`` at a minimum.
@@ -173,7 +175,7 @@ class Problem:
         return self._penalty.size_ridge(sizes) / self.density
 
     def is_negligible(self, change: float, tol: float, factors: Factors, objective: float) -> bool:
-        """Whether a change in the objective is under a share `tol` of it, or is only rounding.
+        """Say whether a change in the objective is under a share `tol` of it, or is rounding.
 
         The costs of huge outliers and of a large offset, which is one component, would drown any
         measure of progress, so they are left out.
@@ -182,6 +184,10 @@ class Problem:
             return False
         data = self._data
         costs = self._penalty.costs(self.norms(factors))
-        loss_cap = data.density / data.observed_share * data.count * self._loss.threshold**2
-        movable = min(objective - costs.sum(), loss_cap) + costs.sum() - costs.max(initial=0)
-        return bool(change <= tol * movable + 4 * np.finfo(data.dtype).eps * costs.sum())
+        penalty = costs.sum()
+        # The loss counts only up to what it would be with every residual at the threshold.
+        total_weight = data.density / data.observed_share * data.count
+        loss = min(objective - penalty, total_weight * self._loss.threshold**2)
+        movable = loss + penalty - costs.max(initial=0)
+        rounding = 4 * np.finfo(data.dtype).eps * penalty
+        return bool(change <= tol * movable + rounding)

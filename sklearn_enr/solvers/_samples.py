@@ -13,11 +13,13 @@ from ._rows import improve_rows
 
 _REWEIGHTINGS = 8
 # Between reweightings a rough solve will do. Only rows with few entries need all the steps.
-_ROUGH_STEPS, _ROUGH_TOL = 5, 0.1
+_ROUGH_STEPS = 5
+_ROUGH_TOL = 0.1
 
 
 def _thresholds(last: float, largest: float) -> list[float]:
-    """Thresholds that fall from above the signal, so that no good entry is written off early."""
+    """List thresholds that fall from above the signal, so no good entry is written off early."""
+    # They fall by thirds to about the size of a typical value, and then by halves.
     halvings = int(np.clip(np.log2(2 / last), 0, 24))
     typical = last * 2**halvings
     thirds = int(np.clip(np.log(max(4 * largest / typical, 1)) / np.log(3), 0, 12))
@@ -26,7 +28,7 @@ def _thresholds(last: float, largest: float) -> list[float]:
 
 
 def _within(block: Block, span: Array) -> Block:
-    """The block for coefficients on the rows of `span`."""
+    """Return the block for coefficients on the rows of `span`."""
     return replace(
         block,
         descent=block.descent @ span.T,
@@ -55,45 +57,65 @@ def solve_samples(
     the ridge. With a `span`, each row is a combination of its rows. Under the squared error a row
     stops once its gradient has shrunk to the share `tol`.
     """
-    rows, rank = factors[0], len(ridge)
+    rows = factors[0]
+    rank = len(ridge)
     if not rank:
         return rows
     gram = other_grams([factor.T @ factor for factor in factors], 0)
+    basis_gram = gram
     if span is not None:
-        # Turned so that the ridge stays diagonal, and so that a projection is one product.
+        # The span is turned so that the ridge stays diagonal, and a projection is one product.
         turn = np.linalg.qr(span.T)[0]
         ridge, rotation = np.linalg.eigh(turn.T * ridge @ turn)
+        ridge = np.maximum(ridge, 0)
         span = (turn @ rotation).T
-        rows, ridge, inner = rows @ span.T, np.maximum(ridge, 0), span @ gram @ span.T
-    basis = cache(lambda factor: Eigenbasis(gram if span is None else inner, factor * ridge))
+        rows = rows @ span.T
+        basis_gram = span @ gram @ span.T
 
-    def improve(rows: Array, stage: Loss, steps: int, signed: bool, factor: float = 1.0) -> Array:
-        block = data.block([rows if span is None else rows @ span, *factors[1:]], 0, stage, gram)
+    @cache
+    def basis(multiple: float) -> Eigenbasis:
+        return Eigenbasis(basis_gram, multiple * ridge)
+
+    def expanded(rows: Array) -> Array:
+        return rows if span is None else rows @ span
+
+    def improve(
+        rows: Array, stage: Loss, steps: int, multiple: float = 1.0, nonnegative: bool = False
+    ) -> Array:
+        """Reweight the loss `stage` once, and take steps under this `multiple` of the ridge."""
+        block = data.block([expanded(rows), *factors[1:]], 0, stage, gram)
         if span is not None:
+            block = _within(block, span)
             # The few coefficients are well determined, so one preconditioned step will do.
-            block, steps = _within(block, span), 1
+            steps = 1
         return improve_rows(
             block,
             rows,
-            factor * ridge,
+            multiple * ridge,
             steps,
             smoothness=smoothness,
-            nonnegative=not signed,
+            nonnegative=nonnegative,
             tol=_ROUGH_TOL if loss.robust else tol,
-            basis=basis(factor),
+            basis=basis(multiple),
         )[0]
 
     if loss.robust:
+        # The threshold falls under the stiff ridge, and then the ridge relaxes by halves.
         for threshold in _thresholds(loss.threshold, largest):
-            rows = improve(rows, replace(loss, threshold=threshold), _ROUGH_STEPS, True, stiffness)
-        for factor in np.geomspace(stiffness, 1, int(np.ceil(np.log2(stiffness))), endpoint=False):
-            rows = improve(rows, loss, _ROUGH_STEPS, True, factor)
-    rounds, steps = (_REWEIGHTINGS, 3) if loss.robust else (1, 4 * rank + 100)
+            rows = improve(rows, replace(loss, threshold=threshold), _ROUGH_STEPS, stiffness)
+        n_halvings = int(np.ceil(np.log2(stiffness)))
+        for multiple in np.geomspace(stiffness, 1, n_halvings, endpoint=False):
+            rows = improve(rows, loss, _ROUGH_STEPS, multiple)
+        rounds = _REWEIGHTINGS
+        steps = 3
+    else:
+        rounds = 1
+        steps = 4 * rank + 100
     for _ in range(rounds):
-        rows = improve(rows, loss, steps, True)
+        rows = improve(rows, loss, steps)
     if nonnegative:
         # Steps within the constraint are slower, so they start from the answer without it.
         rows = np.maximum(rows, 0)
         for _ in range(rounds):
-            rows = improve(rows, loss, 3 * steps, False)
-    return rows if span is None else rows @ span
+            rows = improve(rows, loss, 3 * steps, nonnegative=True)
+    return expanded(rows)

@@ -10,12 +10,12 @@ from .._typing import Factors, Modes
 
 
 def signed_modes(nonnegative: Modes, order: int) -> list[int]:
-    """The modes whose factors may have either sign."""
+    """List the modes whose factors may have either sign."""
     return [mode for mode in range(order) if mode not in nonnegative]
 
 
 def can_hold_centres(nonnegative: Modes, order: int, standardized_mode: int | None) -> bool:
-    """Whether a component can equal the centres, whatever their signs.
+    """Say whether a component can equal the centres, whatever their signs.
 
     The centres of a standardized mode lie in that mode's vector. A common centre is one number,
     whose sign can go to any signed mode.
@@ -26,7 +26,7 @@ def can_hold_centres(nonnegative: Modes, order: int, standardized_mode: int | No
 
 
 def made_nonnegative(factors: Factors, nonnegative: Modes) -> Factors:
-    """A start near `factors` that has no negative entry in these modes.
+    """Return a start near `factors` that has no negative entry in these modes.
 
     If a mode is signed, it takes over the sign of each vector that is mostly negative, which leaves
     the model as it is. Any entry that is still negative is reflected.
@@ -43,7 +43,7 @@ def made_nonnegative(factors: Factors, nonnegative: Modes) -> Factors:
 
 
 def with_standard_signs(factors: Factors, nonnegative: Modes) -> Factors:
-    """The same model, with each vector's largest entry positive in all modes but one.
+    """Return the same model, with each vector's largest entry positive in all modes but one.
 
     That one is the first signed mode, or mode 0 if there is none.
     """

@@ -103,11 +103,12 @@ def test_chosen_params_repeat_the_fit(case, fitted):
     assert errors[0] == pytest.approx(errors[1], rel=0.1)
 
 
-def test_a_solver_that_cannot_smooth_still_works_by_default(case):
+@pytest.mark.parametrize("solver", ["bcde", "direct_schatten"])
+def test_other_solvers_keep_the_smoothness_that_a_fit_finds(case, solver):
     X, truth, gaps = (part[:400] for part in case)
-    model = ENRCompleter(solver="bcde", random_state=0)
+    model = ENRCompleter(solver=solver, random_state=0)
     error = sensors.error(model.fit_transform(X), truth, gaps)
-    assert model.smoothness_ == {0: 0}
+    assert model.smoothness_[0] > 0
     assert error < 0.6 * sensors.error(interpolated(X), truth, gaps)
 
 

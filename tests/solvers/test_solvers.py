@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from regularizers.test_regularizers import Logarithm
 from scipy.linalg import block_diag
-from scipy.optimize import nnls
+from scipy.optimize import minimize, nnls
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA
 from sklearn_enr.metrics import relative_error
@@ -104,6 +104,64 @@ def test_every_solver_reaches_the_same_minimum(solver, regularizer):
     assert isinstance(solver, ADMM) or (np.diff(history) <= 1e-9).all()
 
 
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize("p", [1 / 6, 1 / 3, 2 / 3, 1])
+def test_the_prox_of_a_smooth_mode_matches_a_general_minimizer(p, nonnegative, rng):
+    problem, _ = make_problem(Symmetric(p), smooth=True, nonnegative=nonnegative)
+    targets = rng.normal(size=(10, 6)).cumsum(axis=0) * np.geomspace(0.02, 3, 6)
+    steps = np.array([8, 1, 4, 0.5, 9, 2])
+    found = problem.prox(targets, steps, 1)
+
+    def cost(x, target, step):
+        norm = np.sqrt(x @ x + np.diff(x) @ np.diff(x))
+        return (x - target) @ (x - target) / 2 + step * 0.5 / 3 * norm ** (3 * p)
+
+    bounds = [(0 if nonnegative else None, None)] * 10
+    for column, *given in zip(found.T, targets.T, steps, strict=True):
+        best = minimize(cost, abs(given[0]), tuple(given), bounds=bounds, tol=1e-12).fun
+        assert cost(column, *given) <= min(best, cost(np.zeros(10), *given)) + 1e-9
+    assert not nonnegative or (found >= 0).all()
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize("regularizer", [Symmetric(2 / 3), Symmetric(0.25)], ids=repr)
+@pytest.mark.parametrize("solver", [BCDE(), ADMM(), DirectSchatten()], ids=repr)
+def test_a_smooth_mode_leads_to_the_minimum_of_als(solver, regularizer, nonnegative):
+    if nonnegative and isinstance(solver, DirectSchatten):
+        pytest.skip("it takes no sign constraint")
+    problem, start = make_problem(regularizer, smooth=True, nonnegative=nonnegative)
+    best = ALS().solve(problem, [factor[:, :2] for factor in start], 2000, 1e-12)
+    nearby = [
+        factor + 0.2 * noise[:, : factor.shape[1]]
+        for factor, noise in zip(best.factors, start, strict=True)
+    ]
+    history = solver.solve(problem, nearby, 3000, 1e-9).history
+    assert history[-1] == pytest.approx(best.history[-1], rel=1e-5)
+    assert isinstance(solver, ADMM) or (np.diff(history) <= 1e-9).all()
+
+
+def test_smoothness_is_never_dropped_for_a_solver_that_refuses_it(rng):
+    class Rough(ALS):
+        def check(self, problem):
+            if any(problem.smoothness):
+                raise ValueError("Rough cannot smooth.")
+
+    X = rng.normal(size=(200, 2)).cumsum(axis=0) @ rng.normal(size=(2, 5))
+    X[rng.random(X.shape) < 0.2] = np.nan
+    with pytest.raises(ValueError, match="Rough cannot smooth") as caught:
+        ENRCompleter(solver=Rough(), random_state=0).fit(X)
+    assert "smooth_modes=None" in caught.value.__notes__[0]
+    assert ENRCompleter(solver=Rough(), smooth_modes=None, random_state=0).fit(X).smoothness_ == {}
+
+
+@pytest.mark.parametrize("regularizer", ["asymmetric", Asymmetric()], ids=repr)
+def test_p_reaches_a_regularizer_and_an_error_gives_its_range(regularizer, small):
+    model = ENRCompleter(3, alpha=1.0, p=0.5, regularizer=regularizer)
+    assert model.fit(small[0]).p_ == 0.5
+    with pytest.raises(ValueError, match="asymmetric regularizer takes 0 < p < 1 "):
+        model.set_params(p=1).fit(small[0])
+
+
 def test_bcde_backs_off_from_too_long_a_step():
     history = BCDE(step_scale=1e-3).solve(*make_problem()).history
     assert (np.diff(history) <= 0).all()
@@ -154,8 +212,7 @@ def test_a_regularizer_that_is_no_power_sees_the_data_units(solver, small):
 @pytest.mark.parametrize(
     "parameters",
     [
-        {"solver": "bcde", "smooth_modes": {0: 1.0}},
-        {"solver": "admm", "nonnegative": True},
+        {"solver": "direct_schatten", "nonnegative": True},
         {"solver": "direct_schatten", "regularizer": Logarithm()},
     ],
 )
