@@ -29,7 +29,7 @@ class Moved(NamedTuple):
     """How a batch lies against the fit, if modes after the first have other labels."""
 
     samples: Array
-    """Where each sample was in the fit; -1 if it is new."""
+    """The position of each sample in the fit, which is -1 if it is new."""
     slices: Mapping[int, Array]
     """For each mode that has other labels, this holds the same for each of its slices."""
 

@@ -24,7 +24,7 @@ class Layout:
     axis: int
     modes: Sequence[Mode]
     codes: Sequence[Array]
-    """For each of the `modes`, every slice's place."""
+    """The place of every slice in each of the `modes`."""
 
     @property
     def lengths(self) -> list[int]:
@@ -64,15 +64,15 @@ class Layout:
         return by_row._replace(codes=codes)
 
     def spliced(self, by_axis: Sequence[T], own: Sequence[T]) -> list[T]:
-        """Something for each mode of the tensor, from the same for each axis and for each key."""
+        """Return an item for each mode of the tensor, from those for each axis and for each key."""
         return [*by_axis[: self.axis], *own, *by_axis[self.axis + 1 :]]
 
     def shape_by_axis(self, shape: Sequence[int]) -> list[int]:
-        """The length of each of the caller's axes, from the tensor's `shape`."""
+        """Return the length of each of the caller's axes, from the tensor's `shape`."""
         return [*shape[: self.axis], len(self.codes[0]), *shape[self.axis + len(self.modes) :]]
 
     def modes_from(self, by_axis: Sequence[Mode]) -> list[Mode]:
-        """The tensor's modes, from one for each of the caller's axes."""
+        """Return the tensor's modes, from one for each of the caller's axes."""
         if self.is_panel:
             own = [
                 replace(mode, labels=whole_as_integers(mode.labels)) if mode.step else mode
@@ -84,7 +84,7 @@ class Layout:
         return self.spliced(by_axis, [replace(self.modes[0], labels=labels, places=self.codes[0])])
 
     def by_axis(self, factors: Factors) -> Factors:
-        """The same CP model, with a factor for each of the caller's axes."""
+        """Return the same CP model, with a factor for each of the caller's axes."""
         end = self.axis + len(self.modes)
         rows = [f[codes] for f, codes in zip(factors[self.axis : end], self.codes, strict=True)]
         return [*factors[: self.axis], np.prod(rows, axis=0), *factors[end:]]

@@ -9,7 +9,7 @@ from sklearn.utils.validation import validate_data
 
 
 def is_instance(value: object, module: str, *names: str) -> bool:
-    """`isinstance` for an optional library, which is never imported just for this."""
+    """Do what `isinstance` does, for an optional library that is never imported just for this."""
     loaded = sys.modules.get(module)
     classes = tuple(getattr(loaded, name) for name in names if hasattr(loaded, name))
     return isinstance(value, classes)
@@ -21,7 +21,7 @@ def has_columns(X: Any) -> bool:
 
 
 def foreign_frame(X: Any) -> Any:
-    """`X` as a narwhals DataFrame, or None if it is pandas', Dask's or no table at all."""
+    """Return `X` as a narwhals DataFrame, or None if it is pandas', Dask's or no table at all."""
     if not has_columns(X):
         return None
     if is_instance(X, "pandas", "DataFrame") or is_instance(X, "dask.dataframe", "DataFrame"):
@@ -33,7 +33,7 @@ def foreign_frame(X: Any) -> Any:
 
 
 def columns_of(X: Any) -> list[Any] | None:
-    """The names of the columns, if `X` is a table."""
+    """Return the names of the columns, if `X` is a table."""
     if not has_columns(X):
         return None
     frame = foreign_frame(X)
@@ -58,7 +58,7 @@ class _Header:
 
 
 def with_visible_names(X: Any) -> Any:
-    """`X`, or a stand-in if scikit-learn cannot see the names of its columns.
+    """Return `X`, or a stand-in if scikit-learn cannot see the names of its columns.
 
     Its older releases read them by the interchange protocol, which Polars has dropped.
     """
@@ -71,7 +71,7 @@ def with_visible_names(X: Any) -> Any:
 
 
 def column_types(X: Any) -> list[Any]:
-    """The type of each column of a table in memory. Other inputs have none."""
+    """Return the type of each column of a table in memory. Other inputs have none."""
     if is_instance(X, "pandas", "DataFrame"):
         return list(X.dtypes)
     frame = foreign_frame(X)

@@ -36,7 +36,7 @@ OFF = {
 
 
 def given_number(value: Any) -> float | None:
-    """A checked parameter as a float, or None if it is "auto"."""
+    """Return a checked parameter as a float, or None if it is "auto"."""
     return None if isinstance(value, str) else float(value)
 
 
@@ -51,7 +51,7 @@ def _is_collection(value: Any) -> bool:
 
 
 def check_reading(parameters: Mapping[str, Any]) -> None:
-    """The parameters that are needed before the input can be read."""
+    """Check the parameters that are needed before the input can be read."""
     missing = parameters["missing_values"]
     if not (
         missing is None
@@ -69,8 +69,11 @@ def check_reading(parameters: Mapping[str, Any]) -> None:
 
 
 def _named_modes(given: Any) -> list[Any]:
-    several = isinstance(given, Mapping | set | range | tuple | list | np.ndarray)
-    return list(given) if several else [] if given is None or _is_auto(given) else [given]
+    if given is None or _is_auto(given):
+        return []
+    if isinstance(given, Mapping | set | range | tuple | list | np.ndarray):
+        return list(given)
+    return [given]
 
 
 def _fill_categories(given: Any) -> bool | list[Any]:
@@ -84,13 +87,22 @@ def _fill_categories(given: Any) -> bool | list[Any]:
 
 
 def read_request(parameters: Mapping[str, Any]) -> Request:
-    """How a tensor is to be read."""
+    """Return what the parameters say about how a tensor is to be read."""
     check_reading(parameters)
-    get, plain = parameters.get, not _is_auto(parameters["alpha"])
-    keys = None if plain and _is_auto(get("keys")) else get("keys")
+    get = _with_auto_off(parameters).get
+    keys = get("keys")
+    if isinstance(keys, Iterable) and not isinstance(keys, str):
+        keys = list(keys)
+
     period = get("period")
-    modes = [*_named_modes(get("smooth_modes")), *(period if isinstance(period, Mapping) else ())]
-    open_order = (_is_auto(get("smooth_modes")) and not plain) or is_integer(period)
+    modes = _named_modes(get("smooth_modes"))
+    if isinstance(period, Mapping):
+        modes += period
+    spaced = None
+    if not (_is_auto(get("smooth_modes")) or is_integer(period)):
+        spaced = [mode for mode in modes if is_integer(mode)]
+
+    # A parameter that counts the modes would mean something else if a table were folded.
     modes_with_signs = _is_collection(get("nonnegative")) and len(parameters["nonnegative"])
     counts_modes = (
         modes
@@ -101,13 +113,22 @@ def read_request(parameters: Mapping[str, Any]) -> Request:
     return Request(
         get("missing_values"),
         get("sample_shape"),
-        list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else keys,
-        None if open_order else [mode for mode in modes if is_integer(mode)],
+        keys,
+        spaced,
         folds=not (counts_modes or get("sample_shape") is not None),
         flat=get("output") == "scores",
-        fill_categories=_fill_categories(get("fill_categories", False)),
-        needs_time=get("max_gap") is not None or is_integer(period),
+        fill_categories=_fill_categories(parameters.get("fill_categories", False)),
+        needs_time=parameters.get("max_gap") is not None or is_integer(period),
     )
+
+
+def _exponents(p: float | None, choose_p: bool, order: int) -> list[float]:
+    """Return the values of p that the fit is to choose among."""
+    if p is not None:
+        return [p]
+    if choose_p:
+        return [2 / order, 1 / order]
+    return [1 / order]
 
 
 def _regularizers(given: Any, p: Any, choose_p: bool, order: int) -> tuple[Regularizer, ...]:
@@ -119,9 +140,10 @@ def _regularizers(given: Any, p: Any, choose_p: bool, order: int) -> tuple[Regul
             candidates[0].set_params(p=p)
     elif isinstance(given, str):
         plain = load_plugin("regularizer", given, Regularizer)()
-        exponents = [p] if p is not None else [2 / order, 1 / order] if choose_p else [1 / order]
-        takes_p = "p" in plain.get_params()
-        candidates = [clone(plain).set_params(p=p) for p in exponents] if takes_p else [plain]
+        candidates = [plain]
+        if "p" in plain.get_params():
+            exponents = _exponents(p, choose_p, order)
+            candidates = [clone(plain).set_params(p=exponent) for exponent in exponents]
     else:
         raise ValueError(f"regularizer must be a name or a Regularizer instance; got {given!r}.")
     for candidate in candidates:
@@ -144,8 +166,8 @@ def _solver(given: Any) -> Solver:
 
 def _smooth_modes(given: Any, order: int) -> dict[int, float | None] | None:
     strengths: dict[int, float | None] = {}
-    if given is None or _is_auto(given):
-        return strengths if given is None else None
+    if _is_auto(given):
+        return None
     for mode in _named_modes(given):
         if not (is_integer(mode) and -order <= mode < order):
             raise ValueError(
@@ -158,8 +180,10 @@ def _smooth_modes(given: Any, order: int) -> dict[int, float | None] | None:
 
 
 def _periods(given: Any, order: int) -> dict[int | None, int] | None:
-    if given is None or _is_auto(given):
-        return {} if given is None else None
+    if _is_auto(given):
+        return None
+    if given is None:
+        return {}
     by_mode = given if isinstance(given, Mapping) else {None: given}
     for mode, steps in by_mode.items():
         known = mode is None or (is_integer(mode) and -order <= mode < order)
@@ -190,7 +214,7 @@ def _standardize(given: Any, order: int) -> Any:
 
 
 def read_nonnegative(given: Any, order: int) -> Modes:
-    """The modes whose factors must be non-negative."""
+    """Return the modes whose factors must be non-negative."""
     if isinstance(given, bool | np.bool_):
         return tuple(range(order)) if given else ()
     # A lone number is refused, since 0 and 1 could be meant as False and True.
@@ -218,7 +242,7 @@ def _limits(low: Any, high: Any) -> tuple[Any, Any]:
 
 
 def _init(given: Any, most_rank: int | None, nonnegative: Modes) -> Any:
-    """A name, or factors on the host, of which mode 0 carries the weights."""
+    """Return the name of a start, or factors on the host, of which mode 0 carries the weights."""
     if isinstance(given, str) and given in ("auto", "random"):
         return given
     try:
@@ -243,7 +267,7 @@ def _init(given: Any, most_rank: int | None, nonnegative: Modes) -> Any:
 
 
 def _with_auto_off(parameters: Mapping[str, Any]) -> Mapping[str, Any]:
-    """A given alpha weighs the plain objective, in the data's own units."""
+    """Switch off each "auto" if alpha is given, since that weighs the plain objective."""
     if _is_auto(parameters["alpha"]):
         return parameters
     off = {name: value for name, value in OFF.items() if _is_auto(parameters.get(name))}
@@ -251,7 +275,7 @@ def _with_auto_off(parameters: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def _local(given: Mapping[str, Any], parameters: Mapping[str, Any], is_needed: bool) -> bool | None:
-    """`parameters` are the `given` ones, with any "auto" that a given alpha switches off."""
+    """Read `local`. The `parameters` are the `given` ones, after `_with_auto_off`."""
     if "local" not in given:
         return False
     if not is_needed:
@@ -288,7 +312,7 @@ def _check_compatible(settings: Settings, order: int) -> None:
 
 
 def read_settings(given: Mapping[str, Any], order: int, datafit: LeastSquares) -> Settings:
-    """The settings for a tensor with `order` modes."""
+    """Return the settings for a tensor with `order` modes."""
     _check_numbers(given)
     parameters = _with_auto_off(given)
     get = parameters.get
@@ -322,7 +346,7 @@ def read_settings(given: Mapping[str, Any], order: int, datafit: LeastSquares) -
 
 
 def check_indices(indices: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """(n, order) integer indices into `shape`, with negative ones counted from the end."""
+    """Return (n, order) integer indices into `shape`, where negative ones count from the end."""
     array = np.asarray(indices)
     if (
         array.ndim != 2
@@ -334,6 +358,7 @@ def check_indices(indices: Any, shape: tuple[int, ...]) -> np.ndarray:
             f"{array.shape}."
         )
     array = array.astype(np.int64, copy=False)
-    if (outside := ((array >= shape) | (array < np.negative(shape))).any(axis=1)).any():
+    outside = ((array >= shape) | (array < np.negative(shape))).any(axis=1)
+    if outside.any():
         raise ValueError(f"Index {array[outside][0].tolist()} is outside the fitted shape {shape}.")
     return array % shape

@@ -65,7 +65,7 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
 
 
 def read_flat(X: Any, request: Request, roles: Roles | None, zone: str = "") -> _Flat:
-    """`roles` are those of a fit on a table, and `zone` is that of a fit on a dated array."""
+    """Read `X` with no layout, by the `roles` of a fit on a table or the `zone` of one on dates."""
     if is_table(X):
         table = Table(X)
         if roles is None:
@@ -100,7 +100,7 @@ def _check_suits_an_array(X: Any, request: Request) -> None:
 
 
 def _warn_of_totals(values: Array) -> None:
-    """A spreadsheet's last row is often the sum of the others."""
+    """Warn if the last row is the sum of the others, as it often is in a spreadsheet."""
     sums = np.nansum(values[:-1], axis=0)
     last = values[-1]
     given = ~np.isnan(last) & (last != 0)

@@ -11,7 +11,7 @@ class Request(NamedTuple):
     spaced: Collection[int] | None = None
     """The modes that are ordered, and so may be spaced by their dates; None if any may be."""
     folds: bool = True
-    """Whether a table may become several modes. Not if other parameters count on two."""
+    """Whether a table may become several modes. It may not if other parameters count on two."""
     flat: bool = False
     """Whether rows are to stay independent samples, whatever their keys."""
     fill_categories: bool | Sequence[Any] = False

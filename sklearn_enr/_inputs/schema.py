@@ -20,11 +20,11 @@ from .tables.roles import Roles
 @stored("schema")
 @dataclass(frozen=True)
 class Schema:
-    """Part of the stored format. A backend is stored as its name and its device."""
+    """The form of the data of a fit. A backend is stored as its name and its device."""
 
     names: Sequence[str | None]
     labels: Sequence[Array | None]
-    """Of each mode."""
+    """The labels along each of the caller's axes."""
     home: tuple[str, str | None]
     """The backend of `cp_`."""
     origin: tuple[str, str | None]
@@ -32,16 +32,18 @@ class Schema:
     dtype_name: str
     given_shape: tuple[int, ...] = ()
     columns: Array | None = None
-    """Of a table that was read as a tensor."""
+    """The names of the columns of a table that was read as a tensor."""
     zones: Sequence[str] | None = None
-    """Of a long table: each column's time zone, or an empty string."""
+    """The time zone of each column of a long table, or an empty string."""
     roles: Roles | None = None
     layout: Layout | None = None
 
     @property
     def key_names(self) -> list[Any]:
-        """A table's keys, as the parameter `keys` takes them."""
-        keys = list(self.roles.keys) if self.roles else ["index"] * (self.layout is not None)
+        """The names of a table's keys, as the parameter `keys` takes them."""
+        if self.roles is None:
+            return [] if self.layout is None else ["index"]
+        keys = list(self.roles.keys)
         if self.layout is None or "index" in keys:
             return keys
         return [mode.name for mode in self.layout.modes]
@@ -56,7 +58,7 @@ class Schema:
 
     @property
     def zone(self) -> str:
-        """Of the dates that the tensor is laid out by, as in `Stamps`."""
+        """The time zone of the dates that the tensor is laid out by, as in `Stamps`."""
         if self.roles is not None:
             return self.roles.zone
         return "" if self.layout is None else self.layout.zone
@@ -69,14 +71,14 @@ class Schema:
 
     @property
     def mode_names(self) -> Sequence[str | None]:
-        """`names` are those of the caller's axes, and these of the tensor's modes."""
+        """The names of the tensor's modes, where `names` are those of the caller's axes."""
         if self.layout is None:
             return self.names
         own = [None if mode.name is None else str(mode.name) for mode in self.layout.modes]
         return self.layout.spliced(self.names, own)
 
     def modes(self, shape: Sequence[int]) -> list[Mode]:
-        """The name and the labels of each mode of the fitted tensor, which has this `shape`."""
+        """Return the name and the labels of each mode of the fitted tensor, of this `shape`."""
         if self.layout is None:
             return modes_of_axes(self.names, self.labels, shape)
         by_axis = modes_of_axes(self.names, self.labels, self.layout.shape_by_axis(shape))
@@ -107,16 +109,19 @@ class Schema:
             )
         check_same_order(source.container.column_labels(), self.columns, "its columns")
         for mode, own in enumerate(source.axes.labels[1:], start=1):
-            if own is not None and (known := self.labels[mode]) is not None:
+            known = self.labels[mode]
+            if own is not None and known is not None:
                 _compare_labels(own, known, f"the labels of mode {mode}")
 
 
 def _compare_labels(given: Array, known: Array, what: str) -> None:
-    """Slices are matched by position. That is wrong if a label has moved, and doubtful if new."""
+    """Refuse a label that has moved, and warn of a new one, as slices are matched by position."""
     if given.dtype.kind == known.dtype.kind == "f":
-        given, known = given.astype(np.float32), known.astype(np.float32)
+        given = given.astype(np.float32)
+        known = known.astype(np.float32)
     elif given.dtype.kind != known.dtype.kind and "U" in given.dtype.kind + known.dtype.kind:
-        given, known = given.astype(str), known.astype(str)
+        given = given.astype(str)
+        known = known.astype(str)
     check_same_order(given, known, what)
     try:
         changed = (given != known) & ((given == given) | (known == known))
@@ -124,7 +129,8 @@ def _compare_labels(given: Array, known: Array, what: str) -> None:
         changed = np.ones(len(given), bool)
     if not changed.any():
         return
-    new, old = (str(labels[changed.argmax()]) for labels in (given, known))
+    new = str(given[changed.argmax()])
+    old = str(known[changed.argmax()])
     problem = f"X differs from fit in {what}: it has {new!r} where fit had {old!r}."
     if set(given[changed].tolist()) & set(known.tolist()):
         raise ValueError(f"{problem} Reindex it to the labels of fit, or fit again.")

@@ -15,7 +15,10 @@ from .labels.stamps import read_stamps
 
 
 def _position(key: Any, labels: Any, length: int, name: str, by_label: bool) -> int:
-    """An integer is a position, unless it is asked for `by_label` in a mode that has labels."""
+    """Return the position that `key` names.
+
+    An integer is itself a position, unless it is asked for `by_label` in a mode that has labels.
+    """
     if is_integer(key) and (labels is None or not by_label):
         if -length <= key < length:
             return int(key) % length
@@ -32,14 +35,14 @@ def _position(key: Any, labels: Any, length: int, name: str, by_label: bool) -> 
 
 
 def _on_axis(labels: Any) -> Array:
-    """Labels as numbers, local times or strings."""
+    """Return labels as numbers, local times or strings."""
     if is_instance(labels, "pandas", "PeriodIndex"):
         labels = labels.to_timestamp()
     return plain_labels(labels.tz_localize(None) if getattr(labels, "tz", None) else labels)
 
 
 def _as_tuple(index: Any, names: list[str]) -> tuple[Any, ...]:
-    """A key for each mode, of which one is a slice."""
+    """Return a key for each mode, of which one is a slice."""
     whole = slice(None)
     if index is None:
         keys = (whole, *[0] * (len(names) - 1))
@@ -66,7 +69,7 @@ def _title(fixed: dict[Any, Any]) -> str:
 
 
 class Series(NamedTuple):
-    """`where` picks it from a tensor of this `shape`. The rest describes it."""
+    """One series, which `where` picks from a tensor of this `shape`, and its captions."""
 
     where: tuple[Any, ...]
     shape: tuple[int, ...]
@@ -80,7 +83,9 @@ class Series(NamedTuple):
     def pick(
         cls, source: TensorInput, index: Any, read: Callable[[Any], TensorInput], time_key: Any
     ) -> "Series":
-        """`index` is a tuple with one slice, a dict by mode name, a table's column, or None.
+        """Pick the series that `index` names.
+
+        That is a tuple with one slice, a dict by mode name, a table's column, or None.
 
         A table's series run along its `time_key`, unless `index` fixes that.
         """
@@ -117,7 +122,10 @@ class Series(NamedTuple):
     def _of_keyed_rows(
         cls, source: TensorInput, index: Any, read: Callable[[Any], TensorInput], time_key: Any
     ) -> "Series":
-        """A key that `index` does not fix takes its value in the first row that is left."""
+        """Pick a series from a table that has keys.
+
+        A key that `index` does not fix takes its value in the first row that is left.
+        """
         wanted = dict(index) if isinstance(index, dict) else {"variable": index}
         columns = source.container.indexes(2)[1]
         own_name = source.container.names(2)[1] or "mode 1"
@@ -153,12 +161,12 @@ class Series(NamedTuple):
         )
 
     def values(self, source: TensorInput) -> Array:
-        """With NaN in the gaps."""
+        """Return this series of an input, with NaN in its gaps."""
         if source.shape != self.shape:
             raise ValueError(f"Expected an array shaped like X, {self.shape}; got {source.shape}.")
         dense = source.map_samples(lambda values, _: values, self.shape[1:], together=False)
         return np.asarray(source.owner.fetch(dense[self.where]), float)
 
     def take(self, result: Any) -> Array:
-        """This series of an array that is shaped like the input."""
+        """Return this series of an array that is shaped like the input."""
         return self.values(self.read(result))

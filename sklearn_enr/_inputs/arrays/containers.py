@@ -15,7 +15,7 @@ from .numbers import is_instance
 
 
 def plain_labels(labels: Any) -> Array:
-    """Labels in an array that pickles without the library they came from."""
+    """Return labels in an array that pickles without the library they came from."""
     if getattr(getattr(labels, "dtype", None), "tz", None) is not None:
         labels = getattr(labels, "dt", labels).tz_convert(None)
     array = np.asarray(labels)
@@ -39,7 +39,7 @@ class Container:
         return [None] * order
 
     def indexes(self, order: int) -> list[Any]:
-        """Each mode's labels as the caller holds them, or None."""
+        """Return each mode's labels as the caller holds them, or None."""
         return [None] * order
 
     def labels(self, order: int) -> list[Array | None]:
@@ -65,16 +65,16 @@ class Container:
         return None
 
     def category_codes(self) -> Categories | None:
-        """Those of each row, if this is a table that has categories."""
+        """Return the categories of each row, if this is a table that has any."""
         return None
 
     def column_labels(self) -> Array | None:
-        """The labels of a table's columns, whatever modes those are folded into."""
+        """Return the labels of a table's columns, whatever modes those are folded into."""
         columns = columns_of(self.original)
         return None if columns is None else np.array(list(map(str, columns)))
 
     def wrap(self, result: Tensor) -> Any:
-        """A result with the input's shape."""
+        """Put a result that has the input's shape into a container like this one."""
         return result
 
     def wrap_scores(self, scores: Tensor, columns: Array) -> Any:
@@ -86,7 +86,8 @@ class Fetched(Container):
 
     def __init__(self, original: Any, home: Backend, dtype_name: str) -> None:
         super().__init__(original)
-        self.home, self.dtype_name = home, dtype_name
+        self.home = home
+        self.dtype_name = dtype_name
 
     def wrap(self, result: Tensor) -> Any:
         return self.home.deliver(result, self.dtype_name)

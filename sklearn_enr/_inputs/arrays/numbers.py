@@ -75,8 +75,10 @@ def _host_floats(X: Any, name: str) -> Array:
     if is_instance(X, "pandas", "DataFrame", "Series"):
         X = _frame_to_array(X, name)
     elif isinstance(X, np.ma.MaskedArray):
-        hidden, data = np.ma.getmaskarray(X), np.asarray(X.data)
-        data = np.where(hidden, np.nan, data) if data.dtype == object else data
+        hidden = np.ma.getmaskarray(X)
+        data = np.asarray(X.data)
+        if data.dtype == object:
+            data = np.where(hidden, np.nan, data)
         return np.where(hidden, np.nan, _host_floats(data, name))
     elif _holds_masks(X):
         return np.stack([_host_floats(item, name) for item in X])
@@ -108,14 +110,17 @@ def check_strided(X: Any, name: str) -> None:
 
 
 def _in_own_precision(X: Any, values: Array, code: float) -> Array:
-    """`code` for each column of a table, as its own type rounds it."""
+    """Return `code` for each column of a table, as its own type rounds it."""
     sizes = [str(kind).lower().removesuffix("[pyarrow]") for kind in column_types(X)]
     types = [_NARROW.get(size, float) for size in sizes]
     return np.array([kind(code) for kind in types] or code, values.dtype)
 
 
 def to_floats(X: Any, missing_values: Any = None, name: str = "X") -> Tensor:
-    """`X` on its own backend, in its own floating-point type if it has one. It may be a view."""
+    """Return `X` as floats on its own backend, with NaN in its gaps.
+
+    Floats keep their type, and the result may be a view.
+    """
     check_strided(X, name)
     backend = backend_of(X)
     if backend == NUMPY:
@@ -130,11 +135,13 @@ def to_floats(X: Any, missing_values: Any = None, name: str = "X") -> Tensor:
     if isinstance(missing_values, Real) and not math.isnan(missing_values):
         with np.errstate(over="ignore"):
             code: Any = float(missing_values)
-            code = _in_own_precision(X, values, code) if backend == NUMPY else code
+            if backend == NUMPY:
+                code = _in_own_precision(X, values, code)
             values = xp.where(values == code, math.nan, values)
     visible = move(values, backend.or_host)
     xp = backend.or_host.xp
-    if bool((infinite := xp.isinf(visible)).any()):
+    infinite = xp.isinf(visible)
+    if bool(infinite.any()):
         place = tuple(int(axis[0]) for axis in xp.where(xp.atleast_1d(infinite)))
         raise ValueError(
             f"{name} holds infinity: {float(xp.atleast_1d(visible)[place])} at {place}. "

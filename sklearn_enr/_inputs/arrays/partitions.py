@@ -29,7 +29,8 @@ def is_lazy(X: Any) -> bool:
 def _checked_chunk(
     sizes: Sequence[Sequence[float]], name: str, chunk: Any, block_id: Any = None
 ) -> Any:
-    declared, found = tuple(s[k] for s, k in zip(sizes, block_id, strict=True)), np.shape(chunk)
+    declared = tuple(own[k] for own, k in zip(sizes, block_id, strict=True))
+    found = np.shape(chunk)
     if len(found) != len(declared) or any(
         a != b and not np.isnan(b) for a, b in zip(found, declared, strict=True)
     ):
@@ -42,7 +43,10 @@ def _checked_chunk(
 
 
 def with_checked_chunks(array: Any, name: str = "X") -> Any:
-    """`array` with its chunks on the host. Dask itself never checks their declared shapes."""
+    """Return `array` with its chunks on the host.
+
+    Dask itself never checks their declared shapes.
+    """
     check = partial(_checked_chunk, array.chunks, name)
     return array.map_blocks(check, meta=move(array._meta, NUMPY), dtype=array.dtype)
 
@@ -57,7 +61,7 @@ def _checked_frame(declared: list[Any], frame: Any) -> Any:
 
 
 def _pieces(X: Any, name: str) -> list[Any]:
-    """The rows of a Dask collection, as delayed runs."""
+    """Return the rows of a Dask collection, as delayed runs."""
     import dask
 
     if is_instance(X, "dask.array", "Array"):
@@ -83,7 +87,7 @@ def _other_shuffle(name: str) -> ValueError:
 
 
 def in_memory(**vectors: Any) -> list[Any]:
-    """Vectors that go with keys in memory, computed if they are lazy."""
+    """Return the vectors that go with keys in memory, and compute any that are lazy."""
     for name, vector in vectors.items():
         if is_lazy(vector) and _shuffles(_pieces(vector, name)):
             raise _other_shuffle(name)
@@ -91,11 +95,12 @@ def in_memory(**vectors: Any) -> list[Any]:
 
 
 def map_partitions(function: Callable[[Any], Array], X: Any, dtype: np.dtype) -> tuple[Any, bool]:
-    """A lazy array of one number a row, and whether its rows come in a repeatable order."""
+    """Return a lazy array of one number a row, and whether its rows come in a repeatable order."""
     import dask
     import dask.array as da
 
-    pieces, task = _pieces(X, "X"), dask.delayed(function)
+    pieces = _pieces(X, "X")
+    task = dask.delayed(function)
     lengths = X.chunks[0] if is_instance(X, "dask.array", "Array") else [np.nan] * len(pieces)
     results = [
         da.from_delayed(task(piece), (length,), meta=np.empty(0, dtype))
@@ -113,7 +118,7 @@ def _lengths(bundle: Sequence[Any]) -> list[int]:
 
 
 def _checksums(bundle: Sequence[Any]) -> Array:
-    """For each piece, a sum over its index that ignores the order, and one that does not."""
+    """Return two sums over each piece's index, of which only the first ignores the order."""
     sums = np.zeros((len(bundle), 2), np.uint64)
     for position, piece in enumerate(bundle):
         if is_instance(piece, "pandas", "Series", "DataFrame"):
@@ -146,7 +151,7 @@ def _cut(position: int, spans: Sequence[slice], *bundles: Sequence[Any]) -> Any:
 
 
 def map_aligned(function: Callable[..., Any], X: Any, **vectors: Any) -> list[Any]:
-    """Delayed calls of `function` on each partition of `X` and the same rows of each vector.
+    """Make a delayed call of `function` for each partition of `X` and those rows of each vector.
 
     A vector is a Dask collection, a NumPy array, a scalar or None.
     """

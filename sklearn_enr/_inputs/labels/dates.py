@@ -9,7 +9,7 @@ from dateutil import parser as dateutil_parser
 ISO = "ISO"
 QUARTERS = "quarters"
 FREE = "free"
-"""These three stand beside the formats of `strptime`. The last is whatever dateutil can read."""
+"""These formats stand beside those of `strptime`. The last is whatever dateutil can read."""
 
 _DAYS = [
     *(s.join(f) for s in "/-." for y in ("%Y", "%y") for f in [("%d", "%m", y), ("%m", "%d", y)]),
@@ -37,7 +37,10 @@ _MOST_TEXTS = 0.8
 
 
 def _offset(name: str | None, seconds: int | None) -> int | None:
-    """A zone that is only named, such as CET, is left out, and its times count as local."""
+    """Give dateutil a zone's offset.
+
+    A zone that is only named, such as CET, has none, so its times count as local.
+    """
     return seconds
 
 
@@ -64,7 +67,7 @@ def _parse(text: str, form: str) -> datetime.datetime:
 
 
 def parse_date(text: str, form: str) -> datetime.datetime | None:
-    """None if the text is no date in that format."""
+    """Return the date that `text` spells in that format, or None if it spells none."""
     try:
         return _parse(text.strip(), form)
     except (ValueError, OverflowError):
@@ -82,7 +85,7 @@ def _reads_most(texts: Sequence[str], form: str) -> bool:
 
 
 def date_readings(texts: Sequence[str]) -> dict[str, list[datetime.datetime | None]]:
-    """By format, the different ways to read the most of these distinct `texts` as dates.
+    """Return the different ways, by format, to read the most of these distinct `texts` as dates.
 
     There are two if day and month could be swapped, and none if the texts are not mostly dates.
     """

@@ -18,7 +18,7 @@ LONG_PAUSE = 64
 
 
 def usual_step(pauses: Array) -> float:
-    """The mean of the pauses that are about as short as the shortest quarter."""
+    """Return the mean of the pauses that are about as short as the shortest quarter."""
     pauses = pauses[pauses > 0]
     short = np.quantile(pauses, 0.25, method="lower")
     return float(pauses[(pauses > 0.6 * short) & (pauses < 1.5 * short)].mean())
@@ -32,7 +32,7 @@ class Grid(NamedTuple):
 
     @classmethod
     def of(cls, stamps: Stamps, step: float, width: float = 1, spaced: bool = True) -> "Grid":
-        """For sorted `stamps`, with `width` cells at each. If not `spaced`, no step is added.
+        """Place sorted `stamps`, which have `width` cells each. Unless `spaced`, add no step.
 
         Each pause is rounded by itself, so that jitter and months of unequal length do not add up.
         Every stamp has a step of its own, even one that repeats the last.

@@ -52,7 +52,7 @@ def _place(label: Any) -> Any:
 
 
 def _places(labels: Any, place: Callable[[Any], Any]) -> Array | None:
-    """Every label's place, if all have one, and of one kind."""
+    """Return every label's place, if all have places of one kind."""
     with suppress(ValueError, OverflowError):
         places = [place(label) for label in labels]
         if len({type(place) for place in places}) == 1:
@@ -61,12 +61,12 @@ def _places(labels: Any, place: Callable[[Any], Any]) -> Array | None:
 
 
 def places_of_objects(labels: Any) -> Array | None:
-    """The places of intervals, decimals, enums, periods, dates, times and durations."""
+    """Return the places of intervals, decimals, enums, periods, dates, times and durations."""
     return _places(labels, _place)
 
 
 def places_of_text(labels: Array) -> Array | None:
-    """The places of numbers or ISO dates held as text, which can be read in only one way."""
+    """Return the places of text that can be read in only one way: as numbers or as ISO dates."""
     texts = np.char.strip(labels.astype(str)).tolist()
     numbers = _places(texts, float)
     if numbers is not None:
@@ -75,7 +75,10 @@ def places_of_text(labels: Array) -> Array | None:
 
 
 def _left_end(text: str) -> float:
-    return float(match[1] if (match := _INTERVAL.fullmatch(text)) else "")
+    match = _INTERVAL.fullmatch(text)
+    if match is None:
+        raise ValueError(f"{text!r} is no interval.")
+    return float(match[1])
 
 
 def _dates(texts: Sequence[str], form: str) -> Array | None:
@@ -83,7 +86,7 @@ def _dates(texts: Sequence[str], form: str) -> Array | None:
 
 
 def _counters(texts: Sequence[str]) -> Array | None:
-    """The one number that varies among labels such as "week 9" and "week 10"."""
+    """Return the one number that varies among labels such as "week 9" and "week 10"."""
     pieces = [_NUMBER.split(text) for text in texts]
     if len(set(map(len, pieces))) > 1:
         return None
@@ -92,11 +95,14 @@ def _counters(texts: Sequence[str]) -> Array | None:
 
 
 def infer_places(labels: Array, name: str) -> Array | None:
-    """The places of text that is known to be ordered: other dates, intervals, or counters."""
+    """Return the places of text with a known order: other dates, intervals, or counters."""
     texts = np.char.strip(labels.astype(str)).tolist()
-    readings = {form: dates for form in _DATE_FORMATS if (dates := _dates(texts, form)) is not None}
-    if not readings and (dates := _dates(texts, FREE)) is not None:
-        return dates
+    attempts = {form: _dates(texts, form) for form in _DATE_FORMATS}
+    readings = {form: dates for form, dates in attempts.items() if dates is not None}
+    if not readings:
+        dates = _dates(texts, FREE)
+        if dates is not None:
+            return dates
     if len({dates.argsort().tobytes() for dates in readings.values()}) > 1:
         raise ValueError(
             f"Column {name} of X is a smooth mode, but the order of dates such as {texts[-1]!r} "
@@ -121,7 +127,7 @@ def is_time(places: Array | None) -> bool:
 
 
 def order_of_index(index: Any) -> LabelKind:
-    """For the pandas index along a mode of a tensor, whose arrangement is the caller's own."""
+    """Return what a pandas index says about the order of its mode, as the caller arranged it."""
     if index is None:
         return "unknown"
     if is_instance(index, "xarray", "CFTimeIndex") or is_instance(

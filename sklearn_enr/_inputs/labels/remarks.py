@@ -17,7 +17,7 @@ def _folded(label: str) -> str:
 
 
 def lookalikes(known: Iterable[str], others: Iterable[str], name: str) -> list[str]:
-    """A remark on the `others` that are a different spelling of a `known` label, if any are."""
+    """Return a remark on any `others` that are a different spelling of a `known` label."""
     spelling = {_folded(label): label for label in known}
     pairs = [(spelling.get(_folded(label), label), label) for label in others]
     examples = [f"{one!a} and {other!a}" for one, other in pairs if one != other]
@@ -53,7 +53,10 @@ def warn_of_doubtful_labels(modes: Sequence[Mode], smooth: Sequence[bool]) -> No
 
 
 def zone_mismatch(zone: str, fitted: str) -> str:
-    """The end of a message if only one of them is a zone, and that is not UTC. Otherwise empty."""
+    """Return the end of a message if only one side has a zone, and that is not UTC.
+
+    Otherwise the result is empty.
+    """
     if bool(fitted) == bool(zone) or (fitted or zone) in _UTC:
         return ""
     if zone:

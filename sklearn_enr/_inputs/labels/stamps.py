@@ -23,19 +23,19 @@ _LONG_UNITS = {"sec": "s", "second": "s", "minute": "min", "hour": "h", "day": "
 
 
 class Stamps(NamedTuple):
-    """Dates or durations, with NaT where there is none. Or else numbers, such as depths."""
+    """Dates, durations or plain numbers such as depths, with NaT or NaN where there is none."""
 
     times: Array
-    """In UTC, if they had a time zone."""
+    """The times are in UTC, if they had a time zone."""
     local: Array
     zone: str = ""
-    """Its name, or if it has none the last offset, such as "+01:00". Empty for naive times."""
+    """The zone's name, or else the last offset, such as "+01:00". It is empty for naive times."""
     form: str = ""
     """The format of dates that were text."""
     other_form: str = ""
-    """One with day and month swapped, if that reads them as well."""
+    """The format with day and month swapped, if that reads them as well."""
     calendar: str = ""
-    """Of cftime's dates, which are held as the time since 1970 in that calendar."""
+    """The calendar of cftime's dates, which are held as the time since 1970 in it."""
 
     def take(self, rows: Array) -> "Stamps":
         return self._replace(times=self.times[rows], local=self.local[rows])
@@ -50,7 +50,7 @@ class Stamps(NamedTuple):
 
 
 def _unevenness(dates: list[datetime.datetime | None]) -> float:
-    """The longest pause over the typical one."""
+    """Return the longest pause over the typical one."""
     distinct = sorted({date for date in dates if date is not None})
     pauses = [(later - earlier).total_seconds() for earlier, later in pairwise(distinct)]
     return max(pauses) / float(np.median(pauses)) if pauses else 1.0
@@ -62,7 +62,7 @@ def _offset_of(date: datetime.datetime) -> str:
 
 
 def _of_dates(dates: list[Any], zone: str) -> Stamps:
-    """From Python's dates, with None where there is none."""
+    """Make stamps of Python's dates, among which None marks an absent one."""
     clock = None
     with suppress(ValueError, ZoneInfoNotFoundError):
         clock = ZoneInfo(zone)
@@ -81,7 +81,7 @@ def _of_dates(dates: list[Any], zone: str) -> Stamps:
 
 
 def _near_offset(stamps: Stamps, offset: str) -> Stamps:
-    """On the clock of a fit whose zone is known by this `offset` alone.
+    """Put the local times on the clock of a fit whose zone is known by this `offset` alone.
 
     Times whose own offset is within an hour of it are taken to be on that clock, in another season.
     """
@@ -92,7 +92,10 @@ def _near_offset(stamps: Stamps, offset: str) -> Stamps:
 
 
 def _of_texts(texts: list[str], form: str, zone: str = "") -> Stamps | None:
-    """In the given format if that reads any of them. One more, absent stamp follows."""
+    """Read texts as dates, in the given format if that reads any of them.
+
+    One more, absent stamp follows the others.
+    """
     if form:
         dates = [parse_date(text, form) for text in texts]
         if any(dates):
@@ -165,7 +168,9 @@ def _of_pandas(column: Any, form: str, zone: str) -> Stamps | None:
 
 
 def read_stamps(column: Any, form: str = "", zone: str = "") -> Stamps | None:
-    """From a pandas Series or Index, or a narwhals Series; None if it does not mostly hold dates.
+    """Read a pandas Series or Index, or a narwhals Series.
+
+    The result is None unless it mostly holds dates.
 
     A fit's `form` settles how text is read, and its `zone` gives the local times.
     """
@@ -180,7 +185,7 @@ def read_stamps(column: Any, form: str = "", zone: str = "") -> Stamps | None:
 
 
 def stamps_of_numbers(numbers: Array, form: str | None = None) -> Stamps:
-    """As dates if they spell them, as 20240131 does, or else as they are.
+    """Read numbers as dates if they spell them, as 20240131 does, or else as they are.
 
     A fit's `form` settles which. It is empty for plain numbers.
     """
@@ -194,14 +199,14 @@ def stamps_of_numbers(numbers: Array, form: str | None = None) -> Stamps:
 
 
 def whole_as_integers(labels: Array) -> Array:
-    """Years and their like are held as floats, but the caller knows them as integers."""
+    """Return whole numbers as integers, which is how the caller knows years and their like."""
     if labels.dtype.kind == "f" and (labels % 1 == 0).all():
         return labels.astype(np.int64)
     return labels
 
 
 def as_seconds(durations: Array) -> Array:
-    """Numbers stay as they are."""
+    """Return durations in seconds. Plain numbers stay as they are."""
     return durations if durations.dtype.kind == "f" else durations / _SECOND
 
 
@@ -210,7 +215,7 @@ def seconds_between(times: Array) -> Array:
 
 
 def _seconds_by_pandas(text: str) -> float | None:
-    """Of text with several parts, such as "1h30min". One part can be read without pandas."""
+    """Return the seconds in text with several parts, such as "1h30min", which needs pandas."""
     try:
         import pandas as pd
 
@@ -221,7 +226,7 @@ def _seconds_by_pandas(text: str) -> float | None:
 
 
 def seconds_of(duration: Any) -> float | None:
-    """The length of a timedelta, or of text such as "6h" or "2 days"; None for anything else."""
+    """Return the seconds in a timedelta, or in text such as "6h". Anything else gives None."""
     if isinstance(duration, datetime.timedelta):
         return duration.total_seconds()
     if isinstance(duration, np.timedelta64):

@@ -20,13 +20,13 @@ class Slab(NamedTuple):
 
     values: Array
     samples: Array
-    """Their positions in the array."""
+    """The positions of the samples in the array."""
     is_whole: bool
     ever_observed: Array
-    """Shaped like a sample. True where any sample of the whole array has a value."""
+    """This mask is shaped like a sample, and True where any sample of the array has a value."""
 
     def clocks(self, of_array: Mapping[int, Clock]) -> Mapping[int, Clock]:
-        """The array's clocks at these samples, so that a season keeps its phase across a break."""
+        """Return the array's clocks at these samples, so that a season keeps its phase."""
         if self.is_whole:
             return of_array
         if 0 in of_array:
@@ -35,27 +35,30 @@ class Slab(NamedTuple):
 
 
 def slab_length(shape: Sequence[int]) -> int:
-    """How many samples a slab holds. Large samples get more cells, to have some neighbours."""
+    """Return how many samples a slab holds.
+
+    Large samples get more cells, to have some neighbours.
+    """
     cells = math.prod(shape[1:])
     when_large = min(tuning.SLAB_SAMPLES, tuning.MOST_SLAB_CELLS // cells)
     return max(tuning.SLAB_CELLS // cells, when_large, 1)
 
 
 def _first_observed(seen: Any, mode: int) -> Any:
-    """For each slice of `mode`, the first sample in which it has a value."""
+    """Return the first sample in which each slice of `mode` has a value."""
     others = tuple(axis for axis in range(1, seen.ndim) if axis != mode)
     by_sample = seen.any(axis=others) if others else seen
     return by_sample.argmax(axis=0)
 
 
 def _observed_slices(seen: Array, mode: int) -> Array:
-    """True for each slice of `mode` in which anything is `seen`."""
+    """Return a mask of the slices of `mode` in which anything is `seen`."""
     others = tuple(axis for axis in range(seen.ndim) if axis != mode)
     return np.asarray(seen.any(axis=others))
 
 
 def _spread_stretches(n_samples: int, length: int) -> tuple[Array, int]:
-    """The starts of some stretches that share `length` samples, and the length of each."""
+    """Return the starts of some stretches that share `length` samples, and the length of each."""
     count = int(np.clip(length // tuning.SHORTEST_STRETCH, 1, tuning.MOST_STRETCHES))
     each = length // count
     middles = (np.arange(count) + 0.5) * n_samples / count
@@ -68,7 +71,7 @@ def _samples_in(starts: Sequence[int] | Array, length: int, n_samples: int) -> A
 
 
 def _starts_that_cover(samples: Array, length: int) -> list[int]:
-    """Those of a few stretches of this `length` that hold the given samples, earliest first."""
+    """Return the starts of a few stretches of this `length` that hold the earliest `samples`."""
     starts: list[int] = []
     for sample in np.unique(samples).tolist():
         if not starts or sample >= starts[-1] + length:
@@ -77,7 +80,7 @@ def _starts_that_cover(samples: Array, length: int) -> list[int]:
 
 
 def _fetch(array: Any, samples: Array) -> Array:
-    """Consecutive samples are sliced together, which reads no other chunks."""
+    """Fetch some samples. Consecutive ones are sliced together, which reads no other chunks."""
     import dask
 
     runs = np.split(samples, np.flatnonzero(np.diff(samples) > 1) + 1)
@@ -85,7 +88,10 @@ def _fetch(array: Any, samples: Array) -> Array:
 
 
 def take_slab(array: Any) -> Slab | None:
-    """From a Dask array with NaN in its gaps. None if no slab could show what neighbours say."""
+    """Take a slab from a Dask array with NaN in its gaps.
+
+    The result is None if no slab could show what neighbours say.
+    """
     import dask
     import dask.array as da
 
@@ -124,14 +130,14 @@ def take_slab(array: Any) -> Slab | None:
 
 
 def _margin(slab: Array, samples: slice) -> Array:
-    """A copy, so that the rest of the slab can be freed."""
+    """Copy some samples, so that the rest of the slab can be freed."""
     return slab[samples].copy()
 
 
 def _on_slab(
     function: Callable[[Array, int], Array], first: int, before: Any, slab: Array, after: Any
 ) -> Array:
-    """The result for a slab that begins at sample `first`, computed with its margins."""
+    """Return the result for a slab that begins at sample `first`, computed with its margins."""
     pieces = [piece for piece in (before, slab, after) if piece is not None]
     n_before = 0 if before is None else len(before)
     result = function(np.concatenate(pieces), first - n_before)
@@ -141,7 +147,7 @@ def _on_slab(
 def map_with_overlap(
     function: Callable[[Array, int], Array], array: Any, least_overlap: int
 ) -> list[tuple[Any, int]]:
-    """A delayed result for each slab of a Dask array, and the number of samples in it.
+    """Return a delayed result for each slab of a Dask array, and the number of samples in it.
 
     `function` takes some consecutive samples, and the position of the first.
     """

@@ -27,7 +27,7 @@ def _places_first(keys: list[Key]) -> list[Key]:
 
 
 def arranged(keys: list[Key]) -> list[Key]:
-    """The keys in the order of their modes.
+    """Return the keys in the order of their modes.
 
     Samples are filled one by one. So a few long series get time first, and can then draw on each
     other step by step. Otherwise places come first, and only share the CP model.
@@ -39,13 +39,13 @@ def arranged(keys: list[Key]) -> list[Key]:
 
 
 def _step(pauses: Array, fitted: float) -> float:
-    """That of the fit, unless these steps are clearly shorter."""
+    """Return the step of the fit, unless these pauses are clearly shorter."""
     own = usual_step(pauses) if (pauses > 0).any() else fitted
     return fitted if 0 < fitted < 2 * own else own
 
 
 def at_fitted_steps(flat: TensorInput, own: TensorInput, fitted: Layout) -> TensorInput:
-    """Slices matched with those of the fit by position. They keep their `own` dates."""
+    """Match slices with those of the fit by position. They keep their `own` dates."""
     if own.layout is None:
         return flat.laid_out(fitted, [None])
     if np.array_equal(own.layout.codes, fitted.codes):
@@ -61,11 +61,12 @@ def at_fitted_steps(flat: TensorInput, own: TensorInput, fitted: Layout) -> Tens
 
 
 def as_series(flat: TensorInput, key: Key, axis: int, fitted: float) -> TensorInput:
-    """Slices in the order of their dates, with room for those that are absent."""
+    """Put the slices in the order of their dates, with room for those that are absent."""
     assert key.stamps is not None
     order = np.argsort(key.codes, kind="stable")
     stamps = key.stamps.take(key.codes[order])
-    if not (step := _step(seconds_between(stamps.times), fitted)):
+    step = _step(seconds_between(stamps.times), fitted)
+    if not step:
         return flat
     grid = Grid.of(stamps, step, math.prod(flat.shape) / len(order))
     # A series needs no record of its labels: new ones are always read afresh.
@@ -82,12 +83,13 @@ def as_series(flat: TensorInput, key: Key, axis: int, fitted: float) -> TensorIn
 
 
 def _dated_mode(keys: list[Key], key: Key, width: float, fitted: float) -> Mode:
-    """Places by time, which all the series of a panel share."""
+    """Make the mode of time, on even steps that all the series of a panel share."""
     assert key.stamps is not None
     series = row_numbers([other.codes for other in keys if other is not key])
     order = np.lexsort((key.codes, series))
     own = seconds_between(key.labels[key.codes[order]])[np.diff(series[order]) == 0]
-    if not (step := _step(own if len(own) else seconds_between(key.labels), fitted)):
+    step = _step(own if len(own) else seconds_between(key.labels), fitted)
+    if not step:
         return Mode.of_labels(key.name, key.labels, _kind(key), key.zone)
     starts = np.r_[True, seconds_between(key.labels) > _JITTER * step]
     if row_numbers([series, np.cumsum(starts)[key.codes]]).max() + 1 < len(series):
@@ -98,10 +100,12 @@ def _dated_mode(keys: list[Key], key: Key, width: float, fitted: float) -> Mode:
 
 
 def n_steps(places: list[Key], time: Key) -> int:
-    """About how many steps the rows would be laid out on."""
+    """Return about how many steps the rows would be laid out on."""
     if not places:
         pauses = seconds_between(time.labels)
-        return 1 + int(np.round(pauses / usual_step(pauses)).clip(1).sum()) if len(pauses) else 1
+        if not len(pauses):
+            return 1
+        return 1 + int(np.round(pauses / usual_step(pauses)).clip(1).sum())
     return _dated_mode([*places, time], time, 1, 0).length
 
 
@@ -120,7 +124,8 @@ def _kind(key: Key) -> LabelKind:
 def as_panel(
     flat: TensorInput, keys: list[Key], modes: list[Mode], moved: Moved | None = None
 ) -> TensorInput:
-    if problem := repetition(keys):
+    problem = repetition(keys)
+    if problem:
         raise ValueError(
             f"{problem} Drop or average such rows, add the column that tells them apart to keys, "
             "or pass keys=None to fill the rows as they are."
@@ -190,7 +195,7 @@ def _in_fitted_order(keys: list[Key], layout: Layout) -> list[Key]:
 
 
 def _by_place(mode: Mode, by_label: Array) -> Array:
-    """A position for each slice of `mode`, from one for each label. Elsewhere it is -1."""
+    """Return a position for each slice of `mode` from one for each label, and -1 elsewhere."""
     positions = np.full(mode.length, -1)
     positions[mode.places] = by_label
     return positions

@@ -37,7 +37,7 @@ def _warn_of_lookalikes(keys: Sequence[Key]) -> None:
 
 
 def _values(table: Table, readings: Sequence[Sequence[Key]], request: Request) -> Array:
-    """The columns of numbers that are a key in none of the readings."""
+    """Return the columns of numbers that are a key in none of the readings."""
     keys = {key.source.position for reading in readings for key in reading}
     columns = [c for c in table.columns if c.kind == "numbers" and c.position not in keys]
     values = np.empty((len(table.original), len(columns)))
@@ -52,7 +52,7 @@ def _try(table: Table, readings: Sequence[Sequence[Key]], request: Request) -> A
 
 
 def _with_numeric_time(table: Table, keys: list[Key], request: Request) -> list[Key]:
-    """Keys that were given, with one of numbers as time if the values follow its order."""
+    """Return the given keys, with one of numbers as time if the values follow its order."""
     is_open = request.folds and not request.flat and request.spaced is None
     if not (keys and is_open) or any(key.stamps for key in keys) or repetition(keys):
         return keys
@@ -63,7 +63,10 @@ def _with_numeric_time(table: Table, keys: list[Key], request: Request) -> list[
 
 
 def _index_keys(table: Table, request: Request) -> tuple[list[Key], list[dict[str, Any]]]:
-    """The levels of a row MultiIndex, unless they cannot or need not be keys; and any trial."""
+    """Return the keys of a row MultiIndex, and the report of any trial.
+
+    There are none if the levels cannot or need not be keys.
+    """
     if request.flat or not request.folds or any(level.absent.any() for level in table.levels):
         return [], []
     try:
@@ -98,7 +101,10 @@ def _guessed_reading(table: Table, request: Request) -> tuple[Reading | None, li
 
 
 def _names(table: Table, keys: Sequence[Key]) -> list[Any]:
-    """As the parameter `keys` takes them, where "index" stands for levels that have no name."""
+    """Return the names that the parameter `keys` takes.
+
+    There "index" stands for levels that have no name.
+    """
     levels = [key.name for key in keys if key.source.position is None]
     taken = {None, *(column.name for column in table.columns)}
     if len(levels) == len(table.levels) and any(name in taken for name in levels):
@@ -114,7 +120,7 @@ def _named_keys(table: Table, names: Any, form: str = "", zone: str = "") -> lis
 
 
 def find_roles(table: Table, request: Request) -> tuple[Roles, list[Key]]:
-    """For a fit."""
+    """Decide the role of each column of a table that is to be fitted, and return its keys too."""
     keys: list[Key] = []
     tried: list[dict[str, Any]] = []
     guess = None
@@ -160,7 +166,7 @@ def find_roles(table: Table, request: Request) -> tuple[Roles, list[Key]]:
 
 
 def keys_like_fitted(table: Table, roles: Roles) -> list[Key]:
-    """Those of a later table."""
+    """Return the keys of a later table, read as those of the fit were."""
     if not (roles.keys and len(table.original)):
         return []
     along_the_index = len(roles.values) + len(roles.carried) == len(table.columns)

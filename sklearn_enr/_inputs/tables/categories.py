@@ -25,7 +25,7 @@ class Category:
 
     position: int
     levels: Array
-    """Text, numbers or flags. Any other value is kept as its text."""
+    """The levels are text, numbers or flags. Any other value is kept as its text."""
     is_filled: bool
 
 
@@ -53,7 +53,7 @@ def _plain(value: Any) -> Any:
 
 
 def _levels(source: TableColumn, is_named: bool, missing_values: Any) -> Array | None:
-    """None for a column of identifiers or free text, or one that is empty."""
+    """Return a column's commonest levels, or None if it is empty, identifiers or free text."""
     try:
         values, codes = _distinct(source, missing_values)
     except TypeError:  # Lists, and other things that cannot be compared
@@ -69,7 +69,7 @@ def _levels(source: TableColumn, is_named: bool, missing_values: Any) -> Array |
 
 
 def named_as_categories(table: Table, fill_categories: Any) -> set[int | None]:
-    """The positions of the columns that are to be categories, although they may hold numbers."""
+    """Return the positions of the columns that are to be categories even if they hold numbers."""
     if isinstance(fill_categories, bool):
         typed = [c for c in table.columns if c.is_boolean or c.kind == "categories"]
         return {column.position for column in typed if fill_categories}
@@ -88,7 +88,7 @@ def find_categories(
     fill_all: bool,
     missing_values: Any,
 ) -> list[Category]:
-    """Those among some `columns` that are neither keys nor values."""
+    """Find the categories among some `columns` that are neither keys nor values."""
     categories = []
     for column in columns:
         is_named = column.position in named
@@ -121,7 +121,7 @@ class CategoryColumns:
         self.coded = Categories(np.stack(codes, axis=1), n_levels)
 
     def filled(self, codes: Array) -> dict[int, Any]:
-        """By position, the columns that change when their gaps take these `codes`."""
+        """Return the columns, by position, that change when their gaps take these `codes`."""
         columns = {}
         for k, (category, source) in enumerate(zip(self.categories, self.sources, strict=True)):
             gaps = self.gaps[k]
@@ -133,7 +133,7 @@ class CategoryColumns:
 
 
 def _put_pandas(series: Any, gaps: Array, levels: Array) -> Any:
-    """The column's array, with `levels` in its gaps."""
+    """Return the column's array, with `levels` in its gaps."""
     import pandas as pd
 
     values = levels.tolist()
@@ -150,7 +150,10 @@ def _put_pandas(series: Any, gaps: Array, levels: Array) -> Any:
 
 
 def _as_arrow_dictionary(items: list[Any], like: Any) -> Any:
-    """A cast by narwhals would change the type of the indices and the order of the levels."""
+    """Make an Arrow dictionary `like` another.
+
+    A cast by narwhals would change the type of the indices and the order of the levels.
+    """
     import pyarrow as pa
 
     original = like.to_native().combine_chunks()
@@ -164,7 +167,7 @@ def _as_arrow_dictionary(items: list[Any], like: Any) -> Any:
 
 
 def _put_foreign(series: Any, gaps: Array, levels: Array) -> Any:
-    """The narwhals Series, with `levels` in its gaps."""
+    """Return the narwhals Series, with `levels` in its gaps."""
     items = np.array(series.to_list(), object)
     items[gaps] = levels.tolist()
     if series.implementation.is_pyarrow() and series.dtype == nw.Categorical and series.count():

@@ -76,12 +76,12 @@ def _foreign_kind(column: Any) -> Kind:
 
 
 class TableColumn(NamedTuple):
-    """A column, or a level of the row index, as a pandas or a narwhals Series."""
+    """A column, or a level of the row index, as a pandas or narwhals Series or an array."""
 
     name: Any
     series: Any
     position: int | None = None
-    """None for a level."""
+    """The column's position in its table, which is None for a level."""
 
     @property
     def kind(self) -> Kind:
@@ -102,7 +102,10 @@ class TableColumn(NamedTuple):
         return bool(self.for_numpy.dtype.kind == "f")
 
     def numbers(self) -> Array | None:
-        """Its values as floats, unless they are of another kind. Text that spells none is NaN."""
+        """Return the values as floats, unless they are of another kind.
+
+        Text that spells no number becomes NaN.
+        """
         if self.kind not in ("numbers", "text") or self.is_boolean:
             return None
         items = np.asarray(self.for_numpy)[~self.absent]
@@ -122,11 +125,11 @@ class TableColumn(NamedTuple):
         return known if len(numbers) - len(known) <= max(1, _ODD_ROWS * len(numbers)) else None
 
     def is_nearly_all_numbers(self) -> bool:
-        """In every row but a few, such as a last one of totals."""
+        """Whether every row holds a number but a few, such as a last one of totals."""
         return self._nearly_all_numbers() is not None
 
     def holds_whole_numbers(self) -> bool:
-        """In every row but those few."""
+        """Whether every row but a few holds a number, and all of those are whole."""
         known = self._nearly_all_numbers()
         return known is not None and bool((known == np.floor(known)).all())
 
@@ -144,7 +147,7 @@ class TableColumn(NamedTuple):
         return bool(pd.api.types.infer_dtype(self.series) == "boolean")
 
     def take(self, rows: Array) -> Any:
-        """Its values in these rows, as an array, or as a pandas Index that keeps their type."""
+        """Return the values in these rows, as an array or a pandas Index that keeps their type."""
         if isinstance(self.series, nw.Series):
             return self.series.to_numpy()[rows]
         import pandas as pd
@@ -152,7 +155,7 @@ class TableColumn(NamedTuple):
         return pd.Index(self.series)[rows]
 
     def stray_text(self) -> str | None:
-        """If this text is mostly numbers, a value that kept it from being read as numbers."""
+        """Return a value that kept this text from being read as numbers, if it mostly is them."""
         items = self.series.to_list()
         some = items[:: len(items) // _LOOKED_AT + 1]
         texts = {str(item) for item in some if isinstance(item, str | int | float) and item == item}
@@ -174,7 +177,8 @@ class Table:
     """The columns and the index levels of a pandas, Polars or Arrow table."""
 
     def __init__(self, X: Any) -> None:
-        self.original, self.foreign = X, foreign_frame(X)
+        self.original = X
+        self.foreign = foreign_frame(X)
         self.levels: list[TableColumn] = []
         if self.foreign is not None:
             names = enumerate(self.foreign.columns)
@@ -187,13 +191,17 @@ class Table:
             self.levels.append(TableColumn(name, X.index.get_level_values(j).to_series()))
 
     def values_among(self, columns: Sequence[TableColumn]) -> list[int]:
-        """The positions of those that hold measurements. Text that was meant to is reported."""
+        """Return the positions of the `columns` that hold measurements.
+
+        Text that was meant to hold them is reported.
+        """
         kinds = [column.kind for column in columns]
         # Among nothing but numbers, categories that are numbers are taken as such.
         plain = len(columns) == len(self.columns) and {*kinds} <= {"numbers", "categories"}
         values = [c for c, kind in zip(columns, kinds, strict=True) if plain or kind == "numbers"]
         texts = [c for c, kind in zip(columns, kinds, strict=True) if kind == "text"]
-        strays = {c.name: stray for c in texts if (stray := c.stray_text()) is not None}
+        found = {column.name: column.stray_text() for column in texts}
+        strays = {name: text for name, text in found.items() if text is not None}
         problems = [
             f"The column name {c.name!r} holds separators. Give read_csv the right sep=."
             for c in self.columns

@@ -15,7 +15,7 @@ from .columns import Table
 
 
 class TableContainer(Container):
-    """Its contents are the columns at some `positions`. Results go back among the others."""
+    """A table whose contents are the columns at some `positions`."""
 
     def __init__(
         self,
@@ -58,7 +58,7 @@ class TableContainer(Container):
         return [self.rows, names] if order == 2 else [self.rows, *super().indexes(order - 1)]
 
     def wrap(self, result: Tensor, codes: Array | None = None) -> Any:
-        """With `codes`, the gaps in the categories are filled too."""
+        """Put a result back among the other columns. With `codes`, fill the categories too."""
         frame = self.table.foreign
         changed: dict[Any, Any] = {}
         for source, before, after in zip(self.sources, self.floats, result.T, strict=True):

@@ -27,10 +27,10 @@ _FEWEST_VALUES = 20
 
 
 class _Values(NamedTuple):
-    """By column, with NaN in the gaps."""
+    """A table's values, column by column, with NaN in the gaps."""
 
     ranks: Array
-    """Centred, so that a few large places or outliers do not decide."""
+    """The centred ranks are used, so that a few large places or outliers do not decide."""
     residuals: Array
     """What the rest of each row leaves unexplained."""
 
@@ -49,7 +49,7 @@ class _Values(NamedTuple):
 
 
 def _mean_of_others(values: Array, groups: Array) -> Array:
-    """Drawn towards zero, as if by one more value."""
+    """Return the mean of the rest of each row's group, drawn towards zero as by one more value."""
     seen = ~np.isnan(values)
     values = np.nan_to_num(values)
     totals = np.bincount(groups, values)[groups] - values
@@ -57,7 +57,7 @@ def _mean_of_others(values: Array, groups: Array) -> Array:
 
 
 def _interpolated(values: Array, sides: Sequence[tuple[Array, Array]]) -> Array:
-    """From the nearest other row on each side, and how far it is."""
+    """Interpolate each row from the nearest other row on each side, and its distance."""
     total = np.zeros(len(values))
     weight = np.full(len(values), 1e-300)
     for rows, distances in sides:
@@ -68,7 +68,7 @@ def _interpolated(values: Array, sides: Sequence[tuple[Array, Array]]) -> Array:
 
 
 def _error(values: _Values, timeline: Timeline) -> float:
-    """The mean absolute error, over the columns."""
+    """Return the mean absolute error of values that are left out, over the columns."""
     moments = np.unique(timeline.steps, return_inverse=True)[1]
     errors = []
     for ranks, residuals in zip(values.ranks, values.residuals, strict=True):
@@ -113,7 +113,7 @@ def order_matters(values: Array, keys: Sequence[Key]) -> bool:
 def try_readings(
     values: Array, readings: Sequence[Sequence[Key]], needs_time: bool
 ) -> tuple[int | None, list[dict[str, Any]]]:
-    """The place of the best among some readings' keys, or None; and each one's line for a report.
+    """Return the position of the best reading, or None, and each one's line for a report.
 
     They are compared with the rows as they come. If other parameters `needs_time`, one is taken.
     """

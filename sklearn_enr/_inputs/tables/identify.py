@@ -69,7 +69,7 @@ def undated_cells(source: TableColumn, stamps: Stamps) -> str:
 
 
 def times_of(source: TableColumn, form: str | None = None, zone: str = "") -> Stamps | None:
-    """Its dates, or else its numbers. `form` and `zone` are those of a fit."""
+    """Return a column's dates, or else its numbers. `form` and `zone` are those of a fit."""
     stamps = read_stamps(source.series, form or "", zone)
     if stamps is not None:
         return stamps
@@ -80,7 +80,7 @@ def times_of(source: TableColumn, form: str | None = None, zone: str = "") -> St
 
 
 def row_numbers(columns: Sequence[Array]) -> Array:
-    """Consecutive integers, equal for rows that agree in all of these codes."""
+    """Return consecutive integers that are equal for rows that agree in all of these codes."""
     numbers = np.zeros(len(columns[0]), np.int64)
     for codes in columns:
         numbers = np.unique(numbers * (codes.max() + 1) + codes, return_inverse=True)[1]
@@ -88,7 +88,7 @@ def row_numbers(columns: Sequence[Array]) -> Array:
 
 
 def occurrences(groups: Array, order: Array | None = None) -> Array:
-    """For each row, how many of its group come before it, in the rows' order or by `order`."""
+    """Count how many of each row's group come before it, in the rows' order or by `order`."""
     sorter = np.argsort(groups, kind="stable") if order is None else np.lexsort((order, groups))
     counts = np.empty(len(groups), int)
     counts[sorter] = np.arange(len(groups)) - np.searchsorted(groups[sorter], groups[sorter])
@@ -96,7 +96,7 @@ def occurrences(groups: Array, order: Array | None = None) -> Array:
 
 
 def series_of(places: Sequence[Key], n_rows: int) -> Array:
-    """A number for each row's series."""
+    """Return a number for each row's series."""
     return row_numbers([np.zeros(n_rows, int), *(key.codes for key in places)])
 
 
@@ -105,7 +105,7 @@ def count_repeats(keys: Sequence[Key]) -> int:
 
 
 def repetition(keys: Sequence[Key]) -> str:
-    """The start of a message about rows with the same keys; empty if there are none."""
+    """Return the start of a message about rows with the same keys, which is empty if none has."""
     count = count_repeats(keys)
     if not count:
         return ""
@@ -116,7 +116,7 @@ def repetition(keys: Sequence[Key]) -> str:
 
 
 def with_a_time_for_each_row(places: Sequence[Key], source: TableColumn, stamps: Stamps) -> Key:
-    """The key of time, where some rows of a series may have no time, or the same as another.
+    """Make the key of time, where a series' rows may have no time, or the same as another.
 
     Those with none go after all the others, too far off to have neighbours. In a panel, a repeated
     time is moved on by a moment, which gives it a step of its own.
@@ -145,13 +145,13 @@ def with_a_time_for_each_row(places: Sequence[Key], source: TableColumn, stamps:
 
 
 def by_visit(places: Sequence[Key], time: Key) -> Key:
-    """In place of its time, how many rows of its series come before each row."""
+    """Make a key that counts how many rows of its series come before each row in `time`."""
     visits = occurrences(series_of(places, len(time.codes)), time.codes)
     return Key(time.source, np.arange(visits.max() + 1), visits)
 
 
 def named_sources(table: Table, names: Sequence[Any]) -> list[TableColumn]:
-    """The columns or levels of these names. "index" stands for all the levels."""
+    """Return the columns or levels of these names. "index" stands for all the levels."""
     known = [*table.columns, *table.levels]
     sources = []
     for name in names:

@@ -24,7 +24,7 @@ from .columns import TableColumn
 
 
 def as_table(X: Any) -> Any:
-    """`X` as a DataFrame, a Dask collection or a NumPy array of keys with two axes."""
+    """Return `X` as a DataFrame, a Dask collection or a NumPy array of keys with two axes."""
     if scipy.sparse.issparse(X) or is_instance(X, "sparse", "SparseArray"):
         raise ValueError("Keys cannot be sparse. For a sparse tensor, fit on to_entries(X).")
     check_strided(X, "X")
@@ -120,7 +120,7 @@ class _Rows:
 def _on_partitions(
     function: Callable[..., Any], missing_values: Any, X: Any, y: Any, sample_weight: Any
 ) -> list[Any]:
-    """Delayed calls of `function(missing_values, X, y, sample_weight)` on runs of rows."""
+    """Make delayed calls of `function(missing_values, X, y, sample_weight)` on runs of rows."""
     if not is_lazy(y):
         y = np.atleast_1d(move(to_floats(y, missing_values, "y"), NUMPY))
     if not (sample_weight is None or np.isscalar(sample_weight) or is_lazy(sample_weight)):
@@ -136,7 +136,7 @@ def observe_table(
     smooth: Sequence[bool],
     backend: Backend,
 ) -> tuple[Observations, list[Mode], str]:
-    """The entries of `as_table(X)`, its modes, and the name of the type of predictions."""
+    """Return the entries of `as_table(X)`, its modes, and the name of the type of predictions."""
     if is_lazy(X):
         import dask
 
@@ -162,7 +162,7 @@ def observe_table(
 
 
 def map_rows(function: Callable[[Any], Array], X: Any, table: Any, dtype_name: str) -> Tensor:
-    """One number for each row of `table = as_table(X)`: lazily for Dask, else on `X`'s backend."""
+    """Return a number for each row of `table = as_table(X)`, on the backend of `X` or lazily."""
     if not is_lazy(table):
         return backend_of(X).deliver(function(table), dtype_name)
     typed = partial(_typed_result, function, dtype_name)
@@ -190,7 +190,7 @@ def _scored_rows(
 def score_rows(
     function: Callable[[Any], Array], table: Any, y: Any, sample_weight: Any, missing_values: Any
 ) -> float:
-    """R^2 of `function(table)`, over the rows whose `y` is not missing."""
+    """Return the R^2 of `function(table)`, over the rows whose `y` is not missing."""
     scored = partial(_scored_rows, function)
     if is_lazy(table):
         import dask

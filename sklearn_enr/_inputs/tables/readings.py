@@ -49,13 +49,13 @@ class Reading(NamedTuple):
     places: Sequence[Key]
     time: TableColumn
     stamps: Stamps
-    """One for each row."""
+    """The time of each row."""
     by_visit: bool = False
     is_evident: bool = False
 
     @property
     def keys(self) -> list[Key]:
-        """They tell every row of a panel from every other."""
+        """The keys, which tell every row of a panel from every other."""
         time = with_a_time_for_each_row(self.places, self.time, self.stamps)
         return [*self.places, by_visit(self.places, time) if self.by_visit else time]
 
@@ -68,7 +68,7 @@ class Reading(NamedTuple):
         return f"a series along {time} for each {' and '.join(_names(self.places))}"
 
     def remarks(self) -> list[str]:
-        """What the caller should know of the rows that do not fit in."""
+        """Return what the caller should know of the rows that do not fit in."""
         remarks = []
         if self.stamps.other_form:
             remarks.append(
@@ -106,7 +106,7 @@ def _is_named_or_a_column(source: TableColumn) -> bool:
 
 
 def _possible_places(sources: Sequence[TableColumn]) -> list[Key]:
-    """Columns of labels or whole numbers that are nearly complete, and repeat their values."""
+    """Return the columns of labels or whole numbers that are nearly complete, and repeat."""
     keys = []
     for source in sources:
         kind = source.kind
@@ -126,7 +126,7 @@ def _possible_places(sources: Sequence[TableColumn]) -> list[Key]:
 
 
 def _best_dates(sources: Sequence[TableColumn]) -> tuple[TableColumn, Stamps] | None:
-    """The row index if it is dated, or else the column of dates that tells most rows apart."""
+    """Return the row index if it is dated, or else the dates that tell most rows apart."""
     found = []
     for source in sources:
         is_a_level = source.position is None
@@ -141,7 +141,7 @@ def _best_dates(sources: Sequence[TableColumn]) -> tuple[TableColumn, Stamps] | 
 
 
 def _fewest_places(time: Key, possible: Sequence[Key]) -> list[Key]:
-    """Those that together with the `time` identify nearly every row; none if none do."""
+    """Return a few places that with the `time` identify nearly every row, if there are any."""
     slips = _SLIPS * len(time.codes)
     # A number may be a measurement that happens to tell rows apart, so labels are tried first.
     labels = [key for key in possible if key.source.kind != "numbers"]
@@ -158,7 +158,7 @@ def _fewest_places(time: Key, possible: Sequence[Key]) -> list[Key]:
 
 
 def _filled_share(reading: Reading) -> float:
-    """The share of the cells of its grid that have a row. Rows with no date do not count."""
+    """Return the share of its grid that a reading's dated rows fill."""
     dated = ~reading.stamps.absent
     *places, time = [key.of_rows(dated) for key in reading.keys]
     n_series = math.prod(len(key.labels) for key in places)
@@ -191,7 +191,7 @@ def _by_dates(source: TableColumn, stamps: Stamps, possible: Sequence[Key]) -> I
 
 
 def _could_span_a_grid(key: Key) -> bool:
-    """On a grid that is full enough, no label has many more rows than the average one."""
+    """Whether no label has many more rows than the average one, as on a fairly full grid."""
     most_rows = np.bincount(key.codes).max() * len(key.labels)
     return bool(most_rows <= (1 + _SLIPS) * len(key.codes) / _FULL)
 
@@ -215,7 +215,7 @@ def _fill_a_grid(keys: Sequence[Key]) -> bool:
 
 
 def _places_on_a_grid(time: Key, possible: Sequence[Key], dated: Array) -> Sequence[Key]:
-    """One or two keys that fill a grid together with the `time`, which has only the dated rows."""
+    """Return one or two keys that fill a grid with the `time`, which has only the dated rows."""
     pairs = [(key, key.of_rows(dated)) for key in possible if key.source is not time.source]
     for chosen in [*combinations(pairs, 1), *combinations(pairs, 2)]:
         places, own = zip(*chosen, strict=True)
@@ -225,7 +225,7 @@ def _places_on_a_grid(time: Key, possible: Sequence[Key], dated: Array) -> Seque
 
 
 def _by_numbers(sources: Sequence[TableColumn], possible: Sequence[Key]) -> Iterator[Reading]:
-    """Numbers such as years or a spreadsheet's days, which must fill a grid; or depths."""
+    """Propose numbers as time: depths, or years or a spreadsheet's days that fill a grid."""
     possible = list(filter(_could_span_a_grid, possible))
     for source in sources:
         is_an_index = source.position is None and (source.name is not None or source.is_float)
@@ -251,7 +251,7 @@ def _by_numbers(sources: Sequence[TableColumn], possible: Sequence[Key]) -> Iter
 
 
 def readings_of_keys(keys: Sequence[Key]) -> list[Reading]:
-    """For keys that are given, of which none holds dates: each one of numbers as their time."""
+    """Propose each key of numbers as the time of given keys, of which none holds dates."""
     readings = []
     for key in keys:
         could_be_time = key.labels.dtype.kind in "iuf" and not key.nominal
@@ -265,7 +265,10 @@ def readings_of_keys(keys: Sequence[Key]) -> list[Reading]:
 
 
 def propose_readings(table: Table, folds: bool) -> list[Reading]:
-    """Unless the table `folds`, only as one series. Of two that do alike, the first is taken."""
+    """Propose readings, of which the first is taken if two do alike.
+
+    Unless the table `folds`, it is read only as one series.
+    """
     sources = [*table.levels, *table.columns]
     dates = _best_dates(sources)
     if dates is not None:

@@ -24,22 +24,22 @@ class Roles:
     """What a table's columns were in fit."""
 
     keys: Sequence[Any]
-    """Their names, as `keys` takes them."""
+    """The names of the keys, as `keys` takes them."""
     values: Sequence[int]
     carried: Sequence[str]
     categories: Sequence[Category] = ()
-    """Those of the carried columns that hold levels."""
+    """The carried columns that hold levels."""
     guess: Guess | None = None
     tried: Sequence[dict[str, Any]] = ()
     """The readings that were compared, for `summary`."""
     date_format: str = ""
     zone: str = ""
     numeric_time: int | None = None
-    """Which of the keys is time, if that is in numbers such as years. Levels count one by one."""
+    """The position of time among the keys, if it is in numbers. Levels count one by one."""
 
 
 def roles_by_name(table: Table, roles: Roles, fitted_names: Sequence[str]) -> Roles:
-    """The `roles` of a fit with these columns, for a table in which some are absent or new."""
+    """Return the `roles` of a fit with these columns, for a table where some are absent or new."""
     names = [str(column.name) for column in table.columns]
     if names == list(fitted_names):
         return roles
