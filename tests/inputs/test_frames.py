@@ -301,12 +301,10 @@ def test_a_few_long_series_draw_on_each_other(kind, names, rng):
     old, early = np.arange(3200) < 2400, np.arange(3200) % 800 < 600
     model = kind(output="completed" if kind is ENRCompleter else "cleaned", random_state=0)
     assert "600 x 3 x 2 tensor" in model.fit(X[old & early]).summary()
-    for rows in (old & ~early, early):
+    for rows in (old & ~early, early, ~early):
         assert (
             abs(model.transform(X[rows]) - truth[rows]).where(X[rows].isna()).mean(axis=None) < 0.5
         )
-    with pytest.warns(UserWarning, match="Fit on these rows too"):
-        assert model.transform(X[~early]).notna().all(axis=None)
 
 
 @pytest.mark.parametrize("sites", [1, 12])
