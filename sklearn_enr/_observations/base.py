@@ -100,11 +100,12 @@ class Units(NamedTuple):
 
 
 def gram_matrices(factors: Factors) -> list[Array]:
-    """Each factor's Gram matrix for `other_grams`. Mode 0's is not needed until it has moved."""
+    """List the factors' Gram matrices. Mode 0's is left empty, being unused until it has moved."""
     return [factors[0][:0], *(factor.T.dot(factor) for factor in factors[1:])]
 
 
 def other_grams(grams: list[Array], mode: int) -> Array:
+    """Multiply the Gram matrices of all the other modes, elementwise."""
     return reduce(np.multiply, grams[:mode] + grams[mode + 1 :])
 
 
@@ -115,35 +116,39 @@ class Observations(ABC):
     dtype: np.dtype
 
     @abstractmethod
-    def summarize(self) -> Summary: ...
+    def summarize(self) -> Summary:
+        """Count the entries, and find their range and each slice's total weight."""
 
     @abstractmethod
-    def total_loss(self, factors: Factors, loss: Loss) -> float: ...
+    def total_loss(self, factors: Factors, loss: Loss) -> float:
+        """Sum the loss of the model's residuals over the entries."""
 
     @abstractmethod
     def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
-        """The reweighted least-squares problem for one mode."""
+        """Set up the reweighted least-squares problem for one mode."""
 
     @abstractmethod
     def converted(self, units: Units, dtype: np.dtype, limit: float) -> "Observations":
-        """The values in `units`, clipped to within `limit` of zero."""
+        """Return the values in `units`, clipped to within `limit` of zero."""
 
     @abstractmethod
     def residual(self, factors: Factors, loss: Loss) -> "Observations":
-        """The same entries, valued at the influence of their residuals."""
+        """Return the same entries, valued at the influence of their residuals."""
 
     @abstractmethod
-    def sample(self, fold: Fold) -> Entries: ...
+    def sample(self, fold: Fold) -> Entries:
+        """Copy the entries in the fold to the host."""
 
     @abstractmethod
-    def without(self, fold: Fold) -> "Observations": ...
+    def without(self, fold: Fold) -> "Observations":
+        """Return the entries that are not in the fold."""
 
     @abstractmethod
     def beyond(self, mode: int, bounds: Array, side: int) -> Array:
-        """Which slices hold a value past their bound: above it for `side` 1, below it for -1."""
+        """Mark the slices with a value past their bound: above it for `side` 1, below for -1."""
 
     def some(self, count: float, seed: int = 0) -> Entries:
-        """About `count` entries, at random. Callers share them, so none may change them."""
+        """Draw about `count` entries at random. Callers share them, so none may change them."""
         fold = Fold(seed, min(1, count / self.count))
         if count > tuning.SAMPLE_SIZE:
             return self.sample(fold)
@@ -156,18 +161,18 @@ class Observations(ABC):
         return {}
 
     def inside(self, box: tuple[slice, ...]) -> Entries:
-        """The entries in a box, with indices that count from its corner."""
+        """Return the entries in a box, with indices that count from its corner."""
         entries = self.sample(Window(box=box))
         return entries._replace(indices=entries.indices - [side.start for side in box])
 
     def mask(self, box: tuple[slice, ...]) -> Array:
-        """True for each cell of the box that holds an entry."""
+        """Mark each cell of the box that holds an entry."""
         seen = np.zeros([side.stop - side.start for side in box], bool)
         seen[tuple(self.inside(box).indices.T)] = True
         return seen
 
     def leading_vectors(self, count: int, seed: int) -> Factors | None:
-        """Bases for modes 1 onwards to start from, or None where random vectors do as well."""
+        """Return starting bases for modes 1 onwards, or None where random vectors do as well."""
         return None
 
     @cached_property
@@ -203,6 +208,7 @@ class Observations(ABC):
         return self.observed_share * float(self.summary.slice_weights[0].sum()) / self.count
 
     def block(self, factors: Factors, mode: int, loss: Loss, gram: Array | None = None) -> Block:
+        """Return the quadratic above the loss in one mode. A known `gram` saves its product."""
         if gram is None:
             gram = other_grams([factor.T @ factor for factor in factors], mode)
         measure, multiply, curvature = self.quadratic(list(factors), mode, loss)
@@ -217,7 +223,7 @@ class Observations(ABC):
         return math.prod(lengths) / lengths[mode]
 
     def sweep(self, factors: Factors, loss: Loss) -> Iterator[Block]:
-        """Each mode's block in turn. The caller replaces `factors[mode]` before the next."""
+        """Yield each mode's block in turn. The caller replaces `factors[mode]` before the next."""
         grams = gram_matrices(factors)
         for mode in range(len(factors)):
             if mode:
@@ -226,8 +232,10 @@ class Observations(ABC):
 
 
 def convert(values: Tensor, centres: Any, scales: Any, limit: float, xp: Any) -> Tensor:
-    """`Observations.converted` on double-precision values."""
+    """Do `Observations.converted` on double-precision values."""
     with np.errstate(over="ignore"):
         result = values - centres
         result /= scales
-    return result if limit == np.inf else xp.clip(result, -limit, limit)
+    if limit == np.inf:
+        return result
+    return xp.clip(result, -limit, limit)

@@ -11,7 +11,7 @@ from . import kernels
 
 
 def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
-    """The column-wise Kronecker product, in C order."""
+    """Return the column-wise Kronecker product, in C order."""
     product = factors[0]
     for factor in factors[1:]:
         rows = len(product) * len(factor)
@@ -20,24 +20,28 @@ def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
 
 
 def squarest_cut(shape: Sequence[int]) -> int:
-    """How many leading modes to fold into rows so that both Khatri-Rao products are small."""
-    return min(
-        range(len(shape) - 1, 0, -1), key=lambda k: math.prod(shape[:k]) + math.prod(shape[k:])
-    )
+    """Count the leading modes to fold into rows so that both Khatri-Rao products are small."""
+
+    def total_height(cut: int) -> int:
+        return math.prod(shape[:cut]) + math.prod(shape[cut:])
+
+    return min(range(len(shape) - 1, 0, -1), key=total_height)
 
 
 def model_tensor(factors: Sequence[Tensor]) -> Tensor:
-    """The whole model, on the factors' backend."""
+    """Build the whole model, on the factors' backend."""
     shape = [len(factor) for factor in factors]
     cut = squarest_cut(shape)
     return (khatri_rao(factors[:cut]) @ khatri_rao(factors[cut:]).T).reshape(shape)
 
 
 def model_at(factors: Factors, columns: Sequence[Array] | Array) -> Array:
-    """The model at indices that the caller has checked, given as one column a mode."""
+    """Evaluate the model at indices that the caller has checked, given as one column a mode."""
     table, starts = kernels.stack_padded(factors)
     out = np.empty(len(columns[0]), table.dtype)
-    ones, owner = np.ones((1, factors[0].shape[1]), table.dtype), np.zeros(1, np.int64)
+    # Every mode is in the table, so the entries are one segment, whose own row is all ones.
+    ones = np.ones((1, factors[0].shape[1]), table.dtype)
+    owner = np.zeros(1, np.int64)
 
     def fill(part: slice) -> None:
         keys = np.empty((part.stop - part.start, len(factors)), np.uint32)

@@ -32,7 +32,7 @@ from .loss import Loss
 
 T = TypeVar("T")
 Change = Callable[[slice, Tensor], Tensor]
-"""Takes a band and the model there, which it may overwrite."""
+"""A function of a band and the model there, which it may overwrite."""
 Projection = Callable[[Array, Change], Array]
 
 # Gaps are filled in if this share is observed, and half of it in every slice that has entries.
@@ -40,9 +40,11 @@ FILL_IN_SHARE = 0.7
 
 
 def fills_in_quickly(summary: Summary, shape: Sequence[int]) -> bool:
-    """Whether so little is missing that filling gaps with the model barely slows a sweep."""
+    """Say whether so little is missing that filling gaps with the model barely slows a sweep."""
     least = FILL_IN_SHARE * math.prod(shape)
-    return summary.count >= least and all(
+    if summary.count < least:
+        return False
+    return all(
         counts[counts > 0].min() >= least / 2 / len(counts) for counts in summary.slice_weights
     )
 
@@ -59,14 +61,13 @@ def _contract(partial: Tensor, side: Sequence[Tensor], position: int, backend: B
         if not modes:
             continue
         rest = _khatri_rao(modes, backend)
+        length, rank = rest.shape
         if backend.compiled:
             partial = kernels.contract(partial, rest, leading)
         elif leading:
-            partial = backend.xp.einsum(
-                "ijr,ir->jr", partial.reshape(len(rest), -1, rest.shape[1]), rest
-            )
+            partial = backend.xp.einsum("ijr,ir->jr", partial.reshape(length, -1, rank), rest)
         else:
-            partial = backend.xp.einsum("ijr,jr->ir", partial.reshape(-1, *rest.shape), rest)
+            partial = backend.xp.einsum("ijr,jr->ir", partial.reshape(-1, length, rank), rest)
     return backend.fetch(partial)
 
 
@@ -80,14 +81,19 @@ class Dense(Observations):
     """A floating-point tensor in which NaN marks the gaps."""
 
     def __init__(self, backend: Backend, values: Tensor) -> None:
-        self.backend, self.shape, self.dtype = backend, tuple(values.shape), backend.dtype(values)
-        self.tensor, self.cut = values, squarest_cut(self.shape)
+        self.backend = backend
+        self.shape = tuple(values.shape)
+        self.dtype = backend.dtype(values)
+        self.tensor = values
+        # The modes before the cut are side 0, the matrix's rows. The others are side 1.
+        self.cut = squarest_cut(self.shape)
         self.matrix = values.reshape(math.prod(self.shape[: self.cut]), -1)
         n_rows, n_columns = self.matrix.shape
         # On the host a band of rows should stay in cache between its products.
         cells = 2**17 if backend.compiled else 2**24
         n_bands = -(-n_rows // max(cells // n_columns, 32))
         if backend.compiled and n_rows * n_columns > 2**16:
+            # Two threads can then take equal shares.
             n_bands += n_bands % 2
         self.bands = chunks(n_rows, -(-n_rows // n_bands))
 
@@ -96,6 +102,7 @@ class Dense(Observations):
         return run_all(task, self.bands, n_threads)
 
     def _mapped(self, task: Callable[[slice], Tensor], dtype: np.dtype, rank: int = 0) -> "Dense":
+        """Return a tensor of the same shape, in which `task` gives each band's values."""
         out = self.backend.empty(self.matrix.shape, dtype)
 
         def fill(band: slice) -> None:
@@ -108,10 +115,12 @@ class Dense(Observations):
         return mapped
 
     def _sides(self, factors: Sequence[Array]) -> tuple[list[Tensor], list[Tensor]]:
+        """Send the factors to the device, as those of the rows and those of the columns."""
         sent = [self.backend.send(factor) for factor in factors]
         return sent[: self.cut], sent[self.cut :]
 
     def _products(self, factors: Sequence[Array]) -> tuple[Tensor, Tensor]:
+        """Return each side's Khatri-Rao product. The model's matrix is ``left @ right.T``."""
         left, right = self._sides(factors)
         return _khatri_rao(left, self.backend), _khatri_rao(right, self.backend)
 
@@ -126,13 +135,14 @@ class Dense(Observations):
 
         def extremes(band: slice) -> tuple[float, float]:
             low = xp.where(seen[band], self.matrix[band], math.inf).min()
-            return float(low), float(xp.where(seen[band], self.matrix[band], -math.inf).max())
+            high = xp.where(seen[band], self.matrix[band], -math.inf).max()
+            return float(low), float(high)
 
         lows, highs = zip(*self._each_band(extremes), strict=True)
         return Summary(int(counts[0].sum()), min(lows), max(highs), counts)
 
     def _band_residual(self, band: slice, model: Tensor) -> tuple[Tensor, Tensor]:
-        """Residuals in double precision, zero in the gaps, and where the gaps are."""
+        """Return the residuals in double precision, with zero in the gaps, and the gaps' mask."""
         gaps = self.backend.xp.isnan(self.matrix[band])
         residual = self.backend.cast(self.matrix[band], np.float64) - model
         return self.backend.xp.where(gaps, 0.0, residual), gaps
@@ -160,19 +170,24 @@ class Dense(Observations):
         return sum(losses)
 
     def _passes(self, factors: Factors, mode: int) -> tuple[Projection, Callable[[Array], Array]]:
-        """Two passes over the model that has given rows in `mode`.
+        """Return two passes over the model that has given rows in `mode`.
 
-        One is the MTTKRP of what a `Change` makes of it. The other, which needs the kernels, sums
-        its squares at each row's entries, and takes one matrix product instead of two.
+        One multiplies what a `Change` makes of the model by the other modes' factors (the MTTKRP).
+        The other, which needs the kernels, sums the model's squares at each row's entries. It takes
+        one matrix product instead of two.
         """
-        backend, sides, side = self.backend, self._sides(factors), int(mode >= self.cut)
-        own, position, rank = sides[side], mode - side * self.cut, factors[0].shape[1]
+        backend = self.backend
+        rank = factors[0].shape[1]
+        sides = self._sides(factors)
+        side = int(mode >= self.cut)
+        own = sides[side]
+        position = mode - side * self.cut
         fixed = _khatri_rao(sides[1 - side], backend)
 
         def products(rows: Array) -> tuple[Tensor, Tensor]:
-            moving = _khatri_rao(
-                [*own[:position], backend.send(rows), *own[position + 1 :]], backend
-            )
+            moved = list(own)
+            moved[position] = backend.send(rows)
+            moving = _khatri_rao(moved, backend)
             return (fixed, moving) if side else (moving, fixed)
 
         def project(rows: Array, change: Change) -> Array:
@@ -182,28 +197,34 @@ class Dense(Observations):
                 changed = change(band, left[band] @ right.T)
                 return changed.T @ left[band] if side else changed @ right
 
+            # Every band adds to each column's result, but gives the results of its own rows alone.
             parts = self._each_band(task, rank)
-            return _contract(
-                sum(parts) if side else backend.xp.concatenate(parts), own, position, backend
-            )
+            partial = sum(parts) if side else backend.xp.concatenate(parts)
+            return _contract(partial, own, position, backend)
 
         def squares(rows: Array) -> Array:
             left, right = products(rows)
-            parts = self._each_band(
-                lambda b: kernels.masked_squares(self.matrix[b], left[b] @ right.T)[side], rank
-            )
+
+            def task(band: slice) -> Array:
+                return kernels.masked_squares(self.matrix[band], left[band] @ right.T)[side]
+
+            parts = self._each_band(task, rank)
             totals = reduce(np.add, parts) if side else np.concatenate(parts)
-            return totals.reshape(math.prod(map(len, own[:position])), len(rows), -1).sum((0, 2))
+            # The side's modes before and after this one are summed out.
+            n_before = math.prod(map(len, own[:position]))
+            return totals.reshape(n_before, len(rows), -1).sum((0, 2))
 
         return project, squares
 
     def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
         if self.backend.compiled and not loss.robust:
             return self._masked(factors, mode)
-        xp, weights = self.backend.xp, self.backend.empty(self.matrix.shape, self.dtype)
+        xp = self.backend.xp
+        weights = self.backend.empty(self.matrix.shape, self.dtype)
         losses: dict[int, float] = {}
 
         def weigh(band: slice, model: Tensor) -> Tensor:
+            """Record the band's weights and loss, and return the loss's gradient in the model."""
             weights[band] = model
             losses[band.start] = self._weigh(band, weights[band], loss)
             model -= self.matrix[band]
@@ -216,15 +237,18 @@ class Dense(Observations):
             return model
 
         project = self._passes(factors, mode)[0]
-        descent, value = -project(factors[mode], weigh), math.fsum(losses.values())
+        descent = -project(factors[mode], weigh)
+        # The bands end in any order, and an exact sum does not depend on that.
+        value = math.fsum(losses.values())
         return Quadratic(
             lambda: (value, descent, self._slice_totals(weights, mode)),
             lambda step: project(step, weighted),
         )
 
     def _masked(self, factors: Factors, mode: int) -> Quadratic:
-        """`quadratic` for the squared error, whose weights are just the mask."""
-        (project, curvature), squares = self._passes(factors, mode), {}
+        """Return `quadratic` for the squared error, whose weights are just the mask."""
+        project, curvature = self._passes(factors, mode)
+        squares: dict[int, float] = {}
 
         def residual(band: slice, model: Array) -> Array:
             squares[band.start] = kernels.mask_residual(self.matrix[band], model)
@@ -256,8 +280,10 @@ class Dense(Observations):
         if not self.fills_in:
             return super().sweep(factors, loss)
         seen = [weights > 0 for weights in self.summary.slice_weights]
-        # A long mode in the middle makes either Khatri-Rao product huge, so it goes to the front.
-        order, longest = list(range(len(factors))), int(np.argmax(self.shape))
+        # A long mode in the middle makes either Khatri-Rao product huge. It goes to the front if
+        # the rows that this saves them repay a copy of the tensor.
+        order = list(range(len(factors)))
+        longest = int(np.argmax(self.shape))
         saved = sum(self.matrix.shape) - self.shape[longest] - self.size / self.shape[longest]
         if not self.backend.compiled or saved * factors[0].shape[1] < self.size:
             return self._fill_in(factors, loss, order, seen)
@@ -268,11 +294,15 @@ class Dense(Observations):
     def _fill_in(
         self, factors: Factors, loss: Loss, order: list[int], seen: list[Array]
     ) -> Iterator[Block]:
-        """`sweep`, where this tensor's modes are those of `factors` in the given `order`."""
-        backend, rank = self.backend, factors[0].shape[1]
+        """Do `sweep`, where this tensor's modes are those of `factors` in the given `order`."""
+        backend = self.backend
+        rank = factors[0].shape[1]
 
         def used(mode: int) -> Array:
-            return factors[mode] if seen[mode].all() else factors[mode] * seen[mode][:, None]
+            """Return the mode's present factor, with zero rows for its empty slices."""
+            if seen[mode].all():
+                return factors[mode]
+            return factors[mode] * seen[mode][:, None]
 
         rows = [used(mode) for mode in range(len(factors))]
         left, right = self._products([rows[j] for j in order])
@@ -282,6 +312,7 @@ class Dense(Observations):
         partial = backend.empty(left.shape, self.dtype)
 
         def aim(band: slice) -> float:
+            """Build a band of the target, use it while it is in cache, and return its loss."""
             backend.xp.matmul(left[band], right.T, out=target[band])
             value = self._pull(band, target[band], loss)
             if serves == 0:
@@ -292,13 +323,17 @@ class Dense(Observations):
         grams = gram_matrices(rows)
         for mode in range(len(factors)):
             if mode:
+                # The caller has just replaced the last mode's factor.
                 rows[mode - 1] = used(mode - 1)
                 grams[mode - 1] = rows[mode - 1].T @ rows[mode - 1]
-            sides, position = self._sides([rows[j] for j in order]), order.index(mode)
+            sides = self._sides([rows[j] for j in order])
+            position = order.index(mode)
             side = int(position >= self.cut)
             if side != serves:
                 other = _khatri_rao(sides[1 - side], backend)
-                partial, serves = self._product(target.T if side else target, other), side
+                partial = self._product(target.T if side else target, other)
+                serves = side
+            # The descent is the target's product with the other factors, less the model's own.
             gram = other_grams(grams, mode)
             descent = _contract(partial, sides[side], position - side * self.cut, backend)
             descent -= rows[mode] @ gram
@@ -306,28 +341,27 @@ class Dense(Observations):
             yield Block(value, descent, multiply, gram, seen[mode].astype(float), exact=True)
 
     def _product(self, matrix: Tensor, other: Tensor) -> Tensor:
-        """`matrix @ other`, shared out along the longer side so that the pieces stay small."""
+        """Return `matrix @ other`, shared out along the longer side so the pieces stay small."""
         if not self.backend.compiled:
             return matrix @ other
-        longer, rank = max(matrix.shape), other.shape[1]
-        strips, n_threads = (
-            chunks(longer, -(-longer // len(self.bands))),
-            threads_for(self.size * rank / 40),
-        )
+        longer = max(matrix.shape)
+        rank = other.shape[1]
+        strips = chunks(longer, -(-longer // len(self.bands)))
+        n_threads = threads_for(self.size * rank / 40)
         if len(matrix) < longer:
-            return reduce(
-                np.add, run_all(lambda part: matrix[:, part] @ other[part], strips, n_threads)
-            )
+            terms = run_all(lambda part: matrix[:, part] @ other[part], strips, n_threads)
+            return reduce(np.add, terms)
         out = np.empty((longer, rank), self.dtype)
         run_all(lambda part: np.matmul(matrix[part], other, out=out[part]), strips, n_threads)
         return out
 
     def converted(self, units: Units, dtype: np.dtype, limit: float) -> "Dense":
-        backend, mode = self.backend, units.mode
+        backend = self.backend
+        mode = units.mode
         by_row = mode is not None and mode < self.cut
 
         def spread_out(per_slice: Array) -> Any:
-            """One number a row, or a column, of the matrix."""
+            """Turn a number for each slice into one for each row, or column, of the matrix."""
             if mode is None:
                 return float(per_slice[0])
             first, last = (0, self.cut) if by_row else (self.cut, len(self.shape))
@@ -345,11 +379,12 @@ class Dense(Observations):
         return self._mapped(task, dtype)
 
     def residual(self, factors: Factors, loss: Loss) -> "Dense":
-        xp, (left, right) = self.backend.xp, self._products(factors)
+        xp = self.backend.xp
+        left, right = self._products(factors)
 
         def influence(band: slice) -> Tensor:
             model = left[band] @ right.T
-            pulled = model + 0
+            pulled = model + 0  # This copies on every backend.
             self._pull(band, pulled, loss)
             pulled -= model
             pulled[xp.isnan(self.matrix[band])] = math.nan
@@ -358,6 +393,8 @@ class Dense(Observations):
         return self._mapped(influence, self.dtype, left.shape[1])
 
     def _membership(self, fold: Fold) -> Callable[[slice], Tensor]:
+        """Return a function that marks the cells of a band that are in the fold."""
+
         def outer_sum(tables: Sequence[Tensor]) -> Tensor:
             total = tables[0]
             for table in tables[1:]:
@@ -365,11 +402,14 @@ class Dense(Observations):
             return total
 
         tables = fold.tables(self.shape, self.backend)
-        rows, columns = outer_sum(tables[: self.cut]), outer_sum(tables[self.cut :])
+        rows = outer_sum(tables[: self.cut])
+        columns = outer_sum(tables[self.cut :])
         return lambda band: fold.holds(rows[band][:, None] + columns[None, :])
 
     def sample(self, fold: Fold) -> Entries:
-        xp, fetch, members = self.backend.xp, self.backend.fetch, self._membership(fold)
+        xp = self.backend.xp
+        fetch = self.backend.fetch
+        members = self._membership(fold)
 
         def pick(band: slice) -> Entries:
             values = self.matrix[band].reshape(-1)
@@ -381,13 +421,18 @@ class Dense(Observations):
         return Entries.join(self._each_band(pick))
 
     def without(self, fold: Fold) -> "Dense":
-        members, where = self._membership(fold), self.backend.xp.where
-        return self._mapped(lambda b: where(members(b), math.nan, self.matrix[b]), self.dtype)
+        members = self._membership(fold)
+
+        def hide(band: slice) -> Tensor:
+            return self.backend.xp.where(members(band), math.nan, self.matrix[band])
+
+        return self._mapped(hide, self.dtype)
 
     def beyond(self, mode: int, bounds: Array, side: int) -> Array:
         shape = [-1 if j == mode else 1 for j in range(len(self.shape))]
-        values, edges = self.tensor, self.backend.send(bounds.reshape(shape))
-        return self._slice_totals(values > edges if side > 0 else values < edges, mode) > 0
+        edges = self.backend.send(bounds.reshape(shape))
+        is_beyond = self.tensor > edges if side > 0 else self.tensor < edges
+        return self._slice_totals(is_beyond, mode) > 0
 
     def mask(self, box: tuple[slice, ...]) -> Array:
         return self.backend.fetch(~self.backend.xp.isnan(self.tensor[box]))

@@ -55,16 +55,18 @@ class CompiledEntries(Gathered):
         result._fibres = self._fibres
         for mode in range(len(factors)):
             # The copy shares the keys, which is most of the segments' memory and set-up.
-            segments = result._segments[mode] = copy(self._segments_of(mode))
+            segments = copy(self._segments_of(mode))
             model = segments.evaluate(_others(factors, mode), factors[mode])
             segments.values = influence(segments.values, model)
+            result._segments[mode] = segments
         return result
 
     def _hollow_gram(self, mode: int) -> Callable[[Array], Array]:
         if mode not in self._fibres:
             self._fibres[mode] = shared_fibres(self.columns, self.shape, mode)
         order, bounds = self._fibres[mode]
-        rows, values = self.columns[mode].take(order), self.values.take(order)
+        rows = self.columns[mode].take(order)
+        values = self.values.take(order)
         if self.weights is not None:
             values *= self.weights.take(order)
 
@@ -87,9 +89,14 @@ class CompiledEntries(Gathered):
         return self.quadratic(factors, 0, loss).measure()[0]
 
     def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
-        segments, table, rows = self._segments_of(mode), _others(factors, mode), factors[mode]
-        values, weights, robust_loss = segments.values, segments.weights, 0.0
+        segments = self._segments_of(mode)
+        table = _others(factors, mode)
+        rows = factors[mode]
+        values = segments.values
+        weights = segments.weights
+        robust_loss = 0.0
         if loss.robust:
+            # The array first holds the model, which `weigh_model` replaces by the weights.
             weights = segments.evaluate(table, rows)
             robust_loss = loss.weigh_model(values, segments.weights, weights)
 
@@ -100,10 +107,12 @@ class CompiledEntries(Gathered):
             return 0.5 * float(squares.sum()), descent, self.summary.slice_weights[mode]
 
         def multiply(step: Array) -> Array:
+            # With no values, the kernel multiplies each row by its normal matrix.
             return segments.accumulate(table, step, values[:0], weights)[0]
 
         return Quadratic(measure, multiply)
 
 
 def _others(factors: Factors, mode: int) -> Table:
+    """Stack the factors of all the other modes, for the kernels."""
     return stack_padded(factors[:mode] + factors[mode + 1 :])

@@ -13,7 +13,8 @@ from .entries import CompiledEntries
 from .gathered import Gathered
 
 # Below these shares observed, masked matrix products lose to gather and scatter, and to kernels.
-_GATHER_BELOW, _COMPILED_BELOW = 0.02, 0.4
+_GATHER_BELOW = 0.02
+_COMPILED_BELOW = 0.4
 
 
 def observe_entries(
@@ -23,38 +24,50 @@ def observe_entries(
     values: Tensor,
     weights: Tensor | None = None,
 ) -> Gathered:
-    """CompiledEntries at the indices in `columns`, one column a mode."""
+    """Hold the entries at the indices in `columns`, which has one column a mode."""
+    if not backend.compiled:
+        return Gathered(backend, shape, columns, values, weights)
     # The compiled kernels check no bounds.
-    if backend.compiled and not (
-        len(columns) == len(shape)
-        and all(len(column) == len(values) for column in columns)
-        and (weights is None or len(weights) == len(values))
-        and all(
-            not len(c) or 0 <= c.min() <= c.max() < n for c, n in zip(columns, shape, strict=True)
-        )
-    ):
+    if not _fits(shape, columns, values, weights):
         raise ValueError(f"The indices of {len(values)} entries do not fit shape {tuple(shape)}.")
-    return (CompiledEntries if backend.compiled else Gathered)(
-        backend, shape, columns, values, weights
-    )
+    return CompiledEntries(backend, shape, columns, values, weights)
+
+
+def _fits(
+    shape: Sequence[int], columns: Sequence[Array], values: Array, weights: Array | None
+) -> bool:
+    """Say whether each value has a weight, if any has, and an index within each mode."""
+    if len(columns) != len(shape):
+        return False
+    if weights is not None and len(weights) != len(values):
+        return False
+    for column, length in zip(columns, shape, strict=True):
+        if len(column) != len(values):
+            return False
+        if len(column) and not 0 <= column.min() <= column.max() < length:
+            return False
+    return True
 
 
 def observe_tensor(backend: Backend, values: Tensor) -> Observations:
-    """A floating-point tensor with NaN in its gaps, held on `backend` in the faster way."""
+    """Hold a floating-point tensor with NaN in its gaps on `backend`, in the faster way."""
     values = move(for_arithmetic(values), backend)
     seen = ~backend.xp.isnan(values)
-    share = int(np.count_nonzero(seen) if backend.compiled else seen.sum()) / np.prod(values.shape)
-    # An entry's time and memory in the kernels grow with the modes, and a cell's do not.
-    compiled_below = _COMPILED_BELOW * min(1, 2 / (len(values.shape) - 1))
-    if share >= (compiled_below if backend.compiled and not is_small.get() else _GATHER_BELOW):
-        return Dense(backend, np.ascontiguousarray(values) if backend.compiled else values)
-    if not backend.compiled:
-        return observe_entries(backend, values.shape, backend.xp.where(seen), values[seen])
-    return _listed(values, seen)
+    if backend.compiled:
+        return _observe_on_host(values, seen)
+    if int(seen.sum()) / np.prod(values.shape) >= _GATHER_BELOW:
+        return Dense(backend, values)
+    return Gathered(backend, values.shape, backend.xp.where(seen), values[seen])
 
 
-def _listed(values: Array, seen: Array) -> CompiledEntries:
-    flat = np.flatnonzero(seen)  # Several times as quick as `where`.
-    return CompiledEntries(
-        NUMPY, values.shape, np.unravel_index(flat, seen.shape), values.take(flat)
-    )
+def _observe_on_host(values: Array, seen: Array) -> Observations:
+    if is_small.get():
+        least_dense = _GATHER_BELOW
+    else:
+        # An entry's time and memory in the kernels grow with the modes, and a cell's do not.
+        least_dense = _COMPILED_BELOW * min(1, 2 / (values.ndim - 1))
+    if np.count_nonzero(seen) / values.size >= least_dense:
+        return Dense(NUMPY, np.ascontiguousarray(values))
+    flat = np.flatnonzero(seen)  # This is several times as quick as `where`.
+    columns = np.unravel_index(flat, seen.shape)
+    return CompiledEntries(NUMPY, values.shape, columns, values.take(flat))

@@ -20,7 +20,7 @@ MOST_STENCIL_CELLS = 2**20
 
 
 def without(values: Array, cells: Array) -> Array:
-    """A copy with NaN at these flat positions."""
+    """Return a copy with NaN at these flat positions."""
     hidden = values.copy()
     hidden.put(cells, np.nan)
     return hidden
@@ -40,43 +40,45 @@ class Fold:
     patch: tuple[int, ...] = ()
 
     def _table(self, mode: int, length: int) -> Array:
-        side = length if mode in self.along else self.patch[mode] if self.patch else 1
-        if side >= length > 1 or mode in self.along:
+        # The indices in one side of a patch share an integer.
+        side = self.patch[mode] if self.patch else 1
+        if mode in self.along or side >= length > 1:
             return np.zeros(length, np.int64)
         rng = np.random.default_rng([self.seed, mode])
         return rng.integers(_PRIME, size=-(-length // side)).repeat(side)[:length]
 
     def tables(self, shape: Sequence[int], backend: Backend) -> list[Tensor]:
-        """An integer for each index of each mode."""
+        """Draw an integer for each index of each mode."""
         return [backend.send(self._table(mode, length)) for mode, length in enumerate(shape)]
 
     def holds(self, table_sums: Tensor) -> Tensor:
-        """Which entries belong, given sums of their integers from `tables`, which it overwrites."""
+        """Mark the entries that belong, given their sums from `tables`, which it overwrites."""
         # Squaring breaks the additive structure, which would otherwise be a low-rank pattern.
         # NumPy vectorizes division by a constant, but not the remainder.
         residue = table_sums
         residue -= residue // _PRIME * _PRIME
         residue *= residue
         residue -= residue // _PRIME * _PRIME
-        low, high = (int(n * self.share * _PRIME) for n in (self.number, self.number + 1))
+        low = int(self.number * self.share * _PRIME)
+        high = int((self.number + 1) * self.share * _PRIME)
         return (residue >= low) & (residue < high)
 
     def mask(self, shape: Sequence[int], samples: Array | slice = slice(None)) -> Array:
-        """True in its cells, in a tensor that has only these samples."""
+        """Mark the fold's cells, in a tensor that has only these samples."""
         first, *rest = self.tables(shape, NUMPY)
         return self.holds(sum(np.ix_(first[samples], *rest)))
 
     def cells(self, shape: Sequence[int], samples: Array | slice = slice(None)) -> Array:
-        """The flat positions of those cells."""
+        """Return the flat positions of the cells that `mask` marks."""
         return np.flatnonzero(self.mask(shape, samples))
 
     def contains(self, indices: Array, shape: Sequence[int]) -> Array:
-        """Which of the entries at these `indices` belong."""
+        """Mark which of the entries at these `indices` belong."""
         pairs = zip(self.tables(shape, NUMPY), indices.T, strict=True)
         return self.holds(sum(table[index] for table, index in pairs))
 
     def hide(self, values: Array) -> Array:
-        """A whole tensor on the host, with NaN in the cells that belong."""
+        """Copy a whole tensor on the host, with NaN in the cells that belong."""
         return without(values, self.cells(values.shape))
 
 

@@ -30,17 +30,21 @@ class Gathered(Observations):
         values: Tensor,
         weights: Tensor | None = None,
     ) -> None:
-        self.backend, self.shape, self.dtype = backend, tuple(shape), backend.dtype(values)
-        self.columns, self.values = list(columns), values
+        self.backend = backend
+        self.shape = tuple(shape)
+        self.dtype = backend.dtype(values)
+        self.columns = list(columns)
+        self.values = values
         self.weights = None if weights is None else backend.cast_like(weights, values)
 
     def _parts(self, least: int = 0) -> Sequence[slice]:
-        """Runs of entries, short enough on the host that their scratch arrays stay in cache."""
+        """Cut the entries into runs, whose scratch arrays stay in cache on the host."""
         size = 2**16 if self.backend.compiled else _CHUNK_CELLS
         return chunks(len(self.values), max(size, least))
 
     def summarize(self) -> Summary:
-        backend, count = self.backend, len(self.values)
+        backend = self.backend
+        count = len(self.values)
         if not count:
             return Summary(0, np.inf, -np.inf, [np.zeros(length) for length in self.shape])
         totals = [np.zeros(length) for length in self.shape]
@@ -51,7 +55,7 @@ class Gathered(Observations):
         return Summary(count, float(self.values.min()), float(self.values.max()), totals)
 
     def _designs(self, factors: Sequence[Tensor], mode: int) -> Iterator[tuple[slice, Tensor]]:
-        """For each chunk of entries, the product of their rows in every other mode."""
+        """Yield each chunk of entries, with the product of their rows in every other mode."""
         others = [j for j in range(len(factors)) if j != mode]
         for part in chunks(len(self.values), _CHUNK_CELLS // max(factors[0].shape[1], 1)):
             design = factors[others[0]][self.columns[others[0]][part]]
@@ -74,23 +78,26 @@ class Gathered(Observations):
         return self._weighted_total(loss.evaluate(self._residuals(factors), self.backend.xp)[0])
 
     def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
-        backend, index, length = self.backend, self.columns[mode], self.shape[mode]
+        backend = self.backend
+        index = self.columns[mode]
+        length = self.shape[mode]
         sent = [backend.send(factor) for factor in factors]
         residuals = self._residuals(factors)
         losses, weights = loss.reweigh(residuals, backend.xp)
-        weights = weights if self.weights is None else weights * self.weights
-        pulls, weights = (
-            backend.cast(weights * residuals, self.dtype),
-            backend.cast(weights, self.dtype),
-        )
+        if self.weights is not None:
+            weights = weights * self.weights
+        pulls = backend.cast(weights * residuals, self.dtype)
+        weights = backend.cast(weights, self.dtype)
 
-        def project(rows: Tensor | None) -> Array:
+        # For an entry's design z, weight w and residual r, a row's descent is the sum of w r z. Its
+        # normal matrix is the sum of w z z', so its product with a step is that of w <z, step> z.
+        def project(step: Tensor | None) -> Array:
             total = backend.xp.zeros_like(sent[mode])
             for part, design in self._designs(sent, mode):
-                if rows is None:
+                if step is None:
                     pull = pulls[part]
                 else:
-                    pull = weights[part] * (design * rows[index[part]]).sum(1)
+                    pull = weights[part] * (design * step[index[part]]).sum(1)
                 total += backend.scatter(index[part], pull[:, None] * design, length)
             return backend.fetch(total)
 
@@ -98,17 +105,20 @@ class Gathered(Observations):
             totals = backend.fetch(backend.scatter(index, weights, length))
             return self._weighted_total(losses), project(None), totals
 
-        return Quadratic(measure, lambda rows: project(backend.send(rows)))
+        return Quadratic(measure, lambda step: project(backend.send(step)))
 
     def _revalued(self, values: Tensor) -> Self:
         return type(self)(self.backend, self.shape, self.columns, values, self.weights)
 
     def converted(self, units: Units, dtype: np.dtype, limit: float) -> Self:
-        backend, mode = self.backend, units.mode
+        backend = self.backend
         values = backend.empty((len(self.values),), dtype)
-        terms = backend.send(units.centres), backend.send(units.scales)
+        all_centres = backend.send(units.centres)
+        all_scales = backend.send(units.scales)
         for part in self._parts():
-            centres, scales = (t if mode is None else t[self.columns[mode][part]] for t in terms)
+            slices = slice(None) if units.mode is None else self.columns[units.mode][part]
+            centres = all_centres[slices]
+            scales = all_scales[slices]
             given = backend.cast(self.values[part], np.float64)
             values[part] = convert(given, centres, scales, limit, backend.xp)
         return self._revalued(values)
@@ -119,7 +129,7 @@ class Gathered(Observations):
 
     def _members(self, fold: Fold) -> Tensor:
         tables = fold.tables(self.shape, self.backend)
-        members = self.values != self.values
+        members = self.values != self.values  # This is all False, on the values' own device.
         for part in self._parts():
             pairs = zip(tables, self.columns, strict=True)
             members[part] = fold.holds(sum(table[column[part]] for table, column in pairs))
@@ -138,18 +148,19 @@ class Gathered(Observations):
         return self._take(~self._members(fold))
 
     def sample(self, fold: Fold) -> Entries:
-        part, fetch = self.within(fold), self.backend.fetch
+        part = self.within(fold)
+        fetch = self.backend.fetch
         indices = np.stack([fetch(column) for column in part.columns], axis=1).astype(np.int64)
         weights = np.ones(len(indices)) if part.weights is None else fetch(part.weights)
         return Entries(indices, fetch(part.values).astype(float), weights.astype(float))
 
     def beyond(self, mode: int, bounds: Array, side: int) -> Array:
-        edges, found = self.backend.send(bounds), np.zeros(len(bounds), bool)
+        edges = self.backend.send(bounds)
+        found = np.zeros(len(bounds), bool)
         for part in self._parts():
             slices = self.columns[mode][part]
-            found[self.backend.fetch(slices[side * self.values[part] > side * edges[slices]])] = (
-                True
-            )
+            is_beyond = side * self.values[part] > side * edges[slices]
+            found[self.backend.fetch(slices[is_beyond])] = True
         return found
 
     def leading_vectors(self, count: int, seed: int) -> Factors | None:
@@ -161,8 +172,10 @@ class Gathered(Observations):
         ]
 
     def _hollow_gram(self, mode: int) -> Callable[[Array], Array]:
-        """Multiplication by the Gram matrix of an unfolding, without each entry's own square."""
-        backend, xp, length = self.backend, self.backend.xp, self.shape[mode]
+        """Return multiplication by an unfolding's Gram matrix, less each entry's own square."""
+        backend = self.backend
+        xp = backend.xp
+        length = self.shape[mode]
         values = self.values if self.weights is None else self.values * self.weights
         # Beyond 2^63 fibres the codes wrap around, which merges a negligible few of them.
         codes = backend.cast(self.columns[0], np.int64)
@@ -170,10 +183,13 @@ class Gathered(Observations):
             if other != mode:
                 codes = codes * self.shape[other] + self.columns[other]
         _, fibres, sizes = xp.unique(codes, return_inverse=True, return_counts=True)
+        # An entry that is alone in its fibre adds nothing. The other fibres are numbered afresh.
         shared = sizes > 1
         paired = shared[fibres]
-        fibres, n_fibres = (xp.cumsum(shared, 0) - 1)[fibres[paired]], int(shared.sum())
-        rows, values = self.columns[mode][paired], values[paired][:, None]
+        n_fibres = int(shared.sum())
+        fibres = (xp.cumsum(shared, 0) - 1)[fibres[paired]]
+        rows = self.columns[mode][paired]
+        values = values[paired][:, None]
 
         def multiply(vectors: Array) -> Array:
             own = values * backend.send(vectors)[rows]

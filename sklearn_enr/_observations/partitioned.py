@@ -51,7 +51,7 @@ def _compute(tasks: Sequence[Any]) -> tuple[Any, ...]:
 
 
 def _workers() -> int:
-    """Of the active cluster; 1 if there is none."""
+    """Count the workers of the active cluster. With no cluster the count is 1."""
     with suppress(ImportError, ValueError):
         from distributed import get_client
 
@@ -60,23 +60,28 @@ def _workers() -> int:
 
 
 class Partitioned(Observations):
-    """`parts` are Dask delayed objects, each of which gives a `CompiledEntries`."""
+    """Entries in `parts`: Dask delayed objects, each of which gives a `CompiledEntries`."""
 
     def __init__(self, parts: Sequence[Any], shape: Sequence[int], dtype: np.dtype) -> None:
         import dask
 
         self.parts = dask.persist(*parts, optimize_graph=False)
-        self.shape, self.dtype = tuple(shape), np.dtype(dtype)
+        self.shape = tuple(shape)
+        self.dtype = np.dtype(dtype)
         self._dealt: dict[int, tuple[Array, Sequence[Any]]] = {}
 
     def _each(self, name: str, *arguments: Any) -> list[Any]:
         return _tasks(partial(_call, name, arguments), self.parts)
 
     def summarize(self) -> Summary:
-        summaries = [vars(summary).values() for summary in _compute(self._each("summarize"))]
-        counts, lows, highs, weights = zip(*summaries, strict=True)
-        totals = [np.sum(pieces, axis=0) for pieces in zip(*weights, strict=True)]
-        return Summary(sum(counts), min(lows), max(highs), totals)
+        summaries = _compute(self._each("summarize"))
+        by_mode = zip(*(summary.slice_weights for summary in summaries), strict=True)
+        return Summary(
+            count=sum(summary.count for summary in summaries),
+            low=min(summary.low for summary in summaries),
+            high=max(summary.high for summary in summaries),
+            slice_weights=[np.sum(pieces, axis=0) for pieces in by_mode],
+        )
 
     def total_loss(self, factors: Factors, loss: Loss) -> float:
         return sum(_compute(self._each("total_loss", factors, loss)))
@@ -96,14 +101,16 @@ class Partitioned(Observations):
     def update(
         self, factors: Factors, mode: int, loss: Loss, update: Update
     ) -> tuple[Array, float, float]:
-        """A mode's new factor, the change, and the loss before it, in one round trip."""
+        """Return a mode's new factor, the change, and the loss before it, in one round trip."""
         if mode not in self._dealt:
             count = min(len(self.parts), max(_workers(), self.count // _LARGEST_RANGE))
             self._dealt[mode] = deal(self.parts, mode, self.summary.slice_weights[mode], count)
-        (edges, parts), tasks = self._dealt[mode], []
+        edges, parts = self._dealt[mode]
         gram = other_grams([factor.T @ factor for factor in factors], mode)
+        tasks = []
         for start, stop, part in zip(edges, edges[1:], parts, strict=False):
-            own = [factor[start:stop] if j == mode else factor for j, factor in enumerate(factors)]
+            own = list(factors)
+            own[mode] = factors[mode][start:stop]
             task = partial(update_rows, own, mode, loss, gram, self._slice_size(mode), update)
             tasks += _tasks(task, [part])
         rows, changes, losses = zip(*_compute(tasks), strict=True)
@@ -122,7 +129,7 @@ class Partitioned(Observations):
         return Entries.join(_compute(self._each("sample", fold)))
 
     def fetched(self, fold: Fold) -> Observations:
-        """Some entries, in this process."""
+        """Bring the entries in the fold to this process."""
         return merge(*_compute(self._each("within", fold)))
 
     def beyond(self, mode: int, bounds: Array, side: int) -> Array:

@@ -13,9 +13,12 @@ def empty_table(like: Array, height: int, width: int) -> Array:
 def _designs_and_model(
     table: Array, starts: tuple[int, ...], keys: Array, bounds: Array, owners: Array, rows: Array
 ) -> tuple[Array, Array]:
-    table, keys = np.ascontiguousarray(table[:, : rows.shape[1]]), keys[bounds[0] : bounds[-1]]
-    designs = np.multiply.reduce(table.take(keys.T + np.array(starts)[:, None], 0))
-    return designs, np.einsum("tr,tr->t", designs, rows[owners].repeat(bounds[1:] - bounds[:-1], 0))
+    """Return each entry's z_t, and the model there."""
+    table = np.ascontiguousarray(table[:, : rows.shape[1]])
+    positions = keys[bounds[0] : bounds[-1]].T + np.array(starts)[:, None]
+    designs = np.multiply.reduce(table.take(positions, 0))
+    own_rows = rows[owners].repeat(bounds[1:] - bounds[:-1], 0)
+    return designs, np.einsum("tr,tr->t", designs, own_rows)
 
 
 def accumulate(
@@ -31,10 +34,14 @@ def accumulate(
     squares: Array,
 ) -> None:
     designs, model = _designs_and_model(table, starts, keys, bounds, owners, rows)
-    own, filled = slice(bounds[0], bounds[-1]), bounds[:-1] < bounds[1:]
+    own = slice(bounds[0], bounds[-1])
     errors = values[own] - model if len(values) else model
     pulls = errors * weights[own] if len(weights) else errors
-    out[:], squares[:], firsts = 0, 0, bounds[:-1][filled] - bounds[0]
+    # `reduceat` cannot sum an empty segment, so those are left at zero.
+    filled = bounds[:-1] < bounds[1:]
+    firsts = bounds[:-1][filled] - bounds[0]
+    out[:] = 0
+    squares[:] = 0
     out[filled] = np.add.reduceat(pulls[:, None] * designs, firsts)
     squares[filled] = np.add.reduceat(pulls * errors, firsts)
 
@@ -62,7 +69,8 @@ def khatri_rao(left: Array, right: Array) -> Array:
 
 
 def contract(partial: Array, rest: Array, leading: bool) -> Array:
-    length, rank = len(partial) // len(rest), partial.shape[1]
+    length = len(partial) // len(rest)
+    rank = partial.shape[1]
     if leading:
         return np.einsum("ijr,ir->jr", partial.reshape(len(rest), length, rank), rest)
     return np.einsum("ijr,jr->ir", partial.reshape(length, len(rest), rank), rest)

@@ -20,7 +20,7 @@ Table = tuple[Array, tuple[int, ...]]
 
 
 def index_type(length: int) -> type:
-    """The narrowest of the types in which the kernels take keys."""
+    """Return the narrowest of the types in which the kernels take keys."""
     return np.uint16 if length <= 2**16 else np.uint32
 
 
@@ -33,17 +33,20 @@ def _arrange(column: Array, order: Array, out: Array) -> Array:
 
 
 def shared_fibres(columns: Sequence[Array], shape: Sequence[int], mode: int) -> tuple[Array, Array]:
-    """The entries that share a fibre along `mode`, fibre by fibre, and the fibres' bounds."""
+    """List the entries that share a fibre along `mode`, fibre by fibre, and the fibres' bounds."""
     others = [j for j in range(len(shape)) if j != mode]
+    # Stable sorts by each other mode, from the last to the first, bring a fibre's entries together.
     order = kernels.counting_order(columns[others[-1]].astype(np.uint32), shape[others[-1]])[0]
     for j in others[-2::-1]:
         groups = columns[j].take(order).astype(np.uint32)
         order = order.take(kernels.counting_order(groups, shape[j])[0])
+    # A fibre begins wherever any of the other indices changes.
     begins = np.ones(len(order) + 1, bool)
     begins[1:-1] = False
     for j in others:
         keys = columns[j].take(order)
         begins[1:-1] |= keys[1:] != keys[:-1]
+    # An entry is alone if both it and the next one begin a fibre.
     shared = np.flatnonzero(~(begins[:-1] & begins[1:]))
     return order.take(shared), np.flatnonzero(np.append(begins.take(shared), True))
 
@@ -59,13 +62,17 @@ class Segments:
         shape: Sequence[int],
         mode: int,
     ) -> None:
-        length, count = shape[mode], len(values)
+        length = shape[mode]
+        count = len(values)
         others = [j for j in range(len(shape)) if j != mode]
         longest = max(others, key=lambda j: shape[j])
+
+        # Sort the entries into groups: by their tile of the longest other mode, and then by row.
         tiles = max(1, min(shape[longest] // _TILE, count // (length * _SHORTEST_TILED_SEGMENT)))
         groups = columns[mode].astype(np.uint32)
         if tiles > 1:
-            groups += columns[longest].astype(np.uint32) // -(-shape[longest] // tiles) * length
+            tile_length = -(-shape[longest] // tiles)
+            groups += columns[longest].astype(np.uint32) // tile_length * length
         order, starts = kernels.counting_order(groups, tiles * length)
         del groups
         self.keys: Array = np.empty((count, len(others)), index_type(shape[longest]))
@@ -76,17 +83,21 @@ class Segments:
         if weights is not None:
             _arrange(weights, order, self.weights)
 
+        # Cut each group into segments. Even an empty group gets one.
         pieces = np.maximum(1, -(-np.diff(starts) // _SEGMENT))
         group = np.repeat(np.arange(len(pieces)), pieces)
         piece = np.arange(len(group)) - (np.cumsum(pieces) - pieces)[group]
         self.bounds = np.append(starts[group] + piece * _SEGMENT, count)
         self.owners = group % length
+        # If any row has several segments, this matrix adds up their results.
         self._collector = None
         if len(group) > length:
-            ones, segments = np.ones(len(group), np.float32), np.arange(len(group))
+            ones = np.ones(len(group), np.float32)
+            segments = np.arange(len(group))
             self._collector = scipy.sparse.csr_array((ones, (self.owners, segments)))
 
     def _share_out(self, width: int, task: Callable[[int, int], None]) -> None:
+        """Run `task(first, last)` on ranges of segments that hold about equally many entries."""
         nanoseconds = len(self.keys) * (1 + width / 16)
         n_threads = threads_for(nanoseconds)
         if n_threads == 1:
@@ -101,14 +112,16 @@ class Segments:
         return by_segment if self._collector is None else self._collector @ by_segment
 
     def row_totals(self, weights: Array) -> Array:
+        """Sum the entries' weights in each row."""
         filled = self.bounds[:-1] < self.bounds[1:]
         totals = np.zeros(len(filled))
         totals[filled] = np.add.reduceat(weights, self.bounds[:-1][filled])
         return self._by_row(totals)
 
     def evaluate(self, table: Table, rows: Array) -> Array:
-        """The model at each entry."""
-        out, rows = np.empty(len(self.keys), rows.dtype), np.ascontiguousarray(rows)
+        """Evaluate the model at each entry."""
+        rows = np.ascontiguousarray(rows)
+        out = np.empty(len(self.keys), rows.dtype)
 
         def task(first: int, last: int) -> None:
             segments = self.bounds[first : last + 1], self.owners[first:last]
@@ -120,9 +133,10 @@ class Segments:
     def accumulate(
         self, table: Table, rows: Array, values: Array, weights: Array
     ) -> tuple[Array, Array]:
-        """`kernels.accumulate`: its sums for each row, and its squares for each segment."""
+        """Run `kernels.accumulate`, and return its sums by row and its squares by segment."""
         out = np.empty((len(self.owners), rows.shape[1]), rows.dtype)
-        squares, rows = np.empty(len(out)), np.ascontiguousarray(rows)
+        squares = np.empty(len(out))
+        rows = np.ascontiguousarray(rows)
 
         def task(first: int, last: int) -> None:
             segments = self.bounds[first : last + 1], self.owners[first:last]

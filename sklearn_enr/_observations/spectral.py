@@ -16,7 +16,7 @@ _SPARE_VECTORS = 6
 
 
 def spectral_fold(shape: Sequence[int], count: int, seed: int) -> Fold:
-    """Enough whole slices of mode 0 for the other modes' eigenvectors, to bound the cost."""
+    """Choose enough whole slices of mode 0 for the other modes' eigenvectors, to bound the cost."""
     enough = max(2_000_000, 500 * sum(shape[1:]))
     share = max(enough / max(count, 1), 200 / shape[0])
     return Fold(seed, min(1.0, share), along=tuple(range(1, len(shape))))
@@ -29,9 +29,11 @@ def leading_vectors(
     dtype: np.dtype,
     rng: np.random.Generator,
 ) -> Array:
-    """Up to `count` orthonormal eigenvectors of a symmetric matrix, by subspace iteration."""
+    """Find up to `count` orthonormal eigenvectors of a symmetric matrix, by subspace iteration."""
     image = rng.standard_normal((length, min(length, count + _SPARE_VECTORS))).astype(dtype)
     for _ in range(_POWER_STEPS):
         basis = np.ascontiguousarray(np.linalg.qr(image)[0])
         image = multiply(basis)
-    return basis @ np.linalg.eigh(basis.T @ image)[1][:, : -count - 1 : -1]
+    # Within the subspace the matrix is small. `eigh` lists its leading eigenvectors last.
+    _, rotation = np.linalg.eigh(basis.T @ image)
+    return basis @ rotation[:, : -count - 1 : -1]
