@@ -23,7 +23,7 @@ from ._typing import Array, Factors, Tensor
 
 @dataclass(frozen=True)
 class Backend:
-    """NumPy, and the defaults for libraries that imitate it."""
+    """The NumPy backend, whose methods are the defaults for libraries that imitate it."""
 
     name: ClassVar[str] = "numpy"
     module: ClassVar[str] = "numpy"
@@ -44,27 +44,27 @@ class Backend:
 
     @property
     def or_host(self) -> "Backend":
-        """NumPy if it does this backend's arithmetic better, and otherwise this backend."""
+        """The better backend for this one's arithmetic, which is either NumPy or itself."""
         return self
 
     def send(self, array: Array) -> Tensor:
-        """A host array on this backend's device."""
+        """Put a host array on this backend's device."""
         return array
 
     def fetch(self, tensor: Tensor) -> Array:
-        """A tensor of this backend on the host."""
+        """Bring a tensor of this backend to the host."""
         return tensor
 
     def dtype(self, tensor: Tensor) -> np.dtype:
-        """The narrowest NumPy type that holds the tensor's values."""
+        """Return the narrowest NumPy type that holds the tensor's values."""
         return tensor.dtype
 
     def dtype_name(self, tensor: Tensor) -> str:
-        """The tensor's own type, which may be one that NumPy lacks."""
+        """Name the tensor's own type, which may be one that NumPy lacks."""
         return tensor.dtype.name
 
     def deliver(self, result: Tensor, dtype_name: str) -> Tensor:
-        """A result from any backend on this one, in the nearest type, without overflow."""
+        """Move a result from any backend to this one, in the nearest type, without overflow."""
         dtype = host_dtype(dtype_name)
         return self.cast(move(_within(result, np.finfo(dtype).max), self), dtype)
 
@@ -78,17 +78,17 @@ class Backend:
         return self.xp.empty(shape, dtype=dtype)
 
     def total(self, tensor: Tensor) -> float:
-        """The sum, accumulated in double precision."""
+        """Return the sum, accumulated in double precision."""
         return float(tensor.sum(dtype=self.xp.float64))
 
     def scatter(self, index: Tensor, rows: Tensor, length: int) -> Tensor:
-        """Row i of the result is the sum of the `rows` whose `index` is i."""
+        """Sum the `rows` whose `index` is i into row i of the result."""
         out = self.xp.zeros((length, *rows.shape[1:]), dtype=rows.dtype)
         self.xp.add.at(out, index, rows)
         return out
 
     def cp_tensor(self, weights: Array, factors: Factors) -> CPTensor:
-        """A `CPTensor` of this backend's arrays."""
+        """Build a `CPTensor` of this backend's arrays."""
         # Torch's default device and CuPy's current one belong to the calling thread.
         sent = self.send(weights), [self.send(factor) for factor in factors]
 
@@ -179,7 +179,7 @@ _BACKENDS = {kind.name: kind for kind in (Backend, _Torch, _CuPy)}
 
 
 def host_dtype(name: str) -> np.dtype:
-    """NumPy's type of this name. Single precision holds the short floats that it lacks."""
+    """Return NumPy's type of this name, or single precision for a short float that it lacks."""
     return np.dtype("float32" if name.startswith(("bfloat", "float8")) else name)
 
 
@@ -190,7 +190,7 @@ def _within(values: Tensor, largest: Any) -> Tensor:
 
 
 def backend_named(name: str, device: str | None = None) -> Backend:
-    """The backend with tensorly's name for it; "torch" is understood too."""
+    """Return the backend with tensorly's name for it; "torch" is understood too."""
     kind = _BACKENDS.get("pytorch" if name == "torch" else name)
     if kind is None:
         raise ValueError(f"backend {name!r} is not supported. Use one of {list(_BACKENDS)}.")
@@ -204,7 +204,7 @@ def backend_named(name: str, device: str | None = None) -> Backend:
 
 
 def available_backend(name: str, device: str | None = None) -> Backend:
-    """The nearest to a stored backend that this machine has: its library's default, or NumPy."""
+    """Return a stored backend if this machine has it, or else its default device, or NumPy."""
     for choice in (device, None):
         # An absent library, driver or device each fail in a way of their own.
         with suppress(Exception):
@@ -215,20 +215,25 @@ def available_backend(name: str, device: str | None = None) -> Backend:
 
 
 def choose_backend(named: str | None, active: str, owner: Backend) -> tuple[Backend, Backend]:
-    """The backend that a fit belongs to, and the one that does its arithmetic.
+    """Return the backend that a fit belongs to, and the one that does its arithmetic.
 
     `named` is the estimator's parameter, `active` is tensorly's choice, and `owner` the input's.
     """
     if named is None and owner != NUMPY and active != owner.name:
         return owner, owner.or_host
     chosen = backend_named(named or (active if active in _BACKENDS else "numpy"))
-    chosen = owner if chosen.name == owner.name else chosen
-    return chosen, chosen if chosen.has_float64 else NUMPY
+    if chosen.name == owner.name:
+        # The input's own backend also knows its device.
+        chosen = owner
+    if not chosen.has_float64:
+        return chosen, NUMPY
+    return chosen, chosen
 
 
 def backend_of(array: object) -> Backend:
-    """The backend that owns `array`; NumPy for everything that is not Torch's or CuPy's."""
-    torch, cupy = sys.modules.get("torch"), sys.modules.get("cupy")
+    """Return the backend that owns `array`, which is NumPy unless it is Torch or CuPy."""
+    torch = sys.modules.get("torch")
+    cupy = sys.modules.get("cupy")
     if torch is not None and isinstance(array, torch.Tensor):
         return _Torch(str(array.device))
     if cupy is not None and isinstance(array, cupy.ndarray):
@@ -248,12 +253,12 @@ def without_autocast() -> Iterator[None]:
 
 
 def move(tensor: Tensor, backend: Backend) -> Tensor:
-    """`tensor` on `backend`, untouched if it is there already."""
+    """Move `tensor` to `backend`. It is untouched if it is there already."""
     owner = backend_of(tensor)
     return tensor if owner == backend else backend.send(owner.fetch(tensor))
 
 
 def for_arithmetic(values: Tensor) -> Tensor:
-    """Floats in single or double precision, whichever is nearer."""
+    """Cast floats to single or double precision, whichever is nearer."""
     backend = backend_of(values)
     return backend.cast(values, np.float32 if backend.dtype(values).itemsize <= 4 else np.float64)

@@ -26,7 +26,7 @@ def check_number(
     closed: bool = False,
     also: Collection[object] = (),
 ) -> None:
-    """A finite number above `low` (or equal, if `closed`) and at most `high`."""
+    """Require a finite number above `low` (or equal, if `closed`) and at most `high`."""
     if _among(value, also):
         return
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan

@@ -11,7 +11,7 @@ def _registered(kind: str) -> dict[str, EntryPoint]:
 
 
 def load_plugin(kind: str, name: str, base: type) -> Any:
-    """The `kind` ("solver" or "regularizer") registered as `name`. No other is imported."""
+    """Import the `kind` ("solver" or "regularizer") registered as `name`, and no other."""
     if name not in _registered(kind):
         _registered.cache_clear()  # It may have been installed since the last look.
     point = _registered(kind).get(name)

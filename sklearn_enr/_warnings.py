@@ -13,7 +13,7 @@ def _is_in_a_library(frame: FrameType) -> bool:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """`warnings.warn`, at the nearest line that is outside this package and scikit-learn."""
+    """Warn at the nearest line that is outside this package and scikit-learn."""
     level = 1
     frame = inspect.currentframe()
     while frame is not None and _is_in_a_library(frame):

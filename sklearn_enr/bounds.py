@@ -28,7 +28,7 @@ def _cubic(factors: Sequence[Any]) -> list[Array]:
 def orthogonal_completion(
     sizes: Any, p: float, *, length: int, order: int, n_observed: int, peak: float
 ) -> float:
-    """How far the RMSE over all entries can exceed that on the observed ones.
+    """Bound how far the RMSE over all entries can exceed that on the observed ones.
 
     For a model with orthogonal factors, up to an unknown constant factor.
 
@@ -70,7 +70,7 @@ def orthogonal_completion(
 def _transductive(
     shape: tuple[int, int], reaches: Array, q: float, n_observed: int, peak: float, delta: float
 ) -> float:
-    """The bound from each mode's reach: d x the other modes' operator norms x its l2,q norm."""
+    """Return the bound for each mode's reach: d x its l2,q norm x the others' operator norms."""
     check_number("peak", peak)
     check_number("delta", delta, 0, 1)
     check_integer("n_observed", n_observed)
@@ -97,7 +97,7 @@ def _transductive(
 def enr_completion(
     factors: Sequence[Any], q: float, *, n_observed: int, peak: float, delta: float = 0.05
 ) -> float:
-    """How far the mean squared error in the gaps can exceed that on the observed entries.
+    """Bound how far the mean squared error in the gaps can exceed that on the observed entries.
 
     For the penalty that sums each vector's norm to the power q, up to an unknown constant on the
     term that depends on the model. The formula changes at q = 1, and is not continuous there.
@@ -144,7 +144,7 @@ def enr_completion(
 def schatten_completion(
     factors: Sequence[Any], p: float, *, n_observed: int, peak: float, delta: float = 0.05
 ) -> float:
-    """The bound of `enr_completion` in terms of the Schatten-p quasi-norm.
+    """Express the bound of `enr_completion` in terms of the Schatten-p quasi-norm.
 
     The factors are balanced first, and their components stand in for those that attain the
     quasi-norm. It holds up to the same unknown constant.
@@ -191,7 +191,7 @@ def schatten_completion(
 def robust_pca(
     sizes: Any, outliers: Any, p: float, outlier_p: float = 1.0, *, noise: float, peak: float
 ) -> float:
-    """A bound on the squared error of the low-rank part plus that of the outliers.
+    """Bound the squared error of the low-rank part plus that of the outliers.
 
     It is for the best fit with orthogonal factors whose two penalties are at most the truth's,
     which the estimators only approximate. Its constant is that of Fan et al., and is not tight.

@@ -20,7 +20,7 @@ def make_low_rank(
     weights: Sequence[float] | Array | None = None,
     random_state: Any = None,
 ) -> Array:
-    """A CP tensor whose factors have standard normal entries.
+    """Generate a CP tensor whose factors have standard normal entries.
 
     Parameters
     ----------
@@ -73,7 +73,7 @@ def make_completion(
     noise: float = 0.1,
     random_state: Any = None,
 ) -> tuple[Array, Array]:
-    """A low-rank tensor with Gaussian noise and random gaps.
+    """Generate a low-rank tensor with Gaussian noise and random gaps.
 
     This is the completion problem of Fan et al. (2023).
 
@@ -117,7 +117,7 @@ def make_corrupted(
     missing_rate: float = 0.0,
     random_state: Any = None,
 ) -> tuple[Array, Array]:
-    """A low-rank tensor with Gaussian noise, and outliers as large as the signal.
+    """Generate a low-rank tensor with Gaussian noise, and outliers as large as the signal.
 
     This is the robust PCA problem of Fan et al. (2023). Component i of r has weight i / r.
 

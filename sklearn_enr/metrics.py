@@ -21,7 +21,7 @@ def _on_host(array: Any, name: str) -> Array:
 
 
 def _compared(truth: Any, estimate: Any, where: Any) -> tuple[Array, Array]:
-    """The truth and the error, at the chosen entries."""
+    """Return the truth and the error, at the chosen entries."""
     truth = _on_host(truth, "truth")
     estimate = _on_host(estimate, "estimate")
     chosen = np.ones(truth.shape, bool) if where is None else np.asarray(move(where, NUMPY))
@@ -37,7 +37,7 @@ def _compared(truth: Any, estimate: Any, where: Any) -> tuple[Array, Array]:
 
 
 def relative_error(truth: Any, estimate: Any, *, where: Any = None) -> float:
-    """The relative recovery error, ``||estimate - truth|| / ||truth||``.
+    """Compute the relative recovery error, ``||estimate - truth|| / ||truth||``.
 
     Parameters
     ----------
@@ -64,7 +64,7 @@ def relative_error(truth: Any, estimate: Any, *, where: Any = None) -> float:
 
 
 def psnr(truth: Any, estimate: Any, *, peak: float = 1.0, where: Any = None) -> float:
-    """The peak signal-to-noise ratio, in decibels.
+    """Compute the peak signal-to-noise ratio, in decibels.
 
     Parameters
     ----------
@@ -95,7 +95,7 @@ def psnr(truth: Any, estimate: Any, *, peak: float = 1.0, where: Any = None) -> 
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
-    """What `pool` returns, which describes its attributes."""
+    """The result of `pool`, whose docstring describes its attributes."""
 
     estimate: Any
     std_error: Any
@@ -107,7 +107,7 @@ class Pooled:
     _names: Any = field(default=None, repr=False)
 
     def to_frame(self) -> Any:
-        """A pandas DataFrame with a row for each coefficient, and a column for each attribute."""
+        """Return a DataFrame with a row for each coefficient and a column for each attribute."""
         try:
             import pandas as pd
         except ImportError as missing:
@@ -121,7 +121,7 @@ class Pooled:
 
 
 def _coefficient_names(results: Any) -> list[Any]:
-    """The pandas labels that come with the draws' results, as one Index for each that has some."""
+    """List the pandas Index of each of the draws' results that has one."""
     if is_instance(results, "pandas", "DataFrame"):
         return [results.columns]
     if not isinstance(results, list | tuple):
@@ -130,7 +130,7 @@ def _coefficient_names(results: Any) -> list[Any]:
 
 
 def _shared_names(estimates: Any, variances: Any) -> Any:
-    """The coefficients' names, or None. Results are paired by position, so they must agree."""
+    """Return the coefficients' names, or None. Results pair by position, so theirs must agree."""
     found = _coefficient_names(estimates) + _coefficient_names(variances)
     # Pandas numbers what has no names.
     named = [names for names in found if list(names) != list(range(len(names)))]
@@ -159,7 +159,7 @@ def _check_draws(estimates: Array, variances: Array) -> None:
 
 
 def _degrees_of_freedom(share: Array, n_draws: int, complete_df: float | None) -> Array:
-    """Those of a pooled estimate, of whose variance the gaps cause this `share`."""
+    """Return the degrees of freedom of an estimate, if gaps cause this `share` of its variance."""
     # The floor keeps them finite for draws that agree, where t is the normal distribution.
     large_sample = (n_draws - 1) / np.maximum(share, 1e-8) ** 2
     if complete_df is None:

@@ -29,7 +29,7 @@ def make_problem(
     nonnegative: bool | Sequence[int] = False,
     backend: str = "numpy",
 ) -> tuple[Problem, Factors]:
-    """A small problem of order 3, and a start for it.
+    """Make a small problem of order 3, and a start for it.
 
     Parameters
     ----------
@@ -106,7 +106,8 @@ def check_regularizer(regularizer: Regularizer, order: int = 3) -> None:
     """
     _check_strategy(regularizer, Regularizer)
     regularizer.check(order)
-    state, norms = pickle.dumps(regularizer), np.geomspace(0.05, 20, 25)
+    state = pickle.dumps(regularizer)
+    norms = np.geomspace(0.05, 20, 25)
     norms.flags.writeable = False
     for mode in range(order):
         _check_mode(regularizer, norms, mode, order)
@@ -114,7 +115,8 @@ def check_regularizer(regularizer: Regularizer, order: int = 3) -> None:
     def cost(split: Any) -> Any:
         return sum(regularizer.value(split[mode], mode, order) for mode in range(order))
 
-    balanced, p = regularizer.balance(norms, order), regularizer.schatten_p(order)
+    balanced = regularizer.balance(norms, order)
+    p = regularizer.schatten_p(order)
     assert_allclose(balanced.prod(axis=0), norms, err_msg="balance must keep each size.")
     for shift in np.random.default_rng(0).normal(0, 0.2, (100, order, 1)):
         other = cost(balanced * np.exp(shift - shift.mean()))
@@ -134,9 +136,8 @@ def _check_mode(regularizer: Regularizer, norms: Any, mode: int, order: int) -> 
     assert_array_equal(value(np.zeros(1)), 0, "value must be zero at zero.")
     slopes = (value(norms * (1 + 1e-6)) - value(norms * (1 - 1e-6))) / (2e-6 * norms)
     assert_array_less(-1e-12, slopes, "value must not decrease.")
-    gradient, weights = (
-        f(norms, mode, order) for f in (regularizer.gradient, regularizer.reweight)
-    )
+    gradient = regularizer.gradient(norms, mode, order)
+    weights = regularizer.reweight(norms, mode, order)
     assert_allclose(gradient, slopes, 1e-4, 1e-8, err_msg="gradient must be the slope of value.")
     assert_allclose(weights * norms, gradient, err_msg="reweight must be gradient over norms.")
     grid = np.linspace(0, 1, 4001)[:, None] * norms
@@ -174,7 +175,8 @@ def check_solver(solver: Solver, backend: str = "numpy") -> None:
     kinds += [{"smooth": True}, {"nonnegative": True}]
     if solver.supports_nonnegative_modes:
         kinds += [{"nonnegative": (1, 2)}, {"nonnegative": (0,)}]
-    state, solved = pickle.dumps(solver), 0
+    state = pickle.dumps(solver)
+    solved = 0
     for kind in kinds:
         problem, start = make_problem(backend=backend, **kind)
         try:
@@ -201,7 +203,8 @@ def _check_solution(solver: Solver, problem: Problem, start: Factors, label: str
     assert_array_equal([len(f) for f in factors], problem.shape, "It must keep the shape." + label)
     negative = [(factors[mode] < 0).any() for mode in problem.nonnegative_modes]
     assert_array_equal(negative, False, "It must keep signs." + label)
-    first, reachable = problem.objective(start), ALS().solve(problem, factors).history[-1]
+    first = problem.objective(start)
+    reachable = ALS().solve(problem, factors).history[-1]
     assert_array_less(
         final - reachable, 0.03 * (first - reachable), "It must near a minimum." + label
     )

@@ -10,7 +10,7 @@ _MOST_TICK_LABELS = 16
 
 
 def make_axes(given: Any, count: int, width: float = 4.2) -> Array:
-    """The caller's `count` axes, or a row of new ones."""
+    """Return the caller's `count` axes, or a row of new ones."""
     if given is not None:
         axes = np.ravel(given)
         if len(axes) != count:
@@ -25,7 +25,7 @@ def make_axes(given: Any, count: int, width: float = 4.2) -> Array:
 
 
 def plain_log_ticks(axis: Any, values: Array) -> None:
-    """Ordinary numbers on a logarithmic axis, unless it spans many powers of ten."""
+    """Label a logarithmic axis with ordinary numbers, unless it spans many powers of ten."""
     from matplotlib import ticker
 
     if values.max() < 1000 * values.min():
@@ -38,14 +38,14 @@ def plain_log_ticks(axis: Any, values: Array) -> None:
 
 
 def named_positions(ax: Any, labels: Array) -> Array:
-    """Evenly spaced places on the x axis, with as many of their labels as can be read."""
+    """Space places evenly on the x axis, with as many of their labels as can be read."""
     positions, step = np.arange(len(labels)), -(-len(labels) // _MOST_TICK_LABELS)
     ax.set_xticks(positions[::step], map(str, labels[::step]), rotation=60, ha="right")
     return positions
 
 
 def label_positions(ax: Any, labels: Array) -> Array:
-    """Where a series' points go on the x axis, which gets ticks to suit."""
+    """Return where a series' points go on the x axis, and give that axis ticks to suit."""
     from matplotlib import dates
 
     if labels.dtype.kind == "M":

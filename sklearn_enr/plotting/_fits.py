@@ -41,7 +41,7 @@ def _plot_factor(ax: Any, labels: Array, factor: Array, weights: Array, is_order
 
 
 def plot_factors(estimator: Any, n_components: int = 5, *, axes: Any = None) -> Array:
-    """The leading components' vectors, in one panel a mode, with the input's labels.
+    """Plot the leading components' vectors, in one panel a mode, with the input's labels.
 
     Parameters
     ----------
@@ -90,7 +90,7 @@ def plot_factors(estimator: Any, n_components: int = 5, *, axes: Any = None) -> 
 
 
 def plot_path(estimator: Any, *, ax: Any = None) -> Any:
-    """The validation error of each trial against its alpha, with ranks and the chosen point.
+    """Plot the validation error of each trial against its alpha, with ranks and the chosen point.
 
     Parameters
     ----------
@@ -138,7 +138,7 @@ def plot_path(estimator: Any, *, ax: Any = None) -> Any:
 
 
 def plot_convergence(estimator: Any, *, ax: Any = None) -> Any:
-    """The objective after each iteration of the final solve.
+    """Plot the objective after each iteration of the final solve.
 
     Parameters
     ----------

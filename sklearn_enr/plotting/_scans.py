@@ -11,7 +11,7 @@ from ._axes import make_axes
 
 
 def plot_rank_scan(scan: RankScan, *, axes: Any = None) -> Array:
-    """Each column of a scan's table against the rank, with the suggestion circled.
+    """Plot each column of a scan's table against the rank, with the suggestion circled.
 
     Dotted lines mark the least core consistency and stability that raise no doubt. A core
     consistency below zero is drawn at zero, as a triangle.

@@ -60,7 +60,7 @@ def plot_series(
     outliers: Any = None,
     ax: Any = None,
 ) -> Any:
-    """One series of `X`: its observations, its fills, their band, and any outliers.
+    """Plot one series of `X`: its observations, its fills, their band, and any outliers.
 
     For an `ENRRobustPCA` the line is what each reading was expected to be. Flagged entries are
     ringed, and stretches of them are shaded.

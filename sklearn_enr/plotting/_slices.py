@@ -16,7 +16,7 @@ _MOST_TICKS = 6
 
 
 def _as_one_array(tensor: Any, name: str) -> Any:
-    """A DataArray as it is, a Dataset as a DataArray, and the rest as floats."""
+    """Keep a DataArray as it is, turn a Dataset into one, and read anything else as floats."""
     if is_instance(tensor, "xarray", "Dataset"):
         array = tensor.to_array().transpose(..., "variable")
         return array.squeeze("variable") if len(tensor) == 1 else array
@@ -43,7 +43,7 @@ def _selected(tensor: Any, index: dict[Any, Any]) -> Any:
 
 
 def _picture(tensor: Any, index: Any, name: str) -> Any:
-    """A matrix, which is still a DataArray if the tensor was one."""
+    """Cut a matrix out of the tensor. It is still a DataArray if the tensor was one."""
     if isinstance(index, dict):
         dimensions = list(getattr(tensor, "dims", ()))
         if not set(index) <= set(dimensions):
@@ -61,7 +61,7 @@ def _picture(tensor: Any, index: Any, name: str) -> Any:
 
 
 def _paired(before: Any, after: Any) -> tuple[Any, Any]:
-    """Both with the same dimensions, in the same order, if either has any."""
+    """Give both tensors the same dimensions, in the same order, if either has any."""
     before = _as_one_array(before, "before")
     after = _as_one_array(after, "after")
     if hasattr(before, "dims") and set(getattr(after, "dims", ())) == set(before.dims):
@@ -82,7 +82,7 @@ def _text(label: Any) -> str:
 
 
 def _label_axes(ax: Any, indexes: list[tuple[Any, Any]]) -> None:
-    """With the name and the labels of the rows and of the columns. Either may be None."""
+    """Put the name and the labels of the rows and columns on the axes. Either may be None."""
     for axis, (name, labels) in zip((ax.yaxis, ax.xaxis), indexes, strict=True):
         if name is not None:
             axis.set_label_text(str(name))
@@ -99,7 +99,7 @@ def _label_axes(ax: Any, indexes: list[tuple[Any, Any]]) -> None:
 
 
 def plot_slice(before: Any, after: Any, index: Any = None, *, axes: Any = None) -> Array:
-    """One slice before and after, on one colour scale, with gaps in white.
+    """Show one slice before and after, on one colour scale, with gaps in white.
 
     Parameters
     ----------
