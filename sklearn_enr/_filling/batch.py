@@ -22,7 +22,7 @@ class Batch:
     clocks: Mapping[int, Clock] = field(default_factory=dict)
     categories: Categories | None = None
     places: Array | None = None
-    """If the samples have names, where each was in the fit; -1 if it is new."""
+    """The place in the fit of each named sample, or -1 if it is new."""
 
     @property
     def owner(self) -> Backend:
@@ -38,5 +38,5 @@ class Batch:
         return observe_tensor(self.backend, self.values)
 
     def like_values(self, result: Tensor) -> Tensor:
-        """`result` with the backend and type of the values."""
+        """Return `result` with the backend and type of the values."""
         return self.owner.deliver(result, self.owner.dtype_name(self.values))

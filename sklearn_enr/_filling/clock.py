@@ -18,11 +18,11 @@ class Clock(NamedTuple):
     """How many steps had passed."""
     step: float
     in_seconds: bool = True
-    """Otherwise the times are plain numbers, such as years or depths, and have no calendar."""
+    """Whether the times are dates. Plain numbers, such as years or depths, have no calendar."""
 
     @classmethod
     def counting(cls, steps: Array) -> "Clock":
-        """For some of the steps of a mode that has no times."""
+        """Return a clock for some of the steps of a mode that has no times."""
         return cls(steps.astype(float), steps, step=0.0, in_seconds=False)
 
     @property

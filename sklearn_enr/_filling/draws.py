@@ -27,7 +27,7 @@ _FEWEST_SIMULATIONS = 10
 
 
 def as_deviates(simulations: Iterator[Array], count: int) -> Array:
-    """`count` rows of about standard normal numbers, which move together like simulated errors."""
+    """Return `count` rows of about standard normal numbers, correlated like simulated errors."""
     n_simulations = max(count, _FEWEST_SIMULATIONS)
     first = next(simulations)
     errors = np.empty((n_simulations, len(first)), np.float32)
@@ -39,7 +39,7 @@ def as_deviates(simulations: Iterator[Array], count: int) -> Array:
 
 
 def errors_from_bands(half_widths: Callable[[float], Array], deviates: Array) -> Iterator[Array]:
-    """For each row of `deviates`, errors of the sizes that the bands give them."""
+    """Yield, for each row of `deviates`, errors of the sizes that the bands give them."""
     # Row k holds each gap's error at the k-th of the deviates.
     sizes = np.zeros((len(_DEVIATES), deviates.shape[1]))
     for row, coverage in enumerate(_COVERAGES, start=1):
@@ -54,7 +54,7 @@ def errors_from_bands(half_widths: Callable[[float], Array], deviates: Array) ->
 
 
 def _simulated_errors(filled: Filled, gaps: Array, rng: np.random.Generator) -> Iterator[Array]:
-    """Endless errors of the fills in the gaps, from the filler that has the most to say."""
+    """Yield endless errors of the fills in the gaps, from the filler that has the most to say."""
     data = filled.filler_input
     units = filled.structure.units
     spreads = filled.half_widths(ONE_DEVIATION) / along(units.scales, units.mode, gaps.ndim)
@@ -69,7 +69,7 @@ def _simulated_errors(filled: Filled, gaps: Array, rng: np.random.Generator) -> 
 def _unconstrained_draws(
     filled: Filled, gaps: Array, count: int, rng: np.random.Generator
 ) -> Iterator[Array]:
-    """Tensors in the data's units, of which only the gaps matter."""
+    """Yield tensors in the data's units, of which only the gaps matter."""
     model = filled.model_of_gaps
     if model is not None:
         for drawn in islice(model.completions(filled.filler_input, rng), count):
@@ -84,7 +84,7 @@ def _unconstrained_draws(
 
 
 def draw_completions(filled: Filled, count: int, rng: np.random.Generator) -> Iterator[Array]:
-    """Completed copies of the batch, on the host."""
+    """Yield completed copies of the batch, on the host."""
     values = filled.batch.on_host
     gaps = np.isnan(values)
     if not gaps.any():

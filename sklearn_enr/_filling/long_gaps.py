@@ -13,7 +13,7 @@ _LEAST_LAND = 0.01
 
 
 def find_land(values: Array, observed_elsewhere: Array | bool = False) -> Array | None:
-    """True where none of some maps has an observation, unless chance explains that."""
+    """Mark where none of some maps has an observation, unless chance explains that."""
     gaps = np.isnan(values)
     land = gaps.all(axis=0) & np.logical_not(observed_elsewhere)
     by_chance = gaps.mean(axis=tuple(range(1, gaps.ndim))).prod()
@@ -26,12 +26,12 @@ class GapLimit(NamedTuple):
     mode: int
     steps: float
     land: Array | None = None
-    """True at the positions on a map that the fit never saw observed."""
+    """A mask of the positions on a map that the fit never saw observed."""
     empty_series: Array | None = None
-    """True for those with no observation, if a batch may hold only a part of each series."""
+    """A mask of the series with no observation, if a batch may hold only a part of each series."""
 
     def too_long(self, batch: Batch) -> Array:
-        """True in longer gaps, and in series with no observation."""
+        """Mark the gaps that are longer than the limit, and the series with no observation."""
         mode = self.mode
         gaps = np.isnan(batch.on_host)
         clock = batch.clocks.get(mode)
@@ -51,7 +51,7 @@ class GapLimit(NamedTuple):
         return gaps & left_open
 
     def reopen(self, result: Tensor, batch: Batch) -> Tensor:
-        """`result` with NaN in those gaps. It may stack several copies on axis 1."""
+        """Put NaN in those gaps of the `result`, which may stack several copies on axis 1."""
         left_open = batch.owner.send(self.too_long(batch))
         if result.ndim > left_open.ndim:
             left_open = left_open[:, None]

@@ -74,7 +74,7 @@ def plausible_counts(rows: Array) -> list[int]:
 @stored("relations")
 @dataclass(frozen=True)
 class Relations:
-    """For every row x, ``normals @ ((x - centres) / scales)`` is zero but for rounding."""
+    """Some relations: ``normals @ ((x - centres) / scales)`` is about zero for every row x."""
 
     centres: Array
     scales: Array

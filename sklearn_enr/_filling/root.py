@@ -20,7 +20,7 @@ _LARGEST_LOG = 60
 
 
 def _bend(excess: Array, powers: Array, lows: Array) -> Array:
-    """The curve at these distances above `lows`. Roots are far quicker than `**`."""
+    """Evaluate the curve at these distances above `lows`. Roots are far quicker than `**`."""
     sizes = np.array(abs(excess))
     for step in (2, 4):
         rooted = (powers > 0) & (powers <= 1 / step)
@@ -46,7 +46,7 @@ def _unbend(heights: Array, powers: Array, lows: Array) -> Array:
 @stored("root")
 @dataclass(frozen=True)
 class Root:
-    """``shifts + gains * (x - lows) ** powers``, for each slice of `mode` or for all.
+    """The curve ``shifts + gains * (x - lows) ** powers``, for each slice of `mode` or for all.
 
     With a power of zero the curve is ``log(x / lows)``. Below `lows` it is mirrored. The shifts and
     gains keep each variable's centre and scale, so a model's units still apply.
@@ -60,7 +60,7 @@ class Root:
 
     @classmethod
     def of(cls, entries: Entries, mode: int | None, length: int) -> "Root":
-        """With the power that leaves each variable the least skewed."""
+        """Choose the power that leaves each variable the least skewed."""
         slices = slices_of(entries.indices, mode)
         lows = np.full(length, np.inf)
         highs = np.full(length, -np.inf)
@@ -99,7 +99,7 @@ class Root:
         return [term[slices_of(indices, self.mode)] for term in terms]
 
     def forward(self, values: Array, indices: Array | None = None) -> Array:
-        """Of a tensor, or of the entries at `indices`."""
+        """Put a tensor, or the entries at `indices`, on this scale."""
         if not self.n_rooted:
             return values
         lows, powers, gains, shifts = self._terms(values, indices)

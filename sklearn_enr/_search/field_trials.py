@@ -26,7 +26,7 @@ from .task import Task
 
 
 def is_too_sparse_for_a_field(task: Task) -> bool:
-    """A field works on every cell, so a large tensor must have an entry for every few."""
+    """Whether a large tensor has too few entries to repay a field, which works on every cell."""
     return task.data.size > max(tuning.CELLS_PER_ENTRY * task.data.count, tuning.CHEAP_CELLS)
 
 
@@ -40,7 +40,7 @@ def expects_a_field(task: Task) -> bool:
 
 
 def trial_samples(task: Task, structure: Structure, rows: Array, n_groups: int) -> Array:
-    """Enough samples to compare fields on: all, unless they are many, alike and independent.
+    """Choose the samples to compare fields on: all, unless they are many, alike and independent.
 
     The validation entries lie in the samples `rows`, and form `n_groups` groups.
     """
@@ -63,7 +63,7 @@ class FieldErrors(NamedTuple):
     """A rough field's errors at some of the validation entries."""
 
     covered: Array
-    """True for those entries."""
+    """A mask of the validation entries that the field has filled."""
     errors: Array
 
 
@@ -99,7 +99,7 @@ def field_errors(
 
 @dataclass
 class RoughField:
-    """Tells the path when more components are of no use. It is learned only when first asked."""
+    """A field that tells the path when more components are of no use. It learns on first need."""
 
     task: Task
     structure: Structure
@@ -108,7 +108,7 @@ class RoughField:
     errors: FieldErrors | None = None
 
     def _learn(self, model: Factors) -> FieldErrors | None:
-        """None if the field is of no use."""
+        """Return the field's errors, or None if it is of no use."""
         assert self.task.values is not None
         entries = self.validation.entries
         n_groups = self.validation.groups.max() + 1

@@ -40,7 +40,7 @@ class Result(NamedTuple):
     history: Array
     converged: bool
     report: dict[str, Any]
-    """Plain values for `summary`."""
+    """The plain values that `summary` shows."""
     path: dict[str, Array] | None = None
     splits: tuple[Split, ...] = ()
     predictions: Array = np.empty(0)

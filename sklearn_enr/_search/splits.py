@@ -22,7 +22,7 @@ class Split(NamedTuple):
 
     fold: Fold
     entries: Entries
-    """In the data's units."""
+    """The validation entries, in the data's units."""
     groups: Array
     """Labels that are equal for entries whose errors move together."""
     model: Model
@@ -30,12 +30,12 @@ class Split(NamedTuple):
     """The errors of simple methods, in the model's units."""
 
     def predicted(self) -> Entries:
-        """The entries, with the model's values."""
+        """Return the entries, with the model's values."""
         values = model_at(self.model.with_scores(), self.entries.indices.T)
         return self.entries._replace(values=values)
 
     def within(self, samples: Array) -> "Split":
-        """With only these samples' entries, and no baselines."""
+        """Return the split with only these samples' entries, and no baselines."""
         kept = np.isin(self.entries.indices[:, 0], samples)
         return Split(self.fold, self.entries.take(kept), self.groups[kept], self.model, {})
 
@@ -82,7 +82,7 @@ def _split(search: Search, number: int, structure: Structure, offsets: Sequence[
 
 
 def with_baselines(splits: Sequence[Split], errors: Mapping[str, Array]) -> tuple[Split, ...]:
-    """The splits with more baselines, whose `errors` run through all of them."""
+    """Return the splits with more baselines, whose `errors` run through all of them."""
     result = []
     start = 0
     for split in splits:

@@ -19,13 +19,13 @@ class Task(CPTask):
 
     labels: Sequence[LabelKind]
     values: Callable[[], Array] | None = None
-    """Gives the dense tensor on the host, if there is one."""
+    """A function that gives the dense tensor on the host, if there is one."""
     clocks: Mapping[int, Clock] = field(default_factory=dict)
     categories: Categories | None = None
     named_samples: bool = False
     """Whether a later batch will show which of these samples it holds."""
     present: Array | None = None
-    """False in cells that the caller has no place for. Those are not gaps that anyone will fill."""
+    """A mask that is false in cells that the caller has no place for, which no one will fill."""
     on_keys: bool = False
     """Whether the data are a long table, and predictions will be asked for by keys alone."""
     in_ensemble: bool = False

@@ -13,7 +13,7 @@ _MOST_READ = 100_000
 
 
 def _series(train: Observations, test: Entries, mode: int) -> tuple[Fibres, Array, Array]:
-    """A bounded number of fibres, the test entries' fibres, and their values if those were read."""
+    """Read some fibres, and return them with the test entries' fibres and values, if read."""
     fold = fibre_fold(train, mode, _MOST_READ)
     pairs = zip(fold.tables(train.shape, NUMPY), test.indices.T, strict=True)
     values = np.where(fold.holds(sum(table[index] for table, index in pairs)), test.values, np.nan)
@@ -22,7 +22,7 @@ def _series(train: Observations, test: Entries, mode: int) -> tuple[Fibres, Arra
 
 
 def interpolation_errors(train: Observations, test: Entries, mode: int) -> Array:
-    """NaN in a fibre that is empty, or that was not read."""
+    """Return interpolation's errors, which are NaN in a fibre that is empty or was not read."""
     fibres, codes, values = _series(train, test, mode)
     return values - fibres.interpolate(codes, test.indices[:, mode])
 
@@ -30,7 +30,7 @@ def interpolation_errors(train: Observations, test: Entries, mode: int) -> Array
 def baseline_errors(
     train: Observations, test: Entries, ordered: Sequence[bool]
 ) -> dict[str, Array]:
-    """The errors of each series' mean and, along an ordered mode, of interpolation.
+    """Return the errors of each series' mean and, along an ordered mode, of interpolation.
 
     A series runs along the longest ordered mode, or else along the samples. Of a large tensor
     only some series are read, and the errors elsewhere are NaN.

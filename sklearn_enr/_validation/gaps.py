@@ -20,11 +20,12 @@ from .._typing import Array
 def random_box(
     shape: Sequence[int], most_cells: float, seed: int, long: Sequence[int] = ()
 ) -> tuple[slice, ...]:
-    """The whole tensor, or a random part of it with no more cells than that.
+    """Return the whole tensor, or a random part of it with no more cells than that.
 
     Its sides are about equal, or four times as `long` in the modes named.
     """
-    sides, units = list(shape), [4 if mode in long else 1 for mode in range(len(shape))]
+    sides = list(shape)
+    units = [4 if mode in long else 1 for mode in range(len(shape))]
     while math.prod(sides) > most_cells:
         sides[int(np.argmax(np.subtract(sides, 1) / units))] //= 2
     starts = np.random.default_rng(seed).integers(np.subtract(shape, sides) + 1).tolist()
@@ -32,7 +33,7 @@ def random_box(
 
 
 def _chance(seen: Array, ordered: Sequence[bool]) -> Array:
-    """Each cell's chance of being observed, if gaps fell at each unordered slice's own rate."""
+    """Return each cell's chance to be observed, if gaps fell at each unordered slice's rate."""
     overall = np.float32(seen.mean())
     chance = np.full([1] * seen.ndim, overall)
     for mode in np.flatnonzero(np.logical_not(ordered)):
@@ -42,8 +43,9 @@ def _chance(seen: Array, ordered: Sequence[bool]) -> Array:
 
 
 def _correlation(surprise: Array, mode: int, lag: int) -> float:
-    """The mask's autocorrelation. At lag 1 it is about the share of the gaps that come in runs."""
-    length, energy = surprise.shape[mode], float(np.vdot(surprise, surprise))
+    """Return the mask's autocorrelation. At lag 1 it is about the share of gaps in runs."""
+    length = surprise.shape[mode]
+    energy = float(np.vdot(surprise, surprise))
     if lag >= length or not energy:
         return 0.0
     lines = surprise.reshape(math.prod(surprise.shape[:mode]), -1)
@@ -53,7 +55,7 @@ def _correlation(surprise: Array, mode: int, lag: int) -> float:
 
 
 def _reach(surprise: Array, mode: int) -> int:
-    """The lag, rounded up generously, beyond which a gap says nothing about another."""
+    """Return the lag, rounded up generously, beyond which a gap says nothing about another."""
     lag = 1
     while _correlation(surprise, mode, lag) > tuning.GAP_CORRELATION:
         lag *= 2
@@ -70,7 +72,7 @@ def _too_large(patch: Sequence[int], shape: Sequence[int]) -> bool:
 
 @dataclass(frozen=True)
 class GapShape:
-    """`patch` is the size of the gaps in each mode. Scattered gaps need no `mask`."""
+    """The size of the gaps in each mode, called a `patch`, and their `mask` unless scattered."""
 
     patch: tuple[int, ...]
     mask: Array | None = None
@@ -90,7 +92,7 @@ class GapShape:
         least_clumped: float = 0,
         present: Array | None = None,
     ) -> "GapShape":
-        """The shape of the gaps. Each slice of the mode `variables` keeps its own.
+        """Measure the shape of the gaps. Each slice of the mode `variables` keeps its own.
 
         They count as scattered unless a share `least_clumped` of them come in runs. Cells that are
         not `present` are no gaps.
@@ -98,7 +100,8 @@ class GapShape:
         scattered = cls((1,) * len(data.shape))
         if data.count == data.size:
             return scattered
-        seen = data.mask(box := random_box(data.shape, MOST_STENCIL_CELLS, seed))
+        box = random_box(data.shape, MOST_STENCIL_CELLS, seed)
+        seen = data.mask(box)
         if not seen.any():
             return scattered
         if present is not None:
@@ -120,11 +123,13 @@ class GapShape:
         return cls(tuple(patch), gaps, variables) if max(patch) > 1 and gaps.any() else scattered
 
     def fold(self, seed: int, share: float, number: int) -> Fold:
-        """The `number`-th subset of about `share` of the entries."""
+        """Return the `number`-th subset of about `share` of the entries."""
         if self.mask is None:
             return Fold(seed, share, number)
-        rng, modes = np.random.default_rng([seed, number]), tuple(range(self.mask.ndim))
-        stencil, covered = np.zeros_like(self.mask), 0.0
+        rng = np.random.default_rng([seed, number])
+        modes = tuple(range(self.mask.ndim))
+        stencil = np.zeros_like(self.mask)
+        covered = 0.0
         # A few gaps are copied several times over, to hold out enough.
         for _ in range(tuning.MOST_ROLLS):
             offsets = rng.integers(self.mask.shape) * [mode != self.fixed_mode for mode in modes]
@@ -136,7 +141,7 @@ class GapShape:
         return StencilFold(int(rng.integers(2**31)), kept, patch=self.patch, stencil=stencil)
 
     def groups(self, indices: Array) -> Array:
-        """Consecutive integers, equal for entries in one patch, whose errors move together."""
+        """Number the patches consecutively, since the errors of a patch's entries move together."""
         if self.mask is None:
             return np.arange(len(indices))
         codes = np.zeros(len(indices), np.int64)

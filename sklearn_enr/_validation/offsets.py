@@ -28,7 +28,7 @@ def _typical_weight(data: Observations) -> float:
 
 
 def _solve_mode(totals: Array, weights: Array, damping: float) -> tuple[float, Array, float]:
-    """A change to the mean, one mode's offsets, and their degrees of freedom.
+    """Return a change to the mean, one mode's offsets, and their degrees of freedom.
 
     Each slice has residuals that sum to `totals` under weights that sum to `weights`. Its offset is
     (total - weight * change) / (weight + damping). The change is solved for together with the
@@ -45,25 +45,25 @@ def _solve_mode(totals: Array, weights: Array, damping: float) -> tuple[float, A
 
 
 class Offsets(NamedTuple):
-    """In the units of the data that they were fitted to."""
+    """A mean and offsets, in the units of the data that they were fitted to."""
 
     mean: float
     effects: list[Array]
     """The offsets of each mode."""
     damping: Array
-    """Infinite for a mode that has no offsets."""
+    """The ridge of each mode, which is infinite for a mode that has no offsets."""
     additive_modes: Modes = ()
-    """Modes that act only through their offsets. The other components ignore them."""
+    """The modes that act only through their offsets. The other components ignore them."""
 
     @classmethod
     def fit(cls, data: Observations, ordered: Sequence[bool], rough: bool = False) -> "Offsets":
-        """An `ordered` mode gets none, since its slices are better served by their neighbours."""
+        """Fit offsets to each mode but the `ordered` ones, which neighbours serve better."""
         damping = np.where(ordered, np.inf, _FIRST_DAMPING * _typical_weight(data))
         start = cls(0.0, [np.zeros(length) for length in data.shape], damping)
         return start.refitted(data, None, _ROUGH_SWEEPS if rough else _SWEEPS)
 
     def factors(self, dtype: np.dtype) -> Factors:
-        """A component for each mode. The last also holds the mean."""
+        """Return a component for each mode. The last also holds the mean."""
         order = len(self.effects)
         factors = [np.ones((len(effect), order), dtype) for effect in self.effects]
         for mode, effect in enumerate(self.effects):
@@ -72,7 +72,7 @@ class Offsets(NamedTuple):
         return factors
 
     def refitted(self, data: Observations, others: Factors | None, sweeps: int) -> "Offsets":
-        """By backfitting, to what the `others` among the components leave of the data.
+        """Backfit the offsets to what the `others` among the components leave of the data.
 
         If there are none, the damping is estimated too.
         """
@@ -102,12 +102,12 @@ class Offsets(NamedTuple):
         return Offsets(mean, effects, damping, self.additive_modes)
 
     def uninformative(self, data: Observations) -> list[int]:
-        """The modes whose offsets are no more than noise, the weakest first."""
+        """Return the modes whose offsets are no more than noise, the weakest first."""
         weak = np.isfinite(self.damping) & (_NEGLIGIBLE * self.damping > _typical_weight(data))
         return [mode for mode in np.argsort(-self.damping).tolist() if weak[mode]]
 
     def spread_out(self, factors: Factors) -> Factors:
-        """The other components, with an additive mode's one row repeated for every slice."""
+        """Return the other components, with an additive mode's one row repeated for every slice."""
         pairs = zip(factors, self.effects, strict=True)
         return [factor.repeat(len(effect) // len(factor), axis=0) for factor, effect in pairs]
 
@@ -116,13 +116,13 @@ class Offsets(NamedTuple):
         return self.mean + np.sum([effect[index] for effect, index in pairs], axis=0)
 
     def subtract_from_entries(self, entries: Entries) -> Entries:
-        """What the other components have to predict. An additive mode has one slice."""
+        """Return what the other components have to predict. An additive mode has one slice."""
         indices = entries.indices.copy()
         indices[:, list(self.additive_modes)] = 0
         return Entries(indices, entries.values - self.at(entries.indices), entries.weights)
 
     def subtract_from(self, data: Observations) -> Observations:
-        """What the other components have to fit. An additive mode has one slice."""
+        """Return what the other components have to fit. An additive mode has one slice."""
         if not self.additive_modes:
             return data.residual(self.factors(data.dtype), SQUARED)
         every_entry = data.sample(Fold(0, 1))

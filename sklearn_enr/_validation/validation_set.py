@@ -43,7 +43,7 @@ class ValidationSet:
     test_groups: list[Array]
     """Labels that are equal for entries whose errors move together. No two splits share one."""
     offsets: Sequence[Offsets] = ()
-    """If there are any, they have been subtracted from `trains` and `tests`."""
+    """The offsets, if any, that have been subtracted from `trains` and `tests`."""
     before_offsets: "ValidationSet | None" = None
     """The set from which they were subtracted."""
 
@@ -112,12 +112,12 @@ class ValidationSet:
 
     @property
     def least_level(self) -> float:
-        """Below this noise level a fit is lost in rounding."""
+        """The noise level below which a fit is lost in rounding."""
         return 1e-6 if self.dtype == np.float32 else 1e-9
 
     @property
     def precision(self) -> float:
-        """Errors below this count as none."""
+        """The size below which errors count as none."""
         return 5 * self.least_level
 
     def residuals(self, models: list[Factors]) -> Array:

@@ -46,20 +46,20 @@ class Calibration:
     count: int
     """The number of validation entries."""
     quantiles: Array
-    """Of an error over its effects, at even steps from 0 to 1. There is a row for each of the
+    """The errors over their effects, at even steps from 0 to 1. There is a row for each of the
     `gap_kinds`, or with a `usual_spread`, for each column."""
     blind_quantiles: Array
     """A row for each mode: of the errors when its mean factor stands in for the entry's own."""
     size_edges: Array
     size_effects: Array
     slice_effects: list[Array]
-    """For each mode, one for each slice and a last one for a new slice."""
+    """Each mode has an effect for each slice, and a last one for a new slice."""
     empty_slices: list[Array]
-    """For each mode, the indices at which nothing was observed."""
+    """The indices in each mode at which nothing was observed."""
 
     # The rest describe an entry's `Surroundings`, which keys alone do not reveal.
     gap_effects: list[Array]
-    """For each of `gap_terms`."""
+    """The effects of each of the `gap_terms`."""
     reach: float = np.inf
     """The greatest depth in a gap that was validated."""
     growth: float = 0.0
@@ -73,20 +73,20 @@ class Calibration:
     worst_misfit: float = np.inf
     """The greatest among the samples that were validated, as a log."""
     lone: "Calibration | None" = None
-    """If the samples were found to be a series, the same for samples that come out of order."""
+    """The calibration for samples that come out of order, if they were found to be a series."""
     largest_error: float = np.inf
-    """Among the validation entries. No product of effects and a quantile is taken to exceed it.
+    """The largest validation error. No product of effects and a quantile is taken to exceed it.
 
     Effects can span many orders of magnitude, as between dry and wet hours. One shower in a dry
     spell is then a million times its effect, and that quantile must not be applied to a storm.
     """
     span: float = np.inf
-    """From the least validation value to the greatest."""
+    """The distance from the least validation value to the greatest."""
     usual_spread: float = 0.0
     """The mean of the spreads that a filler gave for its own fills, if the errors follow those."""
 
     def spread_effects(self, spreads: Array) -> Array:
-        """For a filler's `spreads`, which are NaN where it gives none."""
+        """Return the effects of a filler's `spreads`, which are NaN where it gives none."""
         return relative_spreads(np.nan_to_num(spreads, nan=self.usual_spread), self.usual_spread)
 
     def _at(self, coverage: float, rows: Array) -> Array:
@@ -96,15 +96,15 @@ class Calibration:
         return np.array([np.interp(level, levels, row) for row in rows])
 
     def by_kind(self, coverage: float) -> Array:
-        """The conformal quantile for each kind of gap."""
+        """Return the conformal quantile for each kind of gap."""
         return self._at(coverage, self.quantiles)
 
     def blind(self, coverage: float) -> Array:
-        """For each mode, the half-width in a slice about which nothing is known."""
+        """Return, for each mode, the half-width in a slice about which nothing is known."""
         return self._at(coverage, self.blind_quantiles)
 
     def for_slices(self, mode: int, positions: Array) -> "Calibration":
-        """For other slices of `mode`, which were at these `positions`, or -1 if they are new."""
+        """Adapt to other slices of `mode`, which were at these `positions`, or -1 if new."""
         effects = list(self.slice_effects)
         effects[mode] = effects[mode][np.append(positions, -1)]
         empty = list(self.empty_slices)
@@ -113,7 +113,7 @@ class Calibration:
         return replace(self, slice_effects=effects, empty_slices=empty, lone=lone)
 
     def carried_to(self, data: Observations, positions: Sequence[Array] | None) -> "Calibration":
-        """For a fit that continues on `data`. `positions` are as in `for_slices`, for each mode."""
+        """Adapt to a fit that continues on `data`. Each mode has `positions` for `for_slices`."""
         calibration = self
         for mode, own in enumerate(positions or ()):
             calibration = calibration.for_slices(mode, own)

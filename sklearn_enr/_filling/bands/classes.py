@@ -34,14 +34,14 @@ def _classes(values: Array, edges: Array) -> Array:
 
 
 def least_depth(around: Surroundings, ordered: Sequence[bool]) -> Array:
-    """The depth along whichever ordered mode has the nearest observations."""
+    """Return the depth along whichever ordered mode has the nearest observations."""
     return reduce(np.minimum, [around.fibres[mode] for mode in np.flatnonzero(ordered)])
 
 
 def gap_terms(
     around: Surroundings, ordered: Sequence[bool], shape: Sequence[int]
 ) -> Iterator[Term]:
-    """The least depth first, if a mode is ordered, and then each fibre."""
+    """Yield a term for the least depth, if a mode is ordered, and then one for each fibre."""
     if any(ordered):
         yield Term(_classes(least_depth(around, ordered), _DEPTHS), len(_DEPTHS) + 1, "increasing")
     for mode, found in enumerate(around.fibres):
@@ -52,7 +52,7 @@ def gap_terms(
 
 
 def gap_kinds(around: Surroundings, ordered: Sequence[bool]) -> Array:
-    """0 beside an observation or with no order, 1 deeper in a gap, and 2 in an empty fibre."""
+    """Return 0 by an observation or with no order, 1 deeper in a gap, and 2 in an empty fibre."""
     kinds = np.array(least_depth(around, ordered) > 2 if any(ordered) else 0, np.uint8)
     for mode, found in enumerate(around.fibres):
         if mode or ordered[mode]:
@@ -61,10 +61,10 @@ def gap_kinds(around: Surroundings, ordered: Sequence[bool]) -> Array:
 
 
 def size_term(predictions: Array, edges: Array) -> Term:
-    """By the prediction itself, since large values tend to have large errors."""
+    """Class errors by the prediction itself, since large values tend to have large errors."""
     return Term(_classes(predictions, edges), len(edges) + 1, "ordinal")
 
 
 def misfits(around: Surroundings, usual: float) -> Array:
-    """The log of how much larger a sample's residuals are than the `usual` log residual."""
+    """Return the log of how much larger a sample's residuals are than the `usual` log residual."""
     return (around.log_residuals - usual * around.counts) / (around.counts + _MISFIT_PRIOR)

@@ -16,11 +16,12 @@ from ..._threads import chunks
 from ..._typing import Array, Tensor
 from .surroundings import Surroundings, depth
 
-_RUN, _DEVICE_CELLS = 2**19, 2**24
+_RUN = 2**19
+_DEVICE_CELLS = 2**24
 
 
 def look_up(data: Observations, model: Model, floor: float, indices: Array) -> Surroundings:
-    """The same as ``Surroundings.in_tensor(...).at(indices)``."""
+    """Return the same as ``Surroundings.in_tensor(...).at(indices)``."""
     search = partial(_search, model, floor, indices)
     if isinstance(data, Dense | Gathered):
         found = search(data)
@@ -43,19 +44,21 @@ def _joined(ordered: Sequence[bool], *parts: Surroundings) -> Surroundings:
 
 
 def _runs(data: Dense | Gathered, size: int) -> Iterator[tuple[list[Tensor], Tensor]]:
-    """The entries, about `size` at a time, as a column of indices a mode and their values."""
+    """Yield about `size` entries at a time, as their values and a column of indices a mode."""
     if isinstance(data, Gathered):
         for run in chunks(len(data.values), size):
             yield [column[run] for column in data.columns], data.values[run]
         return
-    xp, tensor = data.backend.xp, data.matrix.reshape(data.shape)
+    xp = data.backend.xp
+    tensor = data.matrix.reshape(data.shape)
     for rows in chunks(len(tensor), max(size // math.prod(data.shape[1:]), 1)):
-        first, *others = xp.where(seen := ~xp.isnan(tensor[rows]))
+        seen = ~xp.isnan(tensor[rows])
+        first, *others = xp.where(seen)
         yield [first + rows.start, *others], tensor[rows][seen]
 
 
 def _places(columns: Sequence[Tensor] | Array, shape: Sequence[int], mode: int) -> Tensor:
-    """Places on one line, where the fibres along `mode` lie a fibre's length apart."""
+    """Return places on one line, where the fibres along `mode` lie a fibre's length apart."""
     # Beyond 2^63 cells the places wrap around, which merges a negligible few fibres.
     codes: Tensor = 0
     for other, length in enumerate(shape):
@@ -67,9 +70,11 @@ def _places(columns: Sequence[Tensor] | Array, shape: Sequence[int], mode: int) 
 def _along(
     backend: Backend, columns: list[Tensor], indices: Array, model: Model, mode: int
 ) -> Array:
-    """How many of these entries each fibre holds, or the steps to the next one on each side."""
-    line, wanted = _places(columns, model.shape, mode), _places(indices.T, model.shape, mode)
-    line, length = np.sort(line) if backend.compiled else backend.xp.unique(line), model.shape[mode]
+    """Count these entries in each fibre, or the steps to the next one on each side."""
+    line = _places(columns, model.shape, mode)
+    wanted = _places(indices.T, model.shape, mode)
+    line = np.sort(line) if backend.compiled else backend.xp.unique(line)
+    length = model.shape[mode]
 
     def before(places: Array) -> Array:
         return backend.fetch(backend.xp.searchsorted(line, backend.send(places)))
@@ -84,9 +89,13 @@ def _along(
 
 
 def _search(model: Model, floor: float, indices: Array, data: Dense | Gathered) -> Surroundings:
-    backend, units, none = data.backend, model.units, np.zeros(len(indices))
-    factors, scales = list(map(backend.send, model.with_scores())), backend.send(units.scales)
-    samples, xp = backend.send(indices[:, 0]), backend.xp
+    backend = data.backend
+    units = model.units
+    none = np.zeros(len(indices))
+    factors = list(map(backend.send, model.with_scores()))
+    scales = backend.send(units.scales)
+    samples = backend.send(indices[:, 0])
+    xp = backend.xp
     far = np.full((2, len(indices)), np.inf)
     found = Surroundings([far if near else none for near in model.ordered], none, none)
     size = _RUN if backend.compiled else _DEVICE_CELLS // max(len(model.weights), 1)

@@ -11,7 +11,7 @@ from ..._typing import Array
 
 
 def depth(before: Array, after: Array) -> Array:
-    """How deep in a gap an entry lies: the harmonic mean of the steps to each side's observation.
+    """Return an entry's depth in a gap: the harmonic mean of the steps to each side's reading.
 
     Half of it is the variance there of a random walk that passes through both observations.
     """
@@ -20,7 +20,7 @@ def depth(before: Array, after: Array) -> Array:
 
 
 def depths(seen: Array, mode: int) -> Array:
-    """Each cell's `depth` along `mode`: 0 where it is `seen`, and infinite in an empty fibre."""
+    """Return each cell's `depth` along `mode`: 0 if it is `seen`, infinite in an empty fibre."""
     places = along(np.arange(seen.shape[mode], dtype=np.float32), mode, seen.ndim)
 
     def since_last(seen: Array) -> Array:
@@ -30,10 +30,10 @@ def depths(seen: Array, mode: int) -> Array:
 
 
 class Surroundings(NamedTuple):
-    """Arrays that broadcast against each other, with one value for each entry."""
+    """What is observed around some entries, in arrays that broadcast against each other."""
 
     fibres: list[Array]
-    """For each mode, the entry's `depth` if it is ordered, and otherwise how many entries the
+    """Each mode gives the entry's `depth` if it is ordered, and otherwise how many entries the
     fibre holds. Unordered samples are independent, so their count is left at zero."""
     counts: Array
     """How many entries of the sample are observed."""
@@ -44,8 +44,9 @@ class Surroundings(NamedTuple):
     def in_tensor(
         cls, values: Array, low_rank: Array, units: Units, ordered: Sequence[bool], floor: float
     ) -> "Surroundings":
-        """Around every cell of `values`, which has NaN in its gaps."""
-        seen, rest = ~np.isnan(values), tuple(range(1, values.ndim))
+        """Measure the surroundings of every cell of `values`, which has NaN in its gaps."""
+        seen = ~np.isnan(values)
+        rest = tuple(range(1, values.ndim))
         fibres = [np.zeros([1] * values.ndim, int)] * values.ndim
         for mode in range(values.ndim):
             if ordered[mode]:
@@ -61,13 +62,13 @@ class Surroundings(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence["Surroundings"]) -> "Surroundings":
-        """Those of several lists of entries, as one list."""
+        """Join the surroundings of several lists of entries into one list."""
         fibres, counts, logs = zip(*parts, strict=True)
         by_mode = list(np.concatenate(fibres, axis=1))
         return Surroundings(by_mode, np.concatenate(counts), np.concatenate(logs))
 
     def at(self, indices: Array) -> "Surroundings":
-        """Those of a tensor, at some of its cells."""
+        """Pick some cells out of the surroundings of a tensor."""
 
         def pick(array: Array) -> Array:
             return array[tuple((indices % array.shape).T)]

@@ -23,7 +23,7 @@ from .surroundings import Surroundings, depths
 
 
 def _own_effects(calibration: Calibration, predictions: Array, positions: Sequence[Array]) -> Array:
-    """Of size and slice. Each mode's `positions` broadcast against the `predictions`."""
+    """Return the effects of size and slice. The `positions` broadcast against `predictions`."""
     effects = calibration.size_effects[size_term(predictions, calibration.size_edges).classes]
     for by_slice, position in zip(calibration.slice_effects, positions, strict=True):
         effects *= by_slice[position]
@@ -31,7 +31,7 @@ def _own_effects(calibration: Calibration, predictions: Array, positions: Sequen
 
 
 def drift(model: Model, mode: int, steps: Array) -> Array:
-    """How far the model moves in so many `steps` along a mode, over its spread about the mean."""
+    """Return how far the model moves in so many `steps` along a mode, over its own spread."""
     factors = model.with_scores()
     scaled = 0 if model.units.mode is None else model.units.mode
     factors[scaled] = factors[scaled] / model.units.scales[:, None]
@@ -39,7 +39,7 @@ def drift(model: Model, mode: int, steps: Array) -> Array:
     gram = other_grams([factor.T @ factor for factor in factors], mode)
 
     def size(differences: Array) -> float:
-        """The root mean square norm of the slices that have these rows."""
+        """Return the root mean square norm of the slices that have these rows."""
         return float(np.sqrt(max(np.vdot(differences @ gram, differences), 0) / len(differences)))
 
     spread = size(rows - rows.mean(axis=0))
@@ -58,7 +58,7 @@ def width_at_keys(
     positions: Sequence[Array],
     steps: Sequence[Array],
 ) -> Array:
-    """At entries whose `positions` in each mode are -1 for a new label.
+    """Return the half-widths at entries whose `positions` in each mode are -1 for a new label.
 
     `steps` say how far the label is from one that was observed; infinitely, if it has no place.
     """
@@ -79,7 +79,7 @@ def width_at_keys(
 
 
 def _sample_effects(calibration: Calibration, around: Surroundings) -> tuple[Array, Array]:
-    """A sample whose observations are fitted poorly gets wider bands.
+    """Return the factors that widen the bands of a sample whose observations are fitted poorly.
 
     The first factor is what validation showed. The second is for a misfit worse than any it saw.
     """
@@ -98,7 +98,7 @@ def _sample_effects(calibration: Calibration, around: Surroundings) -> tuple[Arr
 def _blind_shares(
     model: Model, calibration: Calibration, structure: Structure, empty_samples: Array
 ) -> dict[int, Array]:
-    """For modes with wholly missing slices, how nearly nothing is known of each: from 0 to 1."""
+    """Return, for modes with empty slices, how nearly nothing is known of each, from 0 to 1."""
     shares = {}
     for mode, length in enumerate(model.shape):
         if mode == 0:
@@ -117,7 +117,7 @@ def _blind_shares(
 def _as_validated(
     model: Model, calibration: Calibration, structure: Structure
 ) -> tuple[Calibration, tuple[bool, ...]]:
-    """The calibration for samples with this `structure`, and the modes that were ordered in it."""
+    """Return the calibration for samples with this `structure`, and the modes that it ordered."""
     if not structure.ordered[0] and calibration.lone is not None:
         return calibration.lone, structure.ordered
     return calibration, model.ordered
@@ -127,10 +127,10 @@ class _Cells(NamedTuple):
     """What is known of some cells. The arrays of all but `empty_samples` broadcast together."""
 
     indices: Sequence[Array]
-    """One array for each mode."""
+    """The cells' indices, in one array for each mode."""
     around: Surroundings
     fills: Array
-    """In the structure's units."""
+    """The fills, in the structure's units."""
     spreads: Array | None
     empty_samples: Array
 
@@ -162,7 +162,7 @@ class Widths:
         fills: Array,
         spreads: Array | None = None,
     ) -> "Widths":
-        """For every cell of some samples, which may be new. `values` has NaN in its gaps.
+        """Describe every cell of some samples, which may be new. `values` has NaN in its gaps.
 
         `spreads` are the standard deviations of the gaps, if a filler knows them.
         """
@@ -184,7 +184,7 @@ class Widths:
         indices: Array,
         fills: Array,
     ) -> "Widths":
-        """The same for the `fills` at some `indices`. `of_samples` is the model of the `data`."""
+        """Describe the `fills` at some `indices`. `of_samples` is the model of the `data`."""
         structure = of_samples.structure
         calibration, ordered = _as_validated(model, calibration, structure)
         around = look_up(data, of_samples, calibration.floor, indices)
@@ -247,7 +247,7 @@ class Widths:
         return self.calibration.span * self.excess_misfit * self.scales
 
     def at(self, coverage: float) -> Array:
-        """The half-width in every cell."""
+        """Return the half-width in every cell."""
         width = self.effects * self.calibration.by_kind(coverage)[self.kinds]
         np.minimum(width, self.calibration.largest_error, out=width)
         width *= self.excess_misfit

@@ -8,7 +8,7 @@ from ..._typing import Array
 
 
 class Categories(NamedTuple):
-    """`codes` has a column for each category, with the level's number, or -1 if it is unknown.
+    """A table's categories. `codes` has a column of level numbers for each, with -1 if unknown.
 
     Its other axes are the modes of the tensor that list the table's rows.
     """
@@ -21,7 +21,7 @@ class Categories(NamedTuple):
 
 
 def indicators(codes: Array, n_levels: Array) -> Array:
-    """A column for each level of each category in turn, with 1 in the rows that have it."""
+    """Return a column for each level of each category in turn, with 1 in the rows that have it."""
     firsts = np.cumsum(n_levels) - n_levels
     rows, columns = np.nonzero(codes >= 0)
     result = np.zeros((len(codes), n_levels.sum()))
@@ -30,6 +30,6 @@ def indicators(codes: Array, n_levels: Array) -> Array:
 
 
 def choose(probabilities: Array, rng: np.random.Generator) -> Array:
-    """A random column for each row of `probabilities`, which need not sum to one."""
+    """Return a random column for each row of `probabilities`, which need not sum to one."""
     totals = probabilities.cumsum(axis=1)
     return (totals < rng.random((len(totals), 1)) * totals[:, -1:]).sum(axis=1)

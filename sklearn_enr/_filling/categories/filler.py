@@ -21,7 +21,7 @@ _PRIOR_VOTES = 1.0
 
 
 def _frequencies(codes: Array, n_levels: int) -> Array:
-    """None is quite zero."""
+    """Return the frequencies of the levels, none of which is quite zero."""
     counts = np.bincount(codes[codes >= 0], minlength=n_levels) + 0.1
     return counts / counts.sum()
 
@@ -29,7 +29,7 @@ def _frequencies(codes: Array, n_levels: int) -> Array:
 @stored("category model")
 @dataclass(frozen=True)
 class CategoryModel:
-    """Of the category in one `column` of the codes."""
+    """A model of the category in one `column` of the codes."""
 
     column: int
     frequencies: Array
@@ -43,7 +43,7 @@ class CategoryModel:
     def probabilities(
         self, features: Array, codes: Array, wanted: Array, timeline: Timeline | None
     ) -> Array:
-        """Of each level, up to a factor, in the `wanted` rows. `features` has only those rows."""
+        """Return the levels' odds in the `wanted` rows. `features` has only those rows."""
         n_levels = len(self.frequencies)
         votes = sum(trees.votes(features, n_levels) for trees in self.forests)
         result = votes + _PRIOR_VOTES * self.frequencies
@@ -55,13 +55,13 @@ class CategoryModel:
 @stored("category filler")
 @dataclass(frozen=True)
 class CategoryFiller:
-    """It works on the rows of a table whose numbers have been filled."""
+    """A filler of categories, for the rows of a table whose numbers have been filled."""
 
     centres: Array
     scales: Array
-    """Of the numbers. The trees work in single precision, which large offsets would use up."""
+    """The numbers' scales. The trees work in single precision, which large offsets would use up."""
     frequencies: Array
-    """Of every level of every category. They stand in for the indicators of an unknown level."""
+    """The frequency of each level of each category, which stands in for an unknown indicator."""
     models: Sequence[CategoryModel] = ()
 
     @classmethod
@@ -73,7 +73,7 @@ class CategoryFiller:
         timeline: Timeline | None,
         rng: np.random.Generator,
     ) -> "CategoryFiller":
-        """For the categories in these `columns` of the codes. The others only inform them."""
+        """Learn the categories in these `columns` of the codes. The others only inform them."""
         ranges = np.ptp(numbers, axis=0).astype(float)
         pairs = zip(categories.codes.T, categories.n_levels, strict=True)
         frequencies = np.concatenate([_frequencies(codes, n_levels) for codes, n_levels in pairs])
@@ -82,7 +82,7 @@ class CategoryFiller:
         return replace(filler, models=models)
 
     def _features(self, numbers: Array, categories: Categories, column: int, rows: Array) -> Array:
-        """The numbers, and the indicators of the categories other than that in `column`."""
+        """Return the numbers, and the indicators of the categories other than that in `column`."""
         codes = categories.codes[rows]
         column_of_level = np.repeat(np.arange(codes.shape[1]), categories.n_levels)
         levels = indicators(codes, categories.n_levels)
@@ -131,7 +131,7 @@ class CategoryFiller:
         timeline: Timeline | None,
         rng: np.random.Generator | None = None,
     ) -> Array:
-        """The codes, with the likeliest level where one is unknown, or with an `rng` a random one.
+        """Fill each unknown code with the likeliest level, or with a random one given an `rng`.
 
         Each category sees the fills of those before it, so that the levels of a row go together.
         """

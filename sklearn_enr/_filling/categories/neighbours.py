@@ -17,13 +17,13 @@ _MOST_PERSISTENCE = 0.9999
 
 
 class Timeline(NamedTuple):
-    """For each row of a table, which series it belongs to, and its step in that series."""
+    """The series that each row of a table belongs to, and the row's step in that series."""
 
     series: Array
     steps: Array
 
     def nearest(self, known: Array) -> Iterator[tuple[Array, Array]]:
-        """Before and then after each row, the nearest other that is `known`, and how far it is.
+        """Find the nearest `known` row before each row and then after it, and how far it is.
 
         The distance is infinite if its series has none.
         """
@@ -38,7 +38,7 @@ class Timeline(NamedTuple):
 
 
 def persistence(codes: Array, frequencies: Array, timeline: Timeline) -> float:
-    """From how often an observed level equals the last one observed."""
+    """Measure the persistence by how often an observed level equals the last one observed."""
     rows, distances = next(timeline.nearest(codes >= 0))
     pairs = (codes >= 0) & np.isfinite(distances)
     by_chance = float(frequencies @ frequencies)
@@ -53,7 +53,7 @@ def persistence(codes: Array, frequencies: Array, timeline: Timeline) -> float:
 def likelihoods(
     codes: Array, wanted: Array, frequencies: Array, persistence: float, timeline: Timeline
 ) -> Array:
-    """(wanted row, level): how much likelier its neighbours make that level."""
+    """Return how much likelier its neighbours make each level, by (wanted row, level)."""
     result = np.ones((len(wanted), len(frequencies)))
     for rows, distances in timeline.nearest(codes >= 0):
         kept = persistence ** np.maximum(distances[wanted], 1)[:, None]

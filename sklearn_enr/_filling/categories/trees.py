@@ -30,7 +30,7 @@ class Trees:
     """What each node splits on. It is negative in a leaf."""
     thresholds: Array
     children: Array
-    """(node, side). A row goes to side 1 if its feature is above the threshold."""
+    """The children by (node, side). A row goes to side 1 if its feature is above the threshold."""
     levels: Array
     """The commonest in each node."""
 
@@ -59,7 +59,7 @@ class Trees:
         )
 
     def votes(self, features: Array, n_levels: int) -> Array:
-        """(row, level): how many trees choose it."""
+        """Count the trees that choose each level, by (row, level)."""
         rows = np.arange(len(features)).repeat(len(self.roots))
         nodes = np.tile(self.roots, len(features))
         # Every row descends every tree at once, one depth at a time.

@@ -22,20 +22,20 @@ class FillerInput:
     """Some samples on the host. Each variable has about centre 0 and scale 1."""
 
     values: Array
-    """With NaN in the gaps."""
+    """The samples, with NaN in the gaps."""
     low_rank: Callable[[], Array]
-    """Gives the CP model of these samples, on the same scale."""
+    """A function that gives the CP model of these samples, on the same scale."""
     model: Model
     scores: Array
     """These samples' scores in the model."""
     structure: Structure
-    """As it applies to these samples. Those of a series may arrive out of order."""
+    """The structure as it applies to these samples, since a series may arrive out of order."""
     clocks: Mapping[int, Clock]
     categories: Categories | None = None
     places: Array | None = None
-    """If the samples have names, where each was in the fit; -1 if it is new."""
+    """The place in the fit of each named sample, or -1 if it is new."""
     wanted: Array | None = None
-    """True in the only cells whose fills will be read, in case a filler can save time by that."""
+    """A mask of the only cells whose fills will be read, in case a filler can save time by that."""
 
     @property
     def in_order(self) -> bool:
@@ -70,10 +70,10 @@ class Filler(ABC):
     @classmethod
     @abstractmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
-        """What is worth trying on these data, if anything. It must be cheap."""
+        """Propose what is worth trying on these data, if anything. It must be cheap."""
 
     def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "Filler | None":
-        """A copy that has learned from `data`, or None if they hold too little.
+        """Return a copy that has learned from `data`, or None if they hold too little.
 
         One round is enough to compare rivals. A later call goes on from what is known.
         """
@@ -81,7 +81,7 @@ class Filler(ABC):
 
     @abstractmethod
     def fill(self, data: FillerInput, rough: bool = False) -> Array:
-        """An array shaped like the values, with a fill in each gap or NaN for nothing to say.
+        """Return an array shaped like the values, with each gap filled, or NaN if it cannot be.
 
         A `rough` fill is only compared with others, and may trade precision for time.
         """
@@ -89,7 +89,7 @@ class Filler(ABC):
     def draw(
         self, data: FillerInput, spreads: Array, rng: np.random.Generator
     ) -> Iterator[Array] | None:
-        """Endless simulated errors of the fills, or None if the filler cannot simulate.
+        """Return an endless iterator of simulated errors, or None if the filler cannot simulate.
 
         They show which errors move together. Their sizes are set afterwards, from the bands.
         `spreads` are the typical errors, for a filler that does not know its own.
@@ -104,19 +104,19 @@ class Filler(ABC):
         return False
 
     def spread(self, data: FillerInput) -> Array:
-        """As `fill`, with the standard deviation of each gap."""
+        """Return an array like that of `fill`, with the standard deviation of each gap."""
         raise NotImplementedError
 
     def completions(self, data: FillerInput, rng: np.random.Generator) -> Iterator[Array]:
-        """Endless copies of the values, with their gaps drawn."""
+        """Yield endless copies of the values, with their gaps drawn."""
         raise NotImplementedError
 
     def baselines(self) -> dict[str, "Filler"]:
-        """Simpler relatives by name, for `summary` to compare the fit with."""
+        """Return simpler relatives by name, for `summary` to compare the fit with."""
         return {}
 
     def adapt(self, mode: int, data: FillerInput | None) -> "Filler | None":
-        """The filler for other slices of `mode`, such as new places, or None if there is none.
+        """Return the filler for other slices of `mode`, such as new places, or None if it fails.
 
         `data` are samples that have those slices, unless they are too large to hold.
         """
@@ -133,5 +133,5 @@ class Filler(ABC):
         return {}
 
     def describe(self) -> str:
-        """For `summary`. A mode's number in braces is replaced by its name."""
+        """Name the filler for `summary`. A mode's number in braces is replaced by its name."""
         return type(self).__name__

@@ -15,14 +15,15 @@ from .base import Filler, FillerInput, Hints, Proposal
 
 def _along(change: Callable[[Array], None], array: Array, mode: int) -> None:
     """Apply `change` in place, to the array as (modes before, the mode, modes after)."""
-    before, after = array.shape[:mode], array.shape[mode:][1:]
+    before = array.shape[:mode]
+    after = array.shape[mode:][1:]
     fibres = array.reshape(prod(before), array.shape[mode], prod(after))
     n_threads = threads_for(3 * array.size)
     run_all(change, np.array_split(fibres, n_threads), n_threads)
 
 
 def _nearest(seen: Array) -> tuple[Array, Array, Array]:
-    """Each step, and the nearest that are `seen` before and after it, which may be infinite."""
+    """Return each step and the nearest `seen` ones before and after it, which may be infinite."""
     steps = np.arange(seen.shape[1], dtype=float)[:, None]
     before = np.maximum.accumulate(np.where(seen, steps, -np.inf), 1)
     after = np.minimum.accumulate(np.where(seen, steps, np.inf)[:, ::-1], 1)[:, ::-1]
@@ -33,7 +34,8 @@ def _plain_interpolate(x: Array) -> None:
     steps, before, after = _nearest(~np.isnan(x))
     ends = np.where(np.isinf(before), after, before), np.where(np.isinf(after), before, after)
     before, after = (np.where(np.isinf(end), 0, end).astype(int) for end in ends)
-    left, right = np.take_along_axis(x, before, 1), np.take_along_axis(x, after, 1)
+    left = np.take_along_axis(x, before, 1)
+    right = np.take_along_axis(x, after, 1)
     lines = left + (right - left) * ((steps - before) / np.maximum(after - before, 1))
     np.copyto(x, lines, "same_kind", np.isnan(x))
 
@@ -52,7 +54,8 @@ def _interpolate(x: Array) -> None:
         last[:] = -1
         for t in range(n):
             for j in range(x.shape[2]):
-                right, start = x[i, t, j], last[j]
+                right = x[i, t, j]
+                start = last[j]
                 if np.isnan(right):
                     continue
                 if start < t - 1:
@@ -79,7 +82,7 @@ def _distances(steps: Array) -> None:
 
 
 def interpolate(values: Array, mode: int) -> Array:
-    """A copy with each NaN on the line between its neighbours along `mode`.
+    """Return a copy with each NaN on the line between its neighbours along `mode`.
 
     Beyond the first and last observation of a fibre the nearest one is repeated. A fibre with no
     observation stays NaN.
@@ -90,7 +93,7 @@ def interpolate(values: Array, mode: int) -> Array:
 
 
 def distance_to_observed(gaps: Array, mode: int) -> Array:
-    """Steps along `mode` to the nearest observed entry: 0 on one, infinite in an empty fibre."""
+    """Count steps along `mode` to the nearest observation: 0 on one, infinite in an empty fibre."""
     steps = np.zeros(gaps.shape, np.float32)
     np.copyto(steps, np.inf, where=gaps)
     _along(_distances, steps, mode)

@@ -21,7 +21,7 @@ JOINT_FIELD = "joint field"
 @stored("joint field filler")
 @dataclass(frozen=True)
 class JointField(Filler):
-    """It has nothing to say about a sample that it does not know."""
+    """A field across the fit's named samples. It has nothing to say about any other sample."""
 
     fallback = FIELD
 

@@ -19,7 +19,7 @@ FIELD = "field"
 
 
 def count_patterns(shape: Sequence[int], ordered: Sequence[bool], n_observed: int) -> int:
-    """How many patterns carry what series share, where the field cannot learn their covariance."""
+    """Count the patterns that carry what series share, if the field cannot learn a covariance."""
     if not any(ordered):
         return 0
     if not ordered[0]:
@@ -34,7 +34,7 @@ def count_patterns(shape: Sequence[int], ordered: Sequence[bool], n_observed: in
 def shared_part(
     factors: Factors, low_rank: Array, values: Array, count: int, are_steps: bool
 ) -> Array:
-    """Each sample, projected on the `count` patterns that the samples share the most.
+    """Project each sample on the `count` patterns that the samples share the most.
 
     The patterns are those of the CP model with these `factors`, which is `low_rank` at the samples
     `values`. Unlike the whole model, the result is not fitted to any one series, so it leaves

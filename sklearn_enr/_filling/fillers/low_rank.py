@@ -16,7 +16,7 @@ from .base import CP, Filler, FillerInput, Hints, Proposal
 
 
 def refitted(model: Model, entries: Entries) -> Iterator[Factors]:
-    """For each mode, the model with that one mode's factor solved from `entries`."""
+    """Yield, for each mode, the model with that one mode's factor solved from `entries`."""
     scores = model.with_scores()[0]
     for mode, length in enumerate(model.shape):
         factors = list(model.factors)
@@ -31,7 +31,7 @@ def _refitted(model: Model, entries: Entries) -> Array:
 @stored("low-rank filler")
 @dataclass(frozen=True)
 class LowRank(Filler):
-    """It learns and adapts nothing itself, since every filler is given the CP model."""
+    """The CP model's fills. This filler learns nothing, since every filler is given that model."""
 
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
@@ -44,7 +44,7 @@ class LowRank(Filler):
         return "the CP model"
 
     def draw(self, data: FillerInput, spreads: Array, rng: np.random.Generator) -> Iterator[Array]:
-        """Noise, less how far the model moves when the observations get such noise too."""
+        """Yield noise, less how far the model moves when the observations get such noise too."""
         model = data.model.of_samples(data.scores, data.structure)
         units = data.structure.units
         scales = along(units.scales, units.mode, data.values.ndim)

@@ -33,7 +33,7 @@ class Folded(NamedTuple):
 
 
 def fold(values: Array, mode: int, slots: Array, period: int) -> Folded:
-    """`values` with `mode` split into cycles and phases. Cycles with no step are left out."""
+    """Split `mode` of the `values` into cycles and phases. Cycles with no step are left out."""
     cycles = np.unique(slots // period, return_inverse=True)[1]
     places = cycles * period + slots % period
     steps = np.moveaxis(values, mode, 0)
@@ -53,7 +53,7 @@ def unfold(folded: Array, mode: int, places: Array) -> Array:
 
 
 def _means(folded: Array, mode: int) -> tuple[Array, Array]:
-    """At each phase, over cycles and any samples: the mean, and how many values it rests on."""
+    """Return each phase's mean over cycles and any samples, and how many values it rests on."""
     axes = tuple({0, mode})
     seen = ~np.isnan(folded)
     counts = seen.sum(axes, keepdims=True).squeeze(mode)
@@ -63,7 +63,7 @@ def _means(folded: Array, mode: int) -> tuple[Array, Array]:
 
 
 def _profile(folded: Array, mode: int) -> tuple[Array, Array]:
-    """The mean and the relative spread at each phase."""
+    """Return the mean and the relative spread at each phase."""
     means, counts = _means(folded, mode)
     variances = _means((folded - np.expand_dims(means, mode)) ** 2, mode)[0]
 
@@ -82,13 +82,13 @@ def _profile(folded: Array, mode: int) -> tuple[Array, Array]:
 
 
 def _cross_correlation(data: Array, profile: Array) -> Array:
-    """The sum over phases of `data` times the `profile` that starts at each phase in turn."""
+    """Sum over phases the `data` times the `profile` that starts at each phase in turn."""
     spectrum = fft.rfft(data, axis=0).conj() * fft.rfft(profile, axis=0)
     return fft.irfft(spectrum, len(data), axis=0)
 
 
 def _as_samples(folded: Array, mode: int) -> Array:
-    """A field treats its mode 0 as samples. If the steps were mode 0, all are one sample."""
+    """Make all the steps one sample if they were mode 0, which a field treats as samples."""
     return folded[None] if mode == 0 else folded
 
 
@@ -125,13 +125,13 @@ class Cycle:
         return fold(values, self.mode, self.slots(values.shape[self.mode], clock), self.period)
 
     def between_cycles(self, values: Array, clock: Clock | None) -> Array:
-        """The simplest seasonal fill: a line between the nearest cycles that have that phase."""
+        """Fill by a line between the nearest cycles that have that phase, as a simple rival."""
         folded, places = self.fold(values, clock)
         return unfold(interpolate(folded, self.mode), self.mode, places)
 
 
 def _best_start(cycle: Cycle, means: Array, values: Array, clock: Clock | None) -> int:
-    """The phase of the first step at which the profile is nearest to the values."""
+    """Return the phase of the first step at which the profile is nearest to the values."""
     period = cycle.period
     values = np.moveaxis(values, cycle.mode, 0)
     profile = np.moveaxis(means, cycle.mode, 0).astype(float)
@@ -152,7 +152,7 @@ def _best_start(cycle: Cycle, means: Array, values: Array, clock: Clock | None) 
 
 
 def _in_phase(cycle: Cycle, means: Array, values: Array, clock: Clock | None) -> Cycle | None:
-    """The `cycle` as it lies in new `values`; None if their steps are too short to follow it."""
+    """Return the `cycle` as it lies in new `values`, or None if they are too short to show it."""
     if clock is not None and cycle.step > 0:
         # With much shorter steps, several would fall in each slot.
         return None if clock.step < cycle.step / 2 else cycle
@@ -174,7 +174,7 @@ class Profile:
         return cls(cycle, _profile(cycle.fold(values, clock).values, cycle.mode)[0])
 
     def at(self, values: Array, clock: Clock | None) -> Array:
-        """At the steps of `values`. With no dates, the values themselves show the phase."""
+        """Lay the profile on the steps of `values`. With no dates, the values show the phase."""
         mode = self.cycle.mode
         cycle = _in_phase(self.cycle, self.means, values, clock)
         if cycle is None:
@@ -193,7 +193,7 @@ class Season:
     cycle: Cycle
     means: Array
     spreads: Array
-    """Shaped like the data, with phases for steps, and with one sample if those are not steps."""
+    """The spreads, shaped like the data with phases for steps, and any other samples as one."""
     field: Field
 
     @classmethod
@@ -207,7 +207,7 @@ class Season:
         rounds: int,
         start: "Season | None" = None,
     ) -> "Season | None":
-        """None if nothing is observed. The field goes on from that of any `start`."""
+        """Learn a season, going on from any `start`'s field. Return None if nothing is seen."""
         mode = cycle.mode
         folded = cycle.fold(values, clock).values
         means, spreads = _profile(folded, mode)
@@ -223,7 +223,7 @@ class Season:
         return cls(cycle, means, spreads, field)
 
     def _fold(self, values: Array, clock: Clock | None, in_order: bool) -> Folded | None:
-        """None if the cycle cannot be followed in these samples."""
+        """Fold the samples by the cycle, or return None if it cannot be followed in them."""
         if self.cycle.mode == 0 and not in_order:
             return None
         cycle = _in_phase(self.cycle, self.means, values, clock)
@@ -237,7 +237,7 @@ class Season:
         max_steps: int = MOST_STEPS,
         rough: bool = False,
     ) -> Array:
-        """As `Field.fill`, or all NaN if the cycle cannot be followed."""
+        """Fill as `Field.fill` does, or return all NaN if the cycle cannot be followed."""
         folded = self._fold(values, clock, in_order)
         if folded is None:
             return np.full_like(values, np.nan)
@@ -251,7 +251,7 @@ class Season:
     def errors(
         self, values: Array, clock: Clock | None, in_order: bool, rng: np.random.Generator
     ) -> Iterator[Array] | None:
-        """Endless draws of `Field.error` in the gaps; None if the cycle cannot be followed."""
+        """Draw `Field.error` in the gaps endlessly, or return None if the cycle is lost."""
         folded = self._fold(values, clock, in_order)
         if folded is None:
             return None

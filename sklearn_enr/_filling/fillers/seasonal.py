@@ -17,7 +17,7 @@ from .season import Cycle, Season
 @stored("season filler")
 @dataclass(frozen=True)
 class Seasonal(Filler):
-    """It has nothing to say about samples in which the cycle cannot be followed."""
+    """A season's fills. It has nothing to say where the cycle cannot be followed."""
 
     fallback = FIELD
 
@@ -26,7 +26,7 @@ class Seasonal(Filler):
 
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
-        """At most one cycle is kept along each mode."""
+        """Propose one place in the blend for each mode, so that it keeps at most one cycle."""
         margin = None if hints.cycles_are_given else tuning.SEASON_GAIN
         proposals = []
         for mode in sorted({cycle.mode for cycle in hints.cycles}):

@@ -38,7 +38,7 @@ class Errors(NamedTuple):
 
 
 def narrowing(fits: Sequence[Errors]) -> float:
-    """The mean's error over one fit's, from the entries that two fits have both held out.
+    """Return the mean's error over one fit's, from the entries that two fits both held out.
 
     If any two fits' errors have correlation r, their mean's variance is r + (1 - r) / n of one's.
     """

@@ -67,7 +67,7 @@ def calibrate(
     on_keys: bool,
     spreads: Array | None = None,
 ) -> Calibration:
-    """From the fit's `predictions` at the validation entries.
+    """Calibrate the bands on the fit's `predictions` of the validation entries.
 
     A band `on_keys` will be asked for with no data at hand, so it cannot depend on the gaps.
     """
@@ -97,7 +97,7 @@ def _with_lone_samples(fit: Member, model: Model) -> Member:
 def _for_lone_samples(
     data: Observations, fit: Member, splits: Sequence[Split]
 ) -> Calibration | None:
-    """From some samples' validation entries, predicted again without the samples around them."""
+    """Calibrate on some samples' entries, predicted again without the samples around them."""
     other_modes = tuple(range(1, len(data.shape)))
     known = data.sample(Fold(0, min(1, _LONE_CELLS / data.size), along=other_modes))
     rows, known.indices[:, 0] = np.unique(known.indices[:, 0], return_inverse=True)
@@ -204,7 +204,7 @@ def _calibration(data: Observations, fit: Member, validated: Validated) -> Calib
 
 
 class _SliceTerms(NamedTuple):
-    """For each mode, a class for each slice that has validation entries, and one for any other."""
+    """Terms with a class for each slice that has validation entries, and one for any other."""
 
     terms: list[Term]
     present: list[Array]
@@ -227,7 +227,7 @@ class _SliceTerms(NamedTuple):
         return cls(terms, present, lengths)
 
     def for_all_slices(self, effects: Sequence[Array]) -> list[Array]:
-        """From the effects of the classes, one for each slice and a last one for a new slice."""
+        """Spread the classes' effects out to one for each slice and a last one for a new slice."""
         result = []
         for by_class, present, length in zip(effects, self.present, self.lengths, strict=True):
             by_slice = np.full(length + 1, by_class[-1])
@@ -237,14 +237,14 @@ class _SliceTerms(NamedTuple):
 
 
 def _by_position(groups: Array, entries: Entries, model: Model) -> Array:
-    """Renumbered, so that the cross-fitting does not depend on the order of the entries."""
+    """Renumber the groups, so that cross-fitting does not depend on the order of the entries."""
     firsts = np.full(groups.max() + 1, np.iinfo(np.int64).max)
     np.minimum.at(firsts, groups, cell_numbers(entries.indices, model.shape))
     return np.unique(firsts, return_inverse=True)[1][groups]
 
 
 def _slope(x: Array, sizes: Array) -> tuple[float, float]:
-    """The slope of log size on `x`, and its standard error."""
+    """Return the slope of log size on `x`, and its standard error."""
     x = x - x.mean()
     if not sizes.any() or x.std() < 1e-6:
         return 0.0, np.inf
@@ -253,7 +253,7 @@ def _slope(x: Array, sizes: Array) -> tuple[float, float]:
 
 
 def _growth_in_gaps(depths: Array, sizes: Array) -> dict[str, float]:
-    """How far the validation entries reach into a gap, and how errors may grow from there."""
+    """Measure how deep the validation entries lie in gaps, and how errors may grow from there."""
     finite = np.isfinite(depths)
     growth = 0.0
     if finite.any():
@@ -268,7 +268,7 @@ def _quantiles(sizes: Array, levels: Array) -> Array:
 
 
 def _quantiles_by_kind(ratios: Array, kinds: Array, n_kinds: int, groups: Array) -> Array:
-    """The errors in long gaps have other tails than those in short ones, which no scale mends."""
+    """Return quantiles for each kind of gap, since long gaps' errors have other tails."""
     rows = np.tile(_quantiles(ratios, _LEVELS), (n_kinds, 1))
     for kind in np.unique(kinds):
         count = len(np.unique(groups[kinds == kind]))
@@ -278,7 +278,7 @@ def _quantiles_by_kind(ratios: Array, kinds: Array, n_kinds: int, groups: Array)
 
 
 def _blind_quantiles(fit: Member, entries: Entries) -> Array:
-    """For each mode, of the errors when its mean factor stands in for each entry's own."""
+    """Return, for each mode, the errors' quantiles when its mean factor replaces an entry's own."""
     model = fit.model
     indices = entries.indices
     truth = fit.root.forward(entries.values, indices)

@@ -8,7 +8,8 @@ from scipy.optimize import isotonic_regression
 from ..._filling.bands.classes import Term
 from ..._typing import Array
 
-_SWEEPS, _CROSS_FITS = 4, 5
+_SWEEPS = 4
+_CROSS_FITS = 5
 # An error counts as at most this many times its expected size, so one outlier widens no class.
 _MOST_RATIO = 6.0
 # The least ratio that a class can show in one sweep. Errors at a bound can all be zero.
@@ -18,7 +19,7 @@ _STEP = 0.3
 
 
 def _shrunk(logs: Array, precisions: Array) -> Array:
-    """Empirical Bayes: towards the common value, as far as chance explains the differences."""
+    """Shrink the effects to their common value, as far as chance explains their differences."""
     totals = np.maximum(precisions.sum(1, keepdims=True), 1e-9)
     deviations = logs - (precisions * logs).sum(1, keepdims=True) / totals
     by_chance = np.count_nonzero(precisions, axis=1, keepdims=True)
@@ -29,8 +30,9 @@ def _shrunk(logs: Array, precisions: Array) -> Array:
 
 
 def _smoothed(logs: Array, precisions: Array, increasing: bool) -> Array:
-    """Under a random-walk prior, in which a class with no errors follows its neighbours."""
-    identity, precisions = np.eye(logs.shape[1]), precisions + 1e-9
+    """Smooth the effects as a random walk, so that an empty class follows its neighbours."""
+    identity = np.eye(logs.shape[1])
+    precisions = precisions + 1e-9
     steps = np.diff(identity, axis=0) / _STEP
     systems = precisions[:, :, None] * identity + steps.T @ steps
     rows = np.linalg.solve(systems, (precisions * logs)[..., None])[..., 0]
@@ -44,7 +46,8 @@ class _Tally:
     """One term's sums by class: over all errors in row 0, and without each part in the others."""
 
     def __init__(self, term: Term, groups: Array) -> None:
-        self.term, self.cells = term, groups % _CROSS_FITS * term.length + term.classes
+        self.term = term
+        self.cells = groups % _CROSS_FITS * term.length + term.classes
         self.counts = self._totals(self.cells, None)
         firsts = np.unique(groups * term.length + term.classes, return_index=True)[1]
         # A group's errors move partly together, so they count for less than their number.
@@ -55,7 +58,7 @@ class _Tally:
         return np.vstack([parts.sum(0), parts.sum(0) - parts])
 
     def refit(self, logs: Array, ratios: Array, rows: slice) -> Array:
-        """New log effects, from the errors' `ratios` to the sizes that the present `logs` give."""
+        """Return new log effects, from the errors' `ratios` to the sizes that `logs` now give."""
         means = self._totals(self.cells, ratios)[rows] / np.maximum(self.counts[rows], 1)
         targets = logs + np.log(np.maximum(means, _LEAST_RATIO))
         # The log of a mean of n sizes has a variance near 1/n.
@@ -65,7 +68,7 @@ class _Tally:
 
 
 def fit_effects(sizes: Array, terms: Sequence[Term], groups: Array) -> tuple[list[Array], Array]:
-    """Effects whose product tracks `sizes`, by backfitting, and each size over that product.
+    """Backfit effects whose product tracks `sizes`, and return them with each size over that.
 
     The ratios are cross-fitted: each is to effects that were refitted without its group.
     """
@@ -73,7 +76,8 @@ def fit_effects(sizes: Array, terms: Sequence[Term], groups: Array) -> tuple[lis
     if not sizes.any():
         return [np.exp(each) for each in logs], sizes
     typical = np.median(sizes[sizes > 0])
-    tallies, ratios = [_Tally(term, groups) for term in terms], sizes / typical
+    tallies = [_Tally(term, groups) for term in terms]
+    ratios = sizes / typical
     for _ in range(_SWEEPS):
         for k, tally in enumerate(tallies):
             (refitted,) = tally.refit(logs[k], np.minimum(ratios, _MOST_RATIO), slice(1))

@@ -10,7 +10,7 @@ from .periods import propose_periods
 
 
 def cycles_to_try(task: Task, ordered: Sequence[bool]) -> list[Cycle]:
-    """Those that were given, or else those that the data propose along the `ordered` modes."""
+    """Return the given cycles, or else those that the data propose along the `ordered` modes."""
     if task.values is None:
         return []
     ordered_modes = np.flatnonzero(ordered).tolist()
@@ -35,7 +35,7 @@ def cycles_to_try(task: Task, ordered: Sequence[bool]) -> list[Cycle]:
 
 
 def _mode_of_a_lone_period(task: Task, period: int, ordered_modes: list[int]) -> int:
-    """The one mode that has dates, or else the one that is ordered."""
+    """Return the one mode that has dates, or else the one that is ordered."""
     dated_modes = [mode for mode in ordered_modes if mode in task.clocks]
     likely = dated_modes or ordered_modes
     if len(likely) != 1:

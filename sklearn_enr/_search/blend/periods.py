@@ -24,7 +24,7 @@ _SIGNIFICANCE = 3
 
 
 class Autocorrelation(NamedTuple):
-    """By lag."""
+    """The autocorrelation of some series, as arrays by lag."""
 
     correlation: Array
     pairs: Array
@@ -32,7 +32,7 @@ class Autocorrelation(NamedTuple):
 
 
 def autocorrelation(series: Array) -> Autocorrelation:
-    """Of the rows of `series` together, up to half their length.
+    """Measure the rows of `series` together, at lags up to half their length.
 
     It is one less the variogram, which unlike the mean product is not bent by a trend.
     """
@@ -60,7 +60,7 @@ def autocorrelation(series: Array) -> Autocorrelation:
 
 
 def _heights(measured: Autocorrelation, periods: Array, aside: Array | int) -> Array:
-    """How far the multiples of each period rise above the lags so far `aside`; 0 if unclear."""
+    """Return how far each period's multiples rise above the lags `aside`, or 0 if unclear."""
     correlation, pairs = measured
     lags = periods[:, None] * np.arange(1, _MULTIPLES + 1)
     aside = np.reshape(aside, (-1, 1))
@@ -83,7 +83,7 @@ def _heights(measured: Autocorrelation, periods: Array, aside: Array | int) -> A
 
 
 def _some_series(values: Array, mode: int) -> Array:
-    """Fibres along `mode` as rows, with about `_MOST_CELLS` cells in all."""
+    """Return fibres along `mode` as rows, with about `_MOST_CELLS` cells in all."""
     length = min(values.shape[mode], _MOST_CELLS)
     series = np.moveaxis(values, mode, -1)[..., :length].reshape(-1, length)
     chosen = np.random.default_rng(0).permutation(len(series))[: _MOST_CELLS // length + 2]
@@ -91,7 +91,7 @@ def _some_series(values: Array, mode: int) -> Array:
 
 
 def _calendar_periods(clock: Clock, longest: int) -> list[int]:
-    """A day, a week and a year, where they are a whole number of steps."""
+    """Return a day, a week and a year, where they are a whole number of steps."""
     periods = []
     for span in _CALENDAR:
         steps = span / clock.step
@@ -101,7 +101,7 @@ def _calendar_periods(clock: Clock, longest: int) -> list[int]:
 
 
 def propose_periods(values: Array, mode: int, clock: Clock | None) -> list[int]:
-    """At most a few, shortest first. `values` has NaN in its gaps."""
+    """Propose at most a few periods, shortest first. `values` has NaN in its gaps."""
     longest = values.shape[mode] // _FEWEST_CYCLES
     if longest < _SHORTEST:
         return []
@@ -116,7 +116,7 @@ def propose_periods(values: Array, mode: int, clock: Clock | None) -> list[int]:
         return []
 
     def height_beside(period: int, shorter: int) -> float:
-        """A cycle of cycles, such as a week of days, must stand out from its neighbours."""
+        """Measure a cycle of cycles, such as a week of days, against its neighbours."""
         if period % shorter:
             return heights[period]
         return _heights(measured, np.array([period]), shorter)[0]

@@ -26,7 +26,7 @@ class WeighedBlend(NamedTuple):
 
     blend: Blend
     fills: list[dict[str, Array]]
-    """For each split, these are what each filler makes of the gaps, on the blend's scale."""
+    """Each filler's fills of the gaps in each split, on the blend's scale."""
     predictions: Array
     """The finished fills of the validation entries, in the data's units."""
 

@@ -14,7 +14,7 @@ _REWEIGHTINGS = 5
 
 
 def simplex_weights(errors: Array) -> Array:
-    """The convex combination of the columns of `errors` with the least Huber loss."""
+    """Return the convex combination of the columns of `errors` with the least Huber loss."""
     rows = np.ascontiguousarray(errors.T)
     weights = np.full(len(rows), 1 / len(rows))
     for _ in range(_REWEIGHTINGS):
@@ -31,7 +31,7 @@ def simplex_weights(errors: Array) -> Array:
 
 
 def weight_table(errors: Array, groups: Array, *labellings: tuple[Array, int]) -> Array:
-    """Weights for each combination of labels. A labelling is its labels and how many there can be.
+    """Fit weights for each combination of labels, given each labelling and how many it can have.
 
     Each label moves the overall weights towards its own, the further the more groups it has.
     """

@@ -22,7 +22,7 @@ _OBSERVED_PER_COVARIANCE = 3
 
 
 def modes_with_basis(shape: Sequence[int], ordered: Sequence[bool], n_observed: int) -> list[int]:
-    """The modes along which a field is correlated: unordered ones, then ordered ones by length.
+    """Return the modes that a field correlates: unordered ones, then ordered ones by length.
 
     An unordered mode 0 is never among them, so that samples stay independent.
     """
@@ -39,7 +39,7 @@ def modes_with_basis(shape: Sequence[int], ordered: Sequence[bool], n_observed: 
 
 
 def to_samples(values: Array, modes: Sequence[int]) -> Array:
-    """The values with `modes` last, and all other modes merged into a first axis of samples."""
+    """Move the `modes` last, and merge all other modes into a first axis of samples."""
     moved = np.moveaxis(values, modes, range(-len(modes), 0))
     split = values.ndim - len(modes)
     return moved.reshape(prod(moved.shape[:split]), *moved.shape[split:])
@@ -54,7 +54,7 @@ def from_samples(samples: Array, modes: Sequence[int], shape: Sequence[int]) -> 
 
 
 def padded(samples: Array, n_unordered: int) -> Array:
-    """A single-precision copy, with gaps after each ordered axis up to a length that FFTs like."""
+    """Copy in single precision, with gaps after each ordered axis up to a length that FFTs like."""
     shape = [
         fft.next_fast_len(n, real=True) if axis > n_unordered and n > _LONGEST_DENSE else n
         for axis, n in enumerate(samples.shape)
@@ -65,11 +65,12 @@ def padded(samples: Array, n_unordered: int) -> Array:
 
 
 def multiply(matrix: Array, samples: Array, axis: int) -> Array:
-    """`matrix` times each fibre along `axis`.
+    """Multiply each fibre along `axis` by the `matrix`.
 
     Each sample has products of its own, so that not even its rounding depends on the batch.
     """
-    shape, n = samples.shape, samples.shape[axis]
+    shape = samples.shape
+    n = samples.shape[axis]
     if axis == samples.ndim - 1:
         transposed = np.ascontiguousarray(matrix.T)
         return (samples.reshape(len(samples), -1, n) @ transposed).reshape(shape)
@@ -87,7 +88,7 @@ class Basis:
 
     @classmethod
     def of(cls, eigenvectors: Sequence[Array], shape: Sequence[int]) -> "Basis":
-        """The basis for samples of `shape`, which has cosines after the modes of `eigenvectors`."""
+        """Build the basis for samples of `shape`: the `eigenvectors` first, and then cosines."""
         cosines = [
             fft.dct(np.eye(n, dtype=np.float32), axis=0, norm="ortho")
             if n <= _LONGEST_DENSE
@@ -97,7 +98,7 @@ class Basis:
         return cls([*eigenvectors, *cosines], eigenvectors)
 
     def forward(self, samples: Array) -> Array:
-        """The coefficients of `samples`, in a new array."""
+        """Return the coefficients of `samples`, in a new array."""
         result = samples
         for axis, matrix in enumerate(self.matrices, 1):
             if matrix is None:
@@ -107,13 +108,13 @@ class Basis:
         return result
 
     def filter(self, samples: Array, gains: Array) -> Array:
-        """The samples with each coefficient multiplied by its gain, in a new array."""
+        """Return the samples with each coefficient multiplied by its gain, in a new array."""
         coefficients = self.forward(samples)
         coefficients *= gains
         return self.inverse(coefficients)
 
     def inverse(self, coefficients: Array) -> Array:
-        """The samples that have these coefficients, which may be overwritten."""
+        """Return the samples that have these coefficients, which may be overwritten."""
         result = coefficients
         for axis, matrix in enumerate(self.matrices, 1):
             if matrix is None:

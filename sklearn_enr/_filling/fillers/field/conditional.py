@@ -22,7 +22,8 @@ _BLOCK_CELLS = 2**17
 _LEAST_ACTIVE = 0.8
 # A spike is this many standard deviations from the centre, and so many times as far as its
 # neighbours. A peak that builds up, or a shift of level, is not one.
-_SPIKE_SIZE, _SPIKE_RATIO = 8.0, 4.0
+_SPIKE_SIZE = 8.0
+_SPIKE_RATIO = 4.0
 # About what one step costs a cell.
 _NANOSECONDS_PER_STEP = 35
 
@@ -47,7 +48,7 @@ def drop_spikes(samples: Array, n_unordered: int) -> None:
 
 
 def first_guess(samples: Array, n_unordered: int) -> Array:
-    """Linear interpolation along the ordered axes, longest first, and zero where there is none."""
+    """Interpolate linearly along the ordered axes, longest first, and put zero in what is left."""
     guess = samples
     for axis in range(samples.ndim - 1, n_unordered, -1):
         guess = interpolate(guess, axis)
@@ -62,10 +63,8 @@ def _plain_turn(*state: Array) -> None:
     direction, preconditioned, residual, gaps, product, active = state
     totals = _dots(residual, preconditioned)[active]
     betas = (totals / product[active]).astype(np.float32)[:, None]
-    direction[active], product[active] = (
-        (preconditioned * gaps)[active] + betas * direction[active],
-        totals,
-    )
+    direction[active] = (preconditioned * gaps)[active] + betas * direction[active]
+    product[active] = totals
 
 
 def _plain_advance(*state: Array) -> None:
@@ -88,7 +87,10 @@ def _turn(
     """Make each direction conjugate to the last. `product` holds residual . preconditioned."""
     for i in range(len(direction)):
         if active[i]:
-            z, r, p, free = preconditioned[i], residual[i], direction[i], gaps[i]
+            z = preconditioned[i]
+            r = residual[i]
+            p = direction[i]
+            free = gaps[i]
             total = 0.0
             for j in range(len(r)):
                 total += np.float64(r[j]) * z[j]
@@ -106,7 +108,11 @@ def _advance(
     """Step to the least energy along each direction, whose product with P is `image`."""
     for i in range(len(x)):
         if active[i]:
-            y, r, p, q, free = x[i], residual[i], direction[i], image[i], gaps[i]
+            y = x[i]
+            r = residual[i]
+            p = direction[i]
+            q = image[i]
+            free = gaps[i]
             curvature = 0.0
             for j in range(len(y)):
                 curvature += np.float64(p[j]) * q[j]
@@ -134,7 +140,7 @@ class _Search(NamedTuple):
     active: Array
     tolerance: Array
     places: Array
-    """Those of the samples in their block."""
+    """The places of the samples in their block."""
 
     def of_active(self) -> "_Search":
         return _Search(*(array[self.active] for array in self))
@@ -148,7 +154,7 @@ def _solve_block(
     max_steps: int,
     tolerance: Array,
 ) -> int:
-    """`solve` for a few samples. `multiply` gives their product with the precision."""
+    """Run `solve` on a few samples. `multiply` gives their product with the precision."""
     as_samples = (-1, *block.shape[1:])
     rows: Array = block.reshape(len(block), -1)
     gaps = gaps.reshape(rows.shape)

@@ -19,7 +19,8 @@ from .spectrum import Spectrum, table_edges
 # Further rounds change the errors on real data by about a hundredth.
 ROUNDS = 5
 # A fill stops when a step gains less than this share of the energy, or after so many steps.
-_TOLERANCE, MOST_STEPS = 3e-4, 100
+_TOLERANCE = 3e-4
+MOST_STEPS = 100
 # Enough for a fill that is only compared with others.
 _ROUGH_TOLERANCE = 4e-3
 # Enough to show which errors move together.
@@ -52,11 +53,11 @@ class Field:
     profiles: list[Array]
     profile_edges: list[Array]
     marginal: "Field | None" = None
-    """If mode 0 is ordered, the field of one of its slices alone."""
+    """The field of one slice of mode 0 alone, if that mode is ordered."""
     usual_gaps: float = 0.0
     tolerance: float = 1e-4
     use_chain: bool = False
-    """These two are stored, so that a stored field keeps its fills. The defaults are format 3's."""
+    """A stored field keeps its fills by these last two fields, whose defaults are format 3's."""
 
     @classmethod
     def learn(
@@ -81,10 +82,12 @@ class Field:
         n_observed = count_observed(values)
         if start is None:
             modes = modes_with_basis(values.shape, ordered, n_observed)
-            n_unordered, state = sum(not ordered[mode] for mode in modes), None
+            n_unordered = sum(not ordered[mode] for mode in modes)
+            state = None
         else:
             start._check_shape(values.shape)
-            modes, n_unordered = start.modes, len(start.eigenvectors)
+            modes = start.modes
+            n_unordered = len(start.eigenvectors)
             state = start.eigenvectors, start._spectrum
         # The samples get no name, so that they can be freed.
         eigenvectors, spectrum, draw = learn_field(
@@ -123,11 +126,12 @@ class Field:
                 )
 
     def leave_one_out(self, values: Array, max_steps: int = MOST_STEPS) -> Array:
-        """As `fill`, and at each observation its mean given the others and those fills.
+        """Fill the gaps, and give each observation its mean given the others and those fills.
 
         With precision P, that is x - (P x) / diag(P). Along cosines the diagonal is about constant.
         """
-        filled, n_unordered = self.fill(values, max_steps=max_steps), len(self.eigenvectors)
+        filled = self.fill(values, max_steps=max_steps)
+        n_unordered = len(self.eigenvectors)
         samples = first_guess(padded(to_samples(filled, self.modes), n_unordered), n_unordered)
         basis = Basis.of(self.eigenvectors, samples.shape[1:])
         precisions = 1 / self._spectrum.variances(samples.shape[1:])[None]
@@ -138,7 +142,7 @@ class Field:
         return filled - from_samples(errors, self.modes, values.shape) * ~np.isnan(values)
 
     def error(self, gaps: Array, ordered_samples: bool, rng: np.random.Generator) -> Array:
-        """That of a rough fill of these `gaps`, in data that are drawn from the field."""
+        """Simulate the error of a rough fill of these `gaps`, in data drawn from the field."""
         if 0 in self.modes and (len(gaps) == 1 or not ordered_samples):
             if self.marginal is None:
                 return rng.standard_normal(gaps.shape)
@@ -157,7 +161,7 @@ class Field:
         max_steps: int = MOST_STEPS,
         rough: bool = False,
     ) -> Array:
-        """A copy of `values` with each NaN replaced by its conditional mean.
+        """Return a copy of `values` with each NaN replaced by its conditional mean.
 
         Mode 0 and the ordered modes may have any length. If mode 0 is unordered, or
         `ordered_samples` is false, each slice of it is filled independently of the others.
@@ -175,9 +179,11 @@ class Field:
         n_unordered = len(self.eigenvectors)
         samples = padded(to_samples(values, self.modes), n_unordered)
         drop_spikes(samples, n_unordered)
-        gaps, shape = np.isnan(samples), samples.shape[1:]
+        gaps = np.isnan(samples)
+        shape = samples.shape[1:]
         samples = first_guess(samples, n_unordered)
-        basis, variances = Basis.of(self.eigenvectors, shape), self._spectrum.variances(shape)
+        basis = Basis.of(self.eigenvectors, shape)
+        variances = self._spectrum.variances(shape)
         shares = np.count_nonzero(gaps.reshape(len(gaps), -1), 1) / variances.size
         tolerance = _ROUGH_TOLERANCE if rough else self.tolerance
         tolerances = tolerance * (shares / np.maximum(shares, self.usual_gaps or 1e-100)) ** 2

@@ -23,7 +23,7 @@ _SIZE_PRIOR_COUNT = 4.0
 
 
 def _informative(samples: Array, n_unordered: int) -> Array:
-    """Without the empty samples, and the empty slices at the ends of each ordered axis."""
+    """Drop the empty samples, and the empty slices at the ends of each ordered axis."""
     seen = ~np.isnan(samples)
     for axis in (*range(n_unordered + 1, seen.ndim), 0):
         used = np.flatnonzero(seen.any(tuple(a for a in range(seen.ndim) if a != axis)))
@@ -42,7 +42,7 @@ def _gram(coefficients: Array, axis: int) -> Array:
 
 
 def _principal_axes(covariance: Array) -> Array:
-    """The eigenvectors as rows, largest first."""
+    """Return the eigenvectors as rows, largest first."""
     return np.ascontiguousarray(np.linalg.eigh(covariance)[1].T[::-1], np.float32)
 
 
@@ -51,7 +51,8 @@ def _equalize(data: Array, simulated: Array) -> None:
 
     A sample then counts in proportion to its spread, as in an absolute error, not to its variance.
     """
-    rows, simulated_rows = data.reshape(len(data), -1), simulated.reshape(len(data), -1)
+    rows = data.reshape(len(data), -1)
+    simulated_rows = simulated.reshape(len(data), -1)
     counts = np.einsum("ij,ij->i", simulated_rows, simulated_rows) + TINY
     sizes = np.einsum("ij,ij->i", rows, rows) / counts
     if (sizes > TINY).any():
@@ -63,7 +64,7 @@ def _equalize(data: Array, simulated: Array) -> None:
 def fit_complete(
     filled: Array, n_unordered: int, edges: list[Array]
 ) -> tuple[list[Array], Spectrum]:
-    """The eigenvectors and spectrum of samples that have no gaps left."""
+    """Fit the eigenvectors and spectrum of samples that have no gaps left."""
     shape = filled.shape[1:]
     counts = np.full(shape, len(filled), np.float32)
     eigenvectors = [np.eye(n, dtype=np.float32) for n in shape[:n_unordered]]
@@ -79,7 +80,7 @@ def fit_complete(
 
 
 def _rotation(data: Array, simulated: Array, variances: Array, mode: int) -> Array:
-    """The turn of a mode's eigenvectors that whitened coefficients of the two fills ask for."""
+    """Return the turn of a mode's eigenvectors that the two whitened fills ask for."""
     n = variances.shape[mode]
     prior = n * np.eye(n)
     # The ratio of powers as a matrix: B^(-1/2) A B^(-1/2), with B simulated and A real.
@@ -94,11 +95,12 @@ def _rotation(data: Array, simulated: Array, variances: Array, mode: int) -> Arr
 def _update(
     data: Array, simulated: Array, variances: Array, n_unordered: int, edges: list[Array]
 ) -> tuple[list[Array], Spectrum]:
-    """A turn for each unordered mode, and the spectrum after them, from the two whitened fills."""
+    """Return a turn of each unordered mode and the next spectrum, from the two whitened fills."""
     _equalize(data, simulated)
     turns = []
     for mode in range(n_unordered):
-        turn, before = _rotation(data, simulated, variances, mode), np.sqrt(variances)
+        turn = _rotation(data, simulated, variances, mode)
+        before = np.sqrt(variances)
         variances = multiply(turn**2, variances[None], mode + 1)[0]
         data *= before
         data = multiply(turn, data, mode + 1)
@@ -109,7 +111,8 @@ def _update(
         simulated /= np.sqrt(variances)
         turns.append(turn)
         del before
-    data, simulated = _power(data) * variances, _power(simulated)
+    data = _power(data) * variances
+    simulated = _power(simulated)
     return turns, fit_spectrum(data, simulated, edges)
 
 
@@ -121,23 +124,26 @@ def learn_field(
     start: tuple[list[Array], Spectrum] | None = None,
     draws: bool = False,
 ) -> tuple[list[Array], Spectrum, Array | None]:
-    """The eigenvectors and spectrum of (samples, *unordered modes, *ordered modes).
+    """Learn the eigenvectors and spectrum of (samples, *unordered modes, *ordered modes).
 
     If it `draws`, it also returns the data, cropped and padded, with a random draw in each gap.
     """
     data = padded(_informative(samples, n_unordered), n_unordered)
     del samples
     drop_spikes(data, n_unordered)
-    gaps, shape = np.isnan(data), data.shape[1:]
+    gaps = np.isnan(data)
+    shape = data.shape[1:]
     edges = table_edges(shape, gaps.size - int(np.count_nonzero(gaps)))
     data = first_guess(data, n_unordered)
     eigenvectors, spectrum = start or fit_complete(data, n_unordered, edges)
-    eigenvectors, draw = list(eigenvectors), None
+    eigenvectors = list(eigenvectors)
+    draw = None
 
     # Random signs have the right covariance, and no noise in their power.
     signs = (2 * rng.integers(0, 2, data.shape, np.int8) - 1).astype(np.float32)
     for done in range(rounds):
-        basis, variances = Basis.of(eigenvectors, shape), spectrum.variances(shape)
+        basis = Basis.of(eigenvectors, shape)
+        variances = spectrum.variances(shape)
         spreads = np.sqrt(variances)
         if done == 0:
             simulated = basis.inverse(signs * spreads)
@@ -162,7 +168,8 @@ def learn_field(
         )
         for mode, turn in enumerate(turns):
             eigenvectors[mode] = turn @ eigenvectors[mode]
-            signs, simulated = multiply(turn, signs, mode + 1), multiply(turn, simulated, mode + 1)
+            signs = multiply(turn, signs, mode + 1)
+            simulated = multiply(turn, simulated, mode + 1)
         if last:
             break
     return eigenvectors, spectrum, draw

@@ -39,7 +39,7 @@ class Chain(NamedTuple):
 
 
 def _closest_chain(precisions: Array, roughness: Array) -> Chain:
-    """The one for which ridge + coupling * `roughness` is nearest to the `precisions`.
+    """Find the chain for which ridge + coupling * `roughness` is nearest to the `precisions`.
 
     Those are bands along the last axis. The distance depends on ratios alone: it is that of Itakura
     and Saito. Each update is the ratio of the two parts of its gradient, and so stays positive.
@@ -55,7 +55,7 @@ def _closest_chain(precisions: Array, roughness: Array) -> Chain:
 
 
 def fit_chain(precisions: Array, eigenvectors: Sequence[Array]) -> Chain | None:
-    """From the `precisions` of a sample's coefficients; None unless just one axis is ordered."""
+    """Fit a chain to a sample's `precisions`. Return None unless just one axis is ordered."""
     length = precisions.shape[-1]
     if precisions.ndim != len(eigenvectors) + 1 or length == 1:
         return None
@@ -103,7 +103,7 @@ def _plain_substitute(inverses: Array, coupling: Array, residual: Array, out: Ar
 
 @kernel(_plain_eliminate)
 def _eliminate(gaps: Array, ridge: Array, coupling: Array, inverses: Array) -> None:
-    """The inverse pivots of Gaussian elimination in the gaps, and zero elsewhere."""
+    """Return the inverse pivots of Gaussian elimination in the gaps, and zero elsewhere."""
     n_groups, n_steps, n_fibres = gaps.shape
     for i in range(n_groups):
         for j in range(n_fibres):
@@ -133,12 +133,12 @@ def _substitute(inverses: Array, coupling: Array, residual: Array, out: Array) -
 
 
 def _fibres(samples: Array) -> Array:
-    """A view of contiguous samples as (groups, steps, fibres)."""
+    """Return a view of contiguous samples as (groups, steps, fibres)."""
     return samples.reshape(-1, *samples.shape[-2:]).transpose(0, 2, 1)
 
 
 def by_chain(chain: Chain, gaps: Array) -> Preconditioner:
-    """For samples with these `gaps`."""
+    """Return the chain's preconditioner for samples with these `gaps`."""
     one_step = (*gaps.shape[:-1], 1)
     ridge, coupling = (_fibres(np.full(one_step, term, np.float32))[:, 0] for term in chain)
     inverses = _fibres(np.empty(gaps.shape, np.float32))
@@ -153,6 +153,6 @@ def by_chain(chain: Chain, gaps: Array) -> Preconditioner:
 
 
 def by_spectrum(basis: Basis, variances: Array) -> Preconditioner:
-    """It serves any field, and takes no account of where the gaps are."""
+    """Return a preconditioner that serves any field, and ignores where the gaps are."""
     gains = variances**_SPECTRAL_POWER
     return lambda residual: basis.filter(residual, gains)

@@ -34,7 +34,7 @@ _SWEEPS = 4
 
 
 class Spectrum(NamedTuple):
-    """Step functions of the coefficient's index; the last edge of an axis is its length."""
+    """Variances as step functions of a coefficient's index. An axis' last edge is its length."""
 
     table: Array
     table_edges: list[Array]
@@ -42,7 +42,7 @@ class Spectrum(NamedTuple):
     profile_edges: list[Array]
 
     def variances(self, shape: Sequence[int]) -> Array:
-        """The variances for a sample of `shape`: each is the mean over its band of frequencies."""
+        """Return the variances for a sample of `shape`, as means over bands of frequencies."""
         result = self.table
         for axis, n in enumerate(shape):
             weights = _band_means(
@@ -55,7 +55,7 @@ class Spectrum(NamedTuple):
 
 
 def _band_means(n: int, table_edges: Array, profile_edges: Array, profile: Array) -> Array:
-    """The sparse matrix that takes the table's bins to `n` equal bands, through the profile."""
+    """Return the sparse matrix that takes the table's bins to `n` equal bands, by the profile."""
     # In units of 1 / (n * length) of the range of frequencies, every edge is an integer.
     length = int(table_edges[-1])
     grids = [np.arange(n + 1) * length, table_edges * n, profile_edges * n]
@@ -66,7 +66,7 @@ def _band_means(n: int, table_edges: Array, profile_edges: Array, profile: Array
 
 
 def _widening_edges(length: int, n_bins: int, narrowest: int) -> Array:
-    """Edges of about `n_bins` bins that widen geometrically from `narrowest`."""
+    """Return the edges of about `n_bins` bins that widen geometrically from `narrowest`."""
     n_bins = min(n_bins, length // narrowest)
     if n_bins < 2:
         return np.array([0, length])
@@ -78,8 +78,9 @@ def _widening_edges(length: int, n_bins: int, narrowest: int) -> Array:
 
 
 def table_edges(shape: Sequence[int], n_observed: int) -> list[Array]:
-    """Bins along each axis: equally many, except that short axes pass their share to the rest."""
-    edges, n_bins = {}, max(n_observed / _OBSERVED_PER_BIN, 1)
+    """Give each axis equally many bins, except that short axes pass their share to the rest."""
+    edges = {}
+    n_bins = max(n_observed / _OBSERVED_PER_BIN, 1)
     for done, axis in enumerate(np.argsort(shape)):
         share = max(2, round(n_bins ** (1 / (len(shape) - done))))
         narrowest = ceil(_OBSERVED_PER_SLICE * shape[axis] / n_observed)
@@ -99,11 +100,12 @@ def _bin_sums(array: Array, edges: Sequence[Array]) -> Array:
 
 
 def fit_profile(power: Array, counts: Array) -> Array:
-    """power / counts as a step function: the best pruning of the tree of halved intervals."""
+    """Fit a step function to power / counts, as the best pruning of a tree of halved intervals."""
     length = len(power)
     sums = np.zeros((2, 1 << (length - 1).bit_length()))
     sums[:, :length] = power, counts
-    profile, best = np.empty(sums.shape[1]), np.full(sums.shape[1], np.inf)
+    profile = np.empty(sums.shape[1])
+    best = np.full(sums.shape[1], np.inf)
     while True:
         # One prior coefficient of variance 1 settles the intervals that hold next to nothing.
         level = (sums[0] + 1) / (sums[1] + 1)
@@ -113,11 +115,12 @@ def fit_profile(power: Array, counts: Array) -> Array:
         if len(level) == 1:
             return profile[:length]
         best = np.minimum(cost, best)
-        best, sums = best[::2] + best[1::2], sums[:, ::2] + sums[:, 1::2]
+        best = best[::2] + best[1::2]
+        sums = sums[:, ::2] + sums[:, 1::2]
 
 
 def fit_spectrum(power: Array, counts: Array, edges: list[Array]) -> Spectrum:
-    """The spectrum for coefficients whose squares sum to `power` over `counts` observations."""
+    """Fit the spectrum for coefficients whose squares sum to `power` over `counts` observations."""
     binned_counts = _bin_sums(counts, edges) + TINY
     binned_power = _bin_sums(power, edges) + TINY * binned_counts
     separable = np.ones_like(binned_power)
@@ -128,7 +131,9 @@ def fit_spectrum(power: Array, counts: Array, edges: list[Array]) -> Spectrum:
     coarse = table.astype(np.float32)
     for axis, cuts in enumerate(edges):
         coarse = np.repeat(coarse, np.diff(cuts), axis)
-    rest, profiles, profile_edges = power / coarse, [], []
+    rest = power / coarse
+    profiles = []
+    profile_edges = []
     for axis in range(power.ndim):
         margin = _margin(rest, axis)
         profile = fit_profile(margin.ravel(), _margin(counts, axis).ravel())

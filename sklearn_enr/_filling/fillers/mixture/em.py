@@ -42,11 +42,11 @@ class TrainingRows:
     table: Rows
     n_levels: Array
     counts: Array
-    """(row, member)"""
+    """The counts, by (row, member)."""
     _blocks: dict[tuple[int, int], list[Block]] = field(default_factory=dict)
 
     def blocks(self, members: slice) -> list[Block]:
-        """Of the rows that any of these `members` learns from."""
+        """Return the blocks of the rows that any of these `members` learns from."""
         key = members.start, members.stop
         if key not in self._blocks:
             wanted = self.counts[:, members].sum(axis=1) > 0
@@ -59,7 +59,7 @@ class TrainingRows:
 
     @cached_property
     def frequencies(self) -> Array:
-        """Of the levels in the whole table. None is quite zero."""
+        """The frequencies of the levels in the whole table. None is quite zero."""
         return normalize_levels(self.indicators.sum(axis=0) + 0.1, self.n_levels)
 
 
@@ -68,20 +68,20 @@ class _Assigned(NamedTuple):
 
     rows: Array
     components: Array
-    """Numbered through all the members at hand."""
+    """The components, numbered through all the members at hand."""
     weights: Array
     completed: Array
-    """(pair, column), with a last column of ones."""
+    """The filled rows, by (pair, column), with a last column of ones."""
     places: Array
     """Where each of the `covariances` belongs in an array by (component, column, column)."""
     covariances: Array
-    """Of the gaps, times the pair's weight."""
+    """The covariances of the gaps, times the pair's weight."""
 
 
 def _assign(
     block: Block, rows: Array, components: Array, weights: Array, means: Array, covariances: Array
 ) -> _Assigned:
-    """`rows` are positions in the block. `means` and `covariances` have the pairs last."""
+    """Fill these `rows` of the block. `means` and `covariances` have the pairs last."""
     width = block.values.shape[1]
     gaps = block.gaps[:, rows]
     completed = block.values[rows]
@@ -94,7 +94,7 @@ def _assign(
 
 
 def _expect(gaussians: Gaussians, counts: Array, block: Block) -> _Assigned:
-    """The E step for one block of a table whose rows have `counts` in the members' resamples."""
+    """Take the E step for one block of a table whose rows have `counts` in the resamples."""
     conditional = gaussians.condition(block)
     weights = (conditional.responsibilities * counts[block.rows, :, None]).ravel()
     pairs = np.flatnonzero(weights > _LEAST_RESPONSIBILITY)
@@ -106,7 +106,7 @@ def _expect(gaussians: Gaussians, counts: Array, block: Block) -> _Assigned:
 
 
 def _moments(assigned: _Assigned, n_components: int) -> Array:
-    """For each component, the weighted sum of the expected outer products of [x, 1]."""
+    """Return, for each component, the weighted sum of the expected outer products of [x, 1]."""
     width = assigned.completed.shape[1]
     moments = np.zeros((n_components, width, width))
     order = np.argsort(assigned.components.astype(np.int16), kind="stable")
@@ -121,7 +121,7 @@ def _moments(assigned: _Assigned, n_components: int) -> Array:
 
 
 def _maximize(data: TrainingRows, parts: list[_Assigned], shape: tuple[int, ...]) -> Gaussians:
-    """The M step. `shape` is the numbers of members and of components."""
+    """Take the M step. `shape` is the numbers of members and of components."""
     assigned = _Assigned(*map(np.concatenate, zip(*parts, strict=True)))
     n_components = shape[0] * shape[1]
     moments = _moments(assigned, n_components)
@@ -153,7 +153,7 @@ def _maximize(data: TrainingRows, parts: list[_Assigned], shape: tuple[int, ...]
 
 
 def improve(gaussians: Gaussians, data: TrainingRows, rounds: int) -> Gaussians:
-    """After so many more rounds of EM."""
+    """Run so many more rounds of EM."""
     n_threads = threads_for(data.table.numbers.size * gaussians.shares.size)
     parts = []
     for members, part in gaussians.batches:
@@ -166,7 +166,7 @@ def improve(gaussians: Gaussians, data: TrainingRows, rounds: int) -> Gaussians:
 
 
 def independent_columns(data: TrainingRows) -> Gaussians:
-    """A start for one component."""
+    """Return a start for one component."""
     n_members = data.counts.shape[1]
     width = data.table.numbers.shape[1]
     return Gaussians(
@@ -178,7 +178,7 @@ def independent_columns(data: TrainingRows) -> Gaussians:
 
 
 def _cluster(points: Array, counts: Array, n_clusters: int, rng: np.random.Generator) -> Array:
-    """Each point's cluster, after one round of k-means from random centres."""
+    """Return each point's cluster, after one round of k-means from random centres."""
 
     def nearest(centres: Array) -> Array:
         return (points @ centres.T - (centres**2).sum(axis=1) / 2).argmax(axis=1)
@@ -192,7 +192,7 @@ def _cluster(points: Array, counts: Array, n_clusters: int, rng: np.random.Gener
 def split(
     single: Gaussians, data: TrainingRows, n_components: int, rng: np.random.Generator
 ) -> Gaussians:
-    """A start for several components: clusters of the rows, as a `single` Gaussian fills them."""
+    """Start several components from clusters of the rows, as a `single` Gaussian fills them."""
     category = np.repeat(np.arange(len(data.n_levels)), data.n_levels)
     levels = np.where(data.table.codes[:, category] < 0, data.frequencies, data.indicators)
     blocks = data.blocks(single.batches[0][0])

@@ -27,11 +27,11 @@ class Conditional(NamedTuple):
     """What each component makes of the rows of a block."""
 
     responsibilities: Array
-    """(row, member, component): the chance that the row comes from the component."""
+    """The chance that a row comes from a component, by (row, member, component)."""
     means: Array
-    """(gap, row, member, component)"""
+    """The means, by (gap, row, member, component)."""
     covariances: Array
-    """(gap, gap, row, member, component)"""
+    """The covariances, by (gap, gap, row, member, component)."""
 
 
 def invert_in_place(matrices: Array) -> Array:
@@ -66,7 +66,7 @@ class Gaussians:
     means: Array
     covariances: Array
     frequencies: Array
-    """Of every level of every category."""
+    """The frequency of every level of every category."""
 
     @property
     def n_members(self) -> int:
@@ -99,7 +99,7 @@ class Gaussians:
 
     @cached_property
     def _quadratic_forms(self) -> Array:
-        """Q by (column, column, component), with [x, 1] Q [x, 1]' = -2 log(share * density)."""
+        """The Q by (column, column, component) with [x, 1] Q [x, 1]' = -2 log(share * density)."""
         width = self.means.shape[-1]
         means = self.means.reshape(-1, width)
         covariances = self.covariances.reshape(-1, width, width)
@@ -119,7 +119,7 @@ class Gaussians:
         return np.log(self.frequencies.reshape(self.shares.size, -1)).T
 
     def condition(self, block: Block) -> Conditional:
-        """The E step of EM, and all that filling takes."""
+        """Condition on the observed cells. This is the E step of EM, and all that filling takes."""
         forms = self._quadratic_forms
         n_rows, width = block.values.shape
         gradients = (block.values @ forms.reshape(width, -1)).reshape(n_rows, width, -1)

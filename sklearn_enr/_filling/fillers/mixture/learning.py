@@ -28,7 +28,7 @@ class Effort(NamedTuple):
     sizes: tuple[int, ...]
     """The numbers of components to try after one."""
     single_rounds: int
-    """Of EM for one Gaussian, which is cheap, and starts all the others."""
+    """The rounds of EM for one Gaussian, which is cheap, and starts all the others."""
 
 
 # These counts have mean 1 and variance 1, as in the bootstrap.
@@ -59,7 +59,7 @@ _LEVELS = np.linspace(0, 1, 201)
 
 
 def _units(numbers: Array) -> tuple[Array, Array]:
-    """Each column's mean and standard deviation, with its extremes drawn in."""
+    """Return each column's mean and standard deviation, with its extremes drawn in."""
     centres = np.zeros(numbers.shape[1])
     scales = np.ones(numbers.shape[1])
     for j, column in enumerate(numbers.T):
@@ -74,12 +74,12 @@ def _units(numbers: Array) -> tuple[Array, Array]:
 
 
 def _some_rows(table: Rows, count: int) -> Rows:
-    """At most so many, spread evenly."""
+    """Take at most so many rows, spread evenly."""
     return table.take(np.arange(0, len(table.numbers), len(table.numbers) // count + 1))
 
 
 def _training_rows(table: Rows, n_levels: Array, seed: int, effort: Effort) -> em.TrainingRows:
-    """The same rows and resamples whenever the `seed` and the table's length are the same."""
+    """Resample the rows, alike whenever the `seed` and the table's length are the same."""
     rng = np.random.default_rng(seed)
     rows = rng.permutation(len(table.numbers))[: effort.most_rows]
     counts = rng.permuted(np.tile(np.array(effort.counts, float), (len(rows), 1)), axis=1)
@@ -87,7 +87,7 @@ def _training_rows(table: Rows, n_levels: Array, seed: int, effort: Effort) -> e
 
 
 def _work_per_component(numbers: Array) -> float:
-    """About the operations that a round takes for one row."""
+    """Estimate the operations that a round takes for one row."""
     n_gaps = np.isnan(numbers[:: len(numbers) // THOROUGH.most_rows + 1]).sum(axis=1)
     return float(4 * numbers.shape[1] + np.mean(n_gaps**3.0))
 
@@ -117,7 +117,7 @@ class OutOfBag:
         self.n_levels = data.n_levels
 
     def predict(self, gaussians: Gaussians) -> Prediction:
-        """Of the scored cells."""
+        """Predict the scored cells."""
         means = np.zeros(self.scored.shape)
         squares = np.zeros(self.scored.shape)
         for members, part in gaussians.batches:
@@ -130,7 +130,7 @@ class OutOfBag:
         return Prediction(means[self.scored], squares[self.scored])
 
     def weigh(self, predictions: list[Prediction]) -> tuple[Array, float]:
-        """The best convex combination of some predictions, and its loss over that of the first."""
+        """Return the best convex combination of some predictions, and its loss over the first's."""
         errors = np.array([each.means - self.truth for each in predictions])
         # A few wild cells would decide by chance, so each cell's errors are scaled down to a limit.
         sizes = np.sqrt(np.mean(errors**2, axis=0))
@@ -145,7 +145,7 @@ class OutOfBag:
         return weights, float(weights @ gram @ weights)
 
     def error_quantiles(self, predictions: list[Prediction], weights: Array) -> Array:
-        """Of the combination's errors, each over the standard deviation that it gave."""
+        """Return quantiles of the combination's errors, each over its own standard deviation."""
         if not len(self.truth):
             return np.ones(len(_LEVELS))
         means = weights @ [each.means for each in predictions]
@@ -203,7 +203,7 @@ def refit_mixture(mixture: Mixture, table: Rows, rng: np.random.Generator) -> Mi
 
 
 def _piles(mixture: Mixture, table: Rows, rng: np.random.Generator) -> list[Pile]:
-    """For each column with a pile, how draws of its observed cells compare with those cells."""
+    """Compare, for each column with a pile, draws of its observed cells with those cells."""
     piles = []
     for column, values in enumerate(table.numbers.T):
         rows = np.flatnonzero(~np.isnan(values))

@@ -31,7 +31,7 @@ class Prediction(NamedTuple):
 
 
 def predict_block(gaussians: Gaussians, block: Block, weights: Array) -> Prediction:
-    """The members' predictions by (gap, row), summed with `weights` by (row, member)."""
+    """Sum the members' predictions by (gap, row), with `weights` by (row, member)."""
     conditional = gaussians.condition(block)
     chances = conditional.responsibilities * weights[:, :, None]
     variances = np.einsum("ii...->i...", conditional.covariances)
@@ -42,7 +42,7 @@ def predict_block(gaussians: Gaussians, block: Block, weights: Array) -> Predict
 
 
 def _draw_gaps(conditional: Conditional, components: Array, rng: np.random.Generator) -> Array:
-    """(gap, row): from the first member, and for each row the one of its `components`."""
+    """Draw by (gap, row) from the first member, with each row from its one of the `components`."""
     rows = np.arange(len(components))
     means = conditional.means[:, rows, 0, components]
     covariances = conditional.covariances[:, :, rows, 0, components]
@@ -72,19 +72,19 @@ class Mixture:
     scales: Array
     n_levels: Array
     sizes: list[Gaussians]
-    """By rising number of components. The same member of each has the same resample."""
+    """The mixtures, by rising number of components. The same member of each has one resample."""
     weights: Array
-    """One for each of the `sizes`."""
+    """The weight of each of the `sizes`."""
     seed: int
-    """Of the resamples."""
+    """The seed of the resamples."""
     single: Gaussians
     """The size with one component, even if it has no weight. It is the method to beat."""
     error_quantiles: Array = field(default_factory=lambda: np.ones(2))
-    """At even steps from 0 to 1, of its errors on unseen rows over its own standard deviations."""
+    """The evenly spaced quantiles of its errors on unseen rows, over its standard deviations."""
     piles: Sequence[Pile] = ()
 
     def _blocks(self, table: Rows, wanted: Array) -> Iterator[Block]:
-        """The `wanted` rows that have gaps, standardized."""
+        """Return the `wanted` rows that have gaps, standardized."""
         wanted = wanted & np.isnan(table.numbers).any(axis=1)
         return split_into_blocks(
             standardize(table, self.centres, self.scales), self.n_levels, wanted
@@ -98,7 +98,7 @@ class Mixture:
         return Prediction(*np.sum(parts, axis=0))
 
     def predict(self, table: Rows, wanted: Array) -> tuple[Array, Array]:
-        """The mean and the standard deviation of each gap in the `wanted` rows; NaN elsewhere."""
+        """Return the mean and deviation of each gap in the `wanted` rows, and NaN elsewhere."""
         means = np.full(table.numbers.shape, np.nan)
         variances = means.copy()
 
@@ -112,7 +112,7 @@ class Mixture:
         return self.centres + self.scales * means, self.scales * np.sqrt(variances)
 
     def draw(self, table: Rows, member: int, rng: np.random.Generator) -> Array:
-        """The numbers with their gaps drawn.
+        """Return the numbers with their gaps drawn.
 
         All rows use one `member`, so that draws from different members differ by the uncertainty of
         the parameters as well.

@@ -15,10 +15,10 @@ _BLOCK_PAIRS = 4096
 
 
 class Rows(NamedTuple):
-    """Part of a table."""
+    """Some rows of a table."""
 
     numbers: Array
-    """With NaN in the gaps."""
+    """The numbers, with NaN in the gaps."""
     codes: Array
     """A column for each category, which holds the level's number, or -1 in a gap."""
 
@@ -27,7 +27,7 @@ class Rows(NamedTuple):
 
 
 def normalize_levels(counts: Array, n_levels: Array) -> Array:
-    """`counts` are laid out like `indicators` on their last axis. Each category's then sum to 1."""
+    """Make each category's `counts` sum to 1. Their last axis is laid out like `indicators`."""
     category = np.repeat(np.arange(len(n_levels)), n_levels)
     return counts / (counts @ (category[:, None] == category))
 
@@ -37,14 +37,14 @@ class Block:
     """Some rows that have the same number of gaps among their numbers."""
 
     rows: Array
-    """Their positions in the table."""
+    """The positions of the rows in the table."""
     values: Array
-    """Their numbers with 0 in the gaps, and a last column of ones."""
+    """The rows' numbers with 0 in the gaps, and a last column of ones."""
     indicators: Array
     gaps: Array
-    """(gap, row): the column of each gap."""
+    """The column of each gap, by (gap, row)."""
     patterns: Array
-    """(gap, pattern): the distinct columns of `gaps`."""
+    """The distinct columns of `gaps`, by (gap, pattern)."""
     pattern_of_row: Array
 
     @property
@@ -54,7 +54,7 @@ class Block:
 
 
 def split_into_blocks(table: Rows, n_levels: Array, wanted: Array) -> Iterator[Block]:
-    """The rows that the mask `wanted` marks. Those with the same gaps share a matrix inverse."""
+    """Group the rows that `wanted` marks. Rows with the same gaps share a matrix inverse."""
     missing = np.isnan(table.numbers)
     order = np.flatnonzero(wanted)
     order = order[np.lexsort(np.packbits(missing[order], axis=1).T)]
