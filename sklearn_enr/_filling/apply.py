@@ -24,6 +24,10 @@ from .fillers.joint_field import JOINT_FIELD
 from .long_gaps import GapLimit
 from .predictor import Predictor
 
+# The bands of an adapted fit are tried on these entries of the batch, at this coverage.
+_CHECKED = Fold(0, 0.15)
+_CHECKED_COVERAGE = 0.9
+
 OnSamples = Callable[[Tensor, slice], Tensor]
 """A function of some consecutive samples, and of their place among all of them."""
 OnBatch = Callable[[Predictor, Batch], Tensor]
@@ -157,6 +161,15 @@ class _Runner:
         return result
 
 
+def _widening(values: Array, lower: Array, upper: Array) -> float:
+    """Return how much wider some bands must be to hold their share of the `values`."""
+    has_width = upper > lower
+    if not has_width.any():
+        return 1.0
+    ratios = abs(2 * values - lower - upper)[has_width] / (upper - lower)[has_width]
+    return max(float(np.quantile(ratios, _CHECKED_COVERAGE)), 1.0)
+
+
 def _output(name: str, predictor: Predictor, batch: Batch) -> Tensor:
     return predictor.output(name, batch)
 
@@ -184,6 +197,8 @@ class Applied:
     hidden: Fold | None = None
     """Entries that count as gaps."""
     known: _KnownSlices | None = None
+    original: Predictor | None = None
+    """The fit before it was adapted, if it was."""
 
     @property
     def size(self) -> int:
@@ -264,7 +279,7 @@ class Applied:
         if self.follows_rows and name != "cleaned":
             at_cells = partial(self.predictor.bands_at_cells, coverage)
             return self._table_with(at_cells, 2, only_gaps=name == "completed")
-        return self._map(partial(_bands, name, coverage), [2], self.is_one_batch)
+        return self._checked()._map(partial(_bands, name, coverage), [2], self.is_one_batch)
 
     def draws(self, count: int, rng: np.random.Generator) -> Tensor:
         """Return completed copies, stacked on axis 1."""
@@ -273,7 +288,23 @@ class Applied:
             return self._table_with(at_cells, count, only_gaps=True)
         # Samples share the uncertainty of the model, so they are drawn together if they fit.
         together = self.is_one_batch or self.source.dense() is not None
-        return self._map(partial(_draws, count, rng), [count], together)
+        return self._checked()._map(partial(_draws, count, rng), [count], together)
+
+    def _checked(self) -> "Applied":
+        """Return this with wider bands, if those of an adapted fit miss too much of the batch.
+
+        The fit's errors were measured on other slices, and often among far more of them. So it is
+        adapted once more without some of the batch's entries, and its bands are tried on those.
+        """
+        values = self.source.dense()
+        if self.original is None or self.known is not None or values is None:
+            return self
+        held_out = _CHECKED.mask(values.shape) & ~np.isnan(values)
+        trial = apply(self.original, self.source, replace(self.options, gap_limit=None), _CHECKED)
+        function = partial(trial._runner, partial(_bands, "completed", _CHECKED_COVERAGE))
+        bounds = self.source.map_samples(function, (2, *values.shape[1:]), self.is_one_batch)
+        factor = _widening(values[held_out], bounds[:, 0][held_out], bounds[:, 1][held_out])
+        return replace(self, predictor=self.predictor.widened(factor))
 
     def on_cells(self, name: str, indices: Array, values: Array) -> Array:
         """Return an output at cells that hold these `values`, where results follow the entries."""
@@ -349,4 +380,6 @@ def apply(
     with use_threads(options.n_threads, applied.size):
         adapted = predictor.adapt(moved, entries, applied.whole_batch())
 
-    return replace(applied, predictor=adapted, known=_known_slices(predictor, moved))
+    return replace(
+        applied, predictor=adapted, original=predictor, known=_known_slices(predictor, moved)
+    )

@@ -81,6 +81,12 @@ class Member:
             return np.where(np.isnan(values), cells.fills, values)
         return getattr(cells, name)
 
+    def widened(self, factor: float) -> "Member":
+        """Return this fit for errors that are larger by a `factor` than validation showed."""
+        if self.calibration is None:
+            return self
+        return replace(self, calibration=self.calibration.widened(factor))
+
     def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "Member":
         """Adapt to input with other labels, given its `entries` and, if it fits, its `batch`."""
         calibration = self.calibration

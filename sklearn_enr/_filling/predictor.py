@@ -53,6 +53,10 @@ class Predictor:
             )
         check_coverage(coverage, sum(counts))
 
+    def widened(self, factor: float) -> "Predictor":
+        """Return this fit with its bands and the spread of its draws times a `factor`."""
+        return replace(self, members=tuple(member.widened(factor) for member in self.members))
+
     def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "Predictor":
         members = tuple(member.adapt(moved, entries, batch) for member in self.members)
         return replace(self, members=members)

@@ -54,6 +54,13 @@ class RobustMember(Member):
     def output_at_cells(self, name: str, cells: FilledCells, values: Array) -> Array:
         return RobustCells(cells, values).output(name)
 
+    def widened(self, factor: float) -> Member:
+        widened = super().widened(factor)
+        assert isinstance(widened, RobustMember)
+        if self.completer is None:
+            return widened
+        return replace(widened, completer=self.completer.widened(factor))
+
     def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "RobustMember":
         adapted = super().adapt(moved, entries, batch)
         assert isinstance(adapted, RobustMember)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sklearn_enr import ENRCompleter, ENRRobustPCA
+from sklearn_enr import ENRCompleter, ENREnsemble, ENRRobustPCA
 
 VALUES = [*"abc"]
 
@@ -67,6 +67,19 @@ def test_bands_hold_at_new_sites_and_dates(rng):
     assert 0.8 < inside.to_numpy()[new[VALUES].isna()].mean() < 0.98
 
 
+def test_bands_widen_for_a_batch_that_cannot_pin_its_times_down(rng):
+    # Twelve sites show each day's six factors, and a single site does not.
+    factors = [rng.normal(size=(length, 6)) for length in (12, 300, 3)]
+    truth = as_table(np.einsum("pr,tr,vr->ptv", *factors) + rng.normal(0, 0.05, (12, 300, 3)))
+    early = truth.day < "2025-03-01"
+    model = ENRCompleter(random_state=0).fit(truth[early])
+    true = truth[~early & (truth.site == "site 00")]
+    gaps = rng.random((len(true), 3)) < 0.2
+    lower, upper = model.predict_interval(true.assign(**true[VALUES].mask(gaps)))
+    inside = (lower[VALUES] <= true[VALUES]) & (true[VALUES] <= upper[VALUES])
+    assert 0.8 < inside.to_numpy()[gaps].mean() < 0.98
+
+
 def test_the_values_that_score_hides_teach_nothing(rng):
     old, new = split(as_table(rng.normal(size=(16, 80, 3))))
     model = ENRCompleter(16, alpha=0.3, keys=["site", "day"], random_state=0).fit(old)
@@ -115,9 +128,12 @@ def test_faults_are_found_at_new_sites_and_dates(rng):
     old, new = split(given)
     spiked = new.a.dropna().index[::40]
     new = new.assign(a=new.a + 5 * new.index.isin(spiked))
-    scores = ENRRobustPCA(random_state=0).fit(old).outlier_scores(new)[VALUES]
+    model = ENRRobustPCA(output="cleaned", random_state=0).fit(old)
+    scores = model.outlier_scores(new)[VALUES]
     assert (scores.a[spiked] > 4).all()
     assert (abs(scores.drop(spiked)) > 4).mean(axis=None) < 0.01
+    lower, upper = ENREnsemble(model, 2, random_state=0).fit(old).predict_interval(new)
+    assert (lower[VALUES] < upper[VALUES]).to_numpy()[new[VALUES].isna()].all()
 
 
 def test_a_warm_start_goes_on_at_new_sites_and_dates(rng):

@@ -103,6 +103,15 @@ class Calibration:
         """Return, for each mode, the half-width in a slice about which nothing is known."""
         return self._at(coverage, self.blind_quantiles)
 
+    def widened(self, factor: float) -> "Calibration":
+        """Return the calibration of errors that are larger by a `factor`."""
+        return replace(
+            self,
+            quantiles=factor * self.quantiles,
+            largest_error=factor * self.largest_error,
+            lone=None if self.lone is None else self.lone.widened(factor),
+        )
+
     def for_slices(self, mode: int, positions: Array) -> "Calibration":
         """Adapt to other slices of `mode`, which were at these `positions`, or -1 if new."""
         effects = list(self.slice_effects)
