@@ -8,6 +8,7 @@ from .. import _tuning as tuning
 from .._observations import Observations, Units
 from .._typing import Factors, Modes
 from .._validation.offsets import Offsets
+from .._warnings import warn
 from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty, keep_columns
 from .model import centre_component
@@ -111,12 +112,13 @@ def standardize(data: Observations, structure: Structure, settings: Settings) ->
     try:
         settings.solver.check(result.objective(settings).problem)
     except ValueError as error:
-        if structure.order_found and any(structure.strengths):
-            error.add_note(
-                "The fit has found ordered modes, which it smooths. For a solver that cannot, set "
-                "smooth_modes=None."
-            )
-        raise
+        if not (structure.order_found and any(structure.strengths)):
+            raise
+        # The smoothness was only a guess, so it gives way to a plugin that the caller chose.
+        order = tuple(None if strength is None else 0.0 for strength in structure.order)
+        result = replace(result, structure=replace(structure, order=order))
+        settings.solver.check(result.objective(settings).problem)
+        warn(f"The solver refuses smooth modes, so the CP model does without them: {error}")
     return result
 
 

@@ -140,7 +140,7 @@ def test_a_smooth_mode_leads_to_the_minimum_of_als(solver, regularizer, nonnegat
     assert isinstance(solver, ADMM) or (np.diff(history) <= 1e-9).all()
 
 
-def test_smoothness_is_never_dropped_for_a_solver_that_refuses_it(rng):
+def test_only_found_smoothness_gives_way_to_a_plugin_and_with_a_warning(rng):
     class Rough(ALS):
         def check(self, problem):
             if any(problem.smoothness):
@@ -148,10 +148,11 @@ def test_smoothness_is_never_dropped_for_a_solver_that_refuses_it(rng):
 
     X = rng.normal(size=(200, 2)).cumsum(axis=0) @ rng.normal(size=(2, 5))
     X[rng.random(X.shape) < 0.2] = np.nan
-    with pytest.raises(ValueError, match="Rough cannot smooth") as caught:
-        ENRCompleter(solver=Rough(), random_state=0).fit(X)
-    assert "smooth_modes=None" in caught.value.__notes__[0]
-    assert ENRCompleter(solver=Rough(), smooth_modes=None, random_state=0).fit(X).smoothness_ == {}
+    with pytest.warns(UserWarning, match="does without them: Rough cannot smooth"):
+        model = ENRCompleter(solver=Rough(), random_state=0).fit(X)
+    assert model.smoothness_ == {0: 0}
+    with pytest.raises(ValueError, match="Rough cannot smooth"):
+        ENRCompleter(solver=Rough(), smooth_modes=(0,), random_state=0).fit(X)
 
 
 @pytest.mark.parametrize("regularizer", ["asymmetric", Asymmetric()], ids=repr)
