@@ -32,7 +32,7 @@ _NORMAL_TAIL = 1.96
 _NORMAL_MEAN = 1.25
 
 
-class Surroundings(NamedTuple):
+class Neighbourhood(NamedTuple):
     """What is known at each entry, in its series' own spread."""
 
     values: Array
@@ -59,7 +59,7 @@ class LocalSpread:
     factor: Array
 
     @classmethod
-    def of(cls, around: Surroundings) -> "LocalSpread":
+    def of(cls, around: Neighbourhood) -> "LocalSpread":
         sizes = np.where(around.trusted, abs(around.errors), np.nan)
         cap = quantile(sizes, _CAP)
         usual = average(np.minimum(sizes, cap)) + 1e-4
@@ -80,7 +80,7 @@ class LocalSpread:
         tail = quantile(sizes / spread._sum(signs), _TAIL) / _NORMAL_TAIL
         return replace(spread, factor=np.maximum(tail, _NORMAL_MEAN))
 
-    def _signs(self, around: Surroundings) -> list[Array]:
+    def _signs(self, around: Neighbourhood) -> list[Array]:
         """What may tell the size of an entry's error, without the entry itself."""
         cap = self.cap if around.spreads is None else ALARM * around.spreads
         sizes = np.minimum(abs(around.errors), cap) / self.usual
@@ -98,7 +98,7 @@ class LocalSpread:
         total = sum(weight * sign for weight, sign in zip(self.weights, signs, strict=True))
         return np.maximum(total + _QUIETEST / 5, _QUIETEST) * self.usual * self.factor
 
-    def at(self, around: Surroundings) -> Array:
+    def at(self, around: Neighbourhood) -> Array:
         """The standard deviation of a sound entry about its fill, at each entry."""
         return np.hypot(self._sum(self._signs(around)), _FINEST)
 
@@ -146,12 +146,12 @@ class Spikes(Detector):
         return _verdict(self.local, _surroundings(self.field, evidence), evidence)
 
 
-def _surroundings(field: Field, evidence: Evidence) -> Surroundings:
+def _surroundings(field: Field, evidence: Evidence) -> Neighbourhood:
     fills = field.leave_one_out(evidence.trusted(), _SOLVER_STEPS)
     last = evidence.verdicts["spike"]
     seen = ~np.isnan(evidence.values)
     trusted = seen & ~evidence.suspects("spike")
-    return Surroundings(
+    return Neighbourhood(
         values=np.where(last.suspects, np.nan, evidence.values),
         fills=fills,
         errors=np.nan_to_num(evidence.errors(fills)),
@@ -160,7 +160,7 @@ def _surroundings(field: Field, evidence: Evidence) -> Surroundings:
     )
 
 
-def _verdict(local: LocalSpread, around: Surroundings, evidence: Evidence) -> Verdict:
+def _verdict(local: LocalSpread, around: Neighbourhood, evidence: Evidence) -> Verdict:
     spreads = np.maximum(local.at(around), evidence.resolution)
     scores = _spike_scores(evidence.values, around.errors, spreads)
     return Verdict(scores, around.fills, abs(scores) > ALARM, spreads)

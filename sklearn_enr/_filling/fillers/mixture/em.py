@@ -16,7 +16,7 @@ from ...._threads import run_all, threads_for
 from ...._typing import Array
 from ...categories.codes import indicators
 from .gaussians import Gaussians
-from .rows import Block, Rows, normalize_levels, split_into_blocks
+from .rows import RowBlock, Rows, normalize_levels, split_into_blocks
 
 # A component's covariance is drawn towards the pooled one as if by this many rows, and its
 # frequencies towards the table's as if by this many.
@@ -43,9 +43,9 @@ class TrainingRows:
     n_levels: Array
     counts: Array
     """The counts, by (row, member)."""
-    _blocks: dict[tuple[int, int], list[Block]] = field(default_factory=dict)
+    _blocks: dict[tuple[int, int], list[RowBlock]] = field(default_factory=dict)
 
-    def blocks(self, members: slice) -> list[Block]:
+    def blocks(self, members: slice) -> list[RowBlock]:
         """Return the blocks of the rows that any of these `members` learns from."""
         key = members.start, members.stop
         if key not in self._blocks:
@@ -79,7 +79,12 @@ class _Assigned(NamedTuple):
 
 
 def _assign(
-    block: Block, rows: Array, components: Array, weights: Array, means: Array, covariances: Array
+    block: RowBlock,
+    rows: Array,
+    components: Array,
+    weights: Array,
+    means: Array,
+    covariances: Array,
 ) -> _Assigned:
     """Fill these `rows` of the block. `means` and `covariances` have the pairs last."""
     width = block.values.shape[1]
@@ -93,7 +98,7 @@ def _assign(
     )
 
 
-def _expect(gaussians: Gaussians, counts: Array, block: Block) -> _Assigned:
+def _expect(gaussians: Gaussians, counts: Array, block: RowBlock) -> _Assigned:
     """Take the E step for one block of a table whose rows have `counts` in the resamples."""
     conditional = gaussians.condition(block)
     weights = (conditional.responsibilities * counts[block.rows, :, None]).ravel()

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...._stored import stored
 from ...._typing import Array
-from .rows import Block
+from .rows import RowBlock
 
 # Members are worked on together until they have about this many components between them.
 _COMPONENTS_AT_ONCE = 64
@@ -118,7 +118,7 @@ class Gaussians:
     def _log_frequencies(self) -> Array:
         return np.log(self.frequencies.reshape(self.shares.size, -1)).T
 
-    def condition(self, block: Block) -> Conditional:
+    def condition(self, block: RowBlock) -> Conditional:
         """Condition on the observed cells. This is the E step of EM, and all that filling takes."""
         forms = self._quadratic_forms
         n_rows, width = block.values.shape

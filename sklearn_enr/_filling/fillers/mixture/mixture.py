@@ -11,7 +11,7 @@ from ...._threads import run_all, threads_for
 from ...._typing import Array
 from ...categories.codes import choose
 from .gaussians import Conditional, Gaussians
-from .rows import Block, Rows, split_into_blocks
+from .rows import RowBlock, Rows, split_into_blocks
 
 # Standardized values are cut off here, so that their squares keep some digits for the rest.
 _LARGEST = 1e4
@@ -30,7 +30,7 @@ class Prediction(NamedTuple):
     """The expected squares of the numbers."""
 
 
-def predict_block(gaussians: Gaussians, block: Block, weights: Array) -> Prediction:
+def predict_block(gaussians: Gaussians, block: RowBlock, weights: Array) -> Prediction:
     """Sum the members' predictions by (gap, row), with `weights` by (row, member)."""
     conditional = gaussians.condition(block)
     chances = conditional.responsibilities * weights[:, :, None]
@@ -83,14 +83,14 @@ class Mixture:
     """The evenly spaced quantiles of its errors on unseen rows, over its standard deviations."""
     piles: Sequence[Pile] = ()
 
-    def _blocks(self, table: Rows, wanted: Array) -> Iterator[Block]:
+    def _blocks(self, table: Rows, wanted: Array) -> Iterator[RowBlock]:
         """Return the `wanted` rows that have gaps, standardized."""
         wanted = wanted & np.isnan(table.numbers).any(axis=1)
         return split_into_blocks(
             standardize(table, self.centres, self.scales), self.n_levels, wanted
         )
 
-    def _predict_block(self, block: Block) -> Prediction:
+    def _predict_block(self, block: RowBlock) -> Prediction:
         parts = []
         for gaussians, weight in zip(self.sizes, self.weights, strict=True):
             weights = np.full((1, 1), weight / gaussians.n_members)
@@ -102,7 +102,7 @@ class Mixture:
         means = np.full(table.numbers.shape, np.nan)
         variances = means.copy()
 
-        def predict(block: Block) -> None:
+        def predict(block: RowBlock) -> None:
             prediction = self._predict_block(block)
             cells = block.rows, block.gaps
             means[cells] = prediction.means

@@ -33,7 +33,7 @@ def normalize_levels(counts: Array, n_levels: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Block:
+class RowBlock:
     """Some rows that have the same number of gaps among their numbers."""
 
     rows: Array
@@ -53,7 +53,7 @@ class Block:
         return np.arange(len(self.rows)), self.gaps
 
 
-def split_into_blocks(table: Rows, n_levels: Array, wanted: Array) -> Iterator[Block]:
+def split_into_blocks(table: Rows, n_levels: Array, wanted: Array) -> Iterator[RowBlock]:
     """Group the rows that `wanted` marks. Rows with the same gaps share a matrix inverse."""
     missing = np.isnan(table.numbers)
     order = np.flatnonzero(wanted)
@@ -67,7 +67,7 @@ def split_into_blocks(table: Rows, n_levels: Array, wanted: Array) -> Iterator[B
             is_new_pattern = np.r_[True, (gaps[:, 1:] != gaps[:, :-1]).any(axis=0)]
             values = np.ones((len(rows), missing.shape[1] + 1))
             values[:, :-1] = np.where(missing[rows], 0, table.numbers[rows])
-            yield Block(
+            yield RowBlock(
                 rows=rows,
                 values=values,
                 indicators=indicators(table.codes[rows], n_levels),
