@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-from cases import real_cases
-from common import publish, run, speckle, table
+from cases import deviations, real_cases, runs
+from common import outside, publish, run, speckle, table
 from faults import clean_series, with_spikes
+from scipy.signal import lfilter
 from sklearn.datasets import load_sample_image
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA, _tuning, datasets
@@ -23,25 +24,24 @@ from sklearn_enr.metrics import relative_error
 
 Rules = dict[str, dict[str, float]]
 
+HEADER = ["Without this rule", "Error", "Processor time", "Worst error"]
+
 # The constants that switch each rule off.
 COMPLETION_RULES: Rules = {
     "Standardize variables": {"UNIT_RATIO": math.inf, "PLAIN_RATIO": math.inf},
     "Find ordered modes": {"ALIKE": 0},
     "Shape validation like the gaps": {"GAP_CORRELATION": math.inf},
-    "Add splits when groups are few": {"MOST_SPLITS": 1},
     "Temper the worst validation errors": {"TEMPERED_GROUPS": 0},
     "Slow down while the rank catches up": {"SLOW_FALL": _tuning.FALL},
     "Jump to the residuals' level": {"MOST_SPREADS": math.inf},
     "Wait for components to lock in": {"LOCK_IN": math.inf},
     "Stop once only noise is left": {"NEAR_NOISE": 0},
-    "Stop once the fill gains nothing": {"MINOR_WEIGHT": 0},
     "Looser trials of a smooth model": {"LOOSE_TRIAL_TOL": _tuning.TRIAL_TOL},
     "Merge down to a clear rank": {"CLIFF": math.inf},
     "Centre the field on shared patterns": {"SHARED_PATTERNS": 0},
     "Weigh the blend by variable and distance": {"BLEND_PRIOR": math.inf},
     "Try a root scale": {"ROOT_GAIN": math.inf},
     "Try seasons": {"SEASON_GAIN": math.inf},
-    "Try a mixture on series": {"MIXTURE_GAIN": math.inf},
 }
 ROBUST_RULES: Rules = {
     "Take back a steep fall of the threshold": {"STEEP_THRESHOLD_FALL": 0},
@@ -101,14 +101,56 @@ def robust_jobs(options: Namespace, seed: int) -> Iterator[Job]:
             yield Job(name, X, partial(_at_spikes, clean[:3000], hit))
 
 
+def _series_job(name: str, truth: np.ndarray, gaps: np.ndarray) -> Job:
+    unit = deviations(truth)
+
+    def error(filled: np.ndarray) -> float:
+        return float(np.nanmean((abs(filled - truth) / unit)[gaps]))
+
+    return Job(name, np.where(gaps, np.nan, truth), error)
+
+
+def short_series(options: Namespace, seed: int) -> Iterator[Job]:
+    """Yield stretches of 500 steps with outages, where one split holds only a few gaps."""
+    for name in ("etth1", "uci_air", "taxi_demand"):
+        record = None if options.quick else outside(options, name)
+        if record is None:
+            yield from curved_series(options, seed)
+            return
+        for start in range(0, 4000, 500):
+            truth = record[start : start + 500]
+            gaps = np.roll(runs(0, 12)(truth.shape), start // 7, axis=0)
+            yield _series_job(f"{name} from step {start}", truth, gaps)
+
+
+def curved_series(options: Namespace, seed: int) -> Iterator[Job]:
+    """Yield series with long gaps, whose relations to each other are not linear."""
+    rng = np.random.default_rng(seed)
+    n_steps = 300 if options.quick else 4000
+    cause = lfilter([0.25], [1, -0.97], rng.standard_normal(n_steps))
+    truth = np.c_[cause, np.tanh(3 * cause), cause**2, cause.clip(0)]
+    truth += rng.normal(0, 0.05, truth.shape)
+    yield _series_job("curves of one cause", truth, runs(0, 48)(truth.shape))
+    for case in real_cases(options, ["Flux tower, two-day gaps"]):
+        yield Job(case.name, case.X, case.error)
+
+
+def high_ranks(options: Namespace, seed: int) -> Iterator[Job]:
+    """Yield real tensors on which the path passes rank 64."""
+    names = ["PhysioNet, scattered", "Gapminder, scattered", "Hangzhou, 40% of entries"]
+    for case in real_cases(options, names):
+        yield Job(case.name, case.X, case.error)
+
+
 def _at_spikes(clean: np.ndarray, hit: np.ndarray, low_rank: np.ndarray) -> float:
     return float(np.nanmean((abs(low_rank - clean) / np.nanstd(clean, 0))[hit]))
 
 
-def ablate(options: Namespace, name: str, kind: Any, jobs: Any, rules: Rules) -> None:
-    runs = [(job, seed) for seed in range(2 - options.quick) for job in jobs(options, seed)]
+def ablate(options: Namespace, kind: Any, jobs: Any, rules: Rules) -> list[list[Any]]:
+    """Return a row of the table for each rule."""
+    fits = [(job, seed) for seed in range(2 - options.quick) for job in jobs(options, seed)]
     if options.quick:
-        runs = runs[:1]
+        fits = fits[:1]
         # All the constants are still set, so a name that has gone is noticed.
         rules = {"All": {name: value for each in rules.values() for name, value in each.items()}}
 
@@ -121,23 +163,36 @@ def ablate(options: Namespace, name: str, kind: Any, jobs: Any, rules: Rules) ->
     # A case's fits follow each other, with the defaults in their midst, since machines drift.
     settings, rows = list(rules.values()), []
     settings.insert(middle := len(rules) // 2, {})
-    results = np.array([[measure(*each, constants) for constants in settings] for each in runs])
+    results = np.array([[measure(*each, constants) for constants in settings] for each in fits])
     relative = np.delete(results / results[:, [middle]], middle, axis=1)
     for rule, ratios in zip(rules, relative.swapaxes(0, 1), strict=True):
         worst = int(ratios[:, 0].argmax())
-        harm = f"{ratios[worst, 0]:.2f} on {runs[worst][0].name}"
+        harm = f"{ratios[worst, 0]:.2f} on {fits[worst][0].name}"
         rows.append([rule, *np.exp(np.log(ratios).mean(axis=0)), harm])
-    header = ["Without this rule", "Error", "Processor time", "Worst error"]
-    publish(options, "docs/method.md", name, table(header, rows))
+    return rows
 
 
 def completion(options: Namespace) -> None:
-    ablate(options, "ablation", ENRCompleter, completion_jobs, COMPLETION_RULES)
+    rows = ablate(options, ENRCompleter, completion_jobs, COMPLETION_RULES)
+    publish(options, "docs/method.md", "ablation", table(HEADER, rows))
+
+
+def special(options: Namespace) -> None:
+    """Measure the rules that serve one kind of data, each on that kind."""
+    rows = []
+    for jobs, rule, constants in [
+        (short_series, "Add splits on small data", {"MOST_SPLITS": 1}),
+        (high_ranks, "Stop once the fill gains nothing", {"MINOR_WEIGHT": 0}),
+        (curved_series, "Try a mixture on series", {"MIXTURE_GAIN": math.inf}),
+    ]:
+        rows += ablate(options, ENRCompleter, jobs, {rule: constants})
+    publish(options, "docs/method.md", "special_ablation", table(HEADER, rows))
 
 
 def robust(options: Namespace) -> None:
-    ablate(options, "robust_ablation", ENRRobustPCA, robust_jobs, ROBUST_RULES)
+    rows = ablate(options, ENRRobustPCA, robust_jobs, ROBUST_RULES)
+    publish(options, "docs/method.md", "robust_ablation", table(HEADER, rows))
 
 
 if __name__ == "__main__":
-    run(__doc__, [completion, robust])
+    run(__doc__, [completion, special, robust])

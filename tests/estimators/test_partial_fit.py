@@ -172,7 +172,7 @@ def test_sensors_come_and_go(form):
     assert_allclose(fill(day[["a", "c", "d"]]).a, fill(without(day, "b")).a)
 
     # The new one is learned, first beside the main fit and then as a part of it. One day of
-    # readings leaves much to chance: over seeds, the share of the mean's error is 0.3 to 0.6.
+    # readings leaves much to chance: over seeds, the share of the mean's error is 0.1 to 0.8.
     for first, count, share in [(HISTORY, 1, 0.75), (HISTORY + 1, 7, 0.4)]:
         model.partial_fit(pack(days(first, count).drop(columns="b")))
         day = days(first + count).drop(columns="b")

@@ -54,9 +54,11 @@ def test_outages_are_covered_in_each_variable(series, coverage):
     model, values, gaps = series
     bounds = model.predict_interval(hide(values, gaps), coverage)
     assert covered(bounds, values, gaps) == pytest.approx(coverage, abs=0.04)
-    # A variable has some 40 outages, so chance alone moves its coverage by up to 0.08.
-    for variable in np.eye(8, dtype=bool):
-        assert covered(bounds, values, gaps & variable) == pytest.approx(coverage, abs=0.16)
+    # A variable has some 40 outages. Over 12 seeds, its coverage has these standard deviations.
+    deviation = {0.5: 0.05, 0.9: 0.04}[coverage]
+    misses = [covered(bounds, values, gaps & each) - coverage for each in np.eye(8, dtype=bool)]
+    assert np.abs(misses).max() < 3 * deviation
+    assert np.sqrt(np.mean(np.square(misses))) < 1.7 * deviation
 
 
 def test_bands_are_shut_on_observations_and_widen_into_a_gap(series):
