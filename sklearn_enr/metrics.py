@@ -193,7 +193,8 @@ def pool(
         That of the interval.
     complete_df : float, optional
         The degrees of freedom of one analysis, such as statsmodels' `df_resid`. The pooled ones
-        then stay below it, by Barnard and Rubin's correction. The default assumes a large sample.
+        then stay below it, by Barnard and Rubin's correction. The default assumes a large sample,
+        as infinity does.
 
     Returns
     -------
@@ -224,6 +225,8 @@ def pool(
     check_number("coverage", coverage, high=1)
     if coverage == 1:
         raise ValueError("coverage must be below 1, where the interval is infinite. Try 0.95.")
+    if isinstance(complete_df, float | np.floating) and complete_df == np.inf:
+        complete_df = None
     check_number("complete_df", complete_df, also=[None])
     names = _shared_names(estimates, variances)
     estimates = _on_host(estimates, "estimates")

@@ -91,3 +91,8 @@ def test_names_are_kept_and_compared():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         pool(*arguments)
+
+
+@pytest.mark.parametrize("infinity", [float("inf"), np.float32("inf")])
+def test_infinite_degrees_of_freedom_are_a_large_sample(infinity):
+    assert pool([9, 10, 11], [1, 1, 2], complete_df=infinity).df == pytest.approx(8)
