@@ -1,5 +1,7 @@
 """The parts of the estimators' documentation that they share."""
 
+import inspect
+import textwrap
 from typing import TypeVar
 
 T = TypeVar("T", bound=type)
@@ -96,7 +98,10 @@ _SHARED = {
 
 def with_shared_docs(cls: T) -> T:
     """Fill in a public estimator's docstring, and make its pickles name the top-level package."""
+    # Python strips the indentation of docstrings since 3.13, so both parts lose theirs here.
+    docstring = inspect.cleandoc(cls.__doc__ or "")
     for name, text in _SHARED.items():
-        cls.__doc__ = (cls.__doc__ or "").replace(f"{{{name}}}", text)
+        docstring = docstring.replace(f"{{{name}}}", textwrap.dedent(f"    {text}"))
+    cls.__doc__ = docstring
     cls.__module__ = "sklearn_enr"
     return cls
