@@ -7,6 +7,7 @@ References
 Geurts, Ernst and Wehenkel (2006), Extremely randomized trees.
 """
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,7 +45,11 @@ class Trees:
             max_features=_FEATURE_SHARE,
             n_jobs=threads_for(n_trees * features.size),
             random_state=seed,
-        ).fit(features, levels)
+        )
+        with warnings.catch_warnings():
+            # scikit-learn suspects that many levels in few rows are measurements. These are not.
+            warnings.filterwarnings("ignore", "The number of unique classes", UserWarning)
+            forest.fit(features, levels)
         trees = [estimator.tree_ for estimator in forest.estimators_]
         sizes = np.array([tree.node_count for tree in trees])
         roots = np.cumsum(sizes) - sizes
