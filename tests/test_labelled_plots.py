@@ -84,3 +84,16 @@ def test_a_scan_of_noise_is_drawn_as_not_reliable(cube, rng):
     scan = scan_ranks(cube.copy(data=rng.normal(size=cube.shape)), [1, 2], random_state=0)
     legend = plotting.plot_rank_scan(scan)[0].get_legend()
     assert legend.get_texts()[0].get_text() == "suggested, not reliable"
+
+
+def test_dollar_signs_in_names_stay_text(rng):
+    # As a formula, this would be an error.
+    name = "cost_$_per_m2_$"
+    labels = {f"{name} {k}": [f"{name} {j}" for j in range(4)] for k in range(3)}
+    cube = xr.DataArray(rng.uniform(1, 2, (4, 4, 4)), labels, list(labels), name)
+    model = ENRCompleter(1, alpha=0.01).fit(cube)
+    series = plotting.plot_series(model, cube, coverage=None)
+    assert series.get_ylabel() == name
+    for ax in (series, plotting.plot_factors(model)[0], plotting.plot_slice(cube, cube)[0]):
+        ax.figure.draw_without_rendering()
+        assert ax.get_xticklabels()[0].get_text() == f"{name} 0"

@@ -8,6 +8,9 @@ from .._typing import Array
 
 _MOST_TICK_LABELS = 16
 
+VERBATIM = {"parse_math": False, "usetex": False}
+"""The style of the caller's own text, in which two dollar signs do not enclose a formula."""
+
 
 def make_axes(given: Any, count: int, width: float = 4.2) -> Array:
     """Return the caller's `count` axes, or a row of new ones."""
@@ -39,8 +42,10 @@ def plain_log_ticks(axis: Any, values: Array) -> None:
 
 def named_positions(ax: Any, labels: Array) -> Array:
     """Space places evenly on the x axis, with as many of their labels as can be read."""
-    positions, step = np.arange(len(labels)), -(-len(labels) // _MOST_TICK_LABELS)
-    ax.set_xticks(positions[::step], map(str, labels[::step]), rotation=60, ha="right")
+    positions = np.arange(len(labels))
+    step = -(-len(labels) // _MOST_TICK_LABELS)
+    texts = map(str, labels[::step])
+    ax.set_xticks(positions[::step], texts, rotation=60, ha="right", **VERBATIM)
     return positions
 
 

@@ -9,7 +9,7 @@ from .._checks import check_integer
 from .._estimators.components import named_modes
 from .._inputs.labels.mode import modes_of_axes
 from .._typing import Array
-from ._axes import make_axes, named_positions, plain_log_ticks
+from ._axes import VERBATIM, make_axes, named_positions, plain_log_ticks
 
 
 def _check_single(estimator: Any) -> None:
@@ -82,7 +82,7 @@ def plot_factors(estimator: Any, n_components: int = 5, *, axes: Any = None) -> 
     for number, (ax, mode) in enumerate(zip(axes, modes, strict=True)):
         _plot_factor(ax, mode.labels, factors[number], weights, ordered[number])
         is_named = mode.name not in (None, f"mode_{number}")
-        ax.set_xlabel(mode.name if is_named else f"mode {number}")
+        ax.set_xlabel(mode.name if is_named else f"mode {number}", **VERBATIM)
     axes[0].set_ylabel("loading")
     if estimator.rank_:
         axes[-1].legend(title="component: weight", loc="upper left", bbox_to_anchor=(1, 1))

@@ -13,7 +13,7 @@ from .._inputs.reading import read_like
 from .._inputs.recent.batches import roles_in_batch
 from .._inputs.series import Series
 from .._typing import Array
-from ._axes import label_positions, make_axes
+from ._axes import VERBATIM, label_positions, make_axes
 
 # This many flagged steps in a row are shaded, and not ringed one by one.
 _STRETCH = 5
@@ -131,6 +131,8 @@ def plot_series(
         ax.plot(x[gaps], line[gaps], "C0.", ms=4, label="filled")
     if outliers is not None:
         _mark(ax, x, observed, (np.nan_to_num(series.take(outliers)) != 0) & ~gaps)
-    ax.set(xlabel=series.name, ylabel=series.quantity, title=series.title)
+    ax.set_xlabel(series.name, **VERBATIM)
+    ax.set_ylabel(series.quantity, **VERBATIM)
+    ax.set_title(series.title, **VERBATIM)
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     return ax

@@ -10,7 +10,7 @@ from .._inputs.arrays.numbers import to_floats
 from .._inputs.libraries import is_instance
 from .._inputs.tables.columns import Table
 from .._typing import Array
-from ._axes import make_axes
+from ._axes import VERBATIM, make_axes
 
 _MOST_TICKS = 6
 
@@ -85,12 +85,12 @@ def _label_axes(ax: Any, indexes: list[tuple[Any, Any]]) -> None:
     """Put the name and the labels of the rows and columns on the axes. Either may be None."""
     for axis, (name, labels) in zip((ax.yaxis, ax.xaxis), indexes, strict=True):
         if name is not None:
-            axis.set_label_text(str(name))
+            axis.set_label_text(str(name), **VERBATIM)
         if labels is None:
             continue
         labels = labels.to_numpy()
         places = np.arange(0, len(labels), -(-len(labels) // _MOST_TICKS))
-        axis.set_ticks(places, [_text(label) for label in labels[places]])
+        axis.set_ticks(places, [_text(label) for label in labels[places]], **VERBATIM)
         if axis is ax.xaxis and labels.dtype.kind not in "iuf":
             ax.tick_params("x", labelrotation=45)
         if axis is ax.yaxis and labels.dtype.kind == "f" and labels[0] < labels[-1]:
@@ -151,5 +151,6 @@ def plot_slice(before: Any, after: Any, index: Any = None, *, axes: Any = None) 
         ax.locator_params(integer=True, nbins=5)
         if indexes:
             _label_axes(ax, indexes)
-    axes[1].figure.colorbar(image, ax=list(axes), shrink=0.85, label=caption)
+    colorbar = axes[1].figure.colorbar(image, ax=list(axes), shrink=0.85)
+    colorbar.set_label(caption, **VERBATIM)
     return axes
