@@ -2,6 +2,7 @@
 
 import datetime
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,3 +137,61 @@ def test_max_gap_refusals(parameters, message, small):
 )
 def test_durations_against_pandas(text):
     assert seconds_of(text) == pd.Timedelta(text).total_seconds()
+
+
+@pytest.mark.parametrize(
+    ("form", "freq"),
+    [
+        ("%y-%m-%d", "D"),
+        ("%y/%m/%d %H:%M", "7h"),
+        ("%YM%m", "MS"),
+        ("%Y-M%m", "MS"),
+        ("%d/%m/%y", "B"),
+    ],
+)
+@pytest.mark.parametrize("count", [20, 400])
+def test_more_forms_of_text(form, freq, count):
+    dates = pd.date_range("2020-03-01", periods=count, freq=freq)
+    assert_array_equal(read_stamps(dates.strftime(form)).times, dates)
+
+
+def test_a_short_year_at_the_end_is_not_in_doubt():
+    assert not read_stamps(pd.date_range("2024", periods=31).strftime("%d/%m/%y")).other_form
+
+
+@pytest.mark.parametrize(
+    ("text", "in_utc"),
+    [
+        ("2024-06-01 12:00:00 GMT+0200", "10:00"),
+        ("2024-06-01 12:00 UTC-05:30", "17:30"),
+        ("01-JUN-2024 12:00 PM GMT+2", "10:00"),
+        ("Sat Jun 01 2024 12:00:00 GMT+0200 (Central European Summer Time)", "10:00"),
+    ],
+)
+def test_an_offset_after_a_zones_name_keeps_its_sign(text, in_utc):
+    assert read_stamps(pd.Series([text])).times[0] == np.datetime64(f"2024-06-01T{in_utc}")
+
+
+@pytest.mark.parametrize("name", ["CEST", "CET", "UTC"])
+def test_a_fixed_offset_is_found_again_whatever_its_name(name):
+    polars = pytest.importorskip("polars")
+    fitted = read_stamps(HOURS.tz_convert(datetime.timezone(datetime.timedelta(hours=2), name)))
+    for later in (HOURS, nw.from_native(polars.from_pandas(HOURS), series_only=True)):
+        assert_array_equal(read_stamps(later, zone=fitted.zone).local, fitted.local)
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars", "pyarrow"])
+def test_a_column_of_durations_can_order_the_rows(library):
+    steps = np.random.default_rng(0).permutation(100)
+    columns = {"elapsed": steps.astype("m8[h]").astype("m8[us]"), "level": np.sin(steps / 9)}
+    table = nw.from_dict(columns, backend=pytest.importorskip(library)).to_native()
+    assert ENRCompleter(random_state=0).fit(table).chosen_params_["keys"] == ["elapsed"]
+
+
+def test_rows_stamped_1970_are_filled_alike_in_an_index_and_a_column():
+    truth = np.sin(np.arange(200) / 15)
+    is_reset = np.arange(200) % 40 == 20
+    times = np.where(is_reset, np.arange(200), 1_700_000_000 + 300 * np.arange(200))
+    table = pd.DataFrame({"time": times.astype("M8[s]"), "x": np.where(is_reset, np.nan, truth)})
+    for given in (table, table.set_index("time")):
+        assert_allclose(ENRCompleter(random_state=0).fit_transform(given).x, truth, atol=0.05)

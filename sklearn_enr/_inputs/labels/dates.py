@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from dateutil import parser as dateutil_parser
 
@@ -11,12 +12,14 @@ QUARTERS = "quarters"
 FREE = "free"
 """These formats stand beside those of `strptime`. The last is whatever dateutil can read."""
 
+_SHORT_YEAR_FIRST = ("%y-%m-%d", "%y/%m/%d", "%y.%m.%d")
 _DAYS = [
     *(s.join(f) for s in "/-." for y in ("%Y", "%y") for f in [("%d", "%m", y), ("%m", "%d", y)]),
     *["%Y/%m/%d", "%Y-%m-%d", "%Y.%m.%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y"],
     *["%b %d, %Y", "%B %d, %Y"],
+    *_SHORT_YEAR_FIRST,
 ]
-_MONTHS = ["%m/%Y", "%Y/%m", "%Y-%m", "%b %Y", "%B %Y", "%b-%Y", "%b-%y"]
+_MONTHS = ["%m/%Y", "%Y/%m", "%Y-%m", "%b %Y", "%B %Y", "%b-%Y", "%b-%y", "%YM%m", "%Y-M%m"]
 CLOCK_FORMATS = ["%H:%M", "%H:%M:%S", "%I:%M %p", "%I:%M:%S %p"]
 DATE_FORMATS = [*_DAYS, *_MONTHS, *(f"{day} {clock}" for day in _DAYS for clock in CLOCK_FORMATS)]
 # Digits alone, by their number.
@@ -28,6 +31,10 @@ _QUARTER = re.compile(r"(?P<year>\d{4})[- ]?[Qq](?P<n>[1-4])|[Qq](?P<m>[1-4])[- 
 _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?[ T]")
 _NAMED_MONTH = re.compile(
     r"(?=.*\b\d{4}\b).*\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE
+)
+# A time is followed by a zone's name and an offset, and in JavaScript by the name in full.
+_NAMED_OFFSET = re.compile(
+    r"(?P<time>:\d\d(\.\d+)?( ?[AP]M)?) ?[A-Z]{3,5} ?(?P<offset>[-+]\d[\d:]*)( \(.*\))?"
 )
 # Digits outside these years are more likely a code.
 _YEARS = range(1800, 2200)
@@ -59,6 +66,8 @@ def _parse(text: str, form: str) -> datetime.datetime:
     if form == FREE:
         if not (_YEAR_FIRST.match(text) or _NAMED_MONTH.match(text)):
             raise ValueError("No year and month.")
+        # dateutil would read GMT+0200 as POSIX does, as two hours behind GMT.
+        text = _NAMED_OFFSET.sub(r"\g<time> \g<offset>", text)
         return dateutil_parser.parse(text, default=datetime.datetime(1, 1, 1), tzinfos=_offset)
     date = datetime.datetime.strptime(text, form)
     if text.isdigit() and (form != _DIGIT_FORMATS.get(len(text)) or date.year not in _YEARS):
@@ -84,10 +93,31 @@ def _reads_most(texts: Sequence[str], form: str) -> bool:
     return True
 
 
+def _span(dates: Any) -> Any:
+    known = [date for date in dates if date is not None]
+    return max(known) - min(known)
+
+
+def likely_readings(readings: dict[str, Any]) -> dict[str, Any]:
+    """Drop the `readings` that take a day for a short year, and so spread the dates out.
+
+    Nearly any date such as 15/01/24 could also begin with its year, but few do.
+    """
+    usual = [dates for form, dates in readings.items() if not form.startswith(_SHORT_YEAR_FIRST)]
+    if len(usual) in (0, len(readings)):
+        return readings
+    shortest = min(map(_span, usual))
+    return {
+        form: dates
+        for form, dates in readings.items()
+        if not form.startswith(_SHORT_YEAR_FIRST) or _span(dates) < shortest
+    }
+
+
 def date_readings(texts: Sequence[str]) -> dict[str, list[datetime.datetime | None]]:
     """Return the different ways, by format, to read the most of these distinct `texts` as dates.
 
-    There are two if day and month could be swapped, and none if the texts are not mostly dates.
+    There are several if their fields could be swapped, and none if they are not mostly dates.
     """
     sample = texts[:: len(texts) // _SAMPLE + 1]
     if sum(any(map(str.isdigit, text)) for text in sample) < _MOST_TEXTS * len(sample):
@@ -102,5 +132,6 @@ def date_readings(texts: Sequence[str]) -> dict[str, list[datetime.datetime | No
                     readings[form] = dates
         if readings:
             fewest = min(dates.count(None) for dates in readings.values())
-            return {form: dates for form, dates in readings.items() if dates.count(None) == fewest}
+            best = {form: dates for form, dates in readings.items() if dates.count(None) == fewest}
+            return likely_readings(best)
     return {}

@@ -18,7 +18,16 @@ import numpy as np
 from ..._search.task import LabelKind
 from ..._typing import Array
 from ..arrays.numbers import is_instance
-from .dates import CLOCK_FORMATS, DATE_FORMATS, FREE, ISO, QUARTERS, date_readings, parse_date
+from .dates import (
+    CLOCK_FORMATS,
+    DATE_FORMATS,
+    FREE,
+    ISO,
+    QUARTERS,
+    date_readings,
+    likely_readings,
+    parse_date,
+)
 
 _NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
 _YEAR = re.compile(r"(18|19|20|21)\d\d")
@@ -99,6 +108,7 @@ def infer_places(labels: Array, name: str) -> Array | None:
     texts = np.char.strip(labels.astype(str)).tolist()
     attempts = {form: _dates(texts, form) for form in _DATE_FORMATS}
     readings = {form: dates for form, dates in attempts.items() if dates is not None}
+    readings = likely_readings(readings)
     if not readings:
         dates = _dates(texts, FREE)
         if dates is not None:

@@ -18,7 +18,7 @@ from .objects import factorize_objects
 
 _SECOND = np.timedelta64(1, "s")
 _UNITS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY, "w": 7 * DAY}
-_OFFSET = re.compile(r"[-+]\d\d:\d\d")
+_OFFSET = re.compile(r"(UTC)?[-+]\d\d:\d\d")
 _LONG_UNITS = {"sec": "s", "second": "s", "minute": "min", "hour": "h", "day": "d", "week": "w"}
 
 
@@ -29,11 +29,14 @@ class Stamps(NamedTuple):
     """The times are in UTC, if they had a time zone."""
     local: Array
     zone: str = ""
-    """The zone's name, or else the last offset, such as "+01:00". It is empty for naive times."""
+    """The zone's name, such as "Europe/Oslo" or "UTC+01:00", or else the last offset, as "+01:00".
+
+    It is empty for naive times.
+    """
     form: str = ""
     """The format of dates that were text."""
     other_form: str = ""
-    """The format with day and month swapped, if that reads them as well."""
+    """A format with the fields in another order, if that reads them as well."""
     calendar: str = ""
     """The calendar of cftime's dates, which are held as the time since 1970 in it."""
 
@@ -80,15 +83,17 @@ def _of_dates(dates: list[Any], zone: str) -> Stamps:
     return Stamps(local - np.array(shifts, "timedelta64[us]"), local, own_zone)
 
 
-def _near_offset(stamps: Stamps, offset: str) -> Stamps:
-    """Put the local times on the clock of a fit whose zone is known by this `offset` alone.
+def _at_offset(stamps: Stamps, zone: str) -> Stamps:
+    """Put the local times on the clock of a fit whose `zone` is an offset.
 
-    Times whose own offset is within an hour of it are taken to be on that clock, in another season.
+    Unless that is known to be fixed, times whose own offset is within an hour of it are taken to be
+    on that clock, in another season.
     """
+    offset = zone.removeprefix("UTC")
     shift = np.timedelta64(datetime.datetime.strptime(offset, "%z").utcoffset())
     fitted = stamps.times + shift
     is_elsewhere = abs(stamps.local - fitted) > np.timedelta64(1, "h")
-    return stamps._replace(local=fitted) if is_elsewhere.any() else stamps
+    return stamps._replace(local=fitted) if zone.startswith("UTC") or is_elsewhere.any() else stamps
 
 
 def _of_texts(texts: list[str], form: str, zone: str = "") -> Stamps | None:
@@ -132,7 +137,7 @@ def _of_objects(items: Array, absent: Array, form: str, zone: str) -> Stamps | N
 
 
 def _of_narwhals(column: Any, form: str, zone: str) -> Stamps | None:
-    if column.dtype in (nw.Date, nw.Datetime):
+    if column.dtype in (nw.Date, nw.Datetime, nw.Duration):
         own_zone = getattr(column.dtype, "time_zone", None)
         if not own_zone:
             return Stamps(column.to_numpy(), column.to_numpy())
@@ -142,6 +147,18 @@ def _of_narwhals(column: Any, form: str, zone: str) -> Stamps | None:
         return None
     items = np.fromiter(column.to_list(), object, len(column))
     return _of_objects(items, column.is_null().to_numpy(), form, zone)
+
+
+def _zone_of(index: Any) -> str:
+    """Return a name for the zone of a DatetimeIndex, by which its clock can be found again."""
+    fixed_offset = index.tz.utcoffset(None)
+    if fixed_offset is not None:
+        # Its own name may be anything, such as "CEST".
+        return str(datetime.timezone(fixed_offset))
+    if "(" not in str(index.tz):
+        return str(index.tz)
+    # A zone of dateutil's has no name.
+    return "" if index.isna().all() else _offset_of(index.max())
 
 
 def _of_pandas(column: Any, form: str, zone: str) -> Stamps | None:
@@ -154,11 +171,7 @@ def _of_pandas(column: Any, form: str, zone: str) -> Stamps | None:
         if index.tz is None:
             return Stamps(index.to_numpy(), index.to_numpy())
         local = index.tz_convert(zone or index.tz).tz_localize(None)
-        # A zone of dateutil's has no name by which it could be found again.
-        name = str(index.tz)
-        if "(" in name:
-            name = "" if index.isna().all() else _offset_of(index.max())
-        return Stamps(index.tz_convert(None).to_numpy(), local.to_numpy(), name)
+        return Stamps(index.tz_convert(None).to_numpy(), local.to_numpy(), _zone_of(index))
     if column.dtype.kind == "m":
         durations = pd.TimedeltaIndex(column).to_numpy()
         return Stamps(durations, durations)
@@ -176,7 +189,7 @@ def read_stamps(column: Any, form: str = "", zone: str = "") -> Stamps | None:
     """
     if _OFFSET.fullmatch(zone):
         stamps = read_stamps(column, form)
-        return _near_offset(stamps, zone) if stamps is not None and stamps.zone else stamps
+        return _at_offset(stamps, zone) if stamps is not None and stamps.zone else stamps
     if isinstance(column, nw.Series):
         return _of_narwhals(column, form, zone)
     if is_instance(column, "pandas", "Series", "Index") and getattr(column, "nlevels", 1) == 1:

@@ -55,7 +55,7 @@ def key_of_places(source: TableColumn) -> Key:
 
 def ambiguity(source: TableColumn, stamps: Stamps) -> str:
     return (
-        f"Column {source.name!r} of X holds dates in which day and month are ambiguous: "
+        f"Column {source.name!r} of X holds dates whose format is ambiguous: "
         f"{stamps.form} or {stamps.other_form}."
     )
 

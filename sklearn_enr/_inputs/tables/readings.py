@@ -14,7 +14,8 @@ import numpy as np
 
 from ..._typing import Array
 from ..labels.keys import Key
-from ..labels.stamps import Stamps, seconds_between
+from ..labels.order import is_monotonic
+from ..labels.stamps import Stamps
 from .arranging import n_steps
 from .columns import Table, TableColumn
 from .identify import (
@@ -179,9 +180,9 @@ def _by_dates(source: TableColumn, stamps: Stamps, possible: Sequence[Key]) -> I
             yield Reading([], source, stamps)
         return
 
-    is_sorted = (seconds_between(stamps.times[~stamps.absent]) >= 0).all()
+    is_sorted = is_monotonic(stamps.times[~stamps.absent])
     is_regular = share >= _FULL and count_repeats([time]) <= _SLIPS * len(time.codes)
-    yield reading._replace(is_evident=bool(source.position is None or is_sorted or is_regular))
+    yield reading._replace(is_evident=bool(is_sorted or is_regular))
     if not is_regular:
         # People who each come on their own days have dates that hardly repeat.
         for key in possible:
@@ -225,11 +226,12 @@ def _places_on_a_grid(time: Key, possible: Sequence[Key], dated: Array) -> Seque
 
 
 def _by_numbers(sources: Sequence[TableColumn], possible: Sequence[Key]) -> Iterator[Reading]:
-    """Propose numbers as time: depths, or years or a spreadsheet's days that fill a grid."""
+    """Propose numbers as time: depths, durations, or years or day numbers that fill a grid."""
     possible = list(filter(_could_span_a_grid, possible))
     for source in sources:
         is_an_index = source.position is None and (source.name is not None or source.is_float)
-        if not (is_an_index or (source.position is not None and source.is_nearly_all_numbers())):
+        could_count = source.kind == "other" or source.is_nearly_all_numbers()
+        if not (is_an_index or (source.position is not None and could_count)):
             continue
         stamps = times_of(source)
         if stamps is None or stamps.absent.mean() > _SLIPS:
@@ -282,6 +284,6 @@ def propose_readings(table: Table, folds: bool) -> list[Reading]:
         return []
     if len(sources) > 2 * _END_COLUMNS:
         sources = [*sources[:_END_COLUMNS], *sources[-_END_COLUMNS:]]
-    numbers = [source for source in sources if source.kind in ("numbers", "text")]
+    numbers = [source for source in sources if source.kind in ("numbers", "text", "other")]
     readings = _by_numbers(numbers, _possible_places(sources))
     return list(islice(readings, _MOST_NUMERIC_READINGS))
