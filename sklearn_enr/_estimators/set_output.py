@@ -18,6 +18,9 @@ class _Configured(TransformerMixin):
 
 
 def _as_table_of(library: str, result: Any) -> Any:
+    if is_instance(result, "pyarrow", "Table"):
+        # Any columns that were once a pandas index stay columns, as they were in fit.
+        result = result.replace_schema_metadata()
     table = nw.from_native(result, eager_only=True)
     return table.to_pandas() if library == "pandas" else table.to_polars()
 
@@ -48,6 +51,8 @@ def as_configured(estimator: Any, X: Any, result: Any, own_columns: bool = False
     elif not is_instance(result, wanted, "DataFrame"):
         # scikit-learn would go through one array, in which mixed columns lose their types.
         types = nw.from_native(result, eager_only=True).schema.values()
-        if not all(kind.is_float() for kind in types):
+        if all(kind.is_float() for kind in types):
+            result = np.asarray(result)
+        else:
             result = _as_table_of(wanted, result)
     return _Configured.transform(estimator, X, result)

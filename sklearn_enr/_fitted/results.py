@@ -48,7 +48,10 @@ class Results:
         if name == "completed":
             applied = self._applied(limit_gaps=True)
             return self._with_levels(applied, applied.output(name))
-        return self.source.container.wrap(self._applied().output(name))
+        result = self._applied().output(name)
+        if name == "outlier_scores":
+            return self.source.container.wrap_unitless(result)
+        return self.source.container.wrap(result)
 
     def pair(self, name: str) -> tuple[Any, Any]:
         """Return the two arrays that the property of `Filled` with this `name` stacks."""

@@ -32,6 +32,28 @@ def foreign_frame(X: Any) -> Any:
     return frame if isinstance(frame, nw.DataFrame) else None
 
 
+def _without_views(array: Any) -> Any:
+    """Cast Arrow's views of text or bytes, which it can hardly compute on, to the plain types."""
+    import pyarrow as pa
+
+    plain = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+    kind = array.type
+    if pa.types.is_dictionary(kind) and str(kind.value_type) in plain:
+        return array.cast(pa.dictionary(kind.index_type, plain[str(kind.value_type)], kind.ordered))
+    return array.cast(plain[str(kind)]) if str(kind) in plain else array
+
+
+def foreign_columns(frame: Any) -> list[Any]:
+    """Return the columns of a narwhals DataFrame, each in a type that its library computes on."""
+    if not frame.implementation.is_pyarrow():
+        return list(frame.iter_columns())
+    arrays = map(_without_views, frame.to_native().columns)
+    return [
+        nw.from_native(array, series_only=True).alias(name)
+        for name, array in zip(frame.columns, arrays, strict=True)
+    ]
+
+
 def columns_of(X: Any) -> list[Any] | None:
     """Return the names of the columns, if `X` is a table."""
     if not has_columns(X):

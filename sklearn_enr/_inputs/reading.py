@@ -38,9 +38,17 @@ def is_table(X: Any) -> bool:
     return is_instance(X, "pandas", "DataFrame") or foreign_frame(X) is not None
 
 
+def _is_a_matrix_of_floats(table: Table) -> bool:
+    """Whether this is a DataFrame that loses nothing by coming back as one block of floats."""
+    if table.foreign is not None:
+        return False
+    others = [column for column in table.columns if column.series.dtype.kind != "f"]
+    return not any(column.holds_decimals or column.outgrows_floats for column in others)
+
+
 def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -> TensorInput:
     missing = request.missing_values
-    if len(roles.values) == len(table.columns):
+    if len(roles.values) == len(table.columns) and _is_a_matrix_of_floats(table):
         values = to_floats(table.original, missing)
         return dense_input(container_of(table.original, missing), values, request.sample_shape)
 
@@ -50,17 +58,8 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
         if key.stamps is not None:
             rows = key.stamps.local[key.codes]
             name = key.name
-    # A Polars or Arrow table of nothing but numbers comes back as an array, unless keys are named.
-    kinds = {column.kind for column in table.columns}
-    as_array = table.foreign is not None and kinds <= {"numbers", "identifiers"}
-    as_array &= not roles.categories and (not keys or roles.guess is not None)
-    if as_array and "identifiers" in kinds:
-        warn(
-            f"Columns {list(roles.carried)} of X hold integers beyond 2**53, which its result, an "
-            "array of floats, rounds. Convert them to text to get a table back."
-        )
     categories = CategoryColumns(table, roles.categories, missing) if roles.categories else None
-    container = TableContainer(table, roles.values, missing, rows, name, as_array, categories)
+    container = TableContainer(table, roles.values, missing, rows, name, categories)
     return dense_input(container, container.contents, request.sample_shape)
 
 
@@ -146,7 +145,10 @@ def read_like(
     layout: Layout | None = None,
 ) -> TensorInput:
     """Read `X` as the data of a fit were. The keys of a panel may have new labels."""
-    if roles is None and (layout is None or is_table(X)):
+    if roles is None and is_table(X):
+        table = Table(X)
+        return _flat_table(table, [], Roles([], range(len(table.columns)), []), request)
+    if roles is None and layout is None:
         return read_tensor(X, request.missing_values, request.sample_shape)
     flat, keys, axis = read_flat(X, request, roles, layout.zone if layout else "")
     if layout is None:

@@ -162,7 +162,7 @@ def test_polars_enums_nulls_and_lazy_frames():
 def test_polars_and_arrow_matrices(convert):
     frame = pd.DataFrame({"a": [1, 2, 3], "b": [2, 4, None]})
     model = ENRCompleter(1, alpha=1e-6)
-    assert model.fit_transform(convert(frame))[2, 1] == pytest.approx(6, abs=0.01)
+    assert model.fit_transform(convert(frame)).to_pandas().b[2] == pytest.approx(6, abs=0.01)
     with pytest.raises(ValueError, match="order"):
         model.transform(convert(frame[["b", "a"]]))
     dated = convert(frame.assign(day=DAYS[:3]))

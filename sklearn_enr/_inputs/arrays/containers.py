@@ -11,7 +11,7 @@ from ..._search.task import LabelKind
 from ..._typing import Array, Tensor
 from ..labels.order import is_a_header_of_times, order_of_index
 from ..libraries import columns_of, has_columns
-from .numbers import is_instance
+from .numbers import is_instance, with_exact_integers
 
 
 def plain_labels(labels: Any) -> Array:
@@ -75,7 +75,14 @@ class Container:
 
     def wrap(self, result: Tensor) -> Any:
         """Put a result that has the input's shape into a container like this one."""
-        return result
+        return with_exact_integers(self.contents, result)
+
+    def wrap_unitless(self, result: Tensor) -> Any:
+        """Wrap a result that is not in the data's units, and so has none of their attributes."""
+        wrapped = self.wrap(result)
+        if is_instance(wrapped, "pandas", "DataFrame"):
+            wrapped.attrs = {}
+        return wrapped
 
     def wrap_scores(self, scores: Tensor, columns: Array) -> Any:
         return scores
@@ -99,7 +106,7 @@ class Fetched(Container):
 class MaskedContainer(Container):
     def wrap(self, result: Tensor) -> Any:
         # Only the gaps that `max_gap` leaves open are still NaN.
-        return np.ma.array(result, mask=np.isnan(result))
+        return np.ma.array(super().wrap(result), mask=np.isnan(result))
 
 
 class FrameContainer(Container):

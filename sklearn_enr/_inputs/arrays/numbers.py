@@ -15,6 +15,9 @@ from ..._backend import NUMPY, backend_of, move
 from ..._typing import Array, Tensor
 from ..libraries import column_types, is_instance
 
+LARGEST_EXACT = 2**53
+"""Floats hold every integer up to this one."""
+
 _NARROW: dict[str, Any] = {"float16": np.float16, "float32": np.float32, "float": np.float32}
 
 
@@ -148,6 +151,30 @@ def to_floats(X: Any, missing_values: Any = None, name: str = "X") -> Tensor:
             "Replace it with NaN to mark a gap."
         )
     return values
+
+
+def outgrows_floats(array: Any) -> bool:
+    """Whether this is a NumPy array of integers, of which floats would round some."""
+    if not (isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.size):
+        return False
+    integers = np.ma.filled(array, 0)
+    return max(int(integers.max()), -int(integers.min())) > LARGEST_EXACT
+
+
+def with_exact_integers(given: Any, result: Tensor) -> Tensor:
+    """Return a `result` in the type of the integers `given`, if it keeps some that floats round.
+
+    Integers have no NaN, so a gap that is left open stays as it was given.
+    """
+    if not outgrows_floats(given):
+        return result
+    integers = np.ma.getdata(given)
+    is_kept = (result == integers) & ~np.ma.getmaskarray(given)
+    if not outgrows_floats(integers[is_kept]):
+        return result
+    limits = np.iinfo(integers.dtype)
+    rounded = np.nan_to_num(result).round().clip(limits.min, np.nextafter(float(limits.max), 0))
+    return np.where(is_kept | np.isnan(result), integers, rounded.astype(integers.dtype))
 
 
 def _memory() -> float:

@@ -1,5 +1,6 @@
 """xarray's DataArray and Dataset as containers."""
 
+from collections.abc import Collection
 from functools import partial
 from typing import Any
 
@@ -8,8 +9,24 @@ import numpy as np
 from ..._search.task import LabelKind
 from ..._typing import Array, Tensor
 from .containers import Container, plain_labels
-from .numbers import to_floats
+from .numbers import outgrows_floats, to_floats
 from .partitions import is_lazy, with_checked_chunks
+
+# A file's packing and range suit the values that were in it. Fills beyond them would wrap around
+# when they are saved, or be masked when they are read. So only this much of the encoding is kept.
+_KEPT_ENCODING = ("grid_mapping", "zlib", "complevel", "shuffle")
+_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")
+
+
+def _only(mapping: dict[Any, Any], names: Collection[Any]) -> dict[Any, Any]:
+    return {name: value for name, value in mapping.items() if name in names}
+
+
+def _ready_to_save(result: Any) -> Any:
+    """Drop what is no longer true of a new DataArray or Variable, in place."""
+    result.encoding = _only(result.encoding, _KEPT_ENCODING)
+    result.attrs = _only(result.attrs, result.attrs.keys() - _RANGES)
+    return result
 
 
 class DataArrayContainer(Container):
@@ -32,7 +49,16 @@ class DataArrayContainer(Container):
         return [None if index is None else plain_labels(index) for index in self.indexes(order)]
 
     def wrap(self, result: Tensor) -> Any:
-        return self.original.copy(deep=False, data=result)
+        return _ready_to_save(self.original.copy(deep=False, data=super().wrap(result)))
+
+    def wrap_unitless(self, result: Tensor) -> Any:
+        wrapped = self.wrap(result)
+        for variable in self._variables_of(wrapped):
+            variable.attrs = _only(variable.attrs, ["grid_mapping"])
+        return wrapped
+
+    def _variables_of(self, wrapped: Any) -> list[Any]:
+        return [wrapped.variable]
 
     def wrap_scores(self, scores: Tensor, columns: Array) -> Any:
         import xarray as xr
@@ -56,7 +82,7 @@ def _floats(variable: Any, missing_values: Any, name: str) -> Tensor:
         meta = convert(np.empty((0,) * variable.ndim, variable.dtype))
         return with_checked_chunks(variable.data, name).map_blocks(convert, meta=meta)
     values = variable.values
-    if values.dtype.kind in "iu" and values.size and abs(values.astype(float)).max() >= 2**53:
+    if outgrows_floats(values):
         raise ValueError(
             f"{name} holds integers too large to come back exactly as floats. Rescale it."
         )
@@ -121,4 +147,10 @@ class DatasetContainer(DataArrayContainer):
             axes = [self.shared.index(dim) for dim in self.original[name].dims]
             largest = np.finfo(dtype).max
             data[name] = result[..., position].transpose(axes).clip(-largest, largest).astype(dtype)
-        return self.original.copy(deep=False, data=data)
+        wrapped = self.original.copy(deep=False, data=data)
+        for variable in self._variables_of(wrapped):
+            _ready_to_save(variable)
+        return wrapped
+
+    def _variables_of(self, wrapped: Any) -> list[Any]:
+        return [wrapped.variables[name] for name in self.dtypes]

@@ -1,5 +1,6 @@
 """The columns of a table that hold levels: text, categoricals, flags and named codes."""
 
+import datetime
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from ..._stored import stored
 from ..._typing import Array
 from ..arrays.numbers import to_floats
 from .columns import Table, TableColumn
+from .writing import as_items_of, with_items
 
 # A column keeps this many of its commonest levels, or the second number if it was named.
 _MOST_LEVELS = 100
@@ -25,7 +27,7 @@ class Category:
 
     position: int
     levels: Array
-    """The levels are text, numbers or flags. Any other value is kept as its text."""
+    """The levels are text, numbers, flags or durations. Any other value is kept as its text."""
     is_filled: bool
 
 
@@ -49,6 +51,8 @@ def _distinct(source: TableColumn, missing_values: Any) -> tuple[list[Any], Arra
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, datetime.timedelta):
+        return np.timedelta64(value, "us")
     return value if isinstance(value, str | bool | int | float) else str(value)
 
 
@@ -126,60 +130,20 @@ class CategoryColumns:
         for k, (category, source) in enumerate(zip(self.categories, self.sources, strict=True)):
             gaps = self.gaps[k]
             if category.is_filled and gaps.any():
-                put = _put_foreign if isinstance(source.series, nw.Series) else _put_pandas
-                levels = category.levels[codes[gaps, k]]
-                columns[category.position] = put(source.series, gaps, levels)
+                items = _items(source, category.levels[codes[gaps, k]].tolist())
+                columns[category.position] = with_items(source, gaps, items)
         return columns
 
 
-def _put_pandas(series: Any, gaps: Array, levels: Array) -> Any:
-    """Return the column's array, with `levels` in its gaps."""
-    import pandas as pd
-
-    values = levels.tolist()
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        by_level = {_plain(each): each for each in series.cat.categories}
-        values = [by_level.get(value, value) for value in values]
-        series = series.cat.add_categories(sorted(set(levels.tolist()) - set(by_level)))
-    elif series.dtype.kind == "f" and levels.dtype.kind in "Ub":
-        # A column that is empty in this table has lost its type.
-        series = series.astype(object)
-    array = series.array.copy()
-    array[gaps] = values
-    return array
-
-
-def _as_arrow_dictionary(items: list[Any], like: Any) -> Any:
-    """Make an Arrow dictionary `like` another.
-
-    A cast by narwhals would change the type of the indices and the order of the levels.
-    """
-    import pyarrow as pa
-
-    original = like.to_native().combine_chunks()
-    levels = list(dict.fromkeys([*original.dictionary.to_pylist(), *items]))
-    places = {level: place for place, level in enumerate(levels)}
-    kind = original.type
-    indices = pa.array([places[item] for item in items], kind.index_type)
-    dictionary = pa.array(levels, kind.value_type)
-    filled = pa.DictionaryArray.from_arrays(indices, dictionary, ordered=kind.ordered)
-    return nw.from_native(pa.chunked_array([filled]), series_only=True).alias(like.name)
-
-
-def _put_foreign(series: Any, gaps: Array, levels: Array) -> Any:
-    """Return the narwhals Series, with `levels` in its gaps."""
-    items = np.array(series.to_list(), object)
-    items[gaps] = levels.tolist()
-    if series.implementation.is_pyarrow() and series.dtype == nw.Categorical and series.count():
-        return _as_arrow_dictionary(items.tolist(), series)
-    filled = nw.new_series(series.name, items.tolist(), backend=series.implementation)
-    keeps_its_type = series.dtype.is_numeric() if levels.dtype.kind in "if" else series.count() > 0
-    if series.dtype == nw.Enum:
-        keeps_its_type = set(levels.tolist()) <= set(series.dtype.categories)
-    if not keeps_its_type:
-        return filled
-    if series.implementation.is_pyarrow():
-        # Arrow has several kinds of string, which are all one to narwhals.
-        native = filled.to_native().cast(series.to_native().type)
-        return nw.from_native(native, series_only=True).alias(series.name)
-    return filled.cast(series.dtype)
+def _items(source: TableColumn, levels: list[Any]) -> list[Any]:
+    """Return the items that some stored `levels` stand for, in the type of this column."""
+    if hasattr(source.series.dtype, "categories"):
+        own = list(source.series.dtype.categories)
+    else:
+        own = source.without(source.absent).series.to_list()
+    own = list(dict.fromkeys(own))
+    stored_as = map(float if source.holds_decimals else _plain, own)
+    by_level = dict(zip(np.array(list(stored_as)).tolist(), own, strict=True))
+    unseen = list(set(levels) - set(by_level))
+    by_level.update(zip(unseen, as_items_of(source, unseen), strict=True))
+    return [by_level[level] for level in levels]

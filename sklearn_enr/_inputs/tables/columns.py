@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from numbers import Number
 from typing import Any, Literal, NamedTuple
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from ..._typing import Array
 from ..._warnings import warn
-from ..libraries import foreign_frame
+from ..arrays.numbers import LARGEST_EXACT
+from ..libraries import foreign_columns, foreign_frame
 
 Kind = Literal["numbers", "identifiers", "categories", "text", "other", "objects"]
 """Dates and durations are "other". Lists, UUIDs and their like are "objects"."""
@@ -51,7 +53,7 @@ def _pandas_kind(column: Any) -> Kind:
     inferred = pd.api.types.infer_dtype(column)
     if inferred == "integer":
         seen = column.dropna()
-        huge = len(seen) and max(int(seen.max()), -int(seen.min())) > 2**53
+        huge = len(seen) and max(int(seen.max()), -int(seen.min())) > LARGEST_EXACT
         return "identifiers" if huge else "numbers"
     if inferred.startswith("mixed") and any(isinstance(item, str) for item in column):
         return "text"
@@ -63,7 +65,7 @@ def _pandas_kind(column: Any) -> Kind:
 
 def _foreign_kind(column: Any) -> Kind:
     if column.dtype.is_integer() and column.null_count() < len(column):
-        return "identifiers" if max(column.max(), -column.min()) > 2**53 else "numbers"
+        return "identifiers" if max(column.max(), -column.min()) > LARGEST_EXACT else "numbers"
     if (
         column.dtype in (nw.Unknown, nw.Object)
         and column.count()
@@ -72,6 +74,8 @@ def _foreign_kind(column: Any) -> Kind:
         return "objects"
     if column.dtype.is_numeric() or column.dtype in (nw.Boolean, nw.Unknown, nw.Object):
         return "numbers"
+    if column.dtype == nw.Categorical and not _are_objects(column.drop_nulls().head(1).to_list()):
+        return "categories"
     return "text" if column.dtype in (nw.String, nw.Categorical, nw.Enum) else "other"
 
 
@@ -100,6 +104,22 @@ class TableColumn(NamedTuple):
     @property
     def is_float(self) -> bool:
         return bool(self.for_numpy.dtype.kind == "f")
+
+    @property
+    def holds_decimals(self) -> bool:
+        if isinstance(self.series, nw.Series):
+            return bool(self.series.dtype == nw.Decimal)
+        import pandas as pd
+
+        return bool(pd.api.types.infer_dtype(self.series) == "decimal")
+
+    @property
+    def outgrows_floats(self) -> bool:
+        """Whether some integer or decimal in the column has more digits than a float keeps."""
+        if not self.holds_decimals:
+            return self.kind == "identifiers"
+        items = self.without(self.absent).series.to_list()
+        return any(Decimal(repr(float(item))) != item for item in items)
 
     def numbers(self) -> Array | None:
         """Return the values as floats, unless they are of another kind.
@@ -181,10 +201,8 @@ class Table:
         self.foreign = foreign_frame(X)
         self.levels: list[TableColumn] = []
         if self.foreign is not None:
-            names = enumerate(self.foreign.columns)
-            self.columns = [
-                TableColumn(name, self.foreign.get_column(name), j) for j, name in names
-            ]
+            columns = enumerate(foreign_columns(self.foreign))
+            self.columns = [TableColumn(series.name, series, j) for j, series in columns]
             return
         self.columns = [TableColumn(name, series, j) for j, (name, series) in enumerate(X.items())]
         for j, name in enumerate(X.index.names):
@@ -196,9 +214,7 @@ class Table:
         Text that was meant to hold them is reported.
         """
         kinds = [column.kind for column in columns]
-        # Among nothing but numbers, categories that are numbers are taken as such.
-        plain = len(columns) == len(self.columns) and {*kinds} <= {"numbers", "categories"}
-        values = [c for c, kind in zip(columns, kinds, strict=True) if plain or kind == "numbers"]
+        values = [c for c, kind in zip(columns, kinds, strict=True) if kind == "numbers"]
         texts = [c for c, kind in zip(columns, kinds, strict=True) if kind == "text"]
         found = {column.name: column.stray_text() for column in texts}
         strays = {name: text for name, text in found.items() if text is not None}
@@ -226,7 +242,9 @@ class Table:
             )
         if self.columns and not values:
             names = [column.name for column in self.columns][:5]
-            start = f"X has no column of numbers to fill: {names} hold keys, text or identifiers."
+            start = (
+                f"X has no column of numbers to fill: {names} hold keys, labels or identifiers."
+            )
             raise ValueError(" ".join([start, *problems]))
         for problem in problems:
             warn(problem)

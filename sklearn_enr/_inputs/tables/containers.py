@@ -12,6 +12,7 @@ from ..arrays.containers import Container, FrameContainer
 from ..arrays.numbers import to_floats
 from .categories import CategoryColumns
 from .columns import Table
+from .writing import with_columns, with_numbers
 
 
 class TableContainer(Container):
@@ -24,14 +25,12 @@ class TableContainer(Container):
         missing_values: Any,
         rows: Any,
         name: Any,
-        as_array: bool,
         categories: CategoryColumns | None,
     ) -> None:
         super().__init__(table.original)
         self.table = table
         self.rows = rows
         self.name = name
-        self.as_array = as_array
         self.categories = categories
         self.sources = [table.columns[position] for position in positions]
         self.floats = [
@@ -59,31 +58,16 @@ class TableContainer(Container):
 
     def wrap(self, result: Tensor, codes: Array | None = None) -> Any:
         """Put a result back among the other columns. With `codes`, fill the categories too."""
-        frame = self.table.foreign
-        changed: dict[Any, Any] = {}
+        changed = {}
         for source, before, after in zip(self.sources, self.floats, result.T, strict=True):
-            if np.array_equal(before, after):
-                continue
-            column = after.astype(before.dtype)
-            if frame is not None:
-                column = nw.new_series(source.name, column, backend=frame.implementation)
-                column = column.fill_nan(None)
-            changed[source.position] = column
+            if source.position is not None and not np.array_equal(before, after):
+                changed[source.position] = with_numbers(source, before, after)
         if codes is not None and self.categories is not None:
             changed.update(self.categories.filled(codes))
-
-        if frame is None:
-            table = self.original.copy()
-            for position, column in changed.items():
-                table.isetitem(position, column)
-            return table
-        frame = frame.with_columns(changed.values())
-        return frame.to_numpy().astype(float) if self.as_array else frame.to_native()
+        return with_columns(self.table, changed)
 
     def wrap_scores(self, scores: Tensor, columns: Array) -> Any:
         if self.table.foreign is None:
             return FrameContainer(self.original).wrap_scores(scores, columns)
-        if self.as_array:
-            return scores
         library = nw.get_native_namespace(self.table.foreign)
         return nw.from_dict(dict(zip(columns, scores.T, strict=True)), backend=library).to_native()

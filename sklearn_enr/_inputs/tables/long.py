@@ -19,7 +19,7 @@ from ..labels.factorizing import factorize
 from ..labels.keys import Key
 from ..labels.merging import merge_keys
 from ..labels.mode import Mode
-from ..libraries import columns_of, foreign_frame, has_columns
+from ..libraries import columns_of, foreign_columns, foreign_frame, has_columns
 from .columns import TableColumn
 
 
@@ -55,7 +55,7 @@ def read_keys(X: Any) -> list[Key]:
     """Make a key of each column of a table in memory."""
     frame = foreign_frame(X)
     if frame is not None:
-        columns = [frame.get_column(name) for name in frame.columns]
+        columns = foreign_columns(frame)
     else:
         cells = X.iloc if has_columns(X) else as_table(X)
         columns = [cells[:, j] for j in range(X.shape[1])]
