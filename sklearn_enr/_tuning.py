@@ -83,9 +83,10 @@ STRENGTH, LONG_MODE = 2, 600
 # --- Validation
 
 VALIDATION_SHARE = 0.1
-# Splits are added while fewer independent groups than this are held out, and all the splits
-# together have no more than CHEAP_ENTRIES. Only small data were found to gain from them.
+# Splits are added while fewer independent groups than this are held out.
 ENOUGH_GROUPS, MOST_SPLITS = 500, 3
+# Together the splits have at most this many entries. Larger data were found to gain nothing by them.
+SPLIT_ENTRIES = 120_000
 # Below this autocorrelation of the mask, gaps count as independent.
 GAP_CORRELATION = 0.1
 # Keys that a long table lacks often do not exist, and no one will ask for them. So its gaps are

@@ -54,7 +54,7 @@ class ValidationSet:
         """Split the data until enough groups are held out. Return None if no entry is spare."""
         share = min(tuning.VALIDATION_SHARE, tuning.SAMPLE_SIZE / data.count)
         # Each split costs as much as the first, so together they get a budget of entries.
-        most_splits = np.clip(tuning.CHEAP_ENTRIES // data.count, 1, tuning.MOST_SPLITS)
+        most_splits = np.clip(tuning.SPLIT_ENTRIES // data.count, 1, tuning.MOST_SPLITS)
 
         folds = []
         trains = []
