@@ -140,27 +140,27 @@ COSTLY_RANK = 64
 # chance from the last step. Before, the fill says little: it gains once CP nears the field.
 MINOR_WEIGHT = 0.5
 # Backstops that ordinary data do not reach.
-MOST_STEPS, MOST_RANK = 40, 1000
+MOST_STEPS, MOST_RANK = 60, 1000
 
 # --- The path with outliers
 
 # Large outliers lose their pull under this exponent, while hard entries keep enough to come back.
 OUTLIER_P = 0.5
-# The threshold before any residuals can set it, as a multiple of the noise level.
-FIRST_THRESHOLD = 3.0
+# The threshold stays at most this many noise levels up for the sake of peaks. With more, components
+# would take in the outliers below it.
+MOST_HEADROOM = 3.0
+# Values above a gap of this factor are gross errors and not peaks, so the threshold starts below.
+GROSS_GAP = 4
+# While the threshold is above the noise, a component must gain this many standard errors to stay.
+# A path tries some hundreds, and one that passes by chance is there for good.
+CONFIRMED = 4
 # Under Huber's loss outliers never lose their pull, so its threshold is this share of a sharp one.
 HUBER_SHARE = 0.4
 # A smooth model that takes up this share of each entry's own noise is about to take up outliers.
 MOST_LEVERAGE = 0.5
-# A threshold that falls by more than this factor must show a gain, or it is taken back.
-STEEP_THRESHOLD_FALL = 0.7
-# Where the validation loss stops growing like a square, in robust standard deviations. It is wide,
-# so that progress on hard entries counts.
+# Where the validation loss stops growing like a square, in robust standard deviations, and where a
+# trial's loss turns flat, in thresholds. It is wide, so that progress on hard entries counts.
 ROBUST_LOSS_WIDTH = 12
-# The search ignores residuals this many times the data's spread, so no component chases them.
-GROSS_RESIDUAL = 50
-# A long tail is followed in steps of this factor, while each holds more than this share of entries.
-TAIL_STEP, TAIL_SHARE = 3, 0.005
 # A value that this share of the entries hold is a background, which would make medians zero.
 COMMON_VALUE_SHARE = 0.25
 

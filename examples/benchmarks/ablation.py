@@ -44,10 +44,10 @@ COMPLETION_RULES: Rules = {
     "Try seasons": {"SEASON_GAIN": math.inf},
 }
 ROBUST_RULES: Rules = {
-    "Take back a steep fall of the threshold": {"STEEP_THRESHOLD_FALL": 0},
+    "Keep the threshold above the peaks": {"MOST_HEADROOM": 1},
+    "Drop components that validation does not confirm": {"CONFIRMED": -math.inf},
     "Stop before a smooth model follows outliers": {"MOST_LEVERAGE": math.inf},
-    "Follow a long tail down": {"TAIL_SHARE": 1},
-    "Ignore gross residuals": {"GROSS_RESIDUAL": math.inf},
+    "Start below gross errors": {"GROSS_GAP": math.inf},
     "Leave a common value out of the spread": {"COMMON_VALUE_SHARE": math.inf},
 }
 SYNTHETIC = [((50,) * 3, 10, 0.9), ((50,) * 3, 10, 0.97), ((50,) * 3, 50, 0.9), ((60, 40), 3, 0.5)]

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
+from numpy.testing import assert_array_equal
 
 from sklearn_enr._backend import NUMPY
 from sklearn_enr._enr.robust.validation import RobustValidationSet
 from sklearn_enr._enr.units import robust_spread
-from sklearn_enr._observations import observe_tensor
+from sklearn_enr._observations import Loss, observe_tensor
 from sklearn_enr._validation import GapShape
 
 
@@ -44,16 +45,16 @@ def test_a_shift_towards_outliers_of_one_sign_is_a_loss(validation, rng):
     assert gain.mean < -5 * gain.error
 
 
-def test_only_an_unbroken_tail_is_followed(validation, rng):
-    assert not list(validation.tail_levels(0))
+def test_the_top_is_the_largest_value_below_any_gross_errors(rng):
+    peaks = np.exp(2 * rng.standard_normal((300, 200)))
+    assert validation_of(peaks).top > np.quantile(peaks, 0.995)
     far = rng.standard_normal((300, 200)) + 1e4 * (rng.random((300, 200)) < 0.1)
-    assert not list(validation_of(far).tail_levels(0))
-    levels = list(validation_of(np.exp(3 * rng.standard_normal((300, 200)))).tail_levels(0))
-    assert levels[0] > 100 * levels[-1]
+    assert 3 < validation_of(far).top < 6
 
 
-def test_an_offset_does_not_explain_a_tail(rng):
-    validation = validation_of(np.exp(3 * rng.standard_normal((300, 200))))
-    values = validation.entries.values
-    assert validation.explains_tail(0.1 * values)
-    assert not validation.explains_tail(values - 500)
+def test_only_components_that_predict_are_confirmed(rng):
+    left, right = rng.standard_normal((300, 5)), rng.standard_normal((200, 5))
+    validation = validation_of(left[:, :2] @ right[:, :2].T + rng.standard_normal((300, 200)))
+    left[:, 2:] *= 0.01
+    (kept,) = validation.confirmed([[left, right]], Loss(3.0))
+    assert_array_equal(kept[0], left[:, :2])

@@ -14,6 +14,7 @@ from ...regularizers import Symmetric
 from ...solvers import ALS
 from ..rank_limits import fibre_count
 from ..starts.components import has_offset
+from ..starts.noise_level import threshold_size
 from .stopping import Step, should_stop
 from .trials import Point, Trial, Trials
 
@@ -74,9 +75,9 @@ class RegularizationPath:
         """The best trial on the whole path."""
         return self.descend(self._first(self.loss))
 
-    def _first(self, loss: Loss) -> Trial:
+    def _first(self, loss: Loss, level: float = 1.0) -> Trial:
         """No components, at the size of the data, under the ridge penalty p = 2/d."""
-        point = Point(max(1.0, self.floor), Symmetric(2 / self.order), loss, self.smoothness)
+        point = Point(max(level, self.floor), Symmetric(2 / self.order), loss, self.smoothness)
         return self.trials.record(self.trials.empty(point))
 
     def descend(self, start: Trial) -> Trial:
@@ -194,7 +195,11 @@ class RegularizationPath:
             # Outliers and smoothness both gain from a lower penalty, even with no new component.
             return False
         hardly_any = max(trial.rank - before.rank, 0) < (1 - tuning.MOST_SURVIVE) * n_candidates
-        return hardly_any and trial.point.level < tuning.NEAR_NOISE * trial.spread
+        if not hardly_any or trial.point.level >= tuning.NEAR_NOISE * trial.spread:
+            return False
+        # In a small tensor, even such a penalty can keep out a component that is worth a step.
+        kept_out = threshold_size(self._train, trial.point.level) ** 2
+        return kept_out < tuning.PROGRESS * math.prod(self._train.extent) * trial.spread**2
 
     def _should_stop_growing(self, trial: Trial, before: Trial) -> bool:
         """Asked only at ranks where a step costs more than the asking."""

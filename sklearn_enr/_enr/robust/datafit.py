@@ -42,7 +42,7 @@ class WithOutliers(LeastSquares):
 
     def loss(self, scale: float) -> Loss:
         if self.weight is None:
-            return Loss(tuning.FIRST_THRESHOLD, self.exponent or tuning.OUTLIER_P)
+            return Loss(tuning.MOST_HEADROOM, self.exponent or tuning.OUTLIER_P)
         return Loss.from_weight(self.weight, self.exponent or 1.0).scaled(1 / scale)
 
     def continuing(self, model: Model) -> "WithOutliers":

@@ -1,7 +1,13 @@
-"""The regularization path with outliers, along which the loss's threshold follows the residuals."""
+"""The regularization path with outliers, along which the loss's threshold falls with the penalty.
+
+The threshold starts at the largest values, and falls gradually to where noise ends and outliers
+begin. No entry is ever set aside: each step judges every one by its residual from the new model.
+"""
 
 from dataclasses import dataclass, replace
 from typing import cast
+
+import numpy as np
 
 from ... import _tuning as tuning
 from ..._observations import Loss
@@ -9,15 +15,14 @@ from ...regularizers import Symmetric
 from ..path.descent import RegularizationPath
 from ..path.pruning import has_a_cliff
 from ..path.trials import Point, Trial
+from ..starts.noise_level import threshold_size
 from .validation import RobustValidationSet
 
 
 @dataclass
 class RobustPath(RegularizationPath):
-    """At each step, the threshold is where the last validation residuals turn into outliers."""
+    """The path whose threshold stays above both the noise and the signal that is still unfitted."""
 
-    tail_is_signal: bool = True
-    """Cleared once the path does as well by taking the values' long tail for outliers."""
     loss_is_settled: bool = False
     """Set once the threshold has come down to the one that was given."""
 
@@ -26,131 +31,125 @@ class RobustPath(RegularizationPath):
         return cast(RobustValidationSet, self.trials.validation)
 
     def run(self) -> Trial:
-        best = self._descend_with_falling_threshold()
-        if self.chooses_loss:
+        best = self._descend_from_the_top()
+        if not self.chooses_loss:
+            self.loss_is_settled = True
+            point = replace(best.point, loss=self._loss(self.loss.threshold, self.loss.exponent))
+            return self.descend(self.trials.fit(point, best))
+        if best.point.loss.exponent == self.loss.exponent:
             return best
-        self.loss_is_settled = True
-        point = replace(best.point, loss=self._loss(self.loss.threshold))
-        return self.descend(self.trials.fit(point, best))
+        loss = replace(best.point.loss, exponent=self.loss.exponent)
+        return self.trials.fit(replace(best.point, loss=loss), best)
 
-    def _descend_with_falling_threshold(self) -> Trial:
-        first = self._first(self._loss(tuning.FIRST_THRESHOLD))
+    def _descend_from_the_top(self) -> Trial:
+        level = max(self.validation.top / tuning.MOST_HEADROOM, 1.0)
+        first = self._first(self._loss(tuning.MOST_HEADROOM * level, exponent=1.0), level)
         if self.order > 2:
-            return self._from_either_end(first)
+            return self.descend(first)
 
         # For a matrix the usual penalty is the nuclear norm, which shrinks so hard that its
         # residuals can hide the outliers. So a sharper one is preferred. But a smooth matrix with
         # no clear rank needs that shrinkage to stay off the outliers, and most real series are so.
         nuclear = None
         if any(self.smoothness):
-            nuclear = self._from_either_end(first)
+            nuclear = self.descend(first)
             if self.cut_short and not has_a_cliff(self.trials, nuclear):
                 return nuclear
-        flags = self.cut_short, self.tail_is_signal
-        self.tail_is_signal = True
+        nuclear_was_cut_short = self.cut_short
         sharper = replace(first.point, regularizer=Symmetric(2 / 3))
-        best = self._from_either_end(replace(first, point=sharper))
+        best = self.descend(replace(first, point=sharper))
         if nuclear is None or not self.cut_short:
             return best
-        self.cut_short, self.tail_is_signal = flags
+        self.cut_short = nuclear_was_cut_short
         return nuclear
 
-    def _loss(self, threshold: float) -> Loss:
-        """The loss with this threshold, but with none below one that was given."""
+    def _loss(self, threshold: float, exponent: float) -> Loss:
+        """Return the loss with this threshold, but with none below one that was given."""
         if not self.chooses_loss:
             threshold = max(threshold, self.loss.threshold)
-        return Loss(threshold, self.loss.exponent, self._cutoff(threshold))
-
-    def _cutoff(self, threshold: float) -> float:
-        """Where a loss with this threshold turns flat, so that no component chases a residual."""
-        gross = tuning.GROSS_RESIDUAL * (self.validation.variation or 1)
-        cutoff = max(gross, tuning.ROBUST_LOSS_WIDTH * threshold)
-        if self.tail_is_signal:
-            cutoff = max(cutoff, self.validation.tail_end)
-        return cutoff
-
-    def _from_either_end(self, empty: Trial) -> Trial:
-        """The path from the end of any long tail, or from the typical value if that is as good.
-
-        Outliers of every size can make a long tail too, and would draw the first components.
-        """
-        start = self._through_tail(empty)
-        if start is None:
-            return self.descend(empty)
-        from_tail = self.descend(start)
-        if self.trials.is_exact(from_tail):
-            return from_tail
-
-        # The second path is a copy, which shares the trials and has its own flags.
-        usual_path = replace(self, tail_is_signal=False)
-        point = replace(empty.point, loss=usual_path._loss(tuning.FIRST_THRESHOLD))
-        usual = usual_path.descend(replace(empty, point=point))
-        threshold = max(usual.point.loss.threshold, from_tail.point.loss.threshold)
-        usual_misses = (abs(usual.residuals) > threshold).sum()
-        tail_misses = (abs(from_tail.residuals) > threshold).sum()
-        if tail_misses < usual_misses:
-            return from_tail
-        self.tail_is_signal = False
-        self.cut_short = usual_path.cut_short
-        return usual
-
-    def _through_tail(self, empty: Trial) -> Trial | None:
-        """A model grown from the end of the values' tail; None unless that tail is low-rank.
-
-        Peaks can be tens of times the typical value. A search that began at the typical value
-        would write them off as outliers, and never take them back.
-        """
-        if not self.tail_is_signal:
-            return None
-        trial = empty
-        for level in self.validation.tail_levels(self.floor):
-            threshold = tuning.FIRST_THRESHOLD * level
-            huber = Loss(threshold, 1.0, self._cutoff(threshold))
-            rank = min(trial.rank + self._n_candidates(trial, growth=0), self.rank_limit)
-            point = replace(empty.point, level=level, loss=huber)
-            trial = self.trials.fit(point, trial, grow_to=rank)
-        if not self.validation.explains_tail(trial.residuals):
-            return None
-        point = replace(trial.point, loss=self._loss(self.validation.tail_end))
-        return self.trials.fit(self._with_threshold(point, trial), trial)
+        # Far out the loss turns flat, so that no component chases a gross error.
+        return Loss(threshold, exponent, cutoff=tuning.ROBUST_LOSS_WIDTH * threshold)
 
     def _leverage(self, trial: Trial) -> float:
-        """The share of an entry's own noise that the model takes up."""
+        """Return the share of an entry's own noise that the model takes up."""
         if not any(trial.point.smoothness):
             # Only a smooth model can bend to single entries without spending a component on each.
             return 0.0
         return self.validation.leverage(trial.models[0], trial.spread)
 
-    def _with_threshold(self, point: Point, last: Trial) -> Point:
-        """The point, with its threshold lowered to suit the residuals of the `last` trial."""
+    def _boundary(self, trial: Trial) -> float:
+        """Return the size at which the training residuals turn from noise into outliers."""
         # An entry that the model has seen shows only part of its residual.
-        boundary = self.validation.boundary(last.residuals) * (1 - self._leverage(last))
-        # Below the noise level, what the penalty holds back would pass for outliers.
-        threshold = max(boundary, point.level)
-        # This is 1 for Huber's loss, and falls to 0 at an exponent of 1/2.
-        like_huber = max(2 * point.loss.exponent - 1, 0)
-        threshold *= tuning.HUBER_SHARE**like_huber
-        return replace(point, loss=self._loss(min(threshold, point.loss.threshold)))
+        return self.validation.boundary(trial.residuals) * (1 - self._leverage(trial))
+
+    def _headroom(self, trial: Trial) -> float:
+        """Return the largest entry that the penalty may be holding back, in noise levels.
+
+        That is the peak of a component which is just too small to enter, if it is as concentrated
+        as those that have. It is about 1 for Gaussian factors, and more for sparse ones.
+        """
+        if trial.rank <= 1 or any(self.smoothness):
+            # A lone component may be a flat offset, and smoothness holds back detail of any size.
+            return tuning.MOST_HEADROOM
+        shares = [abs(f).max(axis=0) / np.linalg.norm(f, axis=0) for f in trial.typical_model]
+        peak = np.prod(shares, axis=0).max() * threshold_size(self._train, 1)
+        return float(np.clip(peak, 1, tuning.MOST_HEADROOM))
+
+    def _is_above_the_noise(self, trial: Trial) -> bool:
+        """Return whether the penalty, and not the noise, is what holds the threshold up."""
+        return self._headroom(trial) * trial.point.level > self._boundary(trial)
+
+    def _fall(self, trial: Trial, catching_up: bool) -> float:
+        if trial.rank == 0 and trial.point.level > 1:
+            # An empty model makes for the level at which the path with no outliers begins.
+            return max(tuning.FALL, tuning.SLOW_FALL / trial.point.level)
+        if self._is_above_the_noise(trial):
+            # The model must reach each peak before the threshold passes it, so peaks slow the fall.
+            return tuning.FALL ** (1 / np.sqrt(self._headroom(trial)))
+        fall = super()._fall(trial, catching_up)
+        if self._leverage(trial) > tuning.MOST_LEVERAGE / 2:
+            # A long step would land far beyond the most leverage that is allowed.
+            return max(fall, tuning.FALL)
+        return fall
 
     def _next_point(self, trial: Trial, catching_up: bool) -> Point:
         point = super()._next_point(trial, catching_up)
-        if self._leverage(trial) > tuning.MOST_LEVERAGE / 2:
-            # A long step would land far beyond the most leverage that is allowed.
-            point = replace(point, level=max(point.level, tuning.FALL * trial.point.level))
         if self.loss_is_settled:
             return point
-        return self._with_threshold(point, trial)
+        boundary = self._boundary(trial)
+        unfitted = self._headroom(trial) * point.level
+        threshold = max(boundary, unfitted)
+        # This is 1 for Huber's loss, and falls to 0 at an exponent of 1/2.
+        like_huber = max(2 * self.loss.exponent - 1, 0)
+        threshold *= tuning.HUBER_SHARE**like_huber
+        threshold = min(threshold, point.loss.threshold)
+
+        exponent = self.loss.exponent
+        if unfitted > boundary and point.loss.exponent == 1:
+            # Until the threshold first meets the noise, some entries beyond it may be peaks. Under
+            # Huber's loss they keep their pull.
+            exponent = 1.0
+        return replace(point, loss=self._loss(threshold, exponent))
 
     def _step(self, before: Trial, point: Point, rank: int) -> Trial:
         trial = self.trials.fit(point, before, grow_to=rank)
-        gain = self.trials.gain(trial, before)
-        earlier_loss = before.point.loss
-        fell_steeply = point.loss.threshold < tuning.STEEP_THRESHOLD_FALL * earlier_loss.threshold
-        if fell_steeply and gain.mean < gain.error:
-            # A region that is hard to fit has been taken for outliers. It would be fitted worse at
-            # every step, and look ever more like them. So the threshold goes back up.
-            return self.trials.fit(replace(point, loss=earlier_loss), before, grow_to=rank)
-        return trial
+        if self._headroom(before) * point.level <= self._boundary(before):
+            return trial
+        # Some outliers are below the threshold. A component that took them in would hide them.
+        models = self.validation.confirmed(trial.models, point.loss)
+        if all(new is old for new, old in zip(models, trial.models, strict=True)):
+            return trial
+        return self.trials.fit(point, replace(trial, models=models))
+
+    def _explains_little(self, trial: Trial) -> bool:
+        # Where most entries are near zero, even the true model leaves their typical size as it is.
+        fitted = self.validation.entries.values - trial.residuals
+        return super()._explains_little(trial) and bool(fitted.std() < trial.spread)
+
+    def _is_early(self, trial: Trial, before: Trial, best: Trial) -> bool:
+        if trial.point.level > self.floor and self._is_above_the_noise(trial):
+            return True
+        return super()._is_early(trial, before, best)
 
     def _is_last(self, trial: Trial) -> bool:
         self.cut_short = self._leverage(trial) > tuning.MOST_LEVERAGE

@@ -1,14 +1,14 @@
 """Validation on entries among which there are outliers."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from ... import _tuning as tuning
-from ..._observations import Entries, model_at
+from ..._observations import Entries, Loss, model_at
 from ..._typing import Array, Factors
 from ..._validation import Gain, ValidationSet
+from ...solvers._penalty import keep_columns
 from ..units import robust_spread
 from .noise import ALARM, LEAST_NOISE, common_value, outlier_boundary
 
@@ -19,6 +19,24 @@ def _bulk_centre(residuals: Array) -> float:
     deviations = residuals - median
     in_bulk = abs(deviations) <= ALARM * robust_spread(deviations)
     return median + float(deviations[in_bulk].mean())
+
+
+def _confirmed(model: Factors, test: Entries, loss: Loss) -> Factors:
+    """Keep the components that clearly help at the `test` entries; `model` itself if all do."""
+    parts = model[0][test.indices[:, 0]]
+    for mode in range(1, len(model)):
+        parts *= model[mode][test.indices[:, mode]]
+    residuals = test.values - parts.sum(axis=1)
+    weights = test.weights * loss.reweigh(residuals)[1]
+    # Without a part c, a squared residual r^2 becomes (r + c)^2.
+    pulls = weights * residuals
+    squares = parts**2
+    saved = 2 * pulls @ parts + weights @ squares
+    standard_errors = 2 * np.sqrt(np.mean(pulls**2) * squares.sum(axis=0))
+    helps = saved > tuning.CONFIRMED * standard_errors
+    if helps.all():
+        return model
+    return keep_columns(model, helps)
 
 
 class RobustValidationSet(ValidationSet):
@@ -79,35 +97,14 @@ class RobustValidationSet(ValidationSet):
         training_spread = robust_spread(entries.values - model_at(model, entries.indices.T))
         return max(1 - training_spread / spread, 0.0)
 
-    @property
-    def tail_start(self) -> float:
-        """Values further than this from their median are in the tail."""
-        return tuning.TAIL_STEP**2 * self.variation
-
     @cached_property
-    def tail_end(self) -> float:
-        """How far the tail extends without a break."""
-        values = self.entries.values
-        deviations = abs(values - np.median(values))
-        end = self.tail_start
-        while True:
-            in_next_step = (deviations > end) & (deviations <= tuning.TAIL_STEP * end)
-            if in_next_step.mean() <= tuning.TAIL_SHARE:
-                return end
-            end *= tuning.TAIL_STEP
+    def top(self) -> float:
+        """The largest size of a value that no wide gap separates from the typical ones."""
+        sizes = np.sort(abs(self.entries.values[self._uncommon]))
+        sizes = sizes[len(sizes) // 2 :]
+        below_a_gap = sizes[:-1][sizes[:-1] < sizes[1:] / tuning.GROSS_GAP]
+        return float(below_a_gap.min(initial=sizes[-1]))
 
-    def tail_levels(self, floor: float) -> Iterator[float]:
-        """Noise levels from the end of a long tail down to the typical value; none without one."""
-        if self.tail_end == self.tail_start:
-            return
-        level = self.tail_end / tuning.TAIL_STEP
-        while level > max(self.variation / 2, floor):
-            yield level
-            level /= tuning.TAIL_STEP
-
-    def explains_tail(self, residuals: Array) -> bool:
-        """Whether a model's few largest values reach into the tail, and are mostly right."""
-        fitted = abs(self.entries.values - residuals)
-        largest = fitted >= np.quantile(fitted, 1 - tuning.TAIL_SHARE)
-        right = (fitted > self.tail_start) & (abs(residuals) < fitted / 2)
-        return bool(right[largest].mean() > 0.5)
+    def confirmed(self, models: list[Factors], loss: Loss) -> list[Factors]:
+        """Return each split's model with only the components that its validation entries need."""
+        return [_confirmed(*pair, loss) for pair in zip(models, self.tests, strict=True)]
