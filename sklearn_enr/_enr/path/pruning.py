@@ -40,14 +40,19 @@ def _merged(model: Factors, budget: float, full_rank: int) -> Factors | None:
     It is None unless the next one would cost far more.
     """
     compression = Compression.of(model)
-    while compression.rank > 1:
-        cost = compression.drop_one(budget)
-        if cost > 1:
-            # Any data have a cliff at full rank, so that one shows no structure.
-            if cost < tuning.CLIFF or compression.rank >= full_rank:
-                return None
-            break
-    return compression.factors
+    # A shared job can be a little dearer to merge than noise is, so a near miss gets a second try.
+    for allowed in (budget, tuning.CLIFF * budget):
+        cost = 0.0
+        while cost <= 1:
+            if compression.rank <= 1:
+                return compression.factors
+            cost = compression.drop_one(allowed)
+        # Any data have a cliff at full rank, so that one shows no structure.
+        if compression.rank >= full_rank:
+            return None
+        if cost >= tuning.CLIFF:
+            return compression.factors
+    return None
 
 
 def has_a_cliff(trials: Trials, trial: Trial) -> bool:
@@ -67,6 +72,9 @@ def at_clear_rank(trials: Trials, trial: Trial) -> Trial | None:
     """
     if trial.rank == 0 or fades_into_noise(trials, trial):
         return None
+    if trial.point.loss.robust:
+        # Beside the cost of outliers, slow progress looks like none, so trials stop sooner.
+        trial = trials.fit(trial.point, trial, effort=round(tuning.TRIAL_TOL / tuning.FINAL_TOL))
     budget = _noise_size(trials, trial) ** 2
     full_rank = fibre_count(trials.validation.trains[0])
     models = []
@@ -80,7 +88,8 @@ def at_clear_rank(trials: Trials, trial: Trial) -> Trial | None:
     if start.rank == trial.rank:
         return trial
     smaller = trials.fit(trial.point, start)
-    if trials.is_as_good(smaller, trial):
+    # The cliff is strong evidence already, and `trial` won its place partly by luck.
+    if trials.is_as_good(smaller, trial, standard_errors=2):
         return smaller
     return None
 

@@ -59,11 +59,8 @@ def follow_path(
     )
 
     search = Search(settings, standardized, path, validation.trains[0].extent, path.run())
-    if settings.alpha is None and not (path.cut_short or path.stopped_growing):
-        merged = at_clear_rank(trials, search.best)
-        if merged is not None:
-            search.best = merged
-            search.clear_rank = True
+    if settings.alpha is None:
+        search.merge_to_clear_rank()
     return search
 
 
@@ -94,10 +91,48 @@ class Search:
     def _p(self, regularizer: Regularizer) -> float:
         return regularizer.schatten_p(len(self.standardized.data.shape))
 
+    def merge_to_clear_rank(self) -> None:
+        """Take step 2."""
+        if self.path.cut_short or self.path.stopped_growing:
+            return
+        merged = at_clear_rank(self.trials, self.best)
+        if merged is not None:
+            self.best = merged
+            self.clear_rank = True
+
     def finish(self) -> None:
-        """Steps 3 and 4."""
-        if self.settings.alpha is None:
-            self.best = truncated(self.trials, self._with_best_regularizer())
+        """Take steps 3 and 4."""
+        if self.settings.alpha is not None:
+            return
+        on_path = self.best
+        self.best = self._with_best_regularizer()
+        if self._path_was_too_mild(on_path):
+            self._follow_the_sharper_path()
+        self.best = truncated(self.trials, self.best)
+
+    def _path_was_too_mild(self, on_path: Trial) -> bool:
+        """Return whether a sharper penalty has clearly beaten a path that found no clear rank.
+
+        A barely determined matrix is the usual case. The nuclear norm cannot recover it at any
+        level, so the path ends far below the noise, where no penalty removes a spare component.
+        """
+        if self.clear_rank or self._p(self.best.point.regularizer) >= self._p(
+            on_path.point.regularizer
+        ):
+            return False
+        gain = self.trials.gain(self.best, on_path)
+        return gain.mean - gain.error > tuning.PROGRESS and self.best.point.level < on_path.spread
+
+    def _follow_the_sharper_path(self) -> None:
+        """Descend again under the best trial's regularizer, from the level of its errors."""
+        point = replace(self.best.point, level=max(self.best.point.level, self.best.spread))
+        again = self.path.descend(self.trials.fit(point, self.best))
+        if not self.trials.is_as_good(again, self.best):
+            return
+        self.best = again
+        self.merge_to_clear_rank()
+        if type(self.settings.solver) is not ALS:
+            self.best = self.trials.fit(self.best.point, self.best, solver=self.settings.solver)
 
     def _with_best_regularizer(self) -> Trial:
         """The best trial under the sharpest candidate, or under one with the path's own p."""

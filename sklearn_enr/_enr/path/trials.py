@@ -157,8 +157,8 @@ class Trials:
         mean_square = np.mean((one.residuals - other.residuals) ** 2)
         return bool(mean_square < self.validation.precision**2)
 
-    def is_as_good(self, new: Trial, old: Trial) -> bool:
+    def is_as_good(self, new: Trial, old: Trial, standard_errors: float = 1) -> bool:
         """Whether `new` loses no more than chance explains, and no more than a step must gain."""
         gain = self.gain(new, old)
-        allowed_loss = np.clip(gain.error, tuning.TIE, tuning.PROGRESS)
+        allowed_loss = np.clip(standard_errors * gain.error, tuning.TIE, tuning.PROGRESS)
         return bool(gain.mean > -allowed_loss) or self.agree(new, old)
