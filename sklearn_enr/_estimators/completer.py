@@ -43,6 +43,10 @@ class ENRCompleter(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator
         Whether the text, categorical and boolean columns of a table are filled too, with their own
         levels. A list names the columns to fill so, and they may hold number codes. Categories
         inform the numbers either way.
+    fill_unobserved : bool, default=False
+        Whether to fill what no sample of the fit observed: land on a map, and a column of its own
+        kind with no reading. By default those stay NaN in fills, bands and draws. A dead station
+        among like ones is filled either way.
     {keys}
     {sample_shape}
     output : {"completed", "low_rank", "scores"}, default="completed"
@@ -102,6 +106,7 @@ class ENRCompleter(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator
         keys: Any = "auto",
         offsets: bool | str = "auto",
         fill_categories: bool | list[Any] = False,
+        fill_unobserved: bool = False,
     ) -> None:
         self._keep_parameters(locals())
 

@@ -32,7 +32,8 @@ _SHARED = {
     nonnegative : bool or tuple of int, default=False
         Whether the factors must be non-negative, or the modes whose factors must.
     missing_values : float, default=np.nan
-        A value that marks gaps. NaN always does.""",
+        A value that marks gaps. NaN always does. An undeclared code such as -9999 gives a
+        warning, and informs no fill unless `alpha` is a number.""",
     "offsets": """offsets : "auto" or bool, default="auto"
         Whether each slice of each unordered mode gets a damped offset, as in models of ratings.
         They are components of `cp_`. "auto" tries them on noisy data if `max_rank` is "auto".""",

@@ -23,6 +23,8 @@ from .clock import Clock
 from .fillers.joint_field import JOINT_FIELD
 from .long_gaps import GapLimit
 from .predictor import Predictor
+from .screening import Screen
+from .unobserved import Unobserved
 
 # The bands of an adapted fit are tried on these entries of the batch, at this coverage.
 _CHECKED = Fold(0, 0.15)
@@ -53,10 +55,41 @@ class Source(Protocol):
     def entries(self) -> tuple[Tensor, Tensor]: ...
     def given_cells(self) -> tuple[Array, Array]: ...
     def observe(self, backend: Backend) -> Observations: ...
+    def screened(self, screen: Screen) -> "Source": ...
     def map_samples(
         self, function: OnSamples, trailing_shape: Sequence[int], together: bool
     ) -> Tensor: ...
     def map_cells(self, function: OnSamples, copies: Sequence[int], together: bool) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class Completion:
+    """What makes a result a completed copy of the caller's data: its fills, bands or draws.
+
+    Every given value comes back, even one that was set aside, and some gaps stay empty.
+    """
+
+    gap_limit: GapLimit | None = None
+    unobserved: Unobserved | None = None
+
+    def finish(self, result: Tensor, given: Tensor, batch: Batch) -> Tensor:
+        """Finish the `result` for a batch, which may stack several copies on axis 1."""
+        left_empty = []
+        if self.gap_limit is not None:
+            left_empty.append(self.gap_limit.too_long(batch))
+        if self.unobserved is not None:
+            left_empty.append(self.unobserved.in_tensor(np.isnan(batch.on_host)))
+        if not left_empty and given is batch.values:
+            return result
+
+        xp = batch.owner.xp
+        as_given = ~xp.isnan(given)
+        for mask in left_empty:
+            as_given = as_given | batch.owner.send(mask)
+        if result.ndim > given.ndim:
+            as_given = as_given[:, None]
+            given = given[:, None]
+        return xp.where(as_given, given, batch.like_values(result))
 
 
 @dataclass(frozen=True)
@@ -66,9 +99,15 @@ class Options:
     backend: Backend
     """What does the arithmetic."""
     n_threads: int | None = None
-    gap_limit: GapLimit | None = None
+    completion: Completion | None = None
     places: Array | None = None
     """If the samples have names, where each was in the fit; -1 if it is new."""
+    screen: Screen | None = None
+    """What it sets aside counts as a gap."""
+
+    @property
+    def gap_limit(self) -> GapLimit | None:
+        return None if self.completion is None else self.completion.gap_limit
 
 
 @dataclass(frozen=True)
@@ -141,6 +180,8 @@ class _Runner:
     hidden: Fold | None
 
     def batch(self, values: Tensor, samples: slice) -> Batch:
+        if self.options.screen is not None:
+            values = self.options.screen.in_tensor(values).hidden_in(values)
         if self.hidden is not None:
             values = _hide(values, self.hidden, self.shape, samples)
         clocks = dict(self.clocks)
@@ -156,8 +197,8 @@ class _Runner:
             result = function(self.predictor, batch)
             if self.known is not None:
                 result = self.known.restore(function, batch, result)
-        if self.options.gap_limit is not None:
-            result = self.options.gap_limit.reopen(result, batch)
+        if self.options.completion is not None:
+            result = self.options.completion.finish(result, values, batch)
         return result
 
 
@@ -251,9 +292,15 @@ class Applied:
             self.hidden,
         )
 
+    @property
+    def readings(self) -> Source:
+        """The input without the values that are set aside."""
+        screen = self.options.screen
+        return self.source if screen is None else self.source.screened(screen)
+
     def observations(self) -> Observations:
-        """Return the observed entries of the input that are not hidden."""
-        data = self.source.observe(self.options.backend)
+        """Return the readings in the input that are not hidden."""
+        data = self.readings.observe(self.options.backend)
         return data if self.hidden is None else data.without(self.hidden)
 
     def _map(self, function: OnBatch, copies: Sequence[int], together: bool) -> Tensor:
@@ -270,8 +317,13 @@ class Applied:
         """Return the property of `Filled` with that `name`. It may stack `copies` on axis 1."""
         if self.follows_rows:
             indices, values = self.source.given_cells()
+            if self.options.completion is None and self.options.screen is not None:
+                rejected = self.options.screen.rejects(indices[:, 0], indices[:, -1], values)
+                values = np.where(rejected, np.nan, values)
             result = self.on_cells(name, indices, values)
-            return self._as_table(result.astype(values.dtype), copies)
+            result = result.astype(values.dtype)
+            result[self._left_empty(indices, values)] = np.nan
+            return self._as_table(result, copies)
         return self._map(partial(_output, name), copies, self.is_one_batch)
 
     def bands(self, name: str, coverage: float) -> Tensor:
@@ -296,11 +348,11 @@ class Applied:
         The fit's errors were measured on other slices, and often among far more of them. So it is
         adapted once more without some of the batch's entries, and its bands are tried on those.
         """
-        values = self.source.dense()
+        values = self.readings.dense()
         if self.original is None or self.known is not None or values is None:
             return self
         held_out = _CHECKED.mask(values.shape) & ~np.isnan(values)
-        trial = apply(self.original, self.source, replace(self.options, gap_limit=None), _CHECKED)
+        trial = apply(self.original, self.source, replace(self.options, completion=None), _CHECKED)
         function = partial(trial._runner, partial(_bands, "completed", _CHECKED_COVERAGE))
         bounds = self.source.map_samples(function, (2, *values.shape[1:]), self.is_one_batch)
         factor = _widening(values[held_out], bounds[:, 0][held_out], bounds[:, 1][held_out])
@@ -312,10 +364,18 @@ class Applied:
             data = self.observations()
             return self.predictor.output_at_cells(name, data, self.dated, indices, values)
 
+    def _left_empty(self, indices: Array, values: Array) -> Array:
+        """Return True for those cells of a panel that are gaps, and are to stay so."""
+        completion = self.options.completion
+        if completion is None or completion.unobserved is None:
+            return np.zeros(len(values), bool)
+        return np.isnan(values) & completion.unobserved.at_cells(indices)
+
     def _table_with(self, at_cells: AtCells, count: int, only_gaps: bool) -> Array:
         """Return `count` copies of the caller's table, with the results of `at_cells` in them."""
         indices, values = self.source.given_cells()
         wanted = np.isnan(values) | (not only_gaps)
+        wanted &= ~self._left_empty(indices, values)
         copies = np.stack([values] * count)
         if wanted.any():
             with use_threads(self.options.n_threads, self.size):
@@ -359,7 +419,7 @@ class Applied:
             with use_threads(self.options.n_threads, self.size):
                 return member.scores(self.observations())
         # Scores have no place for a gap or a slice.
-        plain = replace(self, options=replace(self.options, gap_limit=None), known=None)
+        plain = replace(self, options=replace(self.options, completion=None), known=None)
         function = partial(plain._runner, _scores)
         return self.source.map_samples(function, [len(member.model.weights)], plain.is_one_batch)
 
@@ -373,7 +433,7 @@ def apply(
     if moved is None:
         return applied
 
-    indices, values = source.entries()
+    indices, values = applied.readings.entries()
     entries = Entries(indices, values.astype(float), np.ones(len(values)))
     if hidden is not None:
         entries = entries.take(~hidden.contains(indices, source.shape))

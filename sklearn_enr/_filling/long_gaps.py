@@ -5,19 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._enr.units import along
-from .._typing import Array, Tensor
+from .._typing import Array
 from .batch import Batch
-
-# Land takes up at least this share of a map.
-_LEAST_LAND = 0.01
-
-
-def find_land(values: Array, observed_elsewhere: Array | bool = False) -> Array | None:
-    """Mark where none of some maps has an observation, unless chance explains that."""
-    gaps = np.isnan(values)
-    land = gaps.all(axis=0) & np.logical_not(observed_elsewhere)
-    by_chance = gaps.mean(axis=tuple(range(1, gaps.ndim))).prod()
-    return land if land.mean() > 2 * by_chance + _LEAST_LAND else None
 
 
 class GapLimit(NamedTuple):
@@ -25,8 +14,6 @@ class GapLimit(NamedTuple):
 
     mode: int
     steps: float
-    land: Array | None = None
-    """A mask of the positions on a map that the fit never saw observed."""
     empty_series: Array | None = None
     """A mask of the series with no observation, if a batch may hold only a part of each series."""
 
@@ -45,14 +32,4 @@ class GapLimit(NamedTuple):
         empty = self.empty_series
         if empty is None:
             empty = np.asarray(gaps.all(mode, keepdims=True))
-        left_open = (lengths > self.steps) | empty
-        if self.land is not None and self.land.shape == gaps.shape[1:]:
-            left_open |= self.land & gaps.all(axis=0)
-        return gaps & left_open
-
-    def reopen(self, result: Tensor, batch: Batch) -> Tensor:
-        """Put NaN in those gaps of the `result`, which may stack several copies on axis 1."""
-        left_open = batch.owner.send(self.too_long(batch))
-        if result.ndim > left_open.ndim:
-            left_open = left_open[:, None]
-        return batch.owner.xp.where(left_open, np.nan, batch.like_values(result))
+        return gaps & ((lengths > self.steps) | empty)

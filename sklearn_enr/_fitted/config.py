@@ -42,6 +42,18 @@ class Config:
     def max_gap(self) -> Any:
         return self.parameters.get("max_gap")
 
+    @property
+    def fills_unobserved(self) -> bool:
+        return bool(self.parameters.get("fill_unobserved", True))
+
+    @property
+    def screens(self) -> bool:
+        """Whether a fit sets aside the values that cannot be readings.
+
+        A given alpha asks for the plain objective, and a robust fit must see them to flag them.
+        """
+        return self.datafit.fills_gaps and isinstance(self.parameters["alpha"], str)
+
     @cached_property
     def request(self) -> Request:
         return read_request(self.parameters)

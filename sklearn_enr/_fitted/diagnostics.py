@@ -1,5 +1,7 @@
 """Warnings about the data, and about how a fit went."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,25 +11,31 @@ from .._enr.model import Model
 from .._enr.task import Settings
 from .._filling import Member
 from .._inputs.arrays.tensors import TensorInput
+from .._inputs.labels.naming import name_slices
 from .._observations import Observations
 from .._search import Result
 from .._typing import Array
 from .._warnings import warn
-from .config import Config
 
 
-def warn_of_empty_slices(empty: dict[int, Array]) -> None:
-    """Warn once of all the slices, given by mode, in which nothing is observed."""
-    places = [
-        f"mode {mode}, indices {indices[:20].tolist()}"
-        + (f" and {len(indices) - 20} more" if len(indices) > 20 else "")
-        for mode, indices in empty.items()
-        if len(indices)
-    ]
+def empty_slices(data: Observations, result: Result) -> dict[int, Array]:
+    """Return, by mode, the slices that nothing informed in a fit to these `data`."""
+    ordered = result.member.model.ordered
+    slices = enumerate(data.summary.slice_weights)
+    empty = {mode: np.flatnonzero(weights == 0) for mode, weights in slices if not ordered[mode]}
+    # Positions in a slab would mean nothing to the caller, and categories inform a row.
+    if "slab" in result.report or result.member.uses_categories:
+        empty.pop(0, None)
+    return empty
+
+
+def warn_of_empty_slices(empty: dict[int, Array], name: Callable[[int, Array], str]) -> None:
+    """Warn once of all the `empty` slices. The function gives a `name` to those of one mode."""
+    places = [name(mode, indices) for mode, indices in empty.items() if len(indices)]
     if places:
         warn(
-            f"Nothing is observed in {'; '.join(places)}. Such a slice gets its mode's typical "
-            "factor. If the mode is ordered, put it in smooth_modes to interpolate instead."
+            f"Nothing is observed in {'; '.join(places)}. Each is taken to be typical of the "
+            "others. If they are in order, name their axis in smooth_modes to interpolate instead."
         )
 
 
@@ -37,31 +45,36 @@ def warn_of_uninformed(member: Member, source: TensorInput) -> None:
     empty = source.empty_samples()
     has_neighbours = model.ordered[0] and len(empty) < source.shape[0]
     if not (has_neighbours or member.uses_categories):
-        warn_of_empty_slices({0: empty})
+        warn_of_empty_slices({0: empty}, partial(name_slices, source))
     dense = source.dense()
     if model.unseen and dense is not None:
-        _warn_of_woken_slices(model, source.owner.fetch(dense))
+        _warn_of_woken_slices(model, source, source.owner.fetch(dense))
 
 
-def _warn_of_woken_slices(model: Model, values: Array) -> None:
+def _warn_of_woken_slices(model: Model, source: TensorInput, values: Array) -> None:
     """Warn of slices that were empty in fit, and now hold `values`."""
     for mode, slices in enumerate(model.unseen[1:], start=1):
         others = tuple(j for j in range(values.ndim) if j != mode)
         woken = slices[~np.isnan(values.take(slices, mode)).all(others)]
         if len(woken):
             warn(
-                f"Mode {mode}, indices {woken[:20].tolist()}, had no observation in fit. Such a "
-                "slice informs no fill, and its own are only typical of the others. Fit again."
+                f"X has values in {name_slices(source, mode, woken)}, which had no observation in "
+                "fit. They inform no fill, not even of the gaps between them. Fit again."
             )
 
 
-def warn_of_land(land: Array | None, config: Config) -> None:
-    is_filled = config.max_gap is None and config.output == "completed"
-    if land is not None and is_filled and config.warns_of_data:
+def warn_of_unobserved(land: Array | None, variables: str | None) -> None:
+    """Warn that any `land` stays empty, and so do the `variables` with these names."""
+    remedy = "To fill them all the same, pass fill_unobserved=True."
+    if land is not None:
         warn(
-            f"{land.mean():.0%} of the positions are observed in no sample, as land is "
-            "on a map of the sea. They are filled from their neighbours all the same. To "
-            "leave them empty, give any max_gap, such as the number of samples."
+            f"{land.mean():.0%} of the positions are observed in no sample, as land is on a map "
+            f"of the sea. They are left empty. {remedy}"
+        )
+    if variables is not None:
+        warn(
+            f"Nothing is observed in {variables}, and the other variables are of other kinds. So "
+            f"they are left empty. {remedy}"
         )
 
 
@@ -78,15 +91,9 @@ def validation_errors(model: Model, report: dict[str, Any]) -> str:
 
 
 def warn_of_fit(data: Observations, settings: Settings, result: Result, about_data: bool) -> None:
-    """Warn of a solver that stopped early, of an empty model, and if asked `about_data` too."""
+    """Warn of an early stop, of an empty model, and if asked `about_data`, of a better rival."""
     model = result.member.model
     if about_data:
-        slices = enumerate(data.summary.slice_weights)
-        empty = {j: np.flatnonzero(w == 0) for j, w in slices if not model.ordered[j]}
-        # Positions in a slab would mean nothing to the caller, and categories inform a row.
-        if "slab" in result.report or result.member.uses_categories:
-            empty.pop(0, None)
-        warn_of_empty_slices(empty)
         rivals = result.report.get("beaten_by")
         if len(model.weights) and rivals:
             warn(

@@ -6,14 +6,17 @@ from functools import partial
 from typing import Any, cast
 
 import numpy as np
+from sklearn.metrics import r2_score
 
 from .. import _tuning as tuning
 from .._backend import NUMPY, backend_of
 from .._filling import Placement, Predictor
+from .._filling.screening import Screen
 from .._inputs.arrays.containers import check_same_order
 from .._inputs.arrays.partitions import is_lazy
 from .._inputs.labels.keys import Key
 from .._inputs.labels.mode import Mode
+from .._inputs.labels.naming import list_labels
 from .._inputs.labels.remarks import compare_with_fit, warn_of_doubtful_labels
 from .._inputs.libraries import columns_of
 from .._inputs.parameters import check_reading
@@ -23,17 +26,19 @@ from .._inputs.tables.long import (
     map_rows,
     observe_table,
     read_keys,
-    score_rows,
+    rows_to_score,
 )
+from .._observations import Observations
 from .._search.bands.averaging import Errors
 from .._threads import use_threads
 from .._typing import Array, Tensor
 from ..solvers._penalty import keep_columns
 from .config import Config
-from .diagnostics import warn_of_fit
+from .diagnostics import empty_slices, warn_of_empty_slices, warn_of_fit
 from .features import Features
 from .fitted import Fitted
 from .learning import learn, record_of
+from .screening import may_hold_any, screen_for, warn_of_values
 from .warm_start import WarmStart, settings_to_fit
 
 AtKeys = Callable[[Sequence[Placement]], Array]
@@ -76,9 +81,19 @@ def fit_entries(
     home, backend = config.backends_to_fit(owner, is_lazy(table) or is_lazy(y))
     size = np.inf if is_lazy(table) else tuning.CELLS_PER_LISTED_ENTRY * len(table)
     with use_threads(config.n_threads, size):
-        data, modes, dtype_name = observe_table(
-            table, y, sample_weight, config.parameters["missing_values"], is_smooth, backend
+        missing_values = config.parameters["missing_values"]
+        observe = partial(
+            observe_table, table, y, sample_weight, missing_values, is_smooth, backend
         )
+        data, modes, dtype_name = observe()
+        screen = None
+        is_needed = False
+        if config.screens:
+            screen, is_needed = screen_for(data, False, None, partial(may_hold_any, data=data))
+        if screen is not None and is_needed:
+            if config.warns_of_data:
+                _warn_of_set_aside(screen, data)
+            data, modes, dtype_name = observe(screen)
         labels = [mode.labels for mode in modes]
         if config.warns_of_data:
             warn_of_doubtful_labels(modes, is_smooth)
@@ -87,6 +102,9 @@ def fit_entries(
             warm = _warm_start(earlier, modes)
         orders = [mode.kind for mode in modes]
         result = learn(data, settings, config, warm, labels=orders, on_keys=True)
+        if config.warns_of_data:
+            name = partial(_name_labels, modes)
+            warn_of_empty_slices(empty_slices(data, result), name)
         warn_of_fit(data, settings, result, config.warns_of_data)
 
     schema = Schema(
@@ -97,8 +115,22 @@ def fit_entries(
         dtype_name=dtype_name,
         zones=[mode.zone for mode in modes],
     )
-    fitted = Fitted(Predictor((result.member,)), schema, features, record_of(result, config))
+    predictor = Predictor((result.member,))
+    fitted = Fitted(predictor, schema, features, record_of(result, config), screen=screen)
     return fitted, Errors.of(result.splits, result.predictions)
+
+
+def _warn_of_set_aside(screen: Screen, data: Observations) -> None:
+    """Name the values that a sample of the entries shows, and the extremes, which it may miss."""
+    values = data.some(tuning.SAMPLE_SIZE).values
+    extremes = np.array([data.summary.low, data.summary.high], values.dtype)
+    values = np.append(values, extremes)
+    warn_of_values(values[screen.rejects_in_column(values)], "y")
+
+
+def _name_labels(modes: Sequence[Mode], number: int, places: Array) -> str:
+    mode = modes[number]
+    return f"the labels {list_labels(mode.labels[places])} of column {mode.name!r}"
 
 
 def _warm_start(earlier: Fitted, modes: Sequence[Mode]) -> WarmStart:
@@ -159,4 +191,10 @@ class KeyedResults:
     def score(self, y: Any, sample_weight: Any) -> float:
         predict = self._by_row(self.fitted.predictor.at_keys)
         missing_values = self.config.parameters["missing_values"]
-        return score_rows(predict, self.table, y, sample_weight, missing_values)
+        rows = rows_to_score(predict, self.table, y, sample_weight, missing_values)
+        if self.fitted.screen is not None:
+            rejected = self.fitted.screen.rejects_in_column(rows[0])
+            warn_of_values(rows[0, rejected], "y")
+            rows = rows[:, ~rejected]
+        values, predictions, weights = rows
+        return float(r2_score(values, predictions, sample_weight=weights))

@@ -8,8 +8,10 @@ import numpy as np
 
 from .._enr.model import Model
 from .._filling import Member, Predictor
-from .._filling.apply import Applied, Options, apply
+from .._filling.apply import Applied, Completion, Options, apply
 from .._filling.categories import CategoryFiller
+from .._filling.screening import Screen
+from .._filling.unobserved import Unobserved
 from .._inputs.arrays.tensors import TensorInput
 from .._inputs.reading import read_like
 from .._inputs.schema import Schema
@@ -22,6 +24,7 @@ from .features import Features
 from .long_gaps import across_slabs, gap_limit
 from .record import FitRecord
 from .results import Results
+from .screening import warn_of_set_aside
 
 
 def sample_names(source: TensorInput) -> Array | None:
@@ -47,6 +50,10 @@ class Fitted:
     """It fills the levels of a table, once the numbers are filled."""
     land: Array | None = None
     """True at the positions on a map that no sample observed."""
+    empty_variables: Array | None = None
+    """True for each variable of its own kind that had no reading."""
+    screen: Screen | None = None
+    """It sets aside the values that cannot be readings."""
 
     @property
     def member(self) -> Member:
@@ -62,6 +69,8 @@ class Fitted:
         source = self.read(X, config)
         if config.warns_of_data:
             warn_of_uninformed(self.member, source)
+        if self.screen is not None:
+            warn_of_set_aside(source.storage.set_aside(self.screen), source)
         return Results(self, source, config)
 
     def read(self, X: Any, config: Config) -> TensorInput:
@@ -91,23 +100,35 @@ class Fitted:
         self,
         source: TensorInput,
         config: Config,
-        limit_gaps: bool = False,
+        completes: bool = False,
         hidden: Fold | None = None,
     ) -> Applied:
         """Adapt the predictor to the labels of `source`, in which the `hidden` entries are gaps.
 
-        With `limit_gaps`, the results leave open the gaps that are longer than `max_gap`.
+        Values that cannot be readings are gaps too. If the result `completes` the caller's data,
+        they come back as they were, and the gaps that the parameters leave open stay empty.
         """
-        limit = None
-        if limit_gaps:
+        completion = None
+        if completes:
             limit = gap_limit(config.max_gap, self.model.ordered, source.clocks())
-        if limit is not None:
-            limit = limit._replace(land=self.land)
-            if source.is_lazy:
+            if limit is not None and source.is_lazy:
                 source, limit = across_slabs(source, limit)
+            completion = Completion(limit, self._unobserved(source, config))
         backend = config.backend_for(source.origin[0])
-        options = Options(backend, config.n_threads, limit, self._places_of_samples(source))
+        places = self._places_of_samples(source)
+        options = Options(backend, config.n_threads, completion, places, self.screen)
         return apply(self.predictor, source, options, hidden)
+
+    def _unobserved(self, source: TensorInput, config: Config) -> Unobserved | None:
+        """Return the places in `source` that stay empty, if there are any."""
+        mode = self.model.units.variable_mode
+        variables = self.empty_variables
+        if source.moved is not None and mode in source.moved.slices:
+            # These slices have other labels than in the fit, and their units are measured anew.
+            variables = None
+        if config.fills_unobserved or (self.land is None and variables is None):
+            return None
+        return Unobserved(self.land, variables, mode, self.model.ordered[0])
 
     def _places_of_samples(self, source: TensorInput) -> Array | None:
         """If the samples have names, return where each was in the fit, or -1 if it is new."""

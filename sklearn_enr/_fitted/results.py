@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -37,16 +38,21 @@ class Results:
     source: TensorInput
     config: Config
 
-    def _applied(self, limit_gaps: bool = False, hidden: Fold | None = None) -> Any:
+    def _applied(self, completes: bool = False, hidden: Fold | None = None) -> Any:
         """Return an `Applied`, or something with its methods."""
-        return self.fitted.on(self.source, self.config, limit_gaps, hidden)
+        return self.fitted.on(self.source, self.config, completes, hidden)
+
+    def _readings(self) -> TensorInput:
+        """Return the input without the values that are set aside."""
+        screen = self.fitted.screen
+        return self.source if screen is None else self.source.screened(screen)
 
     def output(self, name: str) -> Any:
         """Return what `transform` gives for ``output=name``, or another property of `Filled`."""
         if name == "scores":
             return self._scores()
         if name == "completed":
-            applied = self._applied(limit_gaps=True)
+            applied = self._applied(completes=True)
             return self._with_levels(applied, applied.output(name))
         result = self._applied().output(name)
         if name == "outlier_scores":
@@ -63,7 +69,7 @@ class Results:
         name = self.config.output
         if name == "scores":
             name = "completed"
-        applied = self._applied(limit_gaps=name == "completed")
+        applied = self._applied(completes=name == "completed")
         return self._unstacked(applied.bands(name, coverage))
 
     def draws(self, count: int, random_state: Any, remedy: str) -> list[Any]:
@@ -77,7 +83,7 @@ class Results:
         self.fitted.predictor.check_coverage(0.5, remedy)
         check_fits_in_memory((count, *self.source.given_shape))
         rng = np.random.default_rng(read_random_state(random_state).randint(2**31 - 1))
-        applied = self._applied(limit_gaps=True)
+        applied = self._applied(completes=True)
         draws = applied.draws(count, rng)
         return [self._with_levels(applied, draws[:, k], rng) for k in range(count)]
 
@@ -86,7 +92,7 @@ class Results:
         name = self.config.output
         if name not in ("completed", "cleaned"):
             name = "low_rank"
-        source = self.source
+        source = self._readings()
         with use_threads(self.config.n_threads, math.prod(source.shape)):
             data = source.observe(self.config.backend_for(source.origin[0]))
             fold, hidden = hide(data)
@@ -122,7 +128,21 @@ class Results:
         if self.fitted.categories is None or categories_to_fill(self.source) is None:
             return container.wrap(numbers)
         assert isinstance(container, TableContainer)
-        return container.wrap(numbers, self._levels(applied, numbers, rng))
+        return container.wrap(numbers, self._levels(applied, self._evidence(numbers), rng))
+
+    @cached_property
+    def _in_place_of_set_aside(self) -> Array | None:
+        """The fills for the cells of a table that are set aside, and NaN elsewhere."""
+        if len(self._readings().entries()[1]) == len(self.source.entries()[1]):
+            return None
+        given = self.source.flat.values
+        fills = self._applied().output("completed")
+        return np.where(np.isnan(given) | (fills == given), np.nan, fills)
+
+    def _evidence(self, numbers: Array) -> Array:
+        """Return the completed `numbers` from which levels are told, with no code among them."""
+        fills = self._in_place_of_set_aside
+        return numbers if fills is None else np.where(np.isnan(fills), numbers, fills)
 
     def _levels(self, applied: Any, numbers: Array, rng: np.random.Generator | None) -> Array:
         """Return the code of every category in every row."""

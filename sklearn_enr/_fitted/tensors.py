@@ -10,9 +10,9 @@ from .._backend import Backend
 from .._enr.task import Settings
 from .._filling import Member, Predictor
 from .._filling.apply import Options, apply
-from .._filling.long_gaps import find_land
-from .._inputs.arrays.codes import warn_of_codes
+from .._filling.unobserved import find_empty_variables, find_land
 from .._inputs.arrays.tensors import TensorInput
+from .._inputs.labels.naming import name_slices
 from .._inputs.schema import Schema
 from .._observations import Observations
 from .._search import Result
@@ -22,11 +22,12 @@ from .._typing import Array
 from ..solvers._penalty import keep_columns
 from .categories import categories_to_fill, learn_categories, timeline_of_rows
 from .config import Config
-from .diagnostics import warn_of_fit, warn_of_land
+from .diagnostics import empty_slices, warn_of_empty_slices, warn_of_fit, warn_of_unobserved
 from .features import Features
 from .fitted import Fitted, sample_names
 from .learning import learn, record_of
 from .long_gaps import gap_limit
+from .screening import Screened, screened_for_fit, warn_of_set_aside
 from .warm_start import WarmStart, settings_to_fit
 
 
@@ -35,32 +36,47 @@ def fit_tensor(
 ) -> tuple[Fitted, Errors]:
     """Fit a tensor, perhaps from an `earlier` fit. Return its validation errors too."""
     settings = _settings_for(source, config, earlier)
-    container = source.container
-    as_given = source.flat.dense()
-    if config.warns_of_data and isinstance(as_given, np.ndarray):
-        warn_of_codes(as_given, container.indexes(as_given.ndim)[-1])
-
     home, backend = config.backends_to_fit(source.origin[0], source.is_lazy)
     with use_threads(config.n_threads, math.prod(source.shape)):
-        result, data = _fit_member(source, settings, config, backend, earlier)
-        warn_of_fit(data, settings, result, config.warns_of_data)
+        result, screened = _fit_member(source, settings, config, backend, earlier)
     member = result.member
     # A `max_gap` that does not suit the fit is refused now, and not at the first use.
     gap_limit(config.max_gap, member.model.ordered, source.clocks())
 
-    land = None
-    if config.datafit.fills_gaps:
-        land = _find_land(source, member)
-        warn_of_land(land, config)
     fitted = Fitted(
         predictor=Predictor((member,)),
         schema=_schema_of(source, home),
-        features=Features.of(container.original, source.given_shape[1]),
+        features=Features.of(source.container.original, source.given_shape[1]),
         record=record_of(result, config),
-        land=land,
+        screen=screened.screen,
     )
+    if config.datafit.fills_gaps:
+        land = _find_land(source, screened, member)
+        variables = find_empty_variables(member.model, screened.data)
+        fitted = replace(fitted, land=land, empty_variables=variables)
+    if config.warns_of_data:
+        _warn_of_data(fitted, source, screened, result, config)
+    warn_of_fit(screened.data, settings, result, config.warns_of_data)
     fitted = _with_categories(fitted, source.as_fitted(), config)
     return fitted, Errors.of(result.splits, result.predictions)
+
+
+def _warn_of_data(
+    fitted: Fitted, source: TensorInput, screened: Screened, result: Result, config: Config
+) -> None:
+    if screened.found is not None:
+        warn_of_set_aside(screened.found, source, is_screened=config.screens)
+    empty = empty_slices(screened.data, result)
+    if 0 in empty and screened.source.shape == source.shape and not source.is_lazy:
+        # A row of totals or of codes is not empty to the caller, and has had its own warning.
+        empty[0] = np.intersect1d(empty[0], source.storage.empty_samples())
+    if config.output == "completed" and not config.fills_unobserved:
+        variables = None
+        mode = fitted.model.units.variable_mode
+        if fitted.empty_variables is not None and mode is not None:
+            variables = name_slices(source, mode, empty.pop(mode))
+        warn_of_unobserved(fitted.land, variables)
+    warn_of_empty_slices(empty, partial(name_slices, source))
 
 
 def _settings_for(source: TensorInput, config: Config, earlier: Fitted | None) -> Settings:
@@ -79,19 +95,20 @@ def _fit_member(
     config: Config,
     backend: Backend,
     earlier: Fitted | None,
-) -> tuple[Result, Observations]:
-    """Return the result, and the observations that it was fitted to."""
+) -> tuple[Result, Screened]:
+    """Return the result, and the data that it was fitted to."""
     part = _part_to_fit(source, settings, earlier)
-    result, data = _fit_part(part, source, settings, config, backend, earlier)
+    result, screened = _fit_part(part, source, settings, config, backend, earlier)
     if part.shape == source.shape:
-        return result, data
+        return result, screened
     if not result.member.uses_neighbours:
         # The CP model makes every result alone, so it is worth a solve on all the entries.
         return _fit_part(source, source, settings, config, backend, earlier)
-    on_workers = apply(Predictor((result.member,)), source, Options(backend, config.n_threads))
+    options = Options(backend, config.n_threads, screen=screened.screen)
+    on_workers = apply(Predictor((result.member,)), source, options)
     member = replace(result.member, all_scores=on_workers.model_scores().compute())
     report = result.report | {"slab": [part.shape[0], source.shape[0]]}
-    return result._replace(member=member, report=report), data
+    return result._replace(member=member, report=report), screened
 
 
 def _draws_on_neighbours(settings: Settings, earlier: Fitted | None) -> bool:
@@ -124,12 +141,14 @@ def _fit_part(
     config: Config,
     backend: Backend,
     earlier: Fitted | None,
-) -> tuple[Result, Observations]:
+) -> tuple[Result, Screened]:
+    screened = screened_for_fit(part, config, backend)
+    part = screened.source
+    data = screened.data
     labels = part.mode_orders()
     if config.output == "scores":
         labels[0] = "none"  # A score that drew on its neighbours would leak their labels.
     dense = part.dense()
-    data = part.observe(backend)
     warm = None
     if earlier is not None:
         warm = _warm_start(earlier, part, data, config)
@@ -145,7 +164,10 @@ def _fit_part(
         named_samples=sample_names(whole) is not None and part.shape == whole.shape,
         present=part.present(),
     )
-    return result, data
+    if screened.screen is not None:
+        screen = replace(screened.screen, in_order=result.member.model.ordered[0])
+        screened = screened._replace(screen=screen)
+    return result, screened
 
 
 def _warm_start(
@@ -159,13 +181,13 @@ def _warm_start(
     return WarmStart(member, earlier.record.penalty, factors)
 
 
-def _find_land(source: TensorInput, member: Member) -> Array | None:
+def _find_land(source: TensorInput, screened: Screened, member: Member) -> Array | None:
     samples_are_maps = sum(member.model.ordered[1:]) >= 2 and set(source.clocks()) <= {0}
     if not samples_are_maps or source.roles is not None:
         return None
-    if source.is_lazy and member.blend is not None and source.slab:
+    if source.slab:
         return find_land(source.slab.values, source.slab.ever_observed)
-    dense = source.dense()
+    dense = screened.source.dense()
     if dense is None:
         return None
     return find_land(source.owner.fetch(dense))

@@ -42,6 +42,9 @@ def load(state: dict[str, Any], title: str, parameters: list[str]) -> dict[str, 
     if version <= 4:
         state = format_4.upgrade_ensemble(state)
         state = format_4.gather(_map_private(format_4.upgrade, state))
+        if state.get("max_gap") is not None:
+            # Any `max_gap` used to leave the land empty too.
+            state["fill_unobserved"] = False
     # A parameter that came later than the state is switched off.
     switched_off = {name: OFF[name] for name in parameters if name in OFF}
     return _map_private(from_plain, switched_off | state)

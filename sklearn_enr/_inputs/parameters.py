@@ -32,6 +32,7 @@ OFF = {
     "keys": None,
     "offsets": False,
     "fill_categories": False,
+    "fill_unobserved": True,
 }
 
 
@@ -295,6 +296,7 @@ def _check_numbers(parameters: Mapping[str, Any]) -> None:
     check_integer("max_iter", parameters["max_iter"])
     check_number("tol", parameters["tol"], closed=True, also=_AUTO)
     check_flag("warm_start", parameters["warm_start"])
+    check_flag("fill_unobserved", parameters.get("fill_unobserved", True))
     if not is_integer(parameters["verbose"]):
         check_flag("verbose", parameters["verbose"])
 

@@ -2,10 +2,7 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from .._backend import NUMPY
-from .._typing import Array
 from .._warnings import warn
 from .arrays.conversion import container_of, dense_input, read_tensor
 from .arrays.numbers import to_floats
@@ -21,9 +18,6 @@ from .tables.categories import CategoryColumns
 from .tables.columns import Table, TableColumn
 from .tables.containers import TableContainer
 from .tables.roles import Roles
-
-# Among fewer rows, one may equal the sum of the others by chance.
-_FEWEST_SUMMED = 10
 
 
 class _Flat(NamedTuple):
@@ -98,26 +92,11 @@ def _check_suits_an_array(X: Any, request: Request) -> None:
         )
 
 
-def _warn_of_totals(values: Array) -> None:
-    """Warn if the last row is the sum of the others, as it often is in a spreadsheet."""
-    sums = np.nansum(values[:-1], axis=0)
-    last = values[-1]
-    given = ~np.isnan(last) & (last != 0)
-    if (
-        len(values) > _FEWEST_SUMMED
-        and given.any()
-        and np.allclose(last[given], sums[given], atol=0)
-    ):
-        warn("The last row of X holds the totals of the others, and is fitted as data. Drop it.")
-
-
 def read_to_fit(X: Any, request: Request) -> TensorInput:
     """Check `X`, without changing it."""
     if not is_table(X):
         _check_suits_an_array(X, request)
     flat, keys, axis = read_flat(X, request, None)
-    if is_table(X) and not keys:
-        _warn_of_totals(flat.values)
     can_be_laid_out = not flat.is_sparse and flat.owner == NUMPY
     if request.keys is None or request.flat or not (keys and can_be_laid_out):
         return flat

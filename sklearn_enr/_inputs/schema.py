@@ -13,6 +13,7 @@ from .._warnings import warn
 from .arrays.containers import check_same_order
 from .arrays.tensors import TensorInput
 from .labels.mode import Mode, modes_of_axes
+from .labels.naming import as_typed
 from .layout import Layout
 from .tables.roles import Roles
 
@@ -111,7 +112,8 @@ class Schema:
         for mode, own in enumerate(source.axes.labels[1:], start=1):
             known = self.labels[mode]
             if own is not None and known is not None:
-                _compare_labels(own, known, f"the labels of mode {mode}")
+                name = self.names[mode] or f"axis {mode}"
+                _compare_labels(own, known, f"the labels of {name}")
 
 
 def _compare_labels(given: Array, known: Array, what: str) -> None:
@@ -129,8 +131,8 @@ def _compare_labels(given: Array, known: Array, what: str) -> None:
         changed = np.ones(len(given), bool)
     if not changed.any():
         return
-    new = str(given[changed.argmax()])
-    old = str(known[changed.argmax()])
+    new = as_typed(given[changed.argmax()])
+    old = as_typed(known[changed.argmax()])
     problem = f"X differs from fit in {what}: it has {new!r} where fit had {old!r}."
     if set(given[changed].tolist()) & set(known.tolist()):
         raise ValueError(f"{problem} Reindex it to the labels of fit, or fit again.")

@@ -255,7 +255,7 @@ def test_refusals(change, parameters, message, panel):
 
 
 def test_a_likely_code_for_missing_is_named(panel):
-    with pytest.warns(UserWarning, match=r"-999\.9 .*\['b'\].*missing_values=-999\.9"):
+    with pytest.warns(UserWarning, match=r"\['b'\].* -999\.9\..*missing_values=-999\.9"):
         completer().fit(panel.fillna({"b": -999.9}))
 
 
@@ -274,7 +274,7 @@ def test_a_column_that_was_empty_does_not_disturb_the_others(kind, cubes):
     asleep, woken = np.c_[X, np.full(90, np.nan)], np.c_[X, 1e5 + np.arange(90)]
     with pytest.warns(UserWarning, match="Nothing is observed"):
         model = kind(random_state=0).fit(asleep)
-    with pytest.warns(UserWarning, match=r"indices \[36\], had no observation in fit"):
+    with pytest.warns(UserWarning, match=r"\[36\] along axis 1, which had no observation in fit"):
         assert_allclose(model.transform(woken)[:, :-1], model.transform(asleep)[:, :-1], atol=1e-3)
 
 

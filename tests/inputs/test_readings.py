@@ -321,12 +321,6 @@ def test_a_detection_limit_is_not_to_be_made_a_gap(rng):
     assert "coerce" not in " ".join(str(each.message) for each in caught)
 
 
-def test_totals_under_independent_rows_are_named(rng):
-    table = people(rng)
-    with pytest.warns(UserWarning, match="last row of X holds the totals"):
-        read(pd.concat([table, table.sum().to_frame().T]))
-
-
 @pytest.mark.parametrize("form", ["{:.1f} mm", "${:.2f}"])
 def test_numbers_with_a_unit_are_named_but_a_few_doses_are_levels(form, rng):
     table = people(rng).assign(size=list(map(form.format, rng.uniform(10, 90, 300))))

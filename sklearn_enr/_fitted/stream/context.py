@@ -1,15 +1,18 @@
 """The results for a batch among the remembered rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._filling.apply import Applied
 from ..._filling.categories import Categories, Timeline
+from ..._filling.screening import SetAside
+from ..._inputs.arrays.tensors import TensorInput
 from ..._inputs.recent import DatedBatch, Memory
 from ..._inputs.recent.labels import positions
+from ..._inputs.storage import DenseStorage
 from ..._inputs.tables.containers import TableContainer
 from ..._observations import Fold
 from ..._outliers.events import find_events
@@ -18,6 +21,7 @@ from ..._typing import Array
 from ..categories import timeline_of
 from ..events import N_EVIDENCE, event_table
 from ..results import Results
+from ..screening import warn_of_set_aside
 
 
 class FitOnWindow(NamedTuple):
@@ -59,6 +63,18 @@ class InContext:
 
     def output(self, name: str, copies: Sequence[int] = ()) -> Array:
         return self._on_batch(lambda applied: applied.output(name, copies), copies)
+
+    def set_aside(self) -> SetAside:
+        """Return the cells of the batch that cannot be readings, judged in their context."""
+
+        def marks(applied: Applied) -> Array:
+            given = applied.source.dense()
+            readings = applied.readings.dense()
+            assert given is not None and readings is not None
+            return np.isnan(readings) & ~np.isnan(given)
+
+        is_set_aside = self._on_batch(marks, ()).reshape(self.batch.flat.shape) == 1
+        return SetAside(np.argwhere(is_set_aside), self.batch.flat.values[is_set_aside])
 
     def bands(self, name: str, coverage: float) -> Array:
         self._check_validated(coverage)
@@ -125,8 +141,17 @@ class ResultsInContext(Results):
 
     in_context: Callable[[bool, Fold | None], InContext]
 
-    def _applied(self, limit_gaps: bool = False, hidden: Fold | None = None) -> InContext:
-        return self.in_context(limit_gaps, hidden)
+    def _applied(self, completes: bool = False, hidden: Fold | None = None) -> InContext:
+        in_context = self.in_context(completes, hidden)
+        if self.fitted.screen is not None and hidden is None:
+            warn_of_set_aside(in_context.set_aside(), self.source)
+        return in_context
+
+    def _readings(self) -> TensorInput:
+        if self.fitted.screen is None:
+            return self.source
+        found = self._applied().set_aside()
+        return replace(self.source, storage=DenseStorage(found.hidden_in(self.source.values)))
 
     def events(self) -> dict[str, Any]:
         return self._applied().events()

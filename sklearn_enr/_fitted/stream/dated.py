@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ... import _tuning as tuning
+from ..._inputs.labels.naming import list_labels
 from ..._inputs.recent import DatedBatch, Memory, read_dated_batch
 from ..._inputs.recent.labels import SeriesLabels, as_known, labels_of
 from ..._observations import Fold
@@ -151,7 +152,7 @@ class DatedStream:
         return ResultsInContext(self.fitted, batch.flat, config, in_context)
 
     def _in_context(
-        self, batch: DatedBatch, config: Config, limit_gaps: bool, hidden: Fold | None
+        self, batch: DatedBatch, config: Config, completes: bool, hidden: Fold | None
     ) -> InContext:
         recent = self.recent
         memory = recent.memory
@@ -179,7 +180,7 @@ class DatedStream:
         on_window = []
         for fitted, time_mode, labels in fits:
             source, places = window.for_a_fit_of(labels, time_mode)
-            on_window.append(FitOnWindow(fitted.on(source, config, limit_gaps), time_mode, places))
+            on_window.append(FitOnWindow(fitted.on(source, config, completes), time_mode, places))
         return InContext(window, batch, cells, on_window)
 
 
@@ -209,5 +210,8 @@ def _without_unknown_series(window: Memory, fitted: SeriesLabels) -> Memory:
         unknown += [label for label in own if label not in informed]
     if not unknown:
         return window
-    warn(f"The series {unknown[:20]} of X have no recent reading to go by, and are left empty.")
+    warn(
+        f"The series {list_labels(unknown)} of X have no recent reading to go by, and are left "
+        "empty."
+    )
     return window.with_labels(labels)

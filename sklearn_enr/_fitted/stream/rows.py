@@ -7,10 +7,12 @@ import numpy as np
 
 from ..._inputs.arrays.tensors import TensorInput
 from ..._inputs.recent.batches import in_memory
+from ..._inputs.storage import DenseStorage
 from ..._stored import stored
 from ..config import Config
 from ..fitted import Fitted
 from ..results import Results
+from ..screening import totals_of
 from .recent import RecentRows
 from .refitting import kinds_found, refitted
 
@@ -31,7 +33,14 @@ class RowStream:
         return self.fitted.apply(X, config)
 
     def _read(self, X: Any, config: Config) -> TensorInput:
-        return in_memory(self.fitted.read(X, config).flat)
+        """Read a batch. Its totals become gaps, since a later fit could not tell them apart."""
+        batch = in_memory(self.fitted.read(X, config).flat)
+        totals = totals_of(batch) if config.screens else None
+        if totals is None:
+            return batch
+        values = batch.values.copy()
+        values[-1] = np.nan
+        return replace(batch, storage=DenseStorage(values))
 
     def with_first_batch(self, X: Any, config: Config) -> "RowStream":
         """Remember the rows that the model has just been fitted to."""

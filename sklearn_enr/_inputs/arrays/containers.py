@@ -105,7 +105,7 @@ class Fetched(Container):
 
 class MaskedContainer(Container):
     def wrap(self, result: Tensor) -> Any:
-        # Only the gaps that `max_gap` leaves open are still NaN.
+        # Only the gaps that are left open on purpose are still NaN.
         return np.ma.array(super().wrap(result), mask=np.isnan(result))
 
 

@@ -11,6 +11,7 @@ from ..._filling.adapting import Moved
 from ..._filling.apply import OnSamples
 from ..._filling.categories import Categories
 from ..._filling.clock import Clock
+from ..._filling.screening import Screen
 from ..._observations import Observations
 from ..._search.task import LabelKind
 from ..._typing import Array, Tensor
@@ -230,6 +231,10 @@ class TensorInput:
         storage = DenseStorage(self.owner.fetch(self.values))
         container = Fetched(self.container.original, *self.origin)
         return replace(self, storage=storage, container=container)
+
+    def screened(self, screen: Screen) -> "TensorInput":
+        """Return this input without the entries that cannot be readings."""
+        return replace(self, storage=self.storage.screened(screen))
 
     def densified(self) -> "TensorInput":
         """Return a sparse input as a dense one, and any other as it is."""

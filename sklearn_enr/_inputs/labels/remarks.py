@@ -7,6 +7,7 @@ from ..._typing import Array
 from ..._warnings import warn
 from .keys import Key, family, interpolates, positions_in
 from .mode import Mode
+from .naming import list_labels
 
 _UTC = ("UTC", "Etc/UTC", "UTC+00:00", "+00:00")
 
@@ -95,7 +96,7 @@ def compare_with_fit(
         if 2 * len(unseen) > len(labels) and not (smooth[mode] and interpolates(known)):
             remarks.append(
                 f"{len(unseen)} of the {len(labels)} labels in column {name} of X were not seen "
-                f"in fit, such as {unseen[:3].astype(str).tolist()}, and get the mode's typical "
-                f"factor. It had labels such as {known[:3].astype(str).tolist()}."
+                f"in fit, such as {list_labels(unseen[:3])}, and get the mode's typical "
+                f"factor. It had labels such as {list_labels(known[:3])}."
             )
     _warn_of(remarks)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._backend import NUMPY, Backend
 from ..._filling.apply import OnSamples
+from ..._filling.screening import Screen, SetAside
 from ..._observations import Observations
 from ..._threads import chunks
 from ..._typing import Array, Tensor
@@ -62,6 +63,14 @@ class Storage(ABC):
     @abstractmethod
     def observe(self, backend: Backend) -> Observations:
         """Return the observed entries, on `backend`."""
+
+    @abstractmethod
+    def set_aside(self, screen: Screen) -> SetAside:
+        """Return the entries that cannot be readings, as far as is known without computing."""
+
+    @abstractmethod
+    def screened(self, screen: Screen) -> "Storage":
+        """Return the storage without those entries, for `entries` and `observe`."""
 
     @abstractmethod
     def empty_samples(self) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._backend import Backend, backend_of
+from ..._filling.screening import Screen, SetAside
 from ..._observations import Observations, observe_tensor
 from ..._typing import Array, Tensor
 from .base import MemoryStorage
@@ -45,6 +46,12 @@ class DenseStorage(MemoryStorage):
 
     def observe(self, backend: Backend) -> Observations:
         return observe_tensor(backend, self.values)
+
+    def set_aside(self, screen: Screen) -> SetAside:
+        return screen.in_tensor(self.values)
+
+    def screened(self, screen: Screen) -> "DenseStorage":
+        return DenseStorage(self.set_aside(screen).hidden_in(self.values))
 
     def empty_samples(self) -> Array:
         gaps = self.owner.xp.isnan(self.values).reshape(self.shape[0], -1)

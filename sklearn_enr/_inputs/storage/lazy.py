@@ -1,7 +1,7 @@
 """A tensor that is held in the chunks of a Dask array, which are checked on the workers."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._backend import NUMPY, Backend, for_arithmetic
 from ..._filling.apply import OnSamples
+from ..._filling.screening import Screen, SetAside
 from ..._observations import Observations, Partitioned, observe_entries
 from ..._typing import Array, Tensor
 from ..arrays.numbers import to_floats
@@ -34,7 +35,12 @@ def _densified(array: Any) -> Any:
 
 
 def _observe_chunk(
-    shape: tuple[int, ...], corner: Sequence[int], missing_values: Any, dtype: np.dtype, chunk: Any
+    shape: tuple[int, ...],
+    corner: Sequence[int],
+    missing_values: Any,
+    dtype: np.dtype,
+    screen: Screen | None,
+    chunk: Any,
 ) -> Observations:
     """Return the entries of a chunk that begins at this `corner` of the tensor."""
     if is_sparse(chunk):
@@ -42,7 +48,14 @@ def _observe_chunk(
     else:
         indices, values = DenseStorage(to_floats(chunk, missing_values)).entries()
     values = for_arithmetic(values.astype(dtype, copy=False))
-    return observe_entries(NUMPY, shape, list((indices + corner).T), values)
+    entries = SparseStorage(shape, list((indices + corner).T), values)
+    if screen is not None:
+        entries = entries.screened(screen)
+    return observe_entries(NUMPY, shape, entries.columns, entries.values)
+
+
+def _screen_chunk(screen: Screen, chunk: Array) -> Array:
+    return screen.in_tensor(chunk).hidden_in(chunk)
 
 
 def _map_chunk(
@@ -85,6 +98,8 @@ class LazyStorage(Storage):
     missing_values: Any
     least_overlap: int = 0
     """Samples that are mapped together see at least so many others on each side."""
+    screen: Screen | None = None
+    """What it sets aside is left out of the entries."""
 
     @classmethod
     def read(cls, array: Any, missing_values: Any, shape: tuple[int, ...]) -> "LazyStorage":
@@ -120,6 +135,8 @@ class LazyStorage(Storage):
         import dask.array as da
 
         values = _in_whole_samples(self.floats())
+        if self.screen is not None:
+            values = values.map_blocks(partial(_screen_chunk, self.screen), meta=values._meta)
         seen = ~da.isnan(values)
         return da.argwhere(seen), values.reshape(-1)[seen.reshape(-1)]
 
@@ -130,9 +147,17 @@ class LazyStorage(Storage):
         parts = []
         for place, chunk in np.ndenumerate(self.array.to_delayed()):
             corner = [start[k] for start, k in zip(starts, place, strict=True)]
-            task = partial(_observe_chunk, self.shape, corner, self.missing_values, self.dtype)
+            task = partial(
+                _observe_chunk, self.shape, corner, self.missing_values, self.dtype, self.screen
+            )
             parts.append(dask.delayed(task)(chunk))
         return Partitioned(parts, self.shape, self.dtype)
+
+    def set_aside(self, screen: Screen) -> SetAside:
+        return SetAside(np.empty((0, len(self.shape)), int), np.empty(0))
+
+    def screened(self, screen: Screen) -> "LazyStorage":
+        return replace(self, screen=screen)
 
     def empty_samples(self) -> Array:
         return np.empty(0, int)

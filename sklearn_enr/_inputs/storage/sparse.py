@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._backend import Backend, for_arithmetic
+from ..._filling.screening import Screen, SetAside
 from ..._observations import Observations, observe_entries
 from ..._typing import Array
 from ..arrays.numbers import check_fits_in_memory, to_floats
@@ -90,6 +91,18 @@ class SparseStorage(MemoryStorage):
         columns = [backend.send(np.ascontiguousarray(column, np.int64)) for column in self.columns]
         values = backend.send(for_arithmetic(self.values))
         return observe_entries(backend, self.shape, columns, values)
+
+    def set_aside(self, screen: Screen) -> SetAside:
+        rejected = screen.rejects(self.columns[0], self.columns[-1], self.values)
+        indices = np.stack([column[rejected] for column in self.columns], axis=1)
+        return SetAside(indices, self.values[rejected])
+
+    def screened(self, screen: Screen) -> "SparseStorage":
+        kept = ~screen.rejects(self.columns[0], self.columns[-1], self.values)
+        if kept.all():
+            return self
+        columns = [column[kept] for column in self.columns]
+        return SparseStorage(self.lengths, columns, self.values[kept])
 
     def empty_samples(self) -> Array:
         return np.flatnonzero(np.bincount(self.columns[0], minlength=self.shape[0]) == 0)

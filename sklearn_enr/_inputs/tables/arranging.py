@@ -14,6 +14,7 @@ from ..arrays.tensors import TensorInput
 from ..labels.grid import Grid, usual_step
 from ..labels.keys import Key
 from ..labels.mode import Mode
+from ..labels.naming import list_labels
 from ..labels.stamps import seconds_between
 from ..layout import Layout
 from .identify import repetition, row_numbers
@@ -157,7 +158,7 @@ def _warn_of_empty_labels(flat: TensorInput, key: Key, is_new: Array) -> None:
     labels = key.labels[is_new & is_empty]
     if len(labels) and key.stamps is None:
         warn(
-            f"X has no value for the labels {labels[:20].tolist()} of {key.name!r}, which "
+            f"X has no value for the labels {list_labels(labels)} of {key.name!r}, which "
             "fit did not see. They are filled like typical ones."
         )
 

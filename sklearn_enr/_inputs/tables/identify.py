@@ -9,6 +9,7 @@ from ..._typing import Array
 from ..labels.factorizing import factorize
 from ..labels.grid import LONG_PAUSE, usual_step
 from ..labels.keys import Key
+from ..labels.naming import as_typed
 from ..labels.stamps import Stamps, read_stamps, seconds_between, stamps_of_numbers
 from .columns import Table, TableColumn
 
@@ -111,7 +112,7 @@ def repetition(keys: Sequence[Key]) -> str:
         return ""
     numbers = row_numbers([key.codes for key in keys])
     row = int((np.bincount(numbers)[numbers] > 1).argmax())
-    example = {key.name: str(key.labels[key.codes[row]]) for key in keys}
+    example = {key.name: as_typed(key.labels[key.codes[row]]) for key in keys}
     return f"{count} rows of X have the duplicate keys of another row, such as {example}."
 
 

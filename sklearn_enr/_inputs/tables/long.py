@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from sklearn.metrics import r2_score
 from sklearn.utils.validation import column_or_1d
 
 from ..._backend import NUMPY, Backend, backend_of, for_arithmetic, host_dtype, move
+from ..._filling.screening import Screen
 from ..._observations import Observations, Partitioned, observe_entries
 from ..._typing import Array, Tensor
 from ..._warnings import warn
@@ -84,12 +84,16 @@ def _weights(sample_weight: Any, length: int) -> Array:
 class _Rows:
     """The rows of one table in memory that carry information."""
 
-    def __init__(self, missing_values: Any, X: Any, y: Any, sample_weight: Any) -> None:
+    def __init__(
+        self, missing_values: Any, X: Any, y: Any, sample_weight: Any, screen: Screen | None
+    ) -> None:
         self.keys = read_keys(X)
         self.values = _vector(y, "y", len(X), missing_values)
         self.weights = None
         owner = backend_of(self.values)
         keep = owner.fetch(~owner.xp.isnan(self.values))
+        if screen is not None:
+            keep = keep & ~screen.rejects_in_column(owner.fetch(self.values))
         if sample_weight is not None:
             weights = _weights(sample_weight, len(X))
             is_bad = ~(weights >= 0)
@@ -135,16 +139,18 @@ def observe_table(
     missing_values: Any,
     smooth: Sequence[bool],
     backend: Backend,
+    screen: Screen | None = None,
 ) -> tuple[Observations, list[Mode], str]:
     """Return the entries of `as_table(X)`, its modes, and the name of the type of predictions."""
     if is_lazy(X):
         import dask
 
-        tasks = _on_partitions(_Rows, missing_values, X, y, sample_weight)
+        tasks = _on_partitions(partial(_Rows, screen=screen), missing_values, X, y, sample_weight)
         parts = dask.persist(*tasks, optimize_graph=False)
         in_use = dask.compute(*(part.labels_in_use() for part in parts), optimize_graph=False)
     else:
-        whole = _Rows(missing_values, X, *in_memory(y=y, sample_weight=sample_weight))
+        y, sample_weight = in_memory(y=y, sample_weight=sample_weight)
+        whole = _Rows(missing_values, X, y, sample_weight, screen)
         in_use = [whole.labels_in_use()]
     if not any(len(keys[0].codes) for keys in in_use):
         raise ValueError(
@@ -187,10 +193,10 @@ def _scored_rows(
     return np.stack([values, function(X), weights])[:, ~np.isnan(values)]
 
 
-def score_rows(
+def rows_to_score(
     function: Callable[[Any], Array], table: Any, y: Any, sample_weight: Any, missing_values: Any
-) -> float:
-    """Return the R^2 of `function(table)`, over the rows whose `y` is not missing."""
+) -> Array:
+    """Stack `y`, `function(table)` and the weights, for the rows whose `y` is not missing."""
     scored = partial(_scored_rows, function)
     if is_lazy(table):
         import dask
@@ -199,4 +205,4 @@ def score_rows(
         rows = np.hstack([np.empty((3, 0)), *dask.compute(*tasks, optimize_graph=False)])
     else:
         rows = scored(missing_values, table, *in_memory(y=y, sample_weight=sample_weight))
-    return float(r2_score(rows[0], rows[1], sample_weight=rows[2]))
+    return rows
