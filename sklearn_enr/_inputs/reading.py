@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 from .._backend import NUMPY
-from .._warnings import warn
 from .arrays.conversion import container_of, dense_input, read_tensor
 from .arrays.numbers import to_floats
 from .arrays.tensors import TensorInput
