@@ -6,6 +6,7 @@ The fits run side by side, one to a core.
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -24,7 +25,10 @@ from common import (
     timed,
 )
 from joblib import Parallel, delayed
+from matplotlib.colors import LogNorm
 from sklearn.base import clone
+from tensorly import cp_to_tensor
+from tensorly.decomposition import robust_pca
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA, bounds, datasets, metrics
 
@@ -43,6 +47,8 @@ ROBUST_SOLVERS = {
 }
 # Fan et al. tune the penalty for each solver against the truth. These multiply the automatic one.
 ALPHA_FACTORS = (1 / 4, 1, 2, 4)
+# tensorly's weight on the outliers is tuned against the truth too, over these values.
+TENSORLY_WEIGHTS = (0.1, 0.14, 0.2, 0.28)
 PUBLISHED_PSNR = {
     "Fan et al., p = 2/3": [34.23, 35.44, 34.82, 34.23, 37.14, 35.09, 33.67, 35.66, 36.12],
     "Fan et al., p = 1/10": [35.45, 37.14, 37.76, 35.38, 38.28, 35.18, 34.57, 36.71, 38.01],
@@ -197,6 +203,53 @@ def outlier_density(options: Namespace) -> None:
     publish(options, PAGE, "outlier_density", error_table(options, makes, models))
 
 
+def errors_on_a_cube(side: int, sparse: bool, rank: int, share: float) -> tuple[float, float]:
+    """Return the relative errors of ENRRobustPCA and of tensorly, with a `share` of outliers."""
+    rng = np.random.default_rng(0)
+    size = (3, side, rank)
+    if sparse:
+        factors = rng.exponential(size=size) * (rng.random(size) < 0.4)
+    else:
+        factors = rng.standard_normal(size)
+    truth = cp_to_tensor((None, list(factors)))
+    truth /= truth.std()
+    outliers = rng.uniform(-5, 5, truth.shape) * (rng.random(truth.shape) < share)
+    X = truth + 0.02 * rng.standard_normal(truth.shape) + outliers
+
+    ours = ENRRobustPCA(random_state=0).fit_transform(X)
+    theirs = [
+        robust_pca(X, reg_E=weight, n_iter_max=150, verbose=0)[0] for weight in TENSORLY_WEIGHTS
+    ]
+    error = partial(metrics.relative_error, truth)
+    return error(ours), min(map(error, theirs))
+
+
+def recovery_map(options: Namespace) -> None:
+    side = 8 if options.quick else 25
+    ranks = [1] if options.quick else [2, 5, 10, 20]
+    shares = [0.05] if options.quick else [0.05, 0.15, 0.3, 0.45]
+    jobs = product([side], [False, True], ranks, shares)
+    errors = in_parallel(options, errors_on_a_cube, jobs).reshape(2, len(ranks), len(shares), 2)
+
+    figure, axes = plt.subplots(2, 2, figsize=(9, 6.5), layout="constrained")
+    for (row, column), ax in np.ndenumerate(axes):
+        panel = errors[row, :, :, column].T
+        image = ax.imshow(
+            panel, norm=LogNorm(0.002, 1), cmap="viridis_r", origin="lower", aspect="auto"
+        )
+        for (y, x), error in np.ndenumerate(panel):
+            colour = "black" if error < 0.05 else "white"
+            ax.text(x, y, f"{error:.3f}", ha="center", va="center", color=colour)
+        method = ["ENRRobustPCA", "tensorly, tuned"][column]
+        factors = ["Gaussian", "sparse"][row]
+        ax.set(title=f"{method}: {factors} factors", xlabel="rank", ylabel="outliers")
+        ax.set_xticks(range(len(ranks)), ranks)
+        ax.set_yticks(range(len(shares)), [f"{share:.0%}" for share in shares])
+    figure.colorbar(image, ax=axes, label="relative error")
+    save(options, figure, "recovery_map")
+    plt.close(figure)
+
+
 def denoised_psnr(image: np.ndarray, seed: int) -> float:
     return metrics.psnr(image, ENRRobustPCA(random_state=0).fit_transform(speckle(image, seed)))
 
@@ -245,4 +298,5 @@ def bounds_against_p(options: Namespace) -> None:
 
 if __name__ == "__main__":
     completion = [completion_solvers, missing_rate, multispectral]
-    run(__doc__, [*completion, robust_solvers, outlier_density, nine_images, bounds_against_p])
+    robust = [robust_solvers, outlier_density, recovery_map, nine_images]
+    run(__doc__, [*completion, *robust, bounds_against_p])
