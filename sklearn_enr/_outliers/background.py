@@ -17,40 +17,48 @@ from scipy.ndimage import maximum_filter, minimum_filter
 from .. import _tuning as tuning
 from .._enr.model import VALUE_LIMIT
 from .._enr.units import NORMAL_MAD
+from .._observations import Fold
 from .._typing import Array, Factors
 
 # An unfolding is examined on about this many entries, and in at least this many pairs of fibres.
-_CELLS, _FEWEST_PAIRS = 30_000, 10
+_CELLS = 30_000
+_FEWEST_PAIRS = 10
 # A component must lower the median residual by this share. With more, it is no simple background.
-_HELP, _MOST_COMPONENTS = 0.03, 5
-_SWEEPS = 4
+_HELP = 0.03
+_MOST_COMPONENTS = 5
+# Each new component is followed by this many sweeps. More separate a video no better.
+_SWEEPS = 2
 # The noise is at most this share of the data's spread, and counts as no finer than the second.
-_MOST_NOISE, _FINEST_NOISE = 0.25, 0.01
+_MOST_NOISE = 0.25
+_FINEST_NOISE = 0.01
 # Residuals are noise if they are at most this many times what their differences imply.
 _WHITE = 1.5
 # A residual is large beyond this many standard deviations of the noise. Clumps mostly lie
 # beyond the second number, where heavy-tailed noise mostly does not.
-LARGE, _FAR = 4, 10
+LARGE = 4
+_FAR = 10
 # Clumps hold at least this share of the entries, and this share of the large residuals.
-_FEWEST_CLUMPED, _CLUMPED = 0.002, 1 / 3
+_FEWEST_CLUMPED = 0.002
+_CLUMPED = 1 / 3
 
 
 def _spread(values: Array) -> float:
-    """A robust standard deviation about zero, from a bounded number of entries."""
-    sizes = values.ravel()
-    sizes = abs(np.random.default_rng(0).choice(sizes, _CELLS) if sizes.size > _CELLS else sizes)
-    sizes = sizes[~np.isnan(sizes)]
+    """Return a robust standard deviation about zero, from a bounded number of entries."""
+    values = values.ravel()
+    if values.size > _CELLS:
+        values = np.random.default_rng(0).choice(values, _CELLS)
+    sizes = abs(values[~np.isnan(values)])
     return float(np.median(sizes)) / NORMAL_MAD if len(sizes) else 0.0
 
 
 def _medians(matrix: Array) -> Array:
-    """Each column's median; zero if it is empty."""
+    """Return each column's median, or zero if the column is empty."""
     counts = np.count_nonzero(~np.isnan(matrix), axis=0)
     return np.nan_to_num(np.sort(matrix, axis=0)[(counts - 1) // 2, np.arange(len(counts))])
 
 
 def _regress(weighted: Array, weights: Array, basis: Array) -> Array:
-    """Each row's weighted least-squares coefficients on the orthonormal columns of `basis`."""
+    """Regress each row on the orthonormal columns of `basis`, by weighted least squares."""
     rank = basis.shape[1]
     normal = weights @ (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
     normal = normal.reshape(-1, rank, rank) + 1e-9 * np.eye(rank)
@@ -66,7 +74,7 @@ class Background(NamedTuple):
     noise: float
 
     def factors(self, shape: Sequence[int]) -> Factors:
-        """Its CP form."""
+        """Return the background as a CP model of this shape."""
         rest = [length for mode, length in enumerate(shape) if mode != self.mode]
         parts = [_cp_form(frame.reshape(rest), self.noise) for frame in self.frames.T]
         owners = np.repeat(np.arange(len(parts)), [part[0].shape[1] for part in parts])
@@ -75,7 +83,7 @@ class Background(NamedTuple):
         return factors
 
     def clumps(self, values: Array) -> Array:
-        """True at large residuals that have a large neighbour, and at the entries around them."""
+        """Mark the large residuals that have a large neighbour, and the entries around them."""
         moved = np.moveaxis(values, self.mode, 0)
         large = abs(moved - (self.steps @ self.frames.T).reshape(moved.shape)) > LARGE * self.noise
         found = np.zeros_like(large)
@@ -86,7 +94,7 @@ class Background(NamedTuple):
 
 
 def _cp_form(frame: Array, noise: float) -> Factors:
-    """By nested SVDs, without the terms that `noise` alone would give."""
+    """Factor a frame by nested SVDs, without the terms that `noise` alone would give."""
     if frame.ndim == 1:
         return [frame[:, None]]
     mode = int(np.argmin(frame.shape))
@@ -100,31 +108,35 @@ def _cp_form(frame: Array, noise: float) -> Factors:
 
 
 def _grow(matrix: Array, mode: int, least: float) -> Iterator[Background]:
-    """From the median frame, with one more component each time."""
-    seen, values = ~np.isnan(matrix), np.nan_to_num(matrix)
-    frames, rng = _medians(matrix)[:, None], np.random.default_rng(0)
+    """Yield backgrounds that start from the median frame, with one more component each time."""
+    rng = np.random.default_rng(0)
+    seen = ~np.isnan(matrix)
+    values = np.nan_to_num(matrix)
+    frames = _medians(matrix)[:, None]
     residuals = matrix - frames.T
 
     def weights_of(residuals: Array) -> Array:
-        """Those of the Geman-McClure loss, which is flat far out."""
+        """Return the weights of the Geman-McClure loss, which is flat far out."""
         width = LARGE * max(_spread(residuals), least)
         return np.where(seen, 1 / (1 + (residuals / width) ** 2) ** 2, 0)
 
     while frames.shape[1] <= min(matrix.shape):
         for _ in range(_SWEEPS):
-            weighted = values * (weights := weights_of(residuals))
+            weights = weights_of(residuals)
+            weighted = values * weights
             steps = np.linalg.qr(_regress(weighted, weights, np.linalg.qr(frames)[0]))[0]
             frames = _regress(weighted.T, weights.T, steps)
             residuals = matrix - steps @ frames.T
         turn = np.linalg.eigh(frames.T @ frames)[1][:, ::-1]
         yield Background(mode, steps @ turn, frames @ turn, max(_spread(residuals), least))
+        # The next frame is the leading direction of what is left, after a power iteration.
         pull = np.nan_to_num(residuals) * weights_of(residuals)
         new = pull.T @ (pull @ (pull.T @ rng.standard_normal(len(pull))))
         frames = np.column_stack([frames, new])
 
 
 def _helpful_part(matrix: Array, mode: int, least: float) -> Background | None:
-    """The components that help the typical validation entry; None if too many do."""
+    """Return the components that help the typical validation entry, or None if too many do."""
     held = np.random.default_rng(0).random(matrix.shape) < tuning.VALIDATION_SHARE
     best = None
     for found in islice(_grow(np.where(held, np.nan, matrix), mode, least), _MOST_COMPONENTS + 1):
@@ -136,7 +148,7 @@ def _helpful_part(matrix: Array, mode: int, least: float) -> Background | None:
 
 
 def _pairs(length: int, count: int, rng: np.random.Generator) -> Array:
-    """Sorted positions, in about `count` pairs of neighbours, and in at least one."""
+    """Draw about `count` pairs of neighbouring positions, and at least one, in sorted order."""
     count = max(count, 1)
     if 2 * count >= length:
         return np.arange(length)
@@ -145,12 +157,13 @@ def _pairs(length: int, count: int, rng: np.random.Generator) -> Array:
 
 
 def _is_crossed(residuals: Array, noise: float, positions: Sequence[Array]) -> bool:
-    """Whether the residuals, at these rows and columns of an unfolding, are noise and clumps."""
+    """Tell whether the residuals at these rows and columns are only noise and clumps."""
     beside = [np.diff(each) == 1 for each in positions]
     differences = np.diff(residuals, axis=0)[beside[0]]
     if _spread(residuals) > _WHITE * max(_spread(differences) / math.sqrt(2), noise / _WHITE**2):
         return False
-    seen, large = ~np.isnan(residuals), abs(residuals) > LARGE * noise
+    seen = ~np.isnan(residuals)
+    large = abs(residuals) > LARGE * noise
     if not large.any() or np.median(abs(residuals[large])) < _FAR * noise:
         return False
     signs = np.where(large, np.sign(residuals), 0)
@@ -166,12 +179,19 @@ def _is_crossed(residuals: Array, noise: float, positions: Sequence[Array]) -> b
     return False
 
 
-def find_background(values: Array, scales: Array, ordered: Sequence[bool]) -> Background | None:
-    """The background of ``values / scales``, which have NaN gaps; None unless clumps cross one."""
-    rng, found = np.random.default_rng(0), []
+def find_background(
+    values: Array, scales: Array, ordered: Sequence[bool], held_out: Fold | None = None
+) -> Background | None:
+    """Return the background of ``values / scales``, or None unless clumps cross one.
+
+    The values have NaN in their gaps. The background is fitted without the `held_out` entries.
+    """
+    rng = np.random.default_rng(0)
+    found = []
     scales = np.broadcast_to(scales, values.shape)
     for mode, length in enumerate(values.shape):
-        moved, units = np.moveaxis(values, mode, 0), np.moveaxis(scales, mode, 0)
+        moved = np.moveaxis(values, mode, 0)
+        units = np.moveaxis(scales, mode, 0)
         columns = _pairs(values.size // length, max(_CELLS // length // 2, _FEWEST_PAIRS), rng)
         rows = _pairs(length, _CELLS // len(columns) // 2, rng)
         where = (rows[:, None], *np.unravel_index(columns, moved.shape[1:]))
@@ -191,6 +211,8 @@ def find_background(values: Array, scales: Array, ordered: Sequence[bool]) -> Ba
     if not found:
         return None
     count, mode, least = min(found)
+    if held_out is not None:
+        values = held_out.hide(values)
     whole = np.moveaxis(_in_units(values, scales), mode, 0)
     return next(islice(_grow(whole.reshape(len(whole), -1), mode, least), count - 1, None))
 

@@ -16,11 +16,10 @@ from .._search.bands.calibrating import calibrate
 from .._search.report import trial
 from .._search.splits import Split
 from .._search.structure.bounds import find_limits
-from .._typing import Array
 from .._validation.baselines import baseline_errors
 from ..solvers._objective import Objective
 from ..solvers._penalty import Penalty
-from .background import LARGE, Background, find_background
+from .background import LARGE, Background
 
 # A background's typical error may be this many times that of interpolation, which follows flicker.
 _SLACK = 1.5
@@ -29,7 +28,7 @@ _SLACK = 1.5
 def _as_model(
     task: Task, standardized: Standardized, background: Background
 ) -> tuple[Model, Objective, float]:
-    """Also the objective that suits its noise, and the value of that in the data's units."""
+    """Return the model, an objective that suits its noise, and that objective's value."""
     settings = task.settings
     units = standardized.structure.units
     # The background holds the level itself.
@@ -54,14 +53,9 @@ def _as_model(
 
 
 def fit_background(
-    task: Task, standardized: Standardized, scales: Array, ordered: list[bool]
+    task: Task, standardized: Standardized, background: Background, fold: Fold
 ) -> Result | None:
-    """None unless a background predicts the typical held-out entry well enough."""
-    assert task.values is not None
-    fold = Fold(task.seed, min(tuning.VALIDATION_SHARE, tuning.SAMPLE_SIZE / task.data.count))
-    background = find_background(fold.hide(task.values()), scales, ordered)
-    if background is None:
-        return None
+    """Make the background the whole fit, if it predicts the typical entry of `fold` well enough."""
     model, objective, value = _as_model(task, standardized, background)
 
     entries = task.data.sample(fold)

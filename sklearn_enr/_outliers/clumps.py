@@ -12,7 +12,7 @@ from .._backend import NUMPY
 from .._enr.robust.datafit import WithOutliers
 from .._enr.standardized import standardize
 from .._enr.units import along
-from .._observations import observe_tensor
+from .._observations import Fold, observe_tensor
 from .._search import Result, Task, fit
 from .._search.structure.survey import Survey, survey_data
 from .background import Background, find_background
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 
 
 def _looks_for_clumps(task: Task) -> bool:
-    """Only if nothing that shapes the model was given, since a background would ignore it."""
+    """Tell whether nothing was given that shapes the model, which a background would ignore."""
     settings = task.settings
     has_a_start = not (isinstance(settings.init, str) and settings.init == "auto")
     if has_a_start or settings.nonnegative:
@@ -49,13 +49,13 @@ def _can_be_time(task: Task, mode: int) -> bool:
 
 
 def _has_detailed_frames(background: Background, shape: tuple[int, ...]) -> bool:
-    """Otherwise the frames are low-rank too, which only the search can make use of."""
+    """Tell whether the frames have a high rank. Only the search can make use of a low one."""
     n_frames = background.steps.shape[1]
     return len(shape) == 2 or background.factors(shape)[0].shape[1] > n_frames**2
 
 
 def _rows_are_alike(survey: Survey) -> bool:
-    """Whether neighbouring samples are alike with no steady drift, as a picture's rows are."""
+    """Tell whether neighbouring samples are alike with no drift, as a picture's rows are."""
     samples = survey.variograms.get(0)
     if samples is None or 0 in survey.evident.ordered:
         return False
@@ -63,6 +63,7 @@ def _rows_are_alike(survey: Survey) -> bool:
 
 
 def plan_around_clumps(task: Task) -> Plan:
+    """Look for a background and for stuck runs, and choose the fit that keeps them out."""
     if task.values is None or not _looks_for_clumps(task):
         return Plan(partial(fit, task))
     values = task.values()
@@ -77,12 +78,13 @@ def plan_around_clumps(task: Task) -> Plan:
 
     clumps = np.zeros((), bool)
     is_pictorial = bool(ordered_modes) and _rows_are_alike(survey)
-    background = find_background(values, scales, ordered)
+    fold = Fold(task.seed, min(tuning.VALIDATION_SHARE, tuning.SAMPLE_SIZE / task.data.count))
+    background = find_background(values, scales, ordered, held_out=fold)
     if background is not None and _can_be_time(task, background.mode):
         has_large_frames = len(background.frames) >= _SMALLEST_FRAME
         is_pictorial |= has_large_frames
         if has_large_frames and _has_detailed_frames(background, values.shape):
-            result = fit_background(task, standardized, scales, ordered)
+            result = fit_background(task, standardized, background, fold)
             if result is not None:
                 return Plan(lambda: result, is_pictorial=True)
         else:
