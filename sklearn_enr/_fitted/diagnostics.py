@@ -35,7 +35,7 @@ def warn_of_empty_slices(empty: dict[int, Array], name: Callable[[int, Array], s
     if places:
         warn(
             f"Nothing is observed in {'; '.join(places)}. Each is taken to be typical of the "
-            "others. If they are in order, name their axis in smooth_modes to interpolate instead."
+            "others. If they are in order, name their mode in smooth_modes to interpolate instead."
         )
 
 

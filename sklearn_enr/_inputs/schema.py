@@ -112,7 +112,7 @@ class Schema:
         for mode, own in enumerate(source.axes.labels[1:], start=1):
             known = self.labels[mode]
             if own is not None and known is not None:
-                name = self.names[mode] or f"axis {mode}"
+                name = self.names[mode] or f"mode {mode}"
                 _compare_labels(own, known, f"the labels of {name}")
 
 

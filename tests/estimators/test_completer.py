@@ -163,12 +163,12 @@ def test_score_prefers_the_right_model(small):
 def test_an_empty_slice_gets_the_typical_factor_and_one_warning(small):
     X = small[0] + 100
     X[:, 3] = X[7] = np.nan
-    with pytest.warns(UserWarning, match=r"\[7\] along axis 0; \[3\] along axis 1") as caught:
+    with pytest.warns(UserWarning, match=r"\[7\] of mode 0; positions \[3\] of mode 1") as caught:
         filled = (model := ENRCompleter(random_state=0)).fit_transform(X)
     assert len(caught) == 1
     assert_allclose(filled[7], np.delete(model.reconstruct(), 7, axis=0).mean(axis=0))
     assert filled[:, 3].mean() == pytest.approx(100, abs=1)
-    with pytest.warns(UserWarning, match=r"\[0\] along axis 0"):
+    with pytest.warns(UserWarning, match=r"positions \[0\] of mode 0"):
         assert_allclose(model.transform(X[7:8]), filled[7:8])
 
 

@@ -105,7 +105,7 @@ def test_empty_slices_are_named_by_their_labels(people):
     for given, name in [
         (table, r"rows \['p4'\]"),
         (table.rename_axis("person"), r"person \['p4'\]"),
-        (table.to_numpy(), r"\[4\] along axis 0"),
+        (table.to_numpy(), r"positions \[4\] of mode 0"),
     ]:
         with pytest.warns(UserWarning, match=f"Nothing is observed in {name}"):
             model.fit(given)

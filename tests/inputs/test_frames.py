@@ -274,7 +274,9 @@ def test_a_column_that_was_empty_does_not_disturb_the_others(kind, cubes):
     asleep, woken = np.c_[X, np.full(90, np.nan)], np.c_[X, 1e5 + np.arange(90)]
     with pytest.warns(UserWarning, match="Nothing is observed"):
         model = kind(random_state=0).fit(asleep)
-    with pytest.warns(UserWarning, match=r"\[36\] along axis 1, which had no observation in fit"):
+    with pytest.warns(
+        UserWarning, match=r"positions \[36\] of mode 1, which had no observation in fit"
+    ):
         assert_allclose(model.transform(woken)[:, :-1], model.transform(asleep)[:, :-1], atol=1e-3)
 
 

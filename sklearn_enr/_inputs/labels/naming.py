@@ -48,4 +48,4 @@ def name_slices(source: "TensorInput", mode: int, places: Array) -> str:
         return f"{names[mode]} {labels}"
     if is_table:
         return f"rows {labels}"
-    return f"{labels} along axis {mode}"
+    return f"positions {labels} of mode {mode}"
