@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._backend import NUMPY
 from .arrays.conversion import container_of, dense_input, read_tensor
 from .arrays.numbers import to_floats
@@ -16,6 +18,8 @@ from .tables.assigning import find_roles, keys_like_fitted
 from .tables.categories import CategoryColumns
 from .tables.columns import Table, TableColumn
 from .tables.containers import TableContainer
+from .tables.contest import try_readings
+from .tables.readings import dates_are_evident
 from .tables.roles import Roles
 
 
@@ -91,6 +95,14 @@ def _check_suits_an_array(X: Any, request: Request) -> None:
         )
 
 
+def _dates_lose(flat: TensorInput, key: Key, axis: int, request: Request) -> bool:
+    """Try the dates along an array's axis against the order of its slices, as those of a table."""
+    if flat.is_lazy or not request.guesses_keys or dates_are_evident(key):
+        return False
+    rows = np.moveaxis(flat.values, axis, 0).reshape(len(key.codes), -1)
+    return try_readings(rows, [[key]], request.needs_time)[0] is None
+
+
 def read_to_fit(X: Any, request: Request) -> TensorInput:
     """Check `X`, without changing it."""
     if not is_table(X):
@@ -98,6 +110,8 @@ def read_to_fit(X: Any, request: Request) -> TensorInput:
     flat, keys, axis = read_flat(X, request, None)
     can_be_laid_out = not flat.is_sparse and flat.owner == NUMPY
     if request.keys is None or request.flat or not (keys and can_be_laid_out):
+        return flat
+    if not is_table(X) and _dates_lose(flat, keys[0], axis, request):
         return flat
 
     in_given_order = not request.folds and isinstance(request.keys, list)

@@ -188,10 +188,10 @@ def test_a_column_of_durations_can_order_the_rows(library):
     assert ENRCompleter(random_state=0).fit(table).chosen_params_["keys"] == ["elapsed"]
 
 
-def test_rows_stamped_1970_are_filled_alike_in_an_index_and_a_column():
+def test_rows_stamped_1970_are_filled_alike_in_a_column_an_index_and_a_dimension():
     truth = np.sin(np.arange(200) / 15)
     is_reset = np.arange(200) % 40 == 20
     times = np.where(is_reset, np.arange(200), 1_700_000_000 + 300 * np.arange(200))
     table = pd.DataFrame({"time": times.astype("M8[s]"), "x": np.where(is_reset, np.nan, truth)})
-    for given in (table, table.set_index("time")):
+    for given in (table, table.set_index("time"), table.set_index("time").to_xarray()):
         assert_allclose(ENRCompleter(random_state=0).fit_transform(given).x, truth, atol=0.05)

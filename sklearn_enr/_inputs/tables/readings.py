@@ -191,6 +191,12 @@ def _by_dates(source: TableColumn, stamps: Stamps, possible: Sequence[Key]) -> I
                 yield Reading([key], source, stamps)
 
 
+def dates_are_evident(key: Key) -> bool:
+    """Whether the dates of one series are sorted or regular, and so need no trial."""
+    assert key.stamps is not None
+    return next(_by_dates(key.source, key.stamps.take(key.codes), [])).is_evident
+
+
 def _could_span_a_grid(key: Key) -> bool:
     """Whether no label has many more rows than the average one, as on a fairly full grid."""
     most_rows = np.bincount(key.codes).max() * len(key.labels)
