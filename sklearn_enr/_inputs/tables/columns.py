@@ -242,9 +242,7 @@ class Table:
             )
         if self.columns and not values:
             names = [column.name for column in self.columns][:5]
-            start = (
-                f"X has no column of numbers to fill: {names} hold keys, labels or identifiers."
-            )
+            start = f"X has no column of numbers to fill: {names} hold keys, labels or identifiers."
             raise ValueError(" ".join([start, *problems]))
         for problem in problems:
             warn(problem)
