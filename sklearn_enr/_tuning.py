@@ -85,7 +85,7 @@ STRENGTH, LONG_MODE = 2, 600
 VALIDATION_SHARE = 0.1
 # Splits are added while fewer independent groups than this are held out.
 ENOUGH_GROUPS, MOST_SPLITS = 500, 3
-# Together the splits have at most this many entries. Larger data were found to gain nothing by them.
+# Together the splits have at most this many entries. Large data gain nothing by more splits.
 SPLIT_ENTRIES = 120_000
 # Below this autocorrelation of the mask, gaps count as independent.
 GAP_CORRELATION = 0.1

@@ -19,8 +19,7 @@ from .._filling.fillers.local_field import count_patterns, shared_part
 from .._observations import model_tensor
 from .._observations.folds import without
 from .._typing import Array, Factors
-from .._validation import ValidationSet
-from .._validation.comparison import paired_gain
+from .._validation import Margin, SquaredErrors, ValidationSet, challenge
 from .blend.weights import simplex_weights
 from .task import Task
 
@@ -142,5 +141,4 @@ class RoughField:
         new_blend = new_pair @ weights
         old_blend = old_pair @ simplex_weights(old_pair)
         groups = np.unique(self.validation.groups[covered], return_inverse=True)[1]
-        gain = paired_gain(new_blend, old_blend, np.ones(len(errors)), groups)
-        return gain.mean <= 2 * gain.error
+        return not challenge(new_blend, old_blend, SquaredErrors(groups), Margin(0, 2)).won
