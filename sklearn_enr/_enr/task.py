@@ -37,6 +37,8 @@ class Settings:
     """By mode, where None stands for the one that is ordered."""
     rooted: bool | None
     offsets: bool | None
+    scales: frozenset[str] = frozenset()
+    """The names of the scales to look for, besides a root."""
 
     @property
     def leaves_a_choice(self) -> bool:

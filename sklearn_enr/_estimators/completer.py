@@ -12,7 +12,7 @@ from ..solvers import Solver
 from .base import HOW_TO_VALIDATE
 from .docstrings import with_shared_docs
 from .pickling import PickleMixin
-from .summary import describe_blend, describe_categories
+from .summary import describe_blend, describe_categories, describe_scales
 from .transformer import TensorEstimator
 
 
@@ -32,10 +32,12 @@ class ENRCompleter(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator
         or a picture, and from a mixture of Gaussians in a table. "auto" does so where it helps, on
         dense input. Where those others do most of the work, the CP model is searched less far.
     {period}
-    power_transform : "auto" or bool, default="auto"
-        Whether skewed variables, such as rain, are filled on a root scale, or on a log scale
-        if they span orders of magnitude.
-        "auto" does so if validation prefers it. It changes only fills and their bands.
+    power_transform : "auto", bool or list of str, default="auto"
+        The scales on which variables may be filled: "root" (or log) for skewed ones such as rain,
+        "angle" for directions, "total" for meters that only rise, and "changing" for a series whose
+        size changes, as when its unit does. "auto" takes those that validation prefers. A list
+        looks only for those that it names, and insists on a root if it names that. True means
+        ``["root"]``. Scales change only fills, bands and draws.
     max_gap : int, str or timedelta, optional
         Longer gaps are left whole, as NaN, and so is a series that has no observation. It is a
         number of steps or, on dated input, a duration such as "6h".
@@ -101,7 +103,7 @@ class ENRCompleter(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator
         random_state: Any = None,
         verbose: bool = False,
         period: Any = "auto",
-        power_transform: bool | str = "auto",
+        power_transform: bool | str | list[str] = "auto",
         max_gap: Any = None,
         keys: Any = "auto",
         offsets: bool | str = "auto",
@@ -119,9 +121,21 @@ class ENRCompleter(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator
     def _own_choices(self) -> dict[str, Any]:
         own = {
             "local": self._fitted.member.blend is not None,
-            "power_transform": self._fitted.member.root.n_rooted > 0,
+            "power_transform": self._chosen_scales(),
         }
         return super()._own_choices() | own
+
+    def _chosen_scales(self) -> bool | list[str]:
+        """Return the `power_transform` that gives the scales of this fit."""
+        blend = self._fitted.member.blend
+        if blend is None:
+            return False
+        names = {scale.name for scale in blend.scales}
+        if blend.root.n_rooted:
+            names.add("root")
+        if names <= {"root"}:
+            return bool(names)
+        return sorted(names)
 
     def _summary_lines(self) -> dict[str, str]:
         lines = super()._summary_lines()
@@ -134,12 +148,9 @@ class ENRCompleter(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator
             lines["Fills"] = f"from the CP model alone ({reason})"
         else:
             lines["Fills"] = describe_blend(blend, fitted.schema)
-        root = fitted.member.root
-        if root.n_rooted:
-            kind = "log" if (root.powers == 0).sum() == root.n_rooted else "root"
-            lines["Scale"] = f"fills are made on a {kind} scale"
-            if len(root.powers) > 1:
-                lines["Scale"] += f" for {root.n_rooted} of {len(root.powers)} variables"
+        scales = describe_scales(fitted.member, fitted.schema)
+        if scales:
+            lines["Scale"] = scales
         if fitted.categories is not None:
             names = fitted.schema.category_names
             lines["Levels"] = describe_categories(fitted.categories, names)
@@ -162,7 +173,8 @@ class ENRCompleter(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator
         -------
         lower, upper : array
             Shaped like `X`, and in its container. Both equal `X` where it is observed, unless
-            ``output="low_rank"``.
+            ``output="low_rank"``. The band of an angle may run past an end of its dial: from -20
+            to 30 degrees, say, for a fill of 5.
 
         Examples
         --------

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._enr.model import Model
+from .._filling import Member
 from .._filling.blend import Blend
 from .._filling.categories import CategoryFiller
 from .._filling.fillers import CP
@@ -139,17 +140,45 @@ def describe_blend(blend: Blend, schema: Schema) -> str:
     return text
 
 
-def flagged_where(flags: dict[str, Any], schema: Schema) -> str:
-    """Give the share of the entries that is flagged, and the slices that hold the most of them."""
+def describe_scales(member: Member, schema: Schema) -> str:
+    """Give a line to each scale that some variables have, other than the linear one."""
+    lines = []
+    root = member.root
+    if root.n_rooted:
+        kind = "log" if (root.powers == 0).sum() == root.n_rooted else "root"
+        lines.append(f"fills are made on a {kind} scale")
+        if len(root.powers) > 1:
+            lines[-1] += f" for {root.n_rooted} of {len(root.powers)} variables"
+    for scale in member.scales:
+        names = ["all the values"]
+        if scale.mode is not None:
+            names = _slice_names(schema, scale.mode, np.flatnonzero(scale.sizes))
+        lines.append(f"{scale.title}: {_some(names)}")
+    return "\n".join(lines)
+
+
+def _slice_labels(schema: Schema) -> list[Any]:
+    """Return the labels of each mode, or None for a mode that has none to show."""
     labels = list(schema.labels)
     layout = schema.layout
-    if layout is not None:
-        labels = layout.spliced(labels, [None if m.step else m.labels for m in layout.modes])
+    if layout is None:
+        return labels
+    return layout.spliced(labels, [None if m.step else m.labels for m in layout.modes])
+
+
+def _slice_names(schema: Schema, mode: int, positions: Array) -> list[str]:
+    labels = _slice_labels(schema)[mode]
+    if labels is None:
+        return [f"position {position}" for position in positions]
+    return [str(labels[position]) for position in positions]
+
+
+def flagged_where(flags: dict[str, Any], schema: Schema) -> str:
+    """Give the share of the entries that is flagged, and the slices that hold the most of them."""
     parts = [f"{flags['share']:.2%} of the entries"]
     for mode, (index, share) in enumerate(flags["worst"]):
         if share >= 0.1:
-            own = labels[mode]
-            label = f"position {index}" if own is None else own[index]
+            (label,) = _slice_names(schema, mode, np.array([index]))
             name = schema.mode_names[mode] or f"mode {mode}"
             parts.append(f"{share:.0%} of them at {label} of {name}")
     return ", ".join(parts)

@@ -16,6 +16,7 @@ from .fillers.gaussian_mixture import GaussianMixture
 from .fillers.interpolation import distance_to_observed
 from .relations import Relations
 from .root import LINEAR, Root
+from .scales.base import Scale
 
 # Weights differ by the distance to the nearest observation: up to each of these, and beyond.
 DISTANCES = np.array([1, 3, 9, 27, np.finfo(np.float32).max])
@@ -92,6 +93,17 @@ class Blend:
     out of order. The weights were validated with the whole record around each gap, and do not suit
     them. This mixture fills them alone, as it did in its tests on rows that it had not seen.
     """
+    scales: tuple[Scale, ...] = ()
+    """The other scales that some of the variables have. They act on the fills in this order."""
+
+    @property
+    def error_root(self) -> Root:
+        """The scale on which the errors of the finished fills are measured."""
+        root = self.root
+        for scale in self.scales:
+            if scale.replaces_root:
+                root = root.straightened(scale.mode, scale.sizes != 0)
+        return root
 
     @property
     def periods(self) -> dict[int, int]:
@@ -150,23 +162,17 @@ class Blend:
 
         A new variable gets the mean weights of the others, and a linear scale.
         """
-        if mode is None or mode not in moved.slices:
-            return self
-        positions = moved.slices[mode]
-        weights = {
-            name: carried(table, positions, table.mean(axis=0))
-            for name, table in self.weights.items()
-        }
         root = self.root
-        if root.mode == mode:
-            root = Root(
-                mode,
-                lows=carried(root.lows, positions, 0),
-                powers=carried(root.powers, positions, 1),
-                gains=carried(root.gains, positions, 1),
-                shifts=carried(root.shifts, positions, 0),
-            )
-        return replace(self, weights=weights, root=root)
+        if root.mode is not None and root.mode in moved.slices:
+            root = root.for_slices(moved.slices[root.mode])
+        weights = self.weights
+        if mode is not None and mode in moved.slices:
+            weights = {
+                name: carried(table, moved.slices[mode], table.mean(axis=0))
+                for name, table in weights.items()
+            }
+        scales = tuple(scale.adapt(moved) for scale in self.scales)
+        return replace(self, weights=weights, root=root, scales=scales)
 
     def adapt(self, mode: int, data: FillerInput | None) -> "Blend":
         """Adapt to other slices of `mode`. A filler that cannot do so passes its weight on."""

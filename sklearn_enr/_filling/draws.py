@@ -16,6 +16,7 @@ from .._enr.units import along, out_of_units
 from .._typing import Array
 from .fillers import LowRank
 from .member import Filled
+from .scales.base import wrapping_cells
 
 # The bands are read at these coverages, and interpolated on the scale of a normal deviate.
 _COVERAGES = np.array([0.2, 0.45, 0.68, 0.85, 0.95, 0.995])
@@ -66,21 +67,34 @@ def _simulated_errors(filled: Filled, gaps: Array, rng: np.random.Generator) -> 
     return (simulated[gaps] for simulated in simulations)
 
 
+def _from_bands(filled: Filled, gaps: Array, deviates: Array) -> Iterator[Array]:
+    """Yield the centres of the bands plus errors, one tensor for each row of `deviates`."""
+    centres = filled.batch.owner.fetch(filled.centres)
+    errors = np.zeros(gaps.shape)
+    for in_gaps in errors_from_bands(lambda coverage: filled.half_widths(coverage)[gaps], deviates):
+        errors[gaps] = in_gaps
+        yield centres + filled.displacement(errors)
+
+
 def _unconstrained_draws(
     filled: Filled, gaps: Array, count: int, rng: np.random.Generator
 ) -> Iterator[Array]:
     """Yield tensors in the data's units, of which only the gaps matter."""
     model = filled.model_of_gaps
-    if model is not None:
-        for drawn in islice(model.completions(filled.filler_input, rng), count):
-            yield filled.member.root.inverse(out_of_units(drawn, filled.structure.units))
+    blend = filled.member.blend
+    if model is None or blend is None:
+        deviates = as_deviates(_simulated_errors(filled, gaps, rng), count)
+        yield from _from_bands(filled, gaps, deviates)
         return
-    fills = filled.batch.owner.fetch(filled.fills)
-    errors = np.zeros(gaps.shape)
-    deviates = as_deviates(_simulated_errors(filled, gaps, rng), count)
-    for in_gaps in errors_from_bands(lambda coverage: filled.half_widths(coverage)[gaps], deviates):
-        errors[gaps] = in_gaps
-        yield fills + filled.displacement(errors)
+
+    # The model takes an angle for a plain number, so angles are drawn from their bands.
+    angles = gaps & wrapping_cells(blend.scales, gaps.ndim)
+    of_angles = _from_bands(filled, angles, rng.standard_normal((count, angles.sum())))
+    for drawn in islice(model.completions(filled.filler_input, rng), count):
+        completed = blend.root.inverse(out_of_units(drawn, filled.structure.units))
+        if angles.any():
+            completed = np.where(angles, next(of_angles), completed)
+        yield completed
 
 
 def draw_completions(filled: Filled, count: int, rng: np.random.Generator) -> Iterator[Array]:

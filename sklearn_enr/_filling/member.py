@@ -23,6 +23,7 @@ from .fillers import Filler, FillerInput
 from .placement import Placement
 from .relations import Relations
 from .root import LINEAR, Root
+from .scales.base import Scale
 
 if TYPE_CHECKING:
     from .at_cells import FilledCells
@@ -48,8 +49,19 @@ class Member:
 
     @property
     def root(self) -> Root:
-        """The scale on which fills are made, and their errors measured."""
-        return LINEAR if self.blend is None else self.blend.root
+        """The scale on which the errors of the fills are measured."""
+        return LINEAR if self.blend is None else self.blend.error_root
+
+    @property
+    def scales(self) -> tuple[Scale, ...]:
+        """The other scales that some of the variables have."""
+        return () if self.blend is None else self.blend.scales
+
+    def beside(self, predictions: Array, entries: Entries) -> Array:
+        """Rewrite the `predictions` of some entries, so that their differences are the errors."""
+        for scale in self.scales:
+            predictions = scale.beside(predictions, entries.values, entries.indices)
+        return predictions
 
     @property
     def periods(self) -> dict[int, int]:
@@ -97,13 +109,18 @@ class Member:
         adapted = replace(self, model=model, calibration=calibration, all_scores=None)
         if self.blend is None:
             return adapted
-        # The fillers learn on the root scale, so the variables must be settled first.
-        blend = self.blend.for_variables(moved, model.units.variable_mode)
-        adapted = replace(adapted, blend=blend)
-        data = None if batch is None else adapted.fill(batch).filler_input
-        for mode in moved.slices:
-            blend = blend.adapt(mode, data)
-        return replace(adapted, blend=blend)
+        filled = None if batch is None else adapted.fill(batch)
+
+        def adapt_blend(blend: Blend) -> Blend:
+            # The fillers learn on the root scale, so the variables must be settled first.
+            blend = blend.for_variables(moved, model.units.variable_mode)
+            data = None if filled is None else filled.filler_input_on(blend.root)
+            for mode in moved.slices:
+                blend = blend.adapt(mode, data)
+            scales = tuple(scale.map_blends(adapt_blend) for scale in blend.scales)
+            return replace(blend, scales=scales)
+
+        return replace(adapted, blend=adapt_blend(self.blend))
 
     def scores(self, data: Observations) -> Array:
         """Solve each sample's coefficients, as features for another model."""
@@ -196,23 +213,37 @@ class Filled:
 
     @property
     def filler_input(self) -> FillerInput:
-        return self.filler_input_on(self.member.root)
+        blend = self.member.blend
+        return self.filler_input_on(LINEAR if blend is None else blend.root)
 
     @cached_property
-    def fills(self) -> Tensor:
-        """The CP model within the bounds, and blended wherever the batch has gaps."""
+    def centres(self) -> Tensor:
+        """The values around which the bands and draws lie.
+
+        They are the CP model within the bounds, and blended wherever the batch has gaps.
+        """
         blend = self.member.blend
         if blend is not None:
             data = self.filler_input
             if np.isnan(data.values).any():
-                return self.finish(blend, data, fill_gaps(blend.fillers, data))
+                return self._blended(blend, data, fill_gaps(blend.fillers, data))
         return self.constrained(self.low_rank, self.batch.values)
+
+    @cached_property
+    def fills(self) -> Tensor:
+        """The `centres`, except that those of skewed variables are raised until they add up."""
+        if self.member.blend is None:
+            return self.centres
+        return self._as_means(self.member.blend, self.centres)
 
     def finish(self, blend: Blend, data: FillerInput, by_filler: Mapping[str, Array]) -> Tensor:
         """Make the `fills` from what each filler of a `blend` makes of the gaps in `data`.
 
         The search judges its blends by this method too. Any step that changes a fill belongs here.
         """
+        return self._as_means(blend, self._blended(blend, data, by_filler))
+
+    def _blended(self, blend: Blend, data: FillerInput, by_filler: Mapping[str, Array]) -> Tensor:
         owner = self.batch.owner
         gaps = np.isnan(data.values)
         units = self.structure.units
@@ -220,13 +251,38 @@ class Filled:
         correction = blend.correct_gaps(data, by_filler) * at_gaps(units.scales, units.mode, gaps)
         rooted = np.array(blend.root.forward(owner.fetch(self.low_rank)), float)
         rooted[gaps] += correction
-        fills = owner.send(blend.root.inverse(rooted))
-        return self._within(blend.relations, fills, self.batch.values)
+        fills = blend.root.inverse(rooted)
+        for scale in blend.scales:
+            fills = scale.refill(fills, self)
+        return self._possible(blend, owner.send(fills), self.batch.values)
+
+    def _as_means(self, blend: Blend, centres: Tensor) -> Tensor:
+        if not blend.scales:
+            return centres
+        fills = self.batch.owner.fetch(centres)
+        for scale in blend.scales:
+            fills = scale.to_means(fills)
+        return self._possible(blend, self.batch.owner.send(fills), self.batch.values)
 
     def constrained(self, fills: Tensor, values: Tensor) -> Tensor:
-        """Make the `fills` for the gaps in `values` keep the bounds and any exact relations."""
-        blend = self.member.blend
-        return self._within(None if blend is None else blend.relations, fills, values)
+        """Make the `fills` for the gaps in `values` keep the bounds, relations and scales."""
+        if self.member.blend is None:
+            return self._within(None, fills, values)
+        return self._possible(self.member.blend, fills, values)
+
+    def _possible(self, blend: Blend, fills: Tensor, values: Tensor) -> Tensor:
+        # An angle must be back on its dial before it meets a bound.
+        fills = self._within(blend.relations, self.on_scales(blend.scales, fills), values)
+        if blend.relations is None:
+            return fills
+        return self.on_scales(blend.scales, fills)
+
+    def on_scales(self, scales: Sequence[Scale], tensor: Tensor) -> Tensor:
+        """Move the values in the batch's gaps to the nearest that the `scales` allow."""
+        owner = backend_of(tensor)
+        for scale in scales:
+            tensor = owner.send(scale.constrain(owner.fetch(tensor), self))
+        return tensor
 
     def _within(self, relations: Relations | None, fills: Tensor, values: Tensor) -> Tensor:
         clip = partial(
@@ -275,7 +331,7 @@ class Filled:
             self.structure,
             values=self.member.model.known(self.batch.on_host),
             low_rank=fetch(self.low_rank),
-            fills=fetch(self.fills),
+            fills=fetch(self.centres),
             spreads=None if model is None else model.spread(self.filler_input),
         )
 
@@ -293,8 +349,10 @@ class Filled:
         return np.where(gaps, spreads, np.nan)
 
     def half_widths(self, coverage: float) -> Array:
-        """Return the half-width of the band around each of the `fills`, on the fit's root scale."""
+        """Return the half-width of the band around each of the `centres`, on the root scale."""
         widths = self.widths.at(coverage)
+        for scale in self.member.scales:
+            widths = scale.half_widths(widths, coverage, self)
         if self._lone_spreads is None:
             return widths
         assert self.member.blend is not None and self.member.blend.lone is not None
@@ -302,12 +360,12 @@ class Filled:
         return np.where(np.isnan(lone), widths, lone)
 
     def displacement(self, errors: Array) -> Array:
-        """Convert `errors` on the fit's root scale to moves of the fills in the data's units."""
+        """Convert `errors` on the fit's root scale to moves of the `centres`, in data units."""
         root = self.member.root
         if not root.n_rooted:
             return errors
-        fills = self.batch.owner.fetch(self.fills)
-        change = root.inverse(root.forward(fills) + errors) - fills
+        centres = self.batch.owner.fetch(self.centres)
+        change = root.inverse(root.forward(centres) + errors) - centres
         # Undoing a fourth root turns the error of a dry hour's fill into a flood beside a storm.
         return change.clip(-self.widths.span, self.widths.span)
 
@@ -317,4 +375,10 @@ class Filled:
         if self.member.calibration is None:
             return Band(fills, np.zeros(()), np.zeros(()))
         width = self.half_widths(coverage)
-        return Band(fills, abs(self.displacement(-width)), abs(self.displacement(width)))
+        below = abs(self.displacement(-width))
+        above = abs(self.displacement(width))
+        if self.fills is self.centres:
+            return Band(fills, below, above)
+        # The band stays where it is when a fill moves off its centre, but it must hold the fill.
+        shifts = fills - self.batch.owner.fetch(self.centres)
+        return Band(fills, np.maximum(below + shifts, 0), np.maximum(above - shifts, 0))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .batch import Batch
 from .draws import draw_completions
 from .member import Member
 from .placement import Placement
+from .scales.base import Scale, wrapping_cells
 
 
 def mean(terms: Iterable[Tensor]) -> Tensor:
@@ -62,7 +64,25 @@ class Predictor:
         return replace(self, members=members)
 
     def output(self, name: str, batch: Batch) -> Tensor:
-        return mean(member.fill(batch).output(name) for member in self.members)
+        if len(self.members) == 1 or not self._scales or name not in ("completed", "fills"):
+            return mean(member.fill(batch).output(name) for member in self.members)
+        owner = batch.owner
+        filled = self.members[0].fill(batch)
+        first = owner.fetch(filled.output(name))
+        others = (owner.fetch(member.fill(batch).output(name)) for member in self.members[1:])
+        result = mean(chain([first], (self._beside(each, first) for each in others)))
+        return batch.like_values(owner.send(filled.on_scales(self._scales, result)))
+
+    @property
+    def _scales(self) -> list[Scale]:
+        """The scales of all the members. The mean keeps any that one of them has found."""
+        return [scale for member in self.members for scale in member.scales]
+
+    def _beside(self, tensor: Array, reference: Array) -> Array:
+        """Rewrite a member's result so that it can be averaged with the `reference`."""
+        for scale in self._scales:
+            tensor = scale.beside(tensor, reference)
+        return tensor
 
     def output_at_cells(
         self, name: str, data: Observations, dated: bool, indices: Array, values: Array
@@ -105,7 +125,9 @@ class Predictor:
         for count, member in enumerate(self.members, start=1):
             filled = member.fill(batch)
             band = filled.band(name, coverage)
-            centre = centre + (band.centre - centre) / count
+            if count == 1:
+                reference = band.centre
+            centre = centre + (self._beside(band.centre, reference) - centre) / count
             below = below + band.below
             above = above + band.above
             in_order &= filled.structure.ordered[0]
@@ -113,8 +135,16 @@ class Predictor:
         values = batch.on_host
         limits = self.members[0].model.structure.limits
         share = self.narrowing / len(self._calibrated)
-        lower = limits.clip(centre - below * share, values, in_order)
-        upper = limits.clip(centre + above * share, values, in_order)
+        if len(self.members) > 1:
+            centre = filled.on_scales(self._scales, centre)
+        lower = centre - below * share
+        upper = centre + above * share
+        for scale in self._scales:
+            lower, upper = scale.constrain_band(lower, upper, filled)
+        # A band that crosses north runs past the end of the dial, so that it stays in order.
+        wraps = wrapping_cells(self._scales, values.ndim)
+        lower = np.where(wraps, lower, limits.clip(lower, values, in_order))
+        upper = np.where(wraps, upper, limits.clip(upper, values, in_order))
         # Members may have found other limits than the first, and their mean must stay inside.
         bounds = np.stack([np.minimum(lower, centre), np.maximum(upper, centre)], axis=1)
         if name == "completed":

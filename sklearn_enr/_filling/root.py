@@ -1,6 +1,7 @@
 """A root or log scale, on which skewed variables are nearer to normal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from .._enr.units import along, mean_units, slices_of
 from .._observations import Entries
 from .._stored import stored
 from .._typing import Array
+from .adapting import carried
 
 # A power of zero stands for the logarithm.
 _POWERS = np.array([1, 1 / 2, 1 / 4, 0])
@@ -91,6 +93,28 @@ class Root:
     @property
     def n_rooted(self) -> int:
         return int(np.count_nonzero(self.powers < 1))
+
+    def for_slices(self, positions: Array) -> Self:
+        """Return the scale for the slices at these `positions`. A new one gets a linear scale."""
+        return replace(
+            self,
+            lows=carried(self.lows, positions, 0),
+            powers=carried(self.powers, positions, 1),
+            gains=carried(self.gains, positions, 1),
+            shifts=carried(self.shifts, positions, 0),
+        )
+
+    def straightened(self, mode: int | None, slices: Array) -> "Root":
+        """Return this scale, made linear in the marked `slices` of `mode`."""
+        if not self.n_rooted:
+            return self
+        return Root(
+            mode,
+            lows=np.where(slices, 0, self.lows),
+            powers=np.where(slices, 1, self.powers),
+            gains=np.where(slices, 1, self.gains),
+            shifts=np.where(slices, 0, self.shifts),
+        )
 
     def _terms(self, values: Array, indices: Array | None) -> list[Array]:
         terms = self.lows, self.powers, self.gains, self.shifts

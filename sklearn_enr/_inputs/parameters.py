@@ -19,6 +19,7 @@ from .arrays.numbers import is_instance
 from .request import Request
 
 _AUTO = ["auto"]
+_SCALES = frozenset({"root", "angle", "total", "changing"})
 # The value that switches off each choice that the data can make.
 OFF = {
     "smooth_modes": None,
@@ -203,6 +204,21 @@ def _switch(name: str, value: Any) -> bool | None:
     return bool(value)
 
 
+def _scales(given: Any) -> tuple[bool | None, frozenset[str]]:
+    """Read `power_transform`, as whether to take roots and which other scales to look for."""
+    if _is_auto(given):
+        return None, _SCALES - {"root"}
+    if isinstance(given, bool | np.bool_):
+        return bool(given), frozenset()
+    is_a_list = isinstance(given, list | tuple) and all(isinstance(name, str) for name in given)
+    if not (is_a_list and _SCALES.issuperset(given)):
+        raise ValueError(
+            f"power_transform must be 'auto', True, False or a list of names among "
+            f"{sorted(_SCALES)}; got {given!r}."
+        )
+    return "root" in given, frozenset(given) - {"root"}
+
+
 def _standardize(given: Any, order: int) -> Any:
     if is_integer(given) and -order <= given < order:
         return int(given) % order
@@ -319,7 +335,7 @@ def read_settings(given: Mapping[str, Any], order: int, datafit: LeastSquares) -
     parameters = _with_auto_off(given)
     get = parameters.get
     periods = _periods(get("period"), order)
-    rooted = _switch("power_transform", get("power_transform", False))
+    rooted, scales = _scales(get("power_transform", False))
     nonnegative = read_nonnegative(get("nonnegative"), order)
     alpha = given_number(get("alpha"))
     max_rank = None if _is_auto(get("max_rank")) else parameters["max_rank"]
@@ -336,9 +352,12 @@ def read_settings(given: Mapping[str, Any], order: int, datafit: LeastSquares) -
         max_iter=int(parameters["max_iter"]),
         tol=given_number(get("tol")),
         standardize=_standardize(get("standardize"), order),
-        local=_local(given, parameters, is_needed=bool(periods or rooted)),
+        local=_local(
+            given, parameters, is_needed=bool(periods or rooted or (scales and rooted is False))
+        ),
         periods=periods,
         rooted=rooted,
+        scales=scales,
         offsets=_switch("offsets", get("offsets", False)),
         limits=_limits(get("min_value"), get("max_value")),
         init=_init(get("init"), max_rank, nonnegative),

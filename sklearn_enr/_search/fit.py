@@ -48,6 +48,8 @@ class Result(NamedTuple):
     spreads: Array | None = None
     """The standard deviations of those fills, if a filler knows them."""
     clear_rank: bool = False
+    centres: Array | None = None
+    """The centres of those fills' bands, if a blend made them."""
 
 
 def fit(task: Task, survey: Survey | None = None) -> Result:
@@ -151,8 +153,13 @@ def _with_blend(task: Task, result: Result) -> Result:
     else:
         member = replace(result.member, model=beside_fillers(model), blend=best.blend)
         splits = with_baselines(result.splits, best.baseline_errors)
+        entries = Entries.join([split.entries for split in splits])
         result = result._replace(
-            member=member, splits=splits, predictions=best.predictions, spreads=best.spreads
+            member=member,
+            splits=splits,
+            predictions=member.beside(best.predictions, entries),
+            centres=best.centres,
+            spreads=best.spreads,
         )
     if cycles:
         result = _with_seasonal_baseline(task, result, cycles)
@@ -176,8 +183,9 @@ def _with_measured_errors(task: Task, result: Result) -> Result:
     entries = Entries.join([split.entries for split in result.splits])
     predictions = result.predictions
     if task.settings.datafit.fills_gaps or task.in_ensemble:
+        centres = predictions if result.centres is None else result.centres
         calibration = calibrate(
-            task.data, member, result.splits, predictions, task.on_keys, result.spreads
+            task.data, member, result.splits, centres, task.on_keys, result.spreads
         )
         member = replace(member, calibration=calibration)
     errors = entries.values - predictions

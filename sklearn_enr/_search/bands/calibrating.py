@@ -120,7 +120,7 @@ def _for_lone_samples(
         return None
 
     pairs = list(zip(results, places, strict=True))
-    predictions = np.concatenate([filled.fills[tuple(indices.T)] for filled, indices in pairs])
+    predictions = np.concatenate([filled.centres[tuple(indices.T)] for filled, indices in pairs])
 
     def surroundings(floor: float) -> Surroundings:
         parts = []
@@ -145,7 +145,8 @@ def _calibration(data: Observations, fit: Member, validated: Validated) -> Calib
         return standardized(entries._replace(values=values), model.units)
 
     truth = in_units(fit.root.forward(entries.values, entries.indices))
-    errors = truth - in_units(fit.root.forward(validated.predictions, entries.indices))
+    centres = fit.beside(validated.predictions, entries)
+    errors = truth - in_units(fit.root.forward(centres, entries.indices))
     sizes = np.minimum(abs(errors), 1e100)
     predictions = in_units(validated.predictions)
     size_edges = np.quantile(predictions, np.arange(1, _SIZE_CLASSES) / _SIZE_CLASSES)

@@ -22,6 +22,7 @@ from ..._typing import Array
 from ..._validation import AbsoluteErrors, Margin, SquaredErrors, challenge, error_ratio
 from ..field_trials import is_too_sparse_for_a_field, trial_samples
 from ..report import Tried, trial, was_kept
+from ..scales.choice import try_scales, with_amounts
 from ..splits import Split
 from ..structure.variables import sample_for
 from ..task import Task
@@ -36,6 +37,8 @@ class Chosen(NamedTuple):
 
     blend: Blend
     predictions: Array
+    centres: Array
+    """The centres of those entries' bands."""
     spreads: Array | None
     baseline_errors: dict[str, Array]
 
@@ -250,14 +253,17 @@ def _finished(
     best = trials.weigh(trials.learn(fillers, rounds), rough=False)
     best = _model_alone_unless_beaten(trials, best)
     best, relations_tried = try_relations(trials, best)
-    tried = tried + relations_tried
-    if not _helps(trials, best):
+    best, scales_tried = try_scales(trials, best)
+    tried = tried + relations_tried + scales_tried
+    if not (best.blend.scales or _helps(trials, best)):
         return BlendChoice(None, tried)
+    centres = best.predictions
+    best = with_amounts(trials, best)
 
     # From here on nothing is chosen, so these predictions stand for what `transform` returns.
     blend = _taught_every_entry(trials, best.blend)
     spreads = trials.spreads(best.blend)
-    chosen = Chosen(blend, best.predictions, spreads, trials.baseline_errors(best))
+    chosen = Chosen(blend, best.predictions, centres, spreads, trials.baseline_errors(best))
     return BlendChoice(chosen, tried)
 
 
@@ -268,4 +274,9 @@ def _taught_every_entry(trials: BlendTrials, blend: Blend) -> Blend:
     if len(trials.splits) > 1 or _has_a_model(trials, blend.fillers):
         blend = replace(blend, fillers=trials.learn(blend.fillers, 1, trials.everything))
     lone = GaussianMixture.for_lone_gaps(trials.everything, blend.fillers, trials.rng)
-    return replace(blend, lone=lone)
+
+    def taught(inner: Blend) -> Blend:
+        return _taught_every_entry(trials.on_scale(inner.root), inner)
+
+    scales = tuple(scale.map_blends(taught) for scale in blend.scales)
+    return replace(blend, lone=lone, scales=scales)

@@ -208,11 +208,16 @@ class BlendTrials:
 
     def baseline_errors(self, weighed: WeighedBlend) -> dict[str, Array]:
         """Return the errors of the simpler relatives of a blend's fillers."""
+        # Fills that add up cost some absolute error, so the relatives must pay for them too.
+        amounts = tuple(scale for scale in weighed.blend.scales if not scale.replaces_root)
         errors = {}
         for filler in weighed.blend.fillers.values():
             for name, simpler in filler.baselines().items():
                 with_simpler = self.weigh({name: simpler}, rough=False, base=weighed)
-                errors[name] = self.errors(self.alone(name, with_simpler).predictions)
+                blend, fills, predictions = self.alone(name, with_simpler)
+                if amounts:
+                    predictions = self.predict(replace(blend, scales=amounts), fills)
+                errors[name] = self.errors(predictions)
         return errors
 
     def scaled_errors(self, predictions: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Which variables have which scale: their values propose, and the validation entries decide."""
