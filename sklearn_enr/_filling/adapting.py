@@ -23,6 +23,8 @@ from ..solvers._penalty import column_norms
 _ROUND_TOL = 1e-4
 _LEAST_GAIN = 0.003
 _MOST_ROUNDS = 50
+# The centres of new variables are corrected so many times.
+_CENTRE_ROUNDS = 3
 
 
 class Moved(NamedTuple):
@@ -101,6 +103,13 @@ def _learned_positions(model: Model, moved: Moved) -> dict[int, Array]:
     return {j: np.where(np.isin(own, model.unseen[j]), -1, own) for j, own in positions.items()}
 
 
+def _measure(model: Model, entries: Entries, mode: int, length: int) -> Units:
+    """Measure the centre and the spread of each slice, in the way that suits the model's loss."""
+    if model.loss.robust:
+        return median_units(entries, mode, length)
+    return mean_units(entries, mode, length)
+
+
 def _units_of_batch(model: Model, positions: Mapping[int, Array], entries: Entries) -> Units:
     """Return the units of the fit, with those of new variables measured on their `entries`."""
     units = model.units
@@ -108,9 +117,8 @@ def _units_of_batch(model: Model, positions: Mapping[int, Array], entries: Entri
     if mode is None or mode not in positions:
         return units
     own = positions[mode]
-    measure = median_units if model.loss.robust else mean_units
     seen = np.bincount(entries.indices[:, mode], minlength=len(own)) > 0
-    _, centres, scales = completed_units(measure(entries, mode, len(own)), seen, units)
+    _, centres, scales = completed_units(_measure(model, entries, mode, len(own)), seen, units)
     if model.centre_column is None:
         centres = np.zeros_like(centres)
     if mode == 0:
@@ -155,13 +163,13 @@ def _first_guess(factor: Array, positions: Array) -> Array:
     return factor[np.where(positions < 0, borrowed, positions)]
 
 
-def _error(model: Model, factors: Factors, entries: Entries) -> float:
-    """Return the mean absolute error of these `factors`, leaving out the centres."""
+def _residuals(model: Model, factors: Factors, entries: Entries) -> Array:
+    """Return the residuals of these `factors`, leaving out the centres."""
     weights = model.weights.copy()
     if model.centre_column is not None:
         weights[model.centre_column] = 0
     fitted = model_at([factors[0] * weights, *factors[1:]], list(entries.indices.T))
-    return float(abs(entries.values - fitted).mean())
+    return entries.values - fitted
 
 
 def _learn_factors(model: Model, positions: Mapping[int, Array], entries: Entries) -> Factors:
@@ -186,7 +194,7 @@ def _learn_factors(model: Model, positions: Mapping[int, Array], entries: Entrie
             factors[mode][is_free[mode]] = rows[is_free[mode]]
         if not takes_turns:
             break
-        error = _error(model, factors, entries)
+        error = abs(_residuals(model, factors, entries)).mean()
         if error >= (1 - _LEAST_GAIN) * last_error:
             break
         last_error = error
@@ -243,8 +251,20 @@ def adapt_model(model: Model, moved: Moved, entries: Entries) -> Model:
     """Return `model` with a row for each slice of the moved modes, learned from the `entries`."""
     positions = _learned_positions(model, moved)
     units = _units_of_batch(model, positions, entries)
-    entries = entries._replace(values=standardized(entries, units))
-    factors = _learn_factors(_without_units(model), positions, entries)
+    plain = _without_units(model)
+    standard = entries._replace(values=standardized(entries, units))
+    factors = _learn_factors(plain, positions, standard)
+
+    # The other components need not average zero over a new variable's readings. So its mean is not
+    # its centre, which takes up whatever level they leave.
+    if model.centre_column is not None and units.mode is not None and units.mode in moved.slices:
+        is_new = positions[units.mode] < 0
+        for _ in range(_CENTRE_ROUNDS if is_new.any() else 0):
+            residuals = standard._replace(values=_residuals(plain, factors, standard))
+            levels = _measure(model, residuals, units.mode, len(is_new)).centres
+            units = units._replace(centres=units.centres + is_new * levels * units.scales)
+            standard = entries._replace(values=standardized(entries, units))
+            factors = _learn_factors(plain, positions, standard)
 
     structure = replace(model.structure, limits=_limits_for(model.structure.limits, moved))
     if units.mode is not None and units.mode in moved.slices:

@@ -11,8 +11,10 @@ from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.stats import binom
 
 from .._backend import Backend, backend_of
+from .._enr.units import along
 from .._observations import Entries, Fold, Observations
 from .._threads import use_threads
 from .._typing import Array, Tensor
@@ -97,7 +99,7 @@ class Options:
     """How a fit is to be applied."""
 
     backend: Backend
-    """What does the arithmetic."""
+    """The backend that does the arithmetic."""
     n_threads: int | None = None
     completion: Completion | None = None
     places: Array | None = None
@@ -124,7 +126,7 @@ class _KnownSlices:
     """Where each slice of that mode was in the fit; -1 if it is new."""
 
     def restore(self, function: OnBatch, batch: Batch, result: Tensor) -> Array:
-        """The adapted fit's `result`, with that of the original fit in the known slices."""
+        """Return the adapted fit's `result`, with that of the original fit in the known slices."""
         mode = self.mode
         in_batch = np.flatnonzero(self.positions >= 0)
         in_fit = self.positions[in_batch]
@@ -138,7 +140,8 @@ class _KnownSlices:
 
         values = as_in_fit(batch.on_host, np.nan)
         categories = batch.categories
-        if categories is not None:
+        # The last axis of the codes lists the categories, and is not the mode of the columns.
+        if categories is not None and mode < categories.codes.ndim - 1:
             categories = categories._replace(codes=as_in_fit(categories.codes, -1))
         original = function(self.predictor, replace(batch, values=values, categories=categories))
 
@@ -160,7 +163,7 @@ def _known_slices(predictor: Predictor, moved: Moved) -> _KnownSlices | None:
 
 
 def _hide(values: Tensor, hidden: Fold, shape: Sequence[int], samples: slice) -> Tensor:
-    """Some `samples` of a tensor of this `shape`, with gaps at the `hidden` entries."""
+    """Return some `samples` of a tensor of this `shape`, with gaps at the `hidden` entries."""
     owner = backend_of(values)
     return owner.xp.where(owner.send(hidden.mask(shape, samples)), np.nan, values)
 
@@ -208,7 +211,10 @@ def _widening(values: Array, lower: Array, upper: Array) -> float:
     if not has_width.any():
         return 1.0
     ratios = abs(2 * values - lower - upper)[has_width] / (upper - lower)[has_width]
-    return max(float(np.quantile(ratios, _CHECKED_COVERAGE)), 1.0)
+    # Bands that are right hold at least so many values, nineteen times in twenty. Asking for the
+    # full share would let one spike in a small batch widen them all.
+    n_held = int(binom.ppf(0.05, len(ratios), _CHECKED_COVERAGE))
+    return float(np.sort(ratios)[:n_held].max(initial=1))
 
 
 def _output(name: str, predictor: Predictor, batch: Batch) -> Tensor:
@@ -232,7 +238,7 @@ class Applied:
     """A fit and an input. Results are shaped like the caller's data, and lazy if those are."""
 
     predictor: Predictor
-    """Adapted to the labels of the input."""
+    """The fit, adapted to the labels of the input."""
     source: Source
     options: Options
     hidden: Fold | None = None
@@ -307,7 +313,7 @@ class Applied:
         return self.source.map_cells(partial(self._runner, function), copies, together)
 
     def whole_batch(self) -> Batch | None:
-        """All the samples, if they are an array in memory."""
+        """Return all the samples, if they are an array in memory."""
         dense = self.source.dense()
         if dense is None:
             return None
@@ -349,9 +355,12 @@ class Applied:
         adapted once more without some of the batch's entries, and its bands are tried on those.
         """
         values = self.readings.dense()
-        if self.original is None or self.known is not None or values is None:
+        if self.original is None or values is None:
             return self
         held_out = _CHECKED.mask(values.shape) & ~np.isnan(values)
+        if self.known is not None:
+            # The known slices get the bands of the original fit.
+            held_out &= along(self.known.positions < 0, self.known.mode, values.ndim)
         trial = apply(self.original, self.source, replace(self.options, completion=None), _CHECKED)
         function = partial(trial._runner, partial(_bands, "completed", _CHECKED_COVERAGE))
         bounds = self.source.map_samples(function, (2, *values.shape[1:]), self.is_one_batch)
@@ -389,13 +398,13 @@ class Applied:
         return by_row.reshape(n_rows, *copies, *row_shape)
 
     def as_tensor(self, name: str, copies: Sequence[int] = ()) -> Tensor:
-        """An output that is shaped like the tensor, whatever shape the caller's data have."""
+        """Return an output shaped like the tensor, whatever shape the caller's data have."""
         function = partial(self._runner, partial(_output, name))
         trailing_shape = (*copies, *self.source.shape[1:])
         return self.source.map_samples(function, trailing_shape, self.is_one_batch)
 
     def at_cells(self, name: str, indices: Array) -> Array:
-        """An output at some gaps of the tensor, or "low_rank" at any cells, on the host."""
+        """Return an output at some gaps of the tensor, or "low_rank" at any cells, on the host."""
         if self.follows_entries:
             # In a gap, a cleaned value is a fill like any other.
             name = "low_rank" if name == "low_rank" else "fills"
@@ -407,13 +416,13 @@ class Applied:
         return owner.fetch(result[tuple(map(owner.send, indices.T))])
 
     def model_scores(self) -> Tensor:
-        """The coefficients behind "low_rank". Unlike `scores`, they draw on their neighbours."""
+        """Return the coefficients of "low_rank". Unlike `scores`, they use neighbours."""
         function = partial(self._runner, partial(_output, "scores"))
         rank = len(self.predictor.members[0].model.weights)
         return self.source.map_samples(function, [rank], self.is_one_batch)
 
     def scores(self, lazy: bool) -> Tensor:
-        """Each sample's coefficients in the first fit, which are `lazy` for Dask input."""
+        """Return each sample's coefficients in the first fit, which are `lazy` for Dask input."""
         member = self.predictor.members[0]
         if self.source.dense() is None and not lazy:
             with use_threads(self.options.n_threads, self.size):
@@ -427,7 +436,7 @@ class Applied:
 def apply(
     predictor: Predictor, source: Source, options: Options, hidden: Fold | None = None
 ) -> Applied:
-    """A fit, made ready for some input. Nothing that is `hidden` is seen, not even in adapting."""
+    """Make a fit ready for some input. Nothing that is `hidden` is seen, not even in adapting."""
     applied = Applied(predictor, source, options, hidden)
     moved = source.moved
     if moved is None:

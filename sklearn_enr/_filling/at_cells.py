@@ -62,7 +62,7 @@ class FilledCells:
         return self._widths_at(self.indices)
 
     def _simulated_errors(self, rng: np.random.Generator) -> Iterator[Array]:
-        """As `LowRank.draw`: noise, less how far the model moves if the data get such noise."""
+        """Simulate noise, less how far the model moves if the data get such noise too."""
         entries = self.data.sample(Fold(0, 1))
         at_entries = self._widths_at(entries.indices).at(ONE_DEVIATION)
         at_cells = self.widths.at(ONE_DEVIATION)

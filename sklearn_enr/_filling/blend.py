@@ -93,6 +93,8 @@ class Blend:
     out of order. The weights were validated with the whole record around each gap, and do not suit
     them. This mixture fills them alone, as it did in its tests on rows that it had not seen.
     """
+    lone_weight: float = 1.0
+    """The weight of `lone` for a dead sensor. The other fillers have the rest."""
     scales: tuple[Scale, ...] = ()
     """The other scales that some of the variables have. They act on the fills in this order."""
 
@@ -137,7 +139,9 @@ class Blend:
             return correction
         gaps = np.isnan(data.values)
         by_lone = self.lone.fill(replace(data, wanted=lone_gaps))[gaps]
-        return np.where(lone_gaps[gaps], by_lone - fills[CP], correction)
+        weight = self.lone_weight if data.in_order else 1.0
+        shared = weight * (by_lone - fills[CP]) + (1 - weight) * correction
+        return np.where(lone_gaps[gaps], shared, correction)
 
     def draw(
         self, data: FillerInput, spreads: Array, rng: np.random.Generator

@@ -116,8 +116,14 @@ class Fitted:
             completion = Completion(limit, self._unobserved(source, config))
         backend = config.backend_for(source.origin[0])
         places = self._places_of_samples(source)
-        options = Options(backend, config.n_threads, completion, places, self.screen)
+        options = Options(backend, config.n_threads, completion, places, self._screen_for(source))
         return apply(self.predictor, source, options, hidden)
+
+    def _screen_for(self, source: TensorInput) -> Screen | None:
+        last_mode = len(source.shape) - 1
+        if self.screen is None or source.moved is None or last_mode not in source.moved.slices:
+            return self.screen
+        return self.screen.for_variables(source.moved.slices[last_mode])
 
     def _unobserved(self, source: TensorInput, config: Config) -> Unobserved | None:
         """Return the places in `source` that stay empty, if there are any."""

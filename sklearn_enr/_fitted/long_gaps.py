@@ -33,7 +33,7 @@ def check_max_gap(given: Any) -> None:
 
 
 def gap_limit(given: Any, ordered: Sequence[bool], clocks: Mapping[int, Clock]) -> GapLimit | None:
-    """Along the ordered mode that has dates, or else the first that is ordered."""
+    """Measure gaps along the ordered mode that has dates, or else the first ordered one."""
     if given is None:
         return None
     modes = np.flatnonzero(ordered).tolist()
@@ -57,7 +57,7 @@ def gap_limit(given: Any, ordered: Sequence[bool], clocks: Mapping[int, Clock]) 
 
 
 def across_slabs(source: TensorInput, limit: GapLimit) -> tuple[TensorInput, GapLimit]:
-    """The input and the limit, such that each slab of samples can tell which gaps are too long."""
+    """Change the input and the limit, so that each slab can tell which gaps are too long."""
     n_samples = source.shape[0]
     if limit.mode != 0 or slab_length(source.shape) >= n_samples:
         return source, limit

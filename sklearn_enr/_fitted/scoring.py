@@ -17,7 +17,7 @@ _HOPELESS = 0.05
 
 
 def hide(data: Observations) -> tuple[Fold, Entries]:
-    """The entries to score, which depend on their positions alone."""
+    """Choose the entries to score, which depend on their positions alone."""
     share = _SCORED_SHARE
     if isinstance(data, Partitioned):
         share = min(share, _MOST_FETCHED / max(data.count, 1))
@@ -33,7 +33,7 @@ def hide(data: Observations) -> tuple[Fold, Entries]:
 def in_own_scales(
     data: Observations, hidden: Entries, predictions: Array, datafit: LeastSquares
 ) -> tuple[Array, Array]:
-    """The hidden values less their variables' centres, and the errors, in the variables' scales.
+    """Return the hidden values less their centres, and the errors, in their variables' scales.
 
     The variables are read off `data` and not off a fit, so that all fits are scored alike. Data in
     one unit have one scale, but the slices of their last mode still get no credit for their levels.

@@ -45,9 +45,9 @@ class WarmStart:
     penalty: tuple[float, float]
     """The alpha and p of the earlier fit."""
     factors: Factors
-    """Its components on the new data, without any centres."""
+    """The earlier components on the new data, without any centres."""
     positions: Sequence[Array] | None = None
-    """For each mode, where the slices of the new data are in `member`, unless they are the same."""
+    """The positions in `member` of each mode's new slices, unless it is already adapted."""
 
     def with_earlier_bands(self, result: Result, data: Observations, settings: Settings) -> Result:
         """Give a fit that validated nothing the earlier bands, if those are still true."""

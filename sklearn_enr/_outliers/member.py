@@ -254,7 +254,7 @@ class RobustFilled(Filled):
 
 
 class RobustCells(RobustFilled):
-    """Its batch is the `values` at some `cells`, for a fit with no detectors and no stuck runs.
+    """A robust fit with no detectors and no stuck runs, on the `values` at some `cells`.
 
     All of `RobustFilled` then works entry by entry, once it is told the model at those cells.
     """
@@ -276,5 +276,5 @@ class RobustCells(RobustFilled):
     def _spreads(self) -> Array:
         return self.member.spread.at(self.low_rank / self._scales, self.cells.indices)
 
-    def fills_of(self, values: Array) -> Array:
+    def constrained(self, fills: Array, values: Array) -> Array:
         return self.cells.fills

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_enr import ENRCompleter, ENRRegressor, ENRRobustPCA, to_entries
+from sklearn_enr._fitted.stream import dated
 
 
 def learned(model):
@@ -76,6 +77,24 @@ def test_a_remembered_level_informs_the_next_rows(rng):
         model.partial_fit(table[start - 20 : start])
         batch = table[start : start + 3]
         assert model.transform(batch.assign(crew=None)).crew.tolist() == batch.crew.tolist()
+
+
+@pytest.mark.parametrize("kind", [ENRCompleter, ENRRobustPCA])
+def test_transform_adapts_a_running_model_to_a_new_series_and_fits_nothing(kind, rng, monkeypatch):
+    hours = pd.date_range("2025", periods=300, freq="h")
+    shared = rng.normal(size=(300, 1)) + 3 * np.sin(np.arange(300) / 9)[:, None]
+    truth = pd.DataFrame(shared * [1, 2, 3, 40] + [0, 9, 20, 500], hours, [*"abcd"])
+    truth *= rng.normal(1, 0.001, truth.shape)
+    output = {ENRCompleter: "completed", ENRRobustPCA: "cleaned"}[kind]
+    model = kind(output=output).partial_fit(truth[:200].drop(columns="d"))
+    batch = truth[200:].assign(d=truth.d.mask(np.arange(300) % 10 == 5))
+
+    monkeypatch.setattr(dated, "fit_tensor", None)
+    filled = model.transform(batch)
+    assert filled.equals(model.transform(batch))
+    errors = abs(filled - truth).d[batch.index[batch.d.isna()]]
+    # Interpolation errs by about 40.
+    assert errors.mean() < 10
 
 
 LEADS = pd.to_timedelta([6, 12, 18], "h")

@@ -94,13 +94,14 @@ def test_a_tensor_its_entries_and_its_chunks_give_the_same_events(mode, rng):
         assert_array_equal(found[1:], expected[1:])
 
 
-def test_a_mostly_empty_panel_is_scored_by_its_rows_as_an_array_would_be(rng, monkeypatch):
+@pytest.mark.parametrize("bounds", [{}, {"min_value": [0.9, 20], "standardize": 3}])
+def test_a_mostly_empty_panel_is_scored_by_its_rows_as_an_array_would_be(bounds, rng, monkeypatch):
     keys = np.unique(rng.integers(0, 80, (1500, 3)), axis=0)
     values = rng.normal([1, 20], [0.01, 0.2], (len(keys), 2))
     values[::100, 0] += 1
     values[::7, 1] = np.nan
     table = pd.DataFrame(values, pd.MultiIndex.from_arrays(keys.T, names=[*"ijk"]), ["x", "y"])
-    model = ENRRobustPCA(keys=[*"ijk"], output="cleaned", random_state=0).fit(table)
+    model = ENRRobustPCA(keys=[*"ijk"], output="cleaned", random_state=0, **bounds).fit(table)
 
     def results():
         events = pd.DataFrame(model.outlier_events(table))

@@ -8,6 +8,7 @@ import numpy as np
 from ..._backend import backend_of
 from ..._stored import stored
 from ..._typing import Array, Tensor
+from ..adapting import carried
 from .codes import is_usual_code
 
 # One of the usual codes is taken for a reading up to this many times the largest one of its sign.
@@ -72,6 +73,17 @@ class Screen:
         """The bounds within which nothing but a total is set aside."""
         return _CODE_RATIO * self.low.clip(max=0), _CODE_RATIO * self.high.clip(min=0)
 
+    def for_variables(self, positions: Array) -> "Screen":
+        """Return the screen of the variables at these `positions`, where -1 is a new one.
+
+        The range of a new variable is unknown, so only the usual codes are set aside in it.
+        """
+        if len(self.low) == 1:
+            positions = positions.clip(max=0)
+        low = carried(self.low, positions, self.low.min())
+        high = carried(self.high, positions, self.high.max())
+        return Screen(low, high, carried(self.reach, positions, np.inf), in_order=self.in_order)
+
     def in_tensor(self, values: Tensor) -> SetAside:
         """Find what is set aside in an array on any backend, with NaN in its gaps."""
         owner = backend_of(values)
@@ -100,7 +112,7 @@ class Screen:
         return rejected
 
     def rejects_in_column(self, values: Array) -> Array:
-        """As `rejects`, for the values of a long table. Any of them may witness for another."""
+        """Mark what is set aside in a long table, where any value may witness for another."""
         first = np.broadcast_to(0, len(values))
         return self.rejects(first, first, values)
 

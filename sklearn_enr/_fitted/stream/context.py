@@ -30,7 +30,7 @@ class FitOnWindow(NamedTuple):
     applied: Applied
     time_mode: int
     places: list[Array]
-    """For each of its modes, the place there of each slice of the window, or -1."""
+    """The place in the fit of each slice of the window, by the fit's modes; -1 if it has none."""
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ _FEWEST_STEPS_FOR_NEWCOMERS = 200
 @stored("stream of dates")
 @dataclass(frozen=True)
 class DatedStream:
-    """Its series are matched by their labels, and may come and go."""
+    """A fit and the latest steps of its series, which are matched by label and may come and go."""
 
     fitted: Fitted
     recent: RecentSteps
@@ -171,17 +171,24 @@ class DatedStream:
         fillable = window
         if hidden is None:
             fillable = _without_unknown_series(window, recent.labels)
-        fits = [(self.fitted, window.mode, recent.labels)]
-        counts = recent.readings_of_newcomers(fillable)
-        if counts:
-            newcomers = recent.newcomers_for(fillable) or _fit_newcomers(fillable, counts, config)
-            fits.insert(0, (newcomers.fitted, newcomers.time_mode, newcomers.labels))
+        fits = []
+        if recent.readings_of_newcomers(fillable):
+            fits.append(self._for_new_series(window, fillable, config, completes))
+        source, places = window.for_a_fit_of(recent.labels)
+        fits.append(FitOnWindow(self.fitted.on(source, config, completes), window.mode, places))
+        return InContext(window, batch, cells, fits)
 
-        on_window = []
-        for fitted, time_mode, labels in fits:
-            source, places = window.for_a_fit_of(labels, time_mode)
-            on_window.append(FitOnWindow(fitted.on(source, config, completes), time_mode, places))
-        return InContext(window, batch, cells, on_window)
+    def _for_new_series(
+        self, window: Memory, fillable: Memory, config: Config, completes: bool
+    ) -> FitOnWindow:
+        """Apply the fit that `partial_fit` made for the new series, or else adapt the main one."""
+        newcomers = self.recent.newcomers_for(fillable)
+        if newcomers is not None:
+            source, places = window.for_a_fit_of(newcomers.labels, newcomers.time_mode)
+            applied = newcomers.fitted.on(source, config, completes)
+            return FitOnWindow(applied, newcomers.time_mode, places)
+        source, places = window.for_adapting(fillable.labels, self.recent.labels)
+        return FitOnWindow(self.fitted.on(source, config, completes), window.mode, places)
 
 
 def _fit_newcomers(memory: Memory, counts: list[int], config: Config) -> Newcomers:

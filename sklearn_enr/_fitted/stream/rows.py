@@ -20,7 +20,7 @@ from .refitting import kinds_found, refitted
 @stored("stream of rows")
 @dataclass(frozen=True)
 class RowStream:
-    """Its rows give a batch no context. They are kept only to fit the model again."""
+    """A fit and its latest rows, which give a batch no context and serve only to fit again."""
 
     fitted: Fitted
     recent: RecentRows

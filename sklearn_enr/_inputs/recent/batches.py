@@ -34,13 +34,13 @@ class DatedBatch(NamedTuple):
     labels: list[list[Any] | None]
     """The labels of each mode. Time has none, and the batch may have none for others."""
     codes: list[Array]
-    """For each mode, each cell's place among those. They broadcast against the values."""
+    """Each cell's place among the labels of each mode. These broadcast against the values."""
     key: Key | None
     """The key of time."""
     categories: Categories | None
     """A table's codes for each category of the fit. One that the table lacks is all unknown."""
     given_categories: Array
-    """For each category that the table has, its place among those of the fit."""
+    """The places of the table's own categories among those of the fit."""
 
     @property
     def n_row_modes(self) -> int:

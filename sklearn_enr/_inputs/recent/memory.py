@@ -210,6 +210,20 @@ class Memory:
         )
         return window, grid.places
 
+    def for_adapting(
+        self, labels: SeriesLabels, fitted: SeriesLabels
+    ) -> tuple[TensorInput, list[Array]]:
+        """Do as `for_a_fit_of`, for a model that knows the `fitted` series and is to be adapted."""
+        window, places = self.for_a_fit_of(labels)
+        in_fit = {mode: positions(labels[mode], fitted[mode]) for mode in self.series_modes}
+        in_fit[self.mode] = np.full(window.shape[self.mode], -1)
+        samples = in_fit.pop(0)
+        slices = {}
+        for mode, own in sorted(in_fit.items()):
+            if mode == self.mode or list(labels[mode]) != list(fitted[mode]):
+                slices[mode] = own
+        return window.with_axes(moved=Moved(samples, slices)), places
+
     def for_a_fit_of(
         self, labels: SeriesLabels, time_mode: int | None = None
     ) -> tuple[TensorInput, list[Array]]:

@@ -16,6 +16,9 @@ from ..._validation import AbsoluteErrors, Margin, challenge
 from ..report import Tried, trial
 from .weighing import BlendTrials, WeighedBlend
 
+# A relation is wanted for its own sake. It goes only if it does harm beyond chance, or much harm.
+_NO_CLEAR_HARM = Margin(-tuning.PROGRESS, standard_errors=-2, error_ratio=1.5)
+
 
 def try_relations(trials: BlendTrials, plain: WeighedBlend) -> tuple[WeighedBlend, list[Tried]]:
     """Return the blend with the relations that earn their place, and what was tried."""
@@ -32,8 +35,7 @@ def try_relations(trials: BlendTrials, plain: WeighedBlend) -> tuple[WeighedBlen
         predictions = _cross_fitted(trials, plain, table, rows, count)
         new = trials.errors(predictions)
         old = trials.errors(best.predictions)
-        # A relation is wanted for its own sake, so it wins what is nearly a tie.
-        outcome = challenge(new, old, AbsoluteErrors(trials.groups), Margin(-tuning.PROGRESS))
+        outcome = challenge(new, old, AbsoluteErrors(trials.groups), _NO_CLEAR_HARM)
         tried.append(trial("keeping relations among columns", outcome.error_ratio, outcome.won))
         if not outcome.won:
             break

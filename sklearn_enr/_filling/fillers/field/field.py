@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...._stored import stored
-from ...._threads import threads_for
 from ...._typing import Array
 from .basis import Basis, from_samples, modes_with_basis, multiply, padded, to_samples
 from .conditional import drop_spikes, first_guess, solve
@@ -111,11 +110,6 @@ class Field:
     @property
     def _spectrum(self) -> Spectrum:
         return Spectrum(self.table, self.table_edges, self.profiles, self.profile_edges)
-
-    @property
-    def threads_left(self) -> int:
-        """How many fills are best run at once. Threads share out samples, and a series is one."""
-        return threads_for(np.inf) if 0 in self.modes else 1
 
     def _check_shape(self, shape: Sequence[int]) -> None:
         for mode, vectors in zip(self.modes, self.eigenvectors, strict=False):
