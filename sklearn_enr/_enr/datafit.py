@@ -19,7 +19,7 @@ from .units import mean_units
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """The squared error. `_outliers/datafit.py` has the other strategy."""
+    """The squared error. `robust/datafit.py` has the other strategy."""
 
     validation_set: ClassVar[type[ValidationSet]] = ValidationSet
     path: ClassVar[type[RegularizationPath]] = RegularizationPath
@@ -35,11 +35,11 @@ class LeastSquares:
         return False
 
     def loss(self, scale: float) -> Loss:
-        """On data that were divided by `scale`, with a stand-in for whatever is open."""
+        """Return the loss for data divided by `scale`, with a stand-in for whatever is open."""
         return SQUARED
 
     def continuing(self, model: Model) -> "LeastSquares":
-        """With an earlier fit's choice of whatever is open."""
+        """Return this strategy with an earlier fit's choice of whatever is open."""
         return self
 
     def model(
@@ -56,11 +56,11 @@ class LeastSquares:
         return True
 
     def size(self, values: Array, count: int) -> tuple[float, float]:
-        """The typical size and spread of `count` values that peak at 1, from some of them."""
+        """Estimate the size and spread of `count` values that peak at 1, from some of them."""
         # The sample may have missed a few huge values.
         return max(float(np.sqrt(np.mean(values**2))), count**-0.5), float(values.std())
 
     def tol(self, clear_rank: bool, trial_tol: float) -> float:
-        """For the last solve, after a search whose trials were solved to `trial_tol`."""
+        """Return the last solve's tolerance, after trials that were solved to `trial_tol`."""
         # A model that only approximates its data creeps on for long, and predicts no better.
         return tuning.FINAL_TOL if clear_rank else trial_tol

@@ -22,7 +22,7 @@ _CEILINGS = (1.0, 100.0)
 
 
 def natural_ceiling(values: Array) -> float:
-    """The bound that some values show they cannot exceed; infinite if they show none.
+    """Return the bound that some values show they cannot exceed, or else infinity.
 
     The largest value is no bound in itself, since a gap may hide a larger one.
     """
@@ -44,7 +44,7 @@ def natural_ceiling(values: Array) -> float:
 
 
 def natural_bounds(entries: Entries, mode: int | None, length: int) -> tuple[Array, Array]:
-    """The lower and upper bound of each slice of `mode`, or of all the entries."""
+    """Return the lower and upper bound of each slice of `mode`, or of all the entries."""
     slices = slices_of(entries.indices, mode)
     order = np.argsort(slices, kind="stable")
     groups = np.split(entries.values[order], np.searchsorted(slices[order], np.arange(1, length)))
@@ -55,7 +55,7 @@ def natural_bounds(entries: Entries, mode: int | None, length: int) -> tuple[Arr
 
 
 def whole_slices(entries: Entries, mode: int | None, length: int) -> Array | None:
-    """True for each slice of `mode` that holds whole numbers and no others; None if none does."""
+    """Mark the slices of `mode` that hold only whole numbers, or return None if none does."""
     slices = slices_of(entries.indices, mode)
     n_fractions = np.bincount(slices, entries.values != entries.values.round(), length)
     whole = (n_fractions == 0) & (np.bincount(slices, minlength=length) >= _PILE_COUNT)
@@ -80,7 +80,7 @@ class Limits:
         return cls(None, np.full(1, -np.inf), np.full(1, np.inf))
 
     def _sides(self) -> Iterator[tuple[Array, bool, Callable[[Any, Any], Any]]]:
-        """For each side that has a bound: the bounds, if they were found, and what crosses them."""
+        """Yield each bounded side's bounds, whether they were found, and what crosses them."""
         if np.isfinite(self.low).any():
             yield self.low, self.found[0], operator.lt
         if np.isfinite(self.high).any():
@@ -108,7 +108,7 @@ class Limits:
         return fills
 
     def rounded(self, values: Array, indices: Array | None = None) -> Array:
-        """A tensor, or the entries at `indices`, rounded in slices that hold only whole numbers."""
+        """Round a tensor, or the entries at `indices`, in the slices of whole numbers."""
         if self.whole is None:
             return values
         by_slice = self.low, self.high, self.whole
@@ -123,10 +123,10 @@ class Limits:
         return np.where(whole, nearest, values)
 
     def clip_cells(self, fills: Array, indices: Array, data: Observations, together: bool) -> Array:
-        """`clip`, for the `fills` of the cells at `indices` in the samples of `data`."""
+        """Bound the `fills` of the cells at `indices` in the samples of `data`, as `clip` does."""
 
         def scope(indices: Array) -> Array:
-            """Equal for the cells in which one observation refutes a bound."""
+            """Label alike the cells for which one observation refutes a bound."""
             slices = slices_of(indices, self.mode)
             return slices if together else slices + len(self.low) * indices[:, 0]
 

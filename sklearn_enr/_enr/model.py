@@ -50,7 +50,7 @@ def centre_component(shape: Sequence[int], mode: int | None, centres: Array) -> 
 
 
 def _canonical(factors: Factors, nonnegative: Modes) -> tuple[Array, Factors, Array]:
-    """Weights, factors with unit columns, and the column that each came from.
+    """Return weights, factors with unit columns, and the column that each came from.
 
     The weights fall, components of size zero are dropped, and the signs are made definite.
     """
@@ -69,7 +69,7 @@ class _Standardized(NamedTuple):
     others: Factors
     """The factors of the modes after the first."""
     norms: Array
-    """Those that their vectors had, which the scores make up for."""
+    """The norms that the vectors of `others` had, which the scores make up for."""
     peak: float
     """The largest value of any one component."""
 
@@ -92,7 +92,7 @@ class Model:
     scale: float
     """The size of a typical value, once the centres are out."""
     loss: Loss
-    """On residuals in the structure's units."""
+    """The loss on residuals in the structure's units."""
     centre_column: int | None = None
     """The component that holds the centres. It is not fitted, and has no penalty."""
     stiffness: float = 1.0
@@ -104,7 +104,7 @@ class Model:
     offsets: Sequence[tuple[int, int]] = ()
     """Each component that holds the offsets of a mode, and that mode."""
     tol: float = 1e-7
-    """To which the scores of new samples are solved."""
+    """The tolerance to which the scores of new samples are solved."""
     interpolates_empty: bool = False
     """Whether an empty sample lies on the line between its neighbours even if mode 0 is smoothed.
     The penalty otherwise draws it towards zero."""
@@ -113,7 +113,7 @@ class Model:
     def from_solution(
         cls, objective: Objective, factors: Factors, structure: Structure, offsets: Any = None
     ) -> "Model":
-        """From the factors of data in the structure's units, less any `offsets`."""
+        """Build the model from factors fitted in the structure's units, without any `offsets`."""
         penalty = objective.penalty
         units = structure.units
         ridge = penalty.ridge(penalty.norms(factors), 0)
@@ -202,30 +202,30 @@ class Model:
 
     @property
     def fitted_factors(self) -> Factors:
-        """`with_scores`, without the components that every sample shares."""
+        """The factors from `with_scores`, without the components that every sample shares."""
         return keep_columns(self.with_scores(), self.fitted_columns)
 
     def with_scores(self, scores: Array | None = None) -> Factors:
-        """Factors whose product is the model of these samples, by default the fitted ones."""
+        """Return factors for the samples with these `scores`, by default the fitted ones."""
         if scores is None:
             scores = self.factors[0] * self.weights
         return [scores, *self.factors[1:]]
 
     def of_samples(self, scores: Array, structure: Structure) -> "Model":
-        """The model of other samples, which have these `scores` and this `structure`."""
+        """Return the model of other samples, which have these `scores` and this `structure`."""
         weights = np.maximum(column_norms(scores), 1e-100)
         factors = [scores / weights, *self.factors[1:]]
         return replace(self, weights=weights, factors=factors, structure=structure)
 
     def known(self, values: Array) -> Array:
-        """Some samples, with gaps in the slices that are `unseen`."""
+        """Return some samples with gaps in the slices that are `unseen`."""
         for mode, slices in enumerate(self.unseen[1:], start=1):
             unseen = np.isin(np.arange(values.shape[mode]), slices)
             values = np.where(along(unseen, mode, values.ndim), np.nan, values)
         return values
 
     def structure_of(self, data: Observations, dated: bool = False) -> Structure:
-        """The structure as it applies to new samples, which may be `dated` in order.
+        """Return the structure as it applies to new samples, which may be `dated` in order.
 
         An order that was only found among the fitted samples must show in these too. If mode 0 is
         standardized, each sample has its own units.
@@ -243,7 +243,7 @@ class Model:
         return replace(structure, units=units)
 
     def solve(self, data: Observations, structure: Structure) -> Array:
-        """The scores of new samples with that `structure`. An empty sample gets typical scores."""
+        """Solve for the scores of new samples. An empty sample gets typical scores."""
         free = self.fitted_columns
         scores = np.tile(self.typical_scores, (data.shape[0], 1))
         if self._shared_offsets:
@@ -296,7 +296,7 @@ class Model:
         ridge: Array,
         span: Array | None,
     ) -> Array:
-        """`solve`, for a `ridge` that suits data in the structure's units."""
+        """Solve for scores under a `ridge` that suits data in the structure's units."""
         typical, others, _, peak = self._standardized
         start = np.tile(typical, (data.shape[0], 1))
         if not data.count:

@@ -20,7 +20,7 @@ from .task import CPTask
 
 
 def final_objective(task: CPTask, standardized: Standardized, search: Search | None) -> Objective:
-    """The one that was asked for, with the search's choice of whatever was open."""
+    """Return the objective that was asked for, with the search's choice of whatever was open."""
     objective = standardized.objective(task.settings)
     if search is None:
         return objective
@@ -50,7 +50,7 @@ def _best_start(
     search: Search | None,
     rng: np.random.Generator,
 ) -> _Start:
-    """An earlier fit, or else what `init` asks for, or else the search's model."""
+    """Start from an earlier fit, or else as `init` asks, or else from the search's model."""
     settings = task.settings
     rank = standardized.rank_limit(settings)
     if search is not None and settings.max_rank is None:
@@ -76,7 +76,7 @@ def _best_start(
 def solve(
     task: CPTask, standardized: Standardized, objective: Objective, search: Search | None
 ) -> Solution:
-    """The factors are in standardized units, and the history is in the data's."""
+    """Minimize the objective. The factors are standardized, and the history is not."""
     settings = task.settings
     rng = np.random.default_rng([task.seed, 1])
     factors, grow_to, tol = _best_start(task, standardized, objective, search, rng)
@@ -95,7 +95,7 @@ def solve(
 def _in_the_datas_units(
     solution: Solution, task: CPTask, standardized: Standardized, objective: Objective
 ) -> Solution:
-    """The solution, with the history of its objective as the caller would compute it."""
+    """Return the solution with the history of its objective as the caller would compute it."""
     factors, trace, converged = solution
     history = np.array(trace)
     scale = standardized.scale
@@ -112,7 +112,7 @@ def _in_the_datas_units(
 def with_offsets_refitted(
     task: CPTask, standardized: Standardized, objective: Objective, factors: Factors
 ) -> tuple[Standardized, Objective, Factors]:
-    """The offsets and the other components in turn, each fitted to what the other leaves."""
+    """Refit the offsets and the other components in turn, each to what the other leaves."""
     if not factors[0].size:
         return standardized, objective, factors
     for _ in range(tuning.OFFSET_TURNS):

@@ -40,7 +40,7 @@ class Standardized:
         return bool(self.structure.units.centres.any())
 
     def minus(self, offsets: Offsets) -> "Standardized":
-        """With these offsets subtracted, in place of any earlier ones."""
+        """Subtract these offsets, in place of any earlier ones."""
         whole = self.before_offsets
         if whole is None:
             whole = self.data
@@ -53,7 +53,7 @@ class Standardized:
         return self.minus(offsets._replace(additive_modes=additive_modes))
 
     def objective(self, settings: Settings) -> Objective:
-        """The one that the settings describe, with stand-ins for whatever they leave open."""
+        """Return the objective that the settings describe, with stand-ins for what is open."""
         penalty = Penalty(settings.regularizers[-1], 1.0, self.structure.strengths, self.scale)
         if settings.alpha is None:
             penalty = at_noise_level(penalty, self.data, tuning.UNVALIDATED_LEVEL)
@@ -63,7 +63,7 @@ class Standardized:
         return Objective(self.data, penalty, loss, settings.nonnegative)
 
     def rank_limit(self, settings: Settings) -> int:
-        """The most components to fit."""
+        """Return the most components to fit."""
         if settings.max_rank is None:
             return supported_rank(self.data)
         # The centres and each mode's offsets become components, and count towards `max_rank`.
@@ -73,7 +73,7 @@ class Standardized:
         return min(max(allowed, 0), fibre_count(self.data))
 
     def rescaled(self, factors: Factors) -> Factors:
-        """Components in the caller's units, divided by the scales of these data."""
+        """Divide components in the caller's units by the scales of these data."""
         units = self.structure.units
         scaled = [factors[0] / self.scale, *factors[1:]]
         if units.mode is not None:
@@ -82,7 +82,7 @@ class Standardized:
         return [factor.astype(self.data.dtype, order="C") for factor in scaled]
 
     def without_centre(self, factors: Factors) -> Factors:
-        """A model of the uncentred values, less the centres.
+        """Take the centres out of a model of the uncentred values.
 
         The component that holds them goes. If there is none, one is added that cancels them.
         """
@@ -125,7 +125,7 @@ def standardize(data: Observations, structure: Structure, settings: Settings) ->
 def _scale_and_dtype(
     data: Observations, units: Units, settings: Settings
 ) -> tuple[float, np.dtype]:
-    """The typical size of the values in these relative `units`, and the precision to work in."""
+    """Return the typical size of the values in these `units`, and the precision to work in."""
     values = standardized(data.some(tuning.SAMPLE_SIZE), units)
     if units.mode is None:
         peak = max(units.centres[0] - data.summary.low, data.summary.high - units.centres[0])

@@ -27,14 +27,14 @@ class Settings:
     standardize: int | Literal["auto", "center"] | None
     local: bool | None
     limits: tuple[Any, Any]
-    """`min_value` and `max_value`."""
+    """The parameters `min_value` and `max_value`."""
     nonnegative: Modes
     """The modes whose factors must be non-negative."""
     init: Literal["auto", "random"] | Factors
     max_iter: int
     tol: float | None
     periods: Mapping[Any, int] | None
-    """By mode, where None stands for the one that is ordered."""
+    """The period of each mode, where the key None stands for the one that is ordered."""
     rooted: bool | None
     offsets: bool | None
     scales: frozenset[str] = frozenset()
@@ -45,7 +45,7 @@ class Settings:
         return self.datafit.is_open or None in (self.max_rank, self.alpha)
 
     def continuing(self, model: Model, alpha: float, p: float) -> "Settings":
-        """These settings, with an earlier fit's choice of whatever they leave open.
+        """Return these settings with an earlier fit's choice of whatever they leave open.
 
         The order stays open, so that it still counts as found. `CPTask.earlier` supplies it.
         """
@@ -79,7 +79,7 @@ class CPTask:
     earlier: Model | None = None
     """The model that a warm start continues."""
     start: Factors | None = None
-    """For a warm start, the `earlier` model's components on these data, without any centres."""
+    """The `earlier` model's components on these data, without any centres."""
 
     def __post_init__(self) -> None:
         init = self.settings.init

@@ -10,17 +10,17 @@ NORMAL_MAD = 0.6745
 
 
 def slices_of(indices: Array, mode: int | None) -> Array:
-    """Each entry's position in the arrays of a `Units`."""
+    """Return each entry's position in the arrays of a `Units`."""
     return np.zeros(len(indices), int) if mode is None else indices[:, mode]
 
 
 def along(per_slice: Array, mode: int | None, order: int) -> Array:
-    """Shaped to broadcast along `mode`."""
+    """Reshape one number for each slice, so that it broadcasts along `mode`."""
     return per_slice.reshape([-1 if j == mode else 1 for j in range(order)])
 
 
 def in_units(values: Array, units: Units) -> Array:
-    """A tensor less each slice's centre, and over its scale."""
+    """Subtract each slice's centre from a tensor, and divide by its scale."""
     centres = along(units.centres, units.mode, values.ndim)
     scales = along(units.scales, units.mode, values.ndim)
     return (values - centres) / scales
@@ -40,12 +40,12 @@ def standardized(entries: Entries, units: Units) -> Array:
 
 
 def robust_spread(residuals: Array) -> float:
-    """The median absolute residual, scaled to match a normal standard deviation."""
+    """Return the median absolute residual, scaled to match a normal standard deviation."""
     return float(np.median(abs(residuals))) / NORMAL_MAD
 
 
 def _medians(values: Array, slices: Array, length: int, share: float = 0.5) -> Array:
-    """Each slice's lower median, or the quantile at another `share`; zero if it is empty."""
+    """Return each slice's lower quantile at `share`, or zero if the slice is empty."""
     if length == 1 and len(values):
         return np.sort(values)[[int((len(values) - 1) * share)]]
     counts = np.bincount(slices, minlength=length)
@@ -58,7 +58,7 @@ def _medians(values: Array, slices: Array, length: int, share: float = 0.5) -> A
 
 
 def median_units(entries: Entries, mode: int | None, length: int) -> Units:
-    """Each slice's median and robust spread. The spread is zero if the slice is constant or empty.
+    """Measure each slice's median and robust spread. A constant or empty slice has no spread.
 
     Entries equal to the median are left out of the spread. Otherwise a variable that is nearly
     always zero would have almost none, and its rare values would outweigh everything else.
@@ -72,7 +72,7 @@ def median_units(entries: Entries, mode: int | None, length: int) -> Units:
 
 
 def mean_units(entries: Entries, mode: int | None, length: int) -> Units:
-    """As `median_units`, with the mean and the standard deviation."""
+    """Measure each slice's mean and standard deviation, much as `median_units` does."""
     slices = slices_of(entries.indices, mode)
     medians = _medians(entries.values, slices, length)
     deviations = entries.values - medians[slices]
@@ -92,14 +92,16 @@ def mean_units(entries: Entries, mode: int | None, length: int) -> Units:
 
 
 def completed_units(measured: Units, seen: Array, fallback: Units | None = None) -> Units:
-    """`measured`, with typical values for slices that are constant or not `seen`.
+    """Return `measured`, with typical values for slices that are constant or not `seen`.
 
     What is typical comes from `fallback` if it is given, and otherwise from the other slices.
     """
     mode, centres, spreads = measured
-    centre_pool, spread_pool = centres[seen], spreads[spreads > 0]
+    centre_pool = centres[seen]
+    spread_pool = spreads[spreads > 0]
     if fallback is not None:
-        centre_pool, spread_pool = fallback.centres, fallback.scales
+        centre_pool = fallback.centres
+        spread_pool = fallback.scales
     centres = np.where(seen, centres, np.median(centre_pool))
     typical = np.median(spread_pool) if len(spread_pool) else 1.0
     # A constant's own size is the only scale that follows its unit.

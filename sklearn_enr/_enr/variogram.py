@@ -18,9 +18,9 @@ class Variogram(NamedTuple):
     """Typical differences within a fibre, over that between any two of its entries."""
 
     near: float
-    """Between the closest entries, which are `distance` apart."""
+    """The difference between the closest entries, which are `distance` apart."""
     further: float
-    """Between entries about four times as far apart. Only if there is a sign of order."""
+    """The difference about four times as far apart. It is measured only if order is suggested."""
     distance: float
     chance: float
     """The standard error of `near` in a mode that has no order."""
@@ -49,14 +49,14 @@ FLAT = Variogram(1.0, 1.0, 1.0, np.inf)
 
 
 def _typical(differences: Array) -> float:
-    """The mean size, without the largest, where outliers would be."""
+    """Return the mean size without the largest fifth, where outliers would be."""
     sizes = np.sort(abs(differences))
     sizes = sizes[: len(sizes) - np.count_nonzero(sizes) // 5]
     return float(sizes.mean()) if len(sizes) else np.nan
 
 
 def _wander(codes: Array, values: Array, steps: Array) -> float:
-    """From entries in order of their fibres' `codes`, and the differences of neighbours."""
+    """Measure `Variogram.wander` from entries sorted by fibre, and the `steps` between them."""
     side = max(len(values) // len(np.unique(codes)) // tuning.STRETCHES, 1)
     totals = np.append(0, np.cumsum(values))
     changes = totals[2 * side :] - 2 * totals[side:-side] + totals[: -2 * side]
@@ -67,7 +67,7 @@ def _wander(codes: Array, values: Array, steps: Array) -> float:
 
 
 def variogram(data: Observations, mode: int, units: Units | None) -> Variogram:
-    """From a sample of fibres, in `units`; `FLAT` if they hold too little to tell."""
+    """Measure a sample of fibres in `units`, or return `FLAT` if they hold too little to tell."""
     if data.shape[mode] < tuning.SHORTEST_ORDERED_MODE or not data.count:
         return FLAT
     # Where most fibres hold one entry, it takes more of them to find pairs.
@@ -93,11 +93,13 @@ def variogram(data: Observations, mode: int, units: Units | None) -> Variogram:
     same = codes[1:] == codes[:-1]
     fibres = np.append(0, np.cumsum(~same))
     shuffled = values[np.argsort(fibres + np.random.default_rng(0).random(len(values)))]
-    if not (anywhere := _typical(np.diff(shuffled)[same])):
+    anywhere = _typical(np.diff(shuffled)[same])
+    if not anywhere:
         return FLAT
     near = _typical(differences[closest]) / anywhere
     chance = float(np.sqrt(1 / data.shape[mode] + 2 / closest.sum()))
-    if not (found := Variogram(near, near, distance, chance)).suggests_order:
+    found = Variogram(near, near, distance, chance)
+    if not found.suggests_order:
         return found
     apart, further = map(np.concatenate, zip(*map(pairs, (1, 2, 4)), strict=True))
     further = further[(apart > 3 * distance) & (apart <= 6 * distance)]

@@ -24,7 +24,7 @@ _LEAST_OBSERVED = 0.25
 
 
 def samples_to_learn_from(sound: Array, mode: int) -> slice:
-    """If the samples are the steps of a long record, its best observed stretch, or else all."""
+    """Return the best observed stretch if the samples are a long record, and otherwise all."""
     everything = slice(0, len(sound))
     if mode != 0 or len(sound) <= _MOST_STEPS:
         return everything
@@ -39,7 +39,7 @@ def samples_to_learn_from(sound: Array, mode: int) -> slice:
 
 
 def fit_completer(task: Task, model: Model, sound: Array, samples: slice) -> Member:
-    """What `ENRCompleter` makes of the `sound` entries of some samples, in the robust structure."""
+    """Fit a completer to the `sound` entries of some samples, in the structure of `model`."""
     sound = sound[samples]
     clocks = dict(task.clocks)
     if 0 in clocks:

@@ -33,7 +33,7 @@ _Learned = tuple[SeriesDetectors, Findings]
 
 
 def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -> Result:
-    """`earlier` is the fit that a warm start continues."""
+    """Fit the model, its noise and any detectors. A warm start continues the fit `earlier`."""
     plan = plan_around_clumps(task)
     result, learned = _fit_beside_detectors(task, plan)
     model = result.member.model
@@ -73,7 +73,7 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
 
 
 def _learn_detectors(task: Task, stuck: StuckRuns) -> _Learned:
-    """For the series along the mode of the `stuck` runs."""
+    """Learn the detectors of the series along the mode of the `stuck` runs."""
     assert task.values is not None
     mode = stuck.mode
     shape = task.data.shape
@@ -85,7 +85,7 @@ def _learn_detectors(task: Task, stuck: StuckRuns) -> _Learned:
 
 
 def _fit_beside_detectors(task: Task, plan: Plan) -> tuple[Result, _Learned | None]:
-    """The detectors need nothing from the CP model but its ordered mode, if that is in doubt."""
+    """Fit the CP model, and learn the detectors beside it if the ordered mode is beyond doubt."""
     stuck = plan.stuck
     if stuck is None or not plan.is_surely_series or task.data.shape[stuck.mode] < SHORTEST:
         return plan.fit(), None
@@ -93,7 +93,7 @@ def _fit_beside_detectors(task: Task, plan: Plan) -> tuple[Result, _Learned | No
 
 
 def _low_rank_scores(robust: RobustMember, indices: Array, values: Array) -> Array:
-    """Those of some fitted entries, by their distance from the CP model."""
+    """Score some fitted entries by their distance from the CP model."""
     model = robust.model
     fitted = model_at(model.with_scores(), indices.T)
     scales = model.units.scales[slices_of(indices, model.units.mode)]
@@ -107,7 +107,7 @@ def _has_series(task: Task, model: Model) -> bool:
 
 
 def _flags(indices: Array, scores: Array, shape: tuple[int, ...]) -> dict[str, Any]:
-    """The share of some entries that is flagged, and the slice of each mode that has the most."""
+    """Report the share of some entries that is flagged, and the worst slice of each mode."""
     flagged = abs(scores) > ALARM
     worst = []
     for column, length in zip(indices.T, shape, strict=True):
@@ -119,7 +119,7 @@ def _flags(indices: Array, scores: Array, shape: tuple[int, ...]) -> dict[str, A
 def _with_detectors(
     task: Task, result: Result, robust: RobustMember, learned: _Learned | None
 ) -> Result:
-    """For the series along the one ordered mode, unless the CP model predicts them far better."""
+    """Add detectors along the ordered mode, unless the CP model predicts the series far better."""
     assert task.values is not None
     model = robust.model
     values = task.values()

@@ -23,7 +23,7 @@ _FINEST = 1e-6
 
 
 def _damped(gram: Array) -> Array:
-    """The matrix with just enough added to its diagonal that it can be inverted."""
+    """Add just enough to the diagonal that the matrix can be inverted."""
     return gram + np.diag(1e-13 * gram.diagonal() + 1e-100)
 
 
@@ -44,7 +44,7 @@ class Compression:
     """An orthonormal basis of that span, for each mode."""
     target: Factors
     squared_norm: float
-    """The target's."""
+    """The squared norm of `target`."""
     dtype: np.dtype
     current: Factors
     distance: float = 0.0
@@ -97,7 +97,7 @@ class Compression:
         return keep_columns(factors, np.arange(self.rank) != column)
 
     def _sweep(self, factors: Factors) -> tuple[Factors, float]:
-        """Least squares on each mode in turn, and the squared distance that results."""
+        """Solve least squares on each mode in turn, and return the squared distance too."""
         factors = list(factors)
         grams = [f.T @ f for f in factors]
         crosses = [t.T @ f for t, f in zip(self.target, factors, strict=True)]

@@ -33,13 +33,13 @@ class Pace(NamedTuple):
 
     @classmethod
     def fine(cls) -> "Pace":
-        """For weak components, which gain little, and only in a narrow range of penalties."""
+        """Return a pace for weak components, which gain only in a narrow range of penalties."""
         return cls(tuning.FALL**0.5, standard_errors=0)
 
 
 @dataclass
 class RegularizationPath:
-    """The path under the squared error. `_outliers/path.py` adapts it to outliers."""
+    """The path under the squared error. `robust/path.py` adapts it to outliers."""
 
     trials: Trials
     rank_limit: int
@@ -72,11 +72,11 @@ class RegularizationPath:
         return self.validation.trains[0]
 
     def run(self) -> Trial:
-        """The best trial on the whole path."""
+        """Follow the whole path, and return its best trial."""
         return self.descend(self._first(self.loss))
 
     def _first(self, loss: Loss, level: float = 1.0) -> Trial:
-        """No components, at the size of the data, under the ridge penalty p = 2/d."""
+        """Return the empty trial that starts the path, under the ridge penalty p = 2/d."""
         point = Point(max(level, self.floor), Symmetric(2 / self.order), loss, self.smoothness)
         return self.trials.record(self.trials.empty(point))
 
@@ -135,7 +135,7 @@ class RegularizationPath:
         return count
 
     def _fall(self, trial: Trial, catching_up: bool) -> float:
-        """The factor on the noise level, for the step after `trial`."""
+        """Return the factor on the noise level for the step after `trial`."""
         if trial.rank >= self.rank_limit:
             # No component can enter, so a long step can miss none.
             fall = tuning.FALL**2
@@ -202,7 +202,7 @@ class RegularizationPath:
         return kept_out < tuning.PROGRESS * math.prod(self._train.extent) * trial.spread**2
 
     def _should_stop_growing(self, trial: Trial, before: Trial) -> bool:
-        """Asked only at ranks where a step costs more than the asking."""
+        """Ask `growth_is_futile`, but only at ranks where a step costs more than the asking."""
         if self.growth_is_futile is None:
             return False
         if not tuning.COSTLY_RANK <= trial.rank < self.rank_limit:

@@ -16,7 +16,7 @@ from .trials import Trial, Trials
 
 
 def _noise_size(trials: Trials, trial: Trial) -> float:
-    """A little over the size of a component that fits only the trial's noise."""
+    """Return a little over the size of a component that fits only the trial's noise."""
     noise = max(trial.spread, trials.validation.least_level)
     return tuning.NOISE_SIZE * threshold_size(trials.validation.trains[0], noise)
 
@@ -35,9 +35,9 @@ def fades_into_noise(trials: Trials, trial: Trial) -> bool:
 
 
 def _merged(model: Factors, budget: float, full_rank: int) -> Factors | None:
-    """The model without the components that cost at most `budget` each to lose.
+    """Return the model without the components that cost at most `budget` each to lose.
 
-    It is None unless the next one would cost far more.
+    The result is None unless the next one would cost far more.
     """
     compression = Compression.of(model)
     # A shared job can be a little dearer to merge than noise is, so a near miss gets a second try.
@@ -65,7 +65,7 @@ def has_a_cliff(trials: Trials, trial: Trial) -> bool:
 
 
 def at_clear_rank(trials: Trials, trial: Trial) -> Trial | None:
-    """The trial with its components merged down to a clear rank; None if it has none.
+    """Merge the trial's components down to a clear rank, or return None if it has none.
 
     The rank is clear if losing one more component would cost far more than noise does, and the
     validation entries do not miss those that went.
@@ -95,7 +95,7 @@ def at_clear_rank(trials: Trials, trial: Trial) -> Trial | None:
 
 
 def truncated(trials: Trials, trial: Trial) -> Trial:
-    """Without the smallest components, for as long as the validation entries do not miss them."""
+    """Drop the smallest components, for as long as the validation entries do not miss them."""
     penalty = Penalty(trial.point.regularizer, 1.0, trial.point.smoothness)
     best = trial
     for rank in range(trial.rank - 1, 0, -1):

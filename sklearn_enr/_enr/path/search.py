@@ -2,7 +2,8 @@
 
 1. Follow the regularization path under p = 2/d.
 2. If the data have a clear rank, merge the components down to it.
-3. Move to the regularizer that was asked for, or to the best of several.
+3. Move to the regularizer that was asked for, or to the best of several. If it is far better than
+   the path's, follow the path again under it.
 4. Drop the components that the validation entries do not miss.
 
 `follow_path` takes the first two steps, which are enough to compare structures. `Search.finish`
@@ -38,7 +39,7 @@ def follow_path(
     pace: Pace | None = None,
     tol: float | None = None,
 ) -> "Search":
-    """Steps 1 and 2. The model's growth ends early once `growth_is_futile` says so."""
+    """Take steps 1 and 2. The model's growth ends early once `growth_is_futile` says so."""
     settings = task.settings
     rng = np.random.default_rng(task.seed)
     tol = tol or tuning.TRIAL_TOL
@@ -135,7 +136,7 @@ class Search:
             self.best = self.trials.fit(self.best.point, self.best, solver=self.settings.solver)
 
     def _with_best_regularizer(self) -> Trial:
-        """The best trial under the sharpest candidate, or under one with the path's own p."""
+        """Return the best trial under the sharpest candidate, or under one with the path's p."""
         *milder, sharpest = self.settings.regularizers
         path_p = self._p(self.best.point.regularizer)
         like_the_path = [each for each in milder if self._p(each) == path_p]
@@ -155,7 +156,7 @@ class Search:
         return mild
 
     def _moved_to(self, regularizer: Regularizer) -> Trial:
-        """The best trial under this regularizer, at a level that suits it, by the given solver."""
+        """Refit the best trial under this regularizer, at a level that suits it."""
         solver = self.settings.solver
         path_p = self._p(self.best.point.regularizer)
         p = self._p(regularizer)
@@ -176,7 +177,7 @@ class Search:
         return point.penalty(self.standardized.data, self.standardized.scale).alpha
 
     def table(self) -> dict[str, Array]:
-        """The columns of `path_`: a row for each trial, in the data's units."""
+        """Return the columns of `path_`: a row for each trial, in the data's units."""
         points, ranks, spreads = zip(*self.trials.history, strict=True)
         scale = self.standardized.scale
         table = {
@@ -194,7 +195,7 @@ class Search:
         return table
 
     def plain_penalty(self) -> tuple[float, float]:
-        """Alpha and p for a model with no smooth mode, at the noise level of the validation errors.
+        """Return alpha and p for a model with no smooth mode, at the validation errors' level.
 
         Smoothness does much of the regularizing, so the chosen penalty alone would be far too weak.
         """

@@ -47,7 +47,7 @@ class Trial:
     spread: float
     """The typical size of the residuals."""
     number: int | None = None
-    """Its place in `Trials.history`, if it was recorded."""
+    """The trial's place in `Trials.history`, if it was recorded."""
 
     @property
     def rank(self) -> int:
@@ -70,7 +70,7 @@ class Record(NamedTuple):
 
 @dataclass
 class Trials:
-    """Fits every split at the same point, and compares the results."""
+    """The means to fit every split at the same point, and to compare the results."""
 
     validation: ValidationSet
     scale: float
@@ -94,11 +94,11 @@ class Trials:
         return replace(trial, number=len(self.history) - 1)
 
     def empty(self, point: Point) -> Trial:
-        """Models with no components."""
+        """Return a trial whose models have no components."""
         return self.evaluate(point, [no_components(train) for train in self.validation.trains])
 
     def cold_start(self, point: Point, rank: int) -> Trial:
-        """The largest components of fits that had some to spare."""
+        """Return a trial with the largest components of fits that had some to spare."""
         models = [
             cold_start(self.objective(point, train), rank, self.rng)
             for train in self.validation.trains
@@ -138,7 +138,7 @@ class Trials:
         return self.record(self.evaluate(point, models))
 
     def _splits_at_once(self, solver: Solver) -> int:
-        """Side by side, the splits also share out what a solver does between its passes."""
+        """Return how many splits to fit side by side, which also shares out the solver's work."""
         train = self.validation.trains[0]
         # A plugin's solver may keep a state, and a device belongs to the thread that chose it.
         if type(solver) is not ALS or getattr(train, "backend", None) != NUMPY:

@@ -24,7 +24,10 @@ _STIFFEST = 1e3
 
 @dataclass(frozen=True)
 class WithOutliers(LeastSquares):
-    """The `weight` on the outliers, in the data's units, and their `exponent`; None if open."""
+    """The loss with a penalty on outliers, whose `weight` is in the data's units.
+
+    The search chooses a `weight` or an `exponent` that is None.
+    """
 
     weight: float | None = None
     exponent: float | None = None
@@ -58,10 +61,13 @@ class WithOutliers(LeastSquares):
         structure: Structure,
         offsets: Offsets | None = None,
     ) -> Model:
-        """Its stiffness makes the noise level the threshold over `ALARM`, so that it cannot bend
-        to a new sample's outlier. Huber's loss has one minimum, and needs no such help.
+        """Return a model that is too stiff to bend to a new sample's outlier.
+
+        The stiffness raises the noise level to the threshold over `ALARM`. Huber's loss has one
+        minimum, and needs no such help.
         """
-        model, penalty = super().model(objective, factors, structure, offsets), objective.penalty
+        model = super().model(objective, factors, structure, offsets)
+        penalty = objective.penalty
         if objective.loss.exponent == 1 or not penalty.weight:
             return model
         stiff = at_noise_level(penalty, objective.data, objective.loss.threshold / ALARM)

@@ -21,7 +21,8 @@ _FREEDOMS = (2.0, 4.0, 30.0)
 # Outliers are at least this many times as wide as the noise, or the two would be one thing.
 _APART = 5
 # The mixture is fitted to a histogram on these multiples of the median, in this many rounds.
-_GRID, _ROUNDS = np.geomspace(0.03, 1000, 300), 30
+_GRID = np.geomspace(0.03, 1000, 300)
+_ROUNDS = 30
 # A variable's spread starts from this many entries of the pooled one, since it may have few.
 _PRIOR = 5
 # No spread is below this share of the typical one, since the quietest noise has the longest tails.
@@ -29,7 +30,7 @@ _QUIETEST = 0.7
 
 
 def common_value(values: Array) -> float:
-    """A value that many entries hold but not all, such as that of a dry day; NaN if there is none.
+    """Return a value that many entries hold but not all, such as a dry day's, or else NaN.
 
     Such entries are predicted so well that any other would be an outlier beside them.
     """
@@ -40,19 +41,21 @@ def common_value(values: Array) -> float:
 
 
 def outlier_boundary(residuals: Array) -> float:
-    """The size beyond which a residual is more likely an outlier than noise.
+    """Return the size beyond which a residual is more likely an outlier than noise.
 
     EM fits a mixture of Student's t, for the noise, and a wide normal. If that is nowhere the
     likelier, the boundary is where it comes closest.
     """
     sizes = abs(residuals)
-    if not (median := float(np.median(sizes))):
+    median = float(np.median(sizes))
+    if not median:
         return 0.0
     with np.errstate(over="ignore"):
         steps = np.log((sizes / median).clip(_GRID[0], _GRID[-1]) / _GRID[0])
     steps *= (len(_GRID) - 1) / np.log(_GRID[-1] / _GRID[0])
     counts = np.bincount(steps.round().astype(int), minlength=len(_GRID)).astype(float)
-    squares, freedom = _GRID**2, np.array(_FREEDOMS)[:, None]
+    squares = _GRID**2
+    freedom = np.array(_FREEDOMS)[:, None]
     peak = np.exp(-betaln(freedom / 2, 0.5)) / np.sqrt(freedom)
 
     def mean(terms: Array, weights: Array) -> Array:
@@ -71,7 +74,9 @@ def outlier_boundary(residuals: Array) -> float:
         outliers = share / np.sqrt(2 * np.pi * wide) * np.exp(-squares / (2 * wide))
         chance = outliers / (noise + outliers)
     best = (np.log(noise + outliers) @ counts).argmax()
-    return median * float(_GRID[np.where(_GRID >= 1, np.minimum(chance[best], 0.5), -1).argmax()])
+    # The first size above the median at which the chance reaches a half, or comes closest to it.
+    closeness = np.where(_GRID >= 1, np.minimum(chance[best], 0.5), -1)
+    return median * float(_GRID[closeness.argmax()])
 
 
 @stored("noise spread")
@@ -93,17 +98,21 @@ class NoiseSpread:
 
     @classmethod
     def of(cls, entries: Entries, fitted: Array, units: Units) -> "NoiseSpread":
-        """The likeliest for those residuals that are not outliers."""
+        """Fit the spread by maximum likelihood, to the residuals that are not outliers."""
         scales = units.scales[slices_of(entries.indices, units.mode)]
         with np.errstate(over="ignore"):
             sizes = np.minimum(abs(entries.values - fitted) / scales, 1e100)
         least = LEAST_NOISE * (float(np.median(abs(fitted - np.median(fitted)) / scales)) or 1.0)
-        fitted, least = abs(fitted) / scales, min(least, LEAST_NOISE)
+        least = min(least, LEAST_NOISE)
+        fitted = abs(fitted) / scales
         mode = units.mode or None  # A spread for each sample would not carry over to new ones.
-        slices, length = slices_of(entries.indices, mode), len(units.scales) if mode else 1
+        slices = slices_of(entries.indices, mode)
+        length = len(units.scales) if mode else 1
         telling = sizes[entries.values != common_value(entries.values)]
         kept = sizes <= max(outlier_boundary(telling), ALARM * least)
-        squares, fitted, slices = sizes[kept] ** 2, fitted[kept], slices[kept]
+        squares = sizes[kept] ** 2
+        fitted = fitted[kept]
+        slices = slices[kept]
 
         def totals(terms: Array) -> Array:
             return np.bincount(slices, terms, length)
@@ -119,14 +128,18 @@ class NoiseSpread:
             variances[row] = (totals(squares / growth) + prior) / (counts + _PRIOR) + least**2
             costs[row] = counts * np.log(variances[row]) + totals(np.log(growth))
         best = costs.argmin(axis=0), np.arange(length)
-        constants, slopes = np.sqrt(variances[best]), np.sqrt(variances[best]) * ratios[best]
+        constants = np.sqrt(variances[best])
+        slopes = constants * ratios[best]
         # Where most entries are dry or dark, the median would be that of no noise at all.
         spreads = np.hypot(constants[slices], slopes[slices] * fitted)
         usual = max(np.median(spreads), _QUIETEST * spreads.mean())
         return cls(mode, constants, slopes, _QUIETEST * float(usual))
 
     def at(self, fitted: Tensor, indices: Array | None = None) -> Tensor:
-        """For a tensor, or its entries at `indices`, in the model's scales with the centres in."""
+        """Return the spread for a `fitted` tensor, or for its entries at `indices`.
+
+        The fitted values are divided by the model's scales, and still hold the centres.
+        """
         backend = backend_of(fitted)
         shape = [-1 if mode == self.mode else 1 for mode in range(fitted.ndim)]
         constants, slopes = (

@@ -40,7 +40,7 @@ def _confirmed(model: Factors, test: Entries, loss: Loss) -> Factors:
 
 
 class RobustValidationSet(ValidationSet):
-    """Compares models by the bulk of their residuals."""
+    """A validation set that compares models by the bulk of their residuals."""
 
     @cached_property
     def _common_value(self) -> float:
@@ -63,7 +63,7 @@ class RobustValidationSet(ValidationSet):
         return robust_spread(residuals[self._uncommon])
 
     def gain(self, new: Array, old: Array) -> Gain:
-        """By the Geman-McClure loss, under which a move towards a far outlier gains nothing."""
+        """Compare by the Geman-McClure loss, where a move towards a far outlier gains nothing."""
         # Nearer outliers of one sign would still reward a model for shifting towards them. So each
         # model's shift is measured on the bulk, taken out, and charged by its square.
         new_shift = _bulk_centre(new)
@@ -80,7 +80,7 @@ class RobustValidationSet(ValidationSet):
         return Gain(mean, float(np.linalg.norm(self.weights * (saved - mean))))
 
     def boundary(self, residuals: Array) -> float:
-        """The size at which these residuals turn into outliers."""
+        """Return the size at which these residuals turn into outliers."""
         residuals = residuals[self._uncommon]
         return outlier_boundary(residuals - np.median(residuals))
 
@@ -90,7 +90,7 @@ class RobustValidationSet(ValidationSet):
         return entries.take(entries.values != self._common_value)
 
     def leverage(self, model: Factors, spread: float) -> float:
-        """The share by which training residuals are smaller than the validation `spread`."""
+        """Return the share by which training residuals are smaller than the validation `spread`."""
         entries = self._some_training_entries
         if not len(entries.values) or spread < self.least_level:
             return 0.0

@@ -20,12 +20,14 @@ def no_components(data: Observations) -> Factors:
 
 
 def largest(penalty: Penalty, factors: Factors, count: int) -> Factors:
-    """The `count` largest components, in their present order."""
-    return keep_columns(factors, (-penalty.norms(factors).prod(axis=0)).argsort().argsort() < count)
+    """Return the `count` largest components, in their present order."""
+    sizes = penalty.norms(factors).prod(axis=0)
+    places = (-sizes).argsort().argsort()
+    return keep_columns(factors, places < count)
 
 
 def orthogonalized(objective: Objective, factors: Factors) -> Factors:
-    """A matrix's model as its SVD, which has the least penalty; any other model as it is.
+    """Turn a matrix's model into its SVD, which has the least penalty. Leave any other as it is.
 
     A matrix's components can be rotated into each other almost for free, so solvers are slow to
     see that some are redundant.
@@ -68,7 +70,7 @@ def join(factors: Factors, more: Factors) -> Factors:
 
 
 def with_ridge_penalty(penalty: Penalty, data: Observations, level: float) -> Penalty:
-    """The penalty with p = 2/d, under which no component dies before it has found its place."""
+    """Return the penalty with p = 2/d, under which no component dies before it finds its place."""
     return at_noise_level(replace(penalty, regularizer=Symmetric(2 / penalty.order)), data, level)
 
 
@@ -88,13 +90,15 @@ def _directions(residual: Observations, count: int, rng: np.random.Generator) ->
 
 
 def _blur(factor: Array, strength: float) -> Array:
-    """Noise on the scale that a smooth mode's norm allows."""
+    """Smooth random vectors on the scale that a smooth mode's norm allows."""
+    if not strength:
+        return factor
     width = min(np.sqrt(strength), len(factor) / 4)
-    return uniform_filter1d(factor, 1 + 2 * round(width), axis=0) if strength else factor
+    return uniform_filter1d(factor, 1 + 2 * round(width), axis=0)
 
 
 def random_factors(objective: Objective, rank: int, rng: np.random.Generator) -> Factors:
-    """Gaussian vectors of one length, the start of Fan et al. (2023).
+    """Draw Gaussian vectors of one length, the start of Fan et al. (2023).
 
     Their length is 1, at which a sharp penalty or a robust loss can kill every component before
     it has turned towards the data. So here the model's mean square is 1, as the data's is.
@@ -116,7 +120,7 @@ def random_factors(objective: Objective, rank: int, rng: np.random.Generator) ->
 def new_components(
     objective: Objective, factors: Factors, count: int, level: float, rng: np.random.Generator
 ) -> Factors:
-    """Up to `count` new components for `factors`."""
+    """Fit up to `count` new components to what `factors` leave unexplained."""
     data = objective.data
     if factors[0].size or objective.loss.robust:
         data = data.residual(factors, objective.loss)
@@ -142,7 +146,8 @@ def new_components(
 def grown(
     objective: Objective, factors: Factors, rank: int, level: float, rng: np.random.Generator
 ) -> Factors:
-    """`factors`, with new components up to `rank`."""
-    if (count := rank - factors[0].shape[1]) <= 0:
+    """Return `factors` with new components, up to `rank`."""
+    count = rank - factors[0].shape[1]
+    if count <= 0:
         return factors
     return join(factors, new_components(objective, factors, count, level, rng))

@@ -27,7 +27,7 @@ from .noise_level import noise_level_of, threshold_size
 def _worthwhile_components(
     objective: Objective, factors: Factors, limit: int, rng: np.random.Generator
 ) -> Factors:
-    """New components, up to rank `limit`, that are large enough to survive the penalty."""
+    """Return new components, up to rank `limit`, that are large enough to survive the penalty."""
     level = noise_level_of(objective.penalty, objective.data)
     count = limit - factors[0].shape[1]
     fitted_at = float(np.clip(level, tuning.UNVALIDATED_LEVEL, 1))
@@ -43,7 +43,8 @@ def _rough(objective: Objective, start: Factors) -> Factors:
 
 def _extend(objective: Objective, factors: Factors, mode: int) -> Factors:
     ridge = objective.penalty.ridge(objective.penalty.norms(factors), mode)
-    block, extended = objective.problem.block(factors, mode), list(factors)
+    block = objective.problem.block(factors, mode)
+    extended = list(factors)
     extended[mode], _ = improve_rows(
         block, factors[mode], ridge, 4, nonnegative=mode in objective.nonnegative
     )
@@ -51,7 +52,7 @@ def _extend(objective: Objective, factors: Factors, mode: int) -> Factors:
 
 
 def extended(objective: Objective, factors: Factors, extent: Sequence[int]) -> Factors:
-    """With rows for any mode of which the factors had seen no more than half, by that `extent`."""
+    """Fit the rows of each mode of which the factors saw at most half, given their `extent`."""
     for mode in np.flatnonzero(2 * np.array(extent) <= objective.data.extent).tolist():
         if factors[0].size and not objective.penalty.smoothness[mode]:
             factors = _extend(objective, factors, mode)
@@ -59,7 +60,7 @@ def extended(objective: Objective, factors: Factors, extent: Sequence[int]) -> F
 
 
 def cold_start(objective: Objective, rank: int, rng: np.random.Generator) -> Factors:
-    """A start of at most `rank` components, with no validation entries to guide it.
+    """Find a start of at most `rank` components, with no validation entries to guide it.
 
     Spare components and a firm penalty with p = 2/d keep it out of the poor minima that a tight
     rank, a weak penalty or a sharp one would fall into.
@@ -93,16 +94,20 @@ def cold_start(objective: Objective, rank: int, rng: np.random.Generator) -> Fac
 def grown_down(
     objective: Objective, factors: Factors, rank: int, rng: np.random.Generator
 ) -> Factors:
-    """`factors` from a firm penalty, grown towards `rank` while that falls to the objective's.
+    """Grow `factors` towards `rank`, while their firm penalty falls to the objective's.
 
     Components added all at once under a weak penalty would fit the entries with any wild shape.
     """
-    data, level = objective.data, tuning.FIRM_LEVEL
+    data = objective.data
+    level = tuning.FIRM_LEVEL * tuning.FALL**2
     target = noise_level_of(objective.penalty, data)
-    while (found := factors[0].shape[1]) < rank and (level := level * tuning.FALL**2) > target:
+    found = factors[0].shape[1]
+    while found < rank and level > target:
         stage = replace(objective, penalty=with_ridge_penalty(objective.penalty, data, level))
         start = grown(stage, factors, min(2 * found + tuning.FEWEST_CANDIDATES, rank), level, rng)
         factors = _rough(stage, start)
+        found = factors[0].shape[1]
+        level *= tuning.FALL**2
     if not found or (found < rank and target < tuning.FIRM_LEVEL * tuning.FALL**2):
         factors = join(factors, _worthwhile_components(objective, factors, rank, rng))
     return factors

@@ -22,7 +22,7 @@ _FRACTIONS = np.geomspace(1e-4, 1, 200)
 
 
 def threshold_size(data: Observations, level: float, smoothness: Sequence[float] = ()) -> float:
-    """The size of a component that fits only noise of standard deviation `level`."""
+    """Return the size of a component that fits only noise of standard deviation `level`."""
     freedom = float(sum(data.extent))
     for extent, strength in zip(data.extent, smoothness, strict=False):
         # A smooth vector has about one free value in every sqrt(1 + 4 strength).
@@ -31,21 +31,24 @@ def threshold_size(data: Observations, level: float, smoothness: Sequence[float]
 
 
 def at_noise_level(penalty: Penalty, data: Observations, level: float) -> Penalty:
-    """`penalty` with the weight of that noise level."""
+    """Return `penalty` with the weight that this noise level stands for."""
     sigma = threshold_size(data, level, penalty.smoothness)
-    sizes, unit = sigma * _FRACTIONS, replace(penalty, weight=1.0)
+    sizes = sigma * _FRACTIONS
+    unit = replace(penalty, weight=1.0)
     gains = data.density * sizes * (sigma - sizes / 2)
     return replace(penalty, weight=float((gains / unit.costs(unit.balanced(sizes))).max()))
 
 
 def noise_level_of(penalty: Penalty, data: Observations) -> float:
-    """The inverse of `at_noise_level`, within 1e-9 to 1e9."""
+    """Invert `at_noise_level`, for levels within 1e-9 to 1e9."""
 
     def excess(log_level: float) -> float:
         return np.log(
             at_noise_level(penalty, data, 10**log_level).weight / max(penalty.weight, 1e-300)
         )
 
-    if excess(-9) >= 0 or excess(9) <= 0:
-        return 1e-9 if excess(-9) >= 0 else 1e9
+    if excess(-9) >= 0:
+        return 1e-9
+    if excess(9) <= 0:
+        return 1e9
     return 10 ** brentq(excess, -9, 9, xtol=1e-6)
