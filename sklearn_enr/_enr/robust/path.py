@@ -4,7 +4,7 @@ The threshold starts at the largest values, and falls gradually to where noise e
 begin. No entry is ever set aside: each step judges every one by its residual from the new model.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 import numpy as np
@@ -25,6 +25,8 @@ class RobustPath(RegularizationPath):
 
     loss_is_settled: bool = False
     """Set once the threshold has come down to the one that was given."""
+    _boundaries: dict[int | None, float] = field(default_factory=dict, init=False)
+    """The result of `_boundary` by a trial's number, since each step asks for it several times."""
 
     @property
     def validation(self) -> RobustValidationSet:
@@ -79,8 +81,11 @@ class RobustPath(RegularizationPath):
 
     def _boundary(self, trial: Trial) -> float:
         """Return the size at which the training residuals turn from noise into outliers."""
-        # An entry that the model has seen shows only part of its residual.
-        return self.validation.boundary(trial.residuals) * (1 - self._leverage(trial))
+        if trial.number not in self._boundaries:
+            # An entry that the model has seen shows only part of its residual.
+            shown = 1 - self._leverage(trial)
+            self._boundaries[trial.number] = shown * self.validation.boundary(trial.residuals)
+        return self._boundaries[trial.number]
 
     def _headroom(self, trial: Trial) -> float:
         """Return the largest entry that the penalty may be holding back, in noise levels.
