@@ -73,6 +73,8 @@ class Completion:
 
     gap_limit: GapLimit | None = None
     unobserved: Unobserved | None = None
+    totals: Array | None = None
+    """The values that mark a row of totals. Its gaps are no readings, and stay empty."""
 
     def finish(self, result: Tensor, given: Tensor, batch: Batch) -> Tensor:
         """Finish the `result` for a batch, which may stack several copies on axis 1."""
@@ -81,6 +83,9 @@ class Completion:
             left_empty.append(self.gap_limit.too_long(batch))
         if self.unobserved is not None:
             left_empty.append(self.unobserved.in_tensor(np.isnan(batch.on_host)))
+        if self.totals is not None:
+            is_total = batch.owner.fetch(given) == self.totals
+            left_empty.append(is_total.any(axis=-1, keepdims=True))
         if not left_empty and given is batch.values:
             return result
 

@@ -104,7 +104,9 @@ def warn_of_fit(data: Observations, settings: Settings, result: Result, about_da
     if not result.converged:
         message = f"The solver stopped at max_iter={settings.max_iter}. Raise max_iter or tol."
         warn(message, ConvergenceWarning)
-    if not len(model.weights) and (data.summary.low or data.summary.high):
+    # Where other fillers have taken over by choice, an empty CP model does no harm.
+    has_taken_over = result.member.blend is not None and settings.alpha is None
+    if not (len(model.weights) or has_taken_over) and (data.summary.low or data.summary.high):
         cause = "No component predicts the held-out entries"
         if settings.alpha is not None:
             cause = f"alpha={settings.alpha:g} removes every component"

@@ -108,15 +108,17 @@ class Fitted:
         Values that cannot be readings are gaps too. If the result `completes` the caller's data,
         they come back as they were, and the gaps that the parameters leave open stay empty.
         """
+        screen = self._screen_for(source)
         completion = None
         if completes:
             limit = gap_limit(config.max_gap, self.model.ordered, source.clocks())
             if limit is not None and source.is_lazy:
                 source, limit = across_slabs(source, limit)
-            completion = Completion(limit, self._unobserved(source, config))
+            totals = None if screen is None else screen.totals
+            completion = Completion(limit, self._unobserved(source, config), totals)
         backend = config.backend_for(source.origin[0])
         places = self._places_of_samples(source)
-        options = Options(backend, config.n_threads, completion, places, self._screen_for(source))
+        options = Options(backend, config.n_threads, completion, places, screen)
         return apply(self.predictor, source, options, hidden)
 
     def _screen_for(self, source: TensorInput) -> Screen | None:

@@ -141,3 +141,21 @@ def test_a_warm_start_goes_on_at_new_sites_and_dates(rng):
     old, new = split(given)
     model = ENRCompleter(warm_start=True, random_state=0).fit(old)
     assert relative_error(model.fit_transform(new), new, truth) < 0.1
+
+
+@pytest.mark.parametrize("n_new", [1, 2])
+def test_new_places_among_a_few_long_series_with_a_category(n_new, rng):
+    days = pd.date_range("2025", periods=120)
+    index = pd.MultiIndex.from_product([[*"abcde"], days], names=["site", "day"])
+    truth = index.to_frame(index=False)
+    shared = np.tile(rng.normal(size=120).cumsum(), 5)
+    truth["x"] = shared + rng.normal(0, 0.1, 600)
+    truth["y"] = 2 * shared + rng.normal(0, 0.1, 600)
+    truth["sky"] = rng.choice(["clear", "grey"], 600)
+    table = truth.assign(x=truth.x.mask(rng.random(600) < 0.1))
+    model = ENRCompleter(random_state=0).fit(table[:360])
+    assert model._fitted.member.blend.lone is not None
+
+    new = table[360 : 360 + 120 * n_new]
+    errors = (model.transform(new).x - truth.x)[new.index[new.x.isna()]]
+    assert abs(errors).mean() < 0.3

@@ -281,3 +281,19 @@ def test_a_screen_works_on_every_backend(backend, tables):
     values = backend.send(coded)
     hidden = screen_of(coded).in_tensor(values).hidden_in(values)
     assert_array_equal(backend.fetch(hidden), declared)
+
+
+def test_a_usual_code_is_a_reading_among_larger_ones_of_its_batch():
+    screen = Screen(np.zeros(2), np.full(2, 30.0), np.full(2, 80.0))
+    batch = np.array([[99, 99], [140, 20], [-99, 25.0]])
+    assert screen.in_tensor(batch).indices.tolist() == [[0, 1], [2, 0]]
+
+
+def test_a_gap_in_a_row_of_totals_stays_empty(rng):
+    X = 50 + rng.normal(size=(40, 1)) + rng.normal(0, 0.3, (40, 4))
+    X[3, 0] = np.nan
+    X = np.vstack([X, np.nansum(X, axis=0)])
+    X[-1, 1] = np.nan
+    with pytest.warns(UserWarning, match="totals"):
+        filled = ENRCompleter(random_state=0).fit_transform(X)
+    assert np.argwhere(np.isnan(filled)).tolist() == [[40, 1]]

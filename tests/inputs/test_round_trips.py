@@ -186,3 +186,16 @@ def test_the_results_of_a_packed_file_survive_saving(is_a_dataset, tmp_path):
         with netcdf.Dataset(tmp_path / "out.nc") as saved:
             assert_array_equal(saved["heat"][:].filled(np.nan), heat(result))
     assert heat(given).encoding["scale_factor"] and "valid_range" in heat(given).attrs
+
+
+@pytest.mark.parametrize("levels", [[1, 2, 7], [*"abc"]])
+@pytest.mark.parametrize("fills", [False, True])
+def test_an_arrow_dictionary_in_pandas_is_a_category(levels, fills, rng):
+    codes = np.arange(90) % 3
+    table = pd.DataFrame({"x": codes + rng.normal(0, 0.05, 90), "y": rng.normal(size=90)})
+    table["region"] = pd.Categorical.from_codes(np.where(np.arange(90) < 6, -1, codes), levels)
+    table = pa.Table.from_pandas(table).to_pandas(types_mapper=pd.ArrowDtype)
+    region = ENRCompleter(fill_categories=fills, random_state=0).fit_transform(table).region
+    assert region.dtype == table.region.dtype
+    expected = np.take(levels, codes).tolist() if fills else table.region.tolist()
+    assert region.tolist() == expected

@@ -153,6 +153,9 @@ class GaussianMixture(Filler):
             return self
         if data is None or not is_affordable(_rows(data, self.row_modes).numbers):
             return None
+        if data.categories is not None and data.categories.codes.ndim - 1 != self.row_modes:
+            # A panel's categories are by place and time, and these rows are whole steps.
+            data = replace(data, categories=None)
         return GaussianMixture(self.row_modes, self.is_rough).learn(
             data, np.random.default_rng(0), rounds=1
         )

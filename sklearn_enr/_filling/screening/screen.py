@@ -125,11 +125,19 @@ class Screen:
             excess = np.maximum(self.low[variables] - values, values - self.high[variables])
             distances = np.where(is_code, 0, excess / self.widths[variables])
         is_far = distances > self.reach[variables]
-        if not is_far.any():
-            return is_code
-        n_steps = _WITNESS_STEPS if self.in_order else 0
-        witnesses = _farthest_witnesses(samples, values, distances, n_steps)
-        return is_code | (is_far & (witnesses < _WITNESS_SHARE * distances))
+        if is_far.any():
+            n_steps = _WITNESS_STEPS if self.in_order else 0
+            witnesses = _farthest_witnesses(samples, values, distances, n_steps)
+            is_far &= witnesses < _WITNESS_SHARE * distances
+
+        # A number such as 99 is no code if the variable's other readings have grown beyond it.
+        believed = ~(is_code | is_far)
+        low = self.low.copy()
+        high = self.high.copy()
+        np.minimum.at(low, variables[believed], values[believed])
+        np.maximum.at(high, variables[believed], values[believed])
+        is_code &= (values < low[variables]) | (values > high[variables])
+        return is_code | is_far
 
 
 def _differ(first: Array, second: Array) -> Array:

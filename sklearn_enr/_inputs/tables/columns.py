@@ -48,6 +48,11 @@ def _pandas_kind(column: Any) -> Kind:
 
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "categories" if column.cat.categories.dtype.kind in "biuf" else "text"
+    arrow_type = getattr(column.dtype, "pyarrow_dtype", None)
+    if hasattr(arrow_type, "index_type"):
+        # This is an Arrow dictionary, which is that library's categorical.
+        is_text = pd.ArrowDtype(column.dtype.pyarrow_dtype.value_type).kind not in "biuf"
+        return "text" if is_text else "categories"
     if column.dtype.kind in "bfc":
         return "numbers"
     inferred = pd.api.types.infer_dtype(column)
