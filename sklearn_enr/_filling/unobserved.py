@@ -20,10 +20,26 @@ _LIKE_SHARE = 0.75
 _SAMPLED_PER_SLICE = 200
 
 
+def _outages(unobserved: Array) -> Array:
+    """Mark the wholly empty slices that lie between observed ones.
+
+    In stations x days x hours, those are the days on which the whole network was down.
+    """
+    outages = np.zeros(unobserved.shape, bool)
+    for axis in range(unobserved.ndim):
+        others = tuple(other for other in range(unobserved.ndim) if other != axis)
+        is_seen = ~unobserved.all(axis=others, keepdims=True)
+        seen_before = np.logical_or.accumulate(is_seen, axis)
+        seen_after = np.flip(np.logical_or.accumulate(np.flip(is_seen, axis), axis), axis)
+        outages |= ~is_seen & seen_before & seen_after
+    return outages
+
+
 def find_land(values: Array, observed_elsewhere: Array | bool = False) -> Array | None:
     """Return True where none of some maps has an observation, unless chance explains that."""
     gaps = np.isnan(values)
     land = gaps.all(axis=0) & np.logical_not(observed_elsewhere)
+    land &= ~_outages(land)
     by_chance = gaps.mean(axis=tuple(range(1, gaps.ndim))).prod()
     return land if land.mean() > 2 * by_chance + _LEAST_LAND else None
 

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from sklearn_enr import ENRCompleter, _tuning
+from sklearn_enr._filling.unobserved import find_land
 from sklearn_enr._inputs.labels.naming import list_labels
 
 pytestmark = pytest.mark.filterwarnings("ignore:Nothing is observed", "ignore:.*as land is")
@@ -123,3 +124,12 @@ def test_empty_slices_are_named_by_their_labels(people):
 )
 def test_labels_are_written_as_the_caller_would(labels, text):
     assert list_labels(labels) == text
+
+
+@pytest.mark.parametrize("rows, is_land", [(slice(0, 3), True), (slice(4, 7), False)])
+@pytest.mark.parametrize("axis", [1, 2])
+def test_empty_slices_are_land_only_at_an_edge(rows, is_land, axis):
+    values = np.ones((6, 12, 12))
+    np.moveaxis(values, axis, 0)[rows] = np.nan
+    land = find_land(values)
+    assert (land == np.isnan(values[0])).all() if is_land else land is None
