@@ -1,6 +1,7 @@
 """What is kept of a validation split once the search is over."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,8 @@ def hand_over(
 def _split(search: Search, number: int, structure: Structure, offsets: Sequence[Offsets]) -> Split:
     validation = search.validation
     objective = search.trials.objective(search.best.point, validation.trains[number])
+    # The cutoff only steadies the path. Samples are solved without it, as in `transform`.
+    objective = replace(objective, loss=replace(objective.loss, cutoff=np.inf))
     subtracted = validation.offsets[number] if validation.offsets else None
     factors = search.best.models[number]
     model = search.settings.datafit.model(objective, factors, structure, subtracted)
