@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from sklearn.base import clone
 
 from sklearn_enr import ENRCompleter, ENREnsemble
+from sklearn_enr._filling.scales.changing import line_errors
 from sklearn_enr._filling.scales.series import SeriesGaps
 from sklearn_enr._observations import Entries
 from sklearn_enr._search.scales.amounts import total_factor
@@ -227,3 +228,39 @@ def test_running_maxima_agree_with_a_loop(rng):
         expected[row, step + 1] = max(expected[row, step], noise[row, step + 1])
     series = SeriesGaps(values, 1)
     assert_array_equal(series.with_gaps(noise, series.running_max(series.at_gaps(noise))), expected)
+
+
+def test_two_quiet_nights_say_nothing_of_the_day_between_them(rng):
+    by_day = np.arange(300) % 60 >= 20
+    values = rng.normal(size=(300, 1)) * np.where(by_day, 100, 0.1)[:, None]
+    values[138:182] = np.nan
+    values[250] = np.nan
+    errors = line_errors(values, 0)
+    assert errors[160] > 100
+    assert errors[250] < 1
+
+
+def test_a_long_gap_may_hide_a_meters_daily_reset(rng):
+    hours = np.arange(24 * 30)
+    sun = np.sin((hours % 24 - 6) / 12 * np.pi).clip(0).round(6)
+    truth = (sun.reshape(-1, 24) * rng.uniform(9, 10, (30, 1))).cumsum(axis=1).reshape(-1, 1)
+    truth = pd.DataFrame(truth, pd.date_range("2025", periods=720, freq="h"), ["meter"])
+    truth["sun"] = 100 * sun + rng.normal(size=720)
+    model = ENRCompleter(random_state=0).fit(truth.mask(rng.random(truth.shape) < 0.08))
+    assert "running total" in model.summary()
+    given = truth.copy()
+    given.iloc[83:109, 0] = np.nan
+    assert abs(model.transform(given) - truth).iloc[83:109, 0].mean() < 8
+
+
+@pytest.mark.parametrize("kind", ["pump", "switch", "north", "compass"])
+def test_an_on_off_load_is_no_angle_but_a_steady_direction_is(kind, rng):
+    is_on = rng.random(500) < 0.5
+    values = {
+        "pump": np.where(is_on, rng.normal(340, 4, 500), abs(rng.normal(0, 2, 500))),
+        "switch": 340.0 * is_on,
+        "north": rng.normal(-10, 15, 500) % 360,
+        "compass": rng.choice([315.0, 0, 45], 500),
+    }[kind]
+    entries = Entries(np.zeros((500, 2), int), values, np.ones(500))
+    assert find_dials(entries, None, 1)[1] == [360 * (kind in ("north", "compass"))]

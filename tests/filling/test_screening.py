@@ -297,3 +297,19 @@ def test_a_gap_in_a_row_of_totals_stays_empty(rng):
     with pytest.warns(UserWarning, match="totals"):
         filled = ENRCompleter(random_state=0).fit_transform(X)
     assert np.argwhere(np.isnan(filled)).tolist() == [[40, 1]]
+
+
+@pytest.mark.parametrize(
+    "levels, expected",
+    [
+        ([9.99, 19.99, 29.99, 99.99], set()),
+        ([0.25, 1.5, 2.99, 99.99], {99.99}),
+        ([0, 99], set()),
+        ([0, 1, 99], {99}),
+        ([99.9], set()),
+        ([0, -99], {-99}),
+    ],
+)
+def test_prices_and_lone_levels_are_no_codes(levels, expected, rng):
+    X = np.c_[rng.choice(levels, 200), rng.normal(size=200)]
+    assert set(set_aside(X, screen_of(X))) == expected

@@ -195,3 +195,10 @@ def test_rows_stamped_1970_are_filled_alike_in_a_column_an_index_and_a_dimension
     table = pd.DataFrame({"time": times.astype("M8[s]"), "x": np.where(is_reset, np.nan, truth)})
     for given in (table, table.set_index("time"), table.set_index("time").to_xarray()):
         assert_allclose(ENRCompleter(random_state=0).fit_transform(given).x, truth, atol=0.05)
+
+
+@pytest.mark.parametrize("day", ["31/12", "01/01"])
+def test_one_date_a_year_is_not_read_as_the_days_of_a_month(day):
+    stamps = read_stamps(pd.Series([f"{day}/{year:02}" for year in range(5, 24)]))
+    assert stamps.times.astype("M8[Y]").astype(int).tolist() == list(range(35, 54))
+    assert not stamps.other_form

@@ -23,23 +23,45 @@ if TYPE_CHECKING:
 _WINDOW = 8
 
 
+def _steps(series: SeriesGaps) -> Array:
+    """Return the size of the move to each reading, scaled to a single step of a random walk."""
+    distances = np.diff(series.reading_places, prepend=-1)
+    return np.sqrt(np.pi / 2) * abs(series.steps) / np.sqrt(distances)
+
+
 def step_sizes(series: SeriesGaps) -> Array:
     """Return the standard deviation of one step, over the window that ends at each reading.
 
     It is NaN if the window reaches beyond the series.
     """
-    sizes = abs(series.steps) / np.sqrt(np.diff(series.reading_places, prepend=-1))
-    padded = np.concatenate([np.full(_WINDOW, np.nan), sizes])
-    means = np.convolve(padded, np.full(_WINDOW, 1 / _WINDOW), "valid")[1:]
-    return np.sqrt(np.pi / 2) * means
+    padded = np.concatenate([np.full(_WINDOW, np.nan), _steps(series)])
+    return np.convolve(padded, np.full(_WINDOW, 1 / _WINDOW), "valid")[1:]
+
+
+def _calmer_side(series: SeriesGaps, lengths: Array) -> Array:
+    """Return the size of a step beside each gap, or NaN if too few readings show it.
+
+    The calmer side counts, since the other may hold the change of scale itself. A side is measured
+    over twice the gap's length, or two quiet nights would erase the day between them.
+    """
+    totals = np.concatenate([[0], np.nancumsum(_steps(series))])
+    fewest = np.maximum(_WINDOW, lengths)
+    window = np.maximum(_WINDOW, 2 * lengths)
+    first = np.searchsorted(series.reading_series, series.gap_series) + 1
+    end = np.searchsorted(series.reading_series, series.gap_series, "right")
+    before = np.maximum(series.following - window, first), series.following
+    after = series.following + 1, np.minimum(series.following + 1 + window, end)
+    sizes = []
+    for start, stop in (before, after):
+        sums = totals[stop] - totals.take(start, mode="clip")
+        sizes.append(sums / np.where(stop - start >= fewest, stop - start, np.nan))
+    return np.fmin(*sizes)
 
 
 def line_errors(values: Array, time: int) -> Array:
     """Return the standard error of a straight line across each gap, or NaN if it is not known."""
     series = SeriesGaps(values, time)
-    sizes = step_sizes(series)
-    # The calmer side counts, since the other may hold the change of scale itself.
-    size = np.fmin(series.beside_gaps(sizes, -1), series.beside_gaps(sizes, _WINDOW))
+    size = _calmer_side(series, series.gap_lengths)
     since = series.gap_places - series.beside_gaps(series.reading_places, -1)
     until = series.beside_gaps(series.reading_places, 0) - series.gap_places
     # The change may also lie within the gap.

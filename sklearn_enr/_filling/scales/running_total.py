@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ..._enr.units import along
 from ..._stored import stored
 from ..._typing import Array
 from .base import Scale
@@ -64,7 +65,8 @@ def _across_a_reset(series: SeriesGaps, at_gaps: Array) -> Array:
 class RunningTotal(Scale):
     """Gaps lie between the readings on their two sides, and rise along the mode `time`.
 
-    Like a bound that was found, this gives way in a series whose readings refute it.
+    Like a bound that was found, this gives way in a series whose readings refute it. The
+    `sizes` are the longest gaps that it applies to, since a longer one may hide a regular reset.
     """
 
     name = "total"
@@ -84,7 +86,9 @@ class RunningTotal(Scale):
         values = self._forwards(filled.batch.on_host, filled)
         series = SeriesGaps(values, self.time)
         is_total = series.by_series(self.cells(values.ndim)) & Moves.of(series).suit_a_total
-        return series, is_total[series.gap_series] & filled.structure.ordered[self.time]
+        longest = series.by_series(along(self.sizes, self.mode, values.ndim))
+        applies = is_total[series.gap_series] & (series.gap_lengths <= longest[series.gap_series])
+        return series, applies & filled.structure.ordered[self.time]
 
     def constrain(self, tensor: Array, filled: "Filled") -> Array:
         series, in_total = self._series(filled)

@@ -52,6 +52,12 @@ class SeriesGaps:
         return np.where(exists, np.append(per_reading, 0)[numbers], np.nan)
 
     @cached_property
+    def gap_lengths(self) -> Array:
+        """The length of the run that each gap lies in."""
+        runs = self.following + self.gap_series
+        return np.bincount(runs)[runs]
+
+    @cached_property
     def before(self) -> Array:
         return self.beside_gaps(self.readings, -1)
 

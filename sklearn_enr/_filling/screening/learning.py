@@ -13,6 +13,8 @@ from .screen import Screen
 _MOST_VARIABLES = 1000
 _FEWEST_ENTRIES = 10
 _SAMPLED_PER_VARIABLE = 200
+# Positive codes below this are also common as readings.
+_EVERYDAY = 1000
 # Fewer distinct values than this show nothing of a tail, so any number may be a reading.
 _FEWEST_DISTINCT = 20
 # The reach grows with the square of the range over the interquartile range, and with the skew. It
@@ -41,14 +43,15 @@ def learn_screen(
         count = 1
     entries = data.some(max(size, _SAMPLED_PER_VARIABLE * count))
     slices = entries.indices[:, -1]
-    is_plain = ~is_usual_code(entries.values)
+    kept = np.ones(len(slices), bool)
     if totals is not None:
-        is_plain &= entries.values != totals[slices]
-    if not is_plain.any():
+        kept = entries.values != totals[slices]
+    groups = _by_slice(entries.values[kept].astype(float), slices[kept], count)
+    variables = [_without_codes(np.unique(group)) for group in groups]
+    if not any(map(len, variables)):
         return None
 
-    groups = _by_slice(entries.values[is_plain].astype(float), slices[is_plain], count)
-    low, high, reach = _ranges([np.unique(group) for group in groups]).T.copy()
+    low, high, reach = _ranges(variables).T.copy()
     screen = Screen(low, high, reach, totals)
 
     # One slice of a sparse tensor may show nothing but noise, and still be due for a peak. So a
@@ -57,6 +60,21 @@ def learn_screen(
     with np.errstate(over="ignore"):
         shared_reach = max(-lowest.min(), highest.max()) / screen.widths
     return replace(screen, reach=np.maximum(reach, shared_reach))
+
+
+def _without_codes(distinct: Array) -> Array:
+    """Drop the usual codes from a variable's distinct values.
+
+    A small one is an everyday number too. It stays if the variable has no range without it, as a
+    fee of 0 or 99 has none, or if it ends in the same cents as all the others, as prices do.
+    """
+    is_code = is_usual_code(distinct)
+    readings = distinct[~is_code]
+    for place in np.flatnonzero(is_code & (distinct > 0) & (distinct < _EVERYDAY)):
+        cents = distinct[place] % 1
+        is_a_price = cents > 0 and np.allclose(readings % 1, cents, atol=1e-3)
+        is_code[place] = len(readings) > 1 and not is_a_price
+    return distinct[~is_code]
 
 
 def _ranges(variables: list[Array]) -> Array:

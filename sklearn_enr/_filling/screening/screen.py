@@ -1,6 +1,6 @@
 """What a fit knows of the range of its readings, and which values it therefore sets aside."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -130,13 +130,14 @@ class Screen:
             witnesses = _farthest_witnesses(samples, values, distances, n_steps)
             is_far &= witnesses < _WITNESS_SHARE * distances
 
-        # A number such as 99 is no code if the variable's other readings have grown beyond it.
+        # A number such as 99 is no code if the variable's other readings have grown towards it.
         believed = ~(is_code | is_far)
         low = self.low.copy()
         high = self.high.copy()
         np.minimum.at(low, variables[believed], values[believed])
         np.maximum.at(high, variables[believed], values[believed])
-        is_code &= (values < low[variables]) | (values > high[variables])
+        lowest, highest = replace(self, low=low, high=high).safe_range
+        is_code &= (values < lowest[variables]) | (values > highest[variables])
         return is_code | is_far
 
 

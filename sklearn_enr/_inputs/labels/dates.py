@@ -98,6 +98,12 @@ def _span(dates: Any) -> Any:
     return max(known) - min(known)
 
 
+def _are_anniversaries(dates: Any) -> bool:
+    known = {date for date in dates if date is not None}
+    days = {(date.month, date.day) for date in known}
+    return len(days) == 1 and len({date.year for date in known}) == len(known)
+
+
 def likely_readings(readings: dict[str, Any]) -> dict[str, Any]:
     """Drop the `readings` that take a day for a short year, and so spread the dates out.
 
@@ -107,6 +113,9 @@ def likely_readings(readings: dict[str, Any]) -> dict[str, Any]:
     if len(usual) in (0, len(readings)):
         return readings
     shortest = min(map(_span, usual))
+    if any(map(_are_anniversaries, usual)) and not any("-" in form for form in readings):
+        # One date a year could also be the days of one month, which is likely only with dashes.
+        shortest = datetime.timedelta(0)
     return {
         form: dates
         for form, dates in readings.items()

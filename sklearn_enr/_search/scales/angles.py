@@ -26,6 +26,21 @@ _FEWEST_AT_AN_END = 3
 _SHARE_AT_AN_END = 0.02
 
 
+def _is_two_levels(places: Array) -> bool:
+    """Say whether some places on a dial lie in two piles near its ends, as an on/off load does.
+
+    Directions that avoid the middle are one pile, whose values run right up to the seam.
+    """
+    if np.mean(abs(places - 1 / 2) < 1 / 4) >= _SHARE_AT_AN_END:
+        return False
+    # The points of a compass lie up to an eighth of a turn from the seam.
+    spacing = np.diff(np.unique(places)).min()
+    if spacing > 1 / 8 + _ROUNDING:
+        return True
+    sides = places[places < 1 / 2], 1 - places[places > 1 / 2]
+    return any(np.quantile(side, 0.1) - spacing > np.median(side) / 2 for side in sides)
+
+
 def find_dials(entries: Entries, mode: int | None, length: int) -> tuple[Array, Array]:
     """Return the start and the turn of the dial that each variable fills, or zeros if none."""
     slices = slices_of(entries.indices, mode)
@@ -47,6 +62,8 @@ def find_dials(entries: Entries, mode: int | None, length: int) -> tuple[Array, 
         if turn != 360:
             # Whole numbers are not radians.
             fits &= has_fractions
+        for variable in np.flatnonzero(fits):
+            fits[variable] = not _is_two_levels(places[slices == variable])
         starts[fits] = start
         turns[fits] = turn
     return starts, turns

@@ -72,12 +72,17 @@ def choose_totals(trials: BlendTrials, best: WeighedBlend) -> RunningTotal | Non
     series, variables = _some_series(trials, time)
     moves = Moves.of(series)
     rises = np.bincount(variables, moves.rises)
-    needed = np.maximum(_FEWEST_RISES, _RISES_PER_RESET * np.bincount(variables, moves.resets))
+    resets = np.bincount(variables, moves.resets)
+    needed = np.maximum(_FEWEST_RISES, _RISES_PER_RESET * resets)
     is_total = (rises >= needed) & (np.bincount(variables, ~moves.suit_a_total) == 0)
     if not is_total.any():
         return None
 
-    total = where_free(RunningTotal(scaled_mode(trials.model), is_total.astype(float), time), best)
+    # Within half of the usual time between resets, a meter cannot fall and climb back unseen.
+    n_steps = series.length * np.bincount(variables)
+    longest = np.where(resets > np.bincount(variables), n_steps / (2 * resets.clip(1)), np.inf)
+    total = RunningTotal(scaled_mode(trials.model), np.where(is_total, longest, 0), time)
+    total = where_free(total, best)
     new = trials.errors(with_scale(trials, best, total).predictions)
     old = trials.errors(best.predictions)
     # Fills that run backwards are wrong in themselves, so the scale loses only if it clearly harms.
