@@ -173,7 +173,9 @@ def ablate(options: Namespace, kind: Any, jobs: Any, rules: Rules) -> list[list[
 
 
 def completion(options: Namespace) -> None:
-    rows = ablate(options, ENRCompleter, completion_jobs, COMPLETION_RULES)
+    # A planted cloud may hide a place in every map, and it would then be left empty as land.
+    completer = partial(ENRCompleter, fill_unobserved=True)
+    rows = ablate(options, completer, completion_jobs, COMPLETION_RULES)
     publish(options, "docs/method.md", "ablation", table(HEADER, rows))
 
 

@@ -116,7 +116,8 @@ def completion(options: Namespace) -> None:
     rivals = [name for name in RIVALS if name not in NEEDS or installed(options, NEEDS[name])]
     results, bands = [], []
     for case in real_cases(options):
-        model = ENRCompleter(random_state=0)
+        # A planted cloud may hide a place in every map, and it would then be left empty as land.
+        model = ENRCompleter(fill_unobserved=True, random_state=0)
         filled, seconds = timed(model.fit_transform, case.X)
         runs = {OURS: (case.error(filled), seconds)} | {n: best_run(n, case) for n in rivals}
         errors, times = ({name: pair[k] for name, pair in runs.items()} for k in (0, 1))
