@@ -4,8 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from .._enr.model import Model
 from .._filling import Member, Predictor
 from .._filling.apply import Applied, Completion, Options, apply
@@ -14,6 +12,7 @@ from .._filling.screening import Screen
 from .._filling.unobserved import Unobserved
 from .._inputs.arrays.tensors import TensorInput
 from .._inputs.reading import read_like
+from .._inputs.recent.labels import positions
 from .._inputs.schema import Schema
 from .._observations import Fold
 from .._stored import stored
@@ -144,5 +143,4 @@ class Fitted:
         fitted_names = self.schema.labels[0]
         if names is None or fitted_names is None or len(fitted_names) != self.model.shape[0]:
             return None
-        places = {name: place for place, name in enumerate(fitted_names.tolist())}
-        return np.array([places.get(name, -1) for name in names.tolist()])
+        return positions(names.tolist(), fitted_names.tolist())

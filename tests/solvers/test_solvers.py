@@ -88,20 +88,25 @@ def test_row_solves_match_a_direct_solve(smoothness, nonnegative):
     assert_allclose(found.ravel(), expected, atol=1e-6)
 
 
+def check_minimum_of_als(solver, problem, start, tol):
+    """From nearby, the solver must descend to the minimum that ALS finds."""
+    best = ALS().solve(problem, [factor[:, :2] for factor in start], 2000, 1e-12)
+    nearby = [
+        factor + 0.2 * noise[:, : factor.shape[1]]
+        for factor, noise in zip(best.factors, start, strict=True)
+    ]
+    history = solver.solve(problem, nearby, 3000, tol).history
+    assert history[-1] == pytest.approx(best.history[-1], rel=1e-5)
+    assert isinstance(solver, ADMM) or (np.diff(history) <= 1e-9).all()
+
+
 @pytest.mark.parametrize(
     "regularizer", [Symmetric(2 / 3), Asymmetric(0.25), ModePowers((3, 1, 1))], ids=repr
 )
 @pytest.mark.parametrize("solver", SOLVERS, ids=repr)
 def test_every_solver_reaches_the_same_minimum(solver, regularizer):
     problem, start = make_problem(regularizer, outliers=True)
-    best = ALS().solve(problem, [factor[:, :2] for factor in start], 2000, 1e-12)
-    nearby = [
-        factor + 0.2 * noise[:, : factor.shape[1]]
-        for factor, noise in zip(best.factors, start, strict=True)
-    ]
-    history = solver.solve(problem, nearby, 3000, 1e-10).history
-    assert history[-1] == pytest.approx(best.history[-1], rel=1e-5)
-    assert isinstance(solver, ADMM) or (np.diff(history) <= 1e-9).all()
+    check_minimum_of_als(solver, problem, start, tol=1e-10)
 
 
 @pytest.mark.parametrize("nonnegative", [False, True])
@@ -130,14 +135,7 @@ def test_a_smooth_mode_leads_to_the_minimum_of_als(solver, regularizer, nonnegat
     if nonnegative and isinstance(solver, DirectSchatten):
         pytest.skip("it takes no sign constraint")
     problem, start = make_problem(regularizer, smooth=True, nonnegative=nonnegative)
-    best = ALS().solve(problem, [factor[:, :2] for factor in start], 2000, 1e-12)
-    nearby = [
-        factor + 0.2 * noise[:, : factor.shape[1]]
-        for factor, noise in zip(best.factors, start, strict=True)
-    ]
-    history = solver.solve(problem, nearby, 3000, 1e-9).history
-    assert history[-1] == pytest.approx(best.history[-1], rel=1e-5)
-    assert isinstance(solver, ADMM) or (np.diff(history) <= 1e-9).all()
+    check_minimum_of_als(solver, problem, start, tol=1e-9)
 
 
 def test_only_found_smoothness_gives_way_to_a_plugin_and_with_a_warning(rng):
