@@ -23,6 +23,7 @@ from .batch import Batch
 from .categories import Categories
 from .clock import Clock
 from .fillers.joint_field import JOINT_FIELD
+from .groups import Groups
 from .long_gaps import GapLimit
 from .predictor import Predictor
 from .screening import Screen
@@ -53,6 +54,7 @@ class Source(Protocol):
     def mode_orders(self) -> Sequence[str]: ...
     def clocks(self) -> Mapping[int, Clock]: ...
     def categories(self) -> Categories | None: ...
+    def groups(self) -> Groups | None: ...
     def dense(self) -> Tensor | None: ...
     def entries(self) -> tuple[Tensor, Tensor]: ...
     def given_cells(self) -> tuple[Array, Array]: ...
@@ -148,7 +150,11 @@ class _KnownSlices:
         # The last axis of the codes lists the categories, and is not the mode of the columns.
         if categories is not None and mode < categories.codes.ndim - 1:
             categories = categories._replace(codes=as_in_fit(categories.codes, -1))
-        original = function(self.predictor, replace(batch, values=values, categories=categories))
+        groups = batch.groups
+        if groups is not None and mode < groups.codes.ndim:
+            groups = groups._replace(codes=as_in_fit(groups.codes, -1))
+        as_fitted = replace(batch, values=values, categories=categories, groups=groups)
+        original = function(self.predictor, as_fitted)
 
         # Counted from the end, since a result may stack copies on axis 1.
         axis = mode - values.ndim
@@ -184,6 +190,7 @@ class _Runner:
     dated: bool
     clocks: Mapping[int, Clock]
     categories: Categories | None
+    groups: Groups | None
     known: _KnownSlices | None
     hidden: Fold | None
 
@@ -197,7 +204,8 @@ class _Runner:
             clocks[0] = clocks[0].take(samples)
         categories = None if self.categories is None else self.categories.take(samples)
         places = None if self.options.places is None else self.options.places[samples]
-        return Batch(values, self.options.backend, self.dated, clocks, categories, places)
+        groups = None if self.groups is None else self.groups.take(samples)
+        return Batch(values, self.options.backend, self.dated, clocks, categories, places, groups)
 
     def __call__(self, function: OnBatch, values: Tensor, samples: slice) -> Tensor:
         batch = self.batch(values, samples)
@@ -270,6 +278,8 @@ class Applied:
         limit = self.options.gap_limit
         if limit is not None and limit.mode == 0:
             return True
+        if self.source.groups() is not None and self.predictor.uses_neighbours:
+            return True
         if self.options.places is not None:
             blends = [member.blend for member in self.predictor.members if member.blend is not None]
             if any(JOINT_FIELD in blend.fillers for blend in blends):
@@ -299,6 +309,7 @@ class Applied:
             self.dated,
             self.source.clocks(),
             self.source.categories() if self.predictor.uses_neighbours else None,
+            self.source.groups(),
             self.known,
             self.hidden,
         )

@@ -9,6 +9,7 @@ from .._observations import Observations, observe_tensor
 from .._typing import Array, Tensor
 from .categories import Categories
 from .clock import Clock
+from .groups import Groups
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Batch:
     categories: Categories | None = None
     places: Array | None = None
     """The place in the fit of each named sample, or -1 if it is new."""
+    groups: Groups | None = None
 
     @property
     def owner(self) -> Backend:

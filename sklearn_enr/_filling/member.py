@@ -209,6 +209,7 @@ class Filled:
             clocks=self.batch.clocks,
             categories=self.batch.categories,
             places=self.batch.places,
+            groups=self.batch.groups,
         )
 
     @property

@@ -161,6 +161,7 @@ def _fit_part(
         labels=labels,
         clocks=part.clocks(),
         categories=part.categories(),
+        groups=part.groups(),
         named_samples=sample_names(whole) is not None and part.shape == whole.shape,
         present=part.present(),
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from .._filling.adapting import Moved
 from .._filling.categories import Categories
 from .._filling.clock import Clock
+from .._filling.groups import Groups
 from .._search.task import LabelKind
 from .._typing import Array
 from .arrays.containers import Container
@@ -32,6 +33,8 @@ class Axes:
     """The times along each mode that has dates in rising order."""
     categories: Categories | None = None
     """A table's categories, laid out like the rows of its values."""
+    groups: Groups | None = None
+    """The groups that the rows or the series belong to."""
     present: Array | None = None
     """This mask broadcasts to the tensor, and is False in cells that the caller has no row for."""
     layout: Layout | None = None

@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 from .._enr.task import CPTask
 from .._filling.categories import Categories
 from .._filling.clock import Clock
+from .._filling.groups import Groups
 from .._typing import Array
 
 LabelKind: TypeAlias = Literal["time", "none", "unknown", "variables"]
@@ -22,6 +23,7 @@ class Task(CPTask):
     """A function that gives the dense tensor on the host, if there is one."""
     clocks: Mapping[int, Clock] = field(default_factory=dict)
     categories: Categories | None = None
+    groups: Groups | None = None
     named_samples: bool = False
     """Whether a later batch will show which of these samples it holds."""
     present: Array | None = None

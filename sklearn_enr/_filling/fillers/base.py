@@ -12,6 +12,7 @@ from ..._enr.structure import Structure
 from ..._typing import Array
 from ..categories import Categories
 from ..clock import Clock
+from ..groups import Groups
 
 CP = "cp"
 """The name of the CP model in a blend. Every blend has it, and it can fill every cell."""
@@ -36,6 +37,7 @@ class FillerInput:
     """The place in the fit of each named sample, or -1 if it is new."""
     wanted: Array | None = None
     """A mask of the only cells whose fills will be read, in case a filler can save time by that."""
+    groups: Groups | None = None
 
     @property
     def in_order(self) -> bool:

@@ -11,6 +11,7 @@ from ..._filling.adapting import Moved
 from ..._filling.apply import OnSamples
 from ..._filling.categories import Categories
 from ..._filling.clock import Clock
+from ..._filling.groups import Groups
 from ..._filling.screening import Screen
 from ..._observations import Observations
 from ..._search.task import LabelKind
@@ -169,6 +170,9 @@ class TensorInput:
 
     def categories(self) -> Categories | None:
         return self.axes.categories
+
+    def groups(self) -> Groups | None:
+        return self.axes.groups
 
     def present(self) -> Array | None:
         return self.axes.present

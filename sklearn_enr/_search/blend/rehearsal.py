@@ -58,6 +58,7 @@ class Rehearsal:
             clocks=task.clocks,
             categories=categories,
             places=samples if task.named_samples else None,
+            groups=None if task.groups is None else task.groups.take(samples),
         )
         indices = split.entries.indices.copy()
         indices[:, 0] = samples.searchsorted(indices[:, 0])

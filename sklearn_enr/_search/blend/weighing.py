@@ -103,6 +103,7 @@ class BlendTrials:
             clocks=batch.clocks,
             categories=batch.categories,
             places=batch.places,
+            groups=batch.groups,
         )
 
     @cached_property
