@@ -5,9 +5,10 @@ cover the rest.
 """
 
 import importlib
+import math
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -55,6 +56,18 @@ class Backend:
         """Bring a tensor of this backend to the host."""
         return tensor
 
+    def fetch_all(self, tensors: Sequence[Tensor]) -> list[Array]:
+        """Bring some small tensors to the host in one transfer, since each one stalls a device."""
+        if self.compiled:
+            return list(tensors)
+        flat = [self.cast(tensor, np.float64).reshape(-1) for tensor in tensors]
+        ends = np.cumsum([len(each) for each in flat])
+        parts = np.split(self.fetch(self.xp.concatenate(flat)), ends[:-1])
+        return [
+            part.reshape(tuple(tensor.shape)).astype(self.dtype(tensor))
+            for part, tensor in zip(parts, tensors, strict=True)
+        ]
+
     def dtype(self, tensor: Tensor) -> np.dtype:
         """Return the narrowest NumPy type that holds the tensor's values."""
         return tensor.dtype
@@ -77,15 +90,49 @@ class Backend:
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Tensor:
         return self.xp.empty(shape, dtype=dtype)
 
-    def total(self, tensor: Tensor) -> float:
-        """Return the sum, accumulated in double precision."""
-        return float(tensor.sum(dtype=self.xp.float64))
+    def full(self, shape: Sequence[int], value: float, dtype: DTypeLike) -> Tensor:
+        result = self.empty(tuple(shape), dtype)
+        result[...] = value
+        return result
+
+    def copy(self, tensor: Tensor, dtype: DTypeLike) -> Tensor:
+        """Return a new tensor in C order, which a reshape therefore never copies."""
+        result = self.empty(tensor.shape, dtype)
+        result[...] = tensor
+        return result
+
+    def total(self, tensor: Tensor) -> Tensor:
+        """Return the sum, accumulated in double precision. It stays on the device."""
+        return tensor.sum(dtype=self.xp.float64)
+
+    def row_products(self, left: Tensor, right: Tensor) -> Tensor:
+        """Return the inner product of each pair of rows, accumulated in double precision."""
+        if self.compiled:
+            return np.einsum("ij,ij->i", left, right, dtype=float)
+        return (left * right).sum(1, dtype=self.xp.float64)
+
+    def running_max(self, tensor: Tensor, axis: int) -> Tensor:
+        return np.maximum.accumulate(tensor, axis)
+
+    def take_along_axis(self, tensor: Tensor, indices: Tensor, axis: int) -> Tensor:
+        return self.xp.take_along_axis(tensor, indices, axis)
+
+    def sparse_product(self, matrix: Any, tensor: Tensor) -> Tensor:
+        """Multiply a SciPy sparse `matrix`, which has few rows or columns, by a dense one."""
+        matrix = matrix.astype(self.dtype(tensor))
+        if self.compiled:
+            return matrix @ tensor
+        return self.send(matrix.toarray()) @ tensor
 
     def scatter(self, index: Tensor, rows: Tensor, length: int) -> Tensor:
         """Sum the `rows` whose `index` is i into row i of the result."""
         out = self.xp.zeros((length, *rows.shape[1:]), dtype=rows.dtype)
         self.xp.add.at(out, index, rows)
         return out
+
+    def bincount(self, index: Tensor, weights: Tensor | None, length: int) -> Tensor:
+        """Count each `index`, or sum its `weights` in double precision."""
+        return self.xp.bincount(index, weights, length)
 
     def cp_tensor(self, weights: Array, factors: Factors) -> CPTensor:
         """Build a `CPTensor` of this backend's arrays."""
@@ -158,8 +205,20 @@ class _Torch(Backend):
         kind = getattr(self.xp, np.dtype(dtype).name)
         return self.xp.empty(tuple(shape), dtype=kind, device=self.device)
 
+    def running_max(self, tensor: Tensor, axis: int) -> Tensor:
+        return tensor.cummax(axis).values
+
+    def take_along_axis(self, tensor: Tensor, indices: Tensor, axis: int) -> Tensor:
+        return tensor.gather(axis, indices)
+
     def scatter(self, index: Tensor, rows: Tensor, length: int) -> Tensor:
         return rows.new_zeros((length, *rows.shape[1:])).index_add_(0, index, rows)
+
+    def bincount(self, index: Tensor, weights: Tensor | None, length: int) -> Tensor:
+        if weights is None:
+            return self.xp.bincount(index, None, length)
+        # On a GPU, Torch's deterministic mode refuses `bincount` with weights.
+        return self.scatter(index, weights.double(), length)
 
 
 @dataclass(frozen=True)
@@ -172,6 +231,16 @@ class _CuPy(Backend):
 
     def fetch(self, tensor: Tensor) -> Array:
         return self.xp.asnumpy(tensor)
+
+    def running_max(self, tensor: Tensor, axis: int) -> Tensor:
+        # CuPy accumulates only sums and products. Each pass here doubles the reach of the maximum.
+        result = self.copy(tensor, tensor.dtype)
+        steps = self.xp.moveaxis(result, axis, 0)
+        reach = 1
+        while reach < len(steps):
+            steps[reach:] = self.xp.maximum(steps[reach:], steps[:-reach])
+            reach *= 2
+        return result
 
 
 NUMPY = Backend()
@@ -256,6 +325,22 @@ def move(tensor: Tensor, backend: Backend) -> Tensor:
     """Move `tensor` to `backend`. It is untouched if it is there already."""
     owner = backend_of(tensor)
     return tensor if owner == backend else backend.send(owner.fetch(tensor))
+
+
+def beside(array: Array, tensor: Tensor) -> Tensor:
+    """Send a host `array` to the backend that holds `tensor`."""
+    return backend_of(tensor).send(array)
+
+
+def find_gaps(values: Tensor) -> Tensor:
+    """Return a mask that is true where `values` is NaN, on the same backend."""
+    return backend_of(values).xp.isnan(values)
+
+
+def count_observed(values: Tensor) -> int:
+    """Count the values that are not NaN."""
+    n_gaps = backend_of(values).xp.count_nonzero(find_gaps(values))
+    return math.prod(values.shape) - int(n_gaps)
 
 
 def for_arithmetic(values: Tensor) -> Tensor:

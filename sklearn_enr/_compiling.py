@@ -1,7 +1,7 @@
 """Kernels: loops that Numba compiles on first use, each with a plain version in NumPy.
 
 Compiling takes seconds, which a small problem would never repay, so it runs the plain versions. The
-choice depends on the problem's size alone, and so a result never depends on what has been cached.
+choice depends on the work alone, and so a result never depends on what has been cached.
 """
 
 import hashlib
@@ -14,9 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import event
 
 from . import _tuning as tuning
+from ._backend import backend_of
 
 # These are all of fastmath's flags except the promise of no NaN, since NaN marks a gap.
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
@@ -84,15 +86,19 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 def kernel(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
-    """Compile a function that Python calls, and let small problems run `plain` in its place."""
+    """Compile a function that Python calls, and let small problems run `plain` in its place.
+
+    So do Torch and CuPy, if `plain` is written for any backend and they hold its first argument.
+    """
 
     def decorate(function: Callable[..., Any]) -> Any:
         @wraps(function)
         def either(*arguments: Any) -> Any:
             is_plain = is_small.get()
             if is_plain is None:
-                is_plain = runs_plain(max(getattr(each, "size", 0) for each in arguments))
-            if is_plain:
+                sizes = [each.size for each in arguments if isinstance(each, np.ndarray)]
+                is_plain = runs_plain(max(sizes, default=0))
+            if is_plain or not backend_of(arguments[0]).compiled:
                 return plain(*arguments)
             return fast(*arguments)
 

@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 
 import joblib
 
-from ._backend import without_autocast
+from ._backend import NUMPY, Backend, without_autocast
 from ._blas import one_blas_thread
 from ._compiling import is_small, runs_plain
 
@@ -77,8 +77,11 @@ def use_threads(n_threads: int | None, size: float) -> Iterator[None]:
         yield
 
 
-def threads_for(nanoseconds: float) -> int:
+def threads_for(nanoseconds: float, backend: Backend = NUMPY) -> int:
     """Count the threads that repay their waking on work of about this duration."""
+    if not backend.compiled:
+        # Torch and CuPy share out their own work, and a device belongs to the thread that chose it.
+        return 1
     return max(1, int(min(_allowed.get(), nanoseconds / _LEAST_WORK)))
 
 

@@ -8,13 +8,15 @@ import operator
 import types
 
 import numpy as np
+from scipy import fft
 
 FUNCTIONS = [
     *["atleast_1d", "bincount", "clip", "concatenate", "cumsum", "einsum", "empty", "isinf"],
     *["isnan", "log", "matmul", "ones_like", "searchsorted", "sign", "stack", "unique", "where"],
-    *["zeros", "zeros_like"],
+    *["zeros", "zeros_like", "broadcast_to", "copysign", "count_nonzero", "expm1", "flip"],
+    *["log1p", "maximum", "minimum", "moveaxis", "sqrt", "take_along_axis"],
 ]
-METHODS = ["all", "any", "astype", "clip", "max", "min", "reshape", "sum"]
+METHODS = ["all", "any", "astype", "clip", "max", "mean", "min", "reshape", "sum"]
 LINALG = ["svd", "qr", "eigh", "solve", "lstsq"]
 fetched_sizes = []
 
@@ -53,6 +55,7 @@ class ndarray:
     shape = property(lambda self: self._data.shape)
     ndim = property(lambda self: self._data.ndim)
     dtype = property(lambda self: self._data.dtype)
+    real = property(lambda self: ndarray(self._data.real))
     T = property(lambda self: ndarray(self._data.T))
 
 
@@ -96,6 +99,7 @@ def modules():
     cupy.ndarray, cupy.asnumpy, cupy.__getattr__ = ndarray, asnumpy, _for_tensorly
     cupy.asarray = lambda array: ndarray(np.array(array))
     cupy.add = types.SimpleNamespace(at=_strict(np.add.at))
+    cupy.fft = types.SimpleNamespace(rfft=_strict(fft.rfft), irfft=_strict(fft.irfft))
     cupy.linalg = types.SimpleNamespace(**{n: _for_tensorly(n) for n in LINALG})
     cupyx.scipy, scipy.special, special.__getattr__ = scipy, special, _for_tensorly
     # Since CuPy 14, its sparse arrays have a base class apart from that of its matrices.

@@ -8,6 +8,7 @@ import strict_cupy
 import tensorly as tl
 from joblib import Parallel, delayed
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import gaussian_filter
 from sklearn.base import clone
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRegressor, ENRRobustPCA, datasets, to_entries
@@ -79,6 +80,73 @@ def test_the_data_stay_on_the_device(fake_cupy):
     ENRCompleter(random_state=0).fit_transform(fake_cupy.send(X))
     # Samples of bounded size come to the host, and a window on the mask of gaps.
     assert max(strict_cupy.fetched_sizes) < 2**20 < X.nbytes / 10
+
+
+def smooth_with_gaps(shape):
+    rng = np.random.default_rng(0)
+    truth = gaussian_filter(rng.standard_normal(shape), 1.2)
+    truth /= truth.std()
+    return np.where(rng.random(shape) < 0.3, np.nan, truth + rng.normal(0, 0.05, shape)), truth
+
+
+def cube_with_land():
+    X, truth = smooth_with_gaps((20, 18, 16))
+    X[:, :4, :5] = np.nan
+    return X, truth
+
+
+def skewed_cube():
+    return tuple(map(np.exp, smooth_with_gaps((20, 18, 16))))
+
+
+def series_with_a_season():
+    X, truth = smooth_with_gaps((300, 4))
+    season = 3 * np.sin(np.arange(300) * np.pi / 6)[:, None]
+    X[100:130, 0] = np.nan
+    return X + season, truth + season
+
+
+@pytest.mark.filterwarnings("ignore:.*fill_unobserved")
+@pytest.mark.parametrize("make", [cube_with_land, skewed_cube, series_with_a_season])
+def test_a_blend_on_any_backend_is_as_accurate_as_on_numpy(backend, make):
+    if backend.compiled:
+        pytest.skip("NumPy is the reference")
+    X, truth = make()
+    model = ENRCompleter(random_state=0)
+    expected = model.fit_transform(X)
+    found = model.set_params(backend=backend.name).fit_transform(backend.send(X))
+    assert "Gaussian field" in model.summary()
+    assert backend_of(found) == backend
+    assert_array_equal(np.isnan(backend.fetch(found)), np.isnan(expected))
+    filled = np.isnan(X) & ~np.isnan(expected)
+    errors = [abs(each - truth)[filled].mean() for each in (backend.fetch(found), expected)]
+    assert errors[0] < 1.1 * errors[1]
+    lower, upper = map(backend.fetch, model.predict_interval(backend.send(X)))
+    assert ((lower <= truth) & (truth <= upper))[filled].mean() > 0.8
+
+
+def test_a_smooth_cube_stays_on_the_device(fake_cupy):
+    X = smooth_with_gaps((70, 70, 70))[0]
+    model = ENRCompleter(max_rank=4, random_state=0)
+    model.fit_transform(fake_cupy.send(X))
+    assert "Gaussian field" in model.summary()
+    # The largest read is the sample of series in which a period is sought.
+    assert max(strict_cupy.fetched_sizes) < 0.6 * X.nbytes
+
+
+def test_torch_is_never_asked_for_a_weighted_bincount(torch, small, monkeypatch):
+    bincount = torch.bincount
+
+    def as_on_a_deterministic_gpu(index, weights=None, minlength=0):
+        assert weights is None
+        return bincount(index, None, minlength)
+
+    monkeypatch.setattr(torch, "bincount", as_on_a_deterministic_gpu)
+    X = torch.tensor(small[0])
+    keys, y = to_entries(X)
+    assert ENRCompleter(backend="pytorch", random_state=0).fit(X).rank_ == 3
+    regressor = ENRRegressor(3, alpha=1.0, backend="pytorch", random_state=0)
+    assert regressor.fit(keys, y, torch.ones(len(y))).score(keys, y) > 0.98
 
 
 def test_the_strict_backend_is_strict(fake_cupy):

@@ -8,9 +8,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from .._backend import backend_of
 from .._observations import SQUARED, Fold, Loss, Observations, Units
 from .._stored import stored
-from .._typing import Array, Factors, Modes
+from .._typing import Array, Factors, Modes, Tensor
 from ..solvers._objective import Objective
 from ..solvers._penalty import column_norms, keep_columns
 from ..solvers._samples import solve_samples
@@ -217,11 +218,12 @@ class Model:
         factors = [scores / weights, *self.factors[1:]]
         return replace(self, weights=weights, factors=factors, structure=structure)
 
-    def known(self, values: Array) -> Array:
+    def known(self, values: Tensor) -> Tensor:
         """Return some samples with gaps in the slices that are `unseen`."""
+        backend = backend_of(values)
         for mode, slices in enumerate(self.unseen[1:], start=1):
-            unseen = np.isin(np.arange(values.shape[mode]), slices)
-            values = np.where(along(unseen, mode, values.ndim), np.nan, values)
+            unseen = along(np.isin(np.arange(values.shape[mode]), slices), mode, values.ndim)
+            values = backend.xp.where(backend.send(unseen), np.nan, values)
         return values
 
     def structure_of(self, data: Observations, dated: bool = False) -> Structure:

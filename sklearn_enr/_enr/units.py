@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from .._backend import beside
 from .._observations import Entries, Units
-from .._typing import Array
+from .._typing import Array, Tensor
 
 # The median absolute deviation of a normal distribution, in standard deviations.
 NORMAL_MAD = 0.6745
@@ -19,11 +20,11 @@ def along(per_slice: Array, mode: int | None, order: int) -> Array:
     return per_slice.reshape([-1 if j == mode else 1 for j in range(order)])
 
 
-def in_units(values: Array, units: Units) -> Array:
+def in_units(values: Tensor, units: Units) -> Tensor:
     """Subtract each slice's centre from a tensor, and divide by its scale."""
     centres = along(units.centres, units.mode, values.ndim)
     scales = along(units.scales, units.mode, values.ndim)
-    return (values - centres) / scales
+    return (values - beside(centres, values)) / beside(scales, values)
 
 
 def out_of_units(values: Array, units: Units) -> Array:

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.stats import binom
 
-from .._backend import Backend, backend_of
+from .._backend import Backend, backend_of, find_gaps, move
 from .._enr.units import along
 from .._observations import Entries, Fold, Observations
 from .._threads import use_threads
@@ -84,7 +84,7 @@ class Completion:
         if self.gap_limit is not None:
             left_empty.append(self.gap_limit.too_long(batch))
         if self.unobserved is not None:
-            left_empty.append(self.unobserved.in_tensor(np.isnan(batch.on_host)))
+            left_empty.append(self.unobserved.in_tensor(find_gaps(batch.values)))
         if self.totals is not None:
             is_total = batch.owner.fetch(given) == self.totals
             left_empty.append(is_total.any(axis=-1, keepdims=True))
@@ -94,7 +94,7 @@ class Completion:
         xp = batch.owner.xp
         as_given = ~xp.isnan(given)
         for mask in left_empty:
-            as_given = as_given | batch.owner.send(mask)
+            as_given = as_given | move(mask, batch.owner)
         if result.ndim > given.ndim:
             as_given = as_given[:, None]
             given = given[:, None]
@@ -176,7 +176,7 @@ def _known_slices(predictor: Predictor, moved: Moved) -> _KnownSlices | None:
 def _hide(values: Tensor, hidden: Fold, shape: Sequence[int], samples: slice) -> Tensor:
     """Return some `samples` of a tensor of this `shape`, with gaps at the `hidden` entries."""
     owner = backend_of(values)
-    return owner.xp.where(owner.send(hidden.mask(shape, samples)), np.nan, values)
+    return owner.xp.where(hidden.mask(shape, samples, owner), np.nan, values)
 
 
 @dataclass(frozen=True)

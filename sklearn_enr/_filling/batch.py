@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from .._backend import Backend, backend_of
+from .._backend import Backend, backend_of, for_arithmetic, move
 from .._observations import Observations, observe_tensor
 from .._typing import Array, Tensor
 from .categories import Categories
@@ -36,8 +36,13 @@ class Batch:
         return self.owner.fetch(self.values)
 
     @cached_property
+    def tensor(self) -> Tensor:
+        """The values on the `backend`, in single or double precision."""
+        return move(for_arithmetic(self.values), self.backend)
+
+    @cached_property
     def data(self) -> Observations:
-        return observe_tensor(self.backend, self.values)
+        return observe_tensor(self.backend, self.tensor)
 
     def like_values(self, result: Tensor) -> Tensor:
         """Return `result` with the backend and type of the values."""

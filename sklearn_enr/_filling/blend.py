@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._backend import backend_of, find_gaps, move
 from .._enr.structure import Structure
 from .._enr.units import along
 from .._stored import stored
 from .._threads import run_all, threads_for
-from .._typing import Array
+from .._typing import Array, Tensor
 from .adapting import Moved, carried
 from .fillers import CP, Filler, FillerInput
 from .fillers.gaussian_mixture import GaussianMixture
@@ -22,40 +23,45 @@ from .scales.base import Scale
 DISTANCES = np.array([1, 3, 9, 27, np.finfo(np.float32).max])
 
 
-def at_gaps(per_slice: Array, mode: int | None, gaps: Array) -> Array:
+def at_gaps(per_slice: Array, mode: int | None, gaps: Tensor) -> Tensor:
     """Return, for each gap, the value of its slice along `mode`."""
-    return np.broadcast_to(along(per_slice, mode, gaps.ndim), gaps.shape)[gaps]
+    backend = backend_of(gaps)
+    by_slice = backend.send(along(per_slice, mode, gaps.ndim))
+    return backend.xp.broadcast_to(by_slice, gaps.shape)[gaps]
 
 
-def distance_classes(gaps: Array, structure: Structure) -> Array:
-    """Place each cell in `DISTANCES`, by its nearest observation along any ordered mode."""
-    nearest = np.full(gaps.shape, np.inf, np.float32)
+def distance_classes(gaps: Tensor, structure: Structure) -> Tensor:
+    """Place each gap in `DISTANCES`, by its nearest observation along any ordered mode."""
+    backend = backend_of(gaps)
+    nearest = backend.full(gaps.shape, np.inf, np.float32)
     for mode in structure.smooth_modes:
-        np.minimum(nearest, distance_to_observed(gaps, mode), out=nearest)
-    classes = np.zeros(gaps.shape, np.uint8)
-    for edge in DISTANCES:
-        classes += nearest > edge
-    return classes
+        nearest = backend.xp.minimum(nearest, distance_to_observed(gaps, mode))
+    return backend.xp.searchsorted(backend.send(DISTANCES.astype(np.float32)), nearest[gaps])
 
 
-def classify_gaps(data: FillerInput) -> tuple[Array, Array]:
+def classify_gaps(data: FillerInput) -> tuple[Tensor, Tensor]:
     """Return each gap's variable and class of distance, which index the tables of weights."""
-    gaps = np.isnan(data.values)
+    gaps = find_gaps(data.tensor)
     mode = data.structure.units.variable_mode
     n_variables = 1 if mode is None else gaps.shape[mode]
     variables = at_gaps(np.arange(n_variables), mode, gaps)
-    return variables, distance_classes(gaps, data.structure)[gaps]
+    return variables, distance_classes(gaps, data.structure)
 
 
 def fill_gaps(
     fillers: Mapping[str, Filler], data: FillerInput, rough: bool = False
-) -> dict[str, Array]:
-    """Return what each of the `fillers` makes of the gaps in `data`."""
-    gaps = np.isnan(data.values)
+) -> dict[str, Tensor]:
+    """Return what each of the `fillers` makes of the gaps in `data`, on its backend."""
+    backend = data.backend
+    places = backend.xp.where(find_gaps(data.tensor).reshape(-1))[0]
+
+    def fill(filler: Filler) -> Tensor:
+        return move(filler.fill(data, rough), backend).reshape(-1)[places]
+
     # A filler's own threads share out the samples. A series is one sample, so then the fillers
     # run side by side instead.
-    n_threads = threads_for(np.inf) if data.in_order else 1
-    fills = run_all(lambda filler: filler.fill(data, rough)[gaps], [*fillers.values()], n_threads)
+    n_threads = threads_for(np.inf, backend) if data.in_order else 1
+    fills = run_all(fill, [*fillers.values()], n_threads)
     return dict(zip(fillers, fills, strict=True))
 
 
@@ -64,12 +70,13 @@ def stand_in_for(filler: Filler, names: Mapping[str, object]) -> str:
     return filler.fallback if filler.fallback in names else CP
 
 
-def with_fallbacks(fillers: Mapping[str, Filler], fills: Mapping[str, Array]) -> dict[str, Array]:
+def with_fallbacks(fillers: Mapping[str, Filler], fills: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """Return each filler's `fills` with no NaN left."""
+    xp = backend_of(fills[CP]).xp
     complete = {CP: fills[CP]}
     for name, filler in fillers.items():
         stand_in = complete[stand_in_for(filler, complete)]
-        complete[name] = np.where(np.isnan(fills[name]), stand_in, fills[name])
+        complete[name] = xp.where(xp.isnan(fills[name]), stand_in, fills[name])
     return complete
 
 
@@ -125,23 +132,24 @@ class Blend:
         gaps &= self.lone.knows(data)
         return gaps if gaps.any() else None
 
-    def correct_gaps(self, data: FillerInput, by_filler: Mapping[str, Array]) -> Array:
+    def correct_gaps(self, data: FillerInput, by_filler: Mapping[str, Tensor]) -> Tensor:
         """Return the blend of the fills that `fill_gaps` gave, less the CP model's fills."""
         fills = with_fallbacks(self.fillers, by_filler)
         variables, classes = classify_gaps(data)
-        correction = np.zeros(len(variables))
+        send = data.backend.send
+        correction = data.backend.full(variables.shape, 0, float)
         for name, weights in self.weights.items():
             if name != CP:
-                correction += weights[variables, classes] * (fills[name] - fills[CP])
+                correction += send(weights)[variables, classes] * (fills[name] - fills[CP])
 
         lone_gaps = self.lone_gaps(data)
         if self.lone is None or lone_gaps is None:
             return correction
         gaps = np.isnan(data.values)
-        by_lone = self.lone.fill(replace(data, wanted=lone_gaps))[gaps]
+        by_lone = send(self.lone.fill(replace(data, wanted=lone_gaps))[gaps])
         weight = self.lone_weight if data.in_order else 1.0
         shared = weight * (by_lone - fills[CP]) + (1 - weight) * correction
-        return np.where(lone_gaps[gaps], shared, correction)
+        return data.backend.xp.where(send(lone_gaps[gaps]), shared, correction)
 
     def draw(
         self, data: FillerInput, spreads: Array, rng: np.random.Generator

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._backend import backend_of
+from .._backend import NUMPY, backend_of, find_gaps, move
 from .._enr.model import Model
 from .._enr.structure import Structure
 from .._enr.units import in_units
@@ -197,11 +197,11 @@ class Filled:
         units = self.structure.units
 
         @cache
-        def low_rank() -> Array:
-            return in_units(root.forward(self.batch.owner.fetch(self.low_rank)), units)
+        def low_rank() -> Tensor:
+            return in_units(root.forward(move(self.low_rank, self.batch.backend)), units)
 
         return FillerInput(
-            values=in_units(root.forward(self.member.model.known(self.batch.on_host)), units),
+            tensor=in_units(root.forward(self.member.model.known(self.batch.tensor)), units),
             low_rank=low_rank,
             model=self.member.model,
             scores=self.scores,
@@ -226,7 +226,7 @@ class Filled:
         blend = self.member.blend
         if blend is not None:
             data = self.filler_input
-            if np.isnan(data.values).any():
+            if find_gaps(data.tensor).any():
                 return self._blended(blend, data, fill_gaps(blend.fillers, data))
         return self.constrained(self.low_rank, self.batch.values)
 
@@ -237,25 +237,25 @@ class Filled:
             return self.centres
         return self._as_means(self.member.blend, self.centres)
 
-    def finish(self, blend: Blend, data: FillerInput, by_filler: Mapping[str, Array]) -> Tensor:
+    def finish(self, blend: Blend, data: FillerInput, by_filler: Mapping[str, Tensor]) -> Tensor:
         """Make the `fills` from what each filler of a `blend` makes of the gaps in `data`.
 
         The search judges its blends by this method too. Any step that changes a fill belongs here.
         """
         return self._as_means(blend, self._blended(blend, data, by_filler))
 
-    def _blended(self, blend: Blend, data: FillerInput, by_filler: Mapping[str, Array]) -> Tensor:
+    def _blended(self, blend: Blend, data: FillerInput, by_filler: Mapping[str, Tensor]) -> Tensor:
         owner = self.batch.owner
-        gaps = np.isnan(data.values)
+        gaps = find_gaps(data.tensor)
         units = self.structure.units
         # Only the correction goes through the fillers' units, so the CP model loses no precision.
         correction = blend.correct_gaps(data, by_filler) * at_gaps(units.scales, units.mode, gaps)
-        rooted = np.array(blend.root.forward(owner.fetch(self.low_rank)), float)
+        rooted = data.backend.copy(blend.root.forward(move(self.low_rank, data.backend)), float)
         rooted[gaps] += correction
         fills = blend.root.inverse(rooted)
         for scale in blend.scales:
-            fills = scale.refill(fills, self)
-        return self._possible(blend, owner.send(fills), self.batch.values)
+            fills = scale.refill(move(fills, NUMPY), self)
+        return self._possible(blend, move(fills, owner), self.batch.values)
 
     def _as_means(self, blend: Blend, centres: Tensor) -> Tensor:
         if not blend.scales:

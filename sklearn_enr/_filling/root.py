@@ -5,10 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from .._backend import backend_of, beside
 from .._enr.units import along, mean_units, slices_of
 from .._observations import Entries
 from .._stored import stored
-from .._typing import Array
+from .._typing import Array, Tensor
 from .adapting import carried
 
 # A power of zero stands for the logarithm.
@@ -21,28 +22,41 @@ _WIDE_RANGE = 100
 _LARGEST_LOG = 60
 
 
-def _bend(excess: Array, powers: Array, lows: Array) -> Array:
+def _where(chosen: Array, changed: Tensor, others: Tensor) -> Tensor:
+    """Return `changed` in the `chosen` slices, and `others` elsewhere."""
+    if chosen.all():
+        return changed
+    return backend_of(others).xp.where(beside(chosen, others), changed, others)
+
+
+def _bend(excess: Tensor, powers: Array, lows: Array) -> Tensor:
     """Evaluate the curve at these distances above `lows`. Roots are far quicker than `**`."""
-    sizes = np.array(abs(excess))
+    xp = backend_of(excess).xp
+    sizes = abs(excess)
     for step in (2, 4):
         rooted = (powers > 0) & (powers <= 1 / step)
         if rooted.any():
-            np.sqrt(sizes, out=sizes, where=rooted)
+            sizes = _where(rooted, xp.sqrt(sizes), sizes)
     if (powers == 0).any():
-        np.log1p(sizes / np.where(powers == 0, lows, 1), out=sizes, where=powers == 0)
-    return np.copysign(sizes, excess, out=sizes)
+        logs = xp.log1p(sizes / beside(np.where(powers == 0, lows, 1), sizes))
+        sizes = _where(powers == 0, logs, sizes)
+    return xp.copysign(sizes, excess)
 
 
-def _unbend(heights: Array, powers: Array, lows: Array) -> Array:
+def _unbend(heights: Tensor, powers: Array, lows: Array) -> Tensor:
     """Undo `_bend`."""
-    sizes = np.array(abs(heights))
+    xp = backend_of(heights).xp
+    sizes = abs(heights)
     for step in (2, 4):
         rooted = (powers > 0) & (powers <= 1 / step)
         if rooted.any():
-            np.square(sizes, out=sizes, where=rooted)
+            # Only the squares that are not kept can overflow.
+            with np.errstate(over="ignore"):
+                sizes = _where(rooted, sizes * sizes, sizes)
     if (powers == 0).any():
-        np.copyto(sizes, lows * np.expm1(np.minimum(sizes, _LARGEST_LOG)), where=powers == 0)
-    return np.copysign(sizes, heights, out=sizes)
+        ratios = xp.expm1(sizes.clip(None, _LARGEST_LOG))
+        sizes = _where(powers == 0, beside(np.where(powers == 0, lows, 1), sizes) * ratios, sizes)
+    return xp.copysign(sizes, heights)
 
 
 @stored("root")
@@ -116,24 +130,26 @@ class Root:
             shifts=np.where(slices, 0, self.shifts),
         )
 
-    def _terms(self, values: Array, indices: Array | None) -> list[Array]:
+    def _terms(self, values: Tensor, indices: Array | None) -> list[Array]:
         terms = self.lows, self.powers, self.gains, self.shifts
         if indices is None:
             return [along(term, self.mode, values.ndim) for term in terms]
         return [term[slices_of(indices, self.mode)] for term in terms]
 
-    def forward(self, values: Array, indices: Array | None = None) -> Array:
+    def forward(self, values: Tensor, indices: Array | None = None) -> Tensor:
         """Put a tensor, or the entries at `indices`, on this scale."""
         if not self.n_rooted:
             return values
         lows, powers, gains, shifts = self._terms(values, indices)
-        return shifts + gains * _bend(values - lows, powers, lows)
+        heights = _bend(values - beside(lows, values), powers, lows)
+        return beside(shifts, values) + beside(gains, values) * heights
 
-    def inverse(self, values: Array, indices: Array | None = None) -> Array:
+    def inverse(self, values: Tensor, indices: Array | None = None) -> Tensor:
         if not self.n_rooted:
             return values
         lows, powers, gains, shifts = self._terms(values, indices)
-        return lows + _unbend((values - shifts) / gains, powers, lows)
+        heights = (values - beside(shifts, values)) / beside(gains, values)
+        return beside(lows, values) + _unbend(heights, powers, lows)
 
 
 LINEAR = Root(None, np.zeros(1), np.ones(1), np.ones(1), np.zeros(1))

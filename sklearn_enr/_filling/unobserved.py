@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _tuning as tuning
+from .._backend import backend_of, find_gaps
 from .._enr.model import Model
 from .._enr.units import along, median_units
 from .._observations import Observations
-from .._typing import Array
+from .._typing import Array, Tensor
 
 # Land takes up at least this share of a map.
 _LEAST_LAND = 0.01
@@ -35,12 +36,13 @@ def _outages(unobserved: Array) -> Array:
     return outages
 
 
-def find_land(values: Array, observed_elsewhere: Array | bool = False) -> Array | None:
+def find_land(values: Tensor, observed_elsewhere: Array | bool = False) -> Array | None:
     """Return True where none of some maps has an observation, unless chance explains that."""
-    gaps = np.isnan(values)
-    land = gaps.all(axis=0) & np.logical_not(observed_elsewhere)
+    fetch = backend_of(values).fetch
+    gaps = find_gaps(values)
+    land = fetch(gaps.all(0)) & np.logical_not(observed_elsewhere)
     land &= ~_outages(land)
-    by_chance = gaps.mean(axis=tuple(range(1, gaps.ndim))).prod()
+    by_chance = np.prod(fetch(gaps.reshape(len(gaps), -1).sum(1)) / land.size)
     return land if land.mean() > 2 * by_chance + _LEAST_LAND else None
 
 
@@ -78,17 +80,18 @@ class Unobserved(NamedTuple):
     in_order: bool
     """Whether the samples are the steps of a series, and so inform each other."""
 
-    def in_tensor(self, gaps: Array) -> Array:
+    def in_tensor(self, gaps: Tensor) -> Tensor:
         """Return True in those of the `gaps` of some samples that stay empty."""
+        backend = backend_of(gaps)
         left_empty = np.zeros(gaps.shape[1:], bool)[None]
         if self.land is not None and self.land.shape == gaps.shape[1:]:
             left_empty |= self.land
             if self.in_order:
                 # A position that another step observes was only under clouds during the fit.
-                left_empty &= gaps.all(axis=0)
+                left_empty &= backend.fetch(gaps.all(0))
         if self.variables is not None:
             left_empty |= along(self.variables, self.variable_mode, gaps.ndim)
-        return gaps & left_empty
+        return gaps & backend.send(left_empty)
 
     def at_cells(self, indices: Array) -> Array:
         """Return True for the cells of a panel that stay empty if they are gaps. It has no land."""

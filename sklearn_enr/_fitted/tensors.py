@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._backend import Backend
+from .._backend import Backend, for_arithmetic, move
 from .._enr.task import Settings
 from .._filling import Member, Predictor
 from .._filling.apply import Options, apply
@@ -157,7 +157,7 @@ def _fit_part(
         settings,
         config,
         warm,
-        values=None if dense is None else partial(part.owner.fetch, dense),
+        tensor=None if dense is None else move(for_arithmetic(dense), backend),
         labels=labels,
         clocks=part.clocks(),
         categories=part.categories(),
@@ -191,7 +191,7 @@ def _find_land(source: TensorInput, screened: Screened, member: Member) -> Array
     dense = screened.source.dense()
     if dense is None:
         return None
-    return find_land(source.owner.fetch(dense))
+    return find_land(dense)
 
 
 def _schema_of(source: TensorInput, home: Backend) -> Schema:

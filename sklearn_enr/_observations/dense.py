@@ -33,7 +33,7 @@ from .loss import Loss
 T = TypeVar("T")
 Change = Callable[[slice, Tensor], Tensor]
 """A function of a band and the model there, which it may overwrite."""
-Projection = Callable[[Array, Change], Array]
+Projection = Callable[[Array, Change], Tensor]
 
 # Gaps are filled in if this share is observed, and half of it in every slice that has entries.
 FILL_IN_SHARE = 0.7
@@ -55,7 +55,7 @@ def _khatri_rao(side: Sequence[Tensor], backend: Backend) -> Tensor:
     return khatri_rao(side)
 
 
-def _contract(partial: Tensor, side: Sequence[Tensor], position: int, backend: Backend) -> Array:
+def _contract(partial: Tensor, side: Sequence[Tensor], position: int, backend: Backend) -> Tensor:
     """Sum a (rows of a side, rank) product over all of that side's modes but one."""
     for modes, leading in ((side[position + 1 :], False), (side[:position], True)):
         if not modes:
@@ -68,7 +68,7 @@ def _contract(partial: Tensor, side: Sequence[Tensor], position: int, backend: B
             partial = backend.xp.einsum("ijr,ir->jr", partial.reshape(length, -1, rank), rest)
         else:
             partial = backend.xp.einsum("ijr,jr->ir", partial.reshape(-1, length, rank), rest)
-    return backend.fetch(partial)
+    return partial
 
 
 def _multiply_seen(gram: Array, seen: Array, step: Array) -> Array:
@@ -98,7 +98,7 @@ class Dense(Observations):
         self.bands = chunks(n_rows, -(-n_rows // n_bands))
 
     def _each_band(self, task: Callable[[slice], T], rank: int = 0) -> list[T]:
-        n_threads = threads_for(self.size * (1 + rank / 20)) if self.backend.compiled else 1
+        n_threads = threads_for(self.size * (1 + rank / 20), self.backend)
         return run_all(task, self.bands, n_threads)
 
     def _mapped(self, task: Callable[[slice], Tensor], dtype: np.dtype, rank: int = 0) -> "Dense":
@@ -124,22 +124,44 @@ class Dense(Observations):
         left, right = self._sides(factors)
         return _khatri_rao(left, self.backend), _khatri_rao(right, self.backend)
 
-    def _slice_totals(self, matrix: Tensor, mode: int) -> Array:
+    def _slice_totals(self, matrix: Tensor, mode: int) -> Tensor:
         others = tuple(j for j in range(len(self.shape)) if j != mode)
-        return self.backend.fetch(matrix.reshape(self.shape).sum(others)).astype(float)
+        return self.backend.cast(matrix.reshape(self.shape).sum(others), float)
 
     def summarize(self) -> Summary:
         xp = self.backend.xp
         seen = ~xp.isnan(self.matrix)
         counts = [self._slice_totals(seen, mode) for mode in range(len(self.shape))]
 
-        def extremes(band: slice) -> tuple[float, float]:
+        def extremes(band: slice) -> Tensor:
             low = xp.where(seen[band], self.matrix[band], math.inf).min()
             high = xp.where(seen[band], self.matrix[band], -math.inf).max()
-            return float(low), float(high)
+            return xp.stack([low, high])
 
-        lows, highs = zip(*self._each_band(extremes), strict=True)
-        return Summary(int(counts[0].sum()), min(lows), max(highs), counts)
+        ranges, *counts = self.backend.fetch_all([xp.stack(self._each_band(extremes)), *counts])
+        low = float(ranges[:, 0].min())
+        high = float(ranges[:, 1].max())
+        return Summary(int(counts[0].sum()), low, high, counts)
+
+    @cached_property
+    def _seen(self) -> Tensor:
+        """The mask of the entries, which a device keeps since it has no fused kernels."""
+        return ~self.backend.xp.isnan(self.matrix)
+
+    def _mask_residual(self, band: slice, model: Tensor) -> Tensor:
+        """Replace `model` by its residuals, with zero in the gaps, and sum their squares."""
+        if self.backend.compiled:
+            return kernels.mask_residual(self.matrix[band], model)
+        model[...] = self.backend.xp.where(self._seen[band], self.matrix[band] - model, 0.0)
+        return self.backend.total(model * model)
+
+    def _mask_model(self, band: slice, model: Tensor) -> Tensor:
+        """Put zero in the gaps of `model`, and return it."""
+        if self.backend.compiled:
+            kernels.mask_model(self.matrix[band], model)
+        else:
+            model *= self._seen[band]
+        return model
 
     def _band_residual(self, band: slice, model: Tensor) -> tuple[Tensor, Tensor]:
         """Return the residuals in double precision, with zero in the gaps, and the gaps' mask."""
@@ -147,15 +169,20 @@ class Dense(Observations):
         residual = self.backend.cast(self.matrix[band], np.float64) - model
         return self.backend.xp.where(gaps, 0.0, residual), gaps
 
-    def _pull(self, band: slice, model: Tensor, loss: Loss) -> float:
+    def _pull(self, band: slice, model: Tensor, loss: Loss) -> Tensor:
         """Move `model` in place by the influence of its residuals, and return their loss."""
         if self.backend.compiled:
             return loss.pull_model(self.matrix[band], model)
+        if not loss.robust:
+            pulled = self.backend.xp.where(self._seen[band], self.matrix[band], model)
+            residual = pulled - model
+            model[...] = pulled
+            return self.backend.total(residual * residual) / 2
         losses, influence = loss.evaluate(self._band_residual(band, model)[0], self.backend.xp)
         model += self.backend.cast_like(influence, model)
         return self.backend.total(losses)
 
-    def _weigh(self, band: slice, model: Tensor, loss: Loss) -> float:
+    def _weigh(self, band: slice, model: Tensor, loss: Loss) -> Tensor:
         """Replace `model` by the weights that majorize its loss, and return that loss."""
         if self.backend.compiled:
             return loss.weigh_model(self.matrix[band], np.empty(0, self.dtype), model)
@@ -167,7 +194,7 @@ class Dense(Observations):
     def total_loss(self, factors: Factors, loss: Loss) -> float:
         left, right = self._products(factors)
         losses = self._each_band(lambda b: self._pull(b, left[b] @ right.T, loss), left.shape[1])
-        return sum(losses)
+        return float(sum(losses))
 
     def _passes(self, factors: Factors, mode: int) -> tuple[Projection, Callable[[Array], Array]]:
         """Return two passes over the model that has given rows in `mode`.
@@ -190,7 +217,7 @@ class Dense(Observations):
             moving = _khatri_rao(moved, backend)
             return (fixed, moving) if side else (moving, fixed)
 
-        def project(rows: Array, change: Change) -> Array:
+        def project(rows: Array, change: Change) -> Tensor:
             left, right = products(rows)
 
             def task(band: slice) -> Tensor:
@@ -217,11 +244,12 @@ class Dense(Observations):
         return project, squares
 
     def quadratic(self, factors: Factors, mode: int, loss: Loss) -> Quadratic:
-        if self.backend.compiled and not loss.robust:
+        if not loss.robust:
             return self._masked(factors, mode)
-        xp = self.backend.xp
-        weights = self.backend.empty(self.matrix.shape, self.dtype)
-        losses: dict[int, float] = {}
+        backend = self.backend
+        xp = backend.xp
+        weights = backend.empty(self.matrix.shape, self.dtype)
+        losses: dict[int, Tensor] = {}
 
         def weigh(band: slice, model: Tensor) -> Tensor:
             """Record the band's weights and loss, and return the loss's gradient in the model."""
@@ -237,34 +265,37 @@ class Dense(Observations):
             return model
 
         project = self._passes(factors, mode)[0]
-        descent = -project(factors[mode], weigh)
+        gradient = project(factors[mode], weigh)
+        totals = self._slice_totals(weights, mode)
+        gradient, totals, *by_band = backend.fetch_all([gradient, totals, *losses.values()])
         # The bands end in any order, and an exact sum does not depend on that.
-        value = math.fsum(losses.values())
+        value = math.fsum(by_band)
         return Quadratic(
-            lambda: (value, descent, self._slice_totals(weights, mode)),
-            lambda step: project(step, weighted),
+            lambda: (value, -gradient, totals),
+            lambda step: backend.fetch(project(step, weighted)),
         )
 
     def _masked(self, factors: Factors, mode: int) -> Quadratic:
         """Return `quadratic` for the squared error, whose weights are just the mask."""
         project, curvature = self._passes(factors, mode)
-        squares: dict[int, float] = {}
+        backend = self.backend
+        squares: dict[int, Tensor] = {}
 
-        def residual(band: slice, model: Array) -> Array:
-            squares[band.start] = kernels.mask_residual(self.matrix[band], model)
-            return model
-
-        def masked(band: slice, model: Array) -> Array:
-            kernels.mask_model(self.matrix[band], model)
+        def residual(band: slice, model: Tensor) -> Tensor:
+            squares[band.start] = self._mask_residual(band, model)
             return model
 
         def measure() -> tuple[float, Array, Array]:
             descent = project(factors[mode], residual)
-            return math.fsum(squares.values()) / 2, descent, self.summary.slice_weights[mode]
+            descent, *by_band = backend.fetch_all([descent, *squares.values()])
+            return math.fsum(by_band) / 2, descent, self.summary.slice_weights[mode]
+
+        def multiply(step: Array) -> Array:
+            return backend.fetch(project(step, self._mask_model))
 
         # The curvature costs its caller two passes over the factor, which must be the far smaller.
-        repays = 4 * factors[mode].size < self.size
-        return Quadratic(measure, lambda step: project(step, masked), curvature if repays else None)
+        repays = backend.compiled and 4 * factors[mode].size < self.size
+        return Quadratic(measure, multiply, curvature if repays else None)
 
     @cached_property
     def fills_in(self) -> bool:
@@ -311,7 +342,7 @@ class Dense(Observations):
         serves = 0 if order.index(0) < self.cut else None
         partial = backend.empty(left.shape, self.dtype)
 
-        def aim(band: slice) -> float:
+        def aim(band: slice) -> Tensor:
             """Build a band of the target, use it while it is in cache, and return its loss."""
             backend.xp.matmul(left[band], right.T, out=target[band])
             value = self._pull(band, target[band], loss)
@@ -319,7 +350,7 @@ class Dense(Observations):
                 backend.xp.matmul(target[band], right, out=partial[band])
             return value
 
-        value = sum(self._each_band(aim, rank))
+        total = sum(self._each_band(aim, rank))
         grams = gram_matrices(rows)
         for mode in range(len(factors)):
             if mode:
@@ -336,9 +367,14 @@ class Dense(Observations):
             # The descent is the target's product with the other factors, less the model's own.
             gram = other_grams(grams, mode)
             descent = _contract(partial, sides[side], position - side * self.cut, backend)
+            if mode:
+                descent = backend.fetch(descent)
+            else:
+                descent, total = backend.fetch_all([descent, total])
             descent -= rows[mode] @ gram
             multiply = bind(_multiply_seen, gram, seen[mode])
-            yield Block(value, descent, multiply, gram, seen[mode].astype(float), exact=True)
+            mass = seen[mode].astype(float)
+            yield Block(float(total), descent, multiply, gram, mass, exact=True)
 
     def _product(self, matrix: Tensor, other: Tensor) -> Tensor:
         """Return `matrix @ other`, shared out along the longer side so the pieces stay small."""
@@ -432,7 +468,7 @@ class Dense(Observations):
         shape = [-1 if j == mode else 1 for j in range(len(self.shape))]
         edges = self.backend.send(bounds.reshape(shape))
         is_beyond = self.tensor > edges if side > 0 else self.tensor < edges
-        return self._slice_totals(is_beyond, mode) > 0
+        return self.backend.fetch(self._slice_totals(is_beyond, mode)) > 0
 
     def mask(self, box: tuple[slice, ...]) -> Array:
         return self.backend.fetch(~self.backend.xp.isnan(self.tensor[box]))

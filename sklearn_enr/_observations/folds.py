@@ -19,10 +19,11 @@ _PRIME = 2**31 - 1
 MOST_STENCIL_CELLS = 2**20
 
 
-def without(values: Array, cells: Array) -> Array:
-    """Return a copy with NaN at these flat positions."""
-    hidden = values.copy()
-    hidden.put(cells, np.nan)
+def without(values: Tensor, cells: Tensor) -> Tensor:
+    """Return a copy with NaN at these flat positions, which are on the same backend."""
+    backend = backend_of(values)
+    hidden = backend.copy(values, backend.dtype(values))
+    hidden.reshape(-1)[cells] = np.nan
     return hidden
 
 
@@ -63,23 +64,36 @@ class Fold:
         high = int((self.number + 1) * self.share * _PRIME)
         return (residue >= low) & (residue < high)
 
-    def mask(self, shape: Sequence[int], samples: Array | slice = slice(None)) -> Array:
+    def mask(
+        self, shape: Sequence[int], samples: Array | slice = slice(None), backend: Backend = NUMPY
+    ) -> Tensor:
         """Mark the fold's cells, in a tensor that has only these samples."""
         first, *rest = self.tables(shape, NUMPY)
-        return self.holds(sum(np.ix_(first[samples], *rest)))
+        return self.holds(sum(map(backend.send, np.ix_(first[samples], *rest))))
 
-    def cells(self, shape: Sequence[int], samples: Array | slice = slice(None)) -> Array:
+    def cells(
+        self, shape: Sequence[int], samples: Array | slice = slice(None), backend: Backend = NUMPY
+    ) -> Tensor:
         """Return the flat positions of the cells that `mask` marks."""
-        return np.flatnonzero(self.mask(shape, samples))
+        return backend.xp.where(self.mask(shape, samples, backend).reshape(-1))[0]
 
     def contains(self, indices: Array, shape: Sequence[int]) -> Array:
         """Mark which of the entries at these `indices` belong."""
         pairs = zip(self.tables(shape, NUMPY), indices.T, strict=True)
         return self.holds(sum(table[index] for table, index in pairs))
 
-    def hide(self, values: Array) -> Array:
-        """Copy a whole tensor on the host, with NaN in the cells that belong."""
-        return without(values, self.cells(values.shape))
+    def hide(self, values: Tensor) -> Tensor:
+        """Copy a whole tensor, with NaN in the cells that belong."""
+        return without(values, self.cells(values.shape, backend=backend_of(values)))
+
+
+def without_folds(
+    values: Tensor, folds: Sequence[Fold], shape: Sequence[int], samples: Array
+) -> Tensor:
+    """Copy the `values` of some `samples` of a tensor, with NaN in the cells of the `folds`."""
+    backend = backend_of(values)
+    cells = [fold.cells(shape, samples, backend) for fold in folds]
+    return without(values, backend.xp.concatenate(cells))
 
 
 @dataclass(frozen=True, eq=False)

@@ -51,7 +51,7 @@ class Gathered(Observations):
         for part in self._parts(least=max(self.shape)):
             weights = None if self.weights is None else self.weights[part]
             for total, column in zip(totals, self.columns, strict=True):
-                total += backend.fetch(backend.xp.bincount(column[part], weights, len(total)))
+                total += backend.fetch(backend.bincount(column[part], weights, len(total)))
         return Summary(count, float(self.values.min()), float(self.values.max()), totals)
 
     def _designs(self, factors: Sequence[Tensor], mode: int) -> Iterator[tuple[slice, Tensor]]:
@@ -72,7 +72,7 @@ class Gathered(Observations):
         return self.backend.cast(self.values, np.float64) - model
 
     def _weighted_total(self, losses: Tensor) -> float:
-        return self.backend.total(losses if self.weights is None else losses * self.weights)
+        return float(self.backend.total(losses if self.weights is None else losses * self.weights))
 
     def total_loss(self, factors: Factors, loss: Loss) -> float:
         return self._weighted_total(loss.evaluate(self._residuals(factors), self.backend.xp)[0])

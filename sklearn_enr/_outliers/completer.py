@@ -66,7 +66,7 @@ def fit_completer(task: Task, model: Model, sound: Array, samples: slice) -> Mem
         data=observe_tensor(NUMPY, sound),
         settings=settings,
         progress=Progress(False),
-        values=lambda: sound,
+        tensor=sound,
         clocks=clocks,
         present=present,
         categories=None,

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _tuning as tuning
+from .._backend import backend_of, count_observed
 from .._enr.structure import Structure
 from .._enr.units import in_units
-from .._filling.fillers.field import Field, count_observed, has_basis
+from .._filling.fillers.field import Field, has_basis
 from .._filling.fillers.field.basis import modes_with_basis
-from .._filling.fillers.local_field import count_patterns, shared_part
+from .._filling.fillers.local_field import count_patterns, observed_mean, shared_part
 from .._observations import model_tensor
-from .._observations.folds import without
+from .._observations.folds import without_folds
 from .._typing import Array, Factors
 from .._validation import Margin, SquaredErrors, ValidationSet, challenge
 from .blend.weights import simplex_weights
@@ -67,24 +68,25 @@ class FieldErrors(NamedTuple):
 
 
 def field_errors(
-    values: Array, structure: Structure, validation: ValidationSet, samples: Array, model: Factors
+    task: Task, structure: Structure, validation: ValidationSet, samples: Array, model: Factors
 ) -> FieldErrors | None:
-    """Learn a field for one round on these `samples` of a tensor; None if it can have none.
+    """Learn a field for one round on these `samples`, or return None if they can have none.
 
     It varies about what the series share in a CP `model` of the training entries.
     """
-    held_out = np.concatenate([fold.cells(values.shape, samples) for fold in validation.folds])
-    training = in_units(values[samples], structure.units).astype(np.float32)
-    training = without(training, held_out)
+    shape = task.data.shape
+    backend = backend_of(task.tensor)
+    training = backend.cast(in_units(task.take(samples), structure.units), np.float32)
+    training = without_folds(training, validation.folds, shape, samples)
     if not has_basis(training, structure.ordered):
         return None
-    background = np.zeros_like(training)
-    n_patterns = count_patterns(values.shape, structure.ordered, count_observed(training))
+    background = backend.xp.zeros_like(training)
+    n_patterns = count_patterns(shape, structure.ordered, count_observed(training))
     if n_patterns:
-        low_rank = model_tensor([model[0][samples], *model[1:]])
+        low_rank = model_tensor([backend.send(each) for each in (model[0][samples], *model[1:])])
         factors = [factor.astype(float) for factor in model]
         background += shared_part(factors, low_rank, training, n_patterns, structure.ordered[0])
-    background += np.nanmean(training - background)
+    background += observed_mean(training - background)
     training -= background
     rng = np.random.default_rng(validation.seed)
     field = Field.learn(training, structure.ordered, rng, rounds=1)
@@ -93,7 +95,8 @@ def field_errors(
     covered = np.isin(validation.entries.indices[:, 0], samples)
     indices, truth, _ = validation.entries.take(covered)
     indices[:, 0] = samples.searchsorted(indices[:, 0])
-    return FieldErrors(covered, truth - filled[tuple(indices.T)])
+    fills = backend.fetch(filled[tuple(map(backend.send, indices.T))])
+    return FieldErrors(covered, truth - fills)
 
 
 @dataclass
@@ -108,11 +111,10 @@ class RoughField:
 
     def _learn(self, model: Factors) -> FieldErrors | None:
         """Return the field's errors, or None if it is of no use."""
-        assert self.task.values is not None
         entries = self.validation.entries
         n_groups = self.validation.groups.max() + 1
         samples = trial_samples(self.task, self.structure, entries.indices[:, 0], n_groups)
-        found = field_errors(self.task.values(), self.structure, self.validation, samples, model)
+        found = field_errors(self.task, self.structure, self.validation, samples, model)
         if found is None:
             return None
         # Where the field explains little, the CP model may yet find its components.

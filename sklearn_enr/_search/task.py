@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal, TypeAlias
 
+from .._backend import NUMPY, backend_of, move
 from .._enr.task import CPTask
 from .._filling.categories import Categories
 from .._filling.clock import Clock
 from .._filling.groups import Groups
-from .._typing import Array
+from .._typing import Array, Tensor
 
 LabelKind: TypeAlias = Literal["time", "none", "unknown", "variables"]
 """What a mode's labels are: time that runs one way; unordered; perhaps ordered; or variables."""
@@ -19,8 +21,8 @@ class Task(CPTask):
     """Some data, and all else that their fit depends on."""
 
     labels: Sequence[LabelKind]
-    values: Callable[[], Array] | None = None
-    """A function that gives the dense tensor on the host, if there is one."""
+    tensor: Tensor | None = None
+    """The data as a dense tensor, if they are one, on the backend that does the arithmetic."""
     clocks: Mapping[int, Clock] = field(default_factory=dict)
     categories: Categories | None = None
     groups: Groups | None = None
@@ -32,6 +34,20 @@ class Task(CPTask):
     """Whether the data are a long table, and predictions will be asked for by keys alone."""
     in_ensemble: bool = False
     """A member of an ensemble validates and calibrates, whatever its settings."""
+
+    @property
+    def values(self) -> Callable[[], Array] | None:
+        """A function that gives the `tensor` in NumPy. From a GPU, each call makes a copy."""
+        if self.tensor is None:
+            return None
+        return partial(move, self.tensor, NUMPY)
+
+    def take(self, samples: Array) -> Tensor:
+        """Return these sorted samples of the `tensor`. If they are all of it, it is not copied."""
+        assert self.tensor is not None
+        if len(samples) == len(self.tensor):
+            return self.tensor
+        return self.tensor[backend_of(self.tensor).send(samples)]
 
     @property
     def validates(self) -> bool:

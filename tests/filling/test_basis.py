@@ -38,10 +38,11 @@ def test_samples_round_trip_through_padding():
 
 
 @pytest.mark.parametrize("shape", [(3, 7, 10), (3, 7, 400), (3, 300, 320)])
-def test_transforms_match_scipy(shape):
+def test_transforms_match_scipy(backend, shape):
     samples = np.random.default_rng(0).standard_normal((2, *shape), np.float32)
     vectors = ortho_group.rvs(3, random_state=0).astype(np.float32)
     expected = np.einsum("ab,sbij->saij", vectors, fft.dctn(samples, axes=(2, 3), norm="ortho"))
-    basis = Basis.of([vectors], shape)
-    assert_allclose(basis.forward(samples), expected, atol=1e-5)
-    assert_allclose(basis.inverse(expected), samples, atol=1e-5)
+    basis = Basis.of([vectors], shape, backend)
+    coefficients = backend.send(expected.astype(np.float32))
+    assert_allclose(backend.fetch(basis.forward(backend.send(samples))), expected, atol=1e-5)
+    assert_allclose(backend.fetch(basis.inverse(coefficients)), samples, atol=1e-5)

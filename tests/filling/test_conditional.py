@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("either_kernels")
 
 
 @pytest.mark.parametrize("shape", [(6,), (3, 5, 8), (2, 300)])
-def test_solve_matches_the_dense_conditional_mean(shape):
+def test_solve_matches_the_dense_conditional_mean(backend, shape):
     rng = np.random.default_rng(0)
     vectors = ortho_group.rvs(shape[0], random_state=0).astype(np.float32)
     variances = np.exp(rng.uniform(-5, 1, shape)).astype(np.float32)
@@ -24,8 +24,10 @@ def test_solve_matches_the_dense_conditional_mean(shape):
 
     values = rng.standard_normal((4, *shape), np.float32)
     gaps = rng.random(values.shape) < np.reshape([0, 0.3, 0.8, 1], (-1,) + (1,) * len(shape))
-    filled = first_guess(np.where(gaps, np.nan, values), 1)
-    solve([filled], gaps, Basis.of([vectors], shape), variances, 500, 1e-12)
+    sent = first_guess(backend.send(np.where(gaps, np.nan, values)), 1)
+    basis = Basis.of([vectors], shape, backend)
+    solve([sent], backend.send(gaps), basis, backend.send(variances), 500, 1e-12)
+    filled = backend.fetch(sent)
 
     assert_array_equal(filled[~gaps], values[~gaps])
     for found, x, gap in zip(*(a.reshape(4, -1) for a in (filled, values, gaps)), strict=True):

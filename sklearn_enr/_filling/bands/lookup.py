@@ -1,7 +1,7 @@
-"""The surroundings of a few entries, found wherever the data are held, with no dense array."""
+"""The surroundings of a few entries, found wherever the data are held."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial, reduce
 from operator import mul
 
@@ -9,7 +9,8 @@ import numpy as np
 
 from ..._backend import Backend
 from ..._enr.model import Model
-from ..._observations import Observations, Partitioned, model_at
+from ..._enr.units import along
+from ..._observations import Observations, Partitioned, model_at, model_tensor
 from ..._observations.dense import Dense
 from ..._observations.gathered import Gathered
 from ..._threads import chunks
@@ -22,8 +23,10 @@ _DEVICE_CELLS = 2**24
 
 def look_up(data: Observations, model: Model, floor: float, indices: Array) -> Surroundings:
     """Return the same as ``Surroundings.in_tensor(...).at(indices)``."""
-    search = partial(_search, model, floor, indices)
-    if isinstance(data, Dense | Gathered):
+    search = partial(_search_entries, model, floor, indices)
+    if isinstance(data, Dense):
+        found = _search_tensor(model, floor, indices, data)
+    elif isinstance(data, Gathered):
         found = search(data)
     else:
         import dask
@@ -43,20 +46,6 @@ def _joined(ordered: Sequence[bool], *parts: Surroundings) -> Surroundings:
     return Surroundings(joined, np.sum(counts, axis=0), np.sum(logs, axis=0))
 
 
-def _runs(data: Dense | Gathered, size: int) -> Iterator[tuple[list[Tensor], Tensor]]:
-    """Yield about `size` entries at a time, as their values and a column of indices a mode."""
-    if isinstance(data, Gathered):
-        for run in chunks(len(data.values), size):
-            yield [column[run] for column in data.columns], data.values[run]
-        return
-    xp = data.backend.xp
-    tensor = data.matrix.reshape(data.shape)
-    for rows in chunks(len(tensor), max(size // math.prod(data.shape[1:]), 1)):
-        seen = ~xp.isnan(tensor[rows])
-        first, *others = xp.where(seen)
-        yield [first + rows.start, *others], tensor[rows][seen]
-
-
 def _places(columns: Sequence[Tensor] | Array, shape: Sequence[int], mode: int) -> Tensor:
     """Return places on one line, where the fibres along `mode` lie a fibre's length apart."""
     # Beyond 2^63 cells the places wrap around, which merges a negligible few fibres.
@@ -67,6 +56,21 @@ def _places(columns: Sequence[Tensor] | Array, shape: Sequence[int], mode: int) 
     return codes * (2 * shape[mode]) + columns[mode]
 
 
+def _steps_to_neighbours(
+    backend: Backend, line: Tensor, wanted: Array, positions: Array, length: int
+) -> Array:
+    """Count the steps from the `wanted` places to the nearest on a sorted `line`, on each side.
+
+    The places are at these `positions` in fibres of this `length`, which no neighbour may leave.
+    """
+    xp = backend.xp
+    after = xp.searchsorted(line, backend.send(wanted))
+    sides = xp.stack([after - 1, after]).clip(0, len(line) - 1)
+    steps = (backend.fetch(line[sides]) - wanted) * [[-1], [1]]
+    room = np.stack([positions, length - 1 - positions])
+    return np.where((steps >= 0) & (steps <= room), steps, np.inf)
+
+
 def _along(
     backend: Backend, columns: list[Tensor], indices: Array, model: Model, mode: int
 ) -> Array:
@@ -75,34 +79,26 @@ def _along(
     wanted = _places(indices.T, model.shape, mode)
     line = np.sort(line) if backend.compiled else backend.xp.unique(line)
     length = model.shape[mode]
-
-    def before(places: Array) -> Array:
-        return backend.fetch(backend.xp.searchsorted(line, backend.send(places)))
-
-    if not model.ordered[mode]:
-        starts = wanted - indices[:, mode]
-        return before(starts + length) - before(starts)
-    sides = np.clip(before(wanted) - [[1], [0]], 0, len(line) - 1)
-    steps = np.array([backend.fetch(line[backend.send(side)]) - wanted for side in sides])
-    steps[0] *= -1
-    return np.where((steps >= 0) & (steps < length), steps, np.inf)
+    if model.ordered[mode]:
+        return _steps_to_neighbours(backend, line, wanted, indices[:, mode], length)
+    starts = wanted - indices[:, mode]
+    ends = backend.send(np.stack([starts, starts + length]))
+    first, last = backend.fetch(backend.xp.searchsorted(line, ends))
+    return last - first
 
 
-def _search(model: Model, floor: float, indices: Array, data: Dense | Gathered) -> Surroundings:
+def _search_entries(model: Model, floor: float, indices: Array, data: Gathered) -> Surroundings:
     backend = data.backend
     units = model.units
     none = np.zeros(len(indices))
     factors = list(map(backend.send, model.with_scores()))
     scales = backend.send(units.scales)
     samples = backend.send(indices[:, 0])
-    xp = backend.xp
     far = np.full((2, len(indices)), np.inf)
     found = Surroundings([far if near else none for near in model.ordered], none, none)
     size = _RUN if backend.compiled else _DEVICE_CELLS // max(len(model.weights), 1)
-    for columns, values in _runs(data, size):
-        if not len(values):
-            continue
-        columns = [backend.cast(column, np.int64) for column in columns]
+    for run in chunks(len(data.values), size):
+        columns = [backend.cast(column[run], np.int64) for column in data.columns]
         fibres = [
             _along(backend, columns, indices, model, mode) if mode or near else none
             for mode, near in enumerate(model.ordered)
@@ -112,8 +108,44 @@ def _search(model: Model, floor: float, indices: Array, data: Dense | Gathered) 
         else:
             rows: list[Tensor] = [f[column] for f, column in zip(factors, columns, strict=True)]
             fitted = reduce(mul, rows).sum(1)
-        sizes = abs(values - fitted) / scales[0 if units.mode is None else columns[units.mode]]
-        totals = (xp.bincount(columns[0], t, data.shape[0]) for t in (None, xp.log(floor + sizes)))
-        here = Surroundings(fibres, *(backend.fetch(total[samples]) for total in totals))
+        slices = 0 if units.mode is None else columns[units.mode]
+        logs = backend.xp.log(floor + abs(data.values[run] - fitted) / scales[slices])
+        totals = [backend.bincount(columns[0], each, data.shape[0]) for each in (None, logs)]
+        here = Surroundings(fibres, *backend.fetch_all([total[samples] for total in totals]))
         found = _joined(model.ordered, found, here)
     return found
+
+
+def _along_tensor(backend: Backend, seen: Tensor, indices: Array, model: Model, mode: int) -> Array:
+    """Do as `_along` does, for the entries that are `seen` in a tensor."""
+    length = model.shape[mode]
+    others = np.delete(indices, mode, axis=1)
+    fibres = np.ravel_multi_index(tuple(others.T), tuple(np.delete(model.shape, mode)))
+    if not model.ordered[mode]:
+        return backend.fetch(seen.sum(mode).reshape(-1)[backend.send(fibres)])
+    line = backend.xp.where(backend.xp.moveaxis(seen, mode, -1).reshape(-1))[0]
+    positions = indices[:, mode]
+    return _steps_to_neighbours(backend, line, fibres * length + positions, positions, length)
+
+
+def _search_tensor(model: Model, floor: float, indices: Array, data: Dense) -> Surroundings:
+    backend = data.backend
+    xp = backend.xp
+    seen = ~xp.isnan(data.tensor)
+    none = np.zeros(len(indices))
+    fibres = [
+        _along_tensor(backend, seen, indices, model, mode) if mode or near else none
+        for mode, near in enumerate(model.ordered)
+    ]
+
+    scores, *others = map(backend.send, model.with_scores())
+    scales = backend.send(along(model.units.scales, model.units.mode, seen.ndim))
+    scales = xp.broadcast_to(scales, data.shape)
+    size = _RUN if backend.compiled else _DEVICE_CELLS
+    totals = backend.empty((2, len(seen)), float)
+    for rows in chunks(len(seen), max(size // math.prod(data.shape[1:]), 1)):
+        sizes = abs(data.tensor[rows] - model_tensor([scores[rows], *others])) / scales[rows]
+        logs = xp.where(seen[rows], xp.log(floor + sizes), 0.0)
+        totals[0, rows] = seen[rows].reshape(len(logs), -1).sum(1)
+        totals[1, rows] = logs.reshape(len(logs), -1).sum(1)
+    return Surroundings(fibres, *backend.fetch(totals[:, backend.send(indices[:, 0])]))

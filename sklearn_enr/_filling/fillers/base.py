@@ -3,13 +3,15 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from ..._backend import Backend, backend_of
 from ..._enr.model import Model
 from ..._enr.structure import Structure
-from ..._typing import Array
+from ..._typing import Array, Tensor
 from ..categories import Categories
 from ..clock import Clock
 from ..groups import Groups
@@ -20,12 +22,12 @@ CP = "cp"
 
 @dataclass(frozen=True)
 class FillerInput:
-    """Some samples on the host. Each variable has about centre 0 and scale 1."""
+    """Some samples. Each variable has about centre 0 and scale 1."""
 
-    values: Array
-    """The samples, with NaN in the gaps."""
-    low_rank: Callable[[], Array]
-    """A function that gives the CP model of these samples, on the same scale."""
+    tensor: Tensor
+    """The samples, with NaN in the gaps, on the backend that does the arithmetic."""
+    low_rank: Callable[[], Tensor]
+    """A function that gives the CP model of these samples, on the same scale and backend."""
     model: Model
     scores: Array
     """These samples' scores in the model."""
@@ -38,6 +40,19 @@ class FillerInput:
     wanted: Array | None = None
     """A mask of the only cells whose fills will be read, in case a filler can save time by that."""
     groups: Groups | None = None
+
+    @cached_property
+    def values(self) -> Array:
+        """The samples in NumPy. From a GPU that takes a copy, so `propose` should do without."""
+        return self.backend.fetch(self.tensor)
+
+    @property
+    def backend(self) -> Backend:
+        return backend_of(self.tensor)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.tensor.shape)
 
     @property
     def in_order(self) -> bool:
@@ -82,10 +97,11 @@ class Filler(ABC):
         return self
 
     @abstractmethod
-    def fill(self, data: FillerInput, rough: bool = False) -> Array:
+    def fill(self, data: FillerInput, rough: bool = False) -> Tensor:
         """Return an array shaped like the values, with each gap filled, or NaN if it cannot be.
 
-        A `rough` fill is only compared with others, and may trade precision for time.
+        It may be in NumPy or on the backend of the data. A `rough` fill is only compared with
+        others, and may trade precision for time.
         """
 
     def draw(

@@ -12,11 +12,12 @@ from itertools import cycle
 import numpy as np
 
 from ... import _tuning as tuning
+from ..._backend import find_gaps
 from ..._stored import stored
-from ..._typing import Array
+from ..._typing import Array, Tensor
 from .base import Filler, FillerInput, Hints, Proposal
 from .interpolation import distance_to_observed
-from .mixture import LIGHT, Mixture, Rows, is_affordable, learn_mixture, refit_mixture
+from .mixture import LIGHT, MOST_COLUMNS, Mixture, Rows, is_affordable, learn_mixture, refit_mixture
 
 MIXTURE = "mixture"
 
@@ -36,13 +37,17 @@ def _rows(data: FillerInput, row_modes: int) -> Rows:
 
 def is_a_table(data: FillerInput) -> bool:
     """Whether the samples are independent rows, and short enough for a mixture."""
-    return data.values.ndim == 2 and not data.in_order and is_affordable(data.values)
+    return len(data.shape) == 2 and not data.in_order and is_affordable(data.values)
 
 
-def _has_long_gaps(values: Array, mode: int) -> bool:
-    gaps = np.isnan(values)
-    n_deep = np.count_nonzero(distance_to_observed(gaps, mode) > _NEAR)
-    return bool(n_deep > _DEEP_SHARE * np.count_nonzero(gaps))
+def _are_steps_of_few_series(data: FillerInput) -> bool:
+    return data.in_order and 1 < math.prod(data.shape[1:]) <= MOST_COLUMNS
+
+
+def _has_long_gaps(values: Tensor, mode: int) -> bool:
+    gaps = find_gaps(values)
+    n_deep = int((distance_to_observed(gaps, mode) > _NEAR).sum())
+    return n_deep > _DEEP_SHARE * int(gaps.sum())
 
 
 @stored("mixture filler")
@@ -65,7 +70,7 @@ class GaussianMixture(Filler):
             return [Proposal(MIXTURE, [cls(is_rough=True)])]
         if data.categories is not None:
             row_modes = data.categories.codes.ndim - 1
-        elif data.in_order and data.values[0].size > 1 and _has_long_gaps(data.values, 0):
+        elif _are_steps_of_few_series(data) and _has_long_gaps(data.tensor, 0):
             row_modes = 1
         else:
             return []
@@ -82,7 +87,7 @@ class GaussianMixture(Filler):
         if isinstance(blended, cls) and data.in_order:
             return blended
         data = replace(data, categories=None)
-        if not (data.in_order and data.values[0].size > 1):
+        if not _are_steps_of_few_series(data):
             return None
         if not is_affordable(_rows(data, 1).numbers):
             return None

@@ -2,47 +2,62 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import prod
+from math import ceil, prod
 
 import numpy as np
 
+from ..._backend import backend_of
 from ..._compiling import kernel
 from ..._stored import stored
-from ..._threads import run_all, threads_for
-from ..._typing import Array
+from ..._threads import chunks, run_all, threads_for
+from ..._typing import Array, Tensor
 from .base import Filler, FillerInput, Hints, Proposal
 
 
-def _along(change: Callable[[Array], None], array: Array, mode: int) -> None:
+def _along(change: Callable[[Tensor], None], array: Tensor, mode: int) -> None:
     """Apply `change` in place, to the array as (modes before, the mode, modes after)."""
     before = array.shape[:mode]
     after = array.shape[mode:][1:]
     fibres = array.reshape(prod(before), array.shape[mode], prod(after))
-    n_threads = threads_for(3 * array.size)
-    run_all(change, np.array_split(fibres, n_threads), n_threads)
+    n_threads = threads_for(3 * prod(array.shape), backend_of(array))
+    share = max(1, ceil(len(fibres) / n_threads))
+    run_all(change, [fibres[part] for part in chunks(len(fibres), share)], n_threads)
 
 
-def _nearest(seen: Array) -> tuple[Array, Array, Array]:
-    """Return each step and the nearest `seen` ones before and after it, which may be infinite."""
-    steps = np.arange(seen.shape[1], dtype=float)[:, None]
-    before = np.maximum.accumulate(np.where(seen, steps, -np.inf), 1)
-    after = np.minimum.accumulate(np.where(seen, steps, np.inf)[:, ::-1], 1)[:, ::-1]
-    return steps, before, after
+def _nearest(seen: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return each step along axis 1, and the nearest `seen` ones before and after it.
+
+    Where a side has none, its step is just outside the fibre.
+    """
+    backend = backend_of(seen)
+    xp = backend.xp
+    length = seen.shape[1]
+    steps = backend.send(np.arange(length)[:, None])
+    before = backend.running_max(xp.where(seen, steps, -1), 1)
+    from_the_end = backend.running_max(xp.where(xp.flip(seen, (1,)), steps, -1), 1)
+    return steps, before, length - 1 - xp.flip(from_the_end, (1,))
 
 
-def _plain_interpolate(x: Array) -> None:
-    steps, before, after = _nearest(~np.isnan(x))
-    ends = np.where(np.isinf(before), after, before), np.where(np.isinf(after), before, after)
-    before, after = (np.where(np.isinf(end), 0, end).astype(int) for end in ends)
-    left = np.take_along_axis(x, before, 1)
-    right = np.take_along_axis(x, after, 1)
-    lines = left + (right - left) * ((steps - before) / np.maximum(after - before, 1))
-    np.copyto(x, lines, "same_kind", np.isnan(x))
+def _plain_interpolate(x: Tensor) -> None:
+    backend = backend_of(x)
+    xp = backend.xp
+    last = x.shape[1] - 1
+    gaps = xp.isnan(x)
+    steps, before, after = _nearest(~gaps)
+    before = xp.where(before < 0, after, before).clip(0, last)
+    after = xp.where(after > last, before, after)
+    left = backend.take_along_axis(x, before, 1)
+    right = backend.take_along_axis(x, after, 1)
+    shares = backend.cast_like(steps - before, x) / (after - before).clip(1, None)
+    x[...] = xp.where(gaps, left + (right - left) * shares, x)
 
 
-def _plain_distances(distances: Array) -> None:
+def _plain_distances(distances: Tensor) -> None:
+    xp = backend_of(distances).xp
     steps, before, after = _nearest(distances == 0)
-    distances[...] = np.minimum(steps - before, after - steps)
+    backwards = xp.where(before < 0, np.inf, steps - before)
+    forwards = xp.where(after == len(steps), np.inf, after - steps)
+    distances[...] = xp.minimum(backwards, forwards)
 
 
 @kernel(_plain_interpolate)
@@ -81,21 +96,22 @@ def _distances(steps: Array) -> None:
                 steps[i, t, j] = min(steps[i, t, j], steps[i, t + 1, j] + 1)
 
 
-def interpolate(values: Array, mode: int) -> Array:
+def interpolate(values: Tensor, mode: int) -> Tensor:
     """Return a copy with each NaN on the line between its neighbours along `mode`.
 
     Beyond the first and last observation of a fibre the nearest one is repeated. A fibre with no
     observation stays NaN.
     """
-    filled = np.array(values, np.result_type(values.dtype, np.float32), order="C")
+    backend = backend_of(values)
+    filled = backend.copy(values, np.result_type(backend.dtype(values), np.float32))
     _along(_interpolate, filled, mode)
     return filled
 
 
-def distance_to_observed(gaps: Array, mode: int) -> Array:
+def distance_to_observed(gaps: Tensor, mode: int) -> Tensor:
     """Count steps along `mode` to the nearest observation: 0 on one, infinite in an empty fibre."""
-    steps = np.zeros(gaps.shape, np.float32)
-    np.copyto(steps, np.inf, where=gaps)
+    steps = backend_of(gaps).full(gaps.shape, 0, np.float32)
+    steps[gaps] = np.inf
     _along(_distances, steps, mode)
     return steps
 
@@ -115,11 +131,11 @@ class Interpolation(Filler):
         smoothest_first = sorted(strengths, key=lambda mode: -strengths[mode])
         return [Proposal("interpolation", [cls(smoothest_first)])]
 
-    def fill(self, data: FillerInput, rough: bool = False) -> Array:
+    def fill(self, data: FillerInput, rough: bool = False) -> Tensor:
         for mode in self.modes:
             if data.structure.ordered[mode]:
-                return interpolate(data.values, mode)
-        return data.values
+                return interpolate(data.tensor, mode)
+        return data.tensor
 
     def describe(self) -> str:
         return "interpolation"

@@ -32,8 +32,8 @@ class JointField(Filler):
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
         n_samples = data.model.shape[0]
-        n_steps = max((data.values.shape[mode] for mode in data.clocks if mode != 0), default=0)
-        if data.places is None or data.in_order or len(data.values) < n_samples:
+        n_steps = max((data.shape[mode] for mode in data.clocks if mode != 0), default=0)
+        if data.places is None or data.in_order or data.shape[0] < n_samples:
             return []
         if n_samples == 1 or n_steps < tuning.STEPS_PER_SERIES * n_samples:
             return []

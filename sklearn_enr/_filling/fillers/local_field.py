@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ... import _tuning as tuning
+from ..._backend import backend_of, count_observed, find_gaps
 from ..._observations import model_tensor
 from ..._stored import stored
-from ..._typing import Array, Factors
+from ..._typing import Array, Factors, Tensor
 from .base import Filler, FillerInput, Hints, Proposal
-from .field import ROUNDS, Field, count_observed, has_basis
+from .field import ROUNDS, Field, has_basis
 from .field.basis import modes_with_basis
 from .gaussian_mixture import is_a_table
 
@@ -32,8 +33,8 @@ def count_patterns(shape: Sequence[int], ordered: Sequence[bool], n_observed: in
 
 
 def shared_part(
-    factors: Factors, low_rank: Array, values: Array, count: int, are_steps: bool
-) -> Array:
+    factors: Factors, low_rank: Tensor, values: Tensor, count: int, are_steps: bool
+) -> Tensor:
     """Project each sample on the `count` patterns that the samples share the most.
 
     The patterns are those of the CP model with these `factors`, which is `low_rank` at the samples
@@ -52,15 +53,23 @@ def shared_part(
     variances, vectors = np.linalg.eigh(triangle @ gram @ triangle.T)
     kept = np.flatnonzero(variances > 1e-9 * variances.max(initial=0))[::-1][:count]
     pattern_scores = (vectors[:, kept] / np.sqrt(variances[kept])).T @ triangle
-    patterns = model_tensor([pattern_scores, *others])
-    patterns = patterns.reshape(len(kept), low_rank[0].size).astype(low_rank.dtype)
+    backend = backend_of(low_rank)
+    patterns = model_tensor([backend.send(factor) for factor in (pattern_scores, *others)])
+    patterns = patterns.reshape(len(kept), math.prod(low_rank.shape[1:]))
+    patterns = backend.cast_like(patterns, low_rank)
 
     samples = low_rank
     if are_steps:
         # So many series pin down each step's patterns, which the model has smoothed over time.
-        samples = np.where(np.isnan(values), low_rank, values)
+        samples = backend.xp.where(find_gaps(values), low_rank, backend.cast_like(values, low_rank))
     rows = samples.reshape(len(samples), -1)
     return (rows @ patterns.T @ patterns).reshape(low_rank.shape)
+
+
+def observed_mean(values: Tensor) -> float:
+    backend = backend_of(values)
+    total = backend.total(backend.xp.where(find_gaps(values), 0.0, values))
+    return float(total) / count_observed(values)
 
 
 @stored("field filler")
@@ -75,15 +84,15 @@ class LocalField(Filler):
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
         model = data.model
-        if not has_basis(data.values, model.ordered):
+        if not has_basis(data.tensor, model.ordered):
             return []
         if is_a_table(data) and not any(model.ordered):
             # The field would be one Gaussian, which the mixture includes.
             return []
-        n_observed = count_observed(data.values)
+        n_observed = count_observed(data.tensor)
         return [Proposal(FIELD, [cls(count_patterns(model.shape, model.ordered, n_observed))])]
 
-    def _shared(self, data: FillerInput) -> Array | float:
+    def _shared(self, data: FillerInput) -> Tensor | float:
         model = data.model
         if not (self.patterns and model.fitted_columns.any()):
             return 0.0
@@ -91,23 +100,23 @@ class LocalField(Filler):
         variables = model.units.variable_mode
         if variables is not None:
             factors[variables] = factors[variables] / model.units.scales[:, None]
-        return shared_part(factors, data.low_rank(), data.values, self.patterns, model.ordered[0])
+        return shared_part(factors, data.low_rank(), data.tensor, self.patterns, model.ordered[0])
 
     def learn(
         self, data: FillerInput, rng: np.random.Generator, rounds: int
     ) -> "LocalField | None":
-        if not has_basis(data.values, data.model.ordered):
+        if not has_basis(data.tensor, data.model.ordered):
             return None
-        residuals = data.values - self._shared(data)
-        offset = float(np.nanmean(residuals)) if self.field is None else self.offset
+        residuals = data.tensor - self._shared(data)
+        offset = observed_mean(residuals) if self.field is None else self.offset
         residuals -= offset
         field = Field.learn(residuals, data.model.ordered, rng, rounds, self.field)
         return replace(self, offset=offset, field=field)
 
-    def fill(self, data: FillerInput, rough: bool = False) -> Array:
+    def fill(self, data: FillerInput, rough: bool = False) -> Tensor:
         assert self.field is not None
         background = self.offset + self._shared(data)
-        return background + self.field.fill(data.values - background, data.in_order, rough=rough)
+        return background + self.field.fill(data.tensor - background, data.in_order, rough=rough)
 
     def draw(self, data: FillerInput, spreads: Array, rng: np.random.Generator) -> Iterator[Array]:
         assert self.field is not None

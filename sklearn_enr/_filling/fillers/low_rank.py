@@ -10,7 +10,7 @@ from ..._enr.model import Model
 from ..._enr.units import along, out_of_units
 from ..._observations import Entries, model_tensor
 from ..._stored import stored
-from ..._typing import Array, Factors
+from ..._typing import Array, Factors, Tensor
 from ..adapting import solve_rows
 from .base import CP, Filler, FillerInput, Hints, Proposal
 
@@ -37,7 +37,7 @@ class LowRank(Filler):
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
         return [Proposal(CP, [cls()])]
 
-    def fill(self, data: FillerInput, rough: bool = False) -> Array:
+    def fill(self, data: FillerInput, rough: bool = False) -> Tensor:
         return data.low_rank()
 
     def describe(self) -> str:

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._backend import backend_of
 from ..._enr.units import along, slices_of
 from ..._stored import stored
-from ..._typing import Array
+from ..._typing import Array, Tensor
 from ..adapting import Moved, carried
 from ..blend import Blend, at_gaps, fill_gaps
 from ..fillers import CP
@@ -32,14 +33,16 @@ class Projection(Root):
     """The size of a full turn, or zero for a variable that is no angle."""
     phase: float
 
-    def forward(self, values: Array, indices: Array | None = None) -> Array:
+    def forward(self, values: Tensor, indices: Array | None = None) -> Tensor:
+        backend = backend_of(values)
+        values = backend.fetch(values)
         _, _, gains, shifts = self._terms(values, indices)
         if indices is None:
             turns = along(self.turns, self.mode, values.ndim)
         else:
             turns = self.turns[slices_of(indices, self.mode)]
         radians = 2 * np.pi * values / np.where(turns, turns, np.inf)
-        return np.where(turns, shifts + gains * np.cos(radians - self.phase), values)
+        return backend.send(np.where(turns, shifts + gains * np.cos(radians - self.phase), values))
 
     def for_slices(self, positions: Array) -> "Projection":
         return replace(super().for_slices(positions), turns=carried(self.turns, positions, 0))
@@ -50,7 +53,7 @@ def _projections(blend: Blend, filled: "Filled", gaps: Array) -> Array:
     projection = blend.root
     data = filled.filler_input_on(projection)
     by_filler = fill_gaps(blend.fillers, data)
-    standardized = by_filler[CP] + blend.correct_gaps(data, by_filler)
+    standardized = data.backend.fetch(by_filler[CP] + blend.correct_gaps(data, by_filler))
     mode, centres, scales = filled.structure.units
     values = standardized * at_gaps(scales, mode, gaps) + at_gaps(centres, mode, gaps)
     shifts = at_gaps(projection.shifts, projection.mode, gaps)

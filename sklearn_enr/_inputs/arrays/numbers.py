@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import NUMPY, backend_of, move
+from ..._backend import NUMPY, backend_of
 from ..._typing import Array, Tensor
 from ..libraries import column_types, is_instance
 
@@ -141,8 +141,8 @@ def to_floats(X: Any, missing_values: Any = None, name: str = "X") -> Tensor:
             if backend == NUMPY:
                 code = _in_own_precision(X, values, code)
             values = xp.where(values == code, math.nan, values)
-    visible = move(values, backend.or_host)
-    xp = backend.or_host.xp
+    # Torch cannot test its shortest floats for infinity.
+    visible = backend.cast(values, backend.dtype(values))
     infinite = xp.isinf(visible)
     if bool(infinite.any()):
         place = tuple(int(axis[0]) for axis in xp.where(xp.atleast_1d(infinite)))

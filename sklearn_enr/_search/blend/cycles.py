@@ -11,14 +11,14 @@ from .periods import propose_periods
 
 def cycles_to_try(task: Task, ordered: Sequence[bool]) -> list[Cycle]:
     """Return the given cycles, or else those that the data propose along the `ordered` modes."""
-    if task.values is None:
+    if task.tensor is None:
         return []
     ordered_modes = np.flatnonzero(ordered).tolist()
     cycles = []
     if task.settings.periods is None:
         for mode in ordered_modes:
             clock = task.clocks.get(mode)
-            periods = propose_periods(task.values(), mode, clock)
+            periods = propose_periods(task.tensor, mode, clock)
             cycles += [Cycle.of(mode, period, clock) for period in periods]
         return cycles
 

@@ -23,9 +23,10 @@ _NO_CLEAR_HARM = Margin(-tuning.PROGRESS, standard_errors=-2, error_ratio=1.5)
 def try_relations(trials: BlendTrials, plain: WeighedBlend) -> tuple[WeighedBlend, list[Tried]]:
     """Return the blend with the relations that earn their place, and what was tried."""
     assert trials.task.values is not None
-    table = trials.task.values()
-    if table.ndim != 2 or table.shape[1] > MOST_COLUMNS:
+    shape = trials.model.shape
+    if len(shape) != 2 or shape[1] > MOST_COLUMNS:
         return plain, []
+    table = trials.task.values()
     rows = complete_rows(table)
 
     best = plain

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
+from ..._backend import backend_of
 from ..._filling.clock import DAY, Clock
-from ..._typing import Array
+from ..._typing import Array, Tensor
 
 _CALENDAR = (DAY, 7 * DAY, 365.2425 * DAY)
 # A shorter cycle is as well served by its neighbours.
@@ -82,12 +83,13 @@ def _heights(measured: Autocorrelation, periods: Array, aside: Array | int) -> A
     return np.where(steady & (heights > _LEAST_SHARE * variation), heights, 0)
 
 
-def _some_series(values: Array, mode: int) -> Array:
+def _some_series(values: Tensor, mode: int) -> Array:
     """Return fibres along `mode` as rows, with about `_MOST_CELLS` cells in all."""
     length = min(values.shape[mode], _MOST_CELLS)
-    series = np.moveaxis(values, mode, -1)[..., :length].reshape(-1, length)
+    backend = backend_of(values)
+    series = backend.xp.moveaxis(values, mode, -1)[..., :length].reshape(-1, length)
     chosen = np.random.default_rng(0).permutation(len(series))[: _MOST_CELLS // length + 2]
-    return series[chosen]
+    return backend.fetch(series[backend.send(chosen)])
 
 
 def _calendar_periods(clock: Clock, longest: int) -> list[int]:
@@ -100,7 +102,7 @@ def _calendar_periods(clock: Clock, longest: int) -> list[int]:
     return periods
 
 
-def propose_periods(values: Array, mode: int, clock: Clock | None) -> list[int]:
+def propose_periods(values: Tensor, mode: int, clock: Clock | None) -> list[int]:
     """Propose at most a few periods, shortest first. `values` has NaN in its gaps."""
     longest = values.shape[mode] // _FEWEST_CYCLES
     if longest < _SHORTEST:

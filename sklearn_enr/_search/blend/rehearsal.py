@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ... import _tuning as tuning
-from ..._backend import NUMPY
+from ..._backend import backend_of, find_gaps
 from ..._enr.model import Model
 from ..._enr.units import standardized
 from ..._filling import Batch, Filled, Member
@@ -19,8 +19,8 @@ from ..._filling.blend import Blend
 from ..._filling.fillers import FillerInput
 from ..._filling.root import Root
 from ..._observations import Entries
-from ..._observations.folds import without
-from ..._typing import Array
+from ..._observations.folds import without_folds
+from ..._typing import Array, Tensor
 from ..splits import Split
 from ..task import Task
 
@@ -43,16 +43,13 @@ class Rehearsal:
     @classmethod
     def of(cls, task: Task, split: Split, samples: Array) -> "Rehearsal":
         """Hide the entries of a `split`, all of which must lie within the sorted `samples`."""
-        assert task.values is not None
-        values = task.values()
-        if len(samples) < len(values):
-            values = values[samples]
+        values = without_folds(task.take(samples), [split.fold], task.data.shape, samples)
         categories = task.categories
         if categories is not None:
             categories = categories.take(samples)
         batch = Batch(
-            values=without(values, split.fold.cells(task.data.shape, samples)),
-            backend=NUMPY,
+            values=values,
+            backend=backend_of(values),
             # The fit has settled the order of these samples, so they need not show it again.
             dated=True,
             clocks=task.clocks,
@@ -65,8 +62,9 @@ class Rehearsal:
         filled = Member(beside_fillers(split.model)).fill(batch)
         return cls(filled, split.entries._replace(indices=indices))
 
-    def at_entries(self, tensor: Array) -> Array:
-        return tensor[tuple(self.entries.indices.T)]
+    def at_entries(self, tensor: Tensor) -> Array:
+        backend = backend_of(tensor)
+        return backend.fetch(tensor[tuple(map(backend.send, self.entries.indices.T))])
 
     @cached_property
     def _is_validated(self) -> Array:
@@ -76,11 +74,13 @@ class Rehearsal:
         return is_validated
 
     @cached_property
-    def among_gaps(self) -> Array:
+    def among_gaps(self) -> Tensor:
         """The position of each validation entry in the list of all the gaps."""
-        gaps = np.isnan(self.filled.member.model.known(self.filled.batch.values))
+        backend = self.filled.batch.backend
+        gaps = find_gaps(self.filled.member.model.known(self.filled.batch.values))
         cells = np.ravel_multi_index(tuple(self.entries.indices.T), gaps.shape)
-        return np.flatnonzero(gaps).searchsorted(cells)
+        places = backend.xp.where(gaps.reshape(-1))[0]
+        return backend.xp.searchsorted(places, backend.send(cells))
 
     def filler_input(self, root: Root) -> FillerInput:
         return replace(self.filled.filler_input_on(root), wanted=self._is_validated)
@@ -90,6 +90,6 @@ class Rehearsal:
         rooted = root.forward(self.entries.values, self.entries.indices)
         return standardized(self.entries._replace(values=rooted), self.filled.structure.units)
 
-    def predict(self, blend: Blend, data: FillerInput, by_filler: Mapping[str, Array]) -> Array:
+    def predict(self, blend: Blend, data: FillerInput, by_filler: Mapping[str, Tensor]) -> Array:
         """Return the finished fills of the validation entries, given each filler's of the gaps."""
         return self.at_entries(self.filled.finish(blend, data, by_filler))

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._backend import NUMPY, backend_of, move
 from ..._enr.model import Model
 from ..._enr.units import in_units, slices_of
 from ..._filling.blend import DISTANCES, Blend, classify_gaps, fill_gaps, with_fallbacks
 from ..._filling.fillers import CP, Filler, FillerInput
 from ..._filling.root import LINEAR, Root
 from ..._observations import Entries, Units, model_tensor
-from ..._observations.folds import without
-from ..._typing import Array
+from ..._observations.folds import without_folds
+from ..._typing import Array, Tensor
 from ..splits import Split
 from ..task import Task
 from .rehearsal import Rehearsal
@@ -25,15 +26,15 @@ class WeighedBlend(NamedTuple):
     """A blend, and what it makes of the validation entries."""
 
     blend: Blend
-    fills: list[dict[str, Array]]
+    fills: list[dict[str, Tensor]]
     """Each filler's fills of the gaps in each split, on the blend's scale."""
     predictions: Array
     """The finished fills of the validation entries, in the data's units."""
 
 
-def _scaled_tensor(values: Array, root: Root, units: Units) -> Array:
+def _scaled_tensor(values: Tensor, root: Root, units: Units) -> Tensor:
     """Convert a tensor to the scale that the fillers work on."""
-    return in_units(root.forward(values), units).astype(np.float32)
+    return backend_of(values).cast(in_units(root.forward(values), units), np.float32)
 
 
 @dataclass(frozen=True)
@@ -80,22 +81,21 @@ class BlendTrials:
     @cached_property
     def everything(self) -> FillerInput:
         """The samples with all their entries, for fillers to learn from."""
-        assert self.task.values is not None
-        values = self.task.values()
-        if len(self.samples) < len(values):
-            values = values[self.samples]
+        values = self.task.take(self.samples)
+        send = backend_of(values).send
         # If the function held `self`, a cycle would keep all its tensors alive after the trials.
         model = self.model
         root = self.root
         scores = model.with_scores()[0][self.samples]
 
         @cache
-        def low_rank() -> Array:
-            return _scaled_tensor(model_tensor(model.with_scores(scores)), root, model.units)
+        def low_rank() -> Tensor:
+            factors = [send(factor) for factor in model.with_scores(scores)]
+            return _scaled_tensor(model_tensor(factors), root, model.units)
 
         batch = self.rehearsals[0].filled.batch
         return FillerInput(
-            values=_scaled_tensor(values, root, model.units),
+            tensor=_scaled_tensor(values, root, model.units),
             low_rank=low_rank,
             model=model,
             scores=scores,
@@ -109,9 +109,9 @@ class BlendTrials:
     @cached_property
     def training(self) -> FillerInput:
         """The samples without the entries of any split, so that one lesson serves them all."""
-        held_out = [split.fold.cells(self.model.shape, self.samples) for split in self.splits]
-        values = without(self.everything.values, np.concatenate(held_out))
-        return replace(self.everything, values=values)
+        folds = [split.fold for split in self.splits]
+        tensor = without_folds(self.everything.tensor, folds, self.model.shape, self.samples)
+        return replace(self.everything, tensor=tensor)
 
     def learn(
         self, fillers: Mapping[str, Filler], rounds: int, data: FillerInput | None = None
@@ -129,14 +129,14 @@ class BlendTrials:
         """What the fillers are given in each rehearsal."""
         return [rehearsal.filler_input(self.root) for rehearsal in self.rehearsals]
 
-    def _fill(self, fillers: Mapping[str, Filler], rough: bool) -> list[dict[str, Array]]:
+    def _fill(self, fillers: Mapping[str, Filler], rough: bool) -> list[dict[str, Tensor]]:
         """Return, for each split, what each of the `fillers` makes of the gaps."""
         return [fill_gaps(fillers, data, rough) for data in self._inputs]
 
-    def _at_entries(self, at_gaps: Sequence[Array]) -> Array:
+    def _at_entries(self, at_gaps: Sequence[Tensor]) -> Array:
         """Pick the validation entries out of an array for the gaps of each split."""
         pairs = zip(at_gaps, self.rehearsals, strict=True)
-        return np.concatenate([array[each.among_gaps] for array, each in pairs])
+        return np.concatenate([move(array[each.among_gaps], NUMPY) for array, each in pairs])
 
     @cached_property
     def _classes(self) -> tuple[Array, Array]:
@@ -179,7 +179,7 @@ class BlendTrials:
     def _with_weights(
         self,
         fillers: Mapping[str, Filler],
-        fills: list[dict[str, Array]],
+        fills: list[dict[str, Tensor]],
         weights: dict[str, Array],
     ) -> WeighedBlend:
         local_weight = 0.0
@@ -190,7 +190,7 @@ class BlendTrials:
         blend = Blend(dict(fillers), weights, self.root, local_weight)
         return WeighedBlend(blend, fills, self.predict(blend, fills))
 
-    def predict(self, blend: Blend, fills: list[dict[str, Array]]) -> Array:
+    def predict(self, blend: Blend, fills: list[dict[str, Tensor]]) -> Array:
         """Return the finished fills of the validation entries, given the fillers' `fills`."""
         predictions = []
         for rehearsal, data, by_filler in zip(self.rehearsals, self._inputs, fills, strict=True):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _tuning as tuning
+from ..._backend import NUMPY, move
 from ..._enr.units import along, slices_of
 from ..._filling.fillers.interpolation import interpolate
 from ..._filling.scales.base import Scale
@@ -57,8 +58,11 @@ def _thinning(trials: BlendTrials, time: int) -> tuple[slice, ...]:
 
 def _some_series(trials: BlendTrials, time: int) -> tuple[SeriesGaps, Array]:
     """Return the thinned series, and the variable of each."""
-    assert trials.task.values is not None
-    values = trials.task.values()[_thinning(trials, time)]
+    assert trials.task.tensor is not None
+    # Torch cannot step backwards, so any such step is taken on the host.
+    strides = [each.step for each in _thinning(trials, time)]
+    thinned = trials.task.tensor[tuple(slice(None, None, abs(stride)) for stride in strides)]
+    values = move(thinned, NUMPY)[tuple(slice(None, None, np.sign(stride)) for stride in strides)]
     series = SeriesGaps(values, time)
     variables = np.arange(count_variables(trials.model))
     return series, series.by_series(along(variables, scaled_mode(trials.model), values.ndim))
@@ -110,7 +114,7 @@ def _straight_lines(trials: BlendTrials, time: int) -> tuple[Array, Array]:
     lines = []
     errors = []
     for rehearsal in trials.rehearsals:
-        values = rehearsal.filled.batch.values
+        values = rehearsal.filled.batch.on_host
         tensor = np.full(values.shape, np.nan)
         tensor[index] = interpolate(values[index], time)
         lines.append(rehearsal.at_entries(tensor))

@@ -5,19 +5,23 @@ mean minimizes the energy x' P x over the gaps, which conjugate gradients do wit
 """
 
 from collections.abc import Callable, Sequence
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
+from ...._backend import backend_of
 from ...._compiling import kernel
 from ...._threads import chunks, run_all, threads_for
-from ...._typing import Array
+from ...._typing import Array, Tensor
 from ..interpolation import interpolate
 from .basis import Basis
 from .preconditioners import Preconditioner, by_chain, by_spectrum, fit_chain
 
 # Samples are solved in blocks whose working arrays stay in the cache.
 _BLOCK_CELLS = 2**17
+# A device needs far larger blocks to keep it busy.
+_DEVICE_BLOCK_CELLS = 2**24
 # Samples that are done leave their block once the others are less than this share of it.
 _LEAST_ACTIVE = 0.8
 # A spike is this many standard deviations from the centre, and so many times as far as its
@@ -28,7 +32,7 @@ _SPIKE_RATIO = 4.0
 _NANOSECONDS_PER_STEP = 35
 
 
-def drop_spikes(samples: Array, n_unordered: int) -> None:
+def drop_spikes(samples: Tensor, n_unordered: int) -> None:
     """Turn lone gross errors along the last ordered axis into gaps, in place.
 
     A Gaussian has no tails for them: they would flatten the spectrum and spread into nearby gaps.
@@ -36,7 +40,10 @@ def drop_spikes(samples: Array, n_unordered: int) -> None:
     if samples.ndim - 1 == n_unordered:
         return
     large = (abs(samples) > _SPIKE_SIZE).any(-1)
-    fibres = samples[large]
+    backend = backend_of(samples)
+    fibres = backend.fetch(samples[large])
+    if not len(fibres):
+        return
     rows, columns = np.nonzero(~np.isnan(fibres))
     sizes = abs(fibres[rows, columns])
     adjacent = rows[1:] == rows[:-1]
@@ -44,39 +51,45 @@ def drop_spikes(samples: Array, n_unordered: int) -> None:
     neighbours = np.fmax(np.r_[np.nan, before], np.r_[after, np.nan])
     spikes = (sizes > _SPIKE_SIZE) & (sizes > _SPIKE_RATIO * neighbours[: len(sizes)])
     fibres[rows[spikes], columns[spikes]] = np.nan
-    samples[large] = fibres
+    samples[large] = backend.send(fibres)
 
 
-def first_guess(samples: Array, n_unordered: int) -> Array:
+def first_guess(samples: Tensor, n_unordered: int) -> Tensor:
     """Interpolate linearly along the ordered axes, longest first, and put zero in what is left."""
+    xp = backend_of(samples).xp
     guess = samples
     for axis in range(samples.ndim - 1, n_unordered, -1):
         guess = interpolate(guess, axis)
-    return np.where(np.isnan(guess), np.float32(0), guess)
+        if not xp.isnan(guess).any():
+            return guess
+    return xp.where(xp.isnan(guess), 0.0, guess)
 
 
-def _dots(left: Array, right: Array) -> Array:
-    return np.einsum("ij,ij->i", left, right, dtype=float)
+def _quotients(above: Tensor, below: Tensor, active: Tensor) -> Tensor:
+    """Divide in the `active` samples, and put zero in the others, in single precision."""
+    backend = backend_of(above)
+    quotients = backend.xp.where(active, above, 0.0) / backend.xp.where(active, below, 1.0)
+    return backend.cast(quotients, np.float32)
 
 
-def _plain_turn(*state: Array) -> None:
+def _plain_turn(*state: Tensor) -> None:
     direction, preconditioned, residual, gaps, product, active = state
-    totals = _dots(residual, preconditioned)[active]
-    betas = (totals / product[active]).astype(np.float32)[:, None]
-    direction[active] = (preconditioned * gaps)[active] + betas * direction[active]
-    product[active] = totals
+    totals = backend_of(residual).row_products(residual, preconditioned)
+    direction *= _quotients(totals, product, active)[:, None]
+    direction += preconditioned * gaps
+    product[...] = totals
 
 
-def _plain_advance(*state: Array) -> None:
+def _plain_advance(*state: Tensor) -> None:
     x, residual, direction, image, gaps, product, energy, active, tolerance = state
-    curvatures = _dots(direction, image)
-    active &= (curvatures > 0) & (product > 0)
-    steps = np.divide(product, curvatures, out=np.zeros(len(x)), where=active).astype(np.float32)
+    curvatures = backend_of(x).row_products(direction, image)
+    moves = active & (curvatures > 0) & (product > 0)
+    steps = _quotients(product, curvatures, moves)
     x += steps[:, None] * direction
     residual -= steps[:, None] * image * gaps
-    gains = steps * np.where(active, product, 0)
+    gains = steps * product
     energy -= gains
-    active &= gains > tolerance * abs(energy)
+    active[...] = moves & (gains > tolerance * abs(energy))
 
 
 @kernel(_plain_turn)
@@ -129,54 +142,64 @@ def _advance(
 
 
 class _Search(NamedTuple):
-    """The state of conjugate gradients. Each array has a row for each sample."""
+    """The state of conjugate gradients. Each tensor has a row for each sample."""
 
-    x: Array
-    residual: Array
-    direction: Array
-    gaps: Array
-    product: Array
-    energy: Array
-    active: Array
-    tolerance: Array
-    places: Array
+    x: Tensor
+    residual: Tensor
+    direction: Tensor
+    gaps: Tensor
+    product: Tensor
+    energy: Tensor
+    active: Tensor
+    tolerance: Tensor
+    places: Tensor
     """The places of the samples in their block."""
+
+    def write_into(self, rows: Tensor) -> None:
+        """Put the present solutions in the block's `rows`, unless they are those very rows."""
+        if self.x is not rows:
+            rows[self.places] = self.x
 
     def of_active(self) -> "_Search":
         return _Search(*(array[self.active] for array in self))
 
 
 def _solve_block(
-    block: Array,
-    gaps: Array,
-    multiply: Callable[[Array], Array],
-    preconditioner_for: Callable[[Array], Preconditioner],
+    block: Tensor,
+    gaps: Tensor,
+    multiply: Callable[[Tensor], Tensor],
+    preconditioner_for: Callable[[Tensor], Preconditioner],
     max_steps: int,
     tolerance: Array,
 ) -> int:
     """Run `solve` on a few samples. `multiply` gives their product with the precision."""
+    backend = backend_of(block)
     as_samples = (-1, *block.shape[1:])
-    rows: Array = block.reshape(len(block), -1)
+    rows = block.reshape(len(block), -1)
     gaps = gaps.reshape(rows.shape)
     image = multiply(block).reshape(rows.shape)
     search = _Search(
         x=rows,
         residual=-image * gaps,
-        direction=np.zeros_like(rows),
+        direction=backend.xp.zeros_like(rows),
         gaps=gaps,
-        product=np.full(len(rows), np.inf),
-        energy=(rows * image).sum(1).astype(float),
-        active=np.count_nonzero(gaps, 1) > 0,
-        tolerance=tolerance,
-        places=np.arange(len(rows)),
+        product=backend.full([len(rows)], np.inf, float),
+        energy=backend.cast((rows * image).sum(1), float),
+        active=gaps.any(1),
+        tolerance=backend.send(tolerance),
+        places=backend.send(np.arange(len(rows))),
     )
 
     precondition = None
     steps = 0
-    while steps < max_steps and search.active.any():
+    while steps < max_steps:
+        # This is all that a step reads from a device.
+        n_active = int(search.active.sum())
+        if not n_active:
+            break
         steps += 1
-        if search.active.mean() < _LEAST_ACTIVE:
-            rows[search.places] = search.x
+        if n_active < _LEAST_ACTIVE * len(search.active):
+            search.write_into(rows)
             search = search.of_active()
             precondition = None
         x, residual, direction, gaps, product, energy, active, tolerance, _ = search
@@ -186,16 +209,15 @@ def _solve_block(
         _turn(direction, guess, residual, gaps, product, active)
         image = multiply(direction.reshape(as_samples)).reshape(x.shape)
         _advance(x, residual, direction, image, gaps, product, energy, active, tolerance)
-    if search.x is not rows:
-        rows[search.places] = search.x
+    search.write_into(rows)
     return steps
 
 
 def solve(
-    guesses: Sequence[Array],
-    gaps: Array,
+    guesses: Sequence[Tensor],
+    gaps: Tensor,
     basis: Basis,
-    variances: Array,
+    variances: Tensor,
     max_steps: int,
     tolerance: float | Array = 0.0,
     use_chain: bool = True,
@@ -205,24 +227,31 @@ def solve(
     Each sample has its own step lengths, and stops once a step gains less than `tolerance` of its
     energy, so its result does not depend on the others. Returns the most steps that any took.
     """
+    backend = backend_of(gaps)
     precisions = 1 / variances
     tolerances = np.zeros(len(gaps)) + tolerance
-    chain = fit_chain(precisions, basis.eigenvectors) if use_chain else None
+    chain = None
+    # A chain is solved one step after another, which would leave a device idle.
+    if use_chain and backend.compiled:
+        chain = fit_chain(precisions, basis.eigenvectors)
 
-    def preconditioner_for(gaps: Array) -> Preconditioner:
+    def preconditioner_for(gaps: Tensor) -> Preconditioner:
         return by_spectrum(basis, variances) if chain is None else by_chain(chain, gaps)
 
-    def multiply(samples: Array) -> Array:
+    def multiply(samples: Tensor) -> Tensor:
         return basis.filter(samples, precisions)
 
-    def solve_block(task: tuple[Array, slice]) -> int:
+    def solve_block(task: tuple[Tensor, slice]) -> int:
         guess, block = task
         return _solve_block(
             guess[block], gaps[block], multiply, preconditioner_for, max_steps, tolerances[block]
         )
 
-    n_threads = threads_for(_NANOSECONDS_PER_STEP * gaps.size * len(guesses) / 10)
-    size = min(_BLOCK_CELLS // variances.size, -(-len(gaps) * len(guesses) // n_threads))
+    sample_size = prod(variances.shape)
+    n_samples = len(gaps) * len(guesses)
+    n_threads = threads_for(_NANOSECONDS_PER_STEP * sample_size * n_samples / 10, backend)
+    block_cells = _BLOCK_CELLS if backend.compiled else _DEVICE_BLOCK_CELLS
+    size = min(block_cells // sample_size, -(-n_samples // n_threads))
     blocks = chunks(len(gaps), max(1, size))
     tasks = [(guess, block) for guess in guesses for block in blocks]
     return max(run_all(solve_block, tasks, n_threads))

@@ -3,13 +3,15 @@
 Related work adds such a local process to a factorization (Lei and Sun, 2024).
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ...._backend import backend_of, count_observed
 from ...._stored import stored
-from ...._typing import Array
+from ...._typing import Array, Tensor
 from .basis import Basis, from_samples, modes_with_basis, multiply, padded, to_samples
 from .conditional import drop_spikes, first_guess, solve
 from .learning import fit_complete, learn_field
@@ -29,11 +31,7 @@ _ROUGH_STEPS = 10
 _USUAL_GAPS = 0.2
 
 
-def count_observed(values: Array) -> int:
-    return values.size - int(np.count_nonzero(np.isnan(values)))
-
-
-def has_basis(values: Array, ordered: Sequence[bool]) -> bool:
+def has_basis(values: Tensor, ordered: Sequence[bool]) -> bool:
     """Whether a field has anything to go on: observations, and a mode to correlate them along."""
     n_observed = count_observed(values)
     return n_observed > 0 and bool(modes_with_basis(values.shape, ordered, n_observed))
@@ -42,7 +40,10 @@ def has_basis(values: Array, ordered: Sequence[bool]) -> bool:
 @stored("field")
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A zero-mean Gaussian field, for values that are centred and standardized."""
+    """A zero-mean Gaussian field, for values that are centred and standardized.
+
+    It is kept on the host. `learn` and `fill` run on the backend of the values that they are given.
+    """
 
     modes: list[int]
     """The modes with a basis: first those with eigenvectors, then those with cosines."""
@@ -61,7 +62,7 @@ class Field:
     @classmethod
     def learn(
         cls,
-        values: Array,
+        values: Tensor,
         ordered: Sequence[bool],
         rng: np.random.Generator,
         rounds: int = ROUNDS,
@@ -150,11 +151,11 @@ class Field:
 
     def fill(
         self,
-        values: Array,
+        values: Tensor,
         ordered_samples: bool = True,
         max_steps: int = MOST_STEPS,
         rough: bool = False,
-    ) -> Array:
+    ) -> Tensor:
         """Return a copy of `values` with each NaN replaced by its conditional mean.
 
         Mode 0 and the ordered modes may have any length. If mode 0 is unordered, or
@@ -163,23 +164,25 @@ class Field:
         which is poorest in long gaps.
         """
         self._check_shape(values.shape)
-        missing = np.isnan(values)
+        backend = backend_of(values)
+        xp = backend.xp
+        missing = xp.isnan(values)
         if 0 in self.modes and (len(values) == 1 or not ordered_samples):
             if self.marginal is None:
-                return np.where(missing, 0, values)
+                return xp.where(missing, 0.0, values)
             return self.marginal.fill(values, max_steps=max_steps, rough=rough)
         if not missing.any():
-            return values.copy()
+            return backend.copy(values, backend.dtype(values))
         n_unordered = len(self.eigenvectors)
         samples = padded(to_samples(values, self.modes), n_unordered)
         drop_spikes(samples, n_unordered)
-        gaps = np.isnan(samples)
+        gaps = xp.isnan(samples)
         shape = samples.shape[1:]
         samples = first_guess(samples, n_unordered)
-        basis = Basis.of(self.eigenvectors, shape)
-        variances = self._spectrum.variances(shape)
-        shares = np.count_nonzero(gaps.reshape(len(gaps), -1), 1) / variances.size
+        basis = Basis.of(self.eigenvectors, shape, backend)
+        variances = self._spectrum.variances(shape, backend)
+        shares = backend.fetch(gaps.reshape(len(gaps), -1).sum(1)) / math.prod(shape)
         tolerance = _ROUGH_TOLERANCE if rough else self.tolerance
         tolerances = tolerance * (shares / np.maximum(shares, self.usual_gaps or 1e-100)) ** 2
         solve([samples], gaps, basis, variances, max_steps, tolerances, self.use_chain)
-        return np.where(missing, from_samples(samples, self.modes, values.shape), values)
+        return xp.where(missing, from_samples(samples, self.modes, values.shape), values)

@@ -13,11 +13,11 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ...._compiling import kernel
-from ...._typing import Array
+from ...._typing import Array, Tensor
 from .basis import Basis, multiply
 
-Preconditioner = Callable[[Array], Array]
-"""Of residuals that are shaped like the samples, and are zero outside the gaps."""
+Preconditioner = Callable[[Tensor], Tensor]
+"""A function of residuals, which are shaped like the samples and are zero outside the gaps."""
 
 # A chain is fitted to the precision in this many octaves of frequency, in this many rounds.
 _OCTAVES = 8
@@ -152,7 +152,7 @@ def by_chain(chain: Chain, gaps: Array) -> Preconditioner:
     return precondition
 
 
-def by_spectrum(basis: Basis, variances: Array) -> Preconditioner:
+def by_spectrum(basis: Basis, variances: Tensor) -> Preconditioner:
     """Return a preconditioner that serves any field, and ignores where the gaps are."""
     gains = variances**_SPECTRAL_POWER
     return lambda residual: basis.filter(residual, gains)

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
-from ...._typing import Array
+from ...._backend import NUMPY, Backend, backend_of
+from ...._typing import Array, Tensor
 
 # Enough observations to know a variance within a tenth.
 _OBSERVED_PER_BIN = 200
@@ -41,20 +42,27 @@ class Spectrum(NamedTuple):
     profiles: list[Array]
     profile_edges: list[Array]
 
-    def variances(self, shape: Sequence[int]) -> Array:
+    def variances(self, shape: Sequence[int], backend: Backend = NUMPY) -> Tensor:
         """Return the variances for a sample of `shape`, as means over bands of frequencies."""
-        result = self.table
-        for axis, n in enumerate(shape):
+        result = backend.send(self.table)
+        for axis, n in reversed(list(enumerate(shape))):
             weights = _band_means(
                 n, self.table_edges[axis], self.profile_edges[axis], self.profiles[axis]
             )
-            moved = np.moveaxis(result, axis, 0)
-            spread = weights @ moved.reshape(len(moved), -1)
-            result = np.moveaxis(spread.reshape(n, *moved.shape[1:]), 0, axis)
-        return np.ascontiguousarray(result + (_FLOOR * result.mean() + TINY), np.float32)
+            result = _sparse_along(weights, result, axis)
+        result += _FLOOR * result.mean() + TINY
+        return backend.copy(result, np.float32)
 
 
-def _band_means(n: int, table_edges: Array, profile_edges: Array, profile: Array) -> Array:
+def _sparse_along(matrix: sparse.sparray, tensor: Tensor, axis: int) -> Tensor:
+    """Multiply each fibre along `axis` by a sparse `matrix`."""
+    backend = backend_of(tensor)
+    moved = backend.xp.moveaxis(tensor, axis, 0)
+    product = backend.sparse_product(matrix, moved.reshape(len(moved), -1))
+    return backend.xp.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)
+
+
+def _band_means(n: int, table_edges: Array, profile_edges: Array, profile: Array) -> sparse.sparray:
     """Return the sparse matrix that takes the table's bins to `n` equal bands, by the profile."""
     # In units of 1 / (n * length) of the range of frequencies, every edge is an integer.
     length = int(table_edges[-1])
@@ -89,14 +97,19 @@ def table_edges(shape: Sequence[int], n_observed: int) -> list[Array]:
     return [edges[axis] for axis in range(len(shape))]
 
 
-def _margin(array: Array, axis: int) -> Array:
-    return array.sum(tuple(other for other in range(array.ndim) if other != axis), keepdims=True)
+def _margin(tensor: Tensor, axis: int) -> Tensor:
+    """Sum over all the other axes, and keep them with length 1."""
+    others = tuple(other for other in range(tensor.ndim) if other != axis)
+    # Torch reads an empty tuple as every axis.
+    return tensor.sum(others, keepdims=True) if others else tensor
 
 
-def _bin_sums(array: Array, edges: Sequence[Array]) -> Array:
-    for axis in reversed(range(array.ndim)):
-        array = np.add.reduceat(array, edges[axis][:-1], axis)
-    return array.astype(float)
+def _bin_sums(tensor: Tensor, edges: Sequence[Array]) -> Tensor:
+    for axis, cuts in enumerate(edges):
+        length = cuts[-1]
+        members = sparse.csr_array((np.ones(length, np.float32), np.arange(length), cuts))
+        tensor = _sparse_along(members, tensor, axis)
+    return tensor
 
 
 def fit_profile(power: Array, counts: Array) -> Array:
@@ -119,25 +132,28 @@ def fit_profile(power: Array, counts: Array) -> Array:
         sums = sums[:, ::2] + sums[:, 1::2]
 
 
-def fit_spectrum(power: Array, counts: Array, edges: list[Array]) -> Spectrum:
+def fit_spectrum(power: Tensor, counts: Tensor, edges: list[Array]) -> Spectrum:
     """Fit the spectrum for coefficients whose squares sum to `power` over `counts` observations."""
-    binned_counts = _bin_sums(counts, edges) + TINY
-    binned_power = _bin_sums(power, edges) + TINY * binned_counts
+    backend = backend_of(power)
+    sums = backend.fetch_all([_bin_sums(counts, edges), _bin_sums(power, edges)])
+    binned_counts = sums[0].astype(float) + TINY
+    binned_power = sums[1].astype(float) + TINY * binned_counts
     separable = np.ones_like(binned_power)
     for axis in list(range(power.ndim)) * _SWEEPS:
         separable *= _margin(binned_power / separable, axis) / _margin(binned_counts, axis)
     table = (binned_power + _PRIOR_COUNT * separable) / (binned_counts + _PRIOR_COUNT)
 
-    coarse = table.astype(np.float32)
-    for axis, cuts in enumerate(edges):
-        coarse = np.repeat(coarse, np.diff(cuts), axis)
+    coarse = backend.send(table.astype(np.float32))
+    for axis, cuts in reversed(list(enumerate(edges))):
+        bins = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
+        coarse = coarse[(slice(None),) * axis + (backend.send(bins),)]
     rest = power / coarse
     profiles = []
     profile_edges = []
     for axis in range(power.ndim):
-        margin = _margin(rest, axis)
-        profile = fit_profile(margin.ravel(), _margin(counts, axis).ravel())
-        rest /= profile.reshape(margin.shape)
+        margin, counted = backend.fetch_all([_margin(rest, axis), _margin(counts, axis)])
+        profile = fit_profile(margin.ravel(), counted.ravel())
+        rest /= backend.send(profile.reshape(margin.shape).astype(np.float32))
         starts = np.flatnonzero(np.diff(profile, prepend=np.inf))
         profiles.append(profile[starts])
         profile_edges.append(np.r_[starts, len(profile)])
