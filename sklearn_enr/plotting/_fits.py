@@ -114,17 +114,21 @@ def plot_path(estimator: Any, *, ax: Any = None) -> Any:
     _check_single(estimator)
     if not hasattr(estimator, "path_"):
         raise ValueError("This fit chose nothing, so it has no path_. Fit with alpha='auto'.")
-    path, (ax,) = estimator.path_, make_axes(ax, 1, width=6)
-    alphas, errors, exponents = path["alpha"], path["held_out_error"], np.nan_to_num(path["p"])
+    (ax,) = make_axes(ax, 1, width=6)
+    path = estimator.path_
+    alphas = path["alpha"]
+    errors = path["held_out_error"]
+    exponents = np.nan_to_num(path["p"])
     for number, p in enumerate(np.unique(exponents)[::-1]):
-        # Of several trials at one alpha, the best stands for all.
+        # The best trial at each alpha stands for the others there.
         rows = np.flatnonzero(exponents == p)
         rows = rows[np.lexsort((errors[rows], alphas[rows]))]
         rows = rows[np.unique(alphas[rows], return_index=True)[1]]
         label = f"p = {p:.3g}" if p else "given regularizer"
         (line,) = ax.loglog(alphas[rows], errors[rows], "o-", ms=4, label=label)
         for row in rows:
-            place, offset = (alphas[row], errors[row]), (0, -13 if number else 7)
+            place = (alphas[row], errors[row])
+            offset = (0, -13 if number else 7)
             style = {"ha": "center", "size": 8, "color": line.get_color()}
             ax.annotate(path["rank"][row], place, offset, textcoords="offset points", **style)
     chosen = path["chosen"]
@@ -160,7 +164,8 @@ def plot_convergence(estimator: Any, *, ax: Any = None) -> Any:
     'iteration'
     """
     _check_single(estimator)
-    history, (ax,) = estimator.objective_history_, make_axes(ax, 1, width=5)
+    (ax,) = make_axes(ax, 1, width=5)
+    history = estimator.objective_history_
     ax.plot(np.arange(1, len(history) + 1), history, ".-")
     if 0 < 10 * history.min() < history.max():
         ax.set_yscale("log")

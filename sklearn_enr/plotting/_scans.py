@@ -38,8 +38,10 @@ def plot_rank_scan(scan: RankScan, *, axes: Any = None) -> Array:
     if not isinstance(scan, RankScan):
         raise ValueError(f"scan must be the result of scan_ranks(X); got {type(scan).__name__}.")
     columns = dict(scan.table)
-    ranks, consistency = columns.pop("rank"), columns["core_consistency"]
-    columns["core_consistency"], chosen = np.maximum(consistency, 0), ranks == scan.rank
+    ranks = columns.pop("rank")
+    consistency = columns["core_consistency"]
+    columns["core_consistency"] = np.maximum(consistency, 0)
+    chosen = ranks == scan.rank
     axes = make_axes(axes, len(columns), width=3)
     verdict = "suggested" if scan.reliable else "suggested, not reliable"
     for ax, (name, column) in zip(axes, columns.items(), strict=True):

@@ -78,7 +78,7 @@ def plot_series(
         a column's label will do, and for a panel in rows, a dict of its places and its
         "variable". The default is the first series along mode 0.
     coverage : float in (0, 1) or None, default=0.9
-        That of the band. None draws none.
+        The share of values that the band should hold. None draws no band.
     outliers : array-like, optional
         Shaped like `X`, and non-zero at the entries to flag. An `ENRRobustPCA` flags its own.
     ax : Axes, optional
