@@ -1,6 +1,7 @@
 """Tensor completion and tensor robust PCA under Euclidean norm regularization."""
 
 from . import bounds, datasets, metrics, plotting, regularizers, solvers, testing
+from ._backtest.run import backtest
 from ._estimators.completer import ENRCompleter
 from ._estimators.ensemble import ENREnsemble
 from ._estimators.regressor import ENRRegressor
@@ -14,6 +15,7 @@ __all__ = [
     "ENREnsemble",
     "ENRRegressor",
     "ENRRobustPCA",
+    "backtest",
     "bounds",
     "datasets",
     "metrics",

@@ -34,7 +34,7 @@ LAYERS = [
     ["_fitted"],
     ["_formats"],
     ["_estimators"],
-    ["_ranks"],
+    ["_backtest", "_ranks"],
     ["bounds", "datasets", "metrics", "plotting", "testing"],
     ["__init__"],
 ]

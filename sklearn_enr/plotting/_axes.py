@@ -1,5 +1,6 @@
 """Axes and their ticks. Matplotlib is imported only once something is drawn."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ VERBATIM = {"parse_math": False, "usetex": False}
 """The style of the caller's own text, in which two dollar signs do not enclose a formula."""
 
 
-def make_axes(given: Any, count: int, width: float = 4.2) -> Array:
-    """Return the caller's `count` axes, or a row of new ones."""
+def make_axes(given: Any, count: int, width: float = 4.2, most_columns: int | None = None) -> Array:
+    """Return the caller's `count` axes, or new ones in rows of at most `most_columns`."""
     if given is not None:
         axes = np.ravel(given)
         if len(axes) != count:
@@ -23,8 +24,10 @@ def make_axes(given: Any, count: int, width: float = 4.2) -> Array:
         import matplotlib.pyplot as plt
     except ImportError as missing:
         raise ImportError("Plotting needs Matplotlib: pip install matplotlib.") from missing
-    size = width * count, 3.6
-    return plt.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0]
+    n_columns = min(count, most_columns or count)
+    n_rows = math.ceil(count / n_columns)
+    figure = plt.figure(figsize=(width * n_columns, 3.6 * n_rows), layout="constrained")
+    return np.array([figure.add_subplot(n_rows, n_columns, k + 1) for k in range(count)])
 
 
 def plain_log_ticks(axis: Any, values: Array) -> None:
@@ -54,7 +57,8 @@ def label_positions(ax: Any, labels: Array) -> Array:
     from matplotlib import dates
 
     if labels.dtype.kind == "M":
-        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator())
+        locator = dates.AutoDateLocator()
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         return labels
     if labels.dtype.kind in "iuf":
