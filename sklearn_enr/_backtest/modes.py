@@ -25,14 +25,13 @@ class ModeRoles(NamedTuple):
 def find_mode_roles(source: TensorInput, data: Observations) -> ModeRoles:
     """Read the modes from their labels, and from the statistics that every fit starts with."""
     order = len(source.shape)
-    dense = source.dense()
     task = Task(
         data=data,
         settings=read_settings(ENRCompleter().get_params(), order, LeastSquares()),
         seed=0,
         progress=Progress(verbose=False),
         labels=source.mode_orders(),
-        values=None if dense is None else lambda: dense,
+        tensor=source.dense(),
     )
     survey = survey_data(task)
     variables = _variable_mode(source, survey)
