@@ -7,7 +7,9 @@ from typing import Any, Self
 import numpy as np
 
 from .._backend import NUMPY
+from .._estimators.completer import ENRCompleter
 from .._filling.unobserved import find_land
+from .._fitted.screening import screened_for_fit
 from .._inputs.arrays.tensors import TensorInput
 from .._inputs.libraries import is_instance
 from .._inputs.reading import read_to_fit
@@ -47,6 +49,16 @@ class Cells:
     @cached_property
     def observed(self) -> Array:
         return ~np.isnan(self.values)
+
+    @cached_property
+    def readings(self) -> Array:
+        """The observed cells, less those that a fit sets aside, such as codes and totals."""
+        found = screened_for_fit(self.source, ENRCompleter()._config(), NUMPY).found
+        if found is None:
+            return self.observed
+        shape = self.source.shape
+        set_aside = np.ravel_multi_index(tuple(found.indices.T), shape)
+        return self.observed & ~np.isin(np.ravel_multi_index(tuple(self.places), shape), set_aside)
 
     @cached_property
     def land(self) -> Array:

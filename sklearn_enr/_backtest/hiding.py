@@ -78,26 +78,26 @@ def _evenness(cells: Cells) -> float:
 
 
 def _in_variables_with_gaps(cells: Cells) -> Array:
-    """Mark the observed cells of the variables that have gaps, or of all if none has.
+    """Mark the readings of the variables that have gaps, or of all if none has.
 
     A complete variable helps to fill every real gap, so it must help with the hidden cells too.
     """
     if not cells.gaps.any():
-        return cells.observed
-    return cells.observed & np.isin(cells.variables, cells.variables[cells.gaps])
+        return cells.readings
+    return cells.readings & np.isin(cells.variables, cells.variables[cells.gaps])
 
 
 def _leaving_evidence(cells: Cells, hidden: Array) -> Array:
-    """Show any variable again that would be hidden whole, and any such series.
+    """Show again any variable, column or series that would be hidden whole.
 
-    Whole series stay hidden if some series is really empty, since that is then a gap to copy.
+    Whole series stay hidden if some series is really empty, since that is then a gap to copy. The
+    same goes for columns.
     """
-    shown = cells.observed & ~hidden
-    stays_hidden = np.isin(cells.variables[hidden], cells.variables[shown])
+    groupings = [cells.variables, cells.places[-1]]
     if cells.modes.time is not None:
-        none_is_empty = np.isin(cells.series[cells.gaps], cells.series[cells.observed]).all()
+        groupings.append(cells.series)
+    for groups in groupings:
+        none_is_empty = np.isin(groups[cells.gaps], groups[cells.observed]).all()
         if none_is_empty:
-            stays_hidden &= np.isin(cells.series[hidden], cells.series[shown])
-    result = np.zeros_like(hidden)
-    result[hidden] = stays_hidden
-    return result
+            hidden = hidden & np.isin(groups, groups[cells.observed & ~hidden])
+    return hidden

@@ -85,6 +85,8 @@ def backtest(
 
     Notes
     -----
+    A value that cannot be a reading, such as a code of -999 or a column's total, is never hidden.
+
     Only readings can be hidden. So if values go missing because they are extreme, the real errors
     are larger than these. A gap that covers more than about a hundredth of `X` may be copied in
     pieces. A warning says so if that leaves the hidden gaps much shorter than the real ones.

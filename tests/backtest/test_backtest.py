@@ -156,6 +156,20 @@ def test_no_series_is_hidden_whole_unless_one_is_really_empty(rng):
     assert empty_series(panel) > 0
 
 
+def test_no_column_is_hidden_whole_when_the_rows_are_the_series(rng):
+    years = pd.DataFrame(rng.standard_normal((2, 200)), columns=map(str, range(1820, 2020)))
+    assert all(given.notna().any().all() for given in inputs(years, n_repeats=10))
+    assert set(run(years, {"mean": SimpleImputer()}).variable) == {0, 1}
+
+
+def test_a_code_is_never_taken_for_the_truth(rng):
+    X = rng.standard_normal((300, 3))
+    X[::50, 1] = -999
+    report = run(X, {"zeros": zeros}, n_repeats=10)
+    assert report["count"].tolist() == [300, 294, 300]
+    assert report.rmse.max() < 1.2
+
+
 def test_the_seed_decides_the_cells(table):
     first, again, other = (run(table, {"line": line}, random_state=seed) for seed in (1, 1, 2))
     assert first.equals(again)
