@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 import joblib
 
+from . import _tuning as tuning
 from ._backend import NUMPY, Backend, without_autocast
 from ._blas import one_blas_thread
 from ._compiling import is_small, runs_plain
@@ -29,6 +30,7 @@ U = TypeVar("U")
 _LEAST_WORK = 50_000
 
 _allowed: ContextVar[int] = ContextVar("allowed_threads", default=1)
+_cells: ContextVar[float] = ContextVar("cells", default=0)
 
 
 @cache
@@ -65,11 +67,9 @@ def use_threads(n_threads: int | None, size: float) -> Iterator[None]:
 
     A problem whose `size` is small runs on this thread alone, and compiles nothing.
     """
-    small = runs_plain(size)
-    if small:
-        n_threads = 1
     with (
-        _setting(is_small, small),
+        _setting(is_small, runs_plain(size)),
+        _setting(_cells, size),
         _setting(_allowed, n_threads or available_threads()),
         one_blas_thread(),
         without_autocast(),
@@ -77,12 +77,26 @@ def use_threads(n_threads: int | None, size: float) -> Iterator[None]:
         yield
 
 
+def expect_rank(rank: int) -> None:
+    """Stop treating the problem as small, if a model of this `rank` makes it too much work.
+
+    That lasts until `use_threads` ends. A small problem has one thread, so the switch comes at the
+    same step in every run.
+    """
+    if is_small.get() and not runs_plain(_cells.get() * rank / tuning.PLAIN_RANK):
+        is_small.set(False)
+
+
+def _usable_threads() -> int:
+    return 1 if is_small.get() else _allowed.get()
+
+
 def threads_for(nanoseconds: float, backend: Backend = NUMPY) -> int:
     """Count the threads that repay their waking on work of about this duration."""
     if not backend.compiled:
         # Torch and CuPy share out their own work, and a device belongs to the thread that chose it.
         return 1
-    return max(1, int(min(_allowed.get(), nanoseconds / _LEAST_WORK)))
+    return max(1, int(min(_usable_threads(), nanoseconds / _LEAST_WORK)))
 
 
 def _offer(job: Callable[[], T]) -> Future[T]:
@@ -131,7 +145,7 @@ def run_all(task: Callable[[Any], T], items: Sequence[Any], n_threads: int) -> l
 
 def run_both(own: Callable[[], T], other: Callable[[], U]) -> tuple[T, U]:
     """Run two long jobs side by side, the first in the caller's thread with one thread fewer."""
-    n_threads = _allowed.get()
+    n_threads = _usable_threads()
     if n_threads == 1:
         return own(), other()
     helper = _offer(other)

@@ -22,6 +22,8 @@ FEWEST_SLICES = 200
 # A problem of up to this many cells runs in plain NumPy, on one thread. That takes up to about half
 # as long again, which is seldom more than a second, and compiling would take ten.
 SMALL_PROBLEM = 50_000
+# Beyond this rank the work grows with the rank, and a search turns to compiled code sooner.
+PLAIN_RANK = 16
 # An entry in a list costs plain NumPy as much as this many cells of an array.
 CELLS_PER_LISTED_ENTRY = 5
 
@@ -131,6 +133,8 @@ NEAR_NOISE = 2
 # While residuals keep this share of the data's spread, and the level is above this share of theirs,
 # a poor step says nothing.
 UNEXPLAINED, LOCK_IN = 0.8, 0.3
+# That holds at a costly rank only if this share of the step gains so many standard errors.
+SMALL_STEP, REAL_GAIN = 0.01, 2
 # While so little is explained, a trial gets this many times the iterations, up to this many entries
 # times components.
 PLATEAU_EFFORT, CHEAP_WORK = 3, 2e6

@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose
 
 import sklearn_enr
 from sklearn_enr import ENRCompleter, ENRRegressor, ENRRobustPCA, _tuning, datasets, to_entries
+from sklearn_enr._compiling import is_small
+from sklearn_enr.solvers import ALS
 
 SMALL_FITS = """
 import numpy as np, sklearn_enr as e
@@ -46,6 +48,21 @@ def run(code, cache, **variables):
 
 def test_small_problems_compile_nothing(tmp_path):
     assert run(SMALL_FITS, tmp_path) == ("", False)
+
+
+@pytest.mark.parametrize("rank, stays_plain", [(2, True), (40, False)])
+def test_a_search_turns_to_compiled_code_once_its_rank_makes_it_costly(rank, stays_plain):
+    X = datasets.make_completion((30, 30, 30), rank, missing_rate=0.3, random_state=0)[0]
+    plain_by_step = []
+
+    class Watched(ALS):
+        def iterate(self, problem, factors):
+            plain_by_step.append(is_small.get())
+            return super().iterate(problem, factors)
+
+    assert ENRCompleter(solver=Watched(), random_state=0).fit(X).rank_ == rank
+    assert set(plain_by_step) == {stays_plain}
+    assert is_small.get() is None
 
 
 def test_compiling_is_announced_once_and_cached_for_the_next_process(tmp_path):

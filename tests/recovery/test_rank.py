@@ -83,3 +83,17 @@ def test_a_max_rank_with_no_room_to_spare_is_no_trap():
         X, truth = datasets.make_completion((30, 12, 10), 3, missing_rate=0.5, random_state=seed)
         model = ENRCompleter(3, random_state=seed).fit(X)
         assert np.linalg.norm(model.reconstruct() - truth) < 0.06 * np.linalg.norm(truth), seed
+
+
+def test_the_search_gives_up_on_noise_before_it_is_costly():
+    X = np.random.default_rng(0).standard_normal((40, 40, 40))
+    with pytest.warns(UserWarning, match="rank 0"):
+        model = ENRCompleter(random_state=0).fit(X)
+    assert model.path_["rank"].max() <= 64
+
+
+def test_a_costly_rank_is_found_although_the_first_steps_explain_little():
+    X, truth = datasets.make_completion((40, 40, 40), 100, missing_rate=0.5, random_state=0)
+    model = ENRCompleter(random_state=0).fit(X)
+    assert model.rank_ == 100
+    assert relative_error(truth, model.reconstruct()) < 0.1

@@ -182,9 +182,19 @@ class RegularizationPath:
             return False
         if self._explains_little(best):
             # Hard tensors get worse before their true components emerge.
-            return level > tuning.LOCK_IN * best.spread
+            is_worth_its_cost = trial.rank < tuning.COSTLY_RANK or self._has_signal(trial, best)
+            return level > tuning.LOCK_IN * best.spread and is_worth_its_cost
         # A penalty above the residuals may be all that has kept new components out.
         return trial.rank <= before.rank and level > best.spread
+
+    def _has_signal(self, trial: Trial, best: Trial) -> bool:
+        """Whether a small step from `best` towards `trial` gains more than chance would give.
+
+        Components that are emerging overshoot, but point the right way. Those of noise do not.
+        """
+        nudged = best.residuals + tuning.SMALL_STEP * (trial.residuals - best.residuals)
+        gain = self.validation.gain(nudged, best.residuals)
+        return gain.mean > tuning.REAL_GAIN * gain.error
 
     def _is_last(self, trial: Trial) -> bool:
         return self.trials.is_exact(trial)

@@ -8,7 +8,7 @@ import numpy as np
 from ... import _tuning as tuning
 from ..._backend import NUMPY
 from ..._observations import Loss, Observations
-from ..._threads import run_all, threads_for
+from ..._threads import expect_rank, run_all, threads_for
 from ..._typing import Array, Factors, Modes
 from ..._validation import Gain, ValidationSet
 from ...regularizers import Regularizer
@@ -118,6 +118,7 @@ class Trials:
 
         More `effort` multiplies the iterations and divides the tolerance.
         """
+        expect_rank(grow_to)
         solver = solver or ALS()
         trains = self.validation.trains
         rngs = [self.rng, *self.rng.spawn(len(trains) - 1)]
