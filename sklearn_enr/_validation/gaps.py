@@ -104,9 +104,13 @@ class GapShape:
         seen = data.mask(box)
         if not seen.any():
             return scattered
-        if present is not None:
-            seen = seen | ~np.broadcast_to(present, data.shape)[box]
-        chance = _chance(seen, ordered)
+        if present is None:
+            chance = _chance(seen, ordered)
+        else:
+            present = np.broadcast_to(present, data.shape)[box]
+            # A cell that is not present is no surprise, and says nothing of its slices' rates.
+            by_rate = _chance(seen, ordered) / _chance(present, ordered).clip(1e-6)
+            chance = present * by_rate.clip(max=1)
         if least_clumped and all(
             _correlation(seen - chance, mode, 1) < least_clumped for mode in range(seen.ndim)
         ):
