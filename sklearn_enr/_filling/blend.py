@@ -12,7 +12,7 @@ from .._stored import stored
 from .._threads import run_all, threads_for
 from .._typing import Array, Tensor
 from .adapting import Moved, carried
-from .fillers import CP, Filler, FillerInput
+from .fillers import CP, Borrowed, Filler, FillerInput
 from .fillers.gaussian_mixture import GaussianMixture
 from .fillers.interpolation import distance_to_observed
 from .relations import Relations
@@ -122,6 +122,10 @@ class Blend:
             periods |= filler.periods
         return periods
 
+    def borrowed(self, data: FillerInput) -> Borrowed | None:
+        """Return what some filler lends to the series that have few readings or none."""
+        return next(filter(None, (filler.lend(data) for filler in self.fillers.values())), None)
+
     def lone_gaps(self, data: FillerInput) -> Array | None:
         """Mark the gaps that `lone` fills, or return None if there are none."""
         if self.lone is None:
@@ -130,6 +134,8 @@ class Blend:
         if data.in_order:
             gaps &= gaps.all(axis=0)
         gaps &= self.lone.knows(data)
+        if gaps.any() and self.borrowed(data) is not None:
+            return None
         return gaps if gaps.any() else None
 
     def correct_gaps(self, data: FillerInput, by_filler: Mapping[str, Tensor]) -> Tensor:
@@ -141,6 +147,12 @@ class Blend:
         for name, weights in self.weights.items():
             if name != CP:
                 correction += send(weights)[variables, classes] * (fills[name] - fills[CP])
+
+        for name, filler in self.fillers.items():
+            borrowed = filler.lend(data)
+            if borrowed is not None:
+                shares = send(borrowed.shares[np.isnan(data.values)])
+                correction += shares * (fills[name] - fills[CP] - correction)
 
         lone_gaps = self.lone_gaps(data)
         if self.lone is None or lone_gaps is None:
@@ -167,7 +179,9 @@ class Blend:
 
     def model_of(self, data: FillerInput) -> Filler | None:
         """Return the filler that knows the whole distribution of these gaps, if any does."""
-        return next((each for each in self.fillers.values() if each.is_a_model_of(data)), None)
+        return next(
+            (each for each in reversed(self.fillers.values()) if each.is_a_model_of(data)), None
+        )
 
     def for_variables(self, moved: Moved, mode: int | None) -> "Blend":
         """Return the blend for a batch's variables along `mode`, of which some may be new.

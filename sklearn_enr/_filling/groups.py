@@ -1,9 +1,11 @@
 """The groups that rows come in, such as patients, schools or stations."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from .._typing import Array
 
@@ -17,8 +19,12 @@ class Groups(NamedTuple):
     """The numbers that describe each group, by (group, trait), with NaN where one is unknown."""
     in_fit: Array
     """Each group's position among those of the fit, or -1 if it is new."""
+    n_numbers: int
+    """How many of the traits are numbers. The later ones indicate the levels of categories."""
     time_mode: int | None = None
     """The mode along which a group's rows lie, if they form a panel."""
+    shares_times: bool = False
+    """Whether a step of that mode is the same time for every group, and not only the same visit."""
     trait_columns: Sequence[int] = ()
     """The columns of the values that repeat a trait. A panel has none."""
     trait_categories: Sequence[int] = ()
@@ -30,13 +36,7 @@ class Groups(NamedTuple):
 
 def sum_by_group(values: Array, codes: Array, n_groups: int) -> Array:
     """Add up the rows of `values` that have each of the `codes`."""
-    totals = np.zeros((n_groups, *values.shape[1:]))
-    np.add.at(totals, codes, values)
-    return totals
-
-
-def mean_by_group(values: Array, codes: Array, n_groups: int) -> Array:
-    """Average the known `values` that have each of the `codes`. A group with none gets NaN."""
-    totals = sum_by_group(np.nan_to_num(values), codes, n_groups)
-    counts = sum_by_group(1.0 - np.isnan(values), codes, n_groups)
-    return totals / np.where(counts > 0, counts, np.nan)
+    n_rows = len(codes)
+    members = csc_array((np.ones(n_rows), codes, np.arange(n_rows + 1)), shape=(n_groups, n_rows))
+    totals = members @ values.reshape(n_rows, math.prod(values.shape[1:]))
+    return totals.reshape(n_groups, *values.shape[1:])

@@ -19,7 +19,7 @@ from .bands.calibration import Calibration
 from .bands.widths import Widths, width_at_keys
 from .batch import Batch
 from .blend import Blend, at_gaps, fill_gaps
-from .fillers import Filler, FillerInput
+from .fillers import Borrowed, Filler, FillerInput
 from .placement import Placement
 from .relations import Relations
 from .root import LINEAR, Root
@@ -349,9 +349,19 @@ class Filled:
         spreads = blend.lone.spread(replace(data, wanted=gaps)) * self.widths.scales
         return np.where(gaps, spreads, np.nan)
 
+    @cached_property
+    def borrowed(self) -> Borrowed | None:
+        """What the series that have few readings or none borrow from others."""
+        if self.member.blend is None:
+            return None
+        return self.member.blend.borrowed(self.filler_input)
+
     def half_widths(self, coverage: float) -> Array:
         """Return the half-width of the band around each of the `centres`, on the root scale."""
         widths = self.widths.at(coverage)
+        if self.borrowed is not None:
+            by_lender = self.borrowed.half_widths(coverage) * self.widths.scales
+            widths = widths + self.borrowed.shares * (by_lender - widths)
         for scale in self.member.scales:
             widths = scale.half_widths(widths, coverage, self)
         if self._lone_spreads is None:

@@ -218,8 +218,9 @@ class Widths:
         by_misfit, excess_misfit = _sample_effects(calibration, around)
         effects *= by_misfit
         kinds = gap_kinds(around, ordered)
-        if spreads is not None and calibration.usual_spread:
+        if calibration.usual_spread:
             kinds = positions[-1]
+        if spreads is not None and calibration.usual_spread:
             effects *= calibration.spread_effects(spreads)
 
         ordered_modes = np.flatnonzero(ordered).tolist()

@@ -1,11 +1,14 @@
 """The ways to fill a gap. docs/contributing.md shows how to add one."""
 
-from .base import CP, Filler, FillerInput, Hints, Proposal
+from .all_visits import AllVisits
+from .base import CP, Borrowed, Filler, FillerInput, Hints, Proposal
 from .gaussian_mixture import GaussianMixture
+from .group_effects import GroupEffects
 from .interpolation import Interpolation
 from .joint_field import JointField
 from .local_field import LocalField
 from .low_rank import LowRank
+from .positions import Positions
 from .seasonal import Seasonal
 
 # A filler comes after the one that it falls back on.
@@ -16,6 +19,9 @@ FILLERS: list[type[Filler]] = [
     Seasonal,
     JointField,
     GaussianMixture,
+    Positions,
+    GroupEffects,
+    AllVisits,
 ]
 
-__all__ = ["CP", "FILLERS", "Filler", "FillerInput", "Hints", "LowRank", "Proposal"]
+__all__ = ["CP", "FILLERS", "Borrowed", "Filler", "FillerInput", "Hints", "LowRank", "Proposal"]

@@ -78,6 +78,20 @@ class Proposal(NamedTuple):
     and validation only decides its weight."""
 
 
+class Borrowed(NamedTuple):
+    """What series with few readings or none borrow from others, in arrays like the values.
+
+    Validation hides readings of series that have many, so it cannot weigh fillers for these.
+    """
+
+    shares: Array
+    """How much of each fill and band is the lender's alone, from 0 to 1."""
+    half_widths: Callable[[float], Array]
+    """A function of the coverage."""
+    errors: Callable[[np.random.Generator], Iterator[Array]]
+    """A function that simulates errors, as `Filler.draw` does."""
+
+
 class Filler(ABC):
     """A way to fill gaps. A subclass is a frozen, `stored` dataclass of plain arrays."""
 
@@ -121,6 +135,10 @@ class Filler(ABC):
         """
         return False
 
+    def outdone(self) -> "Filler":
+        """Return the filler for a blend that predicts far better. It may cease to be a model."""
+        return self
+
     def spread(self, data: FillerInput) -> Array:
         """Return an array like that of `fill`, with the standard deviation of each gap."""
         raise NotImplementedError
@@ -128,6 +146,10 @@ class Filler(ABC):
     def completions(self, data: FillerInput, rng: np.random.Generator) -> Iterator[Array]:
         """Yield endless copies of the values, with their gaps drawn."""
         raise NotImplementedError
+
+    def lend(self, data: FillerInput) -> Borrowed | None:
+        """Return what series that have too few readings for the other fillers are to get."""
+        return None
 
     def baselines(self) -> dict[str, "Filler"]:
         """Return simpler relatives by name, for `summary` to compare the fit with."""

@@ -17,6 +17,7 @@ from ..._filling.fillers import CP, FILLERS, Filler, Hints, Proposal
 from ..._filling.fillers.field import ROUNDS
 from ..._filling.fillers.gaussian_mixture import GaussianMixture
 from ..._filling.fillers.mixture import MOST_COLUMNS
+from ..._filling.fillers.positions import POSITIONS
 from ..._filling.root import LINEAR, Root
 from ..._typing import Array
 from ..._validation import AbsoluteErrors, Margin, SquaredErrors, challenge, error_ratio
@@ -27,6 +28,7 @@ from ..splits import Split
 from ..structure.variables import sample_for
 from ..task import Task
 from .exact_relations import try_relations
+from .outdone import without_outdone_models
 from .weighing import BlendTrials, WeighedBlend
 
 NOT_AN_ARRAY = "the input is sparse, or in Dask chunks that give no slab for the client"
@@ -211,6 +213,9 @@ def _helps(trials: BlendTrials, candidate: WeighedBlend) -> bool:
     """Whether a blend was asked for, gives the draws, or predicts better than the CP model."""
     if trials.task.settings.local or _has_a_model(trials, candidate.blend.fillers):
         return True
+    if POSITIONS in candidate.blend.fillers:
+        # A later station may have no reading, and then only its position can help.
+        return True
     new = abs(trials.errors(candidate.predictions))
     old = abs(trials.errors(trials.cp_predictions))
     if candidate.blend.root.n_rooted:
@@ -251,6 +256,7 @@ def _finished(
         trials = BlendTrials.on(trials.task, model, splits, every_sample).on_scale(trials.root)
         rounds = 1
     best = trials.weigh(trials.learn(fillers, rounds), rough=False)
+    best = without_outdone_models(trials, best)
     best = _model_alone_unless_beaten(trials, best)
     best, relations_tried = try_relations(trials, best)
     best, scales_tried = try_scales(trials, best)

@@ -1,0 +1,138 @@
+"""One Gaussian for all the visits of a group together, as if the table had a row for each group.
+
+Every pair of cells has a covariance of its own. So a trait may act differently at each visit, and
+a visit may depend on all the earlier ones, which is what makes a dropout's fills unbiased.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...._stored import stored
+from ...._typing import Array
+from .normal import LEAST_VARIANCE, Normal, Patterns, centres_and_scales, times
+
+_MOST_ITERATIONS = 25
+_TOLERANCE = 2e-3
+# The covariance is drawn towards a stationary one as if by this many more groups for each cell.
+_PRIOR_GROUPS = 1.0
+# The stationary covariance gets at least this variance in every direction.
+_LEAST_PRIOR_VARIANCE = 1e-3
+# The patterns of a lot of groups have matrices with about this many cells in all.
+_LOT_CELLS = 1_000_000
+
+
+def _stationary(covariance: Array, n_visits: int, n_columns: int) -> Array:
+    """Return a like covariance in which two visits differ only by how far apart they are.
+
+    It averages the variances of their differences, since those decide what a visit says of the
+    next. The traits, which come last, relate to every visit alike.
+    """
+    n_cells = n_visits * n_columns
+    blocks = covariance[:n_cells, :n_cells].reshape(n_visits, n_columns, n_visits, n_columns)
+    blocks = blocks.swapaxes(1, 2)
+    own = blocks[np.arange(n_visits), np.arange(n_visits)]
+    differences = own[:, None] + own - blocks - blocks.swapaxes(0, 1)
+    lags = abs(np.arange(n_visits)[:, None] - np.arange(n_visits))
+    by_lag = np.array([differences[lags == lag].mean(axis=0) for lag in range(n_visits)])
+
+    result = covariance.copy()
+    blocks = own.mean(axis=0) - by_lag[lags] / 2
+    result[:n_cells, :n_cells] = blocks.swapaxes(1, 2).reshape(n_cells, n_cells)
+    with_traits = covariance[:n_cells, n_cells:]
+    with_traits = with_traits.reshape(n_visits, n_columns, with_traits.shape[1]).mean(axis=0)
+    result[:n_cells, n_cells:] = np.tile(with_traits, (n_visits, 1))
+    result[n_cells:, :n_cells] = result[:n_cells, n_cells:].T
+    variances, directions = np.linalg.eigh(result)
+    return directions * np.maximum(abs(variances), _LEAST_PRIOR_VARIANCE) @ directions.T
+
+
+def _side_by_side(visits: Array, traits: Array) -> Array:
+    return np.c_[visits.reshape(len(visits), -1), traits]
+
+
+def _expected(normal: Normal, deviations: Array) -> tuple[Array, Array]:
+    """Return the expected deviations from the mean, given the known ones, and their variances."""
+    covariance = normal.covariance
+    means = np.empty_like(deviations)
+    variances = np.empty_like(deviations)
+    n_lots = 1 + deviations.size * len(covariance) // _LOT_CELLS
+    for rows in np.array_split(np.arange(len(deviations)), n_lots):
+        patterns = Patterns(deviations[rows])
+        gains = covariance @ patterns.precisions(covariance)
+        means[rows] = times(gains[patterns.of_row], np.nan_to_num(deviations[rows]))
+        variances[rows] = (covariance.diagonal() - (gains * covariance).sum(axis=2))[
+            patterns.of_row
+        ]
+    return means, variances.clip(0)
+
+
+@stored("wide Gaussian")
+@dataclass(frozen=True)
+class Wide:
+    """Its methods take `visits` by (group, visit, column), and `traits` by (group, trait)."""
+
+    centres: Array
+    scales: Array
+    normal: Normal
+
+    @classmethod
+    def start(cls, visits: Array, traits: Array) -> "Wide":
+        """Make a first guess, in which each column has one centre and scale at all its visits."""
+        by_column = centres_and_scales(visits.reshape(-1, visits.shape[2]))
+        by_cell = [np.tile(each, visits.shape[1]) for each in by_column]
+        centres, scales = map(np.concatenate, zip(by_cell, centres_and_scales(traits), strict=True))
+        rows = (_side_by_side(visits, traits) - centres) / scales
+        counts = (~np.isnan(rows)).sum(axis=0)
+        mean = centres_and_scales(rows)[0]
+        deviations = np.nan_to_num(rows - mean)
+        scatter = deviations.T @ deviations + np.eye(len(mean))
+        covariance = scatter / np.sqrt(np.outer(counts + 1, counts + 1))
+        return cls(centres, scales, Normal(mean, covariance, counts))
+
+    def _in_own_units(self, visits: Array, traits: Array) -> Array:
+        return (_side_by_side(visits, traits) - self.centres) / self.scales
+
+    def learned(self, visits: Array, traits: Array, rng: np.random.Generator) -> "Wide":
+        """Go on learning by EM, from as many of the groups as make one lot."""
+        rows = self._in_own_units(visits, traits)
+        size = rows.shape[1]
+        if len(rows) > _LOT_CELLS // size**2:
+            rows = rng.permutation(rows)[: _LOT_CELLS // size**2]
+        patterns = Patterns(rows)
+        n_with_pattern = np.bincount(patterns.of_row)
+        share = len(rows) / (len(rows) + _PRIOR_GROUPS * size)
+        mean = self.normal.mean
+        covariance = self.normal.covariance
+        for _ in range(_MOST_ITERATIONS):
+            precisions = patterns.precisions(covariance)
+            deviations = times(precisions[patterns.of_row], np.nan_to_num(rows - mean)) @ covariance
+            move = deviations.mean(axis=0)
+            deviations -= move
+            explained = covariance @ np.tensordot(n_with_pattern, precisions, 1) @ covariance
+            new = covariance + (deviations.T @ deviations - explained) / len(rows)
+            new = share * new + (1 - share) * _stationary(new, *visits.shape[1:])
+            change = max(abs(new - covariance).max(), abs(move).max())
+            mean = mean + move
+            covariance = (new + new.T) / 2 + LEAST_VARIANCE * np.eye(size)
+            if change < _TOLERANCE:
+                break
+        return replace(self, normal=Normal(mean, covariance, (~np.isnan(rows)).sum(axis=0)))
+
+    def _as_visits(self, rows: Array, visits: Array) -> Array:
+        return rows[:, : visits[0].size].reshape(visits.shape)
+
+    def predict(self, visits: Array, traits: Array) -> tuple[Array, Array]:
+        """Return the mean and the standard deviation of each cell of the visits."""
+        mean = self.normal.mean
+        deviations, variances = _expected(self.normal, self._in_own_units(visits, traits) - mean)
+        means = (mean + deviations) * self.scales + self.centres
+        spreads = np.sqrt(variances) * self.scales
+        return self._as_visits(means, visits), self._as_visits(spreads, visits)
+
+    def draw(self, visits: Array, traits: Array, rng: np.random.Generator) -> Array:
+        """Draw a model, and from it the gaps in the visits."""
+        normal = self.normal.redrawn(rng)
+        rows = normal.sample(len(visits), rng)
+        rows += _expected(normal, self._in_own_units(visits, traits) - rows)[0]
+        return self._as_visits(rows * self.scales + self.centres, visits)
