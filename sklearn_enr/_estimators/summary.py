@@ -15,6 +15,7 @@ from .._filling.fillers import CP
 from .._fitted import Fitted
 from .._fitted.diagnostics import validation_errors
 from .._inputs.schema import Schema
+from .._inputs.tables.finding_groups import describe_groups
 from .._inputs.tables.roles import Roles
 from .._typing import Array
 
@@ -47,10 +48,13 @@ def _duration(seconds: float) -> str:
 
 
 def _how_it_was_read(roles: Roles) -> str:
+    overruling = "keys=[...] or keys=None overrules that"
     if roles.guess is not None:
-        lines = [f"{roles.guess.description}; keys=[...] or keys=None overrules that"]
+        lines = [f"{roles.guess.description}; {overruling}"]
     elif roles.keys:
-        lines = ["rows placed by the keys below; keys=[...] or keys=None overrules that"]
+        lines = [f"rows placed by the keys below; {overruling}"]
+    elif roles.grouping is not None:
+        lines = [f"{describe_groups(list(map(str, roles.grouping.names)))}; {overruling}"]
     else:
         lines = ["rows in the order given; keys=[...] overrules that"]
     for trial in roles.tried:
@@ -60,24 +64,38 @@ def _how_it_was_read(roles: Roles) -> str:
     return "\n".join(lines)
 
 
+def _columns_by_role(schema: Schema, roles: Roles, columns: Array) -> dict[str, list[str]]:
+    """Return the names of the columns that have each role. Each has one, or is a key as well."""
+    keys = list(map(str, schema.key_names))
+    categories = schema.category_names
+    traits = []
+    if roles.grouping is not None:
+        traits += columns[roles.grouping.traits].tolist()
+        traits += [categories[place] for place in roles.grouping.trait_categories]
+    taken = {*keys, *traits}
+    return {
+        "Keys": keys,
+        "Traits": [name for name in traits if name not in keys],
+        "Values": [name for name in columns[roles.values].tolist() if name not in traits],
+        "Categories": [name for name in categories if name not in taken],
+        "Carried": [name for name in roles.carried if name not in taken.union(categories)],
+    }
+
+
 def _reading(schema: Schema) -> dict[str, str]:
     """Say what each column of a table was taken for, and how any dates were spaced."""
     lines = {}
     roles = schema.roles
-    if roles is not None and (roles.keys or roles.carried or roles.tried):
+    if roles is not None and schema.columns is not None:
         lines["Read as"] = _how_it_was_read(roles)
-    if roles is not None and schema.columns is not None and (roles.keys or roles.carried):
-        lines["Keys"] = _some(schema.key_names)
-        lines["Values"] = _some(schema.columns[roles.values])
-        categories = schema.category_names
-        carried = [name for name in roles.carried if name not in categories]
-        if categories:
-            lines["Categories"] = _some(categories)
-        if carried:
-            lines["Carried"] = _some(carried)
+        for role, names in _columns_by_role(schema, roles, schema.columns).items():
+            if names:
+                lines[role] = _some(names)
     if schema.layout is not None:
         for mode in schema.layout.modes:
-            if mode.step and roles is not None and roles.numeric_time is not None:
+            if mode.step and roles is not None and roles.time_words:
+                lines["Steps"] = _some(roles.time_words)
+            elif mode.step and roles is not None and roles.numeric_time is not None:
                 lines["Steps"] = f"{mode.length} of {mode.step:.4g}"
             elif mode.step:
                 lines["Time"] = f"{mode.length} steps of {_duration(mode.step)}"

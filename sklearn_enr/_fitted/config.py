@@ -56,7 +56,11 @@ class Config:
 
     @cached_property
     def request(self) -> Request:
-        return read_request(self.parameters)
+        request = read_request(self.parameters)
+        # A given alpha asks for the plain objective. A robust fit judges traits like other values.
+        is_free = isinstance(self.parameters["alpha"], str)
+        finds_groups = is_free and self.datafit.fills_gaps and not request.flat
+        return request._replace(finds_identifiers=is_free, finds_groups=finds_groups)
 
     def settings(self, order: int) -> Settings:
         return read_settings(self.parameters, order, self.datafit)

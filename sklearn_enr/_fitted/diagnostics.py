@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._enr.model import Model
 from .._enr.task import Settings
 from .._filling import Member
+from .._filling.fillers.positions import POSITIONS
 from .._inputs.arrays.tensors import TensorInput
 from .._inputs.labels.naming import name_slices
 from .._observations import Observations
@@ -29,6 +30,14 @@ def empty_slices(data: Observations, result: Result) -> dict[int, Array]:
     return empty
 
 
+def modes_with_positions(member: Member, source: TensorInput) -> list[int]:
+    """Return the modes that list stations, if one with no reading borrows from those near it."""
+    groups = source.groups()
+    if groups is None or member.blend is None or POSITIONS not in member.blend.fillers:
+        return []
+    return [mode for mode in range(groups.codes.ndim) if mode != groups.time_mode]
+
+
 def warn_of_empty_slices(empty: dict[int, Array], name: Callable[[int, Array], str]) -> None:
     """Warn once of all the `empty` slices. The function gives a `name` to those of one mode."""
     places = [name(mode, indices) for mode, indices in empty.items() if len(indices)]
@@ -44,7 +53,7 @@ def warn_of_uninformed(member: Member, source: TensorInput) -> None:
     model = member.model
     empty = source.empty_samples()
     has_neighbours = model.ordered[0] and len(empty) < source.shape[0]
-    if not (has_neighbours or member.uses_categories):
+    if not (has_neighbours or member.uses_categories or 0 in modes_with_positions(member, source)):
         warn_of_empty_slices({0: empty}, partial(name_slices, source))
     dense = source.dense()
     if model.unseen and dense is not None:

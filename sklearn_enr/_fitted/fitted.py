@@ -9,7 +9,9 @@ from .._filling import Member, Predictor
 from .._filling.apply import Applied, Completion, Options, apply
 from .._filling.categories import CategoryFiller
 from .._filling.screening import Screen
+from .._filling.traits import TraitFiller
 from .._filling.unobserved import Unobserved
+from .._inputs.arrays.coordinates import with_coordinates
 from .._inputs.arrays.tensors import TensorInput
 from .._inputs.reading import read_like
 from .._inputs.recent.labels import positions
@@ -53,6 +55,8 @@ class Fitted:
     """True for each variable of its own kind that had no reading."""
     screen: Screen | None = None
     """It sets aside the values that cannot be readings."""
+    traits: TraitFiller | None = None
+    """It gives a group of a table's rows the traits that none of them has."""
 
     @property
     def member(self) -> Member:
@@ -76,7 +80,7 @@ class Fitted:
         """Read samples, which must match the fitted tensor in every mode but the first."""
         schema = self.schema
         source = read_like(X, config.request, schema.roles, schema.layout)
-        source = config.placed(source)
+        source = config.placed(with_coordinates(source, schema.coordinates))
         self._check_sample_shape(source, config.title)
         schema.check(source)
         return source

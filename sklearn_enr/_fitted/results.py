@@ -9,6 +9,7 @@ import numpy as np
 
 from .._backend import NUMPY
 from .._checks import check_integer
+from .._filling.groups import Groups
 from .._inputs.arrays.numbers import check_fits_in_memory
 from .._inputs.arrays.tensors import TensorInput
 from .._inputs.seeds import read_random_state
@@ -53,7 +54,7 @@ class Results:
             return self._scores()
         if name == "completed":
             applied = self._applied(completes=True)
-            return self._with_levels(applied, applied.output(name))
+            return self._completed(applied, applied.output(name))
         result = self._applied().output(name)
         if name == "outlier_scores":
             return self.source.container.wrap_unitless(result)
@@ -70,7 +71,16 @@ class Results:
         if name == "scores":
             name = "completed"
         applied = self._applied(completes=name == "completed")
-        return self._unstacked(applied.bands(name, coverage))
+        bounds = applied.bands(name, coverage)
+        groups = self._groups_with_traits
+        if groups is None or self.fitted.traits is None:
+            return self._unstacked(bounds)
+        container = self.source.container
+        assert isinstance(container, TableContainer)
+        lower, upper = self.fitted.traits.band(self.source.flat.values, groups, coverage)
+        return container.wrap(bounds[:, 0], traits=lower), container.wrap(
+            bounds[:, 1], traits=upper
+        )
 
     def draws(self, count: int, random_state: Any, remedy: str) -> list[Any]:
         """Return completed copies whose gaps are drawn jointly."""
@@ -85,7 +95,7 @@ class Results:
         rng = np.random.default_rng(read_random_state(random_state).randint(2**31 - 1))
         applied = self._applied(completes=True)
         draws = applied.draws(count, rng)
-        return [self._with_levels(applied, draws[:, k], rng) for k in range(count)]
+        return [self._completed(applied, draws[:, k], rng) for k in range(count)]
 
     def hidden_errors(self) -> tuple[Array, Array]:
         """Hide some entries. Return how far they lie from their centres, and from their fills."""
@@ -120,15 +130,32 @@ class Results:
         names = score_names(self.config.title, len(self.fitted.model.weights))
         return source.container.wrap_scores(scores, names)
 
-    def _with_levels(
+    def _completed(
         self, applied: Any, numbers: Tensor, rng: np.random.Generator | None = None
     ) -> Any:
-        """Wrap filled `numbers`, and fill any categories too. With an `rng` those are drawn."""
+        """Wrap filled `numbers`, and fill any categories and traits, or draw them with an `rng`."""
         container = self.source.container
-        if self.fitted.categories is None or categories_to_fill(self.source) is None:
+        if not isinstance(container, TableContainer):
             return container.wrap(numbers)
-        assert isinstance(container, TableContainer)
-        return container.wrap(numbers, self._levels(applied, self._evidence(numbers), rng))
+        codes = None
+        if self.fitted.categories is not None and categories_to_fill(self.source) is not None:
+            codes = self._levels(applied, self._evidence(numbers), rng)
+        return container.wrap(numbers, codes, self._traits(numbers, rng))
+
+    @property
+    def _groups_with_traits(self) -> Groups | None:
+        """The groups of the caller's rows, if they have traits that are numbers."""
+        groups = self.source.flat.groups()
+        return groups if groups is not None and groups.n_numbers else None
+
+    def _traits(self, numbers: Array, rng: np.random.Generator | None) -> Array | None:
+        """Return each group's traits. A draw of them goes with the drawn `numbers`."""
+        groups = self._groups_with_traits
+        if groups is None or self.fitted.traits is None:
+            return None
+        if rng is None:
+            return self.fitted.traits.fill(self.source.flat.values, groups)
+        return self.fitted.traits.draw(numbers, groups, rng)
 
     @cached_property
     def _in_place_of_set_aside(self) -> Array | None:

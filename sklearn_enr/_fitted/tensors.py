@@ -10,6 +10,7 @@ from .._backend import Backend, for_arithmetic, move
 from .._enr.task import Settings
 from .._filling import Member, Predictor
 from .._filling.apply import Options, apply
+from .._filling.traits import TraitFiller
 from .._filling.unobserved import find_empty_variables, find_land
 from .._inputs.arrays.tensors import TensorInput
 from .._inputs.labels.naming import name_slices
@@ -22,7 +23,13 @@ from .._typing import Array
 from ..solvers._penalty import keep_columns
 from .categories import categories_to_fill, learn_categories, timeline_of_rows
 from .config import Config
-from .diagnostics import empty_slices, warn_of_empty_slices, warn_of_fit, warn_of_unobserved
+from .diagnostics import (
+    empty_slices,
+    modes_with_positions,
+    warn_of_empty_slices,
+    warn_of_fit,
+    warn_of_unobserved,
+)
 from .features import Features
 from .fitted import Fitted, sample_names
 from .learning import learn, record_of
@@ -49,10 +56,13 @@ def fit_tensor(
         features=Features.of(source.container.original, source.given_shape[1]),
         record=record_of(result, config),
         screen=screened.screen,
+        traits=_learn_traits(source.flat),
     )
     if config.datafit.fills_gaps:
         land = _find_land(source, screened, member)
-        variables = find_empty_variables(member.model, screened.data)
+        variables = None
+        if member.model.units.variable_mode not in modes_with_positions(member, source):
+            variables = find_empty_variables(member.model, screened.data)
         fitted = replace(fitted, land=land, empty_variables=variables)
     if config.warns_of_data:
         _warn_of_data(fitted, source, screened, result, config)
@@ -67,6 +77,8 @@ def _warn_of_data(
     if screened.found is not None:
         warn_of_set_aside(screened.found, source, is_screened=config.screens)
     empty = empty_slices(screened.data, result)
+    for mode_of_places in modes_with_positions(fitted.member, source):
+        empty.pop(mode_of_places, None)
     if 0 in empty and screened.source.shape == source.shape and not source.is_lazy:
         # A row of totals or of codes is not empty to the caller, and has had its own warning.
         empty[0] = np.intersect1d(empty[0], source.storage.empty_samples())
@@ -206,7 +218,15 @@ def _schema_of(source: TensorInput, home: Backend) -> Schema:
         columns=source.container.column_labels(),
         roles=source.roles,
         layout=source.layout,
+        coordinates=source.axes.coordinates,
     )
+
+
+def _learn_traits(table: TensorInput) -> TraitFiller | None:
+    groups = table.groups()
+    if table.roles is None or groups is None or not groups.n_numbers:
+        return None
+    return TraitFiller.learn(table.values, groups)
 
 
 def _with_categories(fitted: Fitted, source: TensorInput, config: Config) -> Fitted:

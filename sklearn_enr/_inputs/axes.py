@@ -35,6 +35,8 @@ class Axes:
     """A table's categories, laid out like the rows of its values."""
     groups: Groups | None = None
     """The groups that the rows or the series belong to."""
+    coordinates: Sequence[str] = ()
+    """The names of the coordinates of an xarray object that are the traits of those groups."""
     present: Array | None = None
     """This mask broadcasts to the tensor, and is False in cells that the caller has no row for."""
     layout: Layout | None = None

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backend import NUMPY
 from .arrays.conversion import container_of, dense_input, read_tensor
+from .arrays.coordinates import find_coordinates, with_coordinates
 from .arrays.numbers import to_floats
 from .arrays.tensors import TensorInput
 from .labels.keys import Key
@@ -14,11 +15,12 @@ from .layout import Layout
 from .libraries import foreign_frame, is_instance
 from .request import Request
 from .tables.arranging import arranged, as_new_panel, as_panel, as_series, at_fitted_steps, own_mode
-from .tables.assigning import find_roles, keys_like_fitted
+from .tables.assigning import find_roles, keys_like_fitted, keys_of_groups
 from .tables.categories import CategoryColumns
 from .tables.columns import Table, TableColumn
 from .tables.containers import TableContainer
 from .tables.contest import try_readings
+from .tables.grouping import GroupedRows
 from .tables.readings import dates_are_evident
 from .tables.roles import Roles
 
@@ -45,7 +47,8 @@ def _is_a_matrix_of_floats(table: Table) -> bool:
 
 def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -> TensorInput:
     missing = request.missing_values
-    if len(roles.values) == len(table.columns) and _is_a_matrix_of_floats(table):
+    is_all_values = len(roles.values) == len(table.columns) and roles.grouping is None
+    if is_all_values and _is_a_matrix_of_floats(table):
         values = to_floats(table.original, missing)
         return dense_input(container_of(table.original, missing), values, request.sample_shape)
 
@@ -56,8 +59,20 @@ def _flat_table(table: Table, keys: list[Key], roles: Roles, request: Request) -
             rows = key.stamps.local[key.codes]
             name = key.name
     categories = CategoryColumns(table, roles.categories, missing) if roles.categories else None
-    container = TableContainer(table, roles.values, missing, rows, name, categories)
-    return dense_input(container, container.contents, request.sample_shape)
+    if roles.grouping is None:
+        container = TableContainer(table, roles.values, missing, rows, name, categories)
+        return dense_input(container, container.contents, request.sample_shape)
+
+    places = keys_of_groups(table, keys, roles)
+    grouped = GroupedRows.read(table, places, roles.grouping, roles.values, categories, missing)
+    container = TableContainer(table, roles.values, missing, rows, name, categories, grouped)
+    contents = grouped.with_known_traits(container.contents)
+    values = dense_input(container, contents, request.sample_shape)
+    kinds = values.mode_orders()
+    if not (keys or roles.grouping.in_order):
+        # Neighbouring rows are alike only because they share a group.
+        kinds[0] = "none"
+    return values.with_axes(groups=grouped.groups, kinds=kinds)
 
 
 def read_flat(X: Any, request: Request, roles: Roles | None, zone: str = "") -> _Flat:
@@ -105,6 +120,13 @@ def _dates_lose(flat: TensorInput, key: Key, axis: int, request: Request) -> boo
 
 def read_to_fit(X: Any, request: Request) -> TensorInput:
     """Check `X`, without changing it."""
+    source = _laid_out_to_fit(X, request)
+    if request.keys is None or not request.finds_groups:
+        return source
+    return with_coordinates(source, find_coordinates(source))
+
+
+def _laid_out_to_fit(X: Any, request: Request) -> TensorInput:
     if not is_table(X):
         _check_suits_an_array(X, request)
     flat, keys, axis = read_flat(X, request, None)

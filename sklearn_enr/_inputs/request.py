@@ -17,6 +17,10 @@ class Request(NamedTuple):
     fill_categories: bool | Sequence[Any] = False
     needs_time: bool = False
     """Whether a parameter, such as `period`, makes sense only for rows in order."""
+    finds_identifiers: bool = False
+    """Whether numbers that only label the rows are to be carried, and not fitted."""
+    finds_groups: bool = False
+    """Whether the fit can use groups of rows and their traits."""
 
     @property
     def guesses_keys(self) -> bool:

@@ -38,6 +38,8 @@ class Schema:
     """The time zone of each column of a long table, or an empty string."""
     roles: Roles | None = None
     layout: Layout | None = None
+    coordinates: Sequence[str] = ()
+    """The names of the coordinates of an xarray object that are the traits of its stations."""
 
     @property
     def key_names(self) -> list[Any]:
@@ -45,6 +47,8 @@ class Schema:
         if self.roles is None:
             return [] if self.layout is None else ["index"]
         keys = list(self.roles.keys)
+        if not keys and self.roles.grouping is not None:
+            return list(self.roles.grouping.names)
         if self.layout is None or "index" in keys:
             return keys
         return [mode.name for mode in self.layout.modes]

@@ -11,8 +11,6 @@ import sensors
 from numpy.testing import assert_allclose
 
 from sklearn_enr import ENRCompleter, ENRRegressor
-from sklearn_enr._inputs.parameters import read_request
-from sklearn_enr._inputs.reading import read_to_fit
 
 VALUES = ["x", "y"]
 
@@ -23,7 +21,7 @@ def completer(**parameters):
 
 def read(X, **parameters):
     """The tensor that a fit would get, which takes no fit to see."""
-    return read_to_fit(X, read_request(completer(**parameters).get_params()))
+    return completer(**parameters)._config().read(X)
 
 
 def through_csv(table):
@@ -214,7 +212,7 @@ def test_columns_that_identify_rows_by_accident_are_no_keys(kind, rng):
 
 
 def visits(rng):
-    values = rng.normal(size=(60, 1, 3)) + rng.normal(0, 0.3, (60, 4, 3))
+    values = rng.normal(size=(60, 1, 3)) + rng.normal(0, 0.3, (60, 4, 3)).cumsum(axis=1)
     days = np.sort([rng.choice(2000, 4, replace=False) for _ in range(60)]).ravel()
     table = pd.DataFrame(values.reshape(-1, 3)).add_prefix("x")
     table["id"] = np.repeat([f"p{k:02}" for k in range(60)], 4)

@@ -31,7 +31,9 @@ def continue_stream(state: Fitted | Stream, X: Any, config: Config) -> Stream:
 
 
 def _read_first(X: Any, config: Config) -> TensorInput:
-    source = config.read(X)
+    # A stream remembers rows, and not the groups that they came in.
+    request = config.request._replace(finds_groups=False)
+    source = config.placed(read_to_fit(X, request))
     guess = None if source.roles is None else source.roles.guess
     if guess is None or not guess.by_visit:
         return source
@@ -39,7 +41,7 @@ def _read_first(X: Any, config: Config) -> TensorInput:
         f"X would be read as {guess.description}, but partial_fit cannot add to series that "
         "share no dates. Its rows are taken as independent ones. Use fit to relate them."
     )
-    return config.placed(read_to_fit(X, config.request._replace(keys=None)))
+    return config.placed(read_to_fit(X, request._replace(keys=None)))
 
 
 def _with_no_rows(fitted: Fitted) -> Stream:

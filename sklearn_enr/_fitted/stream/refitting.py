@@ -40,7 +40,13 @@ def refitted(earlier: Fitted, window: TensorInput, config: Config, same_columns:
     categories = earlier.categories
     if categories is not None and same_columns:
         categories = _relearned(categories, fitted, window, config)
-    return replace(fitted, schema=schema, features=earlier.features, categories=categories)
+    return replace(
+        fitted,
+        schema=schema,
+        features=earlier.features,
+        categories=categories,
+        traits=earlier.traits,
+    )
 
 
 def _relearned(

@@ -28,6 +28,8 @@ class Key(NamedTuple):
     """The labels as times, if this key orders the rows of a table."""
     undated: Array | None = None
     """This mask is True in the rows that had no time, and were given one far from the others."""
+    counts_visits: bool = False
+    """Whether the labels count the rows of each series, in the order of their times."""
 
     @classmethod
     def of_times(cls, source: TableColumn, stamps: Stamps) -> "Key":

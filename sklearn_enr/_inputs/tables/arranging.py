@@ -1,6 +1,7 @@
 """Layouts for rows that have keys: a series by its dates, or a panel."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,11 @@ _JITTER = 0.1
 
 def _places_first(keys: list[Key]) -> list[Key]:
     return sorted(keys, key=lambda key: (key.stamps is not None, not key.nominal))
+
+
+def places_of_panel(keys: Sequence[Key]) -> list[Key]:
+    """Return the keys that name the series of a panel, which are all but its time."""
+    return _places_first(list(keys))[:-1]
 
 
 def arranged(keys: list[Key]) -> list[Key]:
@@ -117,7 +123,7 @@ def own_mode(flat: TensorInput, keys: list[Key], key: Key, spaced: bool, fitted:
 
 
 def _kind(key: Key) -> LabelKind:
-    if key.stamps is not None and len(key.labels) > 1:
+    if (key.stamps is not None or key.counts_visits) and len(key.labels) > 1:
         return "time"
     return "none" if key.nominal else "unknown"
 
@@ -136,7 +142,17 @@ def as_panel(
         for mode, key in zip(modes, keys, strict=True)
     ]
     panel = flat.laid_out(Layout(0, modes, places), [mode.clock for mode in modes])
-    return panel.with_axes(key_columns=[key.source for key in keys], moved=moved)
+    panel = panel.with_axes(key_columns=[key.source for key in keys], moved=moved)
+    groups = flat.groups()
+    if groups is None or panel.is_sparse:
+        return panel.with_axes(groups=None)
+    codes = np.full([mode.length for mode in modes], -1)
+    codes[tuple(places)] = groups.codes
+    time = _places_first(keys)[-1]
+    time_mode = next(mode for mode, key in enumerate(keys) if key is time)
+    shares_times = time.stamps is not None
+    groups = groups._replace(codes=codes, time_mode=time_mode, shares_times=shares_times)
+    return panel.with_axes(groups=groups)
 
 
 def _places_in_fit(key: Key, fitted: Mode, is_guessed: bool) -> Array:
@@ -153,6 +169,10 @@ def _places_in_fit(key: Key, fitted: Mode, is_guessed: bool) -> Array:
 
 def _warn_of_empty_labels(flat: TensorInput, key: Key, is_new: Array) -> None:
     """Name the new labels that have no value to be learned from. A time has its neighbours."""
+    groups = flat.groups()
+    if groups is not None and groups.n_numbers:
+        # A place is then filled like those whose traits are near its own.
+        return
     has_values = ~np.isnan(flat.values).reshape(len(key.codes), -1).all(axis=1)
     is_empty = np.bincount(key.codes[has_values], minlength=len(key.labels)) == 0
     labels = key.labels[is_new & is_empty]

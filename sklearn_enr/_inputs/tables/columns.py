@@ -91,6 +91,13 @@ class TableColumn(NamedTuple):
     series: Any
     position: int | None = None
     """The column's position in its table, which is None for a level."""
+    parts: tuple[int | None, ...] = ()
+    """The positions of the columns that were joined into this one, such as Year and Month."""
+
+    @property
+    def positions(self) -> tuple[int | None, ...]:
+        """The positions of the table's own columns that this one stands for."""
+        return self.parts or (self.position,)
 
     @property
     def kind(self) -> Kind:

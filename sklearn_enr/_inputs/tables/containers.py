@@ -12,6 +12,7 @@ from ..arrays.containers import Container, FrameContainer
 from ..arrays.numbers import to_floats
 from .categories import CategoryColumns
 from .columns import Table
+from .grouping import GroupedRows
 from .writing import with_columns, with_numbers
 
 
@@ -26,12 +27,14 @@ class TableContainer(Container):
         rows: Any,
         name: Any,
         categories: CategoryColumns | None,
+        grouped: GroupedRows | None = None,
     ) -> None:
         super().__init__(table.original)
         self.table = table
         self.rows = rows
         self.name = name
         self.categories = categories
+        self.grouped = grouped
         self.sources = [table.columns[position] for position in positions]
         self.floats = [
             to_floats(
@@ -56,13 +59,20 @@ class TableContainer(Container):
         names = np.fromiter((source.name for source in self.sources), object)
         return [self.rows, names] if order == 2 else [self.rows, *super().indexes(order - 1)]
 
-    def wrap(self, result: Tensor, codes: Array | None = None) -> Any:
-        """Put a result back among the other columns. With `codes`, fill the categories too."""
+    def wrap(self, result: Tensor, codes: Array | None = None, traits: Array | None = None) -> Any:
+        """Put a result back among the other columns.
+
+        The gaps of the categories take any `codes`, and those of each group take any `traits`.
+        """
         changed = {}
         for source, before, after in zip(self.sources, self.floats, result.T, strict=True):
             if source.position is not None and not np.array_equal(before, after):
                 changed[source.position] = with_numbers(source, before, after)
+        if traits is not None and self.grouped is not None:
+            changed.update(self.grouped.filled(traits))
         if codes is not None and self.categories is not None:
+            if self.grouped is not None:
+                codes = self.grouped.with_one_level(codes)
             changed.update(self.categories.filled(codes))
         return with_columns(self.table, changed)
 

@@ -12,6 +12,7 @@ from ..labels.keys import Key
 from ..labels.naming import as_typed
 from ..labels.stamps import Stamps, read_stamps, seconds_between, stamps_of_numbers
 from .columns import Table, TableColumn
+from .date_parts import joined_dates
 
 
 def _key_of_labels(source: TableColumn) -> Key:
@@ -78,6 +79,13 @@ def times_of(source: TableColumn, form: str | None = None, zone: str = "") -> St
     if numbers is None or not np.isfinite(numbers).any():
         return None
     return stamps_of_numbers(np.where(np.isfinite(numbers), numbers, np.nan), form)
+
+
+def stamps_of_words(source: TableColumn, words: Sequence[str]) -> Stamps:
+    """Return the place of each row's text among some ordered `words`, or NaN if it has none."""
+    places = {word: float(place) for place, word in enumerate(words)}
+    numbers = np.array([places.get(str(item), np.nan) for item in source.series.to_list()])
+    return Stamps(numbers, numbers)
 
 
 def row_numbers(columns: Sequence[Array]) -> Array:
@@ -148,12 +156,17 @@ def with_a_time_for_each_row(places: Sequence[Key], source: TableColumn, stamps:
 def by_visit(places: Sequence[Key], time: Key) -> Key:
     """Make a key that counts how many rows of its series come before each row in `time`."""
     visits = occurrences(series_of(places, len(time.codes)), time.codes)
-    return Key(time.source, np.arange(visits.max() + 1), visits)
+    return Key(time.source, np.arange(visits.max() + 1), visits, counts_visits=True)
 
 
 def named_sources(table: Table, names: Sequence[Any]) -> list[TableColumn]:
-    """Return the columns or levels of these names. "index" stands for all the levels."""
+    """Return the columns or levels of these names.
+
+    "index" stands for all the levels, and a name such as "Year+Month" for the dates of those parts.
+    """
     known = [*table.columns, *table.levels]
+    if any("+" in str(name) for name in names):
+        known += joined_dates(table)
     sources = []
     for name in names:
         matches = [source for source in known if source.name == name and name is not None]

@@ -18,6 +18,7 @@ from ..labels.order import is_monotonic
 from ..labels.stamps import Stamps
 from .arranging import n_steps
 from .columns import Table, TableColumn
+from .date_parts import joined_dates
 from .identify import (
     ambiguity,
     by_visit,
@@ -28,12 +29,13 @@ from .identify import (
     undated_cells,
     with_a_time_for_each_row,
 )
+from .names import names_a_time, names_an_identifier
 
 # Up to this share of rows with no key, or with the keys of another, are slips. With more, a column
 # is no key, or another one is lacking.
-_SLIPS = 0.1
+SLIPS = 0.1
 # A grid is regular if rows fill this share of it.
-_FULL = 0.5
+FULL = 0.5
 # Below this share, the places of a panel hardly share their dates, and are also lined up by visit.
 _SPARSE = 0.25
 _FEWEST_STEPS = 3
@@ -53,6 +55,8 @@ class Reading(NamedTuple):
     """The time of each row."""
     by_visit: bool = False
     is_evident: bool = False
+    words: Sequence[str] = ()
+    """The times in their order, if they are words. The `stamps` then count them."""
 
     @property
     def keys(self) -> list[Key]:
@@ -66,7 +70,7 @@ class Reading(NamedTuple):
             time = f"visit, in order of {time}"
         if not self.places:
             return f"one series along {time}"
-        return f"a series along {time} for each {' and '.join(_names(self.places))}"
+        return f"a series along {time} for each {' and '.join(names_of(self.places))}"
 
     def remarks(self) -> list[str]:
         """Return what the caller should know of the rows that do not fit in."""
@@ -89,7 +93,7 @@ class Reading(NamedTuple):
                 f"{repetition(keys)} Each gets a step of its own, as suits the hour that comes "
                 "twice in autumn. If they are mistakes, drop them."
             )
-        elif count_repeats(keys) > _SLIPS * len(dated) and len(keys[-1].labels) > 1:
+        elif count_repeats(keys) > SLIPS * len(dated) and len(keys[-1].labels) > 1:
             remarks.append(
                 f"{repetition(keys)} They are taken as steps of one series. If X holds several, "
                 "name the columns that tell them apart, as in keys=['station', "
@@ -98,7 +102,7 @@ class Reading(NamedTuple):
         return remarks
 
 
-def _names(keys: Sequence[Key]) -> list[str]:
+def names_of(keys: Sequence[Key]) -> list[str]:
     return [str(key.name or "level of the index") for key in keys]
 
 
@@ -106,13 +110,13 @@ def _is_named_or_a_column(source: TableColumn) -> bool:
     return source.position is not None or source.name is not None
 
 
-def _possible_places(sources: Sequence[TableColumn]) -> list[Key]:
+def possible_places(sources: Sequence[TableColumn]) -> list[Key]:
     """Return the columns of labels or whole numbers that are nearly complete, and repeat."""
     keys = []
     for source in sources:
         kind = source.kind
         if kind in ("text", "categories", "identifiers", "objects"):
-            is_possible = source.absent.mean() <= _SLIPS
+            is_possible = source.absent.mean() <= SLIPS
             if kind == "text" and source.stray_text():
                 is_possible = source.holds_whole_numbers()
         else:
@@ -126,14 +130,14 @@ def _possible_places(sources: Sequence[TableColumn]) -> list[Key]:
     return keys
 
 
-def _best_dates(sources: Sequence[TableColumn]) -> tuple[TableColumn, Stamps] | None:
+def best_dates(sources: Sequence[TableColumn]) -> tuple[TableColumn, Stamps] | None:
     """Return the row index if it is dated, or else the dates that tell most rows apart."""
     found = []
     for source in sources:
         is_a_level = source.position is None
         stamps = times_of(source) if source.kind in ("text", "other", "objects") else None
         # A column that is often empty records some event, and not when the row was measured.
-        if stamps is None or stamps.are_numbers or stamps.absent.mean() > _SLIPS:
+        if stamps is None or stamps.are_numbers or stamps.absent.mean() > SLIPS:
             continue
         if is_a_level or stamps.times.dtype.kind == "M" or source.kind == "objects":
             merit = is_a_level, not stamps.absent.any(), len(np.unique(stamps.times))
@@ -143,7 +147,7 @@ def _best_dates(sources: Sequence[TableColumn]) -> tuple[TableColumn, Stamps] | 
 
 def _fewest_places(time: Key, possible: Sequence[Key]) -> list[Key]:
     """Return a few places that with the `time` identify nearly every row, if there are any."""
-    slips = _SLIPS * len(time.codes)
+    slips = SLIPS * len(time.codes)
     # A number may be a measurement that happens to tell rows apart, so labels are tried first.
     labels = [key for key in possible if key.source.kind != "numbers"]
     for rivals in (labels, list(possible)):
@@ -158,7 +162,7 @@ def _fewest_places(time: Key, possible: Sequence[Key]) -> list[Key]:
     return []
 
 
-def _filled_share(reading: Reading) -> float:
+def filled_share(reading: Reading) -> float:
     """Return the share of its grid that a reading's dated rows fill."""
     dated = ~reading.stamps.absent
     *places, time = [key.of_rows(dated) for key in reading.keys]
@@ -170,25 +174,18 @@ def _by_dates(source: TableColumn, stamps: Stamps, possible: Sequence[Key]) -> I
     time = with_a_time_for_each_row([], source, stamps)
     places = _fewest_places(time, possible)
     reading = Reading(places, source, stamps)
-    share = _filled_share(reading)
+    share = filled_share(reading)
     if places:
         are_labels = all(key.source.kind != "numbers" for key in places)
         if share < _SPARSE:
             yield reading._replace(by_visit=True)
-        yield reading._replace(is_evident=share >= _FULL and are_labels)
+        yield reading._replace(is_evident=share >= FULL and are_labels)
         if not are_labels:
             yield Reading([], source, stamps)
         return
 
     is_sorted = is_monotonic(stamps.times[~stamps.absent])
-    is_regular = share >= _FULL and count_repeats([time]) <= _SLIPS * len(time.codes)
-    yield reading._replace(is_evident=bool(is_sorted or is_regular))
-    if not is_regular:
-        # People who each come on their own days have dates that hardly repeat.
-        for key in possible:
-            if key.source.kind != "numbers" and len(key.labels) >= math.sqrt(len(key.codes)):
-                yield Reading([key], source, stamps, by_visit=True)
-                yield Reading([key], source, stamps)
+    yield reading._replace(is_evident=is_sorted or is_regular(reading))
 
 
 def dates_are_evident(key: Key) -> bool:
@@ -200,14 +197,14 @@ def dates_are_evident(key: Key) -> bool:
 def _could_span_a_grid(key: Key) -> bool:
     """Whether no label has many more rows than the average one, as on a fairly full grid."""
     most_rows = np.bincount(key.codes).max() * len(key.labels)
-    return bool(most_rows <= (1 + _SLIPS) * len(key.codes) / _FULL)
+    return bool(most_rows <= (1 + SLIPS) * len(key.codes) / FULL)
 
 
 def _fill_a_grid(keys: Sequence[Key]) -> bool:
     """Whether enough of their combinations occur, and hardly any twice."""
     n_rows = len(keys[0].codes)
     n_cells = math.prod(len(key.labels) for key in keys)
-    if not (1 - _SLIPS) * n_rows <= n_cells <= n_rows / _FULL:
+    if not (1 - SLIPS) * n_rows <= n_cells <= n_rows / FULL:
         return False
     # Measurements repeat their combinations early on, which spares them a look at every row.
     for n_read in (min(_FIRST_ROWS * math.isqrt(n_rows), n_rows), n_rows):
@@ -216,7 +213,7 @@ def _fill_a_grid(keys: Sequence[Key]) -> bool:
         )
         is_taken = np.zeros(n_cells, bool)
         is_taken[cells] = True
-        if n_read - np.count_nonzero(is_taken) > _SLIPS**2 * n_read + 1:
+        if n_read - np.count_nonzero(is_taken) > SLIPS**2 * n_read + 1:
             return False
     return True
 
@@ -240,7 +237,7 @@ def _by_numbers(sources: Sequence[TableColumn], possible: Sequence[Key]) -> Iter
         if not (is_an_index or (source.position is not None and could_count)):
             continue
         stamps = times_of(source)
-        if stamps is None or stamps.absent.mean() > _SLIPS:
+        if stamps is None or stamps.absent.mean() > SLIPS:
             continue
         dated = ~stamps.absent
         time = Key.of_times(source, stamps.take(dated))
@@ -258,6 +255,17 @@ def _by_numbers(sources: Sequence[TableColumn], possible: Sequence[Key]) -> Iter
                 yield Reading(places, source, stamps)
 
 
+def _without_swapped(readings: Sequence[Reading]) -> list[Reading]:
+    """Drop each reading that takes a time for a place, if another has it the right way round."""
+    times = [reading.time for reading in readings if names_a_time(reading.time.name)]
+    kept = []
+    for reading in readings:
+        has_a_time_as_place = any(key.source is time for key in reading.places for time in times)
+        if names_a_time(reading.time.name) or not has_a_time_as_place:
+            kept.append(reading)
+    return kept
+
+
 def readings_of_keys(keys: Sequence[Key]) -> list[Reading]:
     """Propose each key of numbers as the time of given keys, of which none holds dates."""
     readings = []
@@ -267,9 +275,33 @@ def readings_of_keys(keys: Sequence[Key]) -> list[Reading]:
             numbers = key.labels[key.codes].astype(float)
             places = [other for other in keys if other is not key]
             reading = Reading(places, key.source, Stamps(numbers, numbers))
-            if _filled_share(reading) >= _FULL:
+            if filled_share(reading) >= FULL:
                 readings.append(reading)
     return readings
+
+
+def possible_keys(table: Table) -> list[TableColumn]:
+    """Return the levels and columns in which keys other than dates are looked for."""
+    sources = [*table.levels, *table.columns]
+    if len(sources) > 2 * _END_COLUMNS:
+        return [*sources[:_END_COLUMNS], *sources[-_END_COLUMNS:]]
+    return sources
+
+
+def is_regular(reading: Reading) -> bool:
+    """Whether one series has a row for most of its steps, and hardly ever two."""
+    n_repeats = count_repeats(reading.keys)
+    return n_repeats <= SLIPS * len(reading.stamps.times) and filled_share(reading) >= FULL
+
+
+def _readings_by_dates(
+    source: TableColumn, stamps: Stamps, sources: Sequence[TableColumn]
+) -> list[Reading]:
+    only_dates = Reading([], source, stamps)
+    if count_repeats(only_dates.keys) == 0 and filled_share(only_dates) >= FULL:
+        return [only_dates._replace(is_evident=True)]
+    others = [each for each in sources if each is not source and each.position not in source.parts]
+    return list(_by_dates(source, stamps, possible_places(others)))
 
 
 def propose_readings(table: Table, folds: bool) -> list[Reading]:
@@ -278,18 +310,19 @@ def propose_readings(table: Table, folds: bool) -> list[Reading]:
     Unless the table `folds`, it is read only as one series.
     """
     sources = [*table.levels, *table.columns]
-    dates = _best_dates(sources)
+    dates = best_dates([*sources, *joined_dates(table)])
+    if dates is not None and dates[0].parts:
+        by_parts = _readings_by_dates(*dates, sources)
+        # A year and a month that tell no rows apart say more as numbers.
+        if by_parts[0].places or is_regular(by_parts[0]):
+            return by_parts
+        dates = best_dates(sources)
     if dates is not None:
-        source, stamps = dates
-        others = [each for each in sources if each is not source]
-        only_dates = Reading([], source, stamps)
-        if count_repeats(only_dates.keys) == 0 and _filled_share(only_dates) >= _FULL:
-            return [only_dates._replace(is_evident=True)]
-        return list(_by_dates(source, stamps, _possible_places(others)))
+        return _readings_by_dates(*dates, sources)
     if not folds:
         return []
-    if len(sources) > 2 * _END_COLUMNS:
-        sources = [*sources[:_END_COLUMNS], *sources[-_END_COLUMNS:]]
+    sources = possible_keys(table)
     numbers = [source for source in sources if source.kind in ("numbers", "text", "other")]
-    readings = _by_numbers(numbers, _possible_places(sources))
-    return list(islice(readings, _MOST_NUMERIC_READINGS))
+    numbers = [source for source in numbers if not names_an_identifier(source.name)]
+    readings = list(islice(_by_numbers(numbers, possible_places(sources)), _MOST_NUMERIC_READINGS))
+    return _without_swapped(readings)

@@ -1,4 +1,4 @@
-"""What each column of a table is: a key, a value, a category, or only carried along."""
+"""What each column of a table is: a key, a trait, a value, a category, or only carried along."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,6 +7,7 @@ from typing import Any
 from ..._stored import stored
 from .categories import Category
 from .columns import Table
+from .grouping import Grouping
 
 
 @stored("guess")
@@ -36,6 +37,10 @@ class Roles:
     zone: str = ""
     numeric_time: int | None = None
     """The position of time among the keys, if it is in numbers. Levels count one by one."""
+    time_words: Sequence[str] = ()
+    """The times in their order, if they are words."""
+    grouping: Grouping | None = None
+    """The groups of the rows. In a panel they are its series, and their traits are no `values`."""
 
 
 def roles_by_name(table: Table, roles: Roles, fitted_names: Sequence[str]) -> Roles:
@@ -58,4 +63,4 @@ def roles_by_name(table: Table, roles: Roles, fitted_names: Sequence[str]) -> Ro
         name = fitted_names[category.position]
         if name in names:
             categories.append(replace(category, position=names.index(name)))
-    return replace(roles, values=values, carried=carried, categories=categories)
+    return replace(roles, values=values, carried=carried, categories=categories, grouping=None)
