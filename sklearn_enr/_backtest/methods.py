@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import clone
 
+from .._estimators.completer import ENRCompleter
 from .._estimators.transformer import TensorEstimator
 from .._inputs.labels.naming import list_labels
 from .._inputs.parameters import read_request
@@ -63,8 +64,11 @@ def request_of(methods: Iterable[Any]) -> Request:
 
     keys = [r.keys for r in requests if r.keys is not None and not r.guesses_keys]
     categories = [r.fill_categories for r in requests if not isinstance(r.fill_categories, bool)]
-    return Request(
-        code, keys=next(iter(keys), "auto"), fill_categories=next(iter(categories), False)
+    default = ENRCompleter()._config().request
+    return default._replace(
+        missing_values=code,
+        keys=next(iter(keys), "auto"),
+        fill_categories=next(iter(categories), False),
     )
 
 
