@@ -18,7 +18,6 @@ import numpy as np
 from numba.core import event
 
 from . import _tuning as tuning
-from ._backend import backend_of
 
 # These are all of fastmath's flags except the promise of no NaN, since NaN marks a gap.
 _FASTMATH = {"reassoc", "contract", "arcp", "nsz"}
@@ -88,7 +87,7 @@ def compiled(function: Callable[..., Any]) -> Any:
 def kernel(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
     """Compile a function that Python calls, and let small problems run `plain` in its place.
 
-    So do Torch and CuPy, if `plain` is written for any backend and they hold its first argument.
+    Its first argument is an array. If Torch or CuPy holds that, `plain` runs too.
     """
 
     def decorate(function: Callable[..., Any]) -> Any:
@@ -98,7 +97,7 @@ def kernel(plain: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
             if is_plain is None:
                 sizes = [each.size for each in arguments if isinstance(each, np.ndarray)]
                 is_plain = runs_plain(max(sizes, default=0))
-            if is_plain or not backend_of(arguments[0]).compiled:
+            if is_plain or not isinstance(arguments[0], np.ndarray):
                 return plain(*arguments)
             return fast(*arguments)
 

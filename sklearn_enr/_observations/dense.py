@@ -27,6 +27,7 @@ from .base import (
     other_grams,
 )
 from .cp import khatri_rao, squarest_cut
+from .few_gaps import MOST_GAPS, FewGaps, loss_from_products
 from .folds import Entries, Fold
 from .loss import Loss
 
@@ -134,6 +135,10 @@ class Dense(Observations):
         counts = [self._slice_totals(seen, mode) for mode in range(len(self.shape))]
 
         def extremes(band: slice) -> Tensor:
+            if self.backend.compiled:
+                values = self.matrix[band]
+                low = np.fmin.reduce(values, None, initial=math.inf)
+                return np.stack([low, np.fmax.reduce(values, None, initial=-math.inf)])
             low = xp.where(seen[band], self.matrix[band], math.inf).min()
             high = xp.where(seen[band], self.matrix[band], -math.inf).max()
             return xp.stack([low, high])
@@ -301,6 +306,14 @@ class Dense(Observations):
     def fills_in(self) -> bool:
         return fills_in_quickly(self.summary, self.shape)
 
+    @cached_property
+    def _few_gaps(self) -> dict[int, FewGaps]:
+        """Each band by its first row, if the tensor is large and has hardly a gap."""
+        is_large = self.backend.compiled and len(self.bands) > 2
+        if not is_large or self.count < (1 - MOST_GAPS) * self.size:
+            return {}
+        return dict(self._each_band(lambda band: (band.start, FewGaps.of(self.matrix[band]))))
+
     def sweep(self, factors: Factors, loss: Loss) -> Iterator[Block]:
         """Fit every mode to one target: the model, moved by the influence of its residuals.
 
@@ -342,10 +355,19 @@ class Dense(Observations):
         serves = 0 if order.index(0) < self.cut else None
         partial = backend.empty(left.shape, self.dtype)
 
+        # A copy that `sweep` has turned is used once, which would not repay finding its gaps.
+        few_gaps = {} if loss.robust or order[0] else self._few_gaps
+
         def aim(band: slice) -> Tensor:
-            """Build a band of the target, use it while it is in cache, and return its loss."""
-            backend.xp.matmul(left[band], right.T, out=target[band])
-            value = self._pull(band, target[band], loss)
+            """Build a band of the target, and use it while it is in cache.
+
+            The result is the band's loss, or with few gaps the sum of its squares.
+            """
+            if few_gaps:
+                value = few_gaps[band.start].fill_in(left[band], right, target[band])
+            else:
+                backend.xp.matmul(left[band], right.T, out=target[band])
+                value = self._pull(band, target[band], loss)
             if serves == 0:
                 backend.xp.matmul(target[band], right, out=partial[band])
             return value
@@ -371,6 +393,8 @@ class Dense(Observations):
                 descent = backend.fetch(descent)
             else:
                 descent, total = backend.fetch_all([descent, total])
+            if few_gaps and not mode:
+                total = loss_from_products(total, descent, rows) or self.total_loss(factors, loss)
             descent -= rows[mode] @ gram
             multiply = bind(_multiply_seen, gram, seen[mode])
             mass = seen[mode].astype(float)

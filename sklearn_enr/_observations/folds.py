@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend import NUMPY, Backend, backend_of
+from .._compiling import compiled, kernel
 from .._typing import Array, Tensor
 
 _PRIME = 2**31 - 1
@@ -25,6 +26,36 @@ def without(values: Tensor, cells: Tensor) -> Tensor:
     hidden = backend.copy(values, backend.dtype(values))
     hidden.reshape(-1)[cells] = np.nan
     return hidden
+
+
+def _plain_hashes_within(sums: Tensor, low: int, high: int) -> Tensor:
+    # NumPy vectorizes division by a constant, but not the remainder.
+    residue = sums
+    residue -= residue // _PRIME * _PRIME
+    residue *= residue
+    residue -= residue // _PRIME * _PRIME
+    return (residue >= low) & (residue < high)
+
+
+@compiled
+def _remainder(number: int) -> int:
+    """Return the remainder by the prime, of a number below its square. Its shifts vectorize."""
+    folded = (number & _PRIME) + (number >> 31)
+    return folded - _PRIME if folded >= _PRIME else folded
+
+
+@kernel(_plain_hashes_within)
+def _hashes_within(sums: Array, low: int, high: int) -> Array:
+    """Mark the `sums` whose square, modulo the prime, is at least `low` and below `high`.
+
+    Squaring breaks their additive structure, which would otherwise be a low-rank pattern.
+    """
+    within = np.empty(len(sums), np.bool_)
+    for t in range(len(sums)):
+        residue = _remainder(sums[t]) & _PRIME
+        square = _remainder(residue * residue)
+        within[t] = (square >= low) & (square < high)
+    return within
 
 
 @dataclass(frozen=True)
@@ -53,16 +84,10 @@ class Fold:
         return [backend.send(self._table(mode, length)) for mode, length in enumerate(shape)]
 
     def holds(self, table_sums: Tensor) -> Tensor:
-        """Mark the entries that belong, given their sums from `tables`, which it overwrites."""
-        # Squaring breaks the additive structure, which would otherwise be a low-rank pattern.
-        # NumPy vectorizes division by a constant, but not the remainder.
-        residue = table_sums
-        residue -= residue // _PRIME * _PRIME
-        residue *= residue
-        residue -= residue // _PRIME * _PRIME
+        """Mark the entries that belong by their sums from `tables`, which it may overwrite."""
         low = int(self.number * self.share * _PRIME)
         high = int((self.number + 1) * self.share * _PRIME)
-        return (residue >= low) & (residue < high)
+        return _hashes_within(table_sums.reshape(-1), low, high).reshape(table_sums.shape)
 
     def mask(
         self, shape: Sequence[int], samples: Array | slice = slice(None), backend: Backend = NUMPY

@@ -104,6 +104,36 @@ def test_dense_sweep_fits_one_target(backend, shape, loss, rng):
         factors[mode] = factors[mode] + 0.1
 
 
+@pytest.mark.parametrize("noise", [0.3, 1e-5])
+@pytest.mark.parametrize("missing", [0, 0.005])
+@pytest.mark.parametrize("shape", [(90, 70, 60), (4000, 80)])
+def test_a_sweep_with_few_gaps_has_the_exact_loss_and_descent(shape, missing, noise, rng):
+    X, factors = case(shape, 3, rng, missing)
+    X = (expand(factors) + noise * X).astype(np.float32)
+    factors = [factor.astype(np.float32) for factor in factors]
+    precise = [factor.astype(float) for factor in factors]
+    residuals = np.nan_to_num(X - expand(precise))
+    data = Dense(NUMPY, X)
+    assert data._few_gaps
+    blocks = list(data.sweep(factors, SQUARED))
+    # With next to no noise, the model's own rounding is a part of the residuals.
+    assert blocks[0].loss == pytest.approx(
+        (residuals**2).sum() / 2, rel=1e-6 if noise > 0.1 else 1e-3
+    )
+    for mode, block in enumerate(blocks):
+        assert_allclose(block.descent, mttkrp(residuals, precise, mode), atol=0.02)
+
+
+def test_a_fold_is_the_same_as_in_exact_integers(rng):
+    prime = 2**31 - 1
+    sums = np.r_[0, prime - 1, prime, 2 * prime, rng.integers(8 * prime, size=500)]
+    squares = np.array([int(each) ** 2 % prime for each in sums])
+    for number in range(2):
+        assert_array_equal(
+            Fold(0, 0.5, number).holds(sums.copy()), squares // (prime // 2) == number
+        )
+
+
 def test_a_dense_sweep_crosses_a_blackout_at_once(rng):
     X = np.outer(np.linspace(1, 2, 200), rng.standard_normal(6))
     gaps = np.where(abs(np.arange(200) - 100)[:, None] < 20, np.nan, X)

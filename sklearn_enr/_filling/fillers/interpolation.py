@@ -90,10 +90,10 @@ def _distances(steps: Array) -> None:
     for i in range(steps.shape[0]):
         for t in range(1, n):
             for j in range(steps.shape[2]):
-                steps[i, t, j] = min(steps[i, t, j], steps[i, t - 1, j] + 1)
+                steps[i, t, j] = min(steps[i, t, j], steps[i, t - 1, j] + np.float32(1))
         for t in range(n - 2, -1, -1):
             for j in range(steps.shape[2]):
-                steps[i, t, j] = min(steps[i, t, j], steps[i, t + 1, j] + 1)
+                steps[i, t, j] = min(steps[i, t, j], steps[i, t + 1, j] + np.float32(1))
 
 
 def interpolate(values: Tensor, mode: int) -> Tensor:
