@@ -1,7 +1,7 @@
 """Everything that a fit learns, in one object that never changes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from .._enr.model import Model
@@ -72,9 +72,14 @@ class Fitted:
         source = self.read(X, config)
         if config.warns_of_data:
             warn_of_uninformed(self.member, source)
-        if self.screen is not None:
-            warn_of_set_aside(source.storage.set_aside(self.screen), source)
-        return Results(self, source, config)
+        if self.screen is None or source.is_lazy:
+            return Results(self, source, config)
+        found = source.storage.set_aside(self.screen)
+        warn_of_set_aside(found, source)
+        if len(found.values) or source.moved is not None:
+            return Results(self, source, config)
+        # The batch is clean, so no later step need screen it again.
+        return Results(replace(self, screen=None), source, config)
 
     def read(self, X: Any, config: Config) -> TensorInput:
         """Read samples, which must match the fitted tensor in every mode but the first."""
