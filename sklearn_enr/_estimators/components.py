@@ -23,7 +23,10 @@ def named_modes(model: Model, schema: Schema) -> list[Mode]:
         if name is None or name in names or f"{name}_factor" in names:
             name = f"mode_{number}"
         names |= {name, f"{name}_factor"}
-        modes.append(Mode(name, mode.labels, mode.places))
+        labels = mode.labels
+        if mode.step and schema.roles is not None and schema.roles.time_words:
+            labels = np.array(schema.roles.time_words)[labels.astype(int)]
+        modes.append(Mode(name, labels, mode.places))
     return modes
 
 

@@ -91,6 +91,8 @@ def _reading(schema: Schema) -> dict[str, str]:
         for role, names in _columns_by_role(schema, roles, schema.columns).items():
             if names:
                 lines[role] = _some(names)
+    if schema.coordinates:
+        lines["Traits"] = _some(schema.coordinates)
     if schema.layout is not None:
         for mode in schema.layout.modes:
             if mode.step and roles is not None and roles.time_words:

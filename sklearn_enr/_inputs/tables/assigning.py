@@ -29,6 +29,7 @@ from .identify import (
     stamps_of_words,
     times_of,
 )
+from .names import names_a_time
 from .readings import (
     Reading,
     best_dates,
@@ -131,7 +132,26 @@ def _reading_in_time(table: Table, request: Request) -> Found:
         return Found()
     best, tried = _try(table, [reading.keys for reading in readings], request)
     tried = [line | {"reading": r.describe()} for line, r in zip(tried, readings, strict=False)]
-    return Found(None if best is None else readings[best], tried=tried)
+    if best is None:
+        return Found(tried=tried)
+    reading = _right_way_round(table, readings[best], request)
+    tried[best]["reading"] = reading.describe()
+    return Found(reading, tried=tried)
+
+
+def _right_way_round(table: Table, panel: Reading, request: Request) -> Reading:
+    """Swap the keys of a panel that takes numbered patients for times, and visits for places."""
+    if len(panel.places) != 1 or not panel.stamps.are_numbers or names_a_time(panel.time.name):
+        return panel
+    (place,) = panel.places
+    numbered = key_of_places(panel.time)
+    for reading, is_surely_time in propose_visits([place.source], [numbered]):
+        if is_surely_time:
+            return reading
+        has_few_steps = len(place.labels) < len(numbered.labels)
+        if has_few_steps and not order_matters(_values(table, [panel.keys], request), panel.keys):
+            return reading
+    return panel
 
 
 def _named_by_the_caller(table: Table, request: Request) -> set[int | None]:
@@ -186,9 +206,11 @@ def _named_reading(table: Table, keys: list[Key], request: Request) -> Found:
         in_order = rows_follow_on(_evidence(table, request), keys)
         return Found(None, [key_of_places(key.source) for key in keys], in_order)
 
-    if len(keys) > 1 and not count_repeats(keys):
-        places = [key_of_places(key.source) for key in keys[:-1]]
-        for reading, is_surely_time in propose_visits([keys[-1].source], places):
+    if len(keys) == 1 or count_repeats(keys):
+        return Found()
+    for time in reversed(keys):
+        places = [key_of_places(key.source) for key in keys if key is not time]
+        for reading, is_surely_time in propose_visits([time.source], places):
             if is_surely_time and (reading.words or reading.by_visit):
                 return Found(reading)
     return Found()
@@ -203,7 +225,8 @@ def _find_keys(table: Table, request: Request) -> tuple[list[Key], Found]:
         found = _named_reading(table, keys, request) if keys else Found()
     elif len(table.levels) > 1:
         keys, tried = _index_keys(table, request)
-        found = Found(tried=tried)
+        found = _named_reading(table, keys, request) if keys else Found()
+        found = found._replace(tried=tried)
     else:
         keys = []
         found = _guessed_reading(table, request)
