@@ -65,6 +65,36 @@ def pyttb_gcp_opt(X: np.ndarray, rank: int, iterations: int) -> np.ndarray:
     return model.full().data
 
 
+def pygenten_gcp_sgd(X: np.ndarray, rank: int, iterations: int) -> np.ndarray:
+    """Run GenTen on the observed entries. An iteration is an epoch of 100 steps of Adam."""
+    import pygenten
+    import pyttb
+
+    logging.disable(logging.WARNING)
+    seen = ~np.isnan(X)
+    entries = pyttb.sptensor(np.ascontiguousarray(np.argwhere(seen)), X[seen][:, None], X.shape)
+    # GenTen takes no mask. It reads the other cells as zeros, so their samples get no weight.
+    no_zeros = {
+        "w_f_z": 0.0,
+        "w_g_z": 0.0,
+        "num_samples_zeros_value": 1,
+        "num_samples_zeros_grad": 1,
+    }
+    model = pygenten.gcp_sgd(
+        entries,
+        rank=rank,
+        maxiters=iterations,
+        epoch_iters=100,
+        max_fails=2,
+        rate=0.03,
+        num_samples_nonzeros_grad=max(300, entries.nnz // 200),
+        gcp_seed=1,
+        printitn=0,
+        **no_zeros,
+    )[0]
+    return model.full().data
+
+
 def tensortools_mcp_als(X: np.ndarray, rank: int, iterations: int) -> np.ndarray:
     from tensortools import mcp_als
 
@@ -136,7 +166,12 @@ def hyperspectral(options: Namespace) -> None:
     truth = indian_pines(options)
     X = hide(truth, 0.8 if options.quick else 0.95)
     # The best of ranks 10, 30 and 50, and of the iteration counts that take under half a minute.
-    peers = cp_peers(options, {pyttb_gcp_opt: (50, [100]), tensorly_parafac: (10, [100])})
+    settings = {
+        pyttb_gcp_opt: (50, [100]),
+        pygenten_gcp_sgd: (50, [150]),
+        tensorly_parafac: (10, [100]),
+    }
+    peers = cp_peers(options, settings)
     scale, peers = np.nanstd(X), {**peers, **imputers(SimpleImputer())}
     task = "Indian Pines, 95% hidden"
     compare(options, "hyperspectral", task, X / scale, truth / scale, ENRCompleter, peers)
@@ -153,7 +188,7 @@ def denoising(options: Namespace) -> None:
 def synthetic(options: Namespace) -> None:
     shape, rank, rate = ((15,) * 3, 2, 0.5) if options.quick else ((50,) * 3, 10, 0.9)
     X, truth = datasets.make_completion(shape, rank, missing_rate=rate, random_state=0)
-    methods = (tensortools_mcp_als, tensorly_parafac, pyttb_gcp_opt)
+    methods = (tensortools_mcp_als, tensorly_parafac, pyttb_gcp_opt, pygenten_gcp_sgd)
     peers = cp_peers(options, dict.fromkeys(methods, (rank, [30, 400])))
     peers = {**peers, **imputers(IterativeImputer(max_iter=5), KNNImputer(), SimpleImputer())}
     scale, task = np.nanstd(X), "Exactly low-rank, peers told the rank"
