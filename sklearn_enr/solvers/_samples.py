@@ -1,12 +1,16 @@
 """The rows of mode 0 for given samples, with every other factor fixed."""
 
+import math
 from dataclasses import replace
 from functools import cache
+from typing import cast
 
 import numpy as np
+from scipy.linalg import lapack
 
-from .._observations import Block, Loss, Observations
+from .._observations import Block, Dense, Loss, Observations
 from .._observations.base import other_grams
+from .._observations.cp import khatri_rao
 from .._typing import Array, Factors
 from ._preconditioners import Eigenbasis
 from ._rows import improve_rows
@@ -15,6 +19,10 @@ _REWEIGHTINGS = 8
 # Between reweightings a rough solve will do. Only rows with few entries need all the steps.
 _ROUGH_STEPS = 5
 _ROUGH_TOL = 0.1
+# With at least this rank, and at most so many cells of a sample for each component, conjugate
+# gradients take hundreds of steps. Each sample's own normal equations are then far quicker.
+_HIGH_RANK = 32
+_FEW_CELLS = 10
 
 
 def _thresholds(last: float, largest: float) -> list[float]:
@@ -36,6 +44,32 @@ def _within(block: Block, span: Array) -> Block:
         gram=span @ block.gram @ span.T,
         curvature=None,
     )
+
+
+def _converges_slowly(shape: tuple[int, ...], rank: int) -> bool:
+    """Whether gaps leave scores badly conditioned. A matrix's orthogonal factors prevent that."""
+    return len(shape) > 2 and rank >= _HIGH_RANK and math.prod(shape[1:]) <= _FEW_CELLS * rank
+
+
+def _solve_each(values: Array, others: Factors, gram: Array, ridge: Array) -> Array:
+    """Solve the ridge regression of each sample of `values`, which has NaN in its gaps."""
+    design = khatri_rao(others)
+    samples = values.reshape(len(values), -1)
+    # The diagonal is raised just enough to outweigh rounding.
+    penalty = np.diag(np.minimum(ridge, 1e20) + 1e-12 * gram.diagonal() + 1e-30)
+    rows = np.empty((len(samples), len(ridge)))
+    for number, sample in enumerate(samples):
+        gaps = np.isnan(sample)
+        # The normal matrix is built from the gaps or from the entries, whichever are fewer.
+        if 2 * np.count_nonzero(gaps) < len(gaps):
+            missing = design[gaps]
+            normal = gram - missing.T @ missing
+        else:
+            seen = design[~gaps]
+            normal = seen.T @ seen
+        right_side = np.where(gaps, 0, sample) @ design
+        rows[number] = lapack.dgesv(normal + penalty, right_side)[2]
+    return rows
 
 
 def solve_samples(
@@ -62,6 +96,11 @@ def solve_samples(
     if not rank:
         return rows
     gram = other_grams([factor.T @ factor for factor in factors], 0)
+    is_plain_ridge = not (loss.robust or smoothness or nonnegative) and span is None
+    is_on_host = isinstance(data, Dense) and data.backend.compiled
+    if is_plain_ridge and is_on_host and _converges_slowly(data.shape, rank):
+        return _solve_each(cast(Dense, data).tensor, factors[1:], gram, ridge)
+
     basis_gram = gram
     if span is not None:
         # The span is turned so that the ridge stays diagonal, and a projection is one product.

@@ -135,16 +135,16 @@ class Trials:
             )
             return orthogonalized(objective, solution.factors)
 
-        models = run_all(fit_split, range(len(trains)), self._splits_at_once(solver))
+        models = run_all(fit_split, range(len(trains)), self._splits_at_once(solver, start.rank))
         return self.record(self.evaluate(point, models))
 
-    def _splits_at_once(self, solver: Solver) -> int:
+    def _splits_at_once(self, solver: Solver, rank: int) -> int:
         """Return how many splits to fit side by side, which also shares out the solver's work."""
         train = self.validation.trains[0]
         # A plugin's solver may keep a state, and a device belongs to the thread that chose it.
         if type(solver) is not ALS or getattr(train, "backend", None) != NUMPY:
             return 1
-        return threads_for(train.count)
+        return threads_for(train.count * max(1, rank / tuning.PLAIN_RANK))
 
     def gain(self, new: Trial, old: Trial) -> Gain:
         return self.validation.gain(new.residuals, old.residuals)
