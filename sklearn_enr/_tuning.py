@@ -52,6 +52,8 @@ OFFSET_TURNS = 3
 # Spreads that typically differ by the first ratio suggest variables. By the second they prove it,
 # even among samples or along an ordered mode, and an offset that many spreads large needs a centre.
 UNIT_RATIO, PLAIN_RATIO = 2, 10
+# With more entries than this, one entry's part in its variable's centre is too small to tell.
+SHORT_VARIABLE = 100
 # More slices than this are not variables if neighbours among them are alike.
 MANY_SLICES = 200
 # Values have an offset if one sign outnumbers the other by this share: three to one.
@@ -195,14 +197,16 @@ ENOUGH_FOR_A_START = 1_000_000
 
 # It works on every cell, so a large tensor must have an entry for every few.
 CELLS_PER_ENTRY, CHEAP_CELLS = 8, 400_000
+# A matrix of a clear rank is compared with one Gaussian if a pass takes this many nanoseconds.
+CHEAP_GAUSSIAN = 3e8
 # Rival fields are compared on about CHEAP_CELLS, or as many more as hold this many groups.
 FEWEST_GROUPS = 250
 # With more patterns, or fewer samples behind each, a sample's own errors become a pattern.
 SHARED_PATTERNS, SAMPLES_PER_PATTERN = 3, 4
 # The same where the samples are steps, and the series too many for a covariance.
 SERIES_PER_PATTERN = 25
-# A variable or a distance needs this many validation groups to get halfway to its own weights.
-BLEND_PRIOR = 20
+# Weights are taken to lie within about one over the root of this of their prior ones.
+BLEND_PRIOR = 10
 # The shares of the absolute error that a root scale and a season must save, beyond a standard
 # error. A season makes every fill dearer, and any second field gains a little by averaging.
 ROOT_GAIN, SEASON_GAIN = 0.0, 0.02

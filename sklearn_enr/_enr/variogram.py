@@ -66,14 +66,19 @@ def _wander(codes: Array, values: Array, steps: Array) -> float:
     return float(np.quantile(abs(changes), 0.25) / noise) if noise else np.inf
 
 
-def variogram(data: Observations, mode: int, units: Units | None) -> Variogram:
-    """Measure a sample of fibres in `units`, or return `FLAT` if they hold too little to tell."""
+def variogram(
+    data: Observations, mode: int, units: Units | None, across_units: bool = False
+) -> Variogram:
+    """Measure a sample of fibres in `units`, or return `FLAT` if they hold too little to tell.
+
+    The units of `mode` itself are ignored, unless its slices are to be compared `across_units`.
+    """
     if data.shape[mode] < tuning.SHORTEST_ORDERED_MODE or not data.count:
         return FLAT
     # Where most fibres hold one entry, it takes more of them to find pairs.
     count = tuning.SMALL_SAMPLE / min(1, data.observed_share * data.extent[mode])
     entries = data.sample(fibre_fold(data, mode, int(min(count, tuning.SAMPLE_SIZE))))
-    if units is not None and units.mode != mode:
+    if units is not None and (units.mode != mode or across_units):
         entries = entries._replace(values=standardized(entries, units))
     codes, positions, values = Fibres.of(entries, data.shape, mode)
     # Ranks keep a few large variables or outliers from deciding.

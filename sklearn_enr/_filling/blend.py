@@ -104,6 +104,8 @@ class Blend:
     """The weight of `lone` for a dead sensor. The other fillers have the rest."""
     scales: tuple[Scale, ...] = ()
     """The other scales that some of the variables have. They act on the fills in this order."""
+    outdone: tuple[str, ...] = ()
+    """The fillers that model the gaps, but too poorly to give the bands and the draws."""
 
     @property
     def error_root(self) -> Root:
@@ -179,9 +181,10 @@ class Blend:
 
     def model_of(self, data: FillerInput) -> Filler | None:
         """Return the filler that knows the whole distribution of these gaps, if any does."""
-        return next(
-            (each for each in reversed(self.fillers.values()) if each.is_a_model_of(data)), None
-        )
+        for name, filler in reversed(self.fillers.items()):
+            if name not in self.outdone and filler.is_a_model_of(data):
+                return filler
+        return None
 
     def for_variables(self, moved: Moved, mode: int | None) -> "Blend":
         """Return the blend for a batch's variables along `mode`, of which some may be new.

@@ -11,20 +11,21 @@ from .._typing import Array
 
 # A unit combination of standardized columns is exact if its spread is below this. Rounded values
 # come to a few thousandths.
-_EXACT = 0.01
+EXACT = 0.01
 # Relations whose spreads differ by less than this factor are about as exact as each other. Spreads
 # below the least one only show the rounding of floats.
 _ALIKE = 3
 _LEAST_SPREAD = 1e-6
-# Relations are read off the complete rows. There must be this many, and this many for each column.
-_FEWEST_ROWS = 30
-_ROWS_PER_COLUMN = 3
-_MOST_ROWS = 5000
+# Relations are read off complete rows. There must be this many more of them than columns.
+_SPARE_ROWS = 6
+_FEWEST_ROWS = 16
+MOST_ROWS = 5000
+_MOST_COLUMNS = 400
 # A column with a smaller part in the relations is there only through the rounding of the others.
 _LEAST_PART = 0.02
 # About the variance of a fill's error, in standardized columns.
 _FILL_VARIANCE = 0.1
-_ROWS_AT_ONCE = 1024
+_NUMBERS_AT_ONCE = 2**18
 
 
 class _Directions(NamedTuple):
@@ -52,23 +53,51 @@ def _directions(rows: Array) -> _Directions:
     return _Directions(centres, scales, normals, variances)
 
 
-def complete_rows(table: Array) -> Array:
-    """Return the numbers of the rows that have no gap, or of enough of them."""
-    rows = np.flatnonzero(~np.isnan(table).any(axis=1))
-    return rows[:: len(rows) // _MOST_ROWS + 1]
+def _complete_rows(table: Array, columns: Array) -> Array:
+    """Return the rows that have no gap in these `columns`, or enough of them."""
+    own = table[:, columns]
+    rows = own[~np.isnan(own).any(axis=1)]
+    return rows[:: len(rows) // MOST_ROWS + 1]
 
 
-def plausible_counts(rows: Array) -> list[int]:
-    """Return the rising numbers of relations that some complete `rows` may hold.
+def _spreads(rows: Array) -> Array:
+    """Return the rising spreads of the principal directions of some complete `rows`."""
+    variances = _directions(rows).variances.clip(_LEAST_SPREAD**2)
+    # In a sample, the least spread falls short by this factor (Marchenko and Pastur, 1967).
+    return np.sqrt(variances) / (1 - np.sqrt(len(variances) / len(rows)))
 
-    A count ends where the next relation would be clearly less exact.
+
+def related_columns(table: Array, suspects: Array) -> Array:
+    """Return the columns that take part in exact relations, as far as complete rows show.
+
+    Few rows of a wide table are complete. So the `suspects`, likeliest first, are taken only for as
+    long as enough rows hold them all.
     """
-    if len(rows) < max(_FEWEST_ROWS, _ROWS_PER_COLUMN * rows.shape[1]):
+    suspects = suspects[:_MOST_COLUMNS]
+    is_complete = np.logical_and.accumulate(~np.isnan(table[:, suspects]), axis=1)
+    needed = np.maximum(np.arange(1, len(suspects) + 1) + _SPARE_ROWS, _FEWEST_ROWS)
+    columns = suspects[is_complete.sum(axis=0) >= needed]
+    if len(columns) < 2:
+        return columns[:0]
+    rows = _complete_rows(table, columns)
+    normals = _directions(rows).normals[_spreads(rows) < EXACT]
+    return np.sort(columns[np.linalg.norm(normals, axis=0) >= _LEAST_PART])
+
+
+def plausible_relations(table: Array, suspects: Array) -> list["Relations"]:
+    """Return ever larger sets of relations among the `suspects`, the most exact ones first.
+
+    A set ends where the next relation would be clearly less exact.
+    """
+    columns = related_columns(table, suspects)
+    if not len(columns):
         return []
-    spreads = np.sqrt(_directions(rows).variances.clip(_LEAST_SPREAD**2))
-    spreads = spreads[spreads < _EXACT]
+    rows = _complete_rows(table, columns)
+    spreads = _spreads(rows)
+    spreads = spreads[spreads < EXACT]
     following = np.append(spreads[1:], np.inf)
-    return (1 + np.flatnonzero(following > _ALIKE * spreads)).tolist()
+    counts = 1 + np.flatnonzero(following > _ALIKE * spreads)
+    return [Relations.of(rows, count).within(columns, table.shape[1]) for count in counts]
 
 
 @stored("relations")
@@ -91,17 +120,62 @@ class Relations:
         normals[:, np.linalg.norm(normals, axis=0) < _LEAST_PART] = 0
         return cls(centres, scales, normals, float(variances[:count].max(initial=0)))
 
+    @classmethod
+    def from_coefficients(cls, rows: Array, coefficients: Array) -> "Relations":
+        """Describe the relations ``coefficients @ x == 0``, which these gappy `rows` keep."""
+        columns = np.flatnonzero(coefficients.any(axis=0))
+        rows = rows[:, columns]
+        spreads = np.nanstd(rows, axis=0)
+        scales = np.where(spreads > 0, spreads, spreads.max() * _LEAST_SPREAD)
+        normals = coefficients[:, columns] * scales
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        rounding = 0.0
+        for normal in normals:
+            own = normal != 0
+            rounding = max(rounding, np.nanmean((rows[:, own] / scales[own] @ normal[own]) ** 2))
+        relations = cls(np.zeros(len(columns)), scales, normals, float(rounding))
+        return relations.within(columns, coefficients.shape[1])
+
+    def within(self, columns: Array, width: int) -> "Relations":
+        """Return the relations for a table of this `width`, in which they tie these `columns`."""
+        centres = np.zeros(width)
+        scales = np.ones(width)
+        normals = np.zeros((len(self.normals), width))
+        centres[columns] = self.centres
+        scales[columns] = self.scales
+        normals[:, columns] = self.normals
+        return Relations(centres, scales, normals, self.rounding)
+
+    @property
+    def ties(self) -> Array:
+        """A mask of the columns that take part."""
+        return self.normals.any(axis=0)
+
+    def beside(self, other: "Relations | None") -> "Relations":
+        """Add any `other` relations, which must tie other columns."""
+        if other is None:
+            return self
+        return Relations(
+            centres=np.where(self.ties, self.centres, other.centres),
+            scales=np.where(self.ties, self.scales, other.scales),
+            normals=np.vstack([self.normals, other.normals]),
+            rounding=max(self.rounding, other.rounding),
+        )
+
     def enforce(self, table: Array, free: Array) -> Array:
         """Return `table` with the least change in its `free` cells that restores the relations."""
         result = np.array(table, float)
         # With A the normals' free columns and r the row's violations, the change is
         # -A' inv(A A' + ridge) r. The ridge keeps a relation's rounding from being amplified.
         ridge = max(self.rounding / _FILL_VARIANCE, 1e-6) * np.eye(len(self.normals))
-        open_rows = np.flatnonzero(free.any(axis=1))
-        for some in chunks(len(open_rows), _ROWS_AT_ONCE):
-            rows = open_rows[some]
-            violations = ((result[rows] - self.centres) / self.scales) @ self.normals.T
-            normals = self.normals * free[rows, None, :]
-            pulls = np.linalg.solve(normals @ self.normals.T + ridge, violations[..., None])
-            result[rows] -= (normals * pulls).sum(axis=1) * self.scales
+        columns = np.flatnonzero(self.ties)
+        normals = self.normals[:, columns]
+        open_rows = np.flatnonzero(free[:, columns].any(axis=1))
+        for some in chunks(len(open_rows), max(_NUMBERS_AT_ONCE // max(normals.size, 1), 1)):
+            cells = np.ix_(open_rows[some], columns)
+            standardized = (result[cells] - self.centres[columns]) / self.scales[columns]
+            violations = standardized @ normals.T
+            movable = normals * free[cells][:, None, :]
+            pulls = np.linalg.solve(movable @ normals.T + ridge, violations[..., None])
+            result[cells] -= (movable * pulls).sum(axis=1) * self.scales[columns]
         return result

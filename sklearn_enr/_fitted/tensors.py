@@ -174,6 +174,7 @@ def _fit_part(
         clocks=part.clocks(),
         categories=part.categories(),
         groups=part.groups(),
+        named_columns=_has_named_columns(part),
         named_samples=sample_names(whole) is not None and part.shape == whole.shape,
         present=part.present(),
     )
@@ -181,6 +182,13 @@ def _fit_part(
         screen = replace(screened.screen, in_order=result.member.model.ordered[0])
         screened = screened._replace(screen=screen)
     return result, screened
+
+
+def _has_named_columns(source: TensorInput) -> bool:
+    if len(source.shape) != 2 or source.shape[1] == 1:
+        return False
+    names = source.modes()[1].labels
+    return names is not None and names.dtype.kind == "U" and source.layout is None
 
 
 def _warm_start(

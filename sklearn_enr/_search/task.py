@@ -26,6 +26,8 @@ class Task(CPTask):
     clocks: Mapping[int, Clock] = field(default_factory=dict)
     categories: Categories | None = None
     groups: Groups | None = None
+    named_columns: bool = False
+    """Whether the data are a matrix whose columns have names."""
     named_samples: bool = False
     """Whether a later batch will show which of these samples it holds."""
     present: Array | None = None

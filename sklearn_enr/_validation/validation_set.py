@@ -51,7 +51,22 @@ class ValidationSet:
     def hold_out(
         cls, data: Observations, gaps: GapShape, ordered: Sequence[bool], seed: int
     ) -> Self | None:
-        """Split the data until enough groups are held out. Return None if no entry is spare."""
+        """Split the data until enough groups are held out. Return None if no entry is spare.
+
+        Copies of the gaps can miss the observations, or take all that a slice holds. Scattered
+        entries serve then, and in the last resort those that nothing else in their sample predicts.
+        """
+        scattered = GapShape((1,) * len(data.shape))
+        return (
+            cls._split(data, gaps, ordered, seed)
+            or cls._split(data, scattered, ordered, seed)
+            or cls._split(data, scattered, [True, *ordered[1:]], seed)
+        )
+
+    @classmethod
+    def _split(
+        cls, data: Observations, gaps: GapShape, ordered: Sequence[bool], seed: int
+    ) -> Self | None:
         share = min(tuning.VALIDATION_SHARE, tuning.SAMPLE_SIZE / data.count)
         # Each split costs as much as the first, so together they get a budget of entries.
         most_splits = np.clip(tuning.SPLIT_ENTRIES // data.count, 1, tuning.MOST_SPLITS)

@@ -8,9 +8,10 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 from sklearn_enr import ENRCompleter
-from sklearn_enr._filling.fillers.mixture import Mixture, Rows
+from sklearn_enr._filling.fillers.mixture import Mixture
 from sklearn_enr._filling.fillers.mixture.gaussians import Gaussians, invert_in_place
-from sklearn_enr._filling.relations import Relations, plausible_counts
+from sklearn_enr._filling.fillers.rows import Rows
+from sklearn_enr._filling.relations import Relations, related_columns
 
 
 def hide(values, rate, rng):
@@ -126,8 +127,8 @@ def test_a_row_that_breaks_a_relation_does_not_move_its_other_columns(rng):
     table = np.c_[rng.dirichlet([2, 2, 2], 200).round(3), rng.normal(size=200)]
     row = np.array([[0.5, 0.5, 0.5, 0.7]])
     assert_allclose(Relations.of(table, 1).enforce(row, np.arange(4)[None] == 3), row)
-    assert plausible_counts(table) == [1]
-    assert plausible_counts(rng.normal(size=(200, 4))) == []
+    assert related_columns(table, np.arange(4)).tolist() == [0, 1, 2]
+    assert not len(related_columns(rng.normal(size=(200, 4)), np.arange(4)))
 
 
 def test_series_get_a_mixture_where_the_others_tell_a_long_gap_along_a_curve(rng):

@@ -47,7 +47,7 @@ class Calibration:
     """The number of validation entries."""
     quantiles: Array
     """The errors over their effects, at even steps from 0 to 1. There is a row for each of the
-    `gap_kinds`, or with a `usual_spread`, for each column."""
+    `gap_kinds`, or with a `usual_spread`, for each column or for all of them."""
     blind_quantiles: Array
     """A row for each mode: of the errors when its mean factor stands in for the entry's own."""
     size_edges: Array

@@ -219,7 +219,7 @@ class Widths:
         effects *= by_misfit
         kinds = gap_kinds(around, ordered)
         if calibration.usual_spread:
-            kinds = positions[-1]
+            kinds = np.minimum(positions[-1], len(calibration.quantiles) - 1)
         if spreads is not None and calibration.usual_spread:
             effects *= calibration.spread_effects(spreads)
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ..._typing import Array
 
@@ -27,6 +28,15 @@ def indicators(codes: Array, n_levels: Array) -> Array:
     result = np.zeros((len(codes), n_levels.sum()))
     result[rows, firsts[columns] + codes[rows, columns]] = 1
     return result
+
+
+def sparse_indicators(categories: Categories) -> sparse.csr_array:
+    """Return the `indicators` of a table that may have very many levels."""
+    codes, n_levels = categories
+    firsts = np.cumsum(n_levels) - n_levels
+    rows, columns = np.nonzero(codes >= 0)
+    places = rows, firsts[columns] + codes[rows, columns]
+    return sparse.csr_array((np.ones(len(rows)), places), (len(codes), n_levels.sum()))
 
 
 def choose(probabilities: Array, rng: np.random.Generator) -> Array:

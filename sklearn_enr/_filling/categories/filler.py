@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from ..._stored import stored
 from ..._typing import Array
-from .codes import Categories, choose, indicators
+from .codes import Categories, choose, sparse_indicators
 from .neighbours import Timeline, likelihoods, persistence
 from .trees import Trees
 
@@ -18,12 +19,30 @@ _TESTED_SHARE = 0.15
 _MOST_ROWS = 10_000
 # The levels' frequencies count as this many votes, so that no level is ruled out.
 _PRIOR_VOTES = 1.0
+# A category's trees read the numbers and the levels that go most with it, up to so many.
+_MOST_FEATURES = 48
 
 
 def _frequencies(codes: Array, n_levels: int) -> Array:
     """Return the frequencies of the levels, none of which is quite zero."""
     counts = np.bincount(codes[codes >= 0], minlength=n_levels) + 0.1
     return counts / counts.sum()
+
+
+def _telling_features(
+    numbers: Array, indicators: sparse.csr_array, categories: Categories, column: int
+) -> Array:
+    """Choose the numbers and the other categories' levels whose means differ most by this one."""
+    is_own = np.repeat(np.arange(len(categories.n_levels)), categories.n_levels) == column
+    own = indicators[:, is_own].T
+    shares = own.sum(axis=1).clip(1) / len(numbers)
+    frequencies = indicators.mean(axis=0)[~is_own]
+    means = np.r_[numbers.mean(axis=0), frequencies]
+    variances = np.r_[numbers.var(axis=0), frequencies * (1 - frequencies)]
+    sums = np.hstack([own @ numbers, (own @ indicators).toarray()[:, ~is_own]]) / len(numbers)
+    between = ((sums - np.outer(shares, means)) ** 2 / shares[:, None]).sum(axis=0)
+    explained = between / variances.clip(1e-30)
+    return np.sort(np.argsort(-explained, kind="stable")[:_MOST_FEATURES])
 
 
 @stored("category model")
@@ -39,6 +58,9 @@ class CategoryModel:
     """The share of held-out levels that it got wrong."""
     baseline_error: float = np.nan
     """The same for the commonest level."""
+    features: Array | None = None
+    """The places of its features among the numbers and the other categories' levels, unless it
+    reads them all."""
 
     def probabilities(
         self, features: Array, codes: Array, wanted: Array, timeline: Timeline | None
@@ -78,22 +100,39 @@ class CategoryFiller:
         pairs = zip(categories.codes.T, categories.n_levels, strict=True)
         frequencies = np.concatenate([_frequencies(codes, n_levels) for codes, n_levels in pairs])
         filler = cls(np.median(numbers, axis=0), np.where(ranges > 0, ranges, 1), frequencies)
-        models = [filler._learn(numbers, categories, column, timeline, rng) for column in columns]
+        scaled = filler._scaled(numbers)
+        indicators = sparse_indicators(categories)
+        models = [
+            filler._learn(scaled, indicators, categories, column, timeline, rng)
+            for column in columns
+        ]
         return replace(filler, models=models)
 
-    def _features(self, numbers: Array, categories: Categories, column: int, rows: Array) -> Array:
-        """Return the numbers, and the indicators of the categories other than that in `column`."""
-        codes = categories.codes[rows]
-        column_of_level = np.repeat(np.arange(codes.shape[1]), categories.n_levels)
-        levels = indicators(codes, categories.n_levels)
-        levels = np.where(codes[:, column_of_level] < 0, self.frequencies, levels)
-        levels = levels[:, column_of_level != column]
-        scaled = ((numbers[rows] - self.centres) / self.scales).clip(-1e6, 1e6)
-        return np.hstack([scaled, levels]).astype(np.float32)
+    def _scaled(self, numbers: Array) -> Array:
+        return ((numbers - self.centres) / self.scales).clip(-1e6, 1e6)
+
+    def _features(
+        self, scaled: Array, categories: Categories, column: int, chosen: Array | None, rows: Array
+    ) -> Array:
+        """Return the `chosen` ones of the numbers and the other categories' indicators."""
+        n_levels = categories.n_levels
+        column_of_level = np.repeat(np.arange(len(n_levels)), n_levels)
+        places = np.flatnonzero(column_of_level != column)
+        n_numbers = scaled.shape[1]
+        if chosen is None:
+            chosen = np.arange(n_numbers + len(places))
+        places = places[chosen[chosen >= n_numbers] - n_numbers]
+        columns = column_of_level[places]
+        levels = places - (np.cumsum(n_levels) - n_levels)[columns]
+        codes = categories.codes[np.ix_(rows, columns)]
+        indicators = np.where(codes < 0, self.frequencies[places], codes == levels)
+        numbers = scaled[np.ix_(rows, chosen[chosen < n_numbers])]
+        return np.hstack([numbers, indicators]).astype(np.float32)
 
     def _learn(
         self,
-        numbers: Array,
+        scaled: Array,
+        indicators: sparse.csr_array,
         categories: Categories,
         column: int,
         timeline: Timeline | None,
@@ -102,7 +141,8 @@ class CategoryFiller:
         codes = categories.codes[:, column]
         rows = rng.permutation(np.flatnonzero(codes >= 0))[:_MOST_ROWS]
         levels = codes[rows]
-        features = self._features(numbers, categories, column, rows)
+        chosen = _telling_features(scaled, indicators, categories, column)
+        features = self._features(scaled, categories, column, chosen, rows)
         frequencies = _frequencies(codes, categories.n_levels[column])
         stays = 0.0 if timeline is None else persistence(codes, frequencies, timeline)
 
@@ -111,7 +151,8 @@ class CategoryFiller:
             return Trees.grow(features[first_row:], levels[first_row:], n_trees, seed)
 
         n_tested = int(_TESTED_SHARE * len(rows))
-        model = CategoryModel(column, frequencies, [grow(n_tested, _N_TESTED_TREES)], stays)
+        tested = [grow(n_tested, _N_TESTED_TREES)]
+        model = CategoryModel(column, frequencies, tested, stays, features=chosen)
         if n_tested:
             rest = codes.copy()
             rest[rows[:n_tested]] = -1
@@ -136,12 +177,12 @@ class CategoryFiller:
         Each category sees the fills of those before it, so that the levels of a row go together.
         """
         # Numbers that are absent, or that `max_gap` left open, count as typical ones.
-        numbers = np.where(np.isnan(numbers), self.centres, numbers)
+        scaled = np.nan_to_num(self._scaled(numbers))
         categories = categories._replace(codes=categories.codes.copy())
         for model in self.models:
             codes = categories.codes[:, model.column]
             wanted = np.flatnonzero(codes < 0)
-            features = self._features(numbers, categories, model.column, wanted)
+            features = self._features(scaled, categories, model.column, model.features, wanted)
             chances = model.probabilities(features, codes, wanted, timeline)
             codes[wanted] = chances.argmax(axis=1) if rng is None else choose(chances, rng)
         return categories.codes

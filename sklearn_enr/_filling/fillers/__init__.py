@@ -2,6 +2,8 @@
 
 from .all_visits import AllVisits
 from .base import CP, Borrowed, Filler, FillerInput, Hints, Proposal
+from .correcting_trees import CorrectingTrees
+from .gaussian import Gaussian
 from .gaussian_mixture import GaussianMixture
 from .group_effects import GroupEffects
 from .interpolation import Interpolation
@@ -9,15 +11,20 @@ from .joint_field import JointField
 from .local_field import LocalField
 from .low_rank import LowRank
 from .positions import Positions
+from .mean import Mean
 from .seasonal import Seasonal
 
-# A filler comes after the one that it falls back on.
+# A filler comes after the one that it falls back on. Of those that are models of the gaps, the last
+# gives the bands and the draws.
 FILLERS: list[type[Filler]] = [
     LowRank,
+    Mean,
     LocalField,
     Interpolation,
     Seasonal,
     JointField,
+    Gaussian,
+    CorrectingTrees,
     GaussianMixture,
     Positions,
     GroupEffects,

@@ -25,8 +25,6 @@ class AllVisits(Filler):
     fallback = GROUP_EFFECTS
 
     visits: Array
-    is_a_model: bool = True
-    """Whether bands and draws may come from it."""
     model: Wide | None = None
 
     @classmethod
@@ -68,14 +66,11 @@ class AllVisits(Filler):
         return self._like_the_data(view, self.model.predict(*self._wide(view))[0])
 
     def is_a_model_of(self, data: FillerInput) -> bool:
-        """Whether it may give the draws, and all the rows lie at its visits."""
+        """Whether all the rows lie at its visits."""
         groups = data.groups
-        if not self.is_a_model or groups is None or groups.time_mode is None:
+        if groups is None or groups.time_mode is None:
             return False
         return bool((np.delete(groups.codes, self.visits, groups.time_mode) < 0).all())
-
-    def outdone(self) -> "AllVisits":
-        return replace(self, is_a_model=False)
 
     def spread(self, data: FillerInput) -> Array:
         view = GroupView.of(data)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -39,6 +39,8 @@ class FillerInput:
     """The place in the fit of each named sample, or -1 if it is new."""
     wanted: Array | None = None
     """A mask of the only cells whose fills will be read, in case a filler can save time by that."""
+    learned: Mapping[str, "Filler"] = field(default_factory=dict)
+    """While a blend learns, these are the fillers that have done so already."""
     groups: Groups | None = None
 
     @cached_property
@@ -59,6 +61,11 @@ class FillerInput:
         """Whether each sample follows on from the last."""
         return self.structure.ordered[0]
 
+    @property
+    def is_a_table(self) -> bool:
+        """Whether the samples are independent rows, and their columns have no order either."""
+        return len(self.shape) == 2 and not any(self.model.ordered)
+
 
 class Hints(NamedTuple):
     """What the parameters and the search have to say about the fillers to try."""
@@ -76,6 +83,8 @@ class Proposal(NamedTuple):
     margin: float | None = None
     """The share of the error that the best must save. With None, the one candidate is just added,
     and validation only decides its weight."""
+    is_dear: bool = False
+    """Whether it takes so long to learn that it is added only once the scale has been chosen."""
 
 
 class Borrowed(NamedTuple):
@@ -97,6 +106,10 @@ class Filler(ABC):
 
     fallback: ClassVar[str] = CP
     """The filler that stands in where this one has nothing to say."""
+    prior: ClassVar[float] = 1.0
+    """Its weight, relative to the others', until the validation entries show better."""
+    simple_name: ClassVar[str | None] = None
+    """The name under which `summary` lists it among the methods to beat, if it does."""
 
     @classmethod
     @abstractmethod
@@ -135,10 +148,6 @@ class Filler(ABC):
         """
         return False
 
-    def outdone(self) -> "Filler":
-        """Return the filler for a blend that predicts far better. It may cease to be a model."""
-        return self
-
     def spread(self, data: FillerInput) -> Array:
         """Return an array like that of `fill`, with the standard deviation of each gap."""
         raise NotImplementedError
@@ -150,10 +159,6 @@ class Filler(ABC):
     def lend(self, data: FillerInput) -> Borrowed | None:
         """Return what series that have too few readings for the other fillers are to get."""
         return None
-
-    def baselines(self) -> dict[str, "Filler"]:
-        """Return simpler relatives by name, for `summary` to compare the fit with."""
-        return {}
 
     def adapt(self, mode: int, data: FillerInput | None) -> "Filler | None":
         """Return the filler for other slices of `mode`, such as new places, or None if it fails.

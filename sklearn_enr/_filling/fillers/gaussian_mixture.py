@@ -17,7 +17,16 @@ from ..._stored import stored
 from ..._typing import Array, Tensor
 from .base import Filler, FillerInput, Hints, Proposal
 from .interpolation import distance_to_observed
-from .mixture import LIGHT, MOST_COLUMNS, Mixture, Rows, is_affordable, learn_mixture, refit_mixture
+from .mixture import (
+    LIGHT,
+    MOST_COLUMNS,
+    THOROUGH,
+    Mixture,
+    is_affordable,
+    learn_mixture,
+    refit_mixture,
+)
+from .rows import Rows, codes_at, rows_of, telling_categories
 
 MIXTURE = "mixture"
 
@@ -25,19 +34,8 @@ MIXTURE = "mixture"
 _NEAR = 3
 # A series gets a trial if this share of its gaps lie further in.
 _DEEP_SHARE = 0.25
-
-
-def _rows(data: FillerInput, row_modes: int) -> Rows:
-    """Flatten the data, so that the first `row_modes` modes list the rows of a table."""
-    numbers = data.values.reshape(math.prod(data.values.shape[:row_modes]), -1)
-    if data.categories is None:
-        return Rows(numbers, np.empty((len(numbers), 0), int))
-    return Rows(numbers, data.categories.codes.reshape(len(numbers), -1))
-
-
-def is_a_table(data: FillerInput) -> bool:
-    """Whether the samples are independent rows, and short enough for a mixture."""
-    return len(data.shape) == 2 and not data.in_order and is_affordable(data.values)
+# Every level adds to the work on each row and component.
+_MOST_LEVELS = 200
 
 
 def _are_steps_of_few_series(data: FillerInput) -> bool:
@@ -57,24 +55,26 @@ class GaussianMixture(Filler):
 
     row_modes: int = 1
     is_rough: bool = False
-    """Whether the mixture is, or is to be, a light one."""
+    """Whether the mixture is a light one. Beside a field, a thorough one gains too little."""
     mixture: Mixture | None = None
     n_observed: int = 0
     """How many cells it has learned from."""
     empty_columns: Sequence[int] = ()
     """The columns in which it has never seen a number."""
+    categories: Array | None = None
+    """The columns of the codes that it reads, unless it reads them all."""
 
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
-        if is_a_table(data):
-            return [Proposal(MIXTURE, [cls(is_rough=True)])]
+        if len(data.shape) == 2 and not data.in_order:
+            return [Proposal(MIXTURE, [cls()], is_dear=True)] if is_affordable(data.values) else []
         if data.categories is not None:
             row_modes = data.categories.codes.ndim - 1
         elif _are_steps_of_few_series(data) and _has_long_gaps(data.tensor, 0):
             row_modes = 1
         else:
             return []
-        if not is_affordable(_rows(data, row_modes).numbers):
+        if not is_affordable(rows_of(data, row_modes).numbers):
             return []
         return [Proposal(MIXTURE, [cls(row_modes, is_rough=True)], tuning.MIXTURE_GAIN)]
 
@@ -89,29 +89,37 @@ class GaussianMixture(Filler):
         data = replace(data, categories=None)
         if not _are_steps_of_few_series(data):
             return None
-        if not is_affordable(_rows(data, 1).numbers):
+        if not is_affordable(rows_of(data, 1).numbers):
             return None
         return cls(is_rough=True).learn(data, rng, rounds=1)
 
-    def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "GaussianMixture":
-        rows = _rows(data, self.row_modes)
-        n_levels = np.empty(0, int) if data.categories is None else data.categories.n_levels
-        empty_columns = np.flatnonzero(np.isnan(rows.numbers).all(axis=0)).tolist()
-        if self.is_rough and self.mixture is None:
-            mixture = learn_mixture(rows, n_levels, rng, LIGHT)
-            return replace(self, mixture=mixture, empty_columns=empty_columns)
-        if self.is_rough and not is_a_table(data):
-            # Beside other fillers, a thorough one gains too little for its time.
-            return self
+    def _rows(self, data: FillerInput) -> Rows:
+        """Flatten the data, and keep the categories that the mixture reads."""
+        assert self.mixture is not None
+        numbers, codes = rows_of(data, self.row_modes)
+        categories = self.categories
+        if categories is None:
+            categories = np.arange(len(self.mixture.n_levels))
+        return Rows(numbers, codes_at(codes, categories))
 
-        n_observed = int(np.count_nonzero(~np.isnan(rows.numbers)))
-        if self.is_rough or self.mixture is None:
-            mixture = learn_mixture(rows, n_levels, rng)
-        elif n_observed != self.n_observed:
-            mixture = refit_mixture(self.mixture, rows, rng)
-        else:
-            return self
-        return GaussianMixture(self.row_modes, False, mixture, n_observed, empty_columns)
+    def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "GaussianMixture":
+        numbers, codes = rows_of(data, self.row_modes)
+        n_observed = int(np.count_nonzero(~np.isnan(numbers)))
+        empty_columns = np.flatnonzero(np.isnan(numbers).all(axis=0)).tolist()
+        learner = replace(self, n_observed=n_observed, empty_columns=empty_columns)
+        if self.mixture is not None:
+            if self.is_rough or n_observed == self.n_observed:
+                return self
+            return replace(learner, mixture=refit_mixture(self.mixture, self._rows(data), rng))
+
+        n_levels = np.empty(0, int)
+        if data.categories is not None and codes.shape[1]:
+            n_levels = data.categories.n_levels
+        categories = telling_categories(Rows(numbers, codes), n_levels, _MOST_LEVELS)
+        rows = Rows(numbers, codes[:, categories])
+        effort = LIGHT if self.is_rough else THOROUGH
+        mixture = learn_mixture(rows, n_levels[categories], rng, effort)
+        return replace(learner, mixture=mixture, categories=categories)
 
     def knows(self, data: FillerInput) -> Array:
         """Mark the columns that it has learned of, in a mask that broadcasts against the values."""
@@ -122,10 +130,7 @@ class GaussianMixture(Filler):
     def _predict(self, data: FillerInput) -> tuple[Array, Array]:
         """Return the mean and the standard deviation of each gap."""
         assert self.mixture is not None
-        rows = _rows(data, self.row_modes)
-        if rows.codes.shape[1] != len(self.mixture.n_levels):
-            # The samples come without the categories that it learned from, or it learned from none.
-            rows = Rows(rows.numbers, np.full((len(rows.numbers), len(self.mixture.n_levels)), -1))
+        rows = self._rows(data)
         wanted = np.ones(len(rows.numbers), bool)
         if data.wanted is not None:
             wanted &= data.wanted.reshape(rows.numbers.shape).any(axis=1)
@@ -136,7 +141,7 @@ class GaussianMixture(Filler):
         return self._predict(data)[0]
 
     def is_a_model_of(self, data: FillerInput) -> bool:
-        return self.row_modes == 1 and not any(data.model.ordered)
+        return data.is_a_table
 
     def spread(self, data: FillerInput) -> Array:
         return self._predict(data)[1]
@@ -149,26 +154,18 @@ class GaussianMixture(Filler):
 
     def completions(self, data: FillerInput, rng: np.random.Generator) -> Iterator[Array]:
         assert self.mixture is not None
-        rows = _rows(data, self.row_modes)
+        rows = self._rows(data)
         for member in cycle(rng.permutation(self.mixture.single.n_members)):
             yield self.mixture.draw(rows, member, rng).reshape(data.values.shape)
 
     def adapt(self, mode: int, data: FillerInput | None) -> "GaussianMixture | None":
         if mode < self.row_modes:
             return self
-        if data is None or not is_affordable(_rows(data, self.row_modes).numbers):
+        if data is None or not is_affordable(rows_of(data, self.row_modes).numbers):
             return None
-        if data.categories is not None and data.categories.codes.ndim - 1 != self.row_modes:
-            # A panel's categories are by place and time, and these rows are whole steps.
-            data = replace(data, categories=None)
         return GaussianMixture(self.row_modes, self.is_rough).learn(
             data, np.random.default_rng(0), rounds=1
         )
-
-    def baselines(self) -> dict[str, Filler]:
-        assert self.mixture is not None
-        one = replace(self.mixture, sizes=[self.mixture.single], weights=np.ones(1))
-        return {"one Gaussian": replace(self, mixture=one)}
 
     @property
     def uses_categories(self) -> bool:

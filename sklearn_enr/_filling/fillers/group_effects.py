@@ -62,9 +62,6 @@ class GroupEffects(Filler):
     def is_a_model_of(self, data: FillerInput) -> bool:
         return self.is_a_model and data.groups is not None
 
-    def outdone(self) -> "GroupEffects":
-        return replace(self, is_a_model=False)
-
     def spread(self, data: FillerInput) -> Array:
         view = GroupView.of(data)
         assert view is not None and self.model is not None

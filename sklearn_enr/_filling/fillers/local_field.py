@@ -14,7 +14,6 @@ from ..._typing import Array, Factors, Tensor
 from .base import Filler, FillerInput, Hints, Proposal
 from .field import ROUNDS, Field, has_basis
 from .field.basis import modes_with_basis
-from .gaussian_mixture import is_a_table
 
 FIELD = "field"
 
@@ -86,8 +85,8 @@ class LocalField(Filler):
         model = data.model
         if not has_basis(data.tensor, model.ordered):
             return []
-        if is_a_table(data) and not any(model.ordered):
-            # The field would be one Gaussian, which the mixture includes.
+        if data.is_a_table:
+            # The field would be one Gaussian, which has a filler of its own.
             return []
         n_observed = count_observed(data.tensor)
         return [Proposal(FIELD, [cls(count_patterns(model.shape, model.ordered, n_observed))])]

@@ -33,6 +33,9 @@ def _refitted(model: Model, entries: Entries) -> Array:
 class LowRank(Filler):
     """The CP model's fills. This filler learns nothing, since every filler is given that model."""
 
+    # Where a sample holds few numbers, its errors are rare and wild, and validation can miss them.
+    prior = 0.1
+
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
         return [Proposal(CP, [cls()])]

@@ -25,6 +25,7 @@ from ..._filling.bands.lookup import look_up
 from ..._filling.bands.surroundings import Surroundings
 from ..._observations import Entries, Fold, Observations, model_at
 from ..._typing import Array
+from ..blend.weights import Labelling
 from ..splits import Split
 from .averaging import cell_numbers
 from .effects import fit_effects
@@ -41,6 +42,11 @@ _ROUNDING = 1e-6
 _FEWEST_FAR = 10
 # A kind of gap's quantiles are drawn towards those of all, as if by this many more groups.
 _KIND_PRIOR = 50
+_FEWEST_IN_A_COLUMN = 10
+# Each variable's bands are checked at this place in `_LEVELS`. The result counts half if it rests
+# on so many errors.
+_CHECKED_PLACE = 900
+_CHECK_PRIOR = 10
 # The errors of a random walk grow as the square root of the depth.
 _FASTEST_GROWTH = 0.5
 # About this many cells are predicted again as lone samples.
@@ -182,19 +188,26 @@ def _calibration(data: Observations, fit: Member, validated: Validated) -> Calib
     n_kinds = N_KINDS
     if usual_spread:
         # The errors of a table's columns differ in shape: a flag's are not like a height's.
-        kinds = entries.indices[:, -1]
-        n_kinds = model.shape[-1]
+        # A column with only a few errors would hardly move from the shape that they all share.
+        n_kinds = model.shape[-1] if len(sizes) >= _FEWEST_IN_A_COLUMN * model.shape[-1] else 1
+        kinds = np.minimum(entries.indices[:, -1], n_kinds - 1)
 
     slices = _SliceTerms.of(entries, model, on_keys=validated.surroundings is None)
     terms = [*gaps, size_term(predictions, size_edges), *slices.terms]
     effects, ratios = fit_effects(sizes, terms, groups)
+    quantiles = _quantiles_by_kind(ratios, kinds, n_kinds, groups)
+    slice_effects = slices.for_all_slices(effects[len(gaps) + 1 :])
+    mode = model.units.variable_mode
+    if mode is not None:
+        variables = Labelling(entries.indices[:, mode], model.shape[mode])
+        slice_effects[mode][:-1] *= _widening(ratios, quantiles[kinds, _CHECKED_PLACE], variables)
     return Calibration(
         count=len(ratios),
-        quantiles=_quantiles_by_kind(ratios, kinds, n_kinds, groups),
+        quantiles=quantiles,
         blind_quantiles=_blind_quantiles(fit, entries),
         size_edges=size_edges,
         size_effects=effects[len(gaps)],
-        slice_effects=slices.for_all_slices(effects[len(gaps) + 1 :]),
+        slice_effects=slice_effects,
         empty_slices=empty_slices(data),
         gap_effects=effects[: len(gaps)],
         largest_error=float(abs(errors).max()),
@@ -276,6 +289,20 @@ def _quantiles_by_kind(ratios: Array, kinds: Array, n_kinds: int, groups: Array)
         own = _quantiles(ratios[kinds == kind], _LEVELS)
         rows[kind] += (own - rows[kind]) * count / (count + _KIND_PRIOR)
     return rows
+
+
+def _widening(ratios: Array, limits: Array, variables: Labelling) -> Array:
+    """Return a factor for each variable whose `ratios` exceed their `limits` too often.
+
+    The effects fit the errors' mean sizes. A variable that is nearly always filled exactly has
+    errors of another shape, and would narrow the bands of all the others.
+    """
+    factors = np.ones(variables.length)
+    excess = ratios / np.where(limits > 0, limits, np.inf)
+    for variable, own in variables.members():
+        needed = _quantiles(excess[own], _LEVELS[_CHECKED_PLACE])
+        factors[variable] = max(needed, 1) ** (len(own) / (len(own) + _CHECK_PRIOR))
+    return factors
 
 
 def _blind_quantiles(fit: Member, entries: Entries) -> Array:

@@ -13,10 +13,10 @@ import numpy as np
 from ... import _tuning as tuning
 from ..._enr.model import Model
 from ..._filling.blend import Blend
-from ..._filling.fillers import CP, FILLERS, Filler, Hints, Proposal
+from ..._filling.fillers import FILLERS, Filler, Hints, Proposal
 from ..._filling.fillers.field import ROUNDS
+from ..._filling.fillers.gaussian import work_per_step
 from ..._filling.fillers.gaussian_mixture import GaussianMixture
-from ..._filling.fillers.mixture import MOST_COLUMNS
 from ..._filling.fillers.positions import POSITIONS
 from ..._filling.root import LINEAR, Root
 from ..._typing import Array
@@ -71,15 +71,22 @@ def reason_for_no_blend(task: Task, model: Model, clear_rank: bool) -> str:
         return "" if task.settings.local else "not asked for"
     if task.values is None:
         return NOT_AN_ARRAY
-    is_narrow_table = len(model.shape) == 2 and model.shape[1] <= MOST_COLUMNS
-    if clear_rank and not (any(model.ordered) or is_narrow_table):
-        # In a skewed table a few large values can make any rank look clear.
-        skewed_table = len(model.shape) == 2 and root_to_try(task, model).n_rooted
-        if not skewed_table:
-            return "the CP model leaves only noise"
+    if clear_rank and not any(model.ordered) and not _may_be_a_table(task, model):
+        return "the CP model leaves only noise"
     if is_too_sparse_for_a_field(task):
         return "too little is observed to repay its time"
     return ""
+
+
+def _may_be_a_table(task: Task, model: Model) -> bool:
+    """Whether data whose rank looks clear are still worth comparing with one Gaussian."""
+    if len(model.shape) != 2:
+        return False
+    gap_share = 1 - task.data.count / task.data.size
+    if work_per_step(model.shape, gap_share) <= tuning.CHEAP_GAUSSIAN:
+        return True
+    # In a skewed table a few large values can make any rank look clear.
+    return root_to_try(task, model).n_rooted > 0
 
 
 def choose_blend(
@@ -92,18 +99,18 @@ def choose_blend(
 
     # 1. Fillers with no margin are simply added. The rivals must each earn a place.
     proposals = [each for kind in FILLERS for each in kind.propose(trials.training, hints)]
+    dear = {each.name: each.candidates[0] for each in proposals if each.is_dear}
+    proposals = [each for each in proposals if not each.is_dear]
     added = {each.name: each.candidates[0] for each in proposals if each.margin is None}
     rivals = [each for each in proposals if each.margin is not None]
     fillers = trials.learn(added, rounds=1)
-    if fillers.keys() == {CP} and not rivals:
-        return BlendChoice(None, [])
 
     root = root_to_try(task, model)
     # Along an ordered mode a blend nearly always helps, unless the data are exactly low-rank.
     may_not_help = (clear_rank or not any(model.ordered)) and not _has_a_model(trials, fillers)
     if not (rivals or root.n_rooted or may_not_help):
         # There is nothing to decide, so the rough blend need not be weighed.
-        return _finished(trials, splits, fillers, [])
+        return _finished(trials, splits, fillers | dear, [])
 
     # 2. Each rival in turn challenges the blend so far.
     best, winners, tried = _with_rivals(trials, trials.weigh(fillers), rivals)
@@ -121,7 +128,7 @@ def choose_blend(
     # 4. The winner gets its remaining rounds, unless it is no better than the CP model.
     if may_not_help and not _helps(trials, best):
         return BlendChoice(None, tried)
-    return _finished(trials, splits, best.blend.fillers, tried)
+    return _finished(trials, splits, best.blend.fillers | dear, tried)
 
 
 def _with_rivals(
@@ -211,7 +218,7 @@ def _has_a_model(trials: BlendTrials, fillers: dict[str, Filler]) -> bool:
 
 def _helps(trials: BlendTrials, candidate: WeighedBlend) -> bool:
     """Whether a blend was asked for, gives the draws, or predicts better than the CP model."""
-    if trials.task.settings.local or _has_a_model(trials, candidate.blend.fillers):
+    if trials.task.settings.local or candidate.blend.model_of(trials.training):
         return True
     if POSITIONS in candidate.blend.fillers:
         # A later station may have no reading, and then only its position can help.
@@ -223,25 +230,6 @@ def _helps(trials: BlendTrials, candidate: WeighedBlend) -> bool:
         new = np.sqrt(new)
         old = np.sqrt(old)
     return challenge(new, old, SquaredErrors(trials.groups), Margin(tuning.TIE)).won
-
-
-def _model_alone_unless_beaten(trials: BlendTrials, blended: WeighedBlend) -> WeighedBlend:
-    """Give all the weight to a filler that models the gaps, unless the blend is clearly better.
-
-    Its fills then agree with its bands and draws. Weights that were only fitted to the validation
-    entries would also let in the CP model's rare and wild errors, in rows that hold few numbers.
-    """
-    model = blended.blend.model_of(trials.training)
-    if model is None:
-        return blended
-    name = next(name for name, filler in blended.blend.fillers.items() if filler is model)
-    alone = trials.alone(name, blended)
-    new = trials.scaled_errors(blended.predictions)
-    old = trials.scaled_errors(alone.predictions)
-    margin = Margin(tuning.PROGRESS, standard_errors=2)
-    if challenge(new, old, SquaredErrors(trials.groups), margin).won:
-        return blended
-    return alone
 
 
 def _finished(
@@ -257,7 +245,6 @@ def _finished(
         rounds = 1
     best = trials.weigh(trials.learn(fillers, rounds), rough=False)
     best = without_outdone_models(trials, best)
-    best = _model_alone_unless_beaten(trials, best)
     best, relations_tried = try_relations(trials, best)
     best, scales_tried = try_scales(trials, best)
     tried = tried + relations_tried + scales_tried

@@ -9,55 +9,72 @@ from dataclasses import replace
 import numpy as np
 
 from ... import _tuning as tuning
-from ..._filling.fillers.mixture import MOST_COLUMNS
-from ..._filling.relations import Relations, complete_rows, plausible_counts
+from ..._filling.blend import Blend
+from ..._filling.fillers.gaussian import GAUSSIAN, Gaussian
+from ..._filling.relations import Relations, plausible_relations
+from ..._filling.sums import find_sums
 from ..._typing import Array
 from ..._validation import AbsoluteErrors, Margin, challenge
-from ..report import Tried, trial
+from ..._validation.comparison import Outcome
+from ..report import Tried, trial, was_kept
 from .weighing import BlendTrials, WeighedBlend
 
-# A relation is wanted for its own sake. It goes only if it does harm beyond chance, or much harm.
-_NO_CLEAR_HARM = Margin(-tuning.PROGRESS, standard_errors=-2, error_ratio=1.5)
+# A relation is wanted for its own sake, so it need not gain. A true one does no harm.
+_NO_CLEAR_HARM = Margin(-tuning.PROGRESS)
+# The other columns leave less than this share of the variance of a total, despite their gaps.
+_MOST_UNEXPLAINED = 0.3
 
 
 def try_relations(trials: BlendTrials, plain: WeighedBlend) -> tuple[WeighedBlend, list[Tried]]:
     """Return the blend with the relations that earn their place, and what was tried."""
     assert trials.task.values is not None
-    shape = trials.model.shape
-    if len(shape) != 2 or shape[1] > MOST_COLUMNS:
+    if len(trials.model.shape) != 2 or trials.model.ordered[1]:
         return plain, []
     table = trials.task.values()
-    rows = complete_rows(table)
+    unexplained = _unexplained(table, plain.blend)
+    suspects = np.argsort(unexplained, kind="stable")
 
     best = plain
     tried = []
     # The most exact relations come first, so that a true one does not fall with a false one.
-    for count in plausible_counts(table[rows]):
-        predictions = _cross_fitted(trials, plain, table, rows, count)
-        new = trials.errors(predictions)
-        old = trials.errors(best.predictions)
-        outcome = challenge(new, old, AbsoluteErrors(trials.groups), _NO_CLEAR_HARM)
-        tried.append(trial("keeping relations among columns", outcome.error_ratio, outcome.won))
-        if not outcome.won:
+    for relations in plausible_relations(table, suspects):
+        best, line = _try(trials, best, relations)
+        tried.append(line)
+        if not was_kept(line):
             break
-        blend = replace(plain.blend, relations=Relations.of(table[rows], count))
-        best = plain._replace(blend=blend, predictions=predictions)
+
+    kept = best.blend.relations
+    is_free = np.ones(len(suspects), bool) if kept is None else ~kept.ties
+    is_suspect = is_free & (unexplained < _MOST_UNEXPLAINED)
+    sums = find_sums(table, np.flatnonzero(is_free), suspects[is_suspect[suspects]])
+    if sums is not None:
+        best, line = _try(trials, best, sums.beside(kept))
+        tried.append(line)
     return best, tried
 
 
-def _cross_fitted(
-    trials: BlendTrials, plain: WeighedBlend, table: Array, rows: Array, count: int
-) -> Array:
-    """Predict each validation entry under `count` relations that were learned without its row.
+def _try(
+    trials: BlendTrials, best: WeighedBlend, relations: Relations
+) -> tuple[WeighedBlend, Tried]:
+    """Judge some relations by the validation entries of the columns that they tie."""
+    blend = replace(best.blend, relations=relations)
+    rival = best._replace(blend=blend, predictions=trials.predict(blend, best.fills))
+    own = relations.ties[trials.entries.indices[:, 1]]
+    outcome = Outcome(won=True, error_ratio=1.0)
+    if own.any():
+        new = trials.errors(rival.predictions)[own]
+        old = trials.errors(best.predictions)[own]
+        outcome = challenge(new, old, AbsoluteErrors(trials.groups[own]), _NO_CLEAR_HARM)
+    line = trial("keeping relations among columns", outcome.error_ratio, outcome.won)
+    return rival if outcome.won else best, line
 
-    The complete `rows` are dealt into two halves, and each half's relations serve the other half.
-    Dropping every row that has a validation entry would leave a wide table with no complete row.
+
+def _unexplained(table: Array, blend: Blend) -> Array:
+    """Return the share of each column's variance that the others leave.
+
+    With no Gaussian to tell, the fullest columns come first, since they have most complete rows.
     """
-    first = rows[::2]
-    second = rows[1::2]
-    predictions = []
-    for half in (first, second):
-        blend = replace(plain.blend, relations=Relations.of(table[half], count))
-        predictions.append(trials.predict(blend, plain.fills))
-    is_in_first = np.isin(trials.entries.indices[:, 0], first)
-    return np.where(is_in_first, predictions[1], predictions[0])
+    gaussian = blend.fillers.get(GAUSSIAN)
+    if isinstance(gaussian, Gaussian):
+        return gaussian.unexplained
+    return _MOST_UNEXPLAINED * np.isnan(table).mean(axis=0)

@@ -1,32 +1,41 @@
-"""A model that predicts much worse than the blend would draw too widely, so it gives no draws."""
+"""A model that predicts much worse than others would draw too widely, so it gives no draws."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from ..._filling.fillers import CP
+from ..._typing import Array
 from .weighing import BlendTrials, WeighedBlend
 
 # A model keeps the relations between columns, which is worth draws that are this much too wide.
 _MOST_ERROR_RATIO = 1.2
 
 
+def _weights_by_gaps(trials: BlendTrials) -> Array:
+    """Let each variable's validation entries count as much as it has gaps."""
+    gaps = np.isnan(trials.everything.values)
+    groups = trials.training.groups
+    if groups is not None and groups.codes.ndim == gaps.ndim - 1:
+        gaps = gaps[groups.codes >= 0]
+    if gaps.ndim > 2:
+        return np.ones(len(trials.groups))
+    return 1 + gaps.sum(axis=0)[trials.entries.indices[:, -1]]
+
+
 def without_outdone_models(trials: BlendTrials, best: WeighedBlend) -> WeighedBlend:
-    """Tell each filler that models the gaps whether the `best` blend outdoes it by far."""
-    if trials.training.groups is None:
+    """Note which of the fillers that model the gaps are outdone by far."""
+    fillers = best.blend.fillers
+    models = [name for name, filler in fillers.items() if filler.is_a_model_of(trials.training)]
+    if not models:
         return best
-    # Each variable counts as much as it has gaps.
-    weights = np.ones(len(best.predictions))
-    has_a_row = trials.training.groups.codes >= 0
-    if has_a_row.ndim == len(trials.model.shape) - 1:
-        n_gaps = np.isnan(trials.everything.values)[has_a_row].sum(axis=0)
-        weights += n_gaps[trials.entries.indices[:, -1]]
+    weights = _weights_by_gaps(trials)
 
     def error(weighed: WeighedBlend) -> float:
         return float(weights @ abs(trials.scaled_errors(weighed.predictions)))
 
-    fillers = dict(best.blend.fillers)
-    for name, filler in fillers.items():
-        is_a_model = filler.is_a_model_of(trials.training)
-        if is_a_model and error(trials.alone(name, best)) > _MOST_ERROR_RATIO * error(best):
-            fillers[name] = filler.outdone()
-    return best._replace(blend=replace(best.blend, fillers=fillers))
+    errors = {name: error(trials.alone(name, best)) for name in (CP, *models)}
+    # Trees cannot draw, so a table's draws gain nothing if only they are better than its model.
+    least = min(errors.values()) if trials.training.is_a_table else error(best)
+    outdone = tuple(name for name in models if errors[name] > _MOST_ERROR_RATIO * least)
+    return best._replace(blend=replace(best.blend, outdone=outdone))

@@ -11,7 +11,7 @@ from ..._backend import NUMPY, backend_of, move
 from ..._enr.model import Model
 from ..._enr.units import in_units, slices_of
 from ..._filling.blend import DISTANCES, Blend, classify_gaps, fill_gaps, with_fallbacks
-from ..._filling.fillers import CP, Filler, FillerInput
+from ..._filling.fillers import CP, FILLERS, Filler, FillerInput
 from ..._filling.root import LINEAR, Root
 from ..._observations import Entries, Units, model_tensor
 from ..._observations.folds import without_folds
@@ -19,7 +19,7 @@ from ..._typing import Array, Tensor
 from ..splits import Split
 from ..task import Task
 from .rehearsal import Rehearsal
-from .weights import weight_table
+from .weights import Labelling, weight_table
 
 
 class WeighedBlend(NamedTuple):
@@ -35,6 +35,11 @@ class WeighedBlend(NamedTuple):
 def _scaled_tensor(values: Tensor, root: Root, units: Units) -> Tensor:
     """Convert a tensor to the scale that the fillers work on."""
     return backend_of(values).cast(in_units(root.forward(values), units), np.float32)
+
+
+def _in_order(fillers: Mapping[str, Filler]) -> dict[str, Filler]:
+    """Sort fillers by their kinds, so that each comes after any that it builds on."""
+    return dict(sorted(fillers.items(), key=lambda pair: FILLERS.index(type(pair[1]))))
 
 
 @dataclass(frozen=True)
@@ -117,9 +122,10 @@ class BlendTrials:
         self, fillers: Mapping[str, Filler], rounds: int, data: FillerInput | None = None
     ) -> dict[str, Filler]:
         """Teach the `fillers` on the training entries or on `data`, and drop any that fail."""
-        learned = {}
-        for name, filler in fillers.items():
-            result = filler.learn(data or self.training, self.rng, rounds)
+        learned: dict[str, Filler] = {}
+        data = replace(data or self.training, learned=learned)
+        for name, filler in _in_order(fillers).items():
+            result = filler.learn(data, self.rng, rounds)
             if result is not None:
                 learned[name] = result
         return learned
@@ -160,20 +166,22 @@ class BlendTrials:
         if base is not None:
             fillers = base.blend.fillers | dict(fillers)
             fills = [old | new for old, new in zip(base.fills, fills, strict=True)]
+        fillers = _in_order(fillers)
 
         validated = {name: self._at_entries([each[name] for each in fills]) for name in fillers}
         complete = with_fallbacks(fillers, validated)
         truth = np.concatenate([each.truth(self.root) for each in self.rehearsals])
         errors = np.stack([truth - complete[name] for name in fillers], axis=1)
-        labellings = zip(self._classes, self._table_shape, strict=True)
-        table = weight_table(errors, self.groups, *labellings)
+        prior = np.array([filler.prior for filler in fillers.values()])
+        labellings = map(Labelling, self._classes, self._table_shape)
+        table = weight_table(errors, self.groups, prior / prior.sum(), *labellings)
         weights = {name: table[..., column] for column, name in enumerate(fillers)}
         return self._with_weights(fillers, fills, weights)
 
     def alone(self, name: str, weighed: WeighedBlend) -> WeighedBlend:
         """Give all the weight to the filler that has this `name` in a blend."""
         fillers = {each: weighed.blend.fillers[each] for each in (CP, name)}
-        weights = {CP: np.zeros(self._table_shape), name: np.ones(self._table_shape)}
+        weights = {each: np.full(self._table_shape, float(each == name)) for each in fillers}
         return self._with_weights(fillers, weighed.fills, weights)
 
     def _with_weights(
@@ -208,17 +216,16 @@ class BlendTrials:
         return np.concatenate(spreads)
 
     def baseline_errors(self, weighed: WeighedBlend) -> dict[str, Array]:
-        """Return the errors of the simpler relatives of a blend's fillers."""
-        # Fills that add up cost some absolute error, so the relatives must pay for them too.
+        """Return the errors that each of a blend's simple fillers would have alone."""
+        # Fills that add up cost some absolute error, so the simple ones must pay for them too.
         amounts = tuple(scale for scale in weighed.blend.scales if not scale.replaces_root)
         errors = {}
-        for filler in weighed.blend.fillers.values():
-            for name, simpler in filler.baselines().items():
-                with_simpler = self.weigh({name: simpler}, rough=False, base=weighed)
-                blend, fills, predictions = self.alone(name, with_simpler)
+        for name, filler in weighed.blend.fillers.items():
+            if filler.simple_name is not None:
+                blend, fills, predictions = self.alone(name, weighed)
                 if amounts:
                     predictions = self.predict(replace(blend, scales=amounts), fills)
-                errors[name] = self.errors(predictions)
+                errors[filler.simple_name] = self.errors(predictions)
         return errors
 
     def scaled_errors(self, predictions: Array) -> Array:

@@ -7,7 +7,6 @@ import numpy as np
 from ... import _tuning as tuning
 from ..._enr.limits import Limits, natural_bounds, whole_slices
 from ..._enr.structure import Structure
-from ..._filling.fillers.mixture import MOST_COLUMNS
 from ..._observations import Observations
 from ..._typing import Array
 from ..task import Task
@@ -26,7 +25,7 @@ def bounded_mode(task: Task, structure: Structure) -> int | None:
         return None
     if any(np.size(bound) > 1 for bound in task.settings.limits):
         return 1
-    is_a_table = not (task.on_keys or any(structure.ordered)) and shape[1] <= MOST_COLUMNS
+    is_a_table = not (task.on_keys or any(structure.ordered))
     if is_a_table and shape[0] >= tuning.FEWEST_ROWS_FOR_BOUNDS:
         return 1
     return None

@@ -1,7 +1,7 @@
-"""SearchedOutline structures, each searched on the same validation entries."""
+"""Candidate structures, each searched on the same validation entries."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +10,16 @@ from ... import _tuning as tuning
 from ..._backend import NUMPY
 from ..._enr.path.search import Search, follow_path
 from ..._enr.standardized import standardize
+from ..._enr.structure import Structure
 from ..._enr.units import slices_of
 from ..._observations import Dense, Fold, Observations, Partitioned, observe_entries, observe_tensor
 from ..._typing import Array
-from ..._validation import GapShape
+from ..._validation import GapShape, ValidationSet
 from ..._validation.gaps import random_box
 from ..field_trials import RoughField, expects_a_field
 from ..task import Task
 from .survey import Outline, Survey
+from .variables import sample_for
 
 
 class SearchedOutline(NamedTuple):
@@ -87,6 +89,8 @@ class Holdout:
         data = self.region.data
         spanned_modes = np.flatnonzero(np.equal(self.gaps.patch, data.shape)).tolist()
         structure = self.survey.structure(outline, data, spanned_modes)
+        if outline.centred and outline.variables is not None:
+            structure = self._with_training_centres(structure)
         standardized = standardize(data, structure, settings)
         validation = settings.datafit.validation_set.hold_out(
             self._in_this_process(standardized.data), self.gaps, self.ordered, task.seed
@@ -111,6 +115,27 @@ class Holdout:
             tol = tuning.LOOSE_TRIAL_TOL
         search = follow_path(task, standardized, validation, rank_limit, is_futile, tol=tol)
         return SearchedOutline(outline, search)
+
+    def _with_training_centres(self, structure: Structure) -> Structure:
+        """Measure the centres of short variables without the validation entries.
+
+        A variable's centred values add up to zero, so the others would give a held-out one away.
+        """
+        task = self.survey.task
+        data = self.region.data
+        mode, centres, _ = structure.units
+        if data.count > tuning.SHORT_VARIABLE * len(centres):
+            return structure
+        validation = ValidationSet.hold_out(data, self.gaps, self.ordered, task.seed)
+        if validation is None:
+            return structure
+        entries = sample_for(data, mode)
+        is_held_out = [fold.contains(entries.indices, data.shape) for fold in validation.folds]
+        training = entries.take(~np.any(is_held_out, axis=0))
+        measured = task.settings.datafit.measure(training, mode, len(centres))
+        is_seen = np.bincount(training.indices[:, mode], minlength=len(centres)) > 0
+        units = structure.units._replace(centres=np.where(is_seen, measured.centres, centres))
+        return replace(structure, units=units)
 
     def _in_this_process(self, data: Observations) -> Observations:
         """Fetch some whole slices of data on a cluster to search on, if a mode allows it."""

@@ -8,12 +8,11 @@ import numpy as np
 
 from ... import _tuning as tuning
 from ..._enr.structure import Structure
-from ..._enr.units import completed_units
 from ..._enr.variogram import FLAT, Variogram, variogram
 from ..._observations import Observations, Units
 from ...solvers._signs import can_hold_centres
 from ..task import Task
-from .variables import find_variables, sample_for
+from .variables import find_variables, units_along
 
 
 class Outline(NamedTuple):
@@ -195,6 +194,15 @@ def _needs_common_centre(task: Task, pooled: Units) -> bool:
     return bool(is_large) and _can_centre(task, None)
 
 
+def _is_a_table_of_named_columns(task: Task, ordered: Collection[int]) -> bool:
+    """Whether the columns have names, and are neither series nor the steps of a spectrum."""
+    if not task.named_columns or ordered:
+        return False
+    units = units_along(task.data, task.settings.datafit, 1)
+    found = [variogram(task.data, mode, units, across_units=True) for mode in (0, 1)]
+    return not any(map(_is_clearly_ordered, (0, 1), found))
+
+
 def _propose_units(task: Task, ordered: Collection[int], pooled: Units) -> tuple[Outline, bool]:
     """Return the likeliest units, and whether their variables are uncertain."""
     asked = task.settings.standardize
@@ -207,6 +215,8 @@ def _propose_units(task: Task, ordered: Collection[int], pooled: Units) -> tuple
     if "variables" in task.labels:
         named = task.labels.index("variables")
         return Outline(named, _can_centre(task, named)), False
+    if _is_a_table_of_named_columns(task, ordered):
+        return Outline(1, _can_centre(task, 1)), False
     mode, certain = find_variables(task.data, task.settings.datafit, ordered, pooled)
     if mode is None:
         return Outline(None, _needs_common_centre(task, pooled)), False
@@ -219,9 +229,7 @@ def _measure_units(task: Task, outline: Outline, data: Observations, pooled: Uni
     if mode is None:
         units = pooled._replace(scales=np.ones(1))
     else:
-        entries = sample_for(data, mode)
-        seen = np.bincount(entries.indices[:, mode], minlength=data.shape[mode]) > 0
-        units = completed_units(task.settings.datafit.measure(entries, mode, len(seen)), seen)
+        units = units_along(data, task.settings.datafit, mode)
         # Relative to the largest, no square overflows.
         relative = units.scales / units.scales.max()
         units = units._replace(scales=relative / np.sqrt(np.mean(relative**2)))

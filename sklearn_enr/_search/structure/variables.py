@@ -7,15 +7,38 @@ import numpy as np
 
 from ... import _tuning as tuning
 from ..._enr.datafit import LeastSquares
+from ..._enr.units import completed_units
 from ..._enr.variogram import variogram
 from ..._observations import Entries, Observations, Units
 from ..._typing import Array
+
+_FEWEST_FOR_A_SPREAD = 2
+# A matrix with a smaller share of its cells observed lists ratings or the like, and is no table.
+_SPARSE = 1 / tuning.CELLS_PER_ENTRY
 
 
 def sample_for(data: Observations, mode: int | None) -> Entries:
     """Sample enough entries to describe each slice of `mode`."""
     n_slices = 1 if mode is None else data.shape[mode]
     return data.some(max(tuning.SAMPLE_SIZE, tuning.SMALL_SAMPLE * n_slices))
+
+
+def units_along(data: Observations, datafit: LeastSquares, mode: int) -> Units:
+    """Measure a centre and a scale for each slice of `mode`."""
+    entries = sample_for(data, mode)
+    seen = np.bincount(entries.indices[:, mode], minlength=data.shape[mode]) > 0
+    return completed_units(datafit.measure(entries, mode, len(seen)), seen)
+
+
+def _lists_steps(data: Observations, datafit: LeastSquares, mode: int) -> bool:
+    """Whether a long mode's neighbours are alike, and not merely of like size."""
+    if data.shape[mode] <= tuning.MANY_SLICES or not variogram(data, mode, None).suggests_order:
+        return False
+    if mode == 0 or len(data.shape) > 2:
+        return True
+    # A table may list its columns by kind, and so by size.
+    units = units_along(data, datafit, mode)
+    return variogram(data, mode, units, across_units=True).near < tuning.CLEARLY_ALIKE
 
 
 class _Contrast(NamedTuple):
@@ -44,12 +67,18 @@ def _contrasts(data: Observations, datafit: LeastSquares, pooled: Units | None) 
         return []
     contrasts = []
     for mode, length in enumerate(data.shape):
-        if length == 1 or len(entries.values) < tuning.ENTRIES_PER_VARIABLE * data.extent[mode]:
+        # A few values can lie close together by chance. But a table may have only a few rows.
+        fewest = tuning.ENTRIES_PER_VARIABLE
+        own = entries
+        if mode == 1 and len(data.shape) == 2 and data.count > _SPARSE * data.size:
+            fewest = min(fewest, max(data.count // (2 * length), _FEWEST_FOR_A_SPREAD))
+            if len(entries.values) < min(4 * fewest * length, data.count):
+                own = data.some(4 * fewest * length)
+        if length == 1 or len(own.values) < fewest * data.extent[mode]:
             continue
-        _, centres, spreads = datafit.measure(entries, mode, length)
-        # A few values can lie close together by chance.
-        counts = np.bincount(entries.indices[:, mode], minlength=length)
-        spreads = spreads[(counts >= tuning.ENTRIES_PER_VARIABLE) & (spreads > 0)]
+        _, centres, spreads = datafit.measure(own, mode, length)
+        counts = np.bincount(own.indices[:, mode], minlength=length)
+        spreads = spreads[(counts >= fewest) & (spreads > 0)]
         if len(spreads):
             logs = np.log(spreads) - np.log(overall)
             jump = abs(np.diff(logs)).max(initial=0)
@@ -69,7 +98,7 @@ def find_variables(
     `pooled` are the centre and spread of all the data, if they have been measured already.
     """
     for _, typical, jump, mode in sorted(_contrasts(data, datafit, pooled), reverse=True):
-        if data.shape[mode] > tuning.MANY_SLICES and variogram(data, mode, None).suggests_order:
+        if _lists_steps(data, datafit, mode):
             # Among so many steps, some have a tiny spread by chance.
             continue
         # A spectrum that fades has very different spreads too, but no jump between neighbours.

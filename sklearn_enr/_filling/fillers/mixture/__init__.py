@@ -4,15 +4,14 @@
 components. `learning` tries several numbers and weighs them, which gives a `Mixture`.
 """
 
-from .learning import LIGHT, MOST_COLUMNS, is_affordable, learn_mixture, refit_mixture
+from .learning import LIGHT, MOST_COLUMNS, THOROUGH, is_affordable, learn_mixture, refit_mixture
 from .mixture import Mixture
-from .rows import Rows
 
 __all__ = [
     "LIGHT",
     "MOST_COLUMNS",
+    "THOROUGH",
     "Mixture",
-    "Rows",
     "is_affordable",
     "learn_mixture",
     "refit_mixture",

@@ -15,8 +15,9 @@ from scipy import sparse
 from ...._threads import run_all, threads_for
 from ...._typing import Array
 from ...categories.codes import indicators
+from ..rows import Rows
 from .gaussians import Gaussians
-from .rows import RowBlock, Rows, normalize_levels, split_into_blocks
+from .rows import RowBlock, normalize_levels, split_into_blocks
 
 # A component's covariance is drawn towards the pooled one as if by this many rows, and its
 # frequencies towards the table's as if by this many.

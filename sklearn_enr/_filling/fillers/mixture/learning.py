@@ -12,10 +12,12 @@ import numpy as np
 from scipy.optimize import nnls
 
 from ...._typing import Array
+from ..piles import find_piles
+from ..rows import Rows, column_units
 from . import em
 from .gaussians import Gaussians
-from .mixture import Mixture, Pile, Prediction, predict_block, standardize
-from .rows import Rows, split_into_blocks
+from .mixture import Mixture, Prediction, predict_block, standardize
+from .rows import split_into_blocks
 
 
 class Effort(NamedTuple):
@@ -53,29 +55,7 @@ _HIDDEN_SHARE = 0.15
 _PROGRESS = 0.005
 # A size with less weight is not worth the time that it adds to every fill.
 _LEAST_WEIGHT = 0.08
-# A column has a pile if this share of it is one value.
-_PILE_SHARE = 0.2
 _LEVELS = np.linspace(0, 1, 201)
-
-
-def _units(numbers: Array) -> tuple[Array, Array]:
-    """Return each column's mean and standard deviation, with its extremes drawn in."""
-    centres = np.zeros(numbers.shape[1])
-    scales = np.ones(numbers.shape[1])
-    for j, column in enumerate(numbers.T):
-        seen = column[~np.isnan(column)].astype(float)
-        if len(seen):
-            tamed = seen.clip(*np.quantile(seen, [0.01, 0.99], method="nearest"))
-            if not np.ptp(tamed):
-                tamed = seen
-            centres[j] = tamed.mean()
-            scales[j] = tamed.std() if np.ptp(tamed) else 1e-6 * (abs(centres[j]) or 1)
-    return centres, scales
-
-
-def _some_rows(table: Rows, count: int) -> Rows:
-    """Take at most so many rows, spread evenly."""
-    return table.take(np.arange(0, len(table.numbers), len(table.numbers) // count + 1))
 
 
 def _training_rows(table: Rows, n_levels: Array, seed: int, effort: Effort) -> em.TrainingRows:
@@ -157,7 +137,7 @@ def learn_mixture(
     table: Rows, n_levels: Array, rng: np.random.Generator, effort: Effort = THOROUGH
 ) -> Mixture:
     """Add ever larger mixtures while they help to fill the numbers."""
-    centres, scales = _units(_some_rows(table, 4 * effort.most_rows).numbers)
+    centres, scales = column_units(table.some(4 * effort.most_rows).numbers)
     seed = int(rng.integers(2**31))
     data = _training_rows(standardize(table, centres, scales), n_levels, seed, effort)
     validation = OutOfBag(data, effort.most_rows // 2, rng)
@@ -199,23 +179,15 @@ def refit_mixture(mixture: Mixture, table: Rows, rng: np.random.Generator) -> Mi
     data = _training_rows(standardized, mixture.n_levels, mixture.seed, THOROUGH)
     sizes = [em.improve(gaussians, data, _REFIT_ROUNDS) for gaussians in mixture.sizes]
     mixture = replace(mixture, sizes=sizes, piles=())
-    return replace(mixture, piles=_piles(mixture, _some_rows(table, THOROUGH.most_rows), rng))
+    tested = table.some(THOROUGH.most_rows)
 
-
-def _piles(mixture: Mixture, table: Rows, rng: np.random.Generator) -> list[Pile]:
-    """Compare, for each column with a pile, draws of its observed cells with those cells."""
-    piles = []
-    for column, values in enumerate(table.numbers.T):
-        rows = np.flatnonzero(~np.isnan(values))
-        counts = np.unique(values[rows], return_counts=True)[1]
-        if len(rows) < _FEWEST_ROWS or counts.max() < _PILE_SHARE * len(rows):
-            continue
+    def draw(rows: Array, column: int) -> Array:
         # The members take turns with the rows.
         drawn = []
         for member in range(mixture.single.n_members):
-            hidden = table.take(rows[member :: mixture.single.n_members])
+            hidden = tested.take(rows[member :: mixture.single.n_members])
             hidden.numbers[:, column] = np.nan
             drawn.append(mixture.draw(hidden, member, rng)[:, column])
-        of_draws = np.quantile(np.concatenate(drawn), _LEVELS)
-        piles.append(Pile(column, of_draws, np.quantile(values[rows], _LEVELS)))
-    return piles
+        return np.concatenate(drawn)
+
+    return replace(mixture, piles=find_piles(tested.numbers, draw))

@@ -10,8 +10,10 @@ from ...._stored import stored
 from ...._threads import run_all, threads_for
 from ...._typing import Array
 from ...categories.codes import choose
+from ..piles import Pile, heap_up
+from ..rows import Rows
 from .gaussians import Conditional, Gaussians
-from .rows import RowBlock, Rows, split_into_blocks
+from .rows import RowBlock, split_into_blocks
 
 # Standardized values are cut off here, so that their squares keep some digits for the rest.
 _LARGEST = 1e4
@@ -48,19 +50,6 @@ def _draw_gaps(conditional: Conditional, components: Array, rng: np.random.Gener
     covariances = conditional.covariances[:, :, rows, 0, components]
     roots = np.linalg.cholesky(covariances.T)
     return means + np.einsum("rij,jr->ir", roots, rng.standard_normal(means.shape))
-
-
-@stored("pile")
-class Pile(NamedTuple):
-    """A column in which many cells hold one value, as dry days do, or a flag.
-
-    Gaussians smear such a value out, and a bound would then cut off only one side of the smear. So
-    each draw is moved from its quantile among draws to the same quantile of the observed values.
-    """
-
-    column: int
-    of_draws: Array
-    of_values: Array
 
 
 @stored("mixture")
@@ -127,7 +116,5 @@ class Mixture:
                 drawn = _draw_gaps(conditional, components, rng)
                 drawn = self.centres[block.gaps] + self.scales[block.gaps] * drawn
                 numbers[block.rows, block.gaps] = drawn
-        for column, of_draws, of_values in self.piles:
-            gaps = np.isnan(table.numbers[:, column])
-            numbers[gaps, column] = np.interp(numbers[gaps, column], of_draws, of_values)
+        heap_up(numbers, np.isnan(table.numbers), self.piles)
         return numbers

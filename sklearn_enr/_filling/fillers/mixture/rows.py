@@ -2,28 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from ...._typing import Array
 from ...categories.codes import indicators
+from ..rows import Rows
 
 # A block has at most this many rows, and this many pairs of gaps, so that it stays in the cache.
 _BLOCK_ROWS = 256
 _BLOCK_PAIRS = 4096
-
-
-class Rows(NamedTuple):
-    """Some rows of a table."""
-
-    numbers: Array
-    """The numbers, with NaN in the gaps."""
-    codes: Array
-    """A column for each category, which holds the level's number, or -1 in a gap."""
-
-    def take(self, rows: Array) -> "Rows":
-        return Rows(self.numbers[rows], self.codes[rows])
 
 
 def normalize_levels(counts: Array, n_levels: Array) -> Array:

@@ -1,0 +1,147 @@
+"""A multivariate normal distribution, and what it says about the cells of rows with gaps.
+
+With precision P, the gaps m of a centred row x have covariance inv(P[m, m]). Let x be 0 in the
+gaps, and let g = P x. Their conditional mean is then -inv(P[m, m]) g[m]. So a row costs a solve of
+the size of its gaps, which are usually far fewer than its observations.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.stats import wishart
+
+from ...._stored import stored
+from ...._typing import Array
+
+# The rows that are solved together fill about this many numbers, and so stay in the cache.
+_NUMBERS_AT_ONCE = 2**17
+_MOST_ROWS_AT_ONCE = 2048
+
+
+class Conditional(NamedTuple):
+    """The distribution of the gaps of some rows.
+
+    A row with fewer gaps than the others is padded with spare columns, which come after the real
+    ones and are independent of them.
+    """
+
+    rows: Array
+    gaps: Array
+    """The column of each gap, by (row, gap)."""
+    covariances: Array
+    """The covariances of the gaps, by (row, gap, gap)."""
+    filled: Array
+    """The centred rows with their gaps filled, and with the spare columns."""
+
+    @property
+    def cells(self) -> tuple[Array, Array]:
+        """An index for the gaps in an array like `filled`."""
+        return np.arange(len(self.rows))[:, None], self.gaps
+
+
+class Moments(NamedTuple):
+    """The mean and the variance of each cell of some rows."""
+
+    means: Array
+    variances: Array
+
+
+@stored("normal")
+@dataclass(frozen=True)
+class Normal:
+    """The distribution is kept by its precision, which is the inverse of its covariance."""
+
+    means: Array
+    precision: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.means)
+
+    @cached_property
+    def _padded_precision(self) -> Array:
+        padded = np.eye(2 * self.width)
+        padded[: self.width, : self.width] = self.precision
+        return padded
+
+    def conditionals(self, values: Array) -> Iterator[Conditional]:
+        """Condition on the observed cells, for a few rows at a time that have like many gaps."""
+        missing = np.isnan(values)
+        counts = missing.sum(axis=1)
+        waiting = np.argsort(-counts, kind="stable")
+        while len(waiting):
+            n_gaps = int(counts[waiting[0]])
+            length = np.clip(_NUMBERS_AT_ONCE // (n_gaps**2 + self.width), 1, _MOST_ROWS_AT_ONCE)
+            rows = waiting[:length]
+            waiting = waiting[length:]
+            is_spare = np.arange(n_gaps) < n_gaps - counts[rows, None]
+            gaps = np.nonzero(np.hstack([missing[rows], is_spare]))[1].reshape(len(rows), n_gaps)
+            yield self._conditional(values[rows], rows, gaps)
+
+    def _conditional(self, values: Array, rows: Array, gaps: Array) -> Conditional:
+        precision = self._padded_precision
+        padded_width = self.width + gaps.shape[1]
+        filled = np.zeros((len(rows), padded_width))
+        np.subtract(values, self.means, out=filled[:, : self.width], where=~np.isnan(values))
+        gradients = filled[:, : self.width] @ precision[: self.width, :padded_width]
+        covariances = np.linalg.inv(precision[gaps[:, :, None], gaps[:, None, :]])
+        conditional = Conditional(rows, gaps, covariances, filled)
+        cells = conditional.cells
+        filled[cells] = -np.einsum("rij,rj->ri", covariances, gradients[cells])
+        return conditional
+
+    def predict(self, values: Array) -> Moments:
+        """Return the moments given each row's observations, which themselves have no variance."""
+        result = Moments(np.empty(values.shape), np.empty(values.shape))
+        for conditional in self.conditionals(values):
+            variances = np.zeros_like(conditional.filled)
+            variances[conditional.cells] = np.einsum("rii->ri", conditional.covariances)
+            result.means[conditional.rows] = self.means + conditional.filled[:, : self.width]
+            result.variances[conditional.rows] = variances[:, : self.width]
+        return result
+
+    def leave_one_out(self, values: Array, n_fitted: int | None = None) -> Moments:
+        """Return each observed cell's moments given the rest of its row, and NaN in the gaps.
+
+        If the rows are among the `n_fitted` that gave the covariance, each is first taken out.
+        """
+        result = Moments(np.empty(values.shape), np.empty(values.shape))
+        for rows, gaps, covariances, filled in self.conditionals(values):
+            filled = filled[:, : self.width]
+            gradients = filled @ self.precision
+            # The precision of the observed cells alone is a Schur complement.
+            across = self._padded_precision[gaps, : self.width]
+            precisions = self.precision.diagonal() - (covariances @ across * across).sum(axis=1)
+            precisions[np.isnan(values[rows])] = np.nan
+            residuals = gradients / precisions
+            if n_fitted is not None:
+                # This is the formula of Sherman and Morrison.
+                rest = (1 - (filled * gradients).sum(axis=1) / n_fitted).clip(1 / n_fitted**2)
+                residuals /= rest[:, None] + gradients * residuals / n_fitted
+            result.means[rows] = values[rows] - residuals
+            result.variances[rows] = 1 / precisions
+        return result
+
+    def draw(self, values: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return the rows with their means in the gaps, and random deviations from those."""
+        means = np.empty(values.shape)
+        deviations = np.empty(values.shape)
+        for conditional in self.conditionals(values):
+            roots = np.linalg.cholesky(conditional.covariances)
+            noise = rng.standard_normal(conditional.gaps.shape)
+            drawn = np.zeros_like(conditional.filled)
+            drawn[conditional.cells] = np.einsum("rij,rj->ri", roots, noise)
+            means[conditional.rows] = self.means + conditional.filled[:, : self.width]
+            deviations[conditional.rows] = drawn[:, : self.width]
+        return means, deviations
+
+    def resampled(self, n_rows: float, rng: np.random.Generator) -> "Normal":
+        """Draw parameters that are as plausible as these, had they come from so many full rows."""
+        freedom = n_rows + self.width
+        precision = np.atleast_2d(wishart.rvs(freedom, self.precision / freedom, random_state=rng))
+        noise = rng.standard_normal(self.width) / np.sqrt(n_rows)
+        shift = np.linalg.solve(np.linalg.cholesky(self.precision).T, noise)
+        return Normal(self.means + shift, precision)
