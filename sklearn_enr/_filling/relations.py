@@ -97,7 +97,8 @@ def plausible_relations(table: Array, suspects: Array) -> list["Relations"]:
     spreads = spreads[spreads < EXACT]
     following = np.append(spreads[1:], np.inf)
     counts = 1 + np.flatnonzero(following > _ALIKE * spreads)
-    return [Relations.of(rows, count).within(columns, table.shape[1]) for count in counts]
+    width = table.shape[1]
+    return [Relations.of(rows, count).within(columns, width) for count in counts.tolist()]
 
 
 @stored("relations")
@@ -149,7 +150,7 @@ class Relations:
     @property
     def ties(self) -> Array:
         """A mask of the columns that take part."""
-        return self.normals.any(axis=0)
+        return np.count_nonzero(self.normals, axis=0) > 0
 
     def beside(self, other: "Relations | None") -> "Relations":
         """Add any `other` relations, which must tie other columns."""

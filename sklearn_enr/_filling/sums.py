@@ -51,8 +51,12 @@ def _coefficients_of(total: Array, parts: Array) -> Array | None:
         own = coefficients != 0
         errors = parts[:, own] @ coefficients[own] - total
         is_complete = ~np.isnan(errors)
-        varies = len(np.unique(total[is_complete])) >= _FEWEST_VALUES
-        if varies and abs(errors[is_complete]).max() <= tolerance:
+        if len(np.unique(total[is_complete])) < _FEWEST_VALUES:
+            continue
+        # A column in small units could hide within the tolerance, and be no part at all.
+        terms = coefficients[own] * parts[np.ix_(is_complete, own)].std(axis=0)
+        least_term = terms[terms > 0].min(initial=np.inf)
+        if abs(errors[is_complete]).max() <= min(tolerance, least_term / 2):
             return coefficients
     return None
 

@@ -10,8 +10,8 @@ from .interpolation import Interpolation
 from .joint_field import JointField
 from .local_field import LocalField
 from .low_rank import LowRank
-from .positions import Positions
 from .mean import Mean
+from .positions import Positions
 from .seasonal import Seasonal
 
 # A filler comes after the one that it falls back on. Of those that are models of the gaps, the last

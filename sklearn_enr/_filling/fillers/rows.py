@@ -23,8 +23,8 @@ class Rows(NamedTuple):
 
     def without_empty(self) -> "Rows":
         """Drop the rows that have no number, such as absent dates, unless all are like that."""
-        has_numbers = ~np.isnan(self.numbers).all(axis=1)
-        return self.take(has_numbers) if has_numbers.any() else self
+        rows = np.flatnonzero(~np.isnan(self.numbers).all(axis=1))
+        return self.take(rows) if len(rows) else self
 
     def some(self, count: int) -> "Rows":
         """Take at most so many rows, spread evenly."""

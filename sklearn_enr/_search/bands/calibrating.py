@@ -300,7 +300,7 @@ def _widening(ratios: Array, limits: Array, variables: Labelling) -> Array:
     factors = np.ones(variables.length)
     excess = ratios / np.where(limits > 0, limits, np.inf)
     for variable, own in variables.members():
-        needed = _quantiles(excess[own], _LEVELS[_CHECKED_PLACE])
+        needed = float(_quantiles(excess[own], _LEVELS[_CHECKED_PLACE]))
         factors[variable] = max(needed, 1) ** (len(own) / (len(own) + _CHECK_PRIOR))
     return factors
 

@@ -24,9 +24,12 @@ GAUSSIAN = "gaussian"
 # It learns from about this many cells of each block, or from this many rows for each column.
 _MOST_CELLS = 200_000
 _ROWS_PER_COLUMN = 10
-# These are the rounds of EM that compare two scales, and those of a finished fit.
+# These are the rounds of EM that compare two scales, and the fewest and most of a finished fit.
 _ROUGH_STEPS = 2
-_STEPS = 6
+_FEWEST_STEPS = 6
+_MOST_STEPS = 40
+# More than the fewest are run only for so many nanoseconds.
+_MOST_WORK = 1e8
 # Its errors are measured on this many rows.
 _TESTED_ROWS = 1000
 # Beside a field, which has a covariance of its own, it is worth this many nanoseconds a step.
@@ -51,6 +54,17 @@ def work_per_step(shape: Sequence[int], gap_share: float) -> float:
     width = block_width(shape[-1], gap_share)
     n_gaps = width * gap_share
     return math.prod(shape) / width * (1000 + 40 * width + 25 * n_gaps**2 + n_gaps**3 / 3)
+
+
+def _steps_for(numbers: Array) -> int:
+    """Count the rounds of EM that the emptiest column needs, as far as time allows.
+
+    Each round takes away the share of a column's bias that the column has of observed cells.
+    """
+    shares = 1 - np.isnan(numbers).mean(axis=0)
+    needed = 3 / shares[shares > 0].min(initial=1)
+    affordable = _MOST_WORK / work_per_step(numbers.shape, 1 - shares.mean())
+    return int(np.clip(min(needed, affordable), _FEWEST_STEPS, _MOST_STEPS))
 
 
 @stored("gaussian filler")
@@ -93,7 +107,8 @@ class Gaussian(Filler):
         n_indicators = values.shape[1] - design.n_numbers
         layout = [Columns(block.columns, block.n_own) for block in self.blocks]
         # Only a first lesson of one round is rough.
-        n_steps = _ROUGH_STEPS if rounds == 1 and not self.blocks else _STEPS
+        is_rough = rounds == 1 and not self.blocks
+        n_steps = _ROUGH_STEPS if is_rough else _steps_for(rows.numbers)
 
         def fit_block(columns: Columns) -> Block:
             normal = fit_normal(values[:, columns.read], len(columns.read) - n_indicators, n_steps)
@@ -103,7 +118,7 @@ class Gaussian(Filler):
         blocks = run_all(fit_block, layout, threads_for(100 * values.size))
         n_rows = float(np.median(np.count_nonzero(~np.isnan(rows.numbers), axis=0)))
         learned = Gaussian(design, blocks, max(n_rows, 1))
-        if learned.is_a_model_of(data) and n_steps == _STEPS:
+        if learned.is_a_model_of(data) and not is_rough:
             return learned._with_measured_errors(rows, rng)
         return learned
 
