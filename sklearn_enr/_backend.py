@@ -21,6 +21,9 @@ from tensorly.cp_tensor import CPTensor
 
 from ._typing import Array, Factors, Tensor
 
+# NumPy lacks the types of Torch whose names begin so.
+_SHORT_FLOATS = ("bfloat", "float8")
+
 
 @dataclass(frozen=True)
 class Backend:
@@ -57,16 +60,17 @@ class Backend:
         return tensor
 
     def fetch_all(self, tensors: Sequence[Tensor]) -> list[Array]:
-        """Bring some small tensors to the host in one transfer, since each one stalls a device."""
+        """Bring some small tensors of floats to the host at once. Each read stalls a device."""
         if self.compiled:
             return list(tensors)
-        flat = [self.cast(tensor, np.float64).reshape(-1) for tensor in tensors]
-        ends = np.cumsum([len(each) for each in flat])
-        parts = np.split(self.fetch(self.xp.concatenate(flat)), ends[:-1])
-        return [
-            part.reshape(tuple(tensor.shape)).astype(self.dtype(tensor))
-            for part, tensor in zip(parts, tensors, strict=True)
-        ]
+        joined = self.fetch(self.xp.concatenate([tensor.reshape(-1) for tensor in tensors]))
+        arrays = []
+        for tensor in tensors:
+            shape = tensor.shape
+            size = math.prod(shape)
+            arrays.append(joined[:size].reshape(shape).astype(self.dtype(tensor)))
+            joined = joined[size:]
+        return arrays
 
     def dtype(self, tensor: Tensor) -> np.dtype:
         """Return the narrowest NumPy type that holds the tensor's values."""
@@ -178,7 +182,9 @@ class _Torch(Backend):
         return self.xp.as_tensor(np.require(array, requirements=["C", "W"]), device=self.device)
 
     def fetch(self, tensor: Tensor) -> Array:
-        return self.cast(tensor, self.dtype(tensor)).numpy(force=True)
+        if self.dtype_name(tensor).startswith(_SHORT_FLOATS):
+            tensor = tensor.float()
+        return tensor.numpy(force=True)
 
     def dtype(self, tensor: Tensor) -> np.dtype:
         return host_dtype(self.dtype_name(tensor))
@@ -249,7 +255,7 @@ _BACKENDS = {kind.name: kind for kind in (Backend, _Torch, _CuPy)}
 
 def host_dtype(name: str) -> np.dtype:
     """Return NumPy's type of this name, or single precision for a short float that it lacks."""
-    return np.dtype("float32" if name.startswith(("bfloat", "float8")) else name)
+    return np.dtype("float32" if name.startswith(_SHORT_FLOATS) else name)
 
 
 def _within(values: Tensor, largest: Any) -> Tensor:

@@ -73,7 +73,7 @@ class Limits:
     found: tuple[bool, bool] = (False, False)
     """Which of the two were read off the data, and so give way to new data that cross them."""
     whole: Array | None = None
-    """True for each slice that holds only whole numbers, if any does."""
+    """A mask of the slices that hold only whole numbers, if any does."""
 
     @classmethod
     def none(cls) -> "Limits":

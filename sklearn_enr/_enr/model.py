@@ -101,7 +101,7 @@ class Model:
     score_basis: Array | None = None
     """Rows of which every sample's scores are a combination, if they are not free."""
     unseen: Sequence[Array] = ()
-    """For each mode, the slices of which the fit learned nothing, not even their unit."""
+    """Each mode lists the slices of which the fit learned nothing, not even their unit."""
     offsets: Sequence[tuple[int, int]] = ()
     """Each component that holds the offsets of a mode, and that mode."""
     tol: float = 1e-7
@@ -191,13 +191,13 @@ class Model:
 
     @property
     def fitted_columns(self) -> Array:
-        """True for the components in which a sample has a score of its own."""
+        """A mask of the components in which a sample has a score of its own."""
         fixed = [self.centre_column, *self._shared_offsets]
         return np.array([column not in fixed for column in range(len(self.weights))], bool)
 
     @property
     def interactions(self) -> Array:
-        """True for the components that are neither centres nor offsets."""
+        """A mask of the components that are neither centres nor offsets."""
         offsets = [column for column, _ in self.offsets]
         return self.fitted_columns & ~np.isin(np.arange(len(self.weights)), offsets)
 

@@ -6,7 +6,7 @@ from .._typing import Factors
 
 # The share of what remains of a stage that each iteration is taken to cover.
 _CREEP = 0.02
-# About how much of a fit is done after the search, and after the last solve if a blend follows.
+# About so much of a fit is done after the search, and after the last solve if a blend follows.
 SEARCH_ENDS = 0.6
 SOLVE_ENDS = 0.8
 

@@ -14,8 +14,8 @@ def khatri_rao(factors: Sequence[Tensor]) -> Tensor:
     """Return the column-wise Kronecker product, in C order."""
     product = factors[0]
     for factor in factors[1:]:
-        rows = len(product) * len(factor)
-        product = (product[:, None, :] * factor[None, :, :]).reshape(rows, factor.shape[1])
+        length, rank = factor.shape
+        product = (product[:, None] * factor).reshape(len(product) * length, rank)
     return product
 
 

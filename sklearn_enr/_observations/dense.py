@@ -5,6 +5,7 @@ Khatri-Rao product serves every mode on the other side.
 """
 
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, reduce
 from functools import partial as bind
@@ -115,15 +116,11 @@ class Dense(Observations):
         mapped.fills_in = self.fills_in
         return mapped
 
-    def _sides(self, factors: Sequence[Array]) -> tuple[list[Tensor], list[Tensor]]:
-        """Send the factors to the device, as those of the rows and those of the columns."""
-        sent = [self.backend.send(factor) for factor in factors]
-        return sent[: self.cut], sent[self.cut :]
-
     def _products(self, factors: Sequence[Array]) -> tuple[Tensor, Tensor]:
         """Return each side's Khatri-Rao product. The model's matrix is ``left @ right.T``."""
-        left, right = self._sides(factors)
-        return _khatri_rao(left, self.backend), _khatri_rao(right, self.backend)
+        backend = self.backend
+        sent = [backend.send(factor) for factor in factors]
+        return _khatri_rao(sent[: self.cut], backend), _khatri_rao(sent[self.cut :], backend)
 
     def _slice_totals(self, matrix: Tensor, mode: int) -> Tensor:
         others = tuple(j for j in range(len(self.shape)) if j != mode)
@@ -210,7 +207,9 @@ class Dense(Observations):
         """
         backend = self.backend
         rank = factors[0].shape[1]
-        sides = self._sides(factors)
+        # The mode's own rows are sent with each pass.
+        sent = [each if j == mode else backend.send(each) for j, each in enumerate(factors)]
+        sides = sent[: self.cut], sent[self.cut :]
         side = int(mode >= self.cut)
         own = sides[side]
         position = mode - side * self.cut
@@ -231,7 +230,10 @@ class Dense(Observations):
 
             # Every band adds to each column's result, but gives the results of its own rows alone.
             parts = self._each_band(task, rank)
-            partial = sum(parts) if side else backend.xp.concatenate(parts)
+            if side or len(parts) == 1:
+                partial = reduce(operator.add, parts)
+            else:
+                partial = backend.xp.concatenate(parts)
             return _contract(partial, own, position, backend)
 
         def squares(rows: Array) -> Array:
@@ -349,7 +351,9 @@ class Dense(Observations):
             return factors[mode] * seen[mode][:, None]
 
         rows = [used(mode) for mode in range(len(factors))]
-        left, right = self._products([rows[j] for j in order])
+        sent = [backend.send(rows[j]) for j in order]
+        left = _khatri_rao(sent[: self.cut], backend)
+        right = _khatri_rao(sent[self.cut :], backend)
         target = backend.empty(self.matrix.shape, self.dtype)
         # `partial` is the target's product with one side, and serves the modes of the other.
         serves = 0 if order.index(0) < self.cut else None
@@ -379,7 +383,8 @@ class Dense(Observations):
                 # The caller has just replaced the last mode's factor.
                 rows[mode - 1] = used(mode - 1)
                 grams[mode - 1] = rows[mode - 1].T @ rows[mode - 1]
-            sides = self._sides([rows[j] for j in order])
+                sent[order.index(mode - 1)] = backend.send(rows[mode - 1])
+            sides = sent[: self.cut], sent[self.cut :]
             position = order.index(mode)
             side = int(position >= self.cut)
             if side != serves:

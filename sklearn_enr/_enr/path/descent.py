@@ -25,7 +25,7 @@ class Pace(NamedTuple):
     fall: float
     """The usual factor on the noise level."""
     standard_errors: float
-    """How many of these a step must gain. Short of that, the earlier and smaller model stays."""
+    """A step must gain so many of these. Short of that, the earlier and smaller model stays."""
 
     @classmethod
     def usual(cls) -> "Pace":
@@ -51,12 +51,12 @@ class RegularizationPath:
     smoothness: tuple[float, ...]
     pace: Pace
     growth_is_futile: Callable[[Factors, Array, Array], bool] | None = None
-    """Given a model and the residuals after and before its step, whether the fill needs no more."""
+    """A test of a model, and of the residuals after and before its step, that ends the path."""
 
     stopped_growing: bool = False
-    """Set once `growth_is_futile`. The rank then says nothing about the data."""
+    """Whether `growth_is_futile` ended the path. The rank then says nothing about the data."""
     cut_short: bool = False
-    """Set if the path ends while components still enter. Then too no rank is clear."""
+    """Whether the path ended while components still entered. Then too no rank is clear."""
 
     @property
     def validation(self) -> ValidationSet:
@@ -117,7 +117,7 @@ class RegularizationPath:
         return best
 
     def _n_candidates(self, trial: Trial, growth: float) -> int:
-        """How many components to add to a trial: about the share `growth` of those it has."""
+        """Count the components to add to a trial: about the share `growth` of those it has."""
         if trial.rank == 0 and has_offset(self._train):
             # An offset goes into one component, before several can share it out.
             return 1

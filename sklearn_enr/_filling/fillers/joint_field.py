@@ -13,7 +13,7 @@ from ..._stored import stored
 from ..._typing import Array
 from .base import Filler, FillerInput, Hints, Proposal
 from .field import Field
-from .local_field import FIELD
+from .local_field import FIELD, observed_mean
 
 JOINT_FIELD = "joint field"
 
@@ -41,9 +41,9 @@ class JointField(Filler):
         return [Proposal(JOINT_FIELD, [cls(n_samples)])]
 
     def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "JointField":
-        offset = float(np.nanmean(data.values)) if self.field is None else self.offset
+        offset = observed_mean(data.tensor) if self.field is None else self.offset
         ordered = (False, *data.model.ordered)
-        field = Field.learn(data.values[None] - offset, ordered, rng, rounds, self.field)
+        field = Field.learn(data.tensor[None] - offset, ordered, rng, rounds, self.field)
         return replace(self, offset=offset, field=field)
 
     def fill(self, data: FillerInput, rough: bool = False) -> Array:
@@ -54,9 +54,8 @@ class JointField(Filler):
         known = data.places >= 0
         values = np.full((self.n_samples, *fills.shape[1:]), np.nan, fills.dtype)
         values[data.places[known]] = data.values[known] - self.offset
-        fills[known] = (
-            self.offset + self.field.fill(values[None], rough=rough)[0, data.places[known]]
-        )
+        filled = self.field.fill(data.backend.send(values[None]), rough=rough)
+        fills[known] = self.offset + data.backend.fetch(filled)[0, data.places[known]]
         return fills
 
     def adapt(self, mode: int, data: FillerInput | None) -> Filler | None:

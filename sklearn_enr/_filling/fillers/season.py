@@ -12,6 +12,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
+from ..._backend import NUMPY, Backend
 from ..._stored import stored
 from ..._typing import Array
 from ..clock import DAY, Clock
@@ -206,8 +207,12 @@ class Season:
         rng: np.random.Generator,
         rounds: int,
         start: "Season | None" = None,
+        backend: Backend = NUMPY,
     ) -> "Season | None":
-        """Learn a season, going on from any `start`'s field. Return None if nothing is seen."""
+        """Learn a season, going on from any `start`'s field. Return None if nothing is seen.
+
+        The field, which is most of the work, runs on the `backend`.
+        """
         mode = cycle.mode
         folded = cycle.fold(values, clock).values
         means, spreads = _profile(folded, mode)
@@ -219,7 +224,8 @@ class Season:
             ordered = (False, *ordered)
         if not has_basis(residuals, ordered):
             return None
-        field = Field.learn(residuals, ordered, rng, rounds, start.field if start else None)
+        earlier = None if start is None else start.field
+        field = Field.learn(backend.send(residuals), ordered, rng, rounds, earlier)
         return cls(cycle, means, spreads, field)
 
     def _fold(self, values: Array, clock: Clock | None, in_order: bool) -> Folded | None:
@@ -236,6 +242,7 @@ class Season:
         in_order: bool,
         max_steps: int = MOST_STEPS,
         rough: bool = False,
+        backend: Backend = NUMPY,
     ) -> Array:
         """Fill as `Field.fill` does, or return all NaN if the cycle cannot be followed."""
         folded = self._fold(values, clock, in_order)
@@ -245,7 +252,8 @@ class Season:
         means = np.expand_dims(self.means, mode)
         spreads = np.expand_dims(self.spreads, mode)
         residuals = (folded.values - means) / spreads
-        filled = self.field.fill(_as_samples(residuals, mode), in_order, max_steps, rough)
+        samples = backend.send(_as_samples(residuals, mode))
+        filled = backend.fetch(self.field.fill(samples, in_order, max_steps, rough))
         return unfold(means + spreads * filled.reshape(residuals.shape), mode, folded.places)
 
     def errors(

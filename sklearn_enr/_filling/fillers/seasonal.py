@@ -37,7 +37,9 @@ class Seasonal(Filler):
     def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "Seasonal | None":
         clock = data.clocks.get(self.cycle.mode)
         ordered = data.model.ordered
-        season = Season.learn(self.cycle, data.values, clock, ordered, rng, rounds, self.season)
+        season = Season.learn(
+            self.cycle, data.values, clock, ordered, rng, rounds, self.season, data.backend
+        )
         if season is None:
             return None
         return replace(self, season=season)
@@ -45,7 +47,9 @@ class Seasonal(Filler):
     def fill(self, data: FillerInput, rough: bool = False) -> Array:
         assert self.season is not None
         clock = data.clocks.get(self.cycle.mode)
-        return self.season.fill(data.values, clock, data.in_order, rough=rough)
+        return self.season.fill(
+            data.values, clock, data.in_order, rough=rough, backend=data.backend
+        )
 
     def draw(
         self, data: FillerInput, spreads: Array, rng: np.random.Generator

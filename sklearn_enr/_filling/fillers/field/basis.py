@@ -75,13 +75,15 @@ def multiply(matrix: Tensor, samples: Tensor, axis: int) -> Tensor:
 
     Each sample has products of its own, so that not even its rounding depends on the batch.
     """
-    backend = backend_of(samples)
     shape = samples.shape
-    n = samples.shape[axis]
-    if axis == samples.ndim - 1:
-        transposed = backend.copy(matrix.T, backend.dtype(matrix))
-        return (samples.reshape(len(samples), -1, n) @ transposed).reshape(shape)
-    return (matrix @ samples.reshape(prod(shape[:axis]), n, -1)).reshape(shape)
+    n = shape[axis]
+    if axis < len(shape) - 1:
+        return (matrix @ samples.reshape(prod(shape[:axis]), n, -1)).reshape(shape)
+    transposed = matrix.T
+    if isinstance(transposed, np.ndarray):
+        # NumPy's stacked products are far slower on a transposed view.
+        transposed = np.ascontiguousarray(transposed)
+    return (samples.reshape(shape[0], -1, n) @ transposed).reshape(shape)
 
 
 def _phases(n: int) -> Array:

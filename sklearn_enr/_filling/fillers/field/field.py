@@ -22,9 +22,9 @@ ROUNDS = 5
 # A fill stops when a step gains less than this share of the energy, or after so many steps.
 _TOLERANCE = 3e-4
 MOST_STEPS = 100
-# Enough for a fill that is only compared with others.
+# This is enough for a fill that is only compared with others.
 _ROUGH_TOLERANCE = 4e-3
-# Enough to show which errors move together.
+# So many steps are enough to show which errors move together.
 _ROUGH_STEPS = 10
 # The energy is mostly that of the observations, so the tolerance falls with the share of gaps
 # below this one.

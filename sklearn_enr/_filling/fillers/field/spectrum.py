@@ -14,21 +14,21 @@ from scipy import optimize, sparse
 from ...._backend import NUMPY, Backend, backend_of
 from ...._typing import Array, Tensor
 
-# Enough observations to know a variance within a tenth.
+# So many observations give a variance within a tenth.
 _OBSERVED_PER_BIN = 200
-# The least in a slice of the table. The lowest cosine alone would be the mean, which is near zero
-# in centred data but not in a later period.
+# A slice of the table holds at least so many. The lowest cosine alone would be the mean, which is
+# near zero in centred data but not in a later period.
 _OBSERVED_PER_SLICE = 30
 # More bins than this along an axis add nothing to its profile.
 _MOST_BINS = 60
 # A bin is drawn towards a separable table as if by this many coefficients.
 _PRIOR_COUNT = 40
-# The log-likelihood that one more step in a profile must gain.
+# One more step in a profile must gain this much log-likelihood.
 _STEP_PENALTY = 4.0
-# Added to each variance, as a share of their mean. It bounds the condition of the solve, which
+# This share of the mean variance is added to each. It bounds the condition of the solve, which
 # duplicated variables would make singular.
 _FLOOR = 1e-4
-# Keeps constant data from dividing by zero; standardized data have variance 1.
+# This keeps constant data from dividing by zero. Standardized data have variance 1.
 TINY = 1e-12
 # Alternating fits of a separable table settle in a few sweeps.
 _SWEEPS = 4
