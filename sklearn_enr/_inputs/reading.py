@@ -15,12 +15,13 @@ from .layout import Layout
 from .libraries import foreign_frame, is_instance
 from .request import Request
 from .tables.arranging import arranged, as_new_panel, as_panel, as_series, at_fitted_steps, own_mode
-from .tables.assigning import find_roles, keys_like_fitted, keys_of_groups
+from .tables.assigning import find_roles
 from .tables.categories import CategoryColumns
 from .tables.columns import Table, TableColumn
 from .tables.containers import TableContainer
 from .tables.contest import try_readings
 from .tables.grouping import GroupedRows
+from .tables.later_keys import keys_like_fitted, keys_of_groups
 from .tables.readings import dates_are_evident
 from .tables.roles import Roles
 

@@ -24,8 +24,8 @@ from .contest import (
     timeline_of_keys,
 )
 from .identify import key_of_places, series_of
-from .names import names_an_identifier
-from .readings import SLIPS, Reading, names_of, possible_places
+from .names import names_a_time
+from .readings import SLIPS, Reading, holds_labels, names_of, possible_places
 from .visits import propose_visits
 
 # Fewer groups than this are only the levels of a category.
@@ -36,6 +36,8 @@ _MOST_TRIALS = 3
 _WEIGHT_OF_COMPLETE = 0.25
 # Rows are unlike if their squared difference is over this share of that of any two rows.
 _UNLIKE = 0.5
+# A correlation is real if it is this many standard errors from zero.
+_BEYOND_CHANCE = 3
 
 
 class Found(NamedTuple):
@@ -47,6 +49,8 @@ class Found(NamedTuple):
     """Whether the rows in those groups also follow on from each other, as they were given."""
     is_ranked: bool = False
     """Whether the groups' labels are numbers whose size informs the values, as a year's does."""
+    unused: Sequence[Key] = ()
+    """The named keys that only number the rows in those groups."""
     tried: Sequence[dict[str, Any]] = ()
 
 
@@ -104,7 +108,7 @@ class Evidence:
         return float(np.mean(self.unscored([key.source]).weights * shares))
 
 
-def _possible_groups(sources: Sequence[TableColumn]) -> list[Key]:
+def possible_groups(sources: Sequence[TableColumn]) -> list[Key]:
     """Return the columns of labels, whole numbers or dates that have several rows for a label."""
     keys = possible_places(sources)
     for source in sources:
@@ -114,14 +118,10 @@ def _possible_groups(sources: Sequence[TableColumn]) -> list[Key]:
     possible = []
     for key in keys:
         # A number with gaps is one to be filled.
-        is_to_be_filled = _may_be_a_measurement(key) and key.source.absent.any()
+        is_to_be_filled = not holds_labels(key) and key.source.absent.any()
         if _FEWEST_GROUPS <= len(key.labels) <= len(key.codes) / 2 and not is_to_be_filled:
             possible.append(key)
     return possible
-
-
-def _may_be_a_measurement(key: Key) -> bool:
-    return key.source.kind == "numbers" and not names_an_identifier(key.name)
 
 
 def _ratio_of_groups(evidence: Evidence, key: Key) -> float:
@@ -129,7 +129,7 @@ def _ratio_of_groups(evidence: Evidence, key: Key) -> float:
 
     The groups of a number must add to what its size says, or any measurement would make them.
     """
-    if not _may_be_a_measurement(key):
+    if holds_labels(key):
         evidence = evidence.without([key.source])
         return evidence.error(groups=key.codes) / evidence.error()
     evidence = evidence.unscored([key.source])
@@ -137,19 +137,30 @@ def _ratio_of_groups(evidence: Evidence, key: Key) -> float:
 
 
 def _is_ranked(evidence: Evidence, key: Key) -> bool:
-    if not _may_be_a_measurement(key):
+    """Whether the groups' means in some column follow their numbers, or their neighbours."""
+    if holds_labels(key):
         return False
-    with_its_size = evidence.unscored([key.source]).error(ranked=key.codes)
-    return with_its_size < (1 - FURTHER_GAIN) * evidence.without([key.source]).error()
+    if names_a_time(key.name):
+        return True
+    for ranks in evidence.without([key.source]).values.ranks:
+        counts = np.bincount(key.codes, ~np.isnan(ranks))
+        means = np.bincount(key.codes, np.nan_to_num(ranks))[counts > 0] / counts[counts > 0]
+        means -= means.mean()
+        trend = np.arange(len(means)) - (len(means) - 1) / 2
+        chance = _BEYOND_CHANCE * np.linalg.norm(means) / np.sqrt(len(means))
+        follows_the_trend = abs(means @ trend) > chance * np.linalg.norm(trend)
+        if follows_the_trend or means[1:] @ means[:-1] > chance * np.linalg.norm(means):
+            return True
+    return False
 
 
-def _best_groups(evidence: Evidence, sources: Sequence[TableColumn]) -> tuple[Key, float] | None:
+def _best_groups(evidence: Evidence, possible: Sequence[Key]) -> tuple[Key, float] | None:
     """Return the key whose groups predict best, and their ratio of errors, if they clearly help."""
-    keys = sorted(_possible_groups(sources), key=lambda key: -evidence.promise(key))
+    keys = sorted(possible, key=lambda key: -evidence.promise(key))
     best = None
     to_beat = 1.0
     # A number must clearly beat a label, since it may only be a trait of that label's groups.
-    for key in sorted(keys[:_MOST_TRIALS], key=_may_be_a_measurement):
+    for key in sorted(keys[:_MOST_TRIALS], key=lambda key: not holds_labels(key)):
         ratio = _ratio_of_groups(evidence, key)
         # A few large groups are also the levels of a category, which other fillers know of.
         if ratio < min(to_beat, 1 - FURTHER_GAIN - 1 / len(key.labels)):
@@ -223,10 +234,16 @@ def only_share_dates(evidence: Evidence, series: Reading) -> bool:
 
 
 def find_groups(
-    evidence: Evidence, sources: Sequence[TableColumn], series: Reading | None
+    evidence: Evidence,
+    possible: Sequence[Key],
+    sources: Sequence[TableColumn],
+    series: Reading | None,
 ) -> Found:
-    """Look for groups among the `sources`, in a table that is one `series` or independent rows."""
-    best = _best_groups(evidence, sources) if len(evidence.weights) else None
+    """Try the `possible` groups in a table that is one `series` or independent rows.
+
+    Their times are looked for among the `sources`.
+    """
+    best = _best_groups(evidence, possible) if len(evidence.weights) else None
     if best is None:
         return Found(series)
     key, ratio = best
@@ -250,4 +267,4 @@ def find_groups(
         adds = evidence.error(order, key.codes) < (1 - FURTHER_GAIN) * evidence.error(order)
         if series is not None or not adds:
             return Found(series)
-    return Found(None, [key], in_order, is_ranked, [_line(title, ratio, True)])
+    return Found(None, [key], in_order, is_ranked, tried=[_line(title, ratio, True)])

@@ -110,6 +110,11 @@ def _is_named_or_a_column(source: TableColumn) -> bool:
     return source.position is not None or source.name is not None
 
 
+def holds_labels(key: Key) -> bool:
+    """Whether a key cannot be a measurement, by its type or by its name."""
+    return key.source.kind != "numbers" or names_an_identifier(key.name)
+
+
 def possible_places(sources: Sequence[TableColumn]) -> list[Key]:
     """Return the columns of labels or whole numbers that are nearly complete, and repeat."""
     keys = []
@@ -149,7 +154,7 @@ def _fewest_places(time: Key, possible: Sequence[Key]) -> list[Key]:
     """Return a few places that with the `time` identify nearly every row, if there are any."""
     slips = SLIPS * len(time.codes)
     # A number may be a measurement that happens to tell rows apart, so labels are tried first.
-    labels = [key for key in possible if key.source.kind != "numbers"]
+    labels = list(filter(holds_labels, possible))
     for rivals in (labels, list(possible)):
         places: list[Key] = []
         while count_repeats([*places, time]) > slips:
@@ -176,7 +181,7 @@ def _by_dates(source: TableColumn, stamps: Stamps, possible: Sequence[Key]) -> I
     reading = Reading(places, source, stamps)
     share = filled_share(reading)
     if places:
-        are_labels = all(key.source.kind != "numbers" for key in places)
+        are_labels = all(map(holds_labels, places))
         if share < _SPARSE:
             yield reading._replace(by_visit=True)
         yield reading._replace(is_evident=share >= FULL and are_labels)
@@ -294,6 +299,21 @@ def is_regular(reading: Reading) -> bool:
     return n_repeats <= SLIPS * len(reading.stamps.times) and filled_share(reading) >= FULL
 
 
+def _by_coordinates(series: Reading, sources: Sequence[TableColumn]) -> list[Reading]:
+    """Propose a panel of places that have no name, but only coordinates such as 52.37 and 4.90."""
+    (time,) = series.keys
+    if count_repeats([time]) <= SLIPS * len(time.codes):
+        return []
+    possible = []
+    for source in sources:
+        if source.kind == "numbers" and not (source.absent.any() or source.holds_whole_numbers()):
+            with suppress(ValueError):  # Some value is infinite.
+                possible.append(key_of_places(source))
+    every_row = np.ones(len(time.codes), bool)
+    places = _places_on_a_grid(time, list(filter(_could_span_a_grid, possible)), every_row)
+    return [series._replace(places=places, is_evident=True)] if places else []
+
+
 def _readings_by_dates(
     source: TableColumn, stamps: Stamps, sources: Sequence[TableColumn]
 ) -> list[Reading]:
@@ -301,7 +321,10 @@ def _readings_by_dates(
     if count_repeats(only_dates.keys) == 0 and filled_share(only_dates) >= FULL:
         return [only_dates._replace(is_evident=True)]
     others = [each for each in sources if each is not source and each.position not in source.parts]
-    return list(_by_dates(source, stamps, possible_places(others)))
+    readings = list(_by_dates(source, stamps, possible_places(others)))
+    if readings[0].places and all(map(holds_labels, readings[0].places)):
+        return readings
+    return _by_coordinates(only_dates, others) or readings
 
 
 def propose_readings(table: Table, folds: bool) -> list[Reading]:
@@ -310,13 +333,16 @@ def propose_readings(table: Table, folds: bool) -> list[Reading]:
     Unless the table `folds`, it is read only as one series.
     """
     sources = [*table.levels, *table.columns]
-    dates = best_dates([*sources, *joined_dates(table)])
-    if dates is not None and dates[0].parts:
-        by_parts = _readings_by_dates(*dates, sources)
+    dates = best_dates(sources)
+    n_dates = 0 if dates is None else len(np.unique(dates[1].times))
+    for joined in joined_dates(table):
+        by_parts = best_dates([joined])
+        if by_parts is None or len(np.unique(by_parts[1].times)) <= n_dates:
+            continue
+        readings = _readings_by_dates(*by_parts, sources)
         # A year and a month that tell no rows apart say more as numbers.
-        if by_parts[0].places or is_regular(by_parts[0]):
-            return by_parts
-        dates = best_dates(sources)
+        if readings[0].places or is_regular(readings[0]):
+            return readings
     if dates is not None:
         return _readings_by_dates(*dates, sources)
     if not folds:
@@ -324,5 +350,5 @@ def propose_readings(table: Table, folds: bool) -> list[Reading]:
     sources = possible_keys(table)
     numbers = [source for source in sources if source.kind in ("numbers", "text", "other")]
     numbers = [source for source in numbers if not names_an_identifier(source.name)]
-    readings = list(islice(_by_numbers(numbers, possible_places(sources)), _MOST_NUMERIC_READINGS))
-    return _without_swapped(readings)
+    readings = islice(_by_numbers(numbers, possible_places(sources)), _MOST_NUMERIC_READINGS)
+    return _without_swapped(list(readings))

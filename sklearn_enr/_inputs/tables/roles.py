@@ -49,7 +49,7 @@ def roles_by_name(table: Table, roles: Roles, fitted_names: Sequence[str]) -> Ro
     if names == list(fitted_names):
         return roles
     known_values = {fitted_names[position] for position in roles.values}
-    keys = set(map(str, roles.keys))
+    keys = {*map(str, roles.keys), *(part for key in roles.keys for part in str(key).split("+"))}
     values = []
     carried = []
     for position, (name, column) in enumerate(zip(names, table.columns, strict=True)):

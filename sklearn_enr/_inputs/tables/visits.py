@@ -15,7 +15,12 @@ from ..labels.words import order_of_words
 from .columns import TableColumn
 from .identify import count_repeats, occurrences, series_of, stamps_of_words, times_of
 from .names import names_a_time, names_an_identifier
-from .readings import FULL, SLIPS, Reading, filled_share
+from .readings import SLIPS, Reading, filled_share
+
+# The groups share their times if they have a row for this share of them.
+_SHARED = 0.25
+# This many rows show whether a column could hold dates or numbers at all.
+_FIRST_ROWS = 100
 
 
 class Visits(NamedTuple):
@@ -34,15 +39,17 @@ def _order_given(key: Key, series: Array) -> Array:
 def _by_words(source: TableColumn, places: Sequence[Key]) -> Visits | None:
     """Order words as they were declared, or else by what they spell, or else as they come."""
     key = factorize(source).without_unused_labels()
+    n_rows = len(key.codes)
+    n_cells = (series_of(places, n_rows).max() + 1) * len(key.labels)
+    if n_rows < _SHARED * n_cells or count_repeats([*places, key]) > SLIPS * n_rows:
+        return None
     labels = key.labels.astype(str)
     order = np.arange(len(labels)) if key.ordered else order_of_words(labels.tolist())
     is_surely_time = names_a_time(source.name) or (order is not None and not key.ordered)
     if order is None:
-        order = _order_given(key, series_of(places, len(key.codes)))
+        order = _order_given(key, series_of(places, n_rows))
     words = labels[order].tolist()
     reading = Reading(places, source, stamps_of_words(source, words), words=words)
-    if count_repeats([*places, key]) > SLIPS * len(key.codes) or filled_share(reading) < FULL / 2:
-        return None
     return Visits(reading, is_surely_time)
 
 
@@ -63,7 +70,7 @@ def _by_times(source: TableColumn, stamps: Stamps, places: Sequence[Key]) -> Vis
     if count_repeats([*places, Key.of_times(source, stamps)]) > SLIPS * len(series):
         return None
     reading = Reading(places, source, stamps)
-    if filled_share(reading) >= FULL / 2:
+    if filled_share(reading) >= _SHARED:
         return Visits(reading, is_surely_time)
     n_cells = (series.max() + 1) * np.bincount(series).max()
     if n_cells > tuning.CELLS_PER_ENTRY * len(series):
@@ -80,7 +87,8 @@ def propose_visits(sources: Sequence[TableColumn], places: Sequence[Key]) -> Ite
             continue
         if any(source is key.source for key in places):
             continue
-        stamps = times_of(source)
+        first_rows = source.without(np.arange(len(source.series)) >= _FIRST_ROWS)
+        stamps = None if times_of(first_rows) is None else times_of(source)
         visits = None
         if stamps is not None and not stamps.absent.any():
             visits = _by_times(source, stamps, places)
