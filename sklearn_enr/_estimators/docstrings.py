@@ -42,8 +42,9 @@ _SHARED = {
         one ordered mode. "auto" tries those that the dates and the values suggest.""",
     "keys": """keys : "auto", list or None, default="auto"
         The columns or index levels of a table that say which place and time a row is; "index"
-        stands for all levels. "auto" takes a row MultiIndex, or else finds the time and the
-        places among the columns. None takes rows, and an xarray object's dates, as they come.""",
+        stands for all levels. To `ENRCompleter`, keys that repeat name groups of rows, as in
+        ``["school"]``. "auto" takes a row MultiIndex, or else finds the time, the places and the
+        groups among the columns. None takes rows, and an xarray object's dates, as they come.""",
     "sample_shape": """sample_shape : tuple of int, optional
         Reads a 2-D `X` as ``(n_samples, *sample_shape)``. Results keep the shape of `X`.""",
     "run_parameters": """init : "auto", "random" or CPTensor, default="auto"
