@@ -13,6 +13,7 @@ from .._threads import run_all, threads_for
 from .._typing import Array, Tensor
 from .adapting import Moved, carried
 from .fillers import CP, Borrowed, Filler, FillerInput
+from .fillers.gaussian import GAUSSIAN
 from .fillers.gaussian_mixture import GaussianMixture
 from .fillers.interpolation import distance_to_observed
 from .relations import Relations
@@ -67,7 +68,7 @@ def fill_gaps(
 
 def stand_in_for(filler: Filler, names: Mapping[str, object]) -> str:
     """Return the one of the `names` that takes over where `filler` has nothing to say."""
-    return filler.fallback if filler.fallback in names else CP
+    return next((name for name in (filler.fallback, GAUSSIAN) if name in names), CP)
 
 
 def with_fallbacks(fillers: Mapping[str, Filler], fills: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -106,6 +107,8 @@ class Blend:
     """The other scales that some of the variables have. They act on the fills in this order."""
     outdone: tuple[str, ...] = ()
     """The fillers that model the gaps, but too poorly to give the bands and the draws."""
+    ungrouped_weights: dict[str, Array] | None = None
+    """The weights for a row of a table that is all that is known of its group."""
 
     @property
     def error_root(self) -> Root:
@@ -149,6 +152,13 @@ class Blend:
         for name, weights in self.weights.items():
             if name != CP:
                 correction += send(weights)[variables, classes] * (fills[name] - fills[CP])
+
+        if self.ungrouped_weights is not None and data.groups is not None:
+            is_alone = send(at_gaps(data.groups.lone_rows(), 0, np.isnan(data.values)))
+            correction[is_alone] = 0
+            for name, weights in self.ungrouped_weights.items():
+                move_by = send(weights)[variables, classes] * (fills[name] - fills[CP])
+                correction += is_alone * move_by
 
         for name, filler in self.fillers.items():
             borrowed = filler.lend(data)

@@ -30,6 +30,11 @@ class Groups(NamedTuple):
     trait_categories: Sequence[int] = ()
     """The categories that have one level in each group."""
 
+    def lone_rows(self) -> Array:
+        """Mark the rows of a table whose group is new, and has no other row."""
+        sizes = np.bincount(self.codes, minlength=len(self.in_fit))
+        return ((sizes == 1) & (self.in_fit < 0))[self.codes]
+
     def take(self, samples: Array | slice) -> "Groups":
         return self._replace(codes=self.codes[samples])
 
