@@ -1,6 +1,7 @@
 """Imports point only down the layers."""
 
 import ast
+import re
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -102,3 +103,9 @@ def imported_files(source):
 def test_no_files_import_each_other_in_a_cycle():
     graph = {source: imported_files(source) for source in SOURCES}
     assert len(list(TopologicalSorter(graph).static_order())) == len(SOURCES)
+
+
+def test_no_two_stored_classes_share_a_name():
+    code = "".join((PACKAGE / source).read_text("utf-8") for source in SOURCES)
+    names = re.findall(r'^@stored\("(.+)"\)', code, re.MULTILINE)
+    assert len(names) == len(set(names)) > 0

@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
     """The typical size of the new errors, over that of the old ones."""
 
 
-class Groups(Protocol):
+class GroupedLoss(Protocol):
     """Validation entries in groups whose errors move together, and a loss for those errors."""
 
     def spread(self, residuals: Array) -> float:
@@ -52,7 +52,7 @@ class Groups(Protocol):
         """Return how much less the `new` residuals lose than the `old`."""
 
 
-def challenge(new: Array, old: Array, groups: Groups, margin: Margin) -> Outcome:
+def challenge(new: Array, old: Array, groups: GroupedLoss, margin: Margin) -> Outcome:
     """Decide whether the `new` residuals beat the `old` ones by the `margin`."""
     gain = groups.gain(new, old)
     ratio = error_ratio(new, old, groups)
@@ -60,7 +60,7 @@ def challenge(new: Array, old: Array, groups: Groups, margin: Margin) -> Outcome
     return Outcome(bool(gains_enough and ratio < margin.error_ratio), ratio)
 
 
-def error_ratio(new: Array, old: Array, groups: Groups) -> float:
+def error_ratio(new: Array, old: Array, groups: GroupedLoss) -> float:
     """Return the typical size of the `new` residuals, over that of the `old`."""
     return max(groups.spread(new), _TINY) / max(groups.spread(old), _TINY)
 

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from scipy.optimize import approx_fprime
 
 from sklearn_enr._filling.fillers.grouped.kriging import Kriging, left_out_loss
-from sklearn_enr._filling.fillers.grouped.normal import Normal
+from sklearn_enr._filling.fillers.grouped.normal import EstimatedNormal
 from sklearn_enr._filling.fillers.grouped.two_level import GroupRows, TwoLevel
 from sklearn_enr._filling.fillers.grouped.wide import Wide
 
@@ -36,8 +36,8 @@ def grouped_rows(n_groups, size, rng):
 
 
 def true_model():
-    between = Normal(np.array([1.0, 2, 3]), BETWEEN, np.full(3, 1e9))
-    within = Normal(np.zeros(2), WITHIN, np.full(2, 1e9))
+    between = EstimatedNormal(np.array([1.0, 2, 3]), BETWEEN, np.full(3, 1e9))
+    within = EstimatedNormal(np.zeros(2), WITHIN, np.full(2, 1e9))
     return TwoLevel(np.zeros(3), np.ones(3), between, within, [], *np.empty((2, 0, 2)))
 
 
@@ -95,7 +95,7 @@ def test_the_rows_of_the_fit_never_count_twice(rng):
 
 
 def test_a_redrawn_normal_varies_as_its_estimates_would(rng):
-    normal = Normal(np.zeros(2), WITHIN, np.array([50, 400]))
+    normal = EstimatedNormal(np.zeros(2), WITHIN, np.array([50, 400]))
     redrawn = [normal.redrawn(rng) for _ in range(2000)]
     slopes = [each.covariance[0, 1] / each.covariance[1, 1] for each in redrawn]
     unexplained = WITHIN[0, 0] - WITHIN[0, 1] ** 2 / WITHIN[1, 1]

@@ -55,7 +55,7 @@ class Found(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Evidence:
+class JudgedColumns:
     """The columns of numbers on which readings are judged, those with gaps first."""
 
     values: Values
@@ -63,7 +63,7 @@ class Evidence:
     weights: Array
 
     @classmethod
-    def of(cls, table: Array, positions: Sequence[int | None]) -> "Evidence":
+    def of(cls, table: Array, positions: Sequence[int | None]) -> "JudgedColumns":
         counts = (~np.isnan(table)).sum(axis=0)
         is_complete = counts == len(table)
         order = np.argsort(is_complete, kind="stable")
@@ -75,16 +75,16 @@ class Evidence:
         positions = {position for source in sources for position in source.positions}
         return np.array([position in positions for position in self.positions], bool)
 
-    def unscored(self, sources: Sequence[TableColumn]) -> "Evidence":
-        """Return the evidence in which these columns predict others, but are not predicted."""
-        return Evidence(self.values, self.positions, self.weights * ~self._are_among(sources))
+    def unscored(self, sources: Sequence[TableColumn]) -> "JudgedColumns":
+        """Return a copy in which these `sources` predict other columns, but are not predicted."""
+        return JudgedColumns(self.values, self.positions, self.weights * ~self._are_among(sources))
 
-    def without(self, sources: Sequence[TableColumn]) -> "Evidence":
+    def without(self, sources: Sequence[TableColumn]) -> "JudgedColumns":
         kept = ~self._are_among(sources)
         if kept.all():
             return self
         values = Values.of_ranks(self.values.ranks[kept])
-        return Evidence(values, self.positions[kept], self.weights[kept])
+        return JudgedColumns(values, self.positions[kept], self.weights[kept])
 
     def error(
         self,
@@ -124,25 +124,25 @@ def possible_groups(sources: Sequence[TableColumn]) -> list[Key]:
     return possible
 
 
-def _ratio_of_groups(evidence: Evidence, key: Key) -> float:
+def _ratio_of_groups(columns: JudgedColumns, key: Key) -> float:
     """Return the error with the groups of a `key`, over that with independent rows.
 
     The groups of a number must add to what its size says, or any measurement would make them.
     """
     if holds_labels(key):
-        evidence = evidence.without([key.source])
-        return evidence.error(groups=key.codes) / evidence.error()
-    evidence = evidence.unscored([key.source])
-    return evidence.error(groups=key.codes, ranked=key.codes) / evidence.error(ranked=key.codes)
+        columns = columns.without([key.source])
+        return columns.error(groups=key.codes) / columns.error()
+    columns = columns.unscored([key.source])
+    return columns.error(groups=key.codes, ranked=key.codes) / columns.error(ranked=key.codes)
 
 
-def _is_ranked(evidence: Evidence, key: Key) -> bool:
+def _is_ranked(columns: JudgedColumns, key: Key) -> bool:
     """Whether the groups' means in some column follow their numbers, or their neighbours."""
     if holds_labels(key):
         return False
     if names_a_time(key.name):
         return True
-    for ranks in evidence.without([key.source]).values.ranks:
+    for ranks in columns.without([key.source]).values.ranks:
         counts = np.bincount(key.codes, ~np.isnan(ranks))
         means = np.bincount(key.codes, np.nan_to_num(ranks))[counts > 0] / counts[counts > 0]
         means -= means.mean()
@@ -154,14 +154,14 @@ def _is_ranked(evidence: Evidence, key: Key) -> bool:
     return False
 
 
-def _best_groups(evidence: Evidence, possible: Sequence[Key]) -> tuple[Key, float] | None:
+def _best_groups(columns: JudgedColumns, possible: Sequence[Key]) -> tuple[Key, float] | None:
     """Return the key whose groups predict best, and their ratio of errors, if they clearly help."""
-    keys = sorted(possible, key=lambda key: -evidence.promise(key))
+    keys = sorted(possible, key=lambda key: -columns.promise(key))
     best = None
     to_beat = 1.0
     # A number must clearly beat a label, since it may only be a trait of that label's groups.
     for key in sorted(keys[:_MOST_TRIALS], key=lambda key: not holds_labels(key)):
-        ratio = _ratio_of_groups(evidence, key)
+        ratio = _ratio_of_groups(columns, key)
         # A few large groups are also the levels of a category, which other fillers know of.
         if ratio < min(to_beat, 1 - FURTHER_GAIN - 1 / len(key.labels)):
             best = key, ratio
@@ -174,7 +174,7 @@ def _line(reading: str, ratio: float, kept: bool) -> dict[str, Any]:
 
 
 def _best_visits(
-    evidence: Evidence, sources: Sequence[TableColumn], key: Key, order: Timeline
+    columns: JudgedColumns, sources: Sequence[TableColumn], key: Key, order: Timeline
 ) -> tuple[Reading, float] | None:
     """Return the best series for the groups of a `key`, and its error over that of the groups.
 
@@ -183,19 +183,19 @@ def _best_visits(
     proposals = list(islice(propose_visits(sources, [key]), _MOST_TRIALS))
     if not proposals:
         return None
-    evidence = evidence.unscored([visits.reading.time for visits in proposals])
-    as_groups = evidence.error(groups=key.codes)
-    to_beat = (1 - FURTHER_GAIN) * evidence.error(order)
+    columns = columns.unscored([visits.reading.time for visits in proposals])
+    as_groups = columns.error(groups=key.codes)
+    to_beat = (1 - FURTHER_GAIN) * columns.error(order)
     best = None
     for reading, is_surely_time in sorted(proposals, key=lambda visits: not visits.is_surely_time):
         keys = reading.keys
-        error = evidence.error(timeline_of_keys(keys))
+        error = columns.error(timeline_of_keys(keys))
         # Times that all groups share were planned. They win a tie, since a draw must respect them.
         is_planned = is_surely_time and not reading.by_visit
         margin = -FURTHER_GAIN if is_planned else FURTHER_GAIN
         if error >= min(to_beat, (1 - margin) * as_groups):
             continue
-        if is_surely_time or order_matters(evidence.without([reading.time]).values.ranks.T, keys):
+        if is_surely_time or order_matters(columns.without([reading.time]).values.ranks.T, keys):
             best = reading, error / as_groups
             to_beat = (1 - FURTHER_GAIN) * error
     return best
@@ -205,15 +205,17 @@ def describe_groups(names: Sequence[str]) -> str:
     return f"rows in groups by {' and '.join(names)}"
 
 
-def rows_follow_on(evidence: Evidence, keys: Sequence[Key], order: Timeline | None = None) -> bool:
+def rows_follow_on(
+    columns: JudgedColumns, keys: Sequence[Key], order: Timeline | None = None
+) -> bool:
     """Whether the `order` of the rows, by default as given, says more than their groups do."""
     groups = series_of(keys, len(keys[0].codes))
-    evidence = evidence.without([key.source for key in keys])
-    in_order = evidence.error(order or rows_as_given(len(groups)), groups)
-    return in_order < (1 - FURTHER_GAIN) * evidence.error(groups=groups)
+    columns = columns.without([key.source for key in keys])
+    in_order = columns.error(order or rows_as_given(len(groups)), groups)
+    return in_order < (1 - FURTHER_GAIN) * columns.error(groups=groups)
 
 
-def only_share_dates(evidence: Evidence, series: Reading) -> bool:
+def only_share_dates(columns: JudgedColumns, series: Reading) -> bool:
     """Whether a series is only records that share their dates, as bookings do.
 
     Its dates then have various numbers of rows, and the last row of one says little about the first
@@ -223,7 +225,7 @@ def only_share_dates(evidence: Evidence, series: Reading) -> bool:
     counts = np.bincount(codes)
     if np.median(counts) < 2 or np.mean(counts == np.median(counts)) > 1 - SLIPS:
         return False
-    ranks = evidence.without([series.time]).values.ranks[:, np.argsort(codes, kind="stable")]
+    ranks = columns.without([series.time]).values.ranks[:, np.argsort(codes, kind="stable")]
     firsts = np.cumsum(counts)[:-1]
     ratios = []
     for column in ranks:
@@ -234,7 +236,7 @@ def only_share_dates(evidence: Evidence, series: Reading) -> bool:
 
 
 def find_groups(
-    evidence: Evidence,
+    columns: JudgedColumns,
     possible: Sequence[Key],
     sources: Sequence[TableColumn],
     series: Reading | None,
@@ -243,28 +245,28 @@ def find_groups(
 
     Their times are looked for among the `sources`.
     """
-    best = _best_groups(evidence, possible) if len(evidence.weights) else None
+    best = _best_groups(columns, possible) if len(columns.weights) else None
     if best is None:
         return Found(series)
     key, ratio = best
     title = describe_groups(names_of([key]))
-    is_ranked = _is_ranked(evidence, key)
-    evidence = evidence.without([key.source])
+    is_ranked = _is_ranked(columns, key)
+    columns = columns.without([key.source])
     order = rows_as_given(len(key.codes))
     if series is not None:
         order = timeline_of_keys(series.keys)
-        evidence = evidence.unscored([series.time])
+        columns = columns.unscored([series.time])
 
-    visits = _best_visits(evidence, sources, key, order)
+    visits = _best_visits(columns, sources, key, order)
     if visits is not None:
         reading, further_ratio = visits
         tried = [_line(title, ratio, False), _line(reading.describe(), ratio * further_ratio, True)]
         return Found(reading, tried=tried)
 
-    in_order = rows_follow_on(evidence, [key], order)
+    in_order = rows_follow_on(columns, [key], order)
     if in_order:
         # The neighbours in a series often share a label too, such as that of their month.
-        adds = evidence.error(order, key.codes) < (1 - FURTHER_GAIN) * evidence.error(order)
+        adds = columns.error(order, key.codes) < (1 - FURTHER_GAIN) * columns.error(order)
         if series is not None or not adds:
             return Found(series)
     return Found(None, [key], in_order, is_ranked, tried=[_line(title, ratio, True)])

@@ -15,8 +15,8 @@ from .categories import named_as_categories
 from .columns import Table, TableColumn
 from .contest import order_matters, try_readings
 from .finding_groups import (
-    Evidence,
     Found,
+    JudgedColumns,
     find_groups,
     only_share_dates,
     possible_groups,
@@ -70,11 +70,11 @@ def _values(table: Table, readings: Sequence[Sequence[Key]], request: Request) -
     return _as_floats(table, columns, request)
 
 
-def _evidence(table: Table, request: Request) -> Evidence:
+def _judged_columns(table: Table, request: Request) -> JudgedColumns:
     columns = [column for column in table.columns if column.kind == "numbers"]
     identifiers = find_identifiers(columns)
     columns = [column for column in columns if column.position not in identifiers]
-    return Evidence.of(_as_floats(table, columns, request), [c.position for c in columns])
+    return JudgedColumns.of(_as_floats(table, columns, request), [c.position for c in columns])
 
 
 def _as_floats(table: Table, columns: Sequence[TableColumn], request: Request) -> Array:
@@ -175,7 +175,7 @@ def _named_by_the_caller(table: Table, request: Request) -> set[int | None]:
 def _records(table: Table, series: Reading, request: Request) -> Found:
     """Return the dates as groups, if the rows of a `series` only share them."""
     may_be_records = request.finds_groups and not request.needs_time and not is_regular(series)
-    if may_be_records and only_share_dates(_evidence(table, request), series):
+    if may_be_records and only_share_dates(_judged_columns(table, request), series):
         return Found(None, [key_of_places(series.time)])
     return Found()
 
@@ -190,7 +190,7 @@ def _in_groups(table: Table, found: Found, request: Request) -> Found:
     possible = possible_groups(sources)
     in_groups = Found(series)
     if possible:
-        in_groups = find_groups(_evidence(table, request), possible, sources, series)
+        in_groups = find_groups(_judged_columns(table, request), possible, sources, series)
     if in_groups.reading is series and not in_groups.groups:
         records = Found() if series is None else _records(table, series, request)
         return records if records.groups else found
@@ -225,7 +225,7 @@ def _named_reading(table: Table, keys: list[Key], request: Request) -> Found:
     # A few repeats among several keys are mistakes, and are refused as such.
     most_repeats = len(keys[0].codes) / 2 if len(groups) > 1 else 0
     if groups and count_repeats(groups) > most_repeats and None not in [key.name for key in groups]:
-        in_order = rows_follow_on(_evidence(table, request), groups)
+        in_order = rows_follow_on(_judged_columns(table, request), groups)
         return Found(None, [key_of_places(key.source) for key in groups], in_order, unused=unused)
 
     if len(keys) == 1 or count_repeats(keys):

@@ -350,5 +350,5 @@ def propose_readings(table: Table, folds: bool) -> list[Reading]:
     sources = possible_keys(table)
     numbers = [source for source in sources if source.kind in ("numbers", "text", "other")]
     numbers = [source for source in numbers if not names_an_identifier(source.name)]
-    readings = islice(_by_numbers(numbers, possible_places(sources)), _MOST_NUMERIC_READINGS)
-    return _without_swapped(list(readings))
+    proposed = islice(_by_numbers(numbers, possible_places(sources)), _MOST_NUMERIC_READINGS)
+    return _without_swapped(list(proposed))

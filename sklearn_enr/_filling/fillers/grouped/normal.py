@@ -47,9 +47,9 @@ def times(matrices: Array, vectors: Array) -> Array:
     return np.einsum("nij,nj->ni", matrices, vectors)
 
 
-@stored("normal")
+@stored("estimated normal")
 @dataclass(frozen=True)
-class Normal:
+class EstimatedNormal:
     """A mean and a covariance, and the number of observations behind each of their columns."""
 
     mean: Array
@@ -60,7 +60,7 @@ class Normal:
         noise = rng.standard_normal((n_rows, len(self.mean)))
         return self.mean + noise @ np.linalg.cholesky(self.covariance).T
 
-    def redrawn(self, rng: np.random.Generator) -> "Normal":
+    def redrawn(self, rng: np.random.Generator) -> "EstimatedNormal":
         """Draw another distribution that the same data could have come from.
 
         Each column is a regression on the columns that were observed more often. Its intercept,
@@ -75,4 +75,4 @@ class Normal:
         lower = np.linalg.cholesky(self.covariance[np.ix_(order, order)]) @ np.linalg.inv(errors)
         lower = lower[order.argsort()]
         mean = self.mean + lower @ (rng.standard_normal(size) / np.sqrt(counts))
-        return Normal(mean, lower @ lower.T + LEAST_VARIANCE * np.eye(size), self.counts)
+        return EstimatedNormal(mean, lower @ lower.T + LEAST_VARIANCE * np.eye(size), self.counts)

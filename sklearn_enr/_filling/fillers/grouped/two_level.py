@@ -14,7 +14,7 @@ import numpy as np
 from ...._stored import stored
 from ...._typing import Array
 from ...groups import sum_by_group
-from .normal import LEAST_VARIANCE, Normal, Patterns, centres_and_scales, times
+from .normal import LEAST_VARIANCE, EstimatedNormal, Patterns, centres_and_scales, times
 
 # Rows are worked on in lots of whole groups, whose matrices have about this many cells in all.
 _LOT_CELLS = 500_000
@@ -99,7 +99,7 @@ class Posterior(NamedTuple):
     """For each row, the matrix that turns its observed residuals into its expected own part."""
 
 
-class Prediction(NamedTuple):
+class GroupPrediction(NamedTuple):
     """The mean and the standard deviation of each cell and of each trait, in the data's units."""
 
     values: Array
@@ -124,8 +124,8 @@ class TwoLevel:
     centres: Array
     scales: Array
     """Both arrays list the columns, and then the traits."""
-    between: Normal
-    within: Normal
+    between: EstimatedNormal
+    within: EstimatedNormal
     effects: Sequence[Effects]
     group_means: Array
     group_counts: Array
@@ -149,11 +149,11 @@ class TwoLevel:
         traits = (rows.traits - centres[n_columns:]) / scales[n_columns:]
         by_group = np.c_[np.where(counts > 0, means, np.nan), traits]
 
-        def guess(parts: Array, counts: Array) -> Normal:
+        def guess(parts: Array, counts: Array) -> EstimatedNormal:
             # One more observation, of half the variance, keeps an empty column possible.
             scatter = parts.T @ parts + np.eye(len(counts)) / 2
             covariance = scatter / np.sqrt(np.outer(counts + 1, counts + 1))
-            return Normal(np.zeros(len(counts)), covariance, counts)
+            return EstimatedNormal(np.zeros(len(counts)), covariance, counts)
 
         between = guess(np.nan_to_num(by_group), (~np.isnan(by_group)).sum(axis=0))
         within = guess(deviations, np.maximum(counts - 1, 0).sum(axis=0))
@@ -276,9 +276,9 @@ class TwoLevel:
         traits = groups[:, d:] * self.scales[d:] + self.centres[d:]
         return values * self.scales[:d] + self.centres[:d], traits
 
-    def predict(self, rows: GroupRows) -> Prediction:
+    def predict(self, rows: GroupRows) -> GroupPrediction:
         d = self.n_columns
-        result = Prediction(
+        result = GroupPrediction(
             *(np.full(each.shape, np.nan) for each in 2 * [rows.values] + 2 * [rows.traits])
         )
         within = self.within.covariance

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...._stored import stored
 from ...._typing import Array
-from .normal import LEAST_VARIANCE, Normal, Patterns, centres_and_scales, times
+from .normal import LEAST_VARIANCE, EstimatedNormal, Patterns, centres_and_scales, times
 
 _MOST_ITERATIONS = 25
 _TOLERANCE = 2e-3
@@ -51,7 +51,7 @@ def _side_by_side(visits: Array, traits: Array) -> Array:
     return np.c_[visits.reshape(len(visits), -1), traits]
 
 
-def _expected(normal: Normal, deviations: Array) -> tuple[Array, Array]:
+def _expected(normal: EstimatedNormal, deviations: Array) -> tuple[Array, Array]:
     """Return the expected deviations from the mean, given the known ones, and their variances."""
     covariance = normal.covariance
     means = np.empty_like(deviations)
@@ -74,7 +74,7 @@ class Wide:
 
     centres: Array
     scales: Array
-    normal: Normal
+    normal: EstimatedNormal
 
     @classmethod
     def start(cls, visits: Array, traits: Array) -> "Wide":
@@ -88,7 +88,7 @@ class Wide:
         deviations = np.nan_to_num(rows - mean)
         scatter = deviations.T @ deviations + np.eye(len(mean))
         covariance = scatter / np.sqrt(np.outer(counts + 1, counts + 1))
-        return cls(centres, scales, Normal(mean, covariance, counts))
+        return cls(centres, scales, EstimatedNormal(mean, covariance, counts))
 
     def _in_own_units(self, visits: Array, traits: Array) -> Array:
         return (_side_by_side(visits, traits) - self.centres) / self.scales
@@ -117,7 +117,9 @@ class Wide:
             covariance = (new + new.T) / 2 + LEAST_VARIANCE * np.eye(size)
             if change < _TOLERANCE:
                 break
-        return replace(self, normal=Normal(mean, covariance, (~np.isnan(rows)).sum(axis=0)))
+        return replace(
+            self, normal=EstimatedNormal(mean, covariance, (~np.isnan(rows)).sum(axis=0))
+        )
 
     def _as_visits(self, rows: Array, visits: Array) -> Array:
         return rows[:, : visits[0].size].reshape(visits.shape)
