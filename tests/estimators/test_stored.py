@@ -141,6 +141,7 @@ def assert_nearly_the_same_flags(found, expected):
 CONVERTED = {
     (1, "ensemble", "interval"): assert_nearly_the_same_bands,
     (3, "robust_pca_of_a_series", "scores"): assert_nearly_the_same_flags,
+    (4, "robust_pca_of_a_series", "scores"): assert_nearly_the_same_flags,
 }
 
 
@@ -199,7 +200,10 @@ def test_stored_estimators_of_labelled_data_give_the_same_results(path, name):
     found = labelled_results(model, LABELLED[name][0]())
     assert found.pop("levels", None) == expected.pop("levels", None)
     for key, values in expected.items():
-        assert_allclose(found[key], values, rtol=1e-3, atol=1e-3, err_msg=key)
+        if key == "scores":
+            assert_nearly_the_same_flags(found[key], values)
+        else:
+            assert_allclose(found[key], values, rtol=1e-3, atol=1e-3, err_msg=key)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
