@@ -14,9 +14,10 @@ from .._enr.standardized import standardize
 from .._enr.units import along
 from .._observations import Fold, observe_tensor
 from .._search import Result, Task, fit
-from .._search.structure.survey import Survey, survey_data
+from .._search.structure.survey import Survey
 from .background import Background, find_background
 from .background_fit import fit_background
+from .ranges import Ranges
 from .stuck_runs import StuckRuns
 
 # With fewer entries than this at each step, the data are a table of sensors and not a video.
@@ -44,7 +45,7 @@ def _looks_for_clumps(task: Task) -> bool:
 
 
 def _can_be_time(task: Task, mode: int) -> bool:
-    """If another mode has the dates, the slices of this one are series and not frames."""
+    """If another mode is time, the slices of this one are series and not frames."""
     return task.labels[mode] == "time" or "time" not in task.labels
 
 
@@ -62,12 +63,12 @@ def _rows_are_alike(survey: Survey) -> bool:
     return samples.near < tuning.CLEARLY_ALIKE
 
 
-def plan_around_clumps(task: Task) -> Plan:
-    """Look for a background and for stuck runs, and choose the fit that keeps them out."""
+def plan_around_clumps(survey: Survey, ranges: Ranges | None) -> Plan:
+    """Look for a background, stuck runs and absurd values, and choose the fit that omits them."""
+    task = survey.task
     if task.values is None or not _looks_for_clumps(task):
-        return Plan(partial(fit, task))
+        return Plan(partial(fit, task, survey))
     values = task.values()
-    survey = survey_data(task)
     ordered_modes = [*survey.evident.ordered, *(j for j in survey.uncertain_modes if j != 0)]
     ordered = [mode in ordered_modes for mode in range(values.ndim)]
     standardized = standardize(
@@ -91,6 +92,8 @@ def plan_around_clumps(task: Task) -> Plan:
             clumps = background.clumps(values / scales)
     del standardized  # Its copy of the data makes way for those of the search.
 
+    if ranges is not None:
+        clumps = clumps | ranges.following(values, ordered).absurd(values)
     # With a second ordered mode, equal neighbours are a flat part of a picture or a map.
     stuck = None
     if len(ordered_modes) == 1:

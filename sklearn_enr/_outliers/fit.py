@@ -14,27 +14,43 @@ from .._observations import Entries, model_at
 from .._search import Result, Task
 from .._search.blend.cycles import cycles_to_try
 from .._search.report import compare, trial
+from .._search.structure.survey import Survey, survey_data
+from .._search.structure.variables import sample_for
 from .._threads import run_both
 from .._typing import Array
 from .clumps import Plan, plan_around_clumps
 from .completer import fit_completer, samples_to_learn_from
-from .detectors.windows import rolling_median
 from .member import RobustMember
-from .series import KINDS, SHORTEST, Findings, SeriesDetectors, as_series, restored
+from .ranges import Ranges
+from .series import KINDS, SHORTEST, Findings, SeriesDetectors, as_series, restored, without_peaks
 from .stuck_runs import StuckRuns
+from .windows import rolling_median
 
 # The CP model sees no stretch and has seen each entry, so it scores a series only if its typical
 # error is this many times smaller than that of the neighbours.
 _LOCAL_ERROR = 1.5
+# It has a say beside the detectors in series of up to this many steps.
+_SHORT_SERIES = 2 * SHORTEST
 # A season's profile has seen every entry, and with fewer cycles than this it would follow them.
 _FEWEST_CYCLES = 6
+# With fewer columns than this, a matrix holds series side by side and not the frames of a video.
+_FEWEST_FRAMES = 50
+# A lone column is a series if its neighbours differ from chance by this many standard errors.
+_EVIDENCE_OF_ORDER = 3
 
 _Learned = tuple[SeriesDetectors, Findings]
 
 
 def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -> Result:
     """Fit the model, its noise and any detectors. A warm start continues the fit `earlier`."""
-    plan = plan_around_clumps(task)
+    survey = survey_data(task)
+    if _is_an_undated_record(survey):
+        task = replace(task, labels=["time", *task.labels[1:]])
+        survey = survey_data(task)
+    ranges = None
+    if flags_by_score:
+        ranges = _measure_ranges(survey) if earlier is None else earlier.ranges
+    plan = plan_around_clumps(survey, ranges)
     result, learned = _fit_beside_detectors(task, plan)
     model = result.member.model
     entries = task.data.some(tuning.SAMPLE_SIZE)
@@ -53,6 +69,7 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
         calibration=result.member.calibration,
         spread=spread,
         flags_by_score=flags_by_score,
+        ranges=ranges,
         stuck=plan.stuck if earlier is None else earlier.stuck,
     )
     result = result._replace(member=robust)
@@ -72,12 +89,42 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
     return result
 
 
+def _is_an_undated_record(survey: Survey) -> bool:
+    """Tell whether the rows of a matrix follow each other in time, although they have no dates.
+
+    The search asks whether an order helps the CP model, and in noisy data it may not. The detectors
+    need no such help, so for them the signs of order are enough.
+    """
+    task = survey.task
+    shape = task.data.shape
+    if task.values is None or len(shape) != 2 or task.labels[0] != "unknown":
+        return False
+    if not survey.finds_order or shape[0] < SHORTEST or shape[1] >= _FEWEST_FRAMES:
+        return False
+    if shape[1] == 1 and task.categories is None:
+        # A lone column has no rest of its row, so any pattern among neighbours is worth using.
+        steps = survey.variograms[0]
+        return abs(1 - steps.near) > _EVIDENCE_OF_ORDER * steps.chance
+    return {*survey.evident.ordered, *survey.uncertain_modes} == {0}
+
+
+def _measure_ranges(survey: Survey) -> Ranges:
+    """Measure the range of each variable. The columns of a matrix count as such, if unordered."""
+    data = survey.task.data
+    mode = survey.units.variable_mode
+    is_matrix = len(data.shape) == 2 and survey.task.values is not None
+    if is_matrix and 1 not in {*survey.evident.ordered, *survey.uncertain_modes}:
+        mode = 1
+    return Ranges.of(sample_for(data, mode), mode, 1 if mode is None else data.shape[mode])
+
+
 def _learn_detectors(task: Task, stuck: StuckRuns) -> _Learned:
     """Learn the detectors of the series along the mode of the `stuck` runs."""
     assert task.values is not None
     mode = stuck.mode
     shape = task.data.shape
-    cycles = cycles_to_try(task, [other == mode for other in range(len(shape))])
+    ordinary = replace(task, tensor=without_peaks(task.values(), mode))
+    cycles = cycles_to_try(ordinary, [other == mode for other in range(len(shape))])
     if not task.settings.periods:
         cycles = [cycle for cycle in cycles if _FEWEST_CYCLES * cycle.period <= shape[mode]]
     rng = np.random.default_rng(task.seed)
@@ -141,11 +188,25 @@ def _with_detectors(
     robust = replace(
         robust,
         detectors=detectors,
+        low_rank_weight=_low_rank_weight(robust, sound, mode),
         stuck=stuck,
         completer=fit_completer(task, model, sound, samples),
         completer_start=samples.start,
     )
     return result._replace(member=robust)
+
+
+def _low_rank_weight(robust: RobustMember, sound: Array, mode: int) -> float:
+    """Weigh the low-rank scores for a tensor of short series, such as curves of dose and response.
+
+    Such series show the detectors little, and the many samples show the CP model much. The weight
+    keeps it from flagging more than a hundredth of the entries that the detectors find `sound`.
+    """
+    if mode == 0 or sound.shape[mode] > _SHORT_SERIES:
+        return 0.0
+    seen = ~np.isnan(sound)
+    scores = _low_rank_scores(robust, np.argwhere(seen), sound[seen])
+    return ALARM / max(float(np.quantile(abs(scores), 0.99)), ALARM)
 
 
 def _neighbours_predict_well(task: Task, result: Result, findings: Findings, mode: int) -> bool:

@@ -16,6 +16,7 @@ from .._filling.member import Band
 from .._observations import Entries, Observations
 from .._stored import stored
 from .._typing import Array, Tensor
+from .ranges import Ranges
 from .series import KINDS, SHORTEST, Findings, SeriesDetectors
 from .stuck_runs import StuckRuns
 
@@ -28,9 +29,13 @@ class RobustMember(Member):
     spread: NoiseSpread = field(kw_only=True)
     flags_by_score: bool = True
     """Whether entries are flagged by their scores. If not, the objective gives the outliers."""
+    ranges: Ranges | None = None
+    """Values far outside these are flagged, whatever the model and the detectors make of them."""
     stuck: StuckRuns | None = None
     detectors: SeriesDetectors | None = None
     """These score series. Without them, a score is the distance from the low-rank part."""
+    low_rank_weight: float = 0.0
+    """Beside detectors, an entry also gets this multiple of its score from the low-rank part."""
     completer: Member | None = None
     """The fit that fills the gaps of those series, and the entries that the detectors flag."""
     completer_start: int = 0
@@ -76,6 +81,9 @@ class RobustMember(Member):
             slopes = carried(self.spread.slopes, positions, np.median(self.spread.slopes))
             spread = replace(self.spread, constants=constants, slopes=slopes)
             adapted = replace(adapted, spread=spread)
+        if self.ranges is not None and self.ranges.mode and self.ranges.mode in moved.slices:
+            ranges = self.ranges.for_variables(moved.slices[self.ranges.mode])
+            adapted = replace(adapted, ranges=ranges)
         if self.stuck is not None and self.stuck.variables in moved.slices:
             adapted = replace(adapted, stuck=None)
         if self.detectors is None or all(self.model.ordered[mode] for mode in moved.slices):
@@ -88,6 +96,10 @@ class RobustMember(Member):
         rng = np.random.default_rng(0)
         detectors = SeriesDetectors.learn(batch.on_host, stuck, (), None, rng)[0]
         return replace(adapted, detectors=detectors, stuck=stuck)
+
+
+def _without(batch: Batch, cells: Tensor) -> Batch:
+    return replace(batch, values=batch.owner.xp.where(cells, np.nan, batch.values))
 
 
 class RobustFilled(Filled):
@@ -110,27 +122,46 @@ class RobustFilled(Filled):
         stuck = self.batch.owner.send(stuck)
         if rule.mode == 0:
             # A run from sample to sample means nothing unless the samples are a series.
-            rest = self._without(stuck).data
+            rest = _without(self.batch, stuck).data
             if not self.member.model.structure_of(rest, self.batch.dated).ordered[0]:
                 return None
         return stuck
 
-    def _without(self, cells: Tensor) -> Batch:
-        values = self.batch.owner.xp.where(cells, np.nan, self.batch.values)
-        return replace(self.batch, values=values)
+    @property
+    def _indices(self) -> Array | None:
+        """The places of the batch's values, unless they are a whole tensor."""
+        return None
+
+    @cached_property
+    def _excess(self) -> Tensor | None:
+        """The `Ranges.excess` of the batch, or None if no value is absurd."""
+        ranges = self.member.ranges
+        if ranges is None:
+            return None
+        values = self.batch.on_host
+        if self._indices is None:
+            ranges = ranges.following(values, self.member.model.ordered)
+        if not ranges.absurd(values, self._indices).any():
+            return None
+        return self.batch.owner.send(ranges.excess(values, self._indices))
 
     @cached_property
     def trusted(self) -> Observations:
-        if self._stuck is None:
-            return self.batch.data
-        return self._without(self._stuck).data
+        batch = self.batch
+        if self._stuck is not None:
+            batch = _without(batch, self._stuck)
+        if self._excess is not None:
+            batch = _without(batch, self._excess != 0)
+        return batch.data
 
     @cached_property
     def _detectors(self) -> SeriesDetectors | None:
         detectors = self.member.detectors
-        if detectors is None or not self.structure.ordered[detectors.mode]:
+        if detectors is None or self.batch.values.shape[detectors.mode] < SHORTEST:
             return None
-        if self.batch.values.shape[detectors.mode] < SHORTEST:
+        # If neighbours were not alike in the fit either, a batch cannot show that it is in order.
+        was_smooth = self.member.model.structure.strengths[detectors.mode] > 0
+        if was_smooth and not self.structure.ordered[detectors.mode]:
             return None
         return detectors
 
@@ -146,7 +177,7 @@ class RobustFilled(Filled):
     @property
     def _spreads(self) -> Tensor:
         """The spreads of the noise about the low-rank part, in units of the `_scales`."""
-        return self.member.spread.at(self.low_rank / self._scales)
+        return self.member.spread.at(self.low_rank / self._scales, self._indices)
 
     @cached_property
     def _findings(self) -> Findings:
@@ -157,11 +188,38 @@ class RobustFilled(Filled):
 
     @cached_property
     def outlier_scores(self) -> Tensor:
+        scores = self._model_scores
+        ranges = self.member.ranges
+        if ranges is None:
+            return scores
         owner = self.batch.owner
-        if self._detectors is not None:
-            # Nothing is known of a series that was empty in fit, so its readings score zero.
-            scores = np.nan_to_num(self._findings.scores.astype(float))
-            return owner.send(np.where(np.isnan(self.batch.on_host), np.nan, scores))
+        xp = owner.xp
+        if ranges.holds_codes.any():
+            is_code = owner.send(ranges.codes(self.batch.on_host, self._indices))
+            scores = xp.where(is_code, xp.clip(scores, -ALARM, ALARM), scores)
+        if self._excess is None:
+            return scores
+        least = ALARM * self._excess
+        is_higher = (least != 0) & ~(scores * xp.sign(least) > abs(least))
+        return xp.where(is_higher, least, scores)
+
+    @property
+    def _model_scores(self) -> Tensor:
+        """The scores before the ranges have had their say."""
+        if self._detectors is None:
+            return self._low_rank_scores
+        owner = self.batch.owner
+        # Nothing is known of a series that was empty in fit, so its readings score zero.
+        scores = np.nan_to_num(self._findings.scores.astype(float))
+        scores = owner.send(np.where(np.isnan(self.batch.on_host), np.nan, scores))
+        if not self.member.low_rank_weight:
+            return scores
+        others = self.member.low_rank_weight * self._low_rank_scores
+        return owner.xp.where(abs(others) > abs(scores), others, scores)
+
+    @property
+    def _low_rank_scores(self) -> Tensor:
+        owner = self.batch.owner
         residuals = self._residuals / self._scales
         scores = residuals / self._spreads
         if self._stuck is None:
@@ -179,7 +237,7 @@ class RobustFilled(Filled):
 
     @cached_property
     def _sound(self) -> Batch:
-        return self._without(self.flagged)
+        return _without(self.batch, self.flagged)
 
     @cached_property
     def _completion(self) -> Filled | None:
@@ -263,6 +321,10 @@ class RobustCells(RobustFilled):
         super().__init__(cells.member, Batch(values, NUMPY))
         self.cells = cells
 
+    @property
+    def _indices(self) -> Array:
+        return self.cells.indices
+
     @cached_property
     def low_rank(self) -> Array:
         return self.cells.low_rank
@@ -271,10 +333,6 @@ class RobustCells(RobustFilled):
     def _scales(self) -> Array:
         units = self.cells.model.units
         return units.scales[slices_of(self.cells.indices, units.mode)]
-
-    @property
-    def _spreads(self) -> Array:
-        return self.member.spread.at(self.low_rank / self._scales, self.cells.indices)
 
     def constrained(self, fills: Array, values: Array) -> Array:
         return self.cells.fills

@@ -19,17 +19,18 @@ from .._stored import stored
 from .._typing import Array
 from .detectors import DETECTORS, Detector, Evidence, Verdict
 from .detectors.spikes import obvious_spikes
-from .detectors.windows import average, last_before, quantile
+from .own_scale import OwnScale, resolution_of, units_of
 from .stuck_runs import StuckRuns
+from .windows import peaks, rolling_mean
 
 # A shorter block has too few neighbours to be scored as a series.
 SHORTEST = 12
 _TURNS = 3
-# A series must change this often to show its resolution.
-_FEWEST_CHANGES = 5
 # Beyond the alarm, a long fault scores at most this much for each of its series' own standard
 # deviations that it is off. It is one event, whose many entries must not outrank every spike.
 _GROWTH = 0.5
+# The evidence around an entry is gathered over this many steps.
+_SURROUNDINGS = 101
 
 KINDS = list(DETECTORS)
 
@@ -56,44 +57,26 @@ def restored(series: Array, mode: int) -> Array:
     return series[0] if mode == 0 else np.moveaxis(series, 1, mode)
 
 
+def without_peaks(values: Array, mode: int) -> Array:
+    """Return the `values` with gaps where they lie far outside the usual range of their series."""
+    return np.where(restored(peaks(as_series(values, mode)), mode), np.nan, values)
+
+
 def _standardized(values: Array, mode: int, centres: Array, scales: Array) -> Array:
     with np.errstate(over="ignore"):
         result = (as_series(values, mode) - centres) / scales
     return result.clip(-VALUE_LIMIT, VALUE_LIMIT).astype(np.float32)
 
 
-def _far_out(values: Array) -> Array:
-    """Entries far outside their series' usual range. They are suspects in the first turn."""
-    low = quantile(values, 0.05, own=True)
-    high = quantile(values, 0.95, own=True)
-    margin = np.maximum(high - low, ALARM)
-    return (values < low - margin) | (values > high + margin)
+def _with_surroundings(scores: Array) -> Array:
+    """Raise the scores where those around them are larger than noise, though never to the alarm.
 
-
-def _units(series: Array) -> tuple[Array, Array]:
-    """Each series' median, and its spread with the largest deviations drawn in."""
-    centres = quantile(series, 0.5)
-    sizes = abs(series - centres)
-    cap = quantile(np.where(sizes > 0, sizes, np.nan), 0.95)
-    # A constant's own size is the only scale that follows its unit.
-    cap = np.where(cap > 0, cap, np.where(centres != 0, abs(centres), 1))
-    scales = cap * (np.sqrt(average(np.minimum(sizes / cap, 1) ** 2)) + 1e-3)
-    # A series with no reading is taken to be like the typical one of the others.
-    empty = np.isnan(series).all((0, 1), keepdims=True)
-    if not empty.all():
-        centres[empty] = np.median(centres[~empty])
-        scales[empty] = np.median(scales[~empty])
-    return centres, scales
-
-
-def _resolution(series: Array, at_limits: Array) -> Array:
-    """The step in which each series is rounded, as a low quantile of its changes."""
-    changes = abs(series - last_before(series))
-    moved = changes > 0
-    # A sensor that mostly repeats itself may have uneven steps, and its typical one counts.
-    repeats = average(np.where(np.isnan(changes), np.nan, (changes == 0) & (at_limits == 0)))
-    resolution = quantile(np.where(moved, changes, np.nan), np.maximum(repeats / 2, 0.1))
-    return resolution * (moved.sum((0, 1), keepdims=True) >= _FEWEST_CHANGES)
+    Trouble comes in spells. So an entry in one is more suspect than a lone, moderate error.
+    """
+    # The mean square of noise is 1.
+    unrest = rolling_mean(np.minimum(scores**2, (2 * ALARM) ** 2), _SURROUNDINGS)
+    least = ALARM * (1 - np.maximum(unrest, 1) ** -2)
+    return np.copysign(np.maximum(abs(scores), least), scores)
 
 
 @stored("detectors")
@@ -104,6 +87,7 @@ class SeriesDetectors:
     mode: int
     centres: Array
     scales: Array
+    own_scale: OwnScale
     resolution: Array
     by_name: dict[str, Detector]
     sound_scales: Array | None = None
@@ -121,13 +105,13 @@ class SeriesDetectors:
         """Learn what is usual in these series, and find the faults that they have themselves."""
         mode = runs.mode
         unstuck = np.where(runs.find(values), np.nan, values).astype(float)
-        centres, scales = _units(as_series(unstuck, mode))
-        at_limits = as_series(runs.at_limits(values), mode)
-        resolution = _resolution(_standardized(unstuck, mode, centres, scales), at_limits)
+        centres, scales = units_of(as_series(unstuck, mode))
+        series = _standardized(unstuck, mode, centres, scales)
+        own_scale = OwnScale.of(series, origins=(-centres / scales).astype(np.float32))
         # Where the steps are the samples, a later batch may begin at any phase.
         cycles = [replace(each, mode=1, start=each.start if mode else None) for each in cycles]
         detectors = {name: kind.propose(cycles) for name, kind in DETECTORS.items()}
-        unlearned = cls(mode, centres, scales, resolution, detectors)
+        unlearned = cls(mode, centres, scales, own_scale, resolution_of(series), detectors)
         return unlearned._take_turns(values, runs, clock, rng)
 
     @property
@@ -145,13 +129,14 @@ class SeriesDetectors:
         nothing = np.zeros_like(values)
         return Evidence(
             values=values,
+            own_scale=self.own_scale,
             resolution=self.resolution,
             at_limits=as_series(runs.at_limits(given), self.mode),
             repeats=as_series(runs.relative_lengths(given), self.mode),
             clock=clock,
             verdicts={
                 "spike": Verdict(nothing, values, obvious_spikes(values)),
-                "drift": Verdict(nothing, nothing, _far_out(values)),
+                "drift": Verdict(nothing, nothing, peaks(values)),
             },
         )
 
@@ -171,13 +156,13 @@ class SeriesDetectors:
                 evidence = replace(evidence, verdicts={**evidence.verdicts, name: verdict})
         if rng is None:
             return self, self._findings(evidence)
-        sound_scales = _units(evidence.trusted())[1]
+        sound_scales = units_of(evidence.trusted())[1]
         learned = replace(self, by_name=detectors, sound_scales=sound_scales)
         return learned, learned._findings(evidence)
 
     def _findings(self, evidence: Evidence) -> Findings:
         scores = np.zeros_like(evidence.values)
-        kinds = np.zeros(scores.shape, np.int8)
+        kinds = np.full(scores.shape, KINDS.index("spike"), np.int8)
         for name, detector in reversed(self.by_name.items()):
             own, expected, *_ = evidence.verdicts[name]
             if detector.scores_by_level:
@@ -187,6 +172,7 @@ class SeriesDetectors:
             np.copyto(scores, own, where=abs(own) > abs(scores))
             kinds[abs(own) > ALARM] = KINDS.index(name)
         scores[np.isnan(evidence.values)] = np.nan
+        scores = _with_surroundings(scores)
         nearest = evidence.verdicts["spike"]
         fills = self.centres + self.scales * nearest.expected
         found = scores, kinds, fills, self.scales * nearest.spreads

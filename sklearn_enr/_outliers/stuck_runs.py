@@ -54,15 +54,16 @@ def _limits(values: Array, lengths: Array, starts: Array) -> list[float]:
     into = abs(values.take(firsts - 1, mode="clip") - levels)
     out_of = abs(values.take(firsts + lengths.ravel()[firsts], mode="clip") - levels)
     # At an end of the series there is no step, which shows as one of zero.
-    gentler = np.fmin(np.where(into > 0, into, np.nan), np.where(out_of > 0, out_of, np.nan))
-    is_gentle = gentler <= np.quantile(steps, _ORDINARY_STEP)
+    ordinary = np.quantile(steps, _ORDINARY_STEP)
+    n_gentle_ends = np.sum([(step > 0) & (step <= ordinary) for step in (into, out_of)], axis=0)
     n_seen = np.count_nonzero(~np.isnan(values))
     for side, sign in enumerate((-1, 1)):
         level = sign * np.max(sign * levels)
         beyond = np.count_nonzero(sign * values > sign * level) / n_seen
-        # A sensor may freeze at its highest value too, but it does not come back to that value.
+        # A sensor may freeze at its highest value too. But it leaves by a jump, and for good.
         n_visits = np.count_nonzero(starts.ravel() & (values == level))
-        if n_visits > 1 and beyond <= _BEYOND and is_gentle[levels == level].mean() >= 0.5:
+        is_gentle = n_gentle_ends[levels == level] >= (1 if n_visits > 1 else 2)
+        if beyond <= _BEYOND and is_gentle.mean() >= 0.5:
             limits[side] = level
     return limits
 

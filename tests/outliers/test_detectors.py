@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sensors import drift
 
 from sklearn_enr import ENRCompleter, ENRRobustPCA
-from sklearn_enr._outliers.detectors import jumps, windows
+from sklearn_enr._outliers import windows
+from sklearn_enr._outliers.detectors import jumps
 from sklearn_enr._outliers.series import KINDS, SeriesDetectors
 from sklearn_enr._outliers.stuck_runs import StuckRuns
 
@@ -53,15 +54,16 @@ def test_levels_beside_a_jump_against_pandas(rng):
     values = np.where(rng.random((1, 90, 2)) < 0.3, np.nan, rng.normal(size=(1, 90, 2)))
     before, after = jumps._levels(values)
     seen = pd.Series(values[0, :, 1]).dropna()
-    inner = seen.index[7:-7]
-    assert_allclose(before[0, inner, 1], seen.rolling(7).median().shift(1)[inner])
-    assert_allclose(after[0, inner, 1], seen.rolling(7).median().shift(-6)[inner])
+    inner = seen.index[5:-5]
+    assert_allclose(before[0, inner, 1], seen.rolling(5).median().shift(1)[inner])
+    assert_allclose(after[0, inner, 1], seen.rolling(5).median().shift(-4)[inner])
 
 
 def test_a_habit_counts_excursions_and_not_their_steps():
     sizes = np.array([0, 9, 9, 9, 9, 0, 2, 0, 3, np.nan, 1, 0])[None, :, None]
     peaks = windows.Runs(sizes > 0, ~np.isnan(sizes)).peaks(sizes)
-    assert [windows.habit(peaks, count).item() for count in (1, 2, 3)] == [9, 3, 2]
+    alarms = [windows.habit(peaks, fewest=count).item() for count in (1, 2, 3)]
+    assert_allclose(alarms, 1.8 * np.array([9, 3, 2]))
 
 
 @pytest.mark.parametrize("kind", ["spike", "stretch", "drift"])
@@ -192,3 +194,81 @@ def test_a_long_fault_is_found_although_a_component_could_follow_it(rng):
     table = pd.DataFrame(X, pd.date_range("2025", periods=600, freq="h"))
     scores = ENRRobustPCA(random_state=0).fit(table).outlier_scores(table)
     assert (scores.iloc[300:360, 7] > 4).all()
+
+
+@pytest.mark.parametrize("length", [1, 2, 3, 4, 5, 8, 13])
+def test_no_length_falls_between_a_spike_and_a_stretch(length, detect, rng):
+    X = network(rng, 600)
+    X[300 : 300 + length, 2] += 3
+    kinds = detect(X)[1][300 : 300 + length, 2]
+    assert set(kinds) == {"spike" if length < 3 else "stretch"}
+
+
+@pytest.mark.parametrize("n_series", [1, 6])
+def test_a_noisy_spell_is_found_unless_all_the_series_share_it(n_series, rng):
+    clean = (0.3 * network(rng) + rng.normal(0, 0.1, (2000, 6)))[:, :n_series]
+    noise = np.zeros(clean.shape)
+    noise[700:850] = rng.normal(0, 0.8, (150, n_series))
+    X = clean + noise * (np.arange(n_series) == 0)
+    detect = Detectors(X)
+    kinds = detect(X)[1]
+    assert (kinds[700:850, 0] == "noisy").mean() > 0.8
+    assert (np.delete(kinds, np.s_[690:860], axis=0) != "").mean() < 0.002
+    if n_series > 1:
+        assert not (detect(clean + noise)[1] == "noisy").any()
+
+
+def test_the_surroundings_raise_scores_but_flag_nothing(detect, rng):
+    X = network(rng)
+    X[[480, 490, 500, 510], 2] += 3
+    scores = abs(detect(X)[0][:, 2])
+    assert np.flatnonzero(scores[400:600] > 4).tolist() == [80, 90, 100, 110]
+    assert scores[470:520].min() > 3 > 1.5 > np.median(scores[600:])
+
+
+def test_a_tenth_of_an_amount_is_found_among_more_series_than_a_covariance_allows(rng):
+    X = 20 * np.exp(0.5 * drift((180, 1), 0.7, rng) + rng.normal(0, 0.2, (180, 90)))
+    bad = np.zeros(X.shape, bool)
+    bad[60:81, [3, 4]] = True
+    X[bad] /= 10
+    flagged = Detectors(X)(X)[1] != ""
+    assert flagged[bad].mean() > 0.9
+    assert flagged[~bad].mean() < 0.005
+
+
+def test_small_faults_are_found_beside_great_peaks(rng):
+    week = np.tile([1, 0.95, 0.95, 1, 1.15, 1.5, 1.3], 150)
+    X = (1000 * week * rng.lognormal(0, 0.03, 1050))[:, None]
+    for start in range(150, 1050, 170):
+        X[start : start + 3] *= 4
+    faults = np.arange(40, 1050, 170)
+    X[faults] *= 0.65
+    assert (Detectors(X)(X)[1][faults] == "spike").all()
+
+
+def test_rare_showers_are_no_spikes(rng):
+    rain = rng.exponential(2, 2000).round(1) * (rng.random(2000) < 0.03)
+    X = np.c_[network(rng), rain]
+    assert rain[Detectors(X)(X)[1][:, -1] == ""].sum() > 0.9 * rain.sum()
+
+
+@pytest.mark.parametrize("flickers", [False, True])
+def test_water_at_freezing_point_is_not_stuck(flickers, rng):
+    air = 4 + 8 * np.cos(np.arange(3000) * np.pi / 1500)
+    water = air + rng.normal(0, 0.05, 3000) * (air > 0.3)
+    if flickers:
+        ice = rng.choice([-0.01, 0, 0.01], 30).repeat(100)
+        water = np.where(air > 0, water, ice)
+    X = np.c_[water.clip(-0.01 * flickers).round(2), air[:, None] + drift((3000, 2), 0.9, rng)]
+    assert (Detectors(X)(X)[1][:, 0] == "stuck").mean() < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:On the validation entries")
+@pytest.mark.parametrize("n_series", [1, 4])
+def test_a_noisy_record_is_scored_alike_with_dates_and_without(n_series, rng):
+    X = drift((1500, n_series), 0.99, rng) + rng.normal(0, 1, (1500, n_series))
+    X[700:760, 0] += 12
+    dated = pd.DataFrame(X, pd.date_range("2025", periods=1500, freq="h"))
+    plain, with_dates = (ENRRobustPCA(random_state=0).fit(x).outlier_scores(x) for x in (X, dated))
+    assert (plain[700:760, 0] > 4).mean() > 0.9
+    assert_array_equal(abs(plain) > 4, abs(with_dates) > 4)

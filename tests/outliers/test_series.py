@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from sklearn_enr import ENREnsemble, ENRRobustPCA, plotting
 from sklearn_enr._filling.fillers.field import Field
-from sklearn_enr._outliers.detectors import windows
+from sklearn_enr._outliers import windows
 from sklearn_enr._outliers.stuck_runs import StuckRuns
 
 

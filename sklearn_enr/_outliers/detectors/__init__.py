@@ -3,6 +3,7 @@
 from .base import Detector, Evidence, Verdict
 from .drift import Drift
 from .jumps import BetweenJumps
+from .noisy import Noisy
 from .spikes import Spikes
 from .stuck import Stuck
 
@@ -11,6 +12,7 @@ DETECTORS: dict[str, type[Detector]] = {
     "stuck": Stuck,
     "stretch": BetweenJumps,
     "drift": Drift,
+    "noisy": Noisy,
     "spike": Spikes,
 }
 

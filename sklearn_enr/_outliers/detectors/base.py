@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -10,6 +10,10 @@ import numpy as np
 from ..._filling.clock import Clock
 from ..._filling.fillers.season import Cycle
 from ..._typing import Array
+from ..own_scale import OwnScale
+
+# No spread is below this share of its series' own.
+FINEST = 0.05
 
 
 class Verdict(NamedTuple):
@@ -30,6 +34,8 @@ class Evidence:
 
     values: Array
     """The readings, with NaN in the gaps. Each series has about centre 0 and scale 1."""
+    own_scale: OwnScale
+    """The curve that makes the `values` of a skewed series vary alike at every height."""
     resolution: Array
     """The step in which each series' readings are rounded."""
     at_limits: Array
@@ -40,6 +46,12 @@ class Evidence:
     verdicts: Mapping[str, Verdict]
     """Each detector's latest verdict. Before its first turn a detector has none, or a rough one."""
     turn: int = 0
+
+    def on_own_scale(self) -> "Evidence":
+        """Put the values and the resolution on the own scale. The verdicts stay as they are."""
+        values = self.own_scale.forward(self.values)
+        resolution = self.resolution / self.own_scale.unit_at(np.nan_to_num(values))
+        return replace(self, values=values, resolution=resolution)
 
     def suspects(self, *excepted: str) -> Array:
         """Mark the entries that some detector suspects, other than the detectors named."""

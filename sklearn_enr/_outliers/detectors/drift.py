@@ -4,41 +4,37 @@ Its own neighbours are no evidence here, since they stray with it. So the fault 
 have any length, as when a counter misses half of those who pass.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._enr.robust.noise import ALARM
+from ..._enr.units import NORMAL_MAD
 from ..._filling.fillers.field import Field, has_basis
 from ..._filling.fillers.season import Cycle, Profile
 from ..._stored import stored
 from ..._typing import Array
-from .base import Detector, Evidence, Verdict
-from .windows import Runs, average, habit, mean_around, quantile, rolling_mean, rolling_median
+from ..windows import Runs, average, habit, mean_around, quantile, rolling_mean, rolling_median
+from .base import FINEST, Detector, Evidence, Verdict
 
 # An error counts as far as its median over this many steps shares it. One excursion lasts while
 # the mean over the second number of steps keeps its sign, so that a quiet night does not end it.
 _WINDOW = 13
 _LONG_WINDOW = 49
-# A series strays by habit as far as it does once in this many steps, and at least this many times.
-_HABIT_STEPS = 3000
-_HABIT_COUNT = 4
-# The alarm is at this multiple of that, and at no fewer spreads than the second number.
-_BEYOND_HABIT = 1.7
-_LEAST_ALARM = 3.35
-# The multiple rises as this power of the errors' memory. Errors that last show that the other
-# series miss something slow, which the record has seen only a few times.
-_MEMORY_POWER = 0.13
-# A record must be this many times as long as its errors' memory to show how far they stray.
+# The alarm is at no less than this many standard deviations of that median.
+_LEAST_ALARM = 7.0
+# A record shows nothing of how far errors stray, unless it is this many times their memory.
 _FEWEST_MEMORIES = 20
 # An entry with this score is no evidence about the other series.
 _SUSPECT = 3.0
 # At each step, up to so many series are hidden in a turn.
 _CULPRITS = 2
 _SOLVER_STEPS = 15
-# No spread is below this share of its series' own.
-_FINEST = 0.05
+# A series is predicted from one other for each so many of its readings, and from at most so many.
+_READINGS_PER_PARTNER = 6
+_MOST_PARTNERS = 200
 
 
 def _memory(errors: Array) -> Array:
@@ -53,28 +49,68 @@ def _memory(errors: Array) -> Array:
     return memory
 
 
+def _spread(errors: Array) -> Array:
+    """Return each series' standard deviation, from a quantile that a long fault hardly moves."""
+    # Three quarters of normal errors are within 1.15 standard deviations.
+    return quantile(abs(errors), 0.75) / 1.15
+
+
+def _can_explain_anything(values: Array) -> bool:
+    """Tell whether the series are so many that some mix of them matches any excursion by chance."""
+    n_steps = values.shape[0] * values.shape[1]
+    return values[0, 0].size > n_steps / _LONG_WINDOW
+
+
+def _far_from_consensus(values: Array) -> Array:
+    """Mark where a series strays from the median of all the series.
+
+    A covariance that is learned with a long fault explains it away, which a median cannot do.
+    """
+    values = values / (quantile(abs(values), 0.5) / NORMAL_MAD).clip(FINEST)
+    consensus = np.median(np.nan_to_num(values), tuple(range(2, values.ndim)), keepdims=True)
+    residuals = values - consensus
+    residuals -= quantile(residuals, 0.5)
+    spread = quantile(abs(residuals), 0.5) / NORMAL_MAD
+    return abs(rolling_median(residuals, _WINDOW)) > _SUSPECT * spread.clip(FINEST)
+
+
+def _widest(series: Array) -> int:
+    """Return the axis of `_groups` that lists the most series."""
+    return 1 + int(np.argmax(series.shape[2:])) if series.ndim > 2 else 0
+
+
+def _groups(series: Array, count: int) -> list[Array]:
+    """Split the series into `count` groups, each shaped (steps of all the samples, *series)."""
+    return np.array_split(series.reshape(-1, *series.shape[2:]), count, _widest(series))
+
+
+def _count_groups(series: Array) -> int:
+    """Return how many groups it takes for the covariance within each to be known and cheap."""
+    width = max(series.shape[2:], default=1)
+    n_readings = np.count_nonzero(~np.isnan(series)) / width
+    return math.ceil(width / np.clip(n_readings / _READINGS_PER_PARTNER, 4, _MOST_PARTNERS))
+
+
 @stored("drift detector")
 @dataclass(frozen=True)
 class Drift(Detector):
-    """The detector of series that stray. The arrays hold a value for each series."""
+    """The detector of series that stray. The arrays hold a value for each, on its own scale."""
 
     scores_by_level = True
 
     cycle: Cycle | None = None
     profile: Profile | None = None
     means: Array | None = None
-    field: Field | None = None
-    """The covariance of the series at one step. A lone series has none."""
+    fields: Sequence[Field | None] = (None,)
+    """The covariance at one step of each group of the series. A lone series has none."""
     bias: Array | float = 0.0
     """The median error of the means and the field, which a fault in the record draws towards it."""
-    low: Array | None = None
-    """Where the height of an expected value is measured from."""
-    spread: tuple[Array, Array] | None = None
-    """The errors' spread at that height, and how fast it grows above."""
+    spread: Array | None = None
+    """The standard deviation of the errors."""
     alarm: Array | None = None
     """How many such spreads raise an alarm."""
-    is_known: Array | None = None
-    """Whether the record was long enough to learn the alarm. If not, nothing is flagged."""
+    confidence: Array | None = None
+    """How well the record showed that, from 0 to 1. The scores are multiplied by it."""
 
     @classmethod
     def propose(cls, cycles: Sequence[Cycle]) -> "Drift":
@@ -89,24 +125,33 @@ class Drift(Detector):
         return np.broadcast_to(means, trusted.shape)
 
     def _expected(self, seasonal: Array, trusted: Array) -> Array:
-        if self.field is None:
-            return seasonal + self.bias
-        steps = (trusted - seasonal).reshape(-1, *trusted.shape[2:])
-        by_others = self.field.leave_one_out(steps, _SOLVER_STEPS).reshape(trusted.shape)
-        return seasonal + by_others + self.bias
+        groups = _groups(trusted - seasonal, len(self.fields))
+        by_others = []
+        for field, steps in zip(self.fields, groups, strict=True):
+            if field is None:
+                by_others.append(np.zeros_like(steps))
+            else:
+                by_others.append(field.leave_one_out(steps, _SOLVER_STEPS))
+        joined = np.concatenate(by_others, _widest(trusted))
+        return seasonal + joined.reshape(trusted.shape) + self.bias
 
-    def _spreads(self, evidence: Evidence, expected: Array) -> Array:
-        assert self.spread is not None and self.low is not None
-        least, slope = self.spread
-        # A count cannot fall by more than all of it. In the spreads of its expected height even a
-        # dead counter would be only a few away, so a fall is measured halfway down.
-        heights = np.fmin(expected, (expected + evidence.values) / 2) - self.low
-        spreads = least + slope * abs(heights)
-        return np.maximum(spreads, np.maximum(evidence.resolution, _FINEST))
+    def _with_fields(self, residuals: Array, rng: np.random.Generator) -> "Drift":
+        """Learn how the series move together, going on from the last turn's fields."""
+        starts = self.fields
+        if not any(starts):
+            starts = (None,) * _count_groups(residuals)
+        fields = []
+        for steps, start in zip(_groups(residuals, len(starts)), starts, strict=True):
+            unordered = (False,) * steps.ndim
+            if has_basis(steps, unordered):
+                start = Field.learn(steps, unordered, rng, 2, start)
+            fields.append(start)
+        return replace(self, fields=tuple(fields))
 
     def _excess(self, evidence: Evidence, expected: Array, trusted: Array) -> Array:
         """The error that the entries around each one share, in spreads."""
-        errors = evidence.errors(expected) / self._spreads(evidence, expected)
+        assert self.spread is not None
+        errors = evidence.errors(expected) / np.maximum(self.spread, evidence.resolution)
         shared = rolling_median(errors, _WINDOW)
         # On a day when every series is hard to predict, such as a holiday, none is to blame.
         weights = (~np.isnan(trusted)).astype(errors.dtype)
@@ -120,11 +165,13 @@ class Drift(Detector):
 
         A faulty series would otherwise spoil what is expected of the others.
         """
-        assert self.alarm is not None and self.is_known is not None
+        assert self.alarm is not None and self.confidence is not None
         trusted = evidence.trusted()
-        # A sensor at its limit shows only a bound, which would mislead about the others.
-        trusted[evidence.at_limits != 0] = np.nan
         series_axes = tuple(range(2, trusted.ndim))
+        # A sensor at its limit shows only a bound, which would mislead about the others. But if
+        # most of them are there, as at night, that is what explains each.
+        rests = evidence.at_limits != 0
+        trusted[rests & (rests.mean(series_axes, keepdims=True) <= 0.5)] = np.nan
         # Two series that usually agree are equally far from each other. The one to blame is that
         # which is also unusual by itself.
         oddness = abs(rolling_median(evidence.values - seasonal, _WINDOW)) + 0.1
@@ -136,7 +183,7 @@ class Drift(Detector):
             sizes = np.where(np.isnan(trusted), 0, abs(scores))
             blame = np.where(sizes > _SUSPECT, sizes * oddness, 0)
             culprits = (blame > 0) & (blame == blame.max(series_axes, keepdims=True))
-            if self.field is None or n_hidden == _CULPRITS or not culprits.any():
+            if not any(self.fields) or n_hidden == _CULPRITS or not culprits.any():
                 break
             trusted[culprits] = np.nan
             # Steps are filled one by one, so only those with a culprit change.
@@ -145,60 +192,42 @@ class Drift(Detector):
             expected[changed] = self._expected(seasonal[changed][None], trusted[changed][None])[0]
         # A long fault in the record looks like a long memory. As a suspect it is left out of the
         # next turn, which can then know the series.
-        return Verdict(scores * self.is_known, unblamed, abs(scores) > _SUSPECT)
+        return Verdict(
+            scores * self.confidence, evidence.own_scale.inverse(unblamed), abs(scores) > _SUSPECT
+        )
 
     def detect(self, evidence: Evidence) -> Verdict:
+        evidence = evidence.on_own_scale()
         seasonal = self._seasonal(evidence, evidence.trusted())
         return self._with_culprits_hidden(evidence, seasonal)
 
     def learn(self, evidence: Evidence, rng: np.random.Generator) -> tuple["Drift", Verdict]:
+        evidence = evidence.on_own_scale()
         trusted = evidence.trusted()
-        learned = replace(self, means=average(trusted), bias=0.0, low=quantile(trusted, 0.02))
+        if evidence.turn == 0 and _can_explain_anything(trusted):
+            trusted[_far_from_consensus(trusted)] = np.nan
+        learned = replace(self, means=average(trusted), bias=0.0)
         if self.cycle is not None:
             learned = replace(learned, profile=Profile.of(self.cycle, trusted, evidence.clock))
         seasonal = learned._seasonal(evidence, trusted)
-        steps = (trusted - seasonal).reshape(-1, *trusted.shape[2:])
-        unordered = (False,) * steps.ndim
-        if has_basis(steps, unordered):
-            learned = replace(learned, field=Field.learn(steps, unordered, rng, 2, self.field))
+        learned = learned._with_fields(trusted - seasonal, rng)
         expected = learned._expected(seasonal, trusted)
         learned = replace(learned, bias=quantile(trusted - expected, 0.5))
         expected = expected + learned.bias
         errors = np.where(np.isnan(trusted), np.nan, evidence.errors(expected))
-        assert learned.low is not None
-        learned = replace(learned, spread=_fit_spread(abs(errors), abs(expected - learned.low)))
+        learned = replace(learned, spread=_spread(errors).clip(FINEST))
 
         # Suspect excursions count towards the habit, or it would narrow from turn to turn.
         counted = ~np.isnan(evidence.trusted("drift", "stretch"))
         excess = np.where(counted, learned._excess(evidence, expected, trusted), np.nan)
         excursions = Runs(rolling_mean(excess, _LONG_WINDOW) > 0, counted)
-        memory = _memory(errors)
-        alarm = _alarm(excursions.peaks(abs(excess)), memory)
-        is_known = _FEWEST_MEMORIES * memory < errors.shape[1]
-        learned = replace(learned, alarm=alarm, is_known=is_known)
+        peaks = excursions.peaks(abs(excess))
+        # A road that had few jams in the record is still a road. So the habit of all the series,
+        # laid end to end, counts too.
+        by_habit = np.maximum(habit(peaks), habit(peaks.reshape(1, -1)).item())
+        medians = np.where(counted, rolling_median(evidence.errors(expected), _WINDOW), np.nan)
+        by_chance = _LEAST_ALARM * np.maximum(_spread(medians) / learned.spread, _WINDOW**-0.5)
+        confidence = 1 - _FEWEST_MEMORIES * (_memory(errors) - 1) / errors.shape[1]
+        alarm = np.maximum(by_habit, by_chance)
+        learned = replace(learned, alarm=alarm, confidence=confidence.clip(0))
         return learned, learned._with_culprits_hidden(evidence, seasonal)
-
-
-def _alarm(peaks: Array, memory: Array) -> Array:
-    """Each series' alarm, from the `peaks` of its excursions."""
-    n_steps = peaks.shape[0] * peaks.shape[1]
-    own = habit(peaks, max(n_steps / _HABIT_STEPS, _HABIT_COUNT))
-    # A road that had few jams in the record is still a road. So the habit of all the series,
-    # laid end to end, counts too.
-    shared = habit(peaks.reshape(1, -1), max(peaks.size / _HABIT_STEPS, _HABIT_COUNT)).item()
-    margin = _BEYOND_HABIT * memory**_MEMORY_POWER
-    return np.maximum(margin * np.maximum(own, shared), _LEAST_ALARM)
-
-
-def _fit_spread(sizes: Array, heights: Array) -> tuple[Array, Array]:
-    """A line through the typical sizes of the errors at the lower and the upper heights."""
-    is_high = heights > quantile(heights, 0.5)
-    points = []
-    for half in (~is_high, is_high):
-        own = np.where(half, sizes, np.nan)
-        # Three quarters of normal errors are within 1.15 standard deviations.
-        points.append((average(np.where(half, heights, np.nan)), quantile(own, 0.75) / 1.15))
-    (low_height, low_spread), (high_height, high_spread) = points
-    slope = (high_spread - low_spread) / np.maximum(high_height - low_height, 0.1)
-    slope = np.minimum(slope.clip(0), 0.8 * low_spread / np.maximum(low_height, 1e-3))
-    return low_spread - slope * low_height, slope

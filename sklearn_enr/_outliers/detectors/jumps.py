@@ -1,48 +1,40 @@
 """A stretch of any length between two jumps: a probe that is out of the water, or set wrongly.
 
-A fault is switched on and off, while weather and traffic build up and fade. Jumps are measured on
-what the other series and the season leave unexplained, so that one which they share is none.
+A fault is switched on and off, while weather and traffic build up and fade. So each run between two
+opposite jumps is hidden, filled with the level beside it, and compared with that. All is measured
+on what the other series and the season leave unexplained, so a jump which they share is none.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from math import copysign, sqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._enr.robust.noise import ALARM
 from ..._stored import stored
 from ..._typing import Array
+from ..windows import Readings, habit, last_before, quantile, rolling_median
 from .base import Detector, Evidence, Verdict
-from .windows import habit, last_before, quantile, rolling_median
+from .spikes import LONGEST_SPIKE
 
-# The level on each side of a jump is the median of this many steps.
-_SIDE = 7
-# A series jumps by habit as far as it does once in this many steps, and at least this many times.
+# The level on each side of a jump is the median of this many steps, which no spike can move.
+_SIDE = 2 * LONGEST_SPIKE + 1
+# Jumps are far commoner than excursions. They are a habit once in this many steps, and this many
+# times besides.
 _HABIT_STEPS = 300
 _HABIT_COUNT = 10
-# The alarm is at this multiple of that, and at no less than these of the series' resolution and
-# its spread.
-_BEYOND_HABIT = 1.5
+# The alarm is at no less than these multiples of a series' resolution and of its spread.
 _ROUNDING = 3.0
 _FINEST = 0.3
-# That is the alarm for a stretch of this many steps. Brief excursions are the commoner, so it
-# falls as this power of the length, to no less than this share.
-_USUAL_LENGTH = 14
-_BREVITY_POWER = 0.4
-_LEAST_SHARE = 0.8
-# A series wanders as far as its median change over some number of steps.
-# The alarm for a stretch's height is this multiple of the wander over its length, times that
-# length to this power. Jumps that are far apart pair up by chance more easily.
-_BEYOND_WANDER = 1.8
-_LENGTH_POWER = 0.22
-# This share of a stretch's steps must be off, and its jumps should cover this share of its height.
-_MOSTLY = 0.9
-# A median is taken of at most this many steps.
-_ENOUGH_STEPS = 200
+# Brief excursions are the commoner, so a run of fewer steps than this needs larger jumps.
+_BRIEF = 20
+# A run must be off by this multiple of how far its series wanders over that length. Jumps that are
+# far apart pair up by chance more easily, so the multiple grows as the cube root of the length.
+_BEYOND_WANDER = 1.5
 # A jump is paired with this many of those after it.
 _MOST_PARTNERS = 8
+# A run is judged by so many of its readings.
+_SAMPLED = 40
 
 
 class _Jumps(NamedTuple):
@@ -57,7 +49,7 @@ class _Jumps(NamedTuple):
 
 
 def _levels(values: Array) -> tuple[Array, Array]:
-    """The medians of the last observations before each step, and of the first from it on.
+    """Return the medians of the last observations before each step, and of the first from it on.
 
     They pass over gaps, since a probe is often off while it is being set wrongly.
     """
@@ -84,18 +76,52 @@ def _jumps(evidence: Evidence) -> _Jumps:
     return _Jumps(residuals, before, after, signs * sizes)
 
 
-class _Usual(NamedTuple):
-    """What `BetweenJumps` knows of one series."""
+class _Runs(NamedTuple):
+    """Runs of readings that may be faults. Their places count the readings of all the series."""
 
-    alarm: float
-    centre: float
-    wander: Array
+    starts: Array
+    stops: Array
+    jumps: Array
+    """The signed size of the step into the run, averaged with that of the step out of it."""
+    sides: Array
+    """The level beside the run, on the side where that is nearer to the run's own."""
+    has_both_ends: Array
+
+    def take(self, which: Array) -> "_Runs":
+        return _Runs(*(column[which] for column in self))
 
 
-class _Stretch(NamedTuple):
-    steps: Array
-    score: float
-    offset: float
+def _between_jumps(jumps: _Jumps, places: Array, lines: Array) -> _Runs:
+    """Pair the jumps at these `places` with later ones that go back, in the same of the `lines`."""
+    sizes = jumps.sizes[places]
+    firsts = np.arange(len(places)).repeat(_MOST_PARTNERS)
+    lasts = firsts + np.tile(1 + np.arange(_MOST_PARTNERS), len(places))
+    # However many small jumps lie between, the next one of a like size is a partner too.
+    for least in 2.0 ** np.unique(np.floor(np.log2(abs(sizes)))):
+        large = np.flatnonzero(abs(sizes) >= least)
+        firsts = np.append(firsts, large[:-1])
+        lasts = np.append(lasts, large[1:])
+    lasts = lasts.clip(max=len(places) - 1)
+    is_pair = (lines[firsts] == lines[lasts]) & (sizes[firsts] * sizes[lasts] < 0)
+    starts = places[firsts[is_pair]]
+    stops = places[lasts[is_pair]]
+    signs = np.sign(jumps.sizes[starts])
+    means = np.sqrt(-jumps.sizes[starts] * jumps.sizes[stops])
+    sides = np.maximum(signs * jumps.before[starts], signs * jumps.after[stops])
+    return _Runs(starts, stops, signs * means, signs * sides, np.ones(len(starts), bool))
+
+
+def _candidates(jumps: _Jumps, least: Array, lines: Array) -> _Runs:
+    """List the runs that jumps above the `least` size bound, in readings of these `lines`."""
+    places = np.flatnonzero(abs(jumps.sizes) > least)
+    own = lines[places]
+    sizes = jumps.sizes[places]
+    # A fault may have begun before the first step, or go on after the last.
+    never = np.zeros(len(places), bool)
+    from_start = _Runs(lines.searchsorted(own), places, -sizes, jumps.after[places], never)
+    to_end = _Runs(places, lines.searchsorted(own, "right"), sizes, jumps.before[places], never)
+    all_runs = _between_jumps(jumps, places, own), from_start, to_end
+    return _Runs(*map(np.concatenate, zip(*all_runs, strict=True)))
 
 
 @stored("jump detector")
@@ -109,18 +135,16 @@ class BetweenJumps(Detector):
     """The size of a jump that raises an alarm."""
     centre: Array | None = None
     wander: Array | None = None
-    """How far the residuals wander over 1, 2, 4 and more steps, along axis 1."""
+    """How far the level of the residuals wanders over 1, 2, 4 and more steps, along axis 1."""
 
     def learn(self, evidence: Evidence, rng: np.random.Generator) -> tuple["BetweenJumps", Verdict]:
         jumps = _jumps(evidence)
-        n_seen = np.count_nonzero(~np.isnan(evidence.values), axis=(0, 1), keepdims=True)
-        counts = np.maximum(n_seen / _HABIT_STEPS, _HABIT_COUNT)
-        alarm = _BEYOND_HABIT * habit(abs(jumps.sizes), counts)
+        alarm = habit(abs(jumps.sizes), _HABIT_STEPS, _HABIT_COUNT)
         # A series that was calm among jumpy ones may just have been lucky.
         alarm = np.maximum(alarm, np.sqrt(alarm * np.median(alarm)))
         alarm = np.maximum(alarm, np.maximum(_ROUNDING * evidence.resolution, _FINEST))
 
-        trusted = np.where(evidence.suspects(), np.nan, jumps.residuals)
+        trusted = np.where(np.isnan(evidence.trusted()), np.nan, jumps.after)
         lags = 2 ** np.arange(int(np.log2(trusted.shape[1] / 2)) + 1)
         changes = [quantile(abs(trusted[:, lag:] - trusted[:, :-lag]), 0.5) for lag in lags]
         wander = np.maximum.accumulate(np.concatenate(changes, axis=1), axis=1)
@@ -135,87 +159,52 @@ class BetweenJumps(Detector):
         return self._verdict(evidence, _jumps(evidence))
 
     def _verdict(self, evidence: Evidence, jumps: _Jumps) -> Verdict:
+        assert self.alarm is not None
+        readings = Readings(~np.isnan(jumps.residuals))
+        jumps = _Jumps(*map(readings.take, jumps))
+        series = readings.lines % self.alarm.size
+        alarms = self.alarm.ravel()[series]
+        runs = _candidates(jumps, alarms / 2, readings.lines)
+        runs = runs.take(runs.stops - runs.starts > LONGEST_SPIKE)
+        # Most runs fail on their jumps alone, and their readings need not be looked at.
+        runs = runs.take(abs(runs.jumps) > alarms[runs.starts])
+        heights, sizes = self._compare(runs, jumps.residuals, series[runs.starts])
+
+        scores = np.zeros_like(jumps.residuals)
+        offsets = np.zeros_like(scores)
+        faults = np.flatnonzero(sizes > ALARM)
+        # Where runs overlap, the one with the highest score is written last.
+        for k in faults[np.argsort(sizes[faults])]:
+            sign = np.sign(runs.jumps[k])
+            places = np.arange(runs.starts[k], runs.stops[k])
+            is_off = sign * (jumps.residuals[places] - runs.sides[k]) > heights[k] / 3
+            scores[places[is_off]] = sign * sizes[k]
+            offsets[places[is_off]] = sign * heights[k]
+        scores = readings.put(scores)
+        return Verdict(scores, evidence.values - readings.put(offsets), abs(scores) > ALARM)
+
+    def _compare(self, runs: _Runs, residuals: Array, series: Array) -> tuple[Array, Array]:
+        """Return how far each run lies from its fill, and the size of its score."""
         assert self.alarm is not None and self.centre is not None and self.wander is not None
-        scores = np.zeros_like(evidence.values)
-        offsets = np.zeros_like(evidence.values)
-        has_a_jump = (abs(jumps.sizes) > self.alarm).any(axis=1)
-        for sample, *series in np.argwhere(has_a_jump):
-            line: tuple[Any, ...] = (sample, slice(None), *series)
-            first = (0, 0, *series)
-            usual = _Usual(self.alarm[first], self.centre[first], self.wander[0, *line[1:]])
-            own = _Jumps(*(array[line] for array in jumps))
-            seen = np.flatnonzero(~np.isnan(own.residuals))
-            for start, stop in _pairs(own.sizes, usual.alarm / 2):
-                stretch = _stretch(own, seen, usual, start, stop)
-                if stretch is not None:
-                    higher = stretch.steps[abs(scores[line][stretch.steps]) < abs(stretch.score)]
-                    scores[line][higher] = stretch.score
-                    offsets[line][higher] = stretch.offset
-        return Verdict(scores, evidence.values - offsets, abs(scores) > ALARM)
+        lengths = runs.stops - runs.starts
+        signs = np.sign(runs.jumps)
+        sampled = runs.starts[:, None] + lengths[:, None] * np.arange(_SAMPLED) // _SAMPLED
+        errors = np.sort(signs[:, None] * (residuals[sampled] - runs.sides[:, None]))
+        # A run must also be off from where its series usually is.
+        towards_centre = (signs * (self.centre.ravel()[series] - runs.sides)).clip(0)
+        heights = (errors[:, _SAMPLED // 2] - towards_centre).clip(1e-9)
+        is_mostly_off = errors[:, _SAMPLED // 10] > heights / 3
 
-
-def _pairs(sizes: Array, least: float) -> Iterator[tuple[int | None, int | None]]:
-    """The steps at which a stretch may start and stop. None stands for an end of the series."""
-    places = np.flatnonzero(abs(sizes) > least)
-    for k, start in enumerate(places.tolist()):
-        later = places[k + 1 :]
-        undone = -sizes[later] / sizes[start]
-        partners = set(later[:_MOST_PARTNERS][undone[:_MOST_PARTNERS] > 0])
-        # However many small jumps lie between, the next one that undoes half of it is a partner.
-        partners.update(later[undone > 0.5][:1])
-        for stop in sorted(partners):
-            yield start, stop
-    # A fault may have begun before the first step, or go on after the last.
-    for place in places[np.argsort(-abs(sizes[places]))[:_MOST_PARTNERS]]:
-        yield None, place
-        yield place, None
-
-
-def _stretch(
-    jumps: _Jumps, seen: Array, usual: _Usual, start: int | None, stop: int | None
-) -> _Stretch | None:
-    """The fault between two jumps of a series that has readings at the steps `seen`, if any."""
-    sizes = []
-    sides = []
-    if start is not None:
-        sizes.append(float(jumps.sizes[start]))
-        sides.append(jumps.before[start])
-    if stop is not None:
-        sizes.append(-float(jumps.sizes[stop]))
-        sides.append(jumps.after[stop])
-    has_both_ends = len(sizes) == 2
-    jump = sqrt(sizes[0] * sizes[-1])
-    sign = copysign(1, sizes[0])
-
-    steps = seen[seen.searchsorted(start or 0) : seen.searchsorted(stop or len(jumps.sizes))]
-    length = len(steps)
-    if length <= _SIDE // 2:
-        return None
-    share = (_USUAL_LENGTH / length) ** _BREVITY_POWER
-    least_jump = usual.alarm * max(share, _LEAST_SHARE if has_both_ends else 1)
-    if jump < least_jump:
-        return None
-
-    # Most pairs bound no fault, and some of their steps are enough to show that.
-    levels = sign * jumps.residuals[steps[:: 1 + length // _ENOUGH_STEPS]]
-    side = max(sign * each for each in sides)
-    if np.count_nonzero(levels > side) < _MOSTLY * len(levels):
-        return None
-    # It must also be off from where the series usually is.
-    height = np.median(levels) - max(side, sign * usual.centre)
-    if height <= 0:
-        return None
-
-    # With one jump to go on, the level itself must be one that the series never has.
-    lag = min(int(np.log2(length)), len(usual.wander) - 1)
-    wander = usual.wander[lag] if has_both_ends else 2 * usual.wander[-1]
-    least_height = max(_BEYOND_WANDER * length**_LENGTH_POWER * wander, usual.alarm / 2)
-    # A jam or a flood gets to its height in several steps, and a fault in one.
-    abruptness = min(jump / (_MOSTLY * height), 1) ** 2
-    score = ALARM * abruptness * min(jump / least_jump, height / least_height)
-    if score <= ALARM:
-        return None
-    is_off = sign * jumps.residuals[steps] - side > height / 3
-    if is_off.mean() < _MOSTLY:
-        return None
-    return _Stretch(steps[is_off], sign * score, sign * height)
+        # With one jump to go on, the level itself must be one that the series never has.
+        wander = self.wander.reshape(self.wander.shape[1], -1)
+        lags = np.minimum(np.log2(lengths).astype(int), len(wander) - 1)
+        lags[~runs.has_both_ends] = -1
+        least_height = _BEYOND_WANDER * np.cbrt(lengths) * wander[lags, series] + 1e-9
+        least_jump = self.alarm.ravel()[series] * np.sqrt(np.maximum(_BRIEF / lengths, 1))
+        by_jumps = abs(runs.jumps) / least_jump
+        # Two jumps that are far beyond the alarm make up for some height.
+        by_height = heights / least_height * np.where(runs.has_both_ends, np.sqrt(by_jumps), 1)
+        excess = np.minimum(by_jumps, by_height)
+        # A jam or a flood gets to its height in several steps, and a fault in one.
+        abruptness = np.minimum(abs(runs.jumps) / heights, 1) ** 2
+        return heights, ALARM * excess * abruptness * is_mostly_off

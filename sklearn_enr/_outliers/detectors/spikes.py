@@ -9,9 +9,11 @@ from ..._enr.robust.noise import ALARM
 from ..._filling.fillers.field import Field
 from ..._stored import stored
 from ..._typing import Array
-from .base import Detector, Evidence, Verdict
-from .windows import average, mean_around, neighbours, quantile, rolling_median
+from ..windows import average, mean_around, neighbours, peaks, quantile, rolling_median
+from .base import FINEST, Detector, Evidence, Verdict
 
+# A longer run of wrong readings is a stretch.
+LONGEST_SPIKE = 2
 # Each solve takes this many steps. With half as many, long gaps are filled too poorly.
 _SOLVER_STEPS = 25
 # The windows of the local spread reach this many steps to each side.
@@ -22,9 +24,8 @@ _CAP = 0.97
 # The spread is fitted to this many entries, in this many rounds.
 _ENTRIES = 20_000
 _ROUNDS = 30
-# No spread is below these shares of its series' mean error and its own spread.
+# No spread is below this share of its series' mean error.
 _QUIETEST = 0.5
-_FINEST = 0.03
 # Scores are matched to a normal's at this quantile, which is that many standard deviations out.
 _TAIL = 0.95
 _NORMAL_TAIL = 1.96
@@ -100,7 +101,7 @@ class LocalSpread:
 
     def at(self, around: Neighbourhood) -> Array:
         """The standard deviation of a sound entry about its fill, at each entry."""
-        return np.hypot(self._sum(self._signs(around)), _FINEST)
+        return np.hypot(self._sum(self._signs(around)), FINEST)
 
 
 def _spike_scores(values: Array, errors: Array, spreads: Array) -> Array:
@@ -111,7 +112,7 @@ def _spike_scores(values: Array, errors: Array, spreads: Array) -> Array:
     signs = np.sign(errors)
     before, after = neighbours(values)
     alone = np.fmin(signs * (values - before), signs * (values - after))
-    in_pair = signs * (values - rolling_median(values, 5))
+    in_pair = signs * (values - rolling_median(values, 2 * LONGEST_SPIKE + 1))
     excess = np.fmax(alone, in_pair).clip(0)
     return signs * np.fmin(abs(errors), excess + 2 * spreads) / spreads
 
@@ -131,7 +132,7 @@ class Spikes(Detector):
     local: LocalSpread | None = None
 
     def learn(self, evidence: Evidence, rng: np.random.Generator) -> tuple["Spikes", Verdict]:
-        trusted = evidence.trusted()
+        trusted = _ordinary(evidence)
         if np.isnan(trusted).all():
             trusted = evidence.values
         ordered = tuple(axis == 1 for axis in range(trusted.ndim))
@@ -146,8 +147,13 @@ class Spikes(Detector):
         return _verdict(self.local, _surroundings(self.field, evidence), evidence)
 
 
+def _ordinary(evidence: Evidence) -> Array:
+    """Return the trusted values without any peaks, which would echo in the fills around them."""
+    return np.where(peaks(evidence.values), np.nan, evidence.trusted())
+
+
 def _surroundings(field: Field, evidence: Evidence) -> Neighbourhood:
-    fills = field.leave_one_out(evidence.trusted(), _SOLVER_STEPS)
+    fills = field.leave_one_out(_ordinary(evidence), _SOLVER_STEPS)
     last = evidence.verdicts["spike"]
     seen = ~np.isnan(evidence.values)
     trusted = seen & ~evidence.suspects("spike")

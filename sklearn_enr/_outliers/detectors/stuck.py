@@ -6,8 +6,30 @@ import numpy as np
 
 from ..._enr.robust.noise import ALARM
 from ..._stored import stored
+from ..._typing import Array
+from ..windows import Runs
 from .base import Detector, Evidence, Verdict
-from .windows import Runs
+
+# A series is at rest if this many readings on each side of a run lie within so many of its steps.
+_BESIDE = 6
+_CALM = 3
+
+
+def _is_at_rest(evidence: Evidence) -> Array:
+    """Mark the runs beside which the series hardly moves either, as water does at freezing point.
+
+    A frozen sensor is different: when it wakes, the truth has moved on.
+    """
+    runs = Runs(evidence.values, ~np.isnan(evidence.values))
+    values = runs.take(evidence.values)
+    resolution = runs.take(np.broadcast_to(evidence.resolution, evidence.values.shape))
+    starts = runs.starts[:, None]
+    steps = np.arange(_BESIDE)
+    beside = np.hstack([starts - 1 - steps, starts + runs.lengths[:, None] + steps])
+    exists = np.pad(runs.lines, (0, _BESIDE), constant_values=-1)[beside] == runs.lines[starts]
+    is_near = abs(values.take(beside, mode="clip") - values[starts]) <= _CALM * resolution[starts]
+    is_calm = is_near.all(axis=1, where=exists) & exists.any(axis=1)
+    return runs.put(is_calm.repeat(runs.lengths))
 
 
 @stored("stuck detector")
@@ -18,6 +40,8 @@ class Stuck(Detector):
     def detect(self, evidence: Evidence) -> Verdict:
         values = evidence.values
         stuck = evidence.repeats >= 1
+        if stuck.any():
+            stuck &= ~_is_at_rest(evidence)
         scores = np.zeros_like(values)
         # While the runs are suspects, their fills come from the other evidence alone.
         fills = evidence.verdicts.get("spike")

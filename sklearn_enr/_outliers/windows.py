@@ -3,8 +3,14 @@
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
 
-from ..._filling.fillers.interpolation import interpolate
-from ..._typing import Array
+from .._filling.fillers.interpolation import interpolate
+from .._typing import Array
+
+# A long excursion is a habit if it comes once in this many steps, and this many times besides.
+_HABIT_STEPS = 3000
+_HABIT_COUNT = 4
+# An alarm is at this multiple of the habit.
+_BEYOND_HABIT = 1.8
 
 
 def quantile(values: Array, share: float | Array, own: bool = False) -> Array:
@@ -21,14 +27,27 @@ def average(values: Array) -> Array:
     return (np.nansum(values, (0, 1), float, keepdims=True) / counts.clip(1)).astype(values.dtype)
 
 
-def habit(peaks: Array, counts: float | Array) -> Array:
-    """The size that so many of each series' `peaks` reach. Other entries are zero or NaN.
+def peaks(values: Array) -> Array:
+    """Mark the entries that lie further outside the bulk of their series than the bulk is wide.
 
-    A quantile of the entries would take a long fault for a habit. Here it is only one peak.
+    They may be real. But a few of them would drown all else in a variance or a spectrum.
     """
-    pooled = np.nan_to_num(peaks).reshape(1, -1, *peaks.shape[2:])
-    places = np.maximum(pooled.shape[1] - counts, np.zeros_like(pooled[:, :1], float)).astype(int)
-    return np.take_along_axis(np.sort(pooled, axis=1), places, 1)
+    low = quantile(values, 0.05, own=True)
+    high = quantile(values, 0.95, own=True)
+    margin = np.where(high > low, high - low, np.inf)
+    return (values < low - margin) | (values > high + margin)
+
+
+def habit(sizes: Array, steps: int = _HABIT_STEPS, fewest: int = _HABIT_COUNT) -> Array:
+    """Return a size that is well beyond the habit of each series.
+
+    The `sizes` are those of events, and zero or NaN between them. A habit is what a series does
+    once in so many `steps`, and `fewest` times besides. A quantile of the entries would take a
+    long fault for a habit, but here it is only one event.
+    """
+    pooled = np.nan_to_num(sizes).reshape(1, -1, *sizes.shape[2:])
+    place = max(pooled.shape[1] - fewest - pooled.shape[1] // steps, 0)
+    return _BEYOND_HABIT * np.partition(pooled, place, axis=1)[:, place : place + 1]
 
 
 def rolling_median(values: Array, width: int) -> Array:
@@ -78,17 +97,13 @@ def neighbours(values: Array) -> tuple[Array, Array]:
     return last_before(values), last_before(values[:, ::-1])[:, ::-1]
 
 
-class Runs:
-    """The runs of equal `labels` in each series, passing over its gaps."""
+class Readings:
+    """The observed entries as one line of readings after another, so that gaps are passed over."""
 
-    def __init__(self, labels: Array, seen: Array) -> None:
+    def __init__(self, seen: Array) -> None:
         self.seen = np.moveaxis(seen, 1, -1)
-        series = np.flatnonzero(self.seen) // seen.shape[1]
-        own = self.take(labels)
-        self.first = np.diff(series, prepend=-1) != 0
-        """A mask of each series' first entry."""
-        self.starts = np.flatnonzero(self.first | (own != np.roll(own, 1)))
-        self.lengths = np.diff(self.starts, append=len(own))
+        self.lines = np.flatnonzero(self.seen) // seen.shape[1]
+        """The number of each reading's line. Every series of every sample is one."""
 
     def take(self, values: Array) -> Array:
         """The observed entries, one series after another."""
@@ -99,6 +114,17 @@ class Runs:
         result = np.zeros(self.seen.shape, entries.dtype)
         result[self.seen] = entries
         return np.moveaxis(result, -1, 1)
+
+
+class Runs(Readings):
+    """The runs of equal `labels` in each series, passing over its gaps."""
+
+    def __init__(self, labels: Array, seen: Array) -> None:
+        super().__init__(seen)
+        own = self.take(labels)
+        is_first = np.diff(self.lines, prepend=-1) != 0
+        self.starts = np.flatnonzero(is_first | (own != np.roll(own, 1)))
+        self.lengths = np.diff(self.starts, append=len(own))
 
     def over(self, operation: np.ufunc, entries: Array) -> Array:
         """Reduce each run by `operation`, and give every entry the result of its run."""
