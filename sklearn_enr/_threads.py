@@ -87,6 +87,14 @@ def expect_rank(rank: int) -> None:
         is_small.set(False)
 
 
+@contextmanager
+def working_at_rank(rank: int) -> Iterator[None]:
+    """Do what `expect_rank` does, but only for a while, so that fewer kernels are compiled."""
+    with _setting(is_small, is_small.get()):
+        expect_rank(rank)
+        yield
+
+
 def _usable_threads() -> int:
     return 1 if is_small.get() else _allowed.get()
 

@@ -212,7 +212,7 @@ class Filled:
             groups=self.batch.groups,
         )
 
-    @property
+    @cached_property
     def filler_input(self) -> FillerInput:
         blend = self.member.blend
         return self.filler_input_on(LINEAR if blend is None else blend.root)

@@ -9,7 +9,8 @@ from scipy.stats import multivariate_normal
 
 from sklearn_enr import ENRCompleter
 from sklearn_enr._filling.fillers.mixture import Mixture
-from sklearn_enr._filling.fillers.mixture.gaussians import Gaussians, invert_in_place
+from sklearn_enr._filling.fillers.mixture.gaussians import Gaussians
+from sklearn_enr._filling.fillers.mixture.kernels import invert_in_place
 from sklearn_enr._filling.fillers.rows import Rows
 from sklearn_enr._filling.relations import Relations, related_columns
 

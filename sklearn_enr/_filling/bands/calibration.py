@@ -84,10 +84,13 @@ class Calibration:
     """The distance from the least validation value to the greatest."""
     usual_spread: float = 0.0
     """The mean of the spreads that a filler gave for its own fills, if the errors follow those."""
+    spread_power: float = 1.0
+    """The power of those spreads that the errors follow."""
 
     def spread_effects(self, spreads: Array) -> Array:
         """Return the effects of a filler's `spreads`, which are NaN where it gives none."""
-        return relative_spreads(np.nan_to_num(spreads, nan=self.usual_spread), self.usual_spread)
+        known = np.nan_to_num(spreads, nan=self.usual_spread)
+        return relative_spreads(known, self.usual_spread) ** self.spread_power
 
     def _at(self, coverage: float, rows: Array) -> Array:
         # A new error is one more among those that were measured, hence the conformal correction.

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from ..._typing import Array, Tensor
 from ..categories import Categories
 from ..clock import Clock
 from ..groups import Groups
+
+T = TypeVar("T")
 
 CP = "cp"
 """The name of the CP model in a blend. Every blend has it, and it can fill every cell."""
@@ -41,6 +43,15 @@ class FillerInput:
     """A mask of the only cells whose fills will be read, in case a filler can save time by that."""
     learned: Mapping[str, "Filler"] = field(default_factory=dict)
     """While a blend learns, these are the fillers that have done so already."""
+    _results: dict[int, tuple["Filler", Any]] = field(default_factory=dict, init=False)
+
+    def once(self, filler: "Filler", compute: Callable[["FillerInput"], T]) -> T:
+        """Compute or recall the work on these samples that a filler's fills and spreads share."""
+        if id(filler) not in self._results:
+            # The filler is kept too, so that no other can get its id.
+            self._results[id(filler)] = filler, compute(self)
+        return self._results[id(filler)][1]
+
     groups: Groups | None = None
 
     @cached_property

@@ -78,10 +78,9 @@ class CorrectingTrees(Filler):
             return []
         return [Proposal("trees", [cls()], is_dear=True)]
 
-    def _with_filled_gaps(self, values: Array) -> Array:
-        """Fill the design's numbers by the Gaussian, and its indicators with their frequencies."""
+    def _with_indicators(self, numbers: Array, values: Array) -> Array:
+        """Add the design's indicators to its filled `numbers`, with frequencies in their gaps."""
         assert self.gaussian is not None
-        numbers = self.gaussian.predict(values).means
         n_indicators = values.shape[1] - numbers.shape[1]
         means = self.gaussian.blocks[0].normal.means
         frequencies = means[len(means) - n_indicators :]
@@ -109,7 +108,7 @@ class CorrectingTrees(Filler):
         if not len(columns):
             return None
 
-        filled = learner._with_filled_gaps(values)
+        filled = learner._with_indicators(gaussian.predict(values).means, values)
         left_out = gaussian.leave_one_out(values, len(fitted.numbers)).means
         nearby = {own: block.columns for block in gaussian.blocks for own in block.own}
         seeds = rng.integers(2**31, size=n_columns)
@@ -135,7 +134,8 @@ class CorrectingTrees(Filler):
         design = self.gaussian.design
         table = rows_of(data, 1)
         wanted = wanted_rows(data, table.numbers)
-        filled = self._with_filled_gaps(design.columns(table.take(wanted)))
+        numbers = (self.gaussian.fill(data)[wanted] - design.centres) / design.scales
+        filled = self._with_indicators(numbers, design.columns(table.take(wanted)))
         features = filled.astype(np.float32)
 
         is_corrected = np.isnan(table.numbers[wanted]) & (self.forest_of_column >= 0)

@@ -138,13 +138,13 @@ class GaussianMixture(Filler):
         return means.reshape(data.values.shape), deviations.reshape(data.values.shape)
 
     def fill(self, data: FillerInput, rough: bool = False) -> Array:
-        return self._predict(data)[0]
+        return data.once(self, self._predict)[0]
 
     def is_a_model_of(self, data: FillerInput) -> bool:
         return data.is_a_table
 
     def spread(self, data: FillerInput) -> Array:
-        return self._predict(data)[1]
+        return data.once(self, self._predict)[1]
 
     def deviations_for(self, coverage: float) -> float:
         """Return how many standard deviations held this share of its errors on unseen rows."""

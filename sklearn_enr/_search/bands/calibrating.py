@@ -47,6 +47,7 @@ _FEWEST_IN_A_COLUMN = 10
 # on so many errors.
 _CHECKED_PLACE = 900
 _CHECK_PRIOR = 10
+_MOST_SPREAD_POWER = 2.5
 # The errors of a random walk grow as the square root of the depth.
 _FASTEST_GROWTH = 0.5
 # About this many cells are predicted again as lone samples.
@@ -158,9 +159,12 @@ def _calibration(data: Observations, fit: Member, validated: Validated) -> Calib
     size_edges = np.quantile(predictions, np.arange(1, _SIZE_CLASSES) / _SIZE_CLASSES)
 
     usual_spread = 0.0
+    spread_power = 1.0
     if validated.spreads is not None:
         usual_spread = float(validated.spreads.mean())
-        sizes = sizes / relative_spreads(validated.spreads, usual_spread)
+        relative = relative_spreads(validated.spreads, usual_spread)
+        spread_power = _spread_power(relative, sizes, entries.indices[:, -1])
+        sizes = sizes / relative**spread_power
         # The filler knows how each column's errors follow its size. A table has no common rule.
         size_edges = size_edges[:0]
 
@@ -213,6 +217,7 @@ def _calibration(data: Observations, fit: Member, validated: Validated) -> Calib
         largest_error=float(abs(errors).max()),
         span=float(np.ptp(in_units(entries.values))),
         usual_spread=usual_spread,
+        spread_power=spread_power,
         **by_surroundings,  # type: ignore[arg-type]
     )
 
@@ -264,6 +269,17 @@ def _slope(x: Array, sizes: Array) -> tuple[float, float]:
         return 0.0, np.inf
     logs = np.log(sizes + 0.1 * np.median(sizes[sizes > 0]))
     return float(x @ logs / (x @ x)), float(logs.std() / np.linalg.norm(x))
+
+
+def _spread_power(spreads: Array, sizes: Array, columns: Array) -> float:
+    """Return the power of a filler's `spreads` that the errors' `sizes` follow within a column.
+
+    A mixture's components share a part of their covariance, so its spreads differ too little.
+    """
+    logs = np.log(spreads)
+    means = np.bincount(columns, logs) / np.bincount(columns).clip(1)
+    slope, error = _slope(logs - means[columns], sizes / np.exp(means[columns]))
+    return float(np.clip(slope - error, 1, _MOST_SPREAD_POWER))
 
 
 def _growth_in_gaps(depths: Array, sizes: Array) -> dict[str, float]:

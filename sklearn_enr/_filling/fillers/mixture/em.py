@@ -6,13 +6,13 @@ Ghahramani and Jordan (1994), Supervised learning from incomplete data via an EM
 """
 
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from ...._threads import run_all, threads_for
+from ...._threads import run_all, threads_for, working_at_rank
 from ...._typing import Array
 from ...categories.codes import indicators
 from ..rows import Rows
@@ -160,15 +160,18 @@ def _maximize(data: TrainingRows, parts: list[_Assigned], shape: tuple[int, ...]
 
 def improve(gaussians: Gaussians, data: TrainingRows, rounds: int) -> Gaussians:
     """Run so many more rounds of EM."""
-    n_threads = threads_for(data.table.numbers.size * gaussians.shares.size)
-    parts = []
-    for members, part in gaussians.batches:
+
+    def improve_members(batch: tuple[slice, Gaussians]) -> Gaussians:
+        members, part = batch
         for _ in range(rounds):
-            expect = partial(_expect, part, data.counts[:, members])
-            assigned = run_all(expect, data.blocks(members), n_threads)
+            counts = data.counts[:, members]
+            assigned = [_expect(part, counts, block) for block in data.blocks(members)]
             part = _maximize(data, assigned, part.shares.shape)
-        parts.append(part)
-    return Gaussians.join(parts)
+        return part
+
+    with working_at_rank(gaussians.n_components):
+        n_threads = threads_for(rounds * data.table.numbers.size * gaussians.shares.size)
+        return Gaussians.join(run_all(improve_members, gaussians.batches, n_threads))
 
 
 def independent_columns(data: TrainingRows) -> Gaussians:

@@ -3,8 +3,6 @@
 With precision P and mean u, the gaps m of a row x have covariance inv(P[m, m]). Let x be 0 in the
 gaps, and let g = P (u - x). Their conditional mean is then inv(P[m, m]) g[m]. So a row costs a
 solve of the size of its gaps, which are usually far fewer than its observations.
-
-Components lie along the last axis of the working arrays. Each NumPy call then serves all of them.
 """
 
 from dataclasses import dataclass
@@ -15,6 +13,7 @@ import numpy as np
 
 from ...._stored import stored
 from ...._typing import Array
+from .kernels import integrate
 from .rows import RowBlock
 
 # Members are worked on together until they have about this many components between them.
@@ -32,25 +31,6 @@ class Conditional(NamedTuple):
     """The means, by (gap, row, member, component)."""
     covariances: Array
     """The covariances, by (gap, gap, row, member, component)."""
-
-
-def invert_in_place(matrices: Array) -> Array:
-    """Invert positive definite matrices on the first two axes, and give their log-determinants.
-
-    This is Gauss-Jordan elimination on all at once. LAPACK would be called once for each, which
-    takes many times longer than the arithmetic of a small matrix.
-    """
-    log_determinants = np.zeros(matrices.shape[2:])
-    for k in range(len(matrices)):
-        log_determinants += np.log(matrices[k, k])
-        reciprocal = 1 / matrices[k, k]
-        row = matrices[k] * reciprocal
-        column = matrices[:, k].copy()
-        matrices -= column[:, None] * row
-        matrices[k] = row
-        matrices[:, k] = -column * reciprocal
-        matrices[k, k] = reciprocal
-    return log_determinants
 
 
 @stored("gaussians")
@@ -123,17 +103,10 @@ class Gaussians:
         forms = self._quadratic_forms
         n_rows, width = block.values.shape
         gradients = (block.values @ forms.reshape(width, -1)).reshape(n_rows, width, -1)
-        deviances = (block.values[:, None, :] @ gradients)[:, 0]
-
-        inverses = forms[block.patterns[:, None], block.patterns[None, :]]
-        log_determinants = invert_in_place(inverses)
-        covariances = np.take(inverses, block.pattern_of_row, axis=2)
-        pulls = -gradients[block.cells]
-        means = np.einsum("ijrc,jrc->irc", covariances, pulls)
-
-        # Integrating the gaps out moves them to their means, and adds their log-determinant.
-        deviances -= np.einsum("irc,irc->rc", means, pulls)
-        deviances += log_determinants[block.pattern_of_row]
+        n_gaps = len(block.gaps)
+        means = np.empty((n_gaps, n_rows, self.shares.size))
+        covariances = np.empty((n_gaps, *means.shape))
+        deviances = integrate(forms, block.values, gradients, block.gaps, means, covariances)
         logs = block.indicators @ self._log_frequencies - deviances / 2
 
         by_member = (n_rows, *self.shares.shape)
@@ -141,7 +114,6 @@ class Gaussians:
         logs -= logs.max(axis=-1, keepdims=True)
         responsibilities = np.exp(np.maximum(logs, _LEAST_LOG, out=logs), out=logs)
         responsibilities /= responsibilities.sum(axis=-1, keepdims=True)
-        n_gaps = len(block.gaps)
         return Conditional(
             responsibilities,
             means.reshape(n_gaps, *by_member),

@@ -55,6 +55,8 @@ _HIDDEN_SHARE = 0.15
 _PROGRESS = 0.005
 # A size with less weight is not worth the time that it adds to every fill.
 _LEAST_WEIGHT = 0.08
+# The draws of a column with a pile are tested on this many rows.
+_PILE_ROWS = 1500
 _LEVELS = np.linspace(0, 1, 201)
 
 
@@ -179,7 +181,7 @@ def refit_mixture(mixture: Mixture, table: Rows, rng: np.random.Generator) -> Mi
     data = _training_rows(standardized, mixture.n_levels, mixture.seed, THOROUGH)
     sizes = [em.improve(gaussians, data, _REFIT_ROUNDS) for gaussians in mixture.sizes]
     mixture = replace(mixture, sizes=sizes, piles=())
-    tested = table.some(THOROUGH.most_rows)
+    tested = table.some(_PILE_ROWS)
 
     def draw(rows: Array, column: int) -> Array:
         # The members take turns with the rows.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._stored import stored
-from ...._threads import run_all, threads_for
+from ...._threads import run_all, threads_for, working_at_rank
 from ...._typing import Array
 from ...categories.codes import choose
 from ..piles import Pile, heap_up
@@ -97,7 +97,8 @@ class Mixture:
             means[cells] = prediction.means
             variances[cells] = np.maximum(prediction.squares - prediction.means**2, 1e-12)
 
-        run_all(predict, list(self._blocks(table, wanted)), threads_for(means.size))
+        with working_at_rank(self.sizes[-1].n_components):
+            run_all(predict, list(self._blocks(table, wanted)), threads_for(100 * means.size))
         return self.centres + self.scales * means, self.scales * np.sqrt(variances)
 
     def draw(self, table: Rows, member: int, rng: np.random.Generator) -> Array:

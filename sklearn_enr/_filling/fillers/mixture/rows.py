@@ -31,14 +31,6 @@ class RowBlock:
     indicators: Array
     gaps: Array
     """The column of each gap, by (gap, row)."""
-    patterns: Array
-    """The distinct columns of `gaps`, by (gap, pattern)."""
-    pattern_of_row: Array
-
-    @property
-    def cells(self) -> tuple[Array, Array]:
-        """An index for the gaps in an array like `values`. The result is shaped like `gaps`."""
-        return np.arange(len(self.rows)), self.gaps
 
 
 def split_into_blocks(table: Rows, n_levels: Array, wanted: Array) -> Iterator[RowBlock]:
@@ -52,14 +44,11 @@ def split_into_blocks(table: Rows, n_levels: Array, wanted: Array) -> Iterator[R
         length = int(np.clip(_BLOCK_PAIRS // max(count, 1) ** 2, 1, _BLOCK_ROWS))
         for rows in np.array_split(alike, -(-len(alike) // length)):
             gaps = np.nonzero(missing[rows])[1].reshape(len(rows), count).T
-            is_new_pattern = np.r_[True, (gaps[:, 1:] != gaps[:, :-1]).any(axis=0)]
             values = np.ones((len(rows), missing.shape[1] + 1))
             values[:, :-1] = np.where(missing[rows], 0, table.numbers[rows])
             yield RowBlock(
                 rows=rows,
                 values=values,
                 indicators=indicators(table.codes[rows], n_levels),
-                gaps=gaps,
-                patterns=gaps[:, is_new_pattern],
-                pattern_of_row=np.cumsum(is_new_pattern) - 1,
+                gaps=np.ascontiguousarray(gaps),
             )
