@@ -206,7 +206,7 @@ SHARED_PATTERNS, SAMPLES_PER_PATTERN = 3, 4
 # The same where the samples are steps, and the series too many for a covariance.
 SERIES_PER_PATTERN = 25
 # Weights are taken to lie within about one over the root of this of their prior ones.
-BLEND_PRIOR = 10
+BLEND_PRIOR = 20
 # The shares of the absolute error that a root scale and a season must save, beyond a standard
 # error. A season makes every fill dearer, and any second field gains a little by averaging.
 ROOT_GAIN, SEASON_GAIN = 0.0, 0.02

@@ -34,7 +34,7 @@ class LowRank(Filler):
     """The CP model's fills. This filler learns nothing, since every filler is given that model."""
 
     # Where a sample holds few numbers, its errors are rare and wild, and validation can miss them.
-    prior = 0.1
+    prior = 0.0
 
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
