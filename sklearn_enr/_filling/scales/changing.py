@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ..member import Filled
 
 # The local scale is measured on so many steps between readings.
-_WINDOW = 8
+WINDOW = 8
 
 
 def _steps(series: SeriesGaps) -> Array:
@@ -34,8 +34,8 @@ def step_sizes(series: SeriesGaps) -> Array:
 
     It is NaN if the window reaches beyond the series.
     """
-    padded = np.concatenate([np.full(_WINDOW, np.nan), _steps(series)])
-    return np.convolve(padded, np.full(_WINDOW, 1 / _WINDOW), "valid")[1:]
+    padded = np.concatenate([np.full(WINDOW, np.nan), _steps(series)])
+    return np.convolve(padded, np.full(WINDOW, 1 / WINDOW), "valid")[1:]
 
 
 def _calmer_side(series: SeriesGaps, lengths: Array) -> Array:
@@ -45,8 +45,8 @@ def _calmer_side(series: SeriesGaps, lengths: Array) -> Array:
     over twice the gap's length, or two quiet nights would erase the day between them.
     """
     totals = np.concatenate([[0], np.nancumsum(_steps(series))])
-    fewest = np.maximum(_WINDOW, lengths)
-    window = np.maximum(_WINDOW, 2 * lengths)
+    fewest = np.maximum(WINDOW, lengths)
+    window = np.maximum(WINDOW, 2 * lengths)
     first = np.searchsorted(series.reading_series, series.gap_series) + 1
     end = np.searchsorted(series.reading_series, series.gap_series, "right")
     before = np.maximum(series.following - window, first), series.following

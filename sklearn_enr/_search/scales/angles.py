@@ -41,8 +41,22 @@ def _is_two_levels(places: Array) -> bool:
     return any(np.quantile(side, 0.1) - spacing > np.median(side) / 2 for side in sides)
 
 
+def _spans_a_dial(entries: Entries, mode: int | None, length: int) -> Array:
+    """Mark the variables whose extremes lie near the two ends of some dial, as few do."""
+    slices = slices_of(entries.indices, mode)
+    lows = np.full(length, np.inf)
+    highs = np.full(length, -np.inf)
+    np.minimum.at(lows, slices, entries.values)
+    np.maximum.at(highs, slices, entries.values)
+    spans = np.zeros(length, bool)
+    for start, turn in _DIALS:
+        spans |= (abs(lows - start) < turn / 4) & (abs(highs - start - turn) < turn / 4)
+    return spans
+
+
 def find_dials(entries: Entries, mode: int | None, length: int) -> tuple[Array, Array]:
     """Return the start and the turn of the dial that each variable fills, or zeros if none."""
+    entries = entries.take(_spans_a_dial(entries, mode, length)[slices_of(entries.indices, mode)])
     slices = slices_of(entries.indices, mode)
 
     def count(marked: Array) -> Array:

@@ -10,7 +10,7 @@ from ..._backend import NUMPY, move
 from ..._enr.units import along, slices_of
 from ..._filling.fillers.interpolation import interpolate
 from ..._filling.scales.base import Scale
-from ..._filling.scales.changing import ChangingScale, line_errors, line_weights, step_sizes
+from ..._filling.scales.changing import WINDOW, ChangingScale, line_errors, line_weights, step_sizes
 from ..._filling.scales.running_total import Moves, RunningTotal
 from ..._filling.scales.series import SeriesGaps
 from ..._typing import Array
@@ -96,9 +96,11 @@ def choose_totals(trials: BlendTrials, best: WeighedBlend) -> RunningTotal | Non
 
 def _changes_widely(series: SeriesGaps, variables: Array) -> Array:
     """Mark the variables whose steps are far larger in some stretches than in others."""
-    sizes = step_sizes(series)
+    # Neighbouring windows overlap, so of many readings only some need be read.
+    stride = min(len(series.readings) // _MOST_CELLS + 1, WINDOW)
+    sizes = step_sizes(series)[::stride]
     moving = sizes > 0
-    variable_of_size = variables[series.reading_series[moving]]
+    variable_of_size = variables[series.reading_series[::stride][moving]]
     counts = np.bincount(variable_of_size, minlength=variables.max() + 1)
     groups = np.split(sizes[moving][np.argsort(variable_of_size, kind="stable")], counts.cumsum())
     changes = np.zeros(len(counts), bool)
