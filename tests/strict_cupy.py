@@ -14,7 +14,7 @@ FUNCTIONS = [
     *["atleast_1d", "bincount", "clip", "concatenate", "cumsum", "einsum", "empty", "isinf"],
     *["isnan", "log", "matmul", "ones_like", "searchsorted", "sign", "stack", "unique", "where"],
     *["zeros", "zeros_like", "broadcast_to", "copysign", "count_nonzero", "expm1", "flip"],
-    *["log1p", "maximum", "minimum", "moveaxis", "sqrt", "take_along_axis"],
+    *["log1p", "maximum", "minimum", "moveaxis", "nansum", "sqrt", "take_along_axis"],
 ]
 METHODS = ["all", "any", "astype", "clip", "max", "mean", "min", "reshape", "sum"]
 LINALG = ["svd", "qr", "eigh", "solve", "lstsq"]
