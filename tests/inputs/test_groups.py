@@ -231,3 +231,9 @@ def test_stations_may_have_coordinates_and_no_name(on_a_grid, rng):
     source = read(table.assign(x=rng.normal(size=360).round(1)))
     assert source.shape[-2:] == (30, 1)
     assert_allclose(np.unique(source.groups().traits, axis=0), np.unique(places, axis=0))
+
+
+def test_two_numbered_visits_make_a_panel(rng):
+    scores = rng.normal(size=(100, 1)) + rng.normal([0, 1], 0.3, (100, 2))
+    table = pd.DataFrame({"id": np.arange(100).repeat(2), "k": [1, 2] * 100, "x": scores.ravel()})
+    assert_allclose(read(table).dense()[:, :, 0], scores)

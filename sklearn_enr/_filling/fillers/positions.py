@@ -85,7 +85,7 @@ class Positions(Filler):
             is_read = _count_live(values) >= _FEWEST_STATIONS - 1
             models.append(Kriging.learn(values, traits, rng) if is_read else None)
         ratios = [model.error_ratio for model in models if model is not None]
-        if len(traits) > view.n_steps and min(ratios, default=1) > 1 - _GAIN:
+        if len(traits) > view.n_steps and np.median(ratios or [1]) > 1 - _GAIN:
             # These are many short series, such as patients, and other fillers have their traits.
             return None
         return replace(self, models=models)

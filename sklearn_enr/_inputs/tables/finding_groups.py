@@ -24,7 +24,7 @@ from .contest import (
     timeline_of_keys,
 )
 from .identify import key_of_places, series_of
-from .names import names_a_time
+from .names import names_a_time, names_an_identifier
 from .readings import SLIPS, Reading, holds_labels, names_of, possible_places
 from .visits import propose_visits
 
@@ -190,12 +190,14 @@ def _best_visits(
     for reading, is_surely_time in sorted(proposals, key=lambda visits: not visits.is_surely_time):
         keys = reading.keys
         error = columns.error(timeline_of_keys(keys))
+        # Two visits predict each other alike in either order.
+        needs_no_proof = is_surely_time or len(keys[-1].labels) == 2
         # Times that all groups share were planned. They win a tie, since a draw must respect them.
-        is_planned = is_surely_time and not reading.by_visit
+        is_planned = needs_no_proof and not reading.by_visit
         margin = -FURTHER_GAIN if is_planned else FURTHER_GAIN
         if error >= min(to_beat, (1 - margin) * as_groups):
             continue
-        if is_surely_time or order_matters(columns.without([reading.time]).values.ranks.T, keys):
+        if needs_no_proof or order_matters(columns.without([reading.time]).values.ranks.T, keys):
             best = reading, error / as_groups
             to_beat = (1 - FURTHER_GAIN) * error
     return best
@@ -267,6 +269,6 @@ def find_groups(
     if in_order:
         # The neighbours in a series often share a label too, such as that of their month.
         adds = columns.error(order, key.codes) < (1 - FURTHER_GAIN) * columns.error(order)
-        if series is not None or not adds:
+        if series is not None or not (adds or names_an_identifier(key.name)):
             return Found(series)
     return Found(None, [key], in_order, is_ranked, tried=[_line(title, ratio, True)])
