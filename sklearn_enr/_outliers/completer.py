@@ -1,4 +1,4 @@
-"""The completer that replaces the faults in a robust fit's series."""
+"""The completer that replaces the faults in a robust fit's series or table."""
 
 from dataclasses import replace
 
@@ -39,11 +39,12 @@ def samples_to_learn_from(sound: Array, mode: int) -> slice:
 
 
 def fit_completer(task: Task, model: Model, sound: Array, samples: slice) -> Member:
-    """Fit a completer to the `sound` entries of some samples, in the structure of `model`."""
-    sound = sound[samples]
+    """Fit a completer to the `sound` values of the task's `samples`, in the order of `model`."""
     clocks = dict(task.clocks)
     if 0 in clocks:
         clocks[0] = clocks[0].take(samples)
+    categories = None if task.categories is None else task.categories.take(samples)
+    groups = None if task.groups is None else task.groups.take(samples)
     present = task.present
     if present is not None and len(present) > 1:
         present = present[samples]
@@ -55,7 +56,7 @@ def fit_completer(task: Task, model: Model, sound: Array, samples: slice) -> Mem
         regularizers=(Symmetric(2 / sound.ndim),),
         solver=ALS(),
         smooth_modes=dict.fromkeys(model.structure.smooth_modes),
-        standardize=model.standardize,
+        standardize=model.standardize if any(model.ordered) else task.settings.standardize,
         local=True,
         rooted=None,
         nonnegative=(),
@@ -69,7 +70,8 @@ def fit_completer(task: Task, model: Model, sound: Array, samples: slice) -> Mem
         tensor=sound,
         clocks=clocks,
         present=present,
-        categories=None,
+        categories=categories,
+        groups=groups,
         earlier=None,
         start=None,
     )

@@ -17,6 +17,7 @@ from .._observations import Entries, Observations
 from .._stored import stored
 from .._typing import Array, Tensor
 from .ranges import Ranges
+from .rows import RowDetector
 from .series import KINDS, SHORTEST, Findings, SeriesDetectors
 from .stuck_runs import StuckRuns
 
@@ -33,11 +34,13 @@ class RobustMember(Member):
     """Values far outside these are flagged, whatever the model and the detectors make of them."""
     stuck: StuckRuns | None = None
     detectors: SeriesDetectors | None = None
-    """These score series. Without them, a score is the distance from the low-rank part."""
+    """These score series."""
+    row_detector: RowDetector | None = None
+    """This scores a table. With neither, a score is the distance from the low-rank part."""
     low_rank_weight: float = 0.0
     """Beside detectors, an entry also gets this multiple of its score from the low-rank part."""
     completer: Member | None = None
-    """The fit that fills the gaps of those series, and the entries that the detectors flag."""
+    """The fit that fills the gaps of those series or that table, and the flagged entries."""
     completer_start: int = 0
     """The first of the samples that the completer was fitted to."""
 
@@ -47,7 +50,7 @@ class RobustMember(Member):
 
     @property
     def uses_neighbours(self) -> bool:
-        return self.detectors is not None
+        return self.detectors is not None or self.row_detector is not None
 
     def fill(self, batch: Batch) -> "RobustFilled":
         return RobustFilled(self, batch)
@@ -86,6 +89,10 @@ class RobustMember(Member):
             adapted = replace(adapted, ranges=ranges)
         if self.stuck is not None and self.stuck.variables in moved.slices:
             adapted = replace(adapted, stuck=None)
+        if self.row_detector is not None and len(self.model.shape) - 1 in moved.slices:
+            # What is usual in the new columns has to be learned from the batch.
+            detector = None if batch is None else RowDetector.learn(batch.on_host, batch.categories)
+            adapted = replace(adapted, row_detector=detector)
         if self.detectors is None or all(self.model.ordered[mode] for mode in moved.slices):
             return adapted
         # What is usual in the new series has to be learned from the batch.
@@ -180,9 +187,15 @@ class RobustFilled(Filled):
         return self.member.spread.at(self.low_rank / self._scales, self._indices)
 
     @cached_property
-    def _findings(self) -> Findings:
-        assert self._detectors is not None and self.member.stuck is not None
+    def _findings(self) -> Findings | None:
+        """What the detectors make of the batch, or None if the low-rank part is to score it."""
+        row_detector = self.member.row_detector
+        if row_detector is None and self._detectors is None:
+            return None
         known = self.member.model.known(self.batch.on_host)
+        if row_detector is not None:
+            return row_detector.examine(known, self.batch.categories)
+        assert self._detectors is not None and self.member.stuck is not None
         clock = self.batch.clocks.get(self._detectors.mode)
         return self._detectors.examine(known, self.member.stuck, clock)
 
@@ -206,10 +219,10 @@ class RobustFilled(Filled):
     @property
     def _model_scores(self) -> Tensor:
         """The scores before the ranges have had their say."""
-        if self._detectors is None:
+        if self._findings is None:
             return self._low_rank_scores
         owner = self.batch.owner
-        # Nothing is known of a series that was empty in fit, so its readings score zero.
+        # Nothing is known of a variable that was empty in fit, so its readings score zero.
         scores = np.nan_to_num(self._findings.scores.astype(float))
         scores = owner.send(np.where(np.isnan(self.batch.on_host), np.nan, scores))
         if not self.member.low_rank_weight:
@@ -241,10 +254,10 @@ class RobustFilled(Filled):
 
     @cached_property
     def _completion(self) -> Filled | None:
-        if self._detectors is None:
+        if self._findings is None:
             return None
         assert self.member.completer is not None
-        return self.member.completer.fill(replace(self._sound, categories=None))
+        return self.member.completer.fill(self._sound)
 
     @cached_property
     def cleaned(self) -> Tensor:
@@ -260,7 +273,7 @@ class RobustFilled(Filled):
     def expectation(self) -> Array:
         """What each entry should be, and its standard deviation, stacked on axis 1."""
         fetch = self.batch.owner.fetch
-        if self._completion is None:
+        if self._completion is None or self._findings is None:
             spreads = self._spreads * self._scales
             return np.stack([fetch(self.low_rank), fetch(spreads)], 1)
         replaced = np.isnan(self._sound.on_host)
@@ -276,7 +289,7 @@ class RobustFilled(Filled):
         """The scores, the kinds of fault, the values and the cleaned values, stacked on axis 1."""
         fetch = self.batch.owner.fetch
         kinds = np.full(self.batch.values.shape, KINDS.index("spike"))
-        if self._detectors is not None:
+        if self._findings is not None:
             kinds = self._findings.kinds
         elif self._stuck is not None:
             kinds[fetch(self._stuck)] = KINDS.index("stuck")
@@ -286,7 +299,7 @@ class RobustFilled(Filled):
     @property
     def outliers(self) -> Tensor:
         xp = self.batch.owner.xp
-        if self._detectors is not None:
+        if self._findings is not None:
             values = self.batch.owner.cast(self.batch.values, float)
             return xp.where(self.flagged, values - self.cleaned, 0)
         outliers = xp.zeros_like(self._residuals)

@@ -26,6 +26,8 @@ _FEW_VALUES = 20
 _MOST_CODES = 8
 # A whole series may lie this many spans away.
 _FURTHEST_LEVEL = 10
+# Fewer readings than this show neither a range nor a level.
+_FEWEST_READINGS = 4
 
 
 @stored("ranges")
@@ -70,7 +72,7 @@ class Ranges:
         bulk = cls(mode, medians, medians, reach, holds_codes)._with(slices, values, in_bulk)
         grown = bulk._grown(slices, values)
         # Nothing is known of a variable that had next to no readings.
-        return replace(grown, reach=np.where(counts > 3, reach, np.inf))
+        return replace(grown, reach=np.where(counts >= _FEWEST_READINGS, reach, np.inf))
 
     @property
     def _spans(self) -> Array:
@@ -143,7 +145,9 @@ class Ranges:
             return self
         slices = np.broadcast_to(self._slices(values, None), values.shape)
         mode = list(ordered).index(True)
-        levels = np.ma.median(np.ma.masked_invalid(values), mode, keepdims=True).filled(np.nan)
+        readings = np.ma.masked_invalid(values)
+        levels = np.ma.median(readings, mode, keepdims=True).filled(np.nan)
+        levels[readings.count(mode, keepdims=True) < _FEWEST_READINGS] = np.nan
         levels = np.broadcast_to(levels, values.shape)
         is_possible = abs(self._excess(slices, levels)) <= _FURTHEST_LEVEL / _REACH
         is_possible &= ~np.isnan(levels)

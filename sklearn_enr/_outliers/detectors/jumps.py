@@ -205,6 +205,8 @@ class BetweenJumps(Detector):
         # Two jumps that are far beyond the alarm make up for some height.
         by_height = heights / least_height * np.where(runs.has_both_ends, np.sqrt(by_jumps), 1)
         excess = np.minimum(by_jumps, by_height)
-        # A jam or a flood gets to its height in several steps, and a fault in one.
-        abruptness = np.minimum(abs(runs.jumps) / heights, 1) ** 2
-        return heights, ALARM * excess * abruptness * is_mostly_off
+        # A fault gets to its height in one step, and a jam or a flood in several. Jumps that are
+        # far larger than the height belong to two separate bursts.
+        ratios = abs(runs.jumps) / heights
+        match = np.minimum(ratios, 1) ** 2 * (ratios < 3)
+        return heights, ALARM * excess * match * is_mostly_off

@@ -64,7 +64,10 @@ class Noisy(Detector):
         usual = np.maximum(usual, np.maximum(resolution, FINEST) / 2)
         roughness = _roughness(errors, usual)
         spells = Runs(roughness > 1, ~np.isnan(errors)).peaks(roughness)
-        learned = Noisy(usual, np.maximum(habit(spells), _LEAST_ALARM))
+        # A record of a few windows shows little of how rough the series may get.
+        n_windows = np.count_nonzero(~np.isnan(errors), (0, 1), keepdims=True) / _WINDOW
+        least = _LEAST_ALARM * (1 + _LEAST_ALARM / n_windows.clip(1))
+        learned = Noisy(usual, np.maximum(habit(spells), least))
         return learned, learned.detect(evidence)
 
     def detect(self, evidence: Evidence) -> Verdict:

@@ -102,12 +102,19 @@ class Gaussian(Filler):
 
     def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "Gaussian":
         rows = self.rows_to_learn_from(data)
+        # Only a first lesson of one round is rough.
+        is_rough = rounds == 1 and not self.blocks
+        learned = self.fitted_to(rows, is_rough)
+        if learned.is_a_model_of(data) and not is_rough:
+            return learned._with_measured_errors(rows, rng)
+        return learned
+
+    def fitted_to(self, rows: Rows, is_rough: bool = False) -> "Gaussian":
+        """Fit the distribution to the `rows`, in the design and the blocks that it has, if any."""
         design = self.design or Design.of(rows)
         values = design.columns(rows)
         n_indicators = values.shape[1] - design.n_numbers
         layout = [Columns(block.columns, block.n_own) for block in self.blocks]
-        # Only a first lesson of one round is rough.
-        is_rough = rounds == 1 and not self.blocks
         n_steps = _ROUGH_STEPS if is_rough else _steps_for(rows.numbers)
 
         def fit_block(columns: Columns) -> Block:
@@ -117,10 +124,7 @@ class Gaussian(Filler):
         layout = layout or split_columns(values, design.n_numbers)
         blocks = run_all(fit_block, layout, threads_for(100 * values.size))
         n_rows = float(np.median(np.count_nonzero(~np.isnan(rows.numbers), axis=0)))
-        learned = Gaussian(design, blocks, max(n_rows, 1))
-        if learned.is_a_model_of(data) and not is_rough:
-            return learned._with_measured_errors(rows, rng)
-        return learned
+        return Gaussian(design, blocks, max(n_rows, 1))
 
     def _with_measured_errors(self, rows: Rows, rng: np.random.Generator) -> "Gaussian":
         """Compare the observed cells of the `rows` with what it would draw in their place."""

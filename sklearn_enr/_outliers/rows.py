@@ -1,0 +1,159 @@
+"""Faults in a table: each cell is hidden, filled from the rest of its row, and compared.
+
+The fills come from one Gaussian on the columns' own scales, which also reads the categories. A
+wrong cell makes its whole row look wrong. So each row's worst cell is set aside first, and the
+others are then judged without it.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._enr.robust.noise import ALARM
+from .._filling.categories import Categories
+from .._filling.fillers.gaussian import Gaussian
+from .._filling.fillers.rows import Rows
+from .._stored import stored
+from .._typing import Array
+from .detectors.base import FINEST
+from .own_scale import OwnScale, resolution_of
+from .series import KINDS, Findings
+from .windows import quantile
+
+# The model is learned from about this many cells, but from no fewer rows than the second number.
+_MOST_CELLS = 50_000
+_FEWEST_ROWS = 2000
+# It is learned so many times, each time without the cells that the last one set aside.
+_TURNS = 3
+# A cell with this score is no evidence about the rest of its row.
+_SUSPECT = 3.0
+# Suspects are set aside in at most this many passes. A pass takes one for each so many columns.
+_PASSES = 5
+_COLUMNS_PER_SUSPECT = 20
+# Scores are matched to a normal's at this quantile, so a tenth of a column may be wrong.
+_TAIL = 0.88
+
+
+class _Comparison(NamedTuple):
+    """The fill of each cell from the trusted rest of its row, on the columns' own scales."""
+
+    fills: Array
+    spreads: Array
+    """The standard deviations that the Gaussian gives those fills."""
+    suspects: Array
+
+
+def enough_rows(n_columns: int) -> int:
+    """Return how many rows teach nearly all that a longer table would."""
+    return max(_MOST_CELLS // n_columns, _FEWEST_ROWS)
+
+
+def _rows(values: Array, categories: Categories | None) -> Rows:
+    """List the fibres along the last mode as rows, each with its categories."""
+    numbers = values.reshape(-1, values.shape[-1]).astype(float)
+    if categories is None or categories.codes.shape[:-1] != values.shape[:-1]:
+        return Rows(numbers, np.empty((len(numbers), 0), int))
+    return Rows(numbers, categories.codes.reshape(len(numbers), -1))
+
+
+@stored("row detector")
+@dataclass(frozen=True)
+class RowDetector:
+    """What is usual in the rows of a table. The arrays hold a value for each column."""
+
+    scale: OwnScale
+    gaussian: Gaussian
+    factors: Array
+    """The spread of the errors in unseen rows, over the one that the Gaussian gives."""
+    least: Array
+    """The least spread, which keeps a rounded or mostly constant column from false alarms."""
+    bounds: Array | None = None
+    """The lowest and the highest ordinary value, in two rows and in the data's units."""
+
+    @classmethod
+    def learn(cls, values: Array, categories: Categories | None) -> "RowDetector":
+        """Learn from `values` whose last mode has the columns. Some of the cells may be wrong."""
+        rows = _rows(values, categories).without_empty()
+        count = enough_rows(values.shape[-1])
+        # In a random order, the changes from row to row show each column's whole distribution.
+        rows = rows.take(np.random.default_rng(0).permutation(len(rows.numbers))[:count])
+        given = rows.numbers[None]
+        scale = OwnScale.of(given, origins=np.zeros((1, 1, values.shape[-1])))
+        rows = rows._replace(numbers=scale.forward(given)[0])
+        least = np.maximum(resolution_of(rows.numbers[None])[0, 0], FINEST)
+
+        # A spread from few readings may be small by chance, which Student's t allows for.
+        counts = np.count_nonzero(~np.isnan(rows.numbers), axis=0)
+        caution = special.stdtrit(np.maximum(counts / 2, 1), special.ndtr(ALARM)) / ALARM
+
+        suspects = abs(rows.numbers) > _SUSPECT * caution * np.maximum(least, 1)
+        factors = np.ones_like(least)
+        for _ in range(_TURNS):
+            trusted = rows._replace(numbers=np.where(suspects, np.nan, rows.numbers))
+            detector = cls(scale, Gaussian().fitted_to(trusted), factors, least)
+            fills, spreads = detector._fill(trusted, n_fitted=len(suspects))
+            sizes = abs(rows.numbers - fills) / spreads
+            factors = caution * quantile(sizes[None], _TAIL)[0, 0] / special.ndtri((1 + _TAIL) / 2)
+            detector = replace(detector, factors=factors)
+            suspects = detector._compare(rows, n_fitted=len(suspects)).suspects
+        low, high = (quantile(given, share)[0, 0] for share in (1 - _TAIL, _TAIL))
+        # One more width of the bulk is still ordinary, and more if few values showed that width.
+        margins = caution * (high - low)
+        return replace(detector, bounds=np.array([low - margins, high + margins]))
+
+    def _fill(self, rows: Rows, n_fitted: int | None) -> tuple[Array, Array]:
+        """Return the mean and the standard deviation of each cell, given the rest of its row."""
+        design = self.gaussian.design
+        assert design is not None
+        columns = design.columns(rows)
+        of_gaps = self.gaussian.predict(columns)
+        of_readings = self.gaussian.leave_one_out(columns, n_fitted)
+        means, variances = np.where(np.isnan(rows.numbers), of_gaps, of_readings)
+        return design.centres + design.scales * means, design.scales * np.sqrt(
+            variances.clip(1e-12)
+        )
+
+    def _spreads(self, spreads: Array) -> Array:
+        return np.maximum(self.factors * spreads, self.least)
+
+    def _compare(self, rows: Rows, n_fitted: int | None = None) -> _Comparison:
+        """Fill every cell. Set each row's worst aside, and fill those rows again without them."""
+        fills, spreads = self._fill(rows, n_fitted)
+        suspects = np.zeros(fills.shape, bool)
+        n_at_once = math.ceil(fills.shape[1] / _COLUMNS_PER_SUSPECT)
+        for _ in range(_PASSES):
+            errors = np.where(suspects, 0, np.nan_to_num(abs(rows.numbers - fills)))
+            # The Gaussian's own spreads tell which cell explains a contradiction best.
+            blame = np.where(errors > _SUSPECT * self._spreads(spreads), errors / spreads, 0)
+            worst = (blame > 0) & (blame >= np.sort(blame)[:, [-n_at_once]])
+            changed = np.flatnonzero(worst.any(axis=1))
+            if not len(changed):
+                break
+            suspects |= worst
+            rest = Rows(np.where(suspects, np.nan, rows.numbers), rows.codes).take(changed)
+            fills[changed], spreads[changed] = self._fill(rest, n_fitted)
+        return _Comparison(fills, self._spreads(spreads), suspects)
+
+    def _gain(self, numbers: Array) -> Array:
+        """Return what each score gains from lying outside the `bounds`, which is at most 1.
+
+        A bent scale draws in whatever is very high. That few values came near is evidence too.
+        """
+        assert self.bounds is not None
+        low, high = self.bounds
+        # The bounds are about three times as far apart as the bulk is wide.
+        widths = np.where(high > low, (high - low) / 3, np.inf)
+        return ((numbers - numbers.clip(low, high)) / widths).clip(-1, 1)
+
+    def examine(self, values: Array, categories: Categories | None) -> Findings:
+        """Score the cells of `values`. The scores in a row do not depend on the other rows."""
+        given = _rows(values, categories)
+        rows = given._replace(numbers=self.scale.forward(given.numbers)[0])
+        fills, spreads, _ = self._compare(rows)
+        scores = (rows.numbers - fills) / spreads + self._gain(given.numbers)
+        kinds = np.full(scores.shape, KINDS.index("spike"), np.int8)
+        found = scores, kinds, self.scale.inverse(fills), self.scale.unit_at(fills) * spreads
+        return Findings(*(array.reshape(values.shape) for array in found))
