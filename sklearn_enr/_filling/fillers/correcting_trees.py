@@ -14,7 +14,7 @@ from ..._stored import stored
 from ..._threads import chunks, run_all, threads_for
 from ..._typing import Array
 from ..trees import RegressionTrees
-from .base import Filler, FillerInput, Hints, Proposal
+from .base import RELEARNING, Filler, FillerInput, Hints, Proposal
 from .gaussian import GAUSSIAN, Gaussian
 from .rows import rows_of, wanted_rows
 
@@ -26,8 +26,6 @@ _MOST_ROWS = 2500
 _ENOUGH_ROWS = 500
 # A column with fewer observations has no tree that could split twice.
 _FEWEST_VALUES = 16
-# They are grown afresh once the observations have grown by this factor.
-_REGROWTH = 1.15
 _CELLS_AT_ONCE = 2**14
 
 
@@ -94,7 +92,7 @@ class CorrectingTrees(Filler):
         assert isinstance(gaussian, Gaussian) and gaussian.design is not None
         learner = replace(self, gaussian=gaussian)
         n_observed = int(np.count_nonzero(~np.isnan(data.values)))
-        if n_observed < _REGROWTH * self.n_observed:
+        if n_observed < RELEARNING * self.n_observed:
             return learner
 
         fitted = gaussian.rows_to_learn_from(data)

@@ -15,7 +15,7 @@ from ... import _tuning as tuning
 from ..._backend import find_gaps
 from ..._stored import stored
 from ..._typing import Array, Tensor
-from .base import Filler, FillerInput, Hints, Proposal
+from .base import RELEARNING, Filler, FillerInput, Hints, Proposal
 from .interpolation import distance_to_observed
 from .mixture import (
     LIGHT,
@@ -25,6 +25,7 @@ from .mixture import (
     is_affordable,
     learn_mixture,
     refit_mixture,
+    with_piles,
 )
 from .rows import Rows, codes_at, rows_of, telling_categories
 
@@ -108,7 +109,7 @@ class GaussianMixture(Filler):
         empty_columns = np.flatnonzero(np.isnan(numbers).all(axis=0)).tolist()
         learner = replace(self, n_observed=n_observed, empty_columns=empty_columns)
         if self.mixture is not None:
-            if self.is_rough or n_observed == self.n_observed:
+            if self.is_rough or n_observed < RELEARNING * self.n_observed:
                 return self
             return replace(learner, mixture=refit_mixture(self.mixture, self._rows(data), rng))
 
@@ -119,6 +120,8 @@ class GaussianMixture(Filler):
         rows = Rows(numbers, codes[:, categories])
         effort = LIGHT if self.is_rough else THOROUGH
         mixture = learn_mixture(rows, n_levels[categories], rng, effort)
+        if not self.is_rough:
+            mixture = with_piles(mixture, rows, rng)
         return replace(learner, mixture=mixture, categories=categories)
 
     def knows(self, data: FillerInput) -> Array:

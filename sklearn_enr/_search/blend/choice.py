@@ -255,7 +255,8 @@ def _finished(
 
     # From here on nothing is chosen, so these predictions stand for what `transform` returns.
     blend = _taught_every_entry(trials, best.blend)
-    spreads = trials.spreads(best.blend)
+    # A model's spreads shrink as it learns, so the bands must be calibrated on the last ones.
+    spreads = trials.spreads(blend)
     chosen = Chosen(blend, best.predictions, centres, spreads, trials.baseline_errors(best))
     return BlendChoice(chosen, tried)
 

@@ -6,10 +6,11 @@ import numpy as np
 
 from ..._filling.fillers import CP
 from ..._typing import Array
+from ..._validation import AbsoluteErrors, Margin, challenge
 from .weighing import BlendTrials, WeighedBlend
 
-# A model keeps the relations between columns, which is worth draws that are this much too wide.
-_MOST_ERROR_RATIO = 1.2
+# A model keeps the relations between columns, which is worth draws that are a fifth too wide.
+_FAR = Margin(standard_errors=3, error_ratio=1 / 1.2)
 
 
 def _weights_by_gaps(trials: BlendTrials) -> Array:
@@ -31,11 +32,12 @@ def without_outdone_models(trials: BlendTrials, best: WeighedBlend) -> WeighedBl
         return best
     weights = _weights_by_gaps(trials)
 
-    def error(weighed: WeighedBlend) -> float:
-        return float(weights @ abs(trials.scaled_errors(weighed.predictions)))
+    def errors_of(weighed: WeighedBlend) -> Array:
+        return weights * abs(trials.scaled_errors(weighed.predictions))
 
-    errors = {name: error(trials.alone(name, best)) for name in (CP, *models)}
+    errors = {name: errors_of(trials.alone(name, best)) for name in (CP, *models)}
     # Trees cannot draw, so a table's draws gain nothing if only they are better than its model.
-    least = min(errors.values()) if trials.training.is_a_table else error(best)
-    outdone = tuple(name for name in models if errors[name] > _MOST_ERROR_RATIO * least)
+    least = min(errors.values(), key=np.sum) if trials.training.is_a_table else errors_of(best)
+    groups = AbsoluteErrors(trials.groups)
+    outdone = tuple(name for name in models if challenge(least, errors[name], groups, _FAR).won)
     return best._replace(blend=replace(best.blend, outdone=outdone))

@@ -35,8 +35,8 @@ class Labelling(NamedTuple):
 def simplex_weights(errors: Array, prior: Array | None = None, doubt: float = 0.0) -> Array:
     """Return the convex combination of the columns of `errors` with the least Huber loss.
 
-    A move away from the `prior` must save the share `doubt` of that loss, times its squared length.
-    So the weights stay where evidence is thin, and yet a clearly better column takes all of them.
+    A move away from the `prior` costs its squared length times `doubt`, in units of the best single
+    column's loss. So the weights stay where evidence is thin, and yet a far better column wins.
     """
     rows = np.ascontiguousarray(errors.T)
     weights = np.full(len(rows), 1 / len(rows))
@@ -47,7 +47,7 @@ def simplex_weights(errors: Array, prior: Array | None = None, doubt: float = 0.
         if prior is not None:
             # On the simplex, w - prior is a linear function of w, so the penalty is a Gram matrix.
             moves = np.eye(len(rows)) - prior[:, None]
-            gram += doubt * (weights @ gram @ weights) * (moves.T @ moves)
+            gram += doubt * gram.diagonal().min() * (moves.T @ moves)
         gram = gram / (gram.trace() or 1) + _TINY * np.eye(len(gram))
         # Over w >= 0, w'Gw - 2 sum(w) is least at a multiple of the best convex combination.
         # With G = LL' that is |L'w - inv(L) 1|^2 plus a constant: non-negative least squares.

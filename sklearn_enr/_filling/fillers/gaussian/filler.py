@@ -133,6 +133,9 @@ class Gaussian(Filler):
         values = self.design.columns(tested)
         means, variances = self.leave_one_out(values, n_fitted=len(rows.numbers))
         squares = np.nansum((values[:, : self.design.n_numbers] - means) ** 2, axis=0)
+        # Those errors include the parameters', and so will the draws.
+        shifts = self._resampled(rng).leave_one_out(values).means - self.leave_one_out(values).means
+        variances += shifts**2
         factors = np.sqrt((squares + 1e-9) / (np.nansum(variances, axis=0) + 1e-9))
 
         def draw(seen: Array, column: int) -> Array:
@@ -141,6 +144,12 @@ class Gaussian(Filler):
 
         piles = find_piles(values[:, : self.design.n_numbers], draw)
         return replace(self, spread_factors=factors, piles=piles)
+
+    def _resampled(self, rng: np.random.Generator) -> "Gaussian":
+        blocks = [
+            block._replace(normal=block.normal.resampled(self.n_rows, rng)) for block in self.blocks
+        ]
+        return replace(self, blocks=blocks)
 
     @property
     def unexplained(self) -> Array:
@@ -200,11 +209,11 @@ class Gaussian(Filler):
         while True:
             values = given.copy()
             # Each block reads the draws of those before it, so the blocks go together.
-            for block in self.blocks:
-                normal = block.normal.resampled(self.n_rows, rng)
-                means, deviations = normal.draw(values[:, block.columns], rng)
-                deviations = deviations[:, : block.n_own] * self.spread_factors[block.own]
-                values[:, block.own] = means[:, : block.n_own] + deviations
+            for block, resampled in zip(self.blocks, self._resampled(rng).blocks, strict=True):
+                known = values[:, block.columns]
+                means = block.normal.predict(known).means[:, : block.n_own]
+                drawn = resampled.normal.draw(known, rng)[:, : block.n_own]
+                values[:, block.own] = means + self.spread_factors[block.own] * (drawn - means)
             heap_up(values, np.isnan(given), self.piles)
             yield self.design.centres + self.design.scales * values[:, : self.design.n_numbers]
 

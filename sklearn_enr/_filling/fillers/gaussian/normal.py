@@ -125,18 +125,15 @@ class Normal:
             result.variances[rows] = 1 / precisions
         return result
 
-    def draw(self, values: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Return the rows with their means in the gaps, and random deviations from those."""
-        means = np.empty(values.shape)
-        deviations = np.empty(values.shape)
+    def draw(self, values: Array, rng: np.random.Generator) -> Array:
+        """Return the rows with their gaps drawn."""
+        drawn = np.empty(values.shape)
         for conditional in self.conditionals(values):
             roots = np.linalg.cholesky(conditional.covariances)
             noise = rng.standard_normal(conditional.gaps.shape)
-            drawn = np.zeros_like(conditional.filled)
-            drawn[conditional.cells] = np.einsum("rij,rj->ri", roots, noise)
-            means[conditional.rows] = self.means + conditional.filled[:, : self.width]
-            deviations[conditional.rows] = drawn[:, : self.width]
-        return means, deviations
+            conditional.filled[conditional.cells] += np.einsum("rij,rj->ri", roots, noise)
+            drawn[conditional.rows] = self.means + conditional.filled[:, : self.width]
+        return drawn
 
     def resampled(self, n_rows: float, rng: np.random.Generator) -> "Normal":
         """Draw parameters that are as plausible as these, had they come from so many full rows."""

@@ -4,7 +4,15 @@
 components. `learning` tries several numbers and weighs them, which gives a `Mixture`.
 """
 
-from .learning import LIGHT, MOST_COLUMNS, THOROUGH, is_affordable, learn_mixture, refit_mixture
+from .learning import (
+    LIGHT,
+    MOST_COLUMNS,
+    THOROUGH,
+    is_affordable,
+    learn_mixture,
+    refit_mixture,
+    with_piles,
+)
 from .mixture import Mixture
 
 __all__ = [
@@ -15,4 +23,5 @@ __all__ = [
     "is_affordable",
     "learn_mixture",
     "refit_mixture",
+    "with_piles",
 ]

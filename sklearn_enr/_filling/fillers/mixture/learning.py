@@ -180,7 +180,11 @@ def refit_mixture(mixture: Mixture, table: Rows, rng: np.random.Generator) -> Mi
     standardized = standardize(table, mixture.centres, mixture.scales)
     data = _training_rows(standardized, mixture.n_levels, mixture.seed, THOROUGH)
     sizes = [em.improve(gaussians, data, _REFIT_ROUNDS) for gaussians in mixture.sizes]
-    mixture = replace(mixture, sizes=sizes, piles=())
+    return with_piles(replace(mixture, sizes=sizes, piles=()), table, rng)
+
+
+def with_piles(mixture: Mixture, table: Rows, rng: np.random.Generator) -> Mixture:
+    """Find the columns whose draws must be moved onto a pile."""
     tested = table.some(_PILE_ROWS)
 
     def draw(rows: Array, column: int) -> Array:
