@@ -29,7 +29,7 @@ class ENRCompleter(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator
     {offsets}
     local : "auto" or bool, default="auto"
         Whether the CP model's fills are blended with others: from neighbouring values in a series
-        or a picture, and from a mixture of Gaussians in a table. "auto" does so where it helps, on
+        or a picture, and from Gaussians and trees in a table. "auto" does so where it helps, on
         dense input. Where those others do most of the work, the CP model is searched less far.
     {period}
     power_transform : "auto", bool or list of str, default="auto"

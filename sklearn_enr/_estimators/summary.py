@@ -9,7 +9,7 @@ import numpy as np
 
 from .._enr.model import Model
 from .._filling import Member
-from .._filling.blend import Blend
+from .._filling.blend import Blend, weighed_mode
 from .._filling.categories import CategoryFiller
 from .._filling.fillers import CP
 from .._fitted import Fitted
@@ -193,6 +193,17 @@ def _slice_names(schema: Schema, mode: int, positions: Array) -> list[str]:
     return [str(labels[position]) for position in positions]
 
 
+def _lost_variables(model: Model, lost: Sequence[tuple[int, str, float]], schema: Schema) -> str:
+    mode = weighed_mode(model)
+    assert mode is not None
+    names = _slice_names(schema, mode, np.array([variable for variable, _, _ in lost]))
+    lines = [
+        f"{name}: {method} has {ratio:.2f} of the model's error"
+        for name, (_, method, ratio) in zip(names, lost, strict=True)
+    ]
+    return "\n".join(lines)
+
+
 def flagged_where(flags: dict[str, Any], schema: Schema) -> str:
     """Give the share of the entries that is flagged, and the slices that hold the most of them."""
     parts = [f"{flags['share']:.2%} of the entries"]
@@ -238,6 +249,8 @@ def summarize(title: str, fitted: Fitted, choices: dict[str, str]) -> str:
     lines["Bounds"] = _listed(_bound("at least", limits.low) + _bound("at most", limits.high))
     if report:
         lines["Validation"] = validation_errors(model, report)
+    if report.get("lost"):
+        lines["Beaten"] = _lost_variables(model, report["lost"], schema)
 
     result = [f"{title} on a {' x '.join(map(str, model.shape))} tensor"]
     for heading, text in lines.items():

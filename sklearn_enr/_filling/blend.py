@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._backend import backend_of, find_gaps, move
+from .._enr.model import Model
 from .._enr.structure import Structure
 from .._enr.units import along
 from .._stored import stored
@@ -40,10 +41,17 @@ def distance_classes(gaps: Tensor, structure: Structure) -> Tensor:
     return backend.xp.searchsorted(backend.send(DISTANCES.astype(np.float32)), nearest[gaps])
 
 
+def weighed_mode(model: Model) -> int | None:
+    """Return the mode whose slices each have their own weights: variables, or a table's columns."""
+    if len(model.shape) == 2 and not any(model.ordered):
+        return 1
+    return model.units.variable_mode
+
+
 def classify_gaps(data: FillerInput) -> tuple[Tensor, Tensor]:
     """Return each gap's variable and class of distance, which index the tables of weights."""
     gaps = find_gaps(data.tensor)
-    mode = data.structure.units.variable_mode
+    mode = weighed_mode(data.model)
     n_variables = 1 if mode is None else gaps.shape[mode]
     variables = at_gaps(np.arange(n_variables), mode, gaps)
     return variables, distance_classes(gaps, data.structure)
@@ -88,7 +96,10 @@ class Blend:
 
     fillers: dict[str, Filler]
     weights: dict[str, Array]
-    """Each filler has a table by variable and class of distance. The tables sum to one."""
+    """Each filler has a table by variable and class of distance. The tables sum to one.
+
+    A table of one row serves all the variables.
+    """
     root: Root = LINEAR
     local_weight: float = 0.0
     """The mean weight of all but the CP model, over the validation entries."""
@@ -147,6 +158,7 @@ class Blend:
         """Return the blend of the fills that `fill_gaps` gave, less the CP model's fills."""
         fills = with_fallbacks(self.fillers, by_filler)
         variables, classes = classify_gaps(data)
+        variables = variables.clip(0, len(self.weights[CP]) - 1)
         send = data.backend.send
         correction = data.backend.full(variables.shape, 0, float)
         for name, weights in self.weights.items():
@@ -205,7 +217,7 @@ class Blend:
         if root.mode is not None and root.mode in moved.slices:
             root = root.for_slices(moved.slices[root.mode])
         weights = self.weights
-        if mode is not None and mode in moved.slices:
+        if mode is not None and mode in moved.slices and len(weights[CP]) > 1:
             weights = {
                 name: carried(table, moved.slices[mode], table.mean(axis=0))
                 for name, table in weights.items()

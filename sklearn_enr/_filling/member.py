@@ -18,7 +18,7 @@ from .adapting import Moved, adapt_model
 from .bands.calibration import Calibration
 from .bands.widths import Widths, width_at_keys
 from .batch import Batch
-from .blend import Blend, at_gaps, fill_gaps
+from .blend import Blend, at_gaps, fill_gaps, weighed_mode
 from .fillers import Borrowed, Filler, FillerInput
 from .placement import Placement
 from .relations import Relations
@@ -113,7 +113,7 @@ class Member:
 
         def adapt_blend(blend: Blend) -> Blend:
             # The fillers learn on the root scale, so the variables must be settled first.
-            blend = blend.for_variables(moved, model.units.variable_mode)
+            blend = blend.for_variables(moved, weighed_mode(model))
             data = None if filled is None else filled.filler_input_on(blend.root)
             for mode in moved.slices:
                 blend = blend.adapt(mode, data)

@@ -8,8 +8,10 @@ import numpy as np
 from .. import _tuning as tuning
 from .._enr.model import Model
 from .._enr.units import slices_of
+from .._filling.blend import weighed_mode
 from .._typing import Array
 from .._validation import AbsoluteErrors, Margin, challenge
+from .blend.weights import Labelling
 from .splits import Split
 
 Tried: TypeAlias = dict[str, Any]
@@ -17,6 +19,9 @@ Tried: TypeAlias = dict[str, Any]
 
 # Standardized errors below this are rounding, and all as good as each other.
 _ROUNDING = 1e-3
+# Among many variables some lose by chance, so a loss must be large and well attested.
+_CLEARLY = Margin(0.1, standard_errors=3)
+_FEWEST_GROUPS = 10
 
 
 def trial(change: str, ratio: float, won: bool) -> Tried:
@@ -65,4 +70,24 @@ def compare_with_baselines(model: Model, splits: Sequence[Split], errors: Array)
     groups = np.concatenate([split.groups for split in splits])
     ours = abs(errors / model.units.scales[slices_of(indices, model.units.mode)])
     theirs = {name: abs(each[known]) for name, each in baselines.items()}
-    return compare(model, ours[known], theirs, groups[known])
+    report = compare(model, ours[known], theirs, groups[known])
+    mode = weighed_mode(model)
+    if mode is not None:
+        variables = Labelling(indices[known, mode], model.shape[mode])
+        report["lost"] = _lost_variables(ours[known], theirs, groups[known], variables)
+    return report
+
+
+def _lost_variables(
+    ours: Array, theirs: dict[str, Array], groups: Array, variables: Labelling
+) -> list[tuple[int, str, float]]:
+    """List each variable that a simple method fills clearly better, that method, and its ratio."""
+    lost = []
+    for variable, own in variables.members():
+        if len(np.unique(groups[own])) < _FEWEST_GROUPS or ours[own].mean() < _ROUNDING:
+            continue
+        best = min(theirs, key=lambda name: theirs[name][own].sum())
+        outcome = challenge(theirs[best][own], ours[own], AbsoluteErrors(groups[own]), _CLEARLY)
+        if outcome.won:
+            lost.append((variable, best, outcome.error_ratio))
+    return lost

@@ -170,3 +170,13 @@ def test_a_filler_that_is_exact_for_one_variable_gets_all_its_weight(rng):
     weights = weights_for(errors, [0.5, 0.5], variables)[:, 0]
     assert weights[0, 0] > 0.9
     assert weights[1, 1] > 0.99
+
+
+def test_the_summary_names_a_variable_that_interpolation_fills_better(rng):
+    steps = np.arange(600)
+    shared = np.sin(steps / 30)[:, None] + rng.normal(0, 0.3, (600, 5))
+    table = pd.DataFrame(shared).add_prefix("v").assign(walk=rng.normal(size=600).cumsum())
+    table = table.mask(rng.random(table.shape) < 0.1)
+    alone = ENRCompleter(max_rank=2, local=False, random_state=0).fit(table).summary()
+    assert "walk: interpolation has" in alone
+    assert "Beaten" not in ENRCompleter(random_state=0).fit(table).summary()

@@ -9,6 +9,8 @@ from scipy import sparse
 from ..._typing import Array
 from .base import FillerInput
 
+_MOST_STEPS = 40
+
 
 class Rows(NamedTuple):
     """Some rows of a table."""
@@ -53,6 +55,15 @@ def codes_at(codes: Array, columns: Array) -> Array:
     if codes.shape[1] <= columns.max(initial=-1):
         return np.full((len(codes), len(columns)), -1)
     return codes[:, columns]
+
+
+def steps_needed(numbers: Array) -> float:
+    """Count the rounds of EM that the emptiest column needs.
+
+    Each round takes away the share of a column's bias that the column has of observed cells.
+    """
+    shares = 1 - np.isnan(numbers).mean(axis=0)
+    return float(min(3 / shares[shares > 0].min(initial=1), _MOST_STEPS))
 
 
 def column_units(numbers: Array) -> tuple[Array, Array]:

@@ -10,7 +10,14 @@ import numpy as np
 from ..._backend import NUMPY, backend_of, move
 from ..._enr.model import Model
 from ..._enr.units import in_units, slices_of
-from ..._filling.blend import DISTANCES, Blend, classify_gaps, fill_gaps, with_fallbacks
+from ..._filling.blend import (
+    DISTANCES,
+    Blend,
+    classify_gaps,
+    fill_gaps,
+    weighed_mode,
+    with_fallbacks,
+)
 from ..._filling.fillers import CP, FILLERS, Filler, FillerInput
 from ..._filling.fillers.group_effects import GROUP_EFFECTS
 from ..._filling.root import LINEAR, Root
@@ -155,7 +162,7 @@ class BlendTrials:
     @property
     def _table_shape(self) -> tuple[int, int]:
         """The numbers of variables and of classes of distance."""
-        mode = self.model.units.variable_mode
+        mode = weighed_mode(self.model)
         n_variables = 1 if mode is None else self.model.shape[mode]
         return n_variables, len(DISTANCES) + 1
 

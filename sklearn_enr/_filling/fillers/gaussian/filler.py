@@ -13,7 +13,7 @@ from ...._threads import run_all, threads_for
 from ...._typing import Array
 from ..base import Filler, FillerInput, Hints, Proposal
 from ..piles import Pile, find_piles, heap_up
-from ..rows import Rows, rows_of, wanted_rows
+from ..rows import Rows, rows_of, steps_needed, wanted_rows
 from .blocks import Columns, block_width, split_columns
 from .design import Design
 from .em import fit_normal
@@ -24,10 +24,9 @@ GAUSSIAN = "gaussian"
 # It learns from about this many cells of each block, or from this many rows for each column.
 _MOST_CELLS = 200_000
 _ROWS_PER_COLUMN = 10
-# These are the rounds of EM that compare two scales, and the fewest and most of a finished fit.
+# These are the rounds of EM that compare two scales, and the fewest of a finished fit.
 _ROUGH_STEPS = 2
 _FEWEST_STEPS = 6
-_MOST_STEPS = 40
 # More than the fewest are run only for so many nanoseconds.
 _MOST_WORK = 1e8
 # Its errors are measured on this many rows.
@@ -57,14 +56,8 @@ def work_per_step(shape: Sequence[int], gap_share: float) -> float:
 
 
 def _steps_for(numbers: Array) -> int:
-    """Count the rounds of EM that the emptiest column needs, as far as time allows.
-
-    Each round takes away the share of a column's bias that the column has of observed cells.
-    """
-    shares = 1 - np.isnan(numbers).mean(axis=0)
-    needed = 3 / shares[shares > 0].min(initial=1)
-    affordable = _MOST_WORK / work_per_step(numbers.shape, 1 - shares.mean())
-    return int(np.clip(min(needed, affordable), _FEWEST_STEPS, _MOST_STEPS))
+    affordable = _MOST_WORK / work_per_step(numbers.shape, np.isnan(numbers).mean())
+    return int(max(min(steps_needed(numbers), affordable), _FEWEST_STEPS))
 
 
 @stored("gaussian filler")

@@ -13,7 +13,7 @@ from scipy.optimize import nnls
 
 from ...._typing import Array
 from ..piles import find_piles
-from ..rows import Rows, column_units
+from ..rows import Rows, column_units, steps_needed
 from . import em
 from .gaussians import Gaussians
 from .mixture import Mixture, Prediction, predict_block, standardize
@@ -30,7 +30,7 @@ class Effort(NamedTuple):
     sizes: tuple[int, ...]
     """The numbers of components to try after one."""
     single_rounds: int
-    """The rounds of EM for one Gaussian, which is cheap, and starts all the others."""
+    """The fewest rounds of EM for one Gaussian, which is cheap, and starts all the others."""
 
 
 # These counts have mean 1 and variance 1, as in the bootstrap.
@@ -147,7 +147,8 @@ def learn_mixture(
     affordable = _MOST_WORK / (n_rows * _work_per_component(data.table.numbers))
     most_components = int(min(n_rows / _ROWS_PER_COMPONENT, affordable))
 
-    single = em.improve(em.independent_columns(data), data, effort.single_rounds)
+    rounds = max(effort.single_rounds, int(steps_needed(data.table.numbers)))
+    single = em.improve(em.independent_columns(data), data, rounds)
     sizes = [single]
     predictions = [validation.predict(single)]
     weights, loss = validation.weigh(predictions)
