@@ -47,7 +47,9 @@ def simplex_weights(errors: Array, prior: Array | None = None, doubt: float = 0.
         if prior is not None:
             # On the simplex, w - prior is a linear function of w, so the penalty is a Gram matrix.
             moves = np.eye(len(rows)) - prior[:, None]
-            gram += doubt * gram.diagonal().min() * (moves.T @ moves)
+            least = gram.diagonal().min()
+            credit = min(least / max(prior @ gram @ prior, _TINY**2), 1)
+            gram += doubt * credit * least * (moves.T @ moves)
         gram = gram / (gram.trace() or 1) + _TINY * np.eye(len(gram))
         # Over w >= 0, w'Gw - 2 sum(w) is least at a multiple of the best convex combination.
         # With G = LL' that is |L'w - inv(L) 1|^2 plus a constant: non-negative least squares.
