@@ -87,6 +87,8 @@ STRENGTH, LONG_MODE = 2, 600
 # --- Validation
 
 VALIDATION_SHARE = 0.1
+# Where a few variables have all the gaps, a split still takes no more than this share of them.
+MOST_OF_A_VARIABLE = 0.2
 # Splits are added while fewer independent groups than this are held out.
 ENOUGH_GROUPS, MOST_SPLITS = 500, 3
 # Together the splits have at most this many entries. Large data gain nothing by more splits.
@@ -206,7 +208,7 @@ SHARED_PATTERNS, SAMPLES_PER_PATTERN = 3, 4
 # The same where the samples are steps, and the series too many for a covariance.
 SERIES_PER_PATTERN = 25
 # Weights are taken to lie within about one over the root of this of their prior ones.
-BLEND_PRIOR = 20
+BLEND_PRIOR = 40
 # The shares of the absolute error that a root scale and a season must save, beyond a standard
 # error. A season makes every fill dearer, and any second field gains a little by averaging.
 ROOT_GAIN, SEASON_GAIN = 0.0, 0.02

@@ -17,6 +17,7 @@ from .fillers import CP, Borrowed, Filler, FillerInput
 from .fillers.gaussian import GAUSSIAN
 from .fillers.gaussian_mixture import GaussianMixture
 from .fillers.interpolation import distance_to_observed
+from .fillers.sorted_columns import SortedColumns
 from .relations import Relations
 from .root import LINEAR, Root
 from .scales.base import Scale
@@ -208,6 +209,13 @@ class Blend:
                 return filler
         return None
 
+    def unvalidated_columns(self, data: FillerInput) -> Array:
+        """List the columns that were sorted when their bands were calibrated, and now are not."""
+        for filler in self.fillers.values():
+            if isinstance(filler, SortedColumns):
+                return filler.columns[~filler.is_still_sorted(data)]
+        return np.empty(0, int)
+
     def for_variables(self, moved: Moved, mode: int | None) -> "Blend":
         """Return the blend for a batch's variables along `mode`, of which some may be new.
 
@@ -238,4 +246,11 @@ class Blend:
                 fillers[name] = adapted
                 weights[name] = self.weights[name]
         lone = None if self.lone is None else self.lone.adapt(mode, data)
-        return replace(self, fillers=fillers, weights=weights, relations=None, lone=lone)
+        return replace(
+            self,
+            fillers=fillers,
+            weights=weights,
+            ungrouped_weights=None,
+            relations=None,
+            lone=lone,
+        )

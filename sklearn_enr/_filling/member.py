@@ -6,6 +6,7 @@ from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._backend import NUMPY, backend_of, find_gaps, move
 from .._enr.model import Model
@@ -356,9 +357,20 @@ class Filled:
             return None
         return self.member.blend.borrowed(self.filler_input)
 
+    def _with_unvalidated_columns(self, widths: Array, coverage: float) -> Array:
+        """Give the model's own bands to the columns that are not as they were in validation."""
+        if self.member.blend is None or self.model_of_gaps is None:
+            return widths
+        columns = self.member.blend.unvalidated_columns(self.filler_input)
+        if len(columns):
+            spreads = self.model_of_gaps.spread(self.filler_input) * self.widths.scales
+            own = ndtri((1 + coverage) / 2) * spreads[:, columns]
+            widths[:, columns] = np.fmax(widths[:, columns], own)
+        return widths
+
     def half_widths(self, coverage: float) -> Array:
         """Return the half-width of the band around each of the `centres`, on the root scale."""
-        widths = self.widths.at(coverage)
+        widths = self._with_unvalidated_columns(self.widths.at(coverage), coverage)
         if self.borrowed is not None:
             by_lender = self.borrowed.half_widths(coverage) * self.widths.scales
             widths = widths + self.borrowed.shares * (by_lender - widths)

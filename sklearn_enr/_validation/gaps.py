@@ -142,7 +142,16 @@ class GapShape:
             if covered > share:
                 break
         kept = share / max(covered, share * (1 + 1e-9))
+        kept = min(kept, tuning.MOST_OF_A_VARIABLE / self._share_of_variables(stencil))
         return StencilFold(int(rng.integers(2**31)), kept, patch=self.patch, stencil=stencil)
+
+    def _share_of_variables(self, stencil: Array) -> float:
+        """Return the share of its own variable's entries that a typical entry is covered with."""
+        assert self.mask is not None
+        others = tuple(mode for mode in range(self.mask.ndim) if mode != self.fixed_mode)
+        covered = np.count_nonzero(stencil & ~self.mask, axis=others)
+        observed = np.count_nonzero(~self.mask, axis=others)
+        return max(np.sum(covered**2 / np.maximum(observed, 1)) / max(np.sum(covered), 1), 1e-9)
 
     def groups(self, indices: Array) -> Array:
         """Number the patches consecutively, since the errors of a patch's entries move together."""

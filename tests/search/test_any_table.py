@@ -83,8 +83,8 @@ def test_a_low_rank_matrix_gets_the_cp_model_and_draws_as_tight(rng):
 
 
 def test_a_step_is_found_in_a_table_too_wide_for_a_mixture(rng):
-    truth = rng.normal(size=(300, 1)) + rng.normal(size=(300, 104))
-    truth[:, 1] = 4.0 * (truth[:, 0] > 1) + rng.normal(0, 0.1, 300)
+    truth = rng.normal(size=(600, 1)) + rng.normal(size=(600, 101))
+    truth[:, 1] = 4.0 * (truth[:, 0] > 1) + rng.normal(0, 0.1, 600)
     X = truth.copy()
     X[::4, 1] = np.nan
     model = ENRCompleter(random_state=0).fit(X)
@@ -160,7 +160,7 @@ def test_weights_leave_their_prior_only_as_the_evidence_grows(rng):
         )
 
     assert moved(3) == 0
-    assert 0.1 < moved(10) < 0.35
+    assert 0.1 < moved(10) < 0.4
     assert moved(3000) == pytest.approx(1 / (1 + 0.81), abs=0.04)
 
 
@@ -177,6 +177,31 @@ def test_the_summary_names_a_variable_that_interpolation_fills_better(rng):
     shared = np.sin(steps / 30)[:, None] + rng.normal(0, 0.3, (600, 5))
     table = pd.DataFrame(shared).add_prefix("v").assign(walk=rng.normal(size=600).cumsum())
     table = table.mask(rng.random(table.shape) < 0.1)
-    alone = ENRCompleter(max_rank=2, local=False, random_state=0).fit(table).summary()
+    alone = (
+        ENRCompleter(max_rank=2, smooth_modes={0: 0.0}, local=False, random_state=0)
+        .fit(table)
+        .summary()
+    )
     assert "walk: interpolation has" in alone
     assert "Beaten" not in ENRCompleter(random_state=0).fit(table).summary()
+
+
+def test_a_sorted_column_is_interpolated_only_while_it_is_sorted(rng):
+    truth = rng.normal(size=(300, 6))
+    truth[:, 0].sort()
+    X = hide(truth, 0.2, rng)
+    gaps = np.isnan(X[:, 0])
+    model = ENRCompleter(random_state=0).fit(X)
+    assert not model.smoothness_
+    for order, most_error in ((np.arange(300), 0.05), (rng.permutation(300), 1)):
+        errors = abs(model.transform(X[order]) - truth[order])[gaps[order], 0]
+        assert errors.mean() < most_error
+        lower, upper = model.predict_interval(X[order])
+        assert ((lower < truth[order]) & (truth[order] < upper))[gaps[order], 0].mean() > 0.75
+
+
+def test_rows_sorted_by_class_do_not_inform_each_other(rng):
+    X = hide(rng.normal(size=(150, 4)) + np.arange(3).repeat(50)[:, None] * [6, 2, 0, 0], 0.2, rng)
+    model = ENRCompleter(random_state=0).fit(X)
+    order = rng.permutation(150)
+    assert_allclose(model.transform(X[order]), model.transform(X)[order])

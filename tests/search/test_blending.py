@@ -3,10 +3,16 @@ import gc
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import nnls
 
 from sklearn_enr import ENRCompleter
 from sklearn_enr._search.blend.weighing import BlendTrials
-from sklearn_enr._search.blend.weights import simplex_weights, weight_table
+from sklearn_enr._search.blend.weights import (
+    Labelling,
+    _least_on_simplex,
+    simplex_weights,
+    weight_table,
+)
 
 
 def test_independent_errors_are_weighed_by_their_precision(rng):
@@ -29,7 +35,9 @@ def test_a_few_gross_errors_do_not_decide(rng):
 def test_each_distance_gets_the_method_that_suits_it(rng):
     classes = np.arange(4000) % 2
     errors = rng.standard_normal((4000, 2)) * np.where(classes[:, None], [1, 0.1], [0.1, 1])
-    table = weight_table(errors, np.arange(4000), (classes, 3))
+    one_variable = Labelling(np.zeros(4000, int), 1)
+    prior = np.full(2, 0.5)
+    (table,) = weight_table(errors, np.arange(4000), prior, one_variable, Labelling(classes, 3))
     assert table[:3, 0] == pytest.approx([0.99, 0.01, 0.5], abs=0.05)
 
 
@@ -45,3 +53,12 @@ def test_the_trials_are_freed_without_a_collection_of_garbage(rng):
         gc.enable()
     assert "a Gaussian field" in model.summary()
     assert alive == []
+
+
+def test_the_least_on_a_simplex_matches_non_negative_least_squares(rng):
+    roots = rng.normal(size=(40, 6, 8)) + rng.normal(size=(40, 1, 8))
+    grams = roots @ roots.swapaxes(1, 2)
+    for root, weights in zip(roots, _least_on_simplex(grams), strict=True):
+        # A heavy last equation makes the weights sum to one.
+        expected = nnls(np.vstack([root.T, np.full(6, 1e4)]), np.r_[np.zeros(8), 1e4])[0]
+        assert_allclose(weights, expected, atol=1e-5)

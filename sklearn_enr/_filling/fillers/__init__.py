@@ -13,6 +13,7 @@ from .low_rank import LowRank
 from .mean import Mean
 from .positions import Positions
 from .seasonal import Seasonal
+from .sorted_columns import SortedColumns
 
 # A filler comes after the one that it falls back on. Of those that are models of the gaps, the last
 # gives the bands and the draws.
@@ -25,6 +26,7 @@ FILLERS: list[type[Filler]] = [
     JointField,
     Gaussian,
     CorrectingTrees,
+    SortedColumns,
     GaussianMixture,
     Positions,
     GroupEffects,

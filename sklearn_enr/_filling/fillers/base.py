@@ -18,9 +18,6 @@ from ..groups import Groups
 
 T = TypeVar("T")
 
-RELEARNING = 1.15
-"""A filler that is slow to learn does so again once the observations have grown by this factor."""
-
 CP = "cp"
 """The name of the CP model in a blend. Every blend has it, and it can fill every cell."""
 

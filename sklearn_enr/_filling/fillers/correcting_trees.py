@@ -14,9 +14,9 @@ from ..._stored import stored
 from ..._threads import chunks, run_all, threads_for
 from ..._typing import Array
 from ..trees import RegressionTrees
-from .base import RELEARNING, Filler, FillerInput, Hints, Proposal
+from .base import Filler, FillerInput, Hints, Proposal
 from .gaussian import GAUSSIAN, Gaussian
-from .rows import rows_of, wanted_rows
+from .rows import RELEARNING, count_values, growth, rows_of, wanted_rows
 
 _N_TREES = 10
 _MOST_FEATURES = 24
@@ -68,7 +68,8 @@ class CorrectingTrees(Filler):
     forest_of_column: Array | None = None
     """Each column's place among the forests, or -1 if it has none."""
     trusts: Array | None = None
-    n_observed: int = 0
+    counts: Array | None = None
+    """How many observations each column had when they were grown."""
 
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
@@ -91,15 +92,14 @@ class CorrectingTrees(Filler):
         gaussian = data.learned[GAUSSIAN]
         assert isinstance(gaussian, Gaussian) and gaussian.design is not None
         learner = replace(self, gaussian=gaussian)
-        n_observed = int(np.count_nonzero(~np.isnan(data.values)))
-        if n_observed < RELEARNING * self.n_observed:
+        if growth(data.values, self.counts) < RELEARNING:
             return learner
 
         fitted = gaussian.rows_to_learn_from(data)
         n_columns = gaussian.design.n_numbers
         rows = fitted.some(int(np.clip(_MOST_CELLS / n_columns, _ENOUGH_ROWS, _MOST_ROWS)))
         values = gaussian.design.columns(rows)
-        counts = np.count_nonzero(~np.isnan(rows.numbers), axis=0)
+        counts = count_values(rows.numbers)
         most_gaps_first = np.argsort(counts, kind="stable")
         columns = most_gaps_first[counts[most_gaps_first] >= _FEWEST_VALUES]
         columns = columns[: _MOST_CELLS // max(len(values), _ENOUGH_ROWS)]
@@ -122,7 +122,7 @@ class CorrectingTrees(Filler):
         forest_of_column = np.full(n_columns, -1)
         forest_of_column[columns] = np.arange(len(columns))
         trees = RegressionTrees.join(forests)
-        return CorrectingTrees(gaussian, trees, forest_of_column, trusts, n_observed)
+        return CorrectingTrees(gaussian, trees, forest_of_column, trusts, count_values(data.values))
 
     def fill(self, data: FillerInput, rough: bool = False) -> Array:
         assert self.gaussian is not None and self.gaussian.design is not None

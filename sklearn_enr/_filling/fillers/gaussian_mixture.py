@@ -15,7 +15,7 @@ from ... import _tuning as tuning
 from ..._backend import find_gaps
 from ..._stored import stored
 from ..._typing import Array, Tensor
-from .base import RELEARNING, Filler, FillerInput, Hints, Proposal
+from .base import Filler, FillerInput, Hints, Proposal
 from .interpolation import distance_to_observed
 from .mixture import (
     LIGHT,
@@ -27,7 +27,7 @@ from .mixture import (
     refit_mixture,
     with_piles,
 )
-from .rows import Rows, codes_at, rows_of, telling_categories
+from .rows import RELEARNING, Rows, codes_at, count_values, growth, rows_of, telling_categories
 
 MIXTURE = "mixture"
 
@@ -37,6 +37,8 @@ _NEAR = 3
 _DEEP_SHARE = 0.25
 # Every level adds to the work on each row and component.
 _MOST_LEVELS = 200
+# A few more rounds of EM would not catch up with a column that has grown by this factor.
+_FRESH_START = 1.7
 
 
 def _are_steps_of_few_series(data: FillerInput) -> bool:
@@ -58,8 +60,8 @@ class GaussianMixture(Filler):
     is_rough: bool = False
     """Whether the mixture is a light one. Beside a field, a thorough one gains too little."""
     mixture: Mixture | None = None
-    n_observed: int = 0
-    """How many cells it has learned from."""
+    counts: Array | None = None
+    """How many cells of each column it has learned from."""
     empty_columns: Sequence[int] = ()
     """The columns in which it has never seen a number."""
     categories: Array | None = None
@@ -105,12 +107,12 @@ class GaussianMixture(Filler):
 
     def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "GaussianMixture":
         numbers, codes = rows_of(data, self.row_modes)
-        n_observed = int(np.count_nonzero(~np.isnan(numbers)))
-        empty_columns = np.flatnonzero(np.isnan(numbers).all(axis=0)).tolist()
-        learner = replace(self, n_observed=n_observed, empty_columns=empty_columns)
-        if self.mixture is not None:
-            if self.is_rough or n_observed < RELEARNING * self.n_observed:
-                return self
+        counts = count_values(numbers)
+        learner = replace(self, counts=counts, empty_columns=np.flatnonzero(counts == 0).tolist())
+        gained = growth(numbers, self.counts)
+        if self.mixture is not None and (self.is_rough or gained < RELEARNING):
+            return self
+        if self.mixture is not None and gained < _FRESH_START:
             return replace(learner, mixture=refit_mixture(self.mixture, self._rows(data), rng))
 
         n_levels = np.empty(0, int)

@@ -10,6 +10,8 @@ from ..._typing import Array
 from .base import FillerInput
 
 _MOST_STEPS = 40
+RELEARNING = 1.2
+"""A filler that is slow to learn does so again after this `growth`."""
 
 
 class Rows(NamedTuple):
@@ -55,6 +57,17 @@ def codes_at(codes: Array, columns: Array) -> Array:
     if codes.shape[1] <= columns.max(initial=-1):
         return np.full((len(codes), len(columns)), -1)
     return codes[:, columns]
+
+
+def count_values(numbers: Array) -> Array:
+    return np.count_nonzero(~np.isnan(numbers), axis=0)
+
+
+def growth(numbers: Array, earlier_counts: Array | None) -> float:
+    """Return the largest factor by which a column has gained observations."""
+    if earlier_counts is None:
+        return np.inf
+    return float(np.max((count_values(numbers) + 1) / (earlier_counts + 1)))
 
 
 def steps_needed(numbers: Array) -> float:

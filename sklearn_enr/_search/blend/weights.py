@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ... import _tuning as tuning
 from ..._typing import Array
@@ -17,6 +16,8 @@ _REWEIGHTINGS = 5
 # Fewer groups than this cannot show even a clear winner.
 _FEWEST_GROUPS = 4
 _LEAST_WEIGHT = 0.02
+# Up to this many labels, a product for each is quicker than one pass over all the entries.
+_FEW_LABELS = 64
 
 
 class Labelling(NamedTuple):
@@ -31,40 +32,101 @@ class Labelling(NamedTuple):
         labels, starts = np.unique(self.labels[order], return_index=True)
         yield from zip(labels.tolist(), np.split(order, starts[1:]), strict=True)
 
+    def means(self, values: Array) -> Array:
+        """Average a number of each entry by label. A label with no entry gets zero."""
+        counts = np.bincount(self.labels, minlength=self.length)
+        return np.bincount(self.labels, values, self.length) / counts.clip(1)
 
-def simplex_weights(errors: Array, prior: Array | None = None, doubt: float = 0.0) -> Array:
-    """Return the convex combination of the columns of `errors` with the least Huber loss.
+    def count_groups(self, groups: Array) -> Array:
+        """Count the different groups among each label's entries."""
+        pairs = np.unique(groups * self.length + self.labels)
+        return np.bincount(pairs % self.length, minlength=self.length)
 
-    A move away from the `prior` costs its squared length times `doubt`, in units of the best single
-    column's loss. So the weights stay where evidence is thin, and yet a far better column wins.
+
+def _least_on_simplex(grams: Array) -> Array:
+    """Return, for each Gram matrix G, the convex weights w with the least w'Gw.
+
+    Over w >= 0, w'Gw - 2 sum(w) is least at a multiple of those. Murty's rule (1974) finds which
+    weights are positive: it frees or fixes the last one that breaks the conditions of a minimum.
     """
-    rows = np.ascontiguousarray(errors.T)
-    weights = np.full(len(rows), 1 / len(rows))
+    n_problems, size, _ = grams.shape
+    identity = np.eye(size)
+    traces = np.einsum("pii->p", grams)
+    grams = grams / np.where(traces > 0, traces, 1)[:, None, None] + _TINY * identity
+    is_free = np.ones((n_problems, size), bool)
+    weights = np.zeros((n_problems, size))
+    open_problems = np.arange(n_problems)
+    for _ in range(2**size):
+        free = is_free[open_problems]
+        own = grams[open_problems]
+        system = np.where(free[:, :, None] & free[:, None, :], own, identity)
+        solved = np.linalg.solve(system, free[:, :, None].astype(float))
+        weights[open_problems] = solved[:, :, 0]
+        is_wrong = np.where(free, solved[:, :, 0] < 0, (own @ solved)[:, :, 0] < 1 - 1e-6)
+        is_open = is_wrong.any(axis=1)
+        open_problems = open_problems[is_open]
+        if not len(open_problems):
+            break
+        is_free[open_problems, size - 1 - is_wrong[is_open, ::-1].argmax(axis=1)] ^= True
+    weights = weights.clip(0)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _grams(errors: Array, starts: Array) -> Array:
+    """Return the Gram matrix of each run of the rows of `errors`."""
+    if len(starts) <= _FEW_LABELS:
+        return np.array([own.T @ own for own in np.split(errors, starts[1:])])
+    return np.add.reduceat(errors[:, :, None] * errors[:, None, :], starts)
+
+
+def _penalties(grams: Array, priors: Array) -> Array:
+    """Return the Gram matrices of the squared distance from the `priors`, in units of loss.
+
+    The unit is the best single column's loss, so a far better column wins on thin evidence. It is
+    smaller still where the prior weights are far behind that column, and so are hardly credible.
+    """
+    least = np.einsum("pii->pi", grams).min(axis=1)
+    of_priors = np.einsum("pi,pij,pj->p", priors, grams, priors)
+    credits = np.minimum(least / np.maximum(of_priors, _TINY**2), 1)
+    # On the simplex, w - prior is a linear function of w.
+    moves = np.eye(priors.shape[1]) - priors[:, :, None]
+    return (credits * least)[:, None, None] * (moves.swapaxes(1, 2) @ moves)
+
+
+def _huber_weights(errors: Array, labels: Array, priors: Array, doubts: Array) -> Array:
+    """Return each label's convex combination of the columns of `errors` with the least Huber loss.
+
+    The `labels` are sorted and consecutive. A move from a label's prior costs its doubt.
+    """
+    starts = np.flatnonzero(np.diff(labels, prepend=-1))
+    labelling = Labelling(labels, len(starts))
+    weights = np.full(priors.shape, 1 / priors.shape[1])
     for _ in range(_REWEIGHTINGS):
-        sizes = abs(weights @ rows)
-        width = max(_HUBER_WIDTH * float(sizes.mean()), _TINY)
-        gram = (rows * (1 / np.maximum(sizes, width))) @ rows.T
-        if prior is not None:
-            # On the simplex, w - prior is a linear function of w, so the penalty is a Gram matrix.
-            moves = np.eye(len(rows)) - prior[:, None]
-            least = gram.diagonal().min()
-            credit = min(least / max(prior @ gram @ prior, _TINY**2), 1)
-            gram += doubt * credit * least * (moves.T @ moves)
-        gram = gram / (gram.trace() or 1) + _TINY * np.eye(len(gram))
-        # Over w >= 0, w'Gw - 2 sum(w) is least at a multiple of the best convex combination.
-        # With G = LL' that is |L'w - inv(L) 1|^2 plus a constant: non-negative least squares.
-        lower = np.linalg.cholesky(gram)
-        weights = nnls(lower.T, np.linalg.solve(lower, np.ones(len(lower))))[0]
-        weights /= weights.sum()
+        sizes = abs(np.einsum("ij,ij->i", errors, weights[labels]))
+        widths = np.maximum(_HUBER_WIDTH * labelling.means(sizes), _TINY)
+        grams = _grams(errors / np.sqrt(np.maximum(sizes, widths[labels]))[:, None], starts)
+        weights = _least_on_simplex(grams + doubts[:, None, None] * _penalties(grams, priors))
     return weights
 
 
-def _weights_given(prior: Array, errors: Array, groups: Array) -> Array:
-    """Move the `prior` weights as far as the errors of so many independent groups justify."""
-    n_groups = len(np.unique(groups))
-    if n_groups < _FEWEST_GROUPS:
-        return prior
-    return simplex_weights(errors, prior, tuning.BLEND_PRIOR / n_groups)
+def simplex_weights(errors: Array) -> Array:
+    """Return the convex combination of the columns of `errors` with the least Huber loss."""
+    no_prior = np.zeros((1, errors.shape[1]))
+    return _huber_weights(errors, np.zeros(len(errors), int), no_prior, np.zeros(1))[0]
+
+
+def _weights_given(priors: Array, errors: Array, groups: Array, labelling: Labelling) -> Array:
+    """Move each label's prior weights as far as the errors of its independent groups justify."""
+    n_groups = labelling.count_groups(groups)
+    is_judged = n_groups >= _FEWEST_GROUPS
+    weights = priors.astype(float)
+    if is_judged.any():
+        entries = np.flatnonzero(is_judged[labelling.labels])
+        entries = entries[np.argsort(labelling.labels[entries], kind="stable")]
+        labels = (np.cumsum(is_judged) - 1)[labelling.labels[entries]]
+        doubts = tuning.BLEND_PRIOR / n_groups[is_judged]
+        weights[is_judged] = _huber_weights(errors[entries], labels, priors[is_judged], doubts)
+    return weights
 
 
 def weight_table(
@@ -75,17 +137,17 @@ def weight_table(
     The overall weights start from the `prior`, each distance's from those, and each variable's
     from its distances'.
     """
-    overall = _weights_given(prior, errors, groups)
-    by_distance = np.tile(overall, (distances.length, 1))
-    for distance, own in distances.members():
-        by_distance[distance] = _weights_given(overall, errors[own], groups[own])
-
-    table = np.tile(by_distance, (variables.length, 1, 1))
+    together = Labelling(np.zeros(len(errors), int), 1)
+    overall = _weights_given(prior[None], errors, groups, together)
+    by_distance = overall.repeat(distances.length, axis=0)
+    if np.ptp(distances.labels):
+        by_distance = _weights_given(by_distance, errors, groups, distances)
     if variables.length == 1:
-        return table
-    for variable, own in variables.members():
-        usual = by_distance[distances.labels[own]].mean(axis=0)
-        weights = _weights_given(usual, errors[own], groups[own])
-        # The distances keep their ratios, so a filler that fails here has no weight in any.
-        table[variable] = (by_distance + _LEAST_WEIGHT) * weights / (usual + _LEAST_WEIGHT)
+        return by_distance[None]
+
+    usual = np.column_stack([variables.means(each) for each in by_distance[distances.labels].T])
+    usual = np.where(usual.any(axis=1, keepdims=True), usual, overall)
+    by_variable = _weights_given(usual, errors, groups, variables)
+    # The distances keep their ratios, so a filler that fails a variable has no weight in any.
+    table = (by_distance + _LEAST_WEIGHT) * (by_variable / (usual + _LEAST_WEIGHT))[:, None]
     return table / table.sum(axis=-1, keepdims=True)

@@ -24,6 +24,7 @@ _ROUNDING = 1e-3
 # So many values, and this share of them, must lie within an eighth of a turn of each end.
 _FEWEST_AT_AN_END = 3
 _SHARE_AT_AN_END = 0.02
+_FEWEST_VALIDATED = 10
 
 
 def _is_two_levels(places: Array) -> bool:
@@ -116,6 +117,9 @@ def choose_angles(trials: BlendTrials, best: WeighedBlend) -> Angle | None:
     mode = scaled_mode(model)
     entries = sample_for(trials.task.data, mode)
     starts, turns = find_dials(entries, mode, count_variables(model))
+    # Among thousands of short columns some fill a dial by chance, and a few errors would not tell.
+    n_validated = np.bincount(slices_of(trials.entries.indices, mode), minlength=len(turns))
+    turns[n_validated < _FEWEST_VALIDATED] = 0
     if not turns.any():
         return None
     projections = [_projection(trials, entries, turns, phase) for phase in (0, np.pi / 2)]

@@ -13,7 +13,7 @@ from ...._threads import run_all, threads_for
 from ...._typing import Array
 from ..base import Filler, FillerInput, Hints, Proposal
 from ..piles import Pile, find_piles, heap_up
-from ..rows import Rows, rows_of, steps_needed, wanted_rows
+from ..rows import Rows, count_values, rows_of, steps_needed, wanted_rows
 from .blocks import Columns, block_width, split_columns
 from .design import Design
 from .em import fit_normal
@@ -23,7 +23,7 @@ GAUSSIAN = "gaussian"
 
 # It learns from about this many cells of each block, or from this many rows for each column.
 _MOST_CELLS = 200_000
-_ROWS_PER_COLUMN = 10
+_ROWS_PER_COLUMN = 25
 # These are the rounds of EM that compare two scales, and the fewest of a finished fit.
 _ROUGH_STEPS = 2
 _FEWEST_STEPS = 6
@@ -116,7 +116,7 @@ class Gaussian(Filler):
 
         layout = layout or split_columns(values, design.n_numbers)
         blocks = run_all(fit_block, layout, threads_for(100 * values.size))
-        n_rows = float(np.median(np.count_nonzero(~np.isnan(rows.numbers), axis=0)))
+        n_rows = float(np.median(count_values(rows.numbers)))
         return Gaussian(design, blocks, max(n_rows, 1))
 
     def _with_measured_errors(self, rows: Rows, rng: np.random.Generator) -> "Gaussian":
