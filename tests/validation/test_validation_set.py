@@ -65,12 +65,12 @@ def test_one_large_error_does_not_decide(rng):
 
 
 @pytest.mark.parametrize("ordered", [False, True])
-def test_an_emptied_slice_is_scored_only_if_it_has_neighbours(ordered, rng):
+def test_samples_of_one_entry_still_give_entries_to_validate_on(ordered, rng):
     X = np.where(np.arange(300)[:, None] % 3 == np.arange(3), rng.random((300, 3)), np.nan)
     validation = ValidationSet.hold_out(
         observe_tensor(NUMPY, X), GapShape((1, 1)), (ordered, False), 0
     )
-    assert (validation is not None) == ordered
+    assert len(validation.tests[0].values) == pytest.approx(30, abs=15)
 
 
 def test_baselines_match_pandas(rng):
