@@ -16,6 +16,7 @@ from ..._backend import find_gaps
 from ..._stored import stored
 from ..._typing import Array, Tensor
 from .base import Filler, FillerInput, Hints, Proposal
+from .gaussian import GAUSSIAN, Gaussian
 from .interpolation import distance_to_observed
 from .mixture import (
     LIGHT,
@@ -121,7 +122,9 @@ class GaussianMixture(Filler):
         categories = telling_categories(Rows(numbers, codes), n_levels, _MOST_LEVELS)
         rows = Rows(numbers, codes[:, categories])
         effort = LIGHT if self.is_rough else THOROUGH
-        mixture = learn_mixture(rows, n_levels[categories], rng, effort)
+        gaussian = data.learned.get(GAUSSIAN)
+        start = gaussian.moments() if isinstance(gaussian, Gaussian) and data.is_a_table else None
+        mixture = learn_mixture(rows, n_levels[categories], rng, effort, start)
         if not self.is_rough:
             mixture = with_piles(mixture, rows, rng)
         return replace(learner, mixture=mixture, categories=categories)

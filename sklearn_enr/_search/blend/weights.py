@@ -124,7 +124,8 @@ def _weights_given(priors: Array, errors: Array, groups: Array, labelling: Label
         entries = np.flatnonzero(is_judged[labelling.labels])
         entries = entries[np.argsort(labelling.labels[entries], kind="stable")]
         labels = (np.cumsum(is_judged) - 1)[labelling.labels[entries]]
-        doubts = tuning.BLEND_PRIOR / n_groups[is_judged]
+        # A group's errors move only partly together, so it counts for more than one entry.
+        doubts = tuning.BLEND_PRIOR / np.sqrt(n_groups[is_judged] * np.bincount(labels))
         weights[is_judged] = _huber_weights(errors[entries], labels, priors[is_judged], doubts)
     return weights
 

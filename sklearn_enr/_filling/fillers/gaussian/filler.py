@@ -150,6 +150,18 @@ class Gaussian(Filler):
         shares = [1 / block.normal.precision.diagonal()[: block.n_own] for block in self.blocks]
         return np.concatenate(shares)
 
+    def moments(self) -> tuple[Array, Array] | None:
+        """Return the means and the covariance of the numbers, if one block has them all."""
+        assert self.design is not None
+        if len(self.blocks) > 1:
+            return None
+        normal = self.blocks[0].normal
+        numbers = slice(self.design.n_numbers)
+        covariance = np.linalg.inv(normal.precision)[numbers, numbers]
+        scales = self.design.scales
+        means = self.design.centres + scales * normal.means[numbers]
+        return means, np.outer(scales, scales) * covariance
+
     def _by_block(self, values: Array, moments: Callable[[Normal, Array], Moments]) -> Moments:
         """Gather the `moments` that each block gives for its own columns."""
         assert self.design is not None

@@ -174,14 +174,13 @@ def improve(gaussians: Gaussians, data: TrainingRows, rounds: int) -> Gaussians:
         return Gaussians.join(run_all(improve_members, gaussians.batches, n_threads))
 
 
-def independent_columns(data: TrainingRows) -> Gaussians:
-    """Return a start for one component."""
+def one_component(data: TrainingRows, means: Array, covariance: Array) -> Gaussians:
+    """Return a start at which every member is the same Gaussian."""
     n_members = data.counts.shape[1]
-    width = data.table.numbers.shape[1]
     return Gaussians(
         shares=np.ones((n_members, 1)),
-        means=np.zeros((n_members, 1, width)),
-        covariances=np.tile(np.eye(width), (n_members, 1, 1, 1)),
+        means=np.tile(means, (n_members, 1, 1)),
+        covariances=np.tile(covariance, (n_members, 1, 1, 1)),
         frequencies=np.tile(data.frequencies, (n_members, 1, 1)),
     )
 

@@ -136,9 +136,16 @@ class OutOfBag:
 
 
 def learn_mixture(
-    table: Rows, n_levels: Array, rng: np.random.Generator, effort: Effort = THOROUGH
+    table: Rows,
+    n_levels: Array,
+    rng: np.random.Generator,
+    effort: Effort,
+    start: tuple[Array, Array] | None,
 ) -> Mixture:
-    """Add ever larger mixtures while they help to fill the numbers."""
+    """Add ever larger mixtures while they help to fill the numbers.
+
+    A `start` is their means and covariance, if those are known.
+    """
     centres, scales = column_units(table.some(4 * effort.most_rows).numbers)
     seed = int(rng.integers(2**31))
     data = _training_rows(standardize(table, centres, scales), n_levels, seed, effort)
@@ -147,8 +154,15 @@ def learn_mixture(
     affordable = _MOST_WORK / (n_rows * _work_per_component(data.table.numbers))
     most_components = int(min(n_rows / _ROWS_PER_COMPONENT, affordable))
 
-    rounds = max(effort.single_rounds, int(steps_needed(data.table.numbers)))
-    single = em.improve(em.independent_columns(data), data, rounds)
+    first = em.one_component(data, np.zeros(len(scales)), np.eye(len(scales)))
+    rounds = effort.single_rounds
+    if start is not None:
+        means, covariance = start
+        standardized = covariance / np.outer(scales, scales)
+        first = em.one_component(data, (means - centres) / scales, standardized)
+        # The members must drift apart, or draws would hide how little a sparse column tells.
+        rounds = max(rounds, int(steps_needed(data.table.numbers)))
+    single = em.improve(first, data, rounds)
     sizes = [single]
     predictions = [validation.predict(single)]
     weights, loss = validation.weigh(predictions)
