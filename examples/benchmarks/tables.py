@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import hide, installed, publish, run, table, timed
+from common import hide, installed, peak_bytes, publish, run, table, timed
 from scipy.stats import gmean
 from sklearn.datasets import load_iris
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
@@ -160,24 +160,27 @@ def tables(options: Namespace) -> None:
     publish(options, "docs/benchmarks.md", "tables", *blocks, packages=packages)
 
 
-def simulated(n_rows: int) -> pd.DataFrame:
-    """Twenty columns that follow three causes along curves, with a fifth of the cells hidden."""
+def simulated(n_rows: int, n_columns: int) -> pd.DataFrame:
+    """Columns that follow three causes along curves, with a fifth of the cells hidden."""
     rng = np.random.default_rng(0)
-    loadings = rng.standard_normal((3, 20))
+    loadings = rng.standard_normal((3, n_columns))
     causes = rng.standard_normal((n_rows, 3))
-    values = np.tanh(causes @ loadings) + rng.normal(0, 0.2, (n_rows, 20))
+    values = np.tanh(causes @ loadings) + rng.normal(0, 0.2, (n_rows, n_columns))
     return pd.DataFrame(hide(values, HIDDEN)).add_prefix("x")
 
 
 def table_size(options: Namespace) -> None:
     rows = []
-    for n_rows in [200] if options.quick else [10_000, 100_000]:
-        data = simulated(n_rows)
+    shapes = [(10_000, 20), (100_000, 20), (5000, 200), (500, 2000), (500, 20_000)]
+    for n_rows, n_columns in [(200, 20)] if options.quick else shapes:
+        data = simulated(n_rows, n_columns)
         model, fit_seconds = timed(ENRCompleter(random_state=0).fit, data)
         transform_seconds = timed(model.transform, data)[1]
         one_row = np.median([timed(model.transform, data[k : k + 1])[1] for k in range(30)])
-        rows.append([f"{n_rows:,} x 20", fit_seconds, transform_seconds, 1000 * one_row])
-    header = ["Table", "`fit` (s)", "`transform` (s)", "`transform` of one row (ms)"]
+        peak = peak_bytes(ENRCompleter(random_state=0).fit_transform, data) / 1e6
+        name = f"{n_rows:,} x {n_columns:,}"
+        rows.append([name, fit_seconds, transform_seconds, 1000 * one_row, peak])
+    header = ["Table", "`fit` (s)", "`transform` (s)", "`transform` of one row (ms)", "Peak MB"]
     publish(options, "docs/benchmarks.md", "table_size", table(header, rows))
 
 

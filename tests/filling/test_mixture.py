@@ -89,11 +89,11 @@ def test_bands_follow_the_noise_of_each_row(curved):
     model, X, truth = curved
     lower, upper = (side[::3, 1] for side in model.predict_interval(X))
     x, y, _ = truth[::3].T
-    # Over 12 such tables the coverage is 0.88, with a standard deviation of 0.034.
-    assert ((lower < y) & (y < upper)).mean() == pytest.approx(0.9, abs=0.08)
+    # Over six such tables the coverage is 0.92, with a standard deviation of 0.02.
+    assert ((lower < y) & (y < upper)).mean() == pytest.approx(0.9, abs=0.06)
     # The noise differs sixfold, but five rounds of EM leave the quiet side's components too wide.
-    # The ratio of the widths is 1.6, with a standard deviation of 0.17.
-    assert (upper - lower)[x > 0.3].mean() > 1.4 * (upper - lower)[x < -0.3].mean()
+    # The ratio of the widths is 1.8, with a standard deviation of 0.1.
+    assert (upper - lower)[x > 0.3].mean() > 1.5 * (upper - lower)[x < -0.3].mean()
 
 
 def test_a_row_is_filled_alike_alone_and_in_a_batch(curved):
