@@ -200,6 +200,15 @@ def test_a_sorted_column_is_interpolated_only_while_it_is_sorted(rng):
         assert ((lower < truth[order]) & (truth[order] < upper))[gaps[order], 0].mean() > 0.75
 
 
+def test_rows_that_are_said_to_have_no_order_do_not_inform_each_other(rng):
+    X = hide(
+        np.sort(rng.normal(size=(100, 1)), axis=0) + [0, 1] * rng.normal(size=(100, 2)), 0.2, rng
+    )
+    model = ENRCompleter(smooth_modes=None, random_state=0).fit(X)
+    order = rng.permutation(100)
+    assert_allclose(model.transform(X[order]), model.transform(X)[order])
+
+
 def test_rows_sorted_by_class_do_not_inform_each_other(rng):
     X = hide(rng.normal(size=(150, 4)) + np.arange(3).repeat(50)[:, None] * [6, 2, 0, 0], 0.2, rng)
     model = ENRCompleter(random_state=0).fit(X)

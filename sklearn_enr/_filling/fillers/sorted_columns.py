@@ -53,7 +53,8 @@ class SortedColumns(Filler):
 
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
-        if not data.is_a_table:
+        # Whoever names the ordered modes, or none, has said that the rows have no order to use.
+        if not (data.is_a_table and data.model.structure.order_found):
             return []
         columns = np.flatnonzero([_is_sorted(column) for column in data.values.T])
         if not len(columns):
