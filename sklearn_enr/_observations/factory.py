@@ -15,6 +15,8 @@ from .gathered import Gathered
 # Below these shares observed, masked matrix products lose to gather and scatter, and to kernels.
 _GATHER_BELOW = 0.02
 _COMPILED_BELOW = 0.4
+# The kernels number the entries, and the slices of each mode, in 32 bits.
+_MOST_POSITIONS = 2**32 - 1
 
 
 def observe_entries(
@@ -28,9 +30,24 @@ def observe_entries(
     if not backend.compiled:
         return Gathered(backend, shape, columns, values, weights)
     # The compiled kernels check no bounds.
+    _check_size(shape, len(values))
     if not _fits(shape, columns, values, weights):
         raise ValueError(f"The indices of {len(values)} entries do not fit shape {tuple(shape)}.")
     return CompiledEntries(backend, shape, columns, values, weights)
+
+
+def _check_size(shape: Sequence[int], count: int) -> None:
+    """Refuse a list of entries whose positions would wrap around in the kernels."""
+    if count > _MOST_POSITIONS:
+        raise ValueError(
+            f"X has {count:,} observed entries, and one process takes at most {_MOST_POSITIONS:,}. "
+            "Give it as a Dask array or DataFrame, in smaller chunks."
+        )
+    if max(shape) > _MOST_POSITIONS:
+        raise ValueError(
+            f"X has shape {tuple(shape)}, and an axis can be at most {_MOST_POSITIONS:,} long. "
+            "Give its indices and values to ENRRegressor, which counts only the labels that occur."
+        )
 
 
 def _fits(
@@ -66,8 +83,10 @@ def _observe_on_host(values: Array, seen: Array) -> Observations:
     else:
         # An entry's time and memory in the kernels grow with the modes, and a cell's do not.
         least_dense = _COMPILED_BELOW * min(1, 2 / (values.ndim - 1))
-    if np.count_nonzero(seen) / values.size >= least_dense:
+    count = int(np.count_nonzero(seen))
+    if count / values.size >= least_dense:
         return Dense(NUMPY, np.ascontiguousarray(values))
+    _check_size(values.shape, count)
     flat = np.flatnonzero(seen)  # This is several times as quick as `where`.
     columns = np.unravel_index(flat, seen.shape)
     return CompiledEntries(NUMPY, values.shape, columns, values.take(flat))
