@@ -215,6 +215,19 @@ def test_a_full_benchmark_replaces_only_its_own_table(benchmark_module, tmp_path
         common.publish(Namespace(publish=False), "page.md", "b", "new")
 
 
+def test_a_headline_replaces_its_own_row_or_is_added(benchmark_module, tmp_path, monkeypatch):
+    common = benchmark_module("common")
+    monkeypatch.setattr(common, "ROOT", tmp_path)
+    readme = tmp_path / "README.md"
+    page = "top\n<!-- headline -->\n\n| Data |\n| --- |\n{}\n\n<!-- /headline -->\nend"
+    readme.write_text(page.format("| a | old |\n| ab | kept |"))
+    common.headline(Namespace(publish=True), "a", "MAE", "1", "2")
+    common.headline(Namespace(publish=True), "b", "MAE", "3", "4", tuned=False)
+    common.headline(Namespace(publish=False), "ab", "MAE", "5", "6")
+    rows = "| a | MAE | 1 | 2 | yes |\n| ab | kept |\n| b | MAE | 3 | 4 | **no** |"
+    assert readme.read_text() == page.format(rows)
+
+
 def test_the_benchmarks_interpolate_along_the_axes_named(benchmark_module):
     rivals = benchmark_module("rivals")
     truth = np.arange(12.0).reshape(1, 3, 4) * [[[1]], [[-50]]]

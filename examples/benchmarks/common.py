@@ -161,6 +161,25 @@ def publish(
         path.write_text(before + marked + after, encoding="utf-8")
 
 
+def headline(
+    options: argparse.Namespace, data: str, metric: str, ours: str, rival: str, tuned: bool = True
+) -> None:
+    """After a full run, replace the README's row for `data`, or add one.
+
+    `tuned` says whether the defaults were developed on those data.
+    """
+    path = ROOT / "README.md"
+    before, opening, rest = path.read_text(encoding="utf-8").partition("<!-- headline -->\n\n")
+    body, closing, after = rest.partition("\n\n<!-- /headline -->")
+    if not closing:
+        raise LookupError("README.md lacks the markers of its headline table.")
+    rows = {line.split("|")[1].strip(): line for line in body.splitlines()}
+    rows[data] = f"| {data} | {metric} | {ours} | {rival} | {'yes' if tuned else '**no**'} |"
+    if options.publish:
+        body = "\n".join(rows.values())
+        path.write_text(before + opening + body + closing + after, encoding="utf-8")
+
+
 def save(options: argparse.Namespace, figure: Any, name: str) -> None:
     """Save a figure in `--out`, and after a full run in the manual too."""
     for folder in [options.out, *[ROOT / "docs/images"] * options.publish]:

@@ -14,6 +14,7 @@ import numpy as np
 import tensorly as tl
 from common import (
     cell,
+    headline,
     hide,
     indian_pines,
     installed,
@@ -34,8 +35,6 @@ from sklearn_enr import ENRCompleter, ENRRobustPCA, datasets, metrics
 Method = Callable[[np.ndarray, Any, int], np.ndarray]
 # A method, its setting, and the iteration counts to try.
 Peers = Mapping[str, tuple[Method, Any, Sequence[int]]]
-# A row of the README's table for each part that has run.
-HEADLINES: list[list[str]] = []
 
 
 class Run(NamedTuple):
@@ -145,8 +144,7 @@ def compare(
     own, best = (
         f"{cell(r.error)} in {r.seconds:.2g} s" for r in (runs["sklearn_enr"], runs[rival])
     )
-    if options.publish:
-        HEADLINES.append([task, own, f"{best} ({rival})"])
+    headline(options, task, "relative", own, f"{best} ({rival})")
 
 
 def cp_peers(options: Namespace, settings: Mapping[Method, tuple[int, Sequence[int]]]) -> Peers:
@@ -195,12 +193,5 @@ def synthetic(options: Namespace) -> None:
     compare(options, "synthetic", task, X / scale, truth / scale, ENRCompleter, peers)
 
 
-def headline(options: Namespace) -> None:
-    """The README's table, if all three parts above have just run in full."""
-    options.publish &= len(HEADLINES) == 3
-    header = ["Task", "sklearn_enr's relative error", "Best peer, tuned"]
-    publish(options, "README.md", "peers", table(header, HEADLINES))
-
-
 if __name__ == "__main__":
-    run(__doc__, [hyperspectral, denoising, synthetic, headline])
+    run(__doc__, [hyperspectral, denoising, synthetic])

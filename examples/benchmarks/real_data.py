@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from cases import Case, real_cases
-from common import cell, installed, outside, publish, run, table, timed
+from common import cell, headline, installed, outside, publish, run, table, timed
 from faults import Faulty, clean_series, corrected, hampel_scores, with_spikes, with_stretches
 from rivals import MOST_SECONDS, RIVALS, best_run
 from sklearn.metrics import average_precision_score, precision_recall_curve
@@ -27,10 +27,8 @@ WITH_INTERVALS = [
 ]
 IN_THE_README = [
     "Beijing air, scattered",
-    "ETTh1, 50%",
     "Flux tower, two-day gaps",
     "Gapminder, decades",
-    "PhysioNet, scattered",
     "Hangzhou, 40% of entries",
     "AQI-36",
 ]
@@ -85,24 +83,14 @@ def losses(results: Sequence[Result]) -> str:
     return "\n".join([f"We lose {len(lines)} of the {len(results)} cases.\n", *lines]).strip()
 
 
-def headline(results: Sequence[Result]) -> list[str]:
-    rows = [
-        [
-            r.case.name,
-            f"{cell(r.errors[OURS])} in {r.seconds[OURS]:.1f} s",
-            r.errors["Interpolation"],
-            f"{cell(r.best_other[1])} ({r.best_other[0]})",
-        ]
-        for r in results
-        if r.case.name in IN_THE_README
-    ]
-    ratio = np.median([r.errors[OURS] / r.errors["Interpolation"] for r in results])
-    return [
-        table(["Error in the gaps", OURS, "Interpolation", "Best other method"], rows),
-        f"Of {len(results)} real cases, the defaults have the lowest error in "
-        f"{sum(not r.lost for r in results)}. In the median case their error is {ratio:.0%} of "
-        "interpolation's.",
-    ]
+def publish_headlines(options: Namespace, results: Sequence[Result]) -> None:
+    for result in results:
+        if result.case.name in IN_THE_README:
+            ours = f"{cell(result.errors[OURS])} in {result.seconds[OURS]:.1f} s"
+            rival, error = result.best_other
+            headline(
+                options, result.case.name, result.case.metric, ours, f"{cell(error)} ({rival})"
+            )
 
 
 def coverage(case: Case, model: Any) -> list[Any]:
@@ -132,7 +120,7 @@ def completion(options: Namespace) -> None:
     text = table(["Case", "Metric", *methods, "Published", "Our seconds", "Slowest rival's"], rows)
     publish(options, PAGE, "errors", text, losses(results), packages=packages)
     publish(options, PAGE, "coverage", table(["Case", "Covered", "Mean width", "Seconds"], bands))
-    publish(options, "README.md", "real_data", *headline(results))
+    publish_headlines(options, results)
 
 
 def detection(faulty: Faulty) -> tuple[list[str], float]:
