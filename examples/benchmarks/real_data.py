@@ -125,7 +125,7 @@ def completion(options: Namespace) -> None:
 
 def detection(faulty: Faulty) -> tuple[list[str], float]:
     """Our average precision and Hampel's; the shares of the bad entries flagged, and of others."""
-    X, bad, time = faulty
+    X, bad, time, _ = faulty
     scores, seconds = timed(lambda: ENRRobustPCA(random_state=0).fit(X).outlier_scores(X))
     seen, flags = ~np.isnan(X), abs(scores) > 4
     both = {OURS: scores, "Hampel": hampel_scores(X, time)}
