@@ -101,6 +101,21 @@ def _unconstrained_draws(
         yield completed
 
 
+def _rounded(filled: Filled, drawn: Array) -> Array:
+    """Round the draws of whole numbers. Where a relation ties one, the other draws make up."""
+    limits = filled.structure.limits
+    blend = filled.member.blend
+    if blend is not None and blend.relations is not None and limits.whole is not None:
+        settled = filled.batch.on_host.astype(float)
+        for column in np.flatnonzero(blend.relations.ties & limits.whole):
+            gaps = np.isnan(settled[:, column])
+            if gaps.any():
+                settled[gaps, column] = limits.rounded(drawn)[gaps, column]
+                drawn = filled.constrained(drawn, settled)
+                drawn = np.where(np.isnan(settled), drawn, settled)
+    return limits.rounded(drawn)
+
+
 def draw_completions(filled: Filled, count: int, rng: np.random.Generator) -> Iterator[Array]:
     """Yield completed copies of the batch, on the host."""
     values = filled.batch.on_host
@@ -108,7 +123,5 @@ def draw_completions(filled: Filled, count: int, rng: np.random.Generator) -> It
     if not gaps.any():
         yield from [values] * count
         return
-    limits = filled.structure.limits
     for drawn in _unconstrained_draws(filled, gaps, count, rng):
-        possible = limits.rounded(filled.constrained(drawn, values))
-        yield np.where(gaps, possible, values)
+        yield np.where(gaps, _rounded(filled, filled.constrained(drawn, values)), values)

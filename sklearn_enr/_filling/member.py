@@ -357,20 +357,19 @@ class Filled:
             return None
         return self.member.blend.borrowed(self.filler_input)
 
-    def _with_unvalidated_columns(self, widths: Array, coverage: float) -> Array:
-        """Give the model's own bands to the columns that are not as they were in validation."""
-        if self.member.blend is None or self.model_of_gaps is None:
+    def _beyond_validation(self, widths: Array, coverage: float) -> Array:
+        """Widen the bands of gaps that are unlike the validated ones, to the model's own."""
+        blend = self.member.blend
+        if blend is None or self.model_of_gaps is None:
             return widths
-        columns = self.member.blend.unvalidated_columns(self.filler_input)
-        if len(columns):
-            spreads = self.model_of_gaps.spread(self.filler_input) * self.widths.scales
-            own = ndtri((1 + coverage) / 2) * spreads[:, columns]
-            widths[:, columns] = np.fmax(widths[:, columns], own)
-        return widths
+        spreads = self.model_of_gaps.spread(self.filler_input)
+        novelty = self.widths.calibration.novelty(spreads)
+        novelty[..., blend.unvalidated_columns(self.filler_input)] = 1
+        return np.fmax(widths, novelty * ndtri((1 + coverage) / 2) * spreads * self.widths.scales)
 
     def half_widths(self, coverage: float) -> Array:
         """Return the half-width of the band around each of the `centres`, on the root scale."""
-        widths = self._with_unvalidated_columns(self.widths.at(coverage), coverage)
+        widths = self._beyond_validation(self.widths.at(coverage), coverage)
         if self.borrowed is not None:
             by_lender = self.borrowed.half_widths(coverage) * self.widths.scales
             widths = widths + self.borrowed.shares * (by_lender - widths)

@@ -70,6 +70,8 @@ class Fold:
     number: int = 0
     along: tuple[int, ...] = ()
     patch: tuple[int, ...] = ()
+    ties: tuple[int, ...] = ()
+    """Each slice of the last mode is held together with the one that it names here, if any do."""
 
     def _table(self, mode: int, length: int) -> Array:
         # The indices in one side of a patch share an integer.
@@ -81,7 +83,10 @@ class Fold:
 
     def tables(self, shape: Sequence[int], backend: Backend) -> list[Tensor]:
         """Draw an integer for each index of each mode."""
-        return [backend.send(self._table(mode, length)) for mode, length in enumerate(shape)]
+        tables = [self._table(mode, length) for mode, length in enumerate(shape)]
+        if self.ties:
+            tables[-1] = tables[-1][list(self.ties)]
+        return [backend.send(table) for table in tables]
 
     def holds(self, table_sums: Tensor) -> Tensor:
         """Mark the entries that belong by their sums from `tables`, which it may overwrite."""

@@ -7,14 +7,20 @@ patches as large as the gaps, so that thinning does not turn a long gap into man
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from .. import _tuning as tuning
 from .._observations import Fold, Observations
 from .._observations.folds import MOST_STENCIL_CELLS, StencilFold
 from .._typing import Array
+
+_MOST_TIED_COLUMNS = 500
+# Two columns go missing together if their gaps have this correlation, and so many are shared.
+_TIED = 0.7
+_FEWEST_SHARED = 8
 
 
 def random_box(
@@ -70,6 +76,21 @@ def _too_large(patch: Sequence[int], shape: Sequence[int]) -> bool:
     return math.prod(patch) > max(math.prod(shape) / tuning.FEWEST_PATCHES, 1)
 
 
+def _ties(seen: Array) -> tuple[int, ...]:
+    """Label alike the columns that go missing together, as a value and its logarithm do.
+
+    If one were held out alone, the other would give it away, and its bands would be far too narrow.
+    """
+    gaps = (~seen[seen.any(axis=1)]).astype(np.float32)
+    shared = gaps.T @ gaps
+    counts = shared.diagonal()
+    covariances = shared - np.outer(counts, counts) / len(gaps)
+    spreads = np.sqrt(covariances.diagonal().clip(0))
+    is_tied = (covariances > _TIED * np.outer(spreads, spreads)) & (shared >= _FEWEST_SHARED)
+    n_labels, labels = connected_components(is_tied, directed=False)
+    return tuple(labels.tolist()) if n_labels < len(labels) else ()
+
+
 @dataclass(frozen=True)
 class GapShape:
     """The size of the gaps in each mode, called a `patch`, and their `mask` unless scattered."""
@@ -77,6 +98,8 @@ class GapShape:
     patch: tuple[int, ...]
     mask: Array | None = None
     fixed_mode: int | None = None
+    ties: tuple[int, ...] = ()
+    """The `Fold.ties` of scattered gaps that some columns share."""
 
     @property
     def scattered(self) -> bool:
@@ -124,12 +147,17 @@ class GapShape:
         while _too_large(patch, data.shape):
             patch[int(np.argmax(patch))] //= 2
         gaps = ~seen & (chance > 0)
-        return cls(tuple(patch), gaps, variables) if max(patch) > 1 and gaps.any() else scattered
+        if max(patch) > 1 and gaps.any():
+            return cls(tuple(patch), gaps, variables)
+        has_columns = seen.ndim == 2 or variables == seen.ndim - 1
+        if has_columns and seen.shape[-1] == data.shape[-1] <= _MOST_TIED_COLUMNS:
+            return replace(scattered, ties=_ties(seen.reshape(-1, seen.shape[-1])))
+        return scattered
 
     def fold(self, seed: int, share: float, number: int) -> Fold:
         """Return the `number`-th subset of about `share` of the entries."""
         if self.mask is None:
-            return Fold(seed, share, number)
+            return Fold(seed, share, number, ties=self.ties)
         rng = np.random.default_rng([seed, number])
         modes = tuple(range(self.mask.ndim))
         stencil = np.zeros_like(self.mask)

@@ -214,3 +214,33 @@ def test_rows_sorted_by_class_do_not_inform_each_other(rng):
     model = ENRCompleter(random_state=0).fit(X)
     order = rng.permutation(150)
     assert_allclose(model.transform(X[order]), model.transform(X)[order])
+
+
+@pytest.mark.parametrize("twin", [lambda x: 2.54 * x, np.exp])
+@pytest.mark.parametrize("also_in_fit", [True, False])
+def test_bands_hold_where_a_column_and_its_twin_are_both_missing(twin, also_in_fit, rng):
+    truth = rng.normal(size=(500, 4))
+    truth[:, 3] = twin(truth[:, 0])
+    X = hide(truth, 0.15, rng)
+    together = X.copy()
+    together[:, 3] = twin(X[:, 0])
+    model = ENRCompleter(random_state=0).fit(together if also_in_fit else X)
+    lower, upper = model.predict_interval(together)
+    assert ((lower <= truth) & (truth <= upper))[np.isnan(X[:, 0]), 0].mean() > 0.8
+
+
+def test_draws_of_whole_numbers_keep_their_sum(rng):
+    parts = rng.poisson(6, (300, 4))
+    X = hide(np.c_[parts, parts.sum(axis=1)], 0.2, rng)
+    draw = ENRCompleter(random_state=0).fit(X).sample_fills(X, 1, random_state=0)[0]
+    assert (draw == draw.round()).all()
+    assert np.mean(draw[:, :4].sum(axis=1) == draw[:, 4]) > 0.98
+
+
+def test_a_flag_that_an_empty_category_gives_away_is_filled_as_validated(rng):
+    died = rng.random(2000) < 0.4
+    cause = pd.Series(rng.choice(list("abcdef"), 2000)).where(died)
+    truth = pd.DataFrame(rng.normal(size=(2000, 3)) + died[:, None]).add_prefix("x")
+    table = truth.assign(died=1.0 * died).mask(rng.random((2000, 4)) < 0.15).assign(cause=cause)
+    filled = ENRCompleter(random_state=0).fit_transform(table)
+    assert abs(filled.died - died)[table.died.isna()].mean() < 0.02

@@ -13,6 +13,8 @@ from ..._warnings import warn
 
 # This share of the usual spread is added to each, since a filler can be too sure of itself.
 _LEAST_SPREAD = 0.05
+# Between these multiples of a column's typical spread, validation ceases to speak for a gap.
+_NOVEL_RATIOS = 1.5, 3
 
 
 def relative_spreads(spreads: Array, usual: float) -> Array:
@@ -86,6 +88,19 @@ class Calibration:
     """The mean of the spreads that a filler gave for its own fills, if the errors follow those."""
     spread_power: float = 1.0
     """The power of those spreads that the errors follow."""
+    typical_spreads: Array | None = None
+    """The median of those spreads in each column."""
+
+    def novelty(self, spreads: Array) -> Array:
+        """Return how far the `spreads` are beyond those that were validated, from 0 to 1.
+
+        A column that others nearly determine has tiny errors. They say nothing of a row that lacks
+        those others too.
+        """
+        if self.typical_spreads is None or len(self.typical_spreads) != spreads.shape[-1]:
+            return np.zeros(spreads.shape)
+        ratios = np.nan_to_num(spreads / self.typical_spreads.clip(1e-12))
+        return np.interp(ratios, _NOVEL_RATIOS, [0, 1])
 
     def spread_effects(self, spreads: Array) -> Array:
         """Return the effects of a filler's `spreads`, which are NaN where it gives none."""

@@ -89,11 +89,12 @@ class CorrectingTrees(Filler):
     def learn(
         self, data: FillerInput, rng: np.random.Generator, rounds: int
     ) -> "CorrectingTrees | None":
+        if growth(data.values, self.counts) < RELEARNING:
+            # They keep their Gaussian too, since their thresholds suit no other's fills.
+            return self
         gaussian = data.learned[GAUSSIAN]
         assert isinstance(gaussian, Gaussian) and gaussian.design is not None
         learner = replace(self, gaussian=gaussian)
-        if growth(data.values, self.counts) < RELEARNING:
-            return learner
 
         fitted = gaussian.rows_to_learn_from(data)
         n_columns = gaussian.design.n_numbers

@@ -160,11 +160,15 @@ def _calibration(data: Observations, fit: Member, validated: Validated) -> Calib
 
     usual_spread = 0.0
     spread_power = 1.0
+    typical_spreads = None
     if validated.spreads is not None:
         usual_spread = float(validated.spreads.mean())
         relative = relative_spreads(validated.spreads, usual_spread)
         spread_power = _spread_power(relative, sizes, entries.indices[:, -1])
         sizes = sizes / relative**spread_power
+        typical_spreads = np.full(model.shape[-1], usual_spread)
+        for column, own in Labelling(entries.indices[:, -1], model.shape[-1]).members():
+            typical_spreads[column] = np.median(validated.spreads[own])
         # The filler knows how each column's errors follow its size. A table has no common rule.
         size_edges = size_edges[:0]
 
@@ -218,6 +222,7 @@ def _calibration(data: Observations, fit: Member, validated: Validated) -> Calib
         span=float(np.ptp(in_units(entries.values))),
         usual_spread=usual_spread,
         spread_power=spread_power,
+        typical_spreads=typical_spreads,
         **by_surroundings,  # type: ignore[arg-type]
     )
 
