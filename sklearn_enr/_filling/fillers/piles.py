@@ -27,15 +27,28 @@ class Pile(NamedTuple):
     of_values: Array
 
 
-def find_piles(numbers: Array, draw: Callable[[Array, int], Array]) -> list[Pile]:
-    """Compare the observed cells of each column with a pile, with `draw(rows, column)` of them."""
+def _has_a_pile(values: Array) -> bool:
+    observed = values[~np.isnan(values)]
+    counts = np.unique(observed, return_counts=True)[1]
+    return len(observed) >= _FEWEST_ROWS and counts.max() >= _PILE_SHARE * len(observed)
+
+
+def find_piles(numbers: Array, draw: Callable[[Array, Array], Array]) -> list[Pile]:
+    """Compare the observed cells of each column that has a pile with draws in their place.
+
+    `draw(rows, columns)` draws each of those cells, given the rest of its row.
+    """
+    has_a_pile = np.array([_has_a_pile(values) for values in numbers.T])
+    if not has_a_pile.any():
+        return []
+    columns, rows = np.nonzero((~np.isnan(numbers) & has_a_pile).T)
+    draws = draw(rows, columns)
     piles = []
-    for column, values in enumerate(numbers.T):
-        rows = np.flatnonzero(~np.isnan(values))
-        counts = np.unique(values[rows], return_counts=True)[1]
-        if len(rows) >= _FEWEST_ROWS and counts.max() >= _PILE_SHARE * len(rows):
-            of_draws = np.quantile(draw(rows, column), _LEVELS)
-            piles.append(Pile(column, of_draws, np.quantile(values[rows], _LEVELS)))
+    for column in np.flatnonzero(has_a_pile).tolist():
+        is_own = columns == column
+        of_draws = np.quantile(draws[is_own], _LEVELS)
+        of_values = np.quantile(numbers[rows[is_own], column], _LEVELS)
+        piles.append(Pile(column, of_draws, of_values))
     return piles
 
 

@@ -131,9 +131,9 @@ class Gaussian(Filler):
         variances += shifts**2
         factors = np.sqrt((squares + 1e-9) / (np.nansum(variances, axis=0) + 1e-9))
 
-        def draw(seen: Array, column: int) -> Array:
-            spreads = factors[column] * np.sqrt(variances[seen, column])
-            return rng.normal(means[seen, column], spreads)
+        def draw(seen: Array, columns: Array) -> Array:
+            spreads = factors[columns] * np.sqrt(variances[seen, columns])
+            return rng.normal(means[seen, columns], spreads)
 
         piles = find_piles(values[:, : self.design.n_numbers], draw)
         return replace(self, spread_factors=factors, piles=piles)

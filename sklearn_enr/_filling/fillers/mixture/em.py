@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...._threads import run_all, threads_for, working_at_rank
+from ...._threads import run_all, threads_for
 from ...._typing import Array
 from ...categories.codes import indicators
 from ..rows import Rows
@@ -89,8 +89,9 @@ def _assign(
 ) -> _Assigned:
     """Fill these `rows` of the block. `means` and `covariances` have the pairs last."""
     width = block.values.shape[1]
-    gaps = block.gaps[:, rows]
-    completed = block.values[rows]
+    # Unlike an index, `take` leaves the pairs last in memory, where loops over them are quick.
+    gaps = block.gaps.take(rows, axis=1)
+    completed = block.values.take(rows, axis=0)
     completed[np.arange(len(rows)), gaps] = means
     places = (components * width + gaps[:, None]) * width + gaps[None, :]
     covariances = covariances * weights
@@ -106,8 +107,8 @@ def _expect(gaussians: Gaussians, counts: Array, block: RowBlock) -> _Assigned:
     pairs = np.flatnonzero(weights > _LEAST_RESPONSIBILITY)
     rows, components = np.divmod(pairs, gaussians.shares.size)
     n_gaps = len(block.gaps)
-    means = conditional.means.reshape(n_gaps, len(weights))[:, pairs]
-    covariances = conditional.covariances.reshape(n_gaps, n_gaps, len(weights))[:, :, pairs]
+    means = conditional.means.reshape(n_gaps, len(weights)).take(pairs, axis=1)
+    covariances = conditional.covariances.reshape(n_gaps, n_gaps, len(weights)).take(pairs, axis=2)
     return _assign(block, rows, components, weights[pairs], means, covariances)
 
 
@@ -116,7 +117,8 @@ def _moments(assigned: _Assigned, n_components: int) -> Array:
     width = assigned.completed.shape[1]
     moments = np.zeros((n_components, width, width))
     order = np.argsort(assigned.components.astype(np.int16), kind="stable")
-    scaled = assigned.completed[order] * np.sqrt(assigned.weights[order, None])
+    scaled = assigned.completed.take(order, axis=0)
+    scaled *= np.sqrt(assigned.weights[order, None])
     start = 0
     for component, stop in enumerate(np.bincount(assigned.components).cumsum().tolist()):
         own = scaled[start:stop]
@@ -169,9 +171,8 @@ def improve(gaussians: Gaussians, data: TrainingRows, rounds: int) -> Gaussians:
             part = _maximize(data, assigned, part.shares.shape)
         return part
 
-    with working_at_rank(gaussians.n_components):
-        n_threads = threads_for(rounds * data.table.numbers.size * gaussians.shares.size)
-        return Gaussians.join(run_all(improve_members, gaussians.batches, n_threads))
+    n_threads = threads_for(rounds * data.table.numbers.size * gaussians.shares.size)
+    return Gaussians.join(run_all(improve_members, gaussians.batches, n_threads))
 
 
 def one_component(data: TrainingRows, means: Array, covariance: Array) -> Gaussians:

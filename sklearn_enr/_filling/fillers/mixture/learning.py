@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
+from ...._threads import run_all, threads_for, working_at_rank
 from ...._typing import Array
 from ..piles import find_piles
 from ..rows import Rows, column_units, steps_needed
@@ -100,16 +101,21 @@ class OutOfBag:
 
     def predict(self, gaussians: Gaussians) -> Prediction:
         """Predict the scored cells."""
-        means = np.zeros(self.scored.shape)
-        squares = np.zeros(self.scored.shape)
-        for members, part in gaussians.batches:
+
+        def predict_members(batch: tuple[slice, Gaussians]) -> Prediction:
+            members, part = batch
+            means = np.zeros(self.scored.shape)
+            squares = np.zeros(self.scored.shape)
             weights = self.weights[:, members]
             wanted = weights.any(axis=1) & self.scored.any(axis=1)
             for block in split_into_blocks(self.given, self.n_levels, wanted):
                 prediction = predict_block(part, block, weights[block.rows])
-                means[block.rows, block.gaps] += prediction.means
-                squares[block.rows, block.gaps] += prediction.squares
-        return Prediction(means[self.scored], squares[self.scored])
+                means[block.rows, block.gaps] = prediction.means
+                squares[block.rows, block.gaps] = prediction.squares
+            return Prediction(means[self.scored], squares[self.scored])
+
+        n_threads = threads_for(self.scored.size * gaussians.shares.size)
+        return Prediction(*np.sum(run_all(predict_members, gaussians.batches, n_threads), axis=0))
 
     def weigh(self, predictions: list[Prediction]) -> tuple[Array, float]:
         """Return the best convex combination of some predictions, and its loss over the first's."""
@@ -162,20 +168,22 @@ def learn_mixture(
         first = em.one_component(data, (means - centres) / scales, standardized)
         # The members must drift apart, or draws would hide how little a sparse column tells.
         rounds = max(rounds, int(steps_needed(data.table.numbers)))
-    single = em.improve(first, data, rounds)
-    sizes = [single]
-    predictions = [validation.predict(single)]
-    weights, loss = validation.weigh(predictions)
-    for wanted in effort.sizes:
-        n_components = min(wanted, most_components)
-        if n_components < 2 * sizes[-1].n_components:
-            break
-        sizes.append(em.improve(em.split(single, data, n_components, rng), data, _ROUNDS))
-        predictions.append(validation.predict(sizes[-1]))
-        last_loss = loss
+    # If the largest size needs compiled code, the smaller ones may as well use it.
+    with working_at_rank(min(effort.sizes[-1], most_components)):
+        single = em.improve(first, data, rounds)
+        sizes = [single]
+        predictions = [validation.predict(single)]
         weights, loss = validation.weigh(predictions)
-        if loss > (1 - _PROGRESS) * last_loss:
-            break
+        for wanted in effort.sizes:
+            n_components = min(wanted, most_components)
+            if n_components < 2 * sizes[-1].n_components:
+                break
+            sizes.append(em.improve(em.split(single, data, n_components, rng), data, _ROUNDS))
+            predictions.append(validation.predict(sizes[-1]))
+            last_loss = loss
+            weights, loss = validation.weigh(predictions)
+            if loss > (1 - _PROGRESS) * last_loss:
+                break
 
     kept = np.flatnonzero(weights >= _LEAST_WEIGHT)
     return Mixture(
@@ -194,21 +202,26 @@ def refit_mixture(mixture: Mixture, table: Rows, rng: np.random.Generator) -> Mi
     """Go on with a thorough mixture on the same rows, of which more cells are now known."""
     standardized = standardize(table, mixture.centres, mixture.scales)
     data = _training_rows(standardized, mixture.n_levels, mixture.seed, THOROUGH)
-    sizes = [em.improve(gaussians, data, _REFIT_ROUNDS) for gaussians in mixture.sizes]
+    with working_at_rank(mixture.sizes[-1].n_components):
+        sizes = [em.improve(gaussians, data, _REFIT_ROUNDS) for gaussians in mixture.sizes]
     return with_piles(replace(mixture, sizes=sizes, piles=()), table, rng)
 
 
 def with_piles(mixture: Mixture, table: Rows, rng: np.random.Generator) -> Mixture:
     """Find the columns whose draws must be moved onto a pile."""
     tested = table.some(_PILE_ROWS)
+    n_members = mixture.single.n_members
 
-    def draw(rows: Array, column: int) -> Array:
-        # The members take turns with the rows.
-        drawn = []
-        for member in range(mixture.single.n_members):
-            hidden = tested.take(rows[member :: mixture.single.n_members])
-            hidden.numbers[:, column] = np.nan
-            drawn.append(mixture.draw(hidden, member, rng)[:, column])
-        return np.concatenate(drawn)
+    def draw(rows: Array, columns: Array) -> Array:
+        # The members take turns with the cells, each of which gets a copy of its row.
+        drawn = np.empty(len(rows))
+        for member in range(n_members):
+            turns = slice(member, None, n_members)
+            hidden = tested.take(rows[turns])
+            cells = np.arange(len(hidden.numbers)), columns[turns]
+            hidden.numbers[cells] = np.nan
+            drawn[turns] = mixture.draw(hidden, member, rng)[cells]
+        return drawn
 
-    return replace(mixture, piles=find_piles(tested.numbers, draw))
+    with working_at_rank(mixture.sizes[-1].n_components):
+        return replace(mixture, piles=find_piles(tested.numbers, draw))

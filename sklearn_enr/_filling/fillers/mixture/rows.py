@@ -35,20 +35,27 @@ class RowBlock:
 
 def split_into_blocks(table: Rows, n_levels: Array, wanted: Array) -> Iterator[RowBlock]:
     """Group the rows that `wanted` marks. Rows with the same gaps share a matrix inverse."""
-    missing = np.isnan(table.numbers)
     order = np.flatnonzero(wanted)
-    order = order[np.lexsort(np.packbits(missing[order], axis=1).T)]
-    counts = missing[order].sum(axis=1)
-    for count in np.unique(counts):
-        alike = order[counts == count]
-        length = int(np.clip(_BLOCK_PAIRS // max(count, 1) ** 2, 1, _BLOCK_ROWS))
-        for rows in np.array_split(alike, -(-len(alike) // length)):
-            gaps = np.nonzero(missing[rows])[1].reshape(len(rows), count).T
-            values = np.ones((len(rows), missing.shape[1] + 1))
-            values[:, :-1] = np.where(missing[rows], 0, table.numbers[rows])
+    missing = np.isnan(table.numbers[order])
+    counts = missing.sum(axis=1)
+    ranks = np.lexsort([*np.packbits(missing, axis=1).T, counts])
+    order = order[ranks]
+    missing = missing[ranks]
+    values = np.ones((len(order), missing.shape[1] + 1))
+    values[:, :-1] = np.where(missing, 0, table.numbers[order])
+
+    start = 0
+    for count, n_alike in enumerate(np.bincount(counts).tolist()):
+        most_rows = min(max(_BLOCK_PAIRS // max(count, 1) ** 2, 1), _BLOCK_ROWS)
+        n_blocks = -(-n_alike // most_rows)
+        for number in range(n_blocks):
+            length = n_alike // n_blocks + (number < n_alike % n_blocks)
+            own = slice(start, start + length)
+            start += length
+            gaps = np.nonzero(missing[own])[1].reshape(length, count).T
             yield RowBlock(
-                rows=rows,
-                values=values,
-                indicators=indicators(table.codes[rows], n_levels),
+                rows=order[own],
+                values=values[own],
+                indicators=indicators(table.codes[order[own]], n_levels),
                 gaps=np.ascontiguousarray(gaps),
             )
