@@ -65,7 +65,7 @@ def available_threads() -> int:
 def use_threads(n_threads: int | None, size: float) -> Iterator[None]:
     """Let kernels called from this thread run on `n_threads` threads.
 
-    A problem whose `size` is small runs on this thread alone, and compiles nothing.
+    A problem whose `size` is small compiles nothing, and its plain kernels run on this thread.
     """
     with (
         _setting(is_small, runs_plain(size)),
@@ -80,8 +80,8 @@ def use_threads(n_threads: int | None, size: float) -> Iterator[None]:
 def expect_rank(rank: int) -> None:
     """Stop treating the problem as small, if a model of this `rank` makes it too much work.
 
-    That lasts until `use_threads` ends. A small problem has one thread, so the switch comes at the
-    same step in every run.
+    That lasts until `use_threads` ends. A small problem is searched on one thread, so the switch
+    comes at the same step in every run.
     """
     if is_small.get() and not runs_plain(_cells.get() * rank / tuning.PLAIN_RANK):
         is_small.set(False)
@@ -105,6 +105,14 @@ def threads_for(nanoseconds: float, backend: Backend = NUMPY) -> int:
         # Torch and CuPy share out their own work, and a device belongs to the thread that chose it.
         return 1
     return max(1, int(min(_usable_threads(), nanoseconds / _LEAST_WORK)))
+
+
+def threads_for_library_calls(nanoseconds: float) -> int:
+    """Count the threads for long calls of LAPACK or of scikit-learn's trees.
+
+    Those release the GIL with nothing compiled here, so a small problem can share them out too.
+    """
+    return max(1, int(min(_allowed.get(), nanoseconds / _LEAST_WORK)))
 
 
 def _offer(job: Callable[[], T]) -> Future[T]:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._stored import stored
-from ..._threads import chunks, run_all, threads_for
+from ..._threads import chunks, run_all, threads_for, threads_for_library_calls
 from ..._typing import Array
 from ..trees import RegressionTrees
 from .base import Filler, FillerInput, Hints, Proposal
@@ -119,7 +119,7 @@ class CorrectingTrees(Filler):
             trees = RegressionTrees.grow(lesson.inputs, lesson.targets, _N_TREES, seeds[column])
             return trees.reading(lesson.features)
 
-        forests = run_all(grow, columns.tolist(), threads_for(1000 * values.size))
+        forests = run_all(grow, columns.tolist(), threads_for_library_calls(100 * values.size))
         forest_of_column = np.full(n_columns, -1)
         forest_of_column[columns] = np.arange(len(columns))
         trees = RegressionTrees.join(forests)

@@ -14,11 +14,15 @@ import numpy as np
 from scipy.stats import wishart
 
 from ...._stored import stored
+from ...._threads import chunks, run_all, threads_for_library_calls
 from ...._typing import Array
 
 # The rows that are solved together fill about this many numbers, and so stay in the cache.
 _NUMBERS_AT_ONCE = 2**17
-_MOST_ROWS_AT_ONCE = 2048
+# Rows are padded to the most gaps among them, so they should not be many.
+_MOST_ROWS_AT_ONCE = 256
+# So many such lots are shared among the threads at a time.
+_LOTS_AT_ONCE = 16
 
 
 class Conditional(NamedTuple):
@@ -71,15 +75,26 @@ class Normal:
         """Condition on the observed cells, for a few rows at a time that have like many gaps."""
         missing = np.isnan(values)
         counts = missing.sum(axis=1)
-        waiting = np.argsort(-counts, kind="stable")
-        while len(waiting):
-            n_gaps = int(counts[waiting[0]])
-            length = np.clip(_NUMBERS_AT_ONCE // (n_gaps**2 + self.width), 1, _MOST_ROWS_AT_ONCE)
-            rows = waiting[:length]
-            waiting = waiting[length:]
+
+        def condition(rows: Array) -> Conditional:
+            n_gaps = counts[rows[0]]
             is_spare = np.arange(n_gaps) < n_gaps - counts[rows, None]
             gaps = np.nonzero(np.hstack([missing[rows], is_spare]))[1].reshape(len(rows), n_gaps)
-            yield self._conditional(values[rows], rows, gaps)
+            return self._conditional(values[rows], rows, gaps)
+
+        lots = list(self._lots(counts))
+        n_threads = threads_for_library_calls(np.sum(counts**2))
+        for some in chunks(len(lots), _LOTS_AT_ONCE):
+            yield from run_all(condition, lots[some], n_threads)
+
+    def _lots(self, counts: Array) -> Iterator[Array]:
+        """Yield the rows that are solved together, in falling order of their `counts` of gaps."""
+        waiting = np.argsort(-counts, kind="stable")
+        while len(waiting):
+            numbers_per_row = int(counts[waiting[0]]) ** 2 + self.width
+            length = min(max(_NUMBERS_AT_ONCE // numbers_per_row, 1), _MOST_ROWS_AT_ONCE)
+            yield waiting[:length]
+            waiting = waiting[length:]
 
     def _conditional(self, values: Array, rows: Array, gaps: Array) -> Conditional:
         precision = self._padded_precision
