@@ -51,6 +51,10 @@ def weighed_mode(model: Model) -> int | None:
 
 def classify_gaps(data: FillerInput) -> tuple[Tensor, Tensor]:
     """Return each gap's variable and class of distance, which index the tables of weights."""
+    return data.once(classify_gaps, _classify_gaps)
+
+
+def _classify_gaps(data: FillerInput) -> tuple[Tensor, Tensor]:
     gaps = find_gaps(data.tensor)
     mode = weighed_mode(data.model)
     n_variables = 1 if mode is None else gaps.shape[mode]

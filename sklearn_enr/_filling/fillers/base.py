@@ -43,14 +43,14 @@ class FillerInput:
     """A mask of the only cells whose fills will be read, in case a filler can save time by that."""
     learned: Mapping[str, "Filler"] = field(default_factory=dict)
     """While a blend learns, these are the fillers that have done so already."""
-    _results: dict[int, tuple["Filler", Any]] = field(default_factory=dict, init=False)
+    _results: dict[int, tuple[object, Any]] = field(default_factory=dict, init=False)
 
-    def once(self, filler: "Filler", compute: Callable[["FillerInput"], T]) -> T:
-        """Compute or recall the work on these samples that a filler's fills and spreads share."""
-        if id(filler) not in self._results:
-            # The filler is kept too, so that no other can get its id.
-            self._results[id(filler)] = filler, compute(self)
-        return self._results[id(filler)][1]
+    def once(self, owner: object, compute: Callable[["FillerInput"], T]) -> T:
+        """Compute or recall an `owner`'s work on these samples, such as a filler's moments."""
+        if id(owner) not in self._results:
+            # The owner is kept too, so that no other can get its id.
+            self._results[id(owner)] = owner, compute(self)
+        return self._results[id(owner)][1]
 
     groups: Groups | None = None
 

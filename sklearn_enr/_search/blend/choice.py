@@ -239,10 +239,12 @@ def _finished(
     model = trials.model
     rounds = ROUNDS - 1
     if len(trials.samples) < model.shape[0]:
-        fillers = trials.learn(fillers, rounds - 1)
+        # A table's fillers start afresh on more rows, so only fields gain from these rounds.
+        if not trials.training.is_a_table:
+            fillers = trials.learn(fillers, rounds - 1)
+            rounds = 1
         every_sample = np.arange(model.shape[0])
         trials = BlendTrials.on(trials.task, model, splits, every_sample).on_scale(trials.root)
-        rounds = 1
     best = trials.weigh(trials.learn(fillers, rounds), rough=False)
     best = without_outdone_models(trials, best)
     best, relations_tried = try_relations(trials, best)
