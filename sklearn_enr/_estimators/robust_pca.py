@@ -140,9 +140,10 @@ class ENRRobustPCA(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator
     def outlier_scores(self, X: Any) -> Any:
         """How far each entry lies from what the others imply, in standard deviations.
 
-        A series is compared with its own neighbouring steps and with the other series, and other
-        data with the low-rank part. The usual errors are learned during `fit`, so scores can be
-        compared across variables and across batches.
+        A series is compared with its own neighbouring steps and with the other series, a cell of a
+        table with the rest of its row, and other data with the low-rank part. A value that is
+        absurd for its variable always scores beyond 4. The usual errors are learned during `fit`,
+        so scores can be compared across variables and across batches.
 
         Parameters
         ----------
@@ -182,11 +183,12 @@ class ENRRobustPCA(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator
             - "series": the label of the series, or a tuple of labels if it takes several.
             - "start", "end": the labels of the first and the last flagged step.
             - "kind": "spike"; "stuck", for a repeated value; "stretch", for a level between two
-              jumps; or "drift", for a series that strays from the others.
+              jumps; "drift", for a series that strays from the others; or "noisy", for a spell that
+              is far rougher than usual.
             - "score", "observed", "expected": those of the entry with the largest score.
 
-            Where `X` has no labels, positions stand in. If no mode is ordered, each flagged entry
-            is an event, whose start and end are its sample.
+            Where `X` has no labels, positions stand in. If no mode is ordered, as in a table, each
+            flagged entry is a spike. Its series is its column, and it starts and ends at its row.
 
         Examples
         --------

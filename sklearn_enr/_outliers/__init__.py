@@ -1,4 +1,4 @@
-"""Outliers: the loss that allows for them, the detectors of series, and a video's background."""
+"""Outliers: each variable's range, the detectors of series and rows, and a video's background."""
 
 from .fit import fit_robust
 from .member import RobustMember

@@ -34,14 +34,14 @@ class Events(NamedTuple):
         )
 
     def span(self, number: int, mode: int) -> tuple[int | slice, ...]:
-        """The index of all the entries from an event's start to its end."""
+        """Return the index of all the entries from an event's start to its end."""
         index: list[int | slice] = self.peaks.indices[number].tolist()
         index[mode] = slice(self.starts[number], self.ends[number] + 1)
         return tuple(index)
 
 
 def _spans(readings: Array, scores: Array) -> list[slice]:
-    """Each event's share of one series' flags, which are in order."""
+    """Return each event's share of one series' flags, which are in order."""
     breaks = np.flatnonzero(np.diff(readings) > 1) + 1
     spans: list[slice] = []
     for start, stop in pairwise([0, *breaks.tolist(), len(readings)]):
@@ -62,7 +62,7 @@ def _spans(readings: Array, scores: Array) -> list[slice]:
 
 
 def _kind(kinds: Array) -> int:
-    """The kind of an event whose flags are of these `kinds`."""
+    """Return the kind of an event whose flags are of these `kinds`."""
     commonest = int(np.bincount(kinds).argmax())
     if KINDS[commonest] == "spike" and len(kinds) >= _SHORTEST_STRETCH:
         return KINDS.index("stretch")

@@ -61,13 +61,13 @@ class Flags(NamedTuple):
 
 
 def _in_chunk(chunk: Array, mode: int) -> tuple[Flags, Array | None]:
-    """A chunk's flags, and how many readings each series has in it if `mode` is 0."""
+    """Return a chunk's flags, and how many readings each series has in it if `mode` is 0."""
     evidence = np.moveaxis(chunk, 1, 0)
     counts = np.count_nonzero(~np.isnan(evidence[0]), axis=0) if mode == 0 else None
     return Flags.in_tensor(evidence, mode), counts
 
 
 def series_order(indices: Array, mode: int) -> Array:
-    """The order that lists entries series by series, each along `mode`."""
+    """Return the order that lists entries series by series, each along `mode`."""
     series = np.delete(indices, mode, axis=1)
     return np.lexsort([indices[:, mode], *series.T[::-1]])

@@ -31,12 +31,12 @@ class RobustMember(Member):
     flags_by_score: bool = True
     """Whether entries are flagged by their scores. If not, the objective gives the outliers."""
     ranges: Ranges | None = None
-    """Values far outside these are flagged, whatever the model and the detectors make of them."""
+    """Values far outside their range are flagged, whatever else scores them."""
     stuck: StuckRuns | None = None
     detectors: SeriesDetectors | None = None
-    """These score series."""
+    """The detectors score series."""
     row_detector: RowDetector | None = None
-    """This scores a table. With neither, a score is the distance from the low-rank part."""
+    """It scores a table. With neither kind, a score is the distance from the low-rank part."""
     low_rank_weight: float = 0.0
     """Beside detectors, an entry also gets this multiple of its score from the low-rank part."""
     completer: Member | None = None

@@ -146,7 +146,7 @@ def _neighbours_predict_well(task: Task, result: Result, findings: Findings, mod
 
 
 def _follows_faults(robust: RobustMember, values: Array, findings: Findings, mode: int) -> bool:
-    """Whether the CP model takes long faults for signal. Validation rewards it for doing so."""
+    """Tell whether the CP model takes long faults for signal, which validation rewards."""
     model = robust.model
     if 2 * len(model.weights) > values.size // values.shape[mode]:
         # It has nearly a component for each series, and so can follow any of them.

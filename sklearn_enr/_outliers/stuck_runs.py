@@ -27,7 +27,7 @@ _ORDINARY_STEP = 0.95
 
 
 def _runs(values: Array, mode: int) -> tuple[Array, Array]:
-    """The length of each entry's run of equal values along `mode`, and whether it starts it."""
+    """Return the length of each entry's run of equal values, and a mask of the runs' starts."""
     moved = np.moveaxis(values, mode, -1)
     starts = np.ones(moved.shape, bool)
     starts[..., 1:] = moved[..., 1:] != moved[..., :-1]
@@ -37,7 +37,7 @@ def _runs(values: Array, mode: int) -> tuple[Array, Array]:
 
 
 def _limits(values: Array, lengths: Array, starts: Array) -> list[float]:
-    """The floor and the ceiling at which some series come to rest; NaN where there is none.
+    """Return the floor and the ceiling at which some series come to rest; NaN where there is none.
 
     Nights, dry spells and a full tank lie there. A dead sensor's zero is reached by a jump.
     The steps are on the last axis.
@@ -86,11 +86,10 @@ class StuckRuns:
             variables = 1  # Each column has its own limits, even if they share a unit.
         lengths, starts = _runs(values, mode)
         arrays = [np.moveaxis(each, mode, -1) for each in (values, lengths, starts)]
-        by_variable = [arrays]
+        by_variable = [tuple(arrays)]
         if variables is not None and variables != mode:
             axis = variables if variables < mode else variables - 1
-            slices = range(values.shape[variables])
-            by_variable = [[each.take(k, axis) for each in arrays] for k in slices]
+            by_variable = list(zip(*(np.moveaxis(each, axis, 0) for each in arrays), strict=True))
 
         shortest = []
         limits = []
@@ -110,7 +109,7 @@ class StuckRuns:
         return sides
 
     def relative_lengths(self, values: Array) -> Array:
-        """The length of each entry's stuck run over that of the shortest, or zero outside one.
+        """Return the length of each entry's stuck run over the shortest, or zero outside one.
 
         Where most sensors repeat themselves at once, none can stand in for them, and all may just
         be at rest. Only a very long run is then stuck.

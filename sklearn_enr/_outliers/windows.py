@@ -14,7 +14,7 @@ _BEYOND_HABIT = 1.8
 
 
 def quantile(values: Array, share: float | Array, own: bool = False) -> Array:
-    """Each series' quantile over all samples, or in its `own` sample. It is zero if empty."""
+    """Return each series' quantile over all samples or in its `own`, or zero if it is empty."""
     pooled = values if own else values.reshape(1, -1, *values.shape[2:])
     counts = np.count_nonzero(~np.isnan(pooled), axis=1, keepdims=True)
     places = np.round(share * (counts - 1)).clip(0).astype(int)
@@ -22,7 +22,7 @@ def quantile(values: Array, share: float | Array, own: bool = False) -> Array:
 
 
 def average(values: Array) -> Array:
-    """Each series' mean over all samples. It is zero for an empty series."""
+    """Return each series' mean over all samples. It is zero for an empty series."""
     counts = np.count_nonzero(~np.isnan(values), axis=(0, 1), keepdims=True)
     return (np.nansum(values, (0, 1), float, keepdims=True) / counts.clip(1)).astype(values.dtype)
 
@@ -51,7 +51,7 @@ def habit(sizes: Array, steps: int = _HABIT_STEPS, fewest: int = _HABIT_COUNT) -
 
 
 def rolling_median(values: Array, width: int) -> Array:
-    """The median of an odd `width` of steps around each step. Gaps are interpolated first."""
+    """Return the median of an odd `width` of steps around each, once gaps are interpolated."""
     lines = np.moveaxis(np.nan_to_num(interpolate(values, 1)), 1, -1)
     half = width // 2
     # SciPy's quick method is for one axis only, so the series are laid end to end.
@@ -61,7 +61,7 @@ def rolling_median(values: Array, width: int) -> Array:
 
 
 def rolling_mean(values: Array, width: int) -> Array:
-    """The mean of the readings in a `width` of steps around each step, or zero with none."""
+    """Return the mean of the readings in a `width` of steps around each step, or zero with none."""
     seen = ~np.isnan(values)
     totals = uniform_filter1d(np.where(seen, values, 0), width, 1, mode="constant")
     shares = uniform_filter1d(seen.astype(values.dtype), width, 1, mode="constant")
@@ -69,7 +69,7 @@ def rolling_mean(values: Array, width: int) -> Array:
 
 
 def mean_around(sizes: Array, weights: Array, reach: int | None) -> Array:
-    """The weighted mean of the other entries within `reach` steps of each entry.
+    """Return the weighted mean of the other entries within `reach` steps of each entry.
 
     With no `reach`, it is the mean of the other series at the same step.
     The `sizes` are about 1, and one more of that size steadies the mean where there are few.
@@ -85,7 +85,7 @@ def mean_around(sizes: Array, weights: Array, reach: int | None) -> Array:
 
 
 def last_before(values: Array) -> Array:
-    """The last observation before each step; NaN if there is none."""
+    """Return the last observation before each step; NaN if there is none."""
     shifted = np.concatenate([np.full_like(values[:, :1], np.nan), values[:, :-1]], 1)
     steps = np.arange(values.shape[1]).reshape(-1, *[1] * (values.ndim - 2))
     latest = np.maximum.accumulate(np.where(np.isnan(shifted), 0, steps), 1)
@@ -93,7 +93,7 @@ def last_before(values: Array) -> Array:
 
 
 def neighbours(values: Array) -> tuple[Array, Array]:
-    """The last observation before each step and the first after it; NaN if there is none."""
+    """Return the last observation before each step and the first after it; NaN if there is none."""
     return last_before(values), last_before(values[:, ::-1])[:, ::-1]
 
 
@@ -106,7 +106,7 @@ class Readings:
         """The number of each reading's line. Every series of every sample is one."""
 
     def take(self, values: Array) -> Array:
-        """The observed entries, one series after another."""
+        """Return the observed entries, one series after another."""
         return np.moveaxis(values, 1, -1)[self.seen]
 
     def put(self, entries: Array) -> Array:
@@ -133,7 +133,7 @@ class Runs(Readings):
         return operation.reduceat(entries, self.starts).repeat(self.lengths)
 
     def peaks(self, sizes: Array) -> Array:
-        """Each run's largest size at its first entry, and zero elsewhere."""
+        """Return each run's largest size at its first entry, and zero elsewhere."""
         entries = self.take(sizes)
         peaks = np.zeros_like(entries)
         peaks[self.starts] = self.over(np.maximum, entries)[self.starts]

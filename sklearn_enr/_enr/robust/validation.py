@@ -14,7 +14,7 @@ from .noise import ALARM, LEAST_NOISE, common_value, outlier_boundary
 
 
 def _bulk_centre(residuals: Array) -> float:
-    """The mean of the residuals that lie near their median, which one-sided outliers do not."""
+    """Average the residuals that lie near their median, which one-sided outliers do not."""
     median = float(np.median(residuals))
     deviations = residuals - median
     in_bulk = abs(deviations) <= ALARM * robust_spread(deviations)

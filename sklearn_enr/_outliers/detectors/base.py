@@ -62,11 +62,11 @@ class Evidence:
         return suspects
 
     def trusted(self, *excepted: str) -> Array:
-        """The values, with gaps in place of the `suspects`."""
+        """Return the values, with gaps in place of the `suspects`."""
         return np.where(self.suspects(*excepted), np.nan, self.values)
 
     def errors(self, expected: Array) -> Array:
-        """The values less the `expected` ones. A value at a limit agrees with any beyond it."""
+        """Subtract the `expected` values. A value at a limit agrees with any beyond it."""
         errors = self.values - expected
         return np.where(self.at_limits * errors < 0, 0, errors)
 
@@ -84,7 +84,7 @@ class Detector(ABC):
         return cls()
 
     def learn(self, evidence: Evidence, rng: np.random.Generator) -> tuple["Detector", Verdict]:
-        """A copy that knows what is usual in these series, and its verdict on them.
+        """Return a copy that knows what is usual in these series, and its verdict on them.
 
         It is called once in each turn, with fewer faults left among the trusted entries each time.
         """

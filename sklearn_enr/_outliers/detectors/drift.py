@@ -1,7 +1,7 @@
 """A series that strays, for a while, from what the other series and its season imply.
 
-Its own neighbours are no evidence here, since they stray with it. So the fault may begin gently and
-have any length, as when a counter misses half of those who pass.
+Its own neighbours are no evidence here, since they stray with it. So the whole series is hidden,
+and the fault may begin gently and have any length, as when a counter misses half of those who pass.
 """
 
 import math
@@ -38,7 +38,7 @@ _MOST_PARTNERS = 200
 
 
 def _memory(errors: Array) -> Array:
-    """About how many steps each series' errors take to forget where they were."""
+    """Return about how many steps each series' errors take to forget where they were."""
     signs = np.sign(errors)
     memory = np.ones_like(average(errors))
     lag = 1
@@ -110,14 +110,14 @@ class Drift(Detector):
     alarm: Array | None = None
     """How many such spreads raise an alarm."""
     confidence: Array | None = None
-    """How well the record showed that, from 0 to 1. The scores are multiplied by it."""
+    """How well the record showed the alarm, from 0 to 1. The scores are multiplied by it."""
 
     @classmethod
     def propose(cls, cycles: Sequence[Cycle]) -> "Drift":
         return cls(max(cycles, key=lambda cycle: cycle.period, default=None))
 
     def _seasonal(self, evidence: Evidence, trusted: Array) -> Array:
-        """The mean of each series at each step."""
+        """Return the mean of each series at each step."""
         assert self.means is not None
         means = self.means
         if self.profile is not None:
@@ -149,7 +149,7 @@ class Drift(Detector):
         return replace(self, fields=tuple(fields))
 
     def _excess(self, evidence: Evidence, expected: Array, trusted: Array) -> Array:
-        """The error that the entries around each one share, in spreads."""
+        """Return the error that the entries around each one share, in spreads."""
         assert self.spread is not None
         errors = evidence.errors(expected) / np.maximum(self.spread, evidence.resolution)
         shared = rolling_median(errors, _WINDOW)

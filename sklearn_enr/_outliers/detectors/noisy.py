@@ -54,7 +54,7 @@ class Noisy(Detector):
     usual: Array | None = None
     """The mean error of a fill from the two neighbours."""
     alarm: Array | None = None
-    """The multiple of that which raises an alarm."""
+    """The multiple of the usual error that raises an alarm."""
 
     def learn(self, evidence: Evidence, rng: np.random.Generator) -> tuple["Noisy", Verdict]:
         errors = _errors(evidence)

@@ -82,7 +82,7 @@ class LocalSpread:
         return replace(spread, factor=np.maximum(tail, _NORMAL_MEAN))
 
     def _signs(self, around: Neighbourhood) -> list[Array]:
-        """What may tell the size of an entry's error, without the entry itself."""
+        """Return what may tell the size of an entry's error, without the entry itself."""
         cap = self.cap if around.spreads is None else ALARM * around.spreads
         sizes = np.minimum(abs(around.errors), cap) / self.usual
         weights = around.trusted.astype(np.float32)
@@ -100,7 +100,7 @@ class LocalSpread:
         return np.maximum(total + _QUIETEST / 5, _QUIETEST) * self.usual * self.factor
 
     def at(self, around: Neighbourhood) -> Array:
-        """The standard deviation of a sound entry about its fill, at each entry."""
+        """Return the standard deviation of a sound entry about its fill, at each entry."""
         return np.hypot(self._sum(self._signs(around)), FINEST)
 
 
@@ -118,7 +118,7 @@ def _spike_scores(values: Array, errors: Array, spreads: Array) -> Array:
 
 
 def obvious_spikes(values: Array) -> Array:
-    """Entries that are far from a rolling median. They are the suspects before the first turn."""
+    """Mark the entries that are far from a rolling median, as suspects for the first turn."""
     sizes = abs(values - rolling_median(values, 7))
     return sizes > ALARM * quantile(sizes, 0.95, own=True) + 0.1
 
