@@ -75,8 +75,8 @@ def _with_surroundings(scores: Array) -> Array:
     """
     # The mean square of noise is 1.
     unrest = rolling_mean(np.minimum(scores**2, (2 * ALARM) ** 2), _SURROUNDINGS)
-    least = ALARM * (1 - np.maximum(unrest, 1) ** -2)
-    return np.copysign(np.maximum(abs(scores), least), scores)
+    shortfalls = (ALARM - abs(scores)).clip(0)
+    return scores + np.copysign(shortfalls * (1 - np.maximum(unrest, 1) ** -2), scores)
 
 
 @stored("detectors")

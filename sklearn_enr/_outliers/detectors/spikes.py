@@ -167,6 +167,19 @@ def _surroundings(field: Field, evidence: Evidence) -> Neighbourhood:
 
 
 def _verdict(local: LocalSpread, around: Neighbourhood, evidence: Evidence) -> Verdict:
-    spreads = np.maximum(local.at(around), evidence.resolution)
-    scores = _spike_scores(evidence.values, around.errors, spreads)
+    values = evidence.values
+    by_roughness = local.at(around)
+    spreads = np.maximum(by_roughness, evidence.resolution)
+    scores = _spike_scores(values, around.errors, spreads)
+
+    # The resolution of an amount that rests at zero is as large as a shower. That excuses no
+    # negative reading, and a shower that nothing explains still ranks just below the alarm.
+    is_dry = (evidence.at_limits < 0) & np.isclose(values, evidence.own_scale.origins, atol=1e-6)
+    rests_at_zero = is_dry.any((0, 1), keepdims=True)
+    if rests_at_zero.any():
+        strict = _spike_scores(values, around.errors, by_roughness)
+        excused = ALARM * strict / np.hypot(strict, ALARM)
+        is_negative = ~is_dry & (values < evidence.own_scale.origins)
+        strict = np.where(is_negative, strict, excused)
+        scores = np.where(rests_at_zero & (abs(strict) > abs(scores)), strict, scores)
     return Verdict(scores, around.fills, abs(scores) > ALARM, spreads)
