@@ -28,9 +28,11 @@ SHORTEST = 12
 _TURNS = 3
 # Beyond the alarm, a long fault scores at most this much for each of its series' own standard
 # deviations that it is off. It is one event, whose many entries must not outrank every spike.
-_GROWTH = 0.5
+_GROWTH = 0.3
 # The evidence around an entry is gathered over this many steps.
 _SURROUNDINGS = 101
+# The mean square of so many scores of noise stays below this.
+_CALM = 1.3
 
 KINDS = list(DETECTORS)
 
@@ -75,8 +77,11 @@ def _with_surroundings(scores: Array) -> Array:
     """
     # The mean square of noise is 1.
     unrest = rolling_mean(np.minimum(scores**2, (2 * ALARM) ** 2), _SURROUNDINGS)
-    shortfalls = (ALARM - abs(scores)).clip(0)
-    return scores + np.copysign(shortfalls * (1 - np.maximum(unrest, 1) ** -2), scores)
+    # Where most steps are near some fault, being near one says little.
+    is_calm = (unrest < _CALM).astype(scores.dtype)
+    weights = (4 * is_calm.mean(axis=1, keepdims=True) - 1).clip(0, 1)
+    shares = weights * (1 - np.maximum(unrest, 1) ** -3)
+    return scores + np.copysign(shares * (ALARM - abs(scores)).clip(0), scores)
 
 
 @stored("detectors")
