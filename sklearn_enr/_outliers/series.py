@@ -31,8 +31,8 @@ _TURNS = 3
 _GROWTH = 0.3
 # The evidence around an entry is gathered over this many steps.
 _SURROUNDINGS = 101
-# The mean square of so many scores of noise stays below this.
-_CALM = 1.3
+# Those steps are calm if the mean square of their scores is below this, as that of noise mostly is.
+_CALM = 1.1
 
 KINDS = list(DETECTORS)
 
