@@ -2,15 +2,17 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.tree import ExtraTreeRegressor
 
+from sklearn_enr import ENRCompleter
 from sklearn_enr._filling import trees as trees_module
 from sklearn_enr._filling.fillers.gaussian.blocks import block_width, split_columns
 from sklearn_enr._filling.fillers.gaussian.design import Design
 from sklearn_enr._filling.fillers.gaussian.em import fit_normal
 from sklearn_enr._filling.fillers.gaussian.normal import Normal
 from sklearn_enr._filling.fillers.mixture.kernels import integrate
+from sklearn_enr._filling.fillers.piles import find_piles
 from sklearn_enr._filling.fillers.rows import Rows
 from sklearn_enr._filling.trees import RegressionTrees
 
@@ -33,7 +35,7 @@ def conditional(means, covariance, row, wanted):
 
 
 @pytest.mark.parametrize("rate", [0, 0.3, 0.9])
-def test_gaps_and_cells_left_out_follow_the_textbook(rate, rng):
+def test_gaps_and_cells_left_out_follow_the_textbook(rate, rng, either_kernels):
     covariance = random_covariance(5, rng)
     normal = Normal(rng.normal(size=5), np.linalg.inv(covariance))
     values = hide(rng.normal(size=(25, 5)), rate, rng)
@@ -133,3 +135,22 @@ def test_the_mixtures_kernel_matches_lapack(n_gaps, either_kernels, rng):
         assert_allclose(means[:, row, component], (moved - values[row])[gaps[row]], atol=1e-9)
         expected = moved @ form @ moved - np.linalg.slogdet(inverse)[1]
         assert deviances[row, component] == pytest.approx(expected)
+
+
+def test_a_pile_is_a_value_that_a_fifth_of_a_column_holds(rng):
+    numbers = hide(rng.integers(0, 10, (30, 200)).astype(float), 0.3, rng)
+    expected = []
+    for column, values in enumerate(numbers.T):
+        counts = np.unique(values[~np.isnan(values)], return_counts=True)[1]
+        if counts.sum() >= 16 and 5 * counts.max() >= counts.sum():
+            expected.append(column)
+    piles = find_piles(numbers, lambda rows, columns: numbers[rows, columns] + 1)
+    assert [pile.column for pile in piles] == expected
+    for pile in piles:
+        assert_allclose(pile.of_draws, pile.of_values + 1)
+
+
+def test_threads_change_nothing_in_a_small_table(rng):
+    values = hide(np.tanh(rng.normal(size=(300, 2)) @ rng.normal(size=(2, 45))), 0.45, rng)
+    one, two = (ENRCompleter(n_threads=n, random_state=0).fit_transform(values) for n in (1, 2))
+    assert_array_equal(one, two)

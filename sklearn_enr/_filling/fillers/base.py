@@ -43,6 +43,8 @@ class FillerInput:
     """A mask of the only cells whose fills will be read, in case a filler can save time by that."""
     learned: Mapping[str, "Filler"] = field(default_factory=dict)
     """While a blend learns, these are the fillers that have done so already."""
+    is_a_trial: bool = False
+    """Whether a lesson on every entry will follow, so that what only bands need can wait."""
     _results: dict[int, tuple[object, Any]] = field(default_factory=dict, init=False)
 
     def once(self, owner: object, compute: Callable[["FillerInput"], T]) -> T:

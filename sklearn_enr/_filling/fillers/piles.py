@@ -27,10 +27,15 @@ class Pile(NamedTuple):
     of_values: Array
 
 
-def _has_a_pile(values: Array) -> bool:
-    observed = values[~np.isnan(values)]
-    counts = np.unique(observed, return_counts=True)[1]
-    return len(observed) >= _FEWEST_ROWS and counts.max() >= _PILE_SHARE * len(observed)
+def _have_piles(numbers: Array) -> Array:
+    """Mark the columns that have a pile."""
+    ordered = np.sort(numbers, axis=0)
+    counts = np.count_nonzero(~np.isnan(numbers), axis=0)
+    # In sorted order, the first value of a pile comes again so many places further on.
+    reaches = np.ceil(_PILE_SHARE * counts).astype(int) - 1
+    places = np.arange(len(ordered))[:, None] + reaches
+    further = np.take_along_axis(ordered, places.clip(0, len(ordered) - 1), axis=0)
+    return (counts >= _FEWEST_ROWS) & ((ordered == further) & (places < counts)).any(axis=0)
 
 
 def find_piles(numbers: Array, draw: Callable[[Array, Array], Array]) -> list[Pile]:
@@ -38,7 +43,7 @@ def find_piles(numbers: Array, draw: Callable[[Array, Array], Array]) -> list[Pi
 
     `draw(rows, columns)` draws each of those cells, given the rest of its row.
     """
-    has_a_pile = np.array([_has_a_pile(values) for values in numbers.T])
+    has_a_pile = _have_piles(numbers)
     if not has_a_pile.any():
         return []
     columns, rows = np.nonzero((~np.isnan(numbers) & has_a_pile).T)

@@ -124,7 +124,7 @@ class BlendTrials:
         """The samples without the entries of any split, so that one lesson serves them all."""
         folds = [split.fold for split in self.splits]
         tensor = without_folds(self.everything.tensor, folds, self.model.shape, self.samples)
-        return replace(self.everything, tensor=tensor)
+        return replace(self.everything, tensor=tensor, is_a_trial=True)
 
     def learn(
         self, fillers: Mapping[str, Filler], rounds: int, data: FillerInput | None = None

@@ -98,7 +98,7 @@ class Gaussian(Filler):
         # Only a first lesson of one round is rough.
         is_rough = rounds == 1 and not self.blocks
         learned = self.fitted_to(rows, is_rough)
-        if learned.is_a_model_of(data) and not is_rough:
+        if learned.is_a_model_of(data) and not (is_rough or data.is_a_trial):
             return learned._with_measured_errors(rows, rng)
         return learned
 

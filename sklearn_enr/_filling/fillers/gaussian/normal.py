@@ -16,6 +16,7 @@ from scipy.stats import wishart
 from ...._stored import stored
 from ...._threads import chunks, run_all, threads_for_library_calls
 from ...._typing import Array
+from .kernels import gap_covariances
 
 # The rows that are solved together fill about this many numbers, and so stay in the cache.
 _NUMBERS_AT_ONCE = 2**17
@@ -102,7 +103,7 @@ class Normal:
         filled = np.zeros((len(rows), padded_width))
         np.subtract(values, self.means, out=filled[:, : self.width], where=~np.isnan(values))
         gradients = filled[:, : self.width] @ precision[: self.width, :padded_width]
-        covariances = np.linalg.inv(precision[gaps[:, :, None], gaps[:, None, :]])
+        covariances = gap_covariances(precision, np.ascontiguousarray(gaps))
         conditional = Conditional(rows, gaps, covariances, filled)
         cells = conditional.cells
         filled[cells] = -np.einsum("rij,rj->ri", covariances, gradients[cells])

@@ -34,8 +34,9 @@ def _plain_integrate(
     forms: Array, values: Array, gradients: Array, gaps: Array, means: Array, covariances: Array
 ) -> Array:
     # Rows with the same gaps follow each other, and share an inverse.
-    is_new = np.r_[True, (gaps[:, 1:] != gaps[:, :-1]).any(axis=0)]
-    patterns = gaps[:, is_new]
+    is_new = np.ones(len(values), bool)
+    is_new[1:] = (gaps[:, 1:] != gaps[:, :-1]).any(axis=0)
+    patterns = gaps.compress(is_new, axis=1)
     pattern_of_row = np.cumsum(is_new) - 1
     inverses = forms[patterns[:, None], patterns[None, :]]
     log_determinants = invert_in_place(inverses)
