@@ -28,7 +28,7 @@ SHORTEST = 12
 _TURNS = 3
 # Beyond the alarm, a long fault scores at most this much for each of its series' own standard
 # deviations that it is off. It is one event, whose many entries must not outrank every spike.
-_GROWTH = 0.3
+_GROWTH = 0.5
 # The evidence around an entry is gathered over this many steps.
 _SURROUNDINGS = 101
 # Those steps are calm if the mean square of their scores is below this, as that of noise mostly is.
