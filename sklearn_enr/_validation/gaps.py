@@ -72,6 +72,29 @@ def _patch(surprise: Array) -> list[int]:
     return [_reach(surprise, mode) for mode in range(surprise.ndim)]
 
 
+def _inside_gaps(gaps: Array, present: Array, ordered: Sequence[bool]) -> Array:
+    """Mark the cells that are not `present`, and whose nearest present cells are all `gaps`.
+
+    An outage goes on across an absent row. If its copy had a hole there, the reading in that hole
+    would make two short gaps of one long one.
+    """
+    is_between_gaps = np.zeros(gaps.shape, bool)
+    is_beside_a_reading = np.zeros(gaps.shape, bool)
+    for mode in np.flatnonzero(ordered).tolist():
+        before = _follows_a_gap(gaps, present, mode)
+        after = np.flip(_follows_a_gap(np.flip(gaps, mode), np.flip(present, mode), mode), mode)
+        is_between_gaps |= before & after
+        is_beside_a_reading |= ~(before & after) & present.any(axis=mode, keepdims=True)
+    return ~present & is_between_gaps & ~is_beside_a_reading
+
+
+def _follows_a_gap(gaps: Array, present: Array, mode: int) -> Array:
+    """Mark the cells at which the latest `present` cell along a `mode` is one of the `gaps`."""
+    steps: Array = np.indices(gaps.shape, np.int32, sparse=True)[mode]
+    latest = np.maximum.accumulate(np.where(present, steps, 0), axis=mode)
+    return np.take_along_axis(gaps, latest, mode)
+
+
 def _too_large(patch: Sequence[int], shape: Sequence[int]) -> bool:
     return math.prod(patch) > max(math.prod(shape) / tuning.FEWEST_PATCHES, 1)
 
@@ -147,6 +170,8 @@ class GapShape:
         while _too_large(patch, data.shape):
             patch[int(np.argmax(patch))] //= 2
         gaps = ~seen & (chance > 0)
+        if present is not None:
+            gaps |= _inside_gaps(gaps, present, ordered)
         if max(patch) > 1 and gaps.any():
             return cls(tuple(patch), gaps, variables)
         has_columns = seen.ndim == 2 or variables == seen.ndim - 1

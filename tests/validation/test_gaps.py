@@ -83,3 +83,15 @@ def test_every_container_is_split_alike(backend, rng):
     for data in (observe_tensor(backend, backend.send(X)), entries):
         fold = GapShape.of(data, (True, False, False), None, 0).fold(0, 0.1, 0)
         assert_array_equal(data.sample(fold).indices, np.argwhere(held_out(np.isnan(X))))
+
+
+def test_an_outage_goes_on_across_absent_rows(rng):
+    outages = sensors.outages(SHAPE, 12, 0.2, rng)
+    present = rng.random((*SHAPE[:2], 1)) < 0.8
+    data = observe_tensor(NUMPY, np.where(outages | ~present, np.nan, 1.0))
+    mask = GapShape.of(data, [True, False, False], None, 0, present=present).mask
+    for place, variable in np.ndindex(3, 3):
+        steps = np.flatnonzero(present[:, place, 0])
+        is_gap = outages[steps, place, variable]
+        expected = np.interp(np.arange(SHAPE[0]), steps, is_gap, left=0, right=0) == 1
+        assert_array_equal(mask[:, place, variable], expected)
