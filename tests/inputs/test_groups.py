@@ -109,6 +109,7 @@ def test_visits_in_words_are_put_in_order(form, keys, rng):
         ["Screening", "Baseline", "Day 3", "Week 2", "wk 10", "3 months", "Year 1", "End of study"],
         ["pre", "post", "follow-up 1", "follow-up 2"],
         ["V1", "V2", "V10"],
+        ["Screening", "Day -14", "Day -1", "Baseline", "Day 1", "Day-7"],
         ["30 min", "2 h", "1 day"],
         ["January", "Feb", "MAR", "December"],
         ["Monday", "Thursday", "Sunday"],
@@ -193,6 +194,23 @@ def test_identifiers_are_carried(name, numbers, is_carried, rng):
     table = pd.DataFrame(rng.normal(size=(100, 3)), columns=MARKS).assign(**{name: numbers})
     assert (name in read(table).roles.carried) == is_carried
     assert read(table, alpha=1.0).shape == (100, 4)
+
+
+@pytest.mark.parametrize("name, is_carried", [("patid", True), ("paid", False)])
+def test_a_name_that_ends_in_id_needs_unrelated_numbers(name, is_carried, rng):
+    numbers = rng.permutation(10_000)[:100]
+    table = pd.DataFrame(rng.normal(size=(100, 3)), columns=MARKS).assign(**{name: numbers})
+    if name == "paid":
+        table["a"] += numbers / 1000
+    assert (name in read(table).roles.carried) == is_carried
+
+
+def test_a_group_is_known_again_among_other_labels(rng):
+    table = pupils(rng)
+    table["school"] /= 2
+    model = ENRCompleter(keys=["school"], random_state=0).fit(table)
+    row = table[table.school == 50][:1]
+    assert model.transform(row.assign(size=np.nan))["size"].item() == row["size"].item()
 
 
 def test_a_counter_that_drives_another_column_stays_a_value(rng):

@@ -15,7 +15,8 @@ _LATE = ["during", "mid", "after", "post", "end", "final", "follow", "fu"]
 _DAYS_IN_A_UNIT = {"min": 1 / 1440, "h": 1 / 24, "d": 1, "w": 7, "m": 30.4, "y": 365}
 _UNIT = re.compile(r"\b(min(ute)?|h(our|r)?|d(ay)?|w(eek|k)?|m(onth|o)?|y(ear|r)?)s?\b")
 _COUNTER = re.compile(r"\b(visit|v|time|t|wave|session|period|cycle|round|quarter|q)\b")
-_NUMBER = re.compile(r"\d+(?:\.\d+)?")
+# A dash is a sign in "Day -7", and not in "Day-7".
+_NUMBER = re.compile(r"(?:(?<!\S)-)?\d+(?:\.\d+)?")
 
 
 def _first_match(text: str, stems: Sequence[str]) -> int | None:
@@ -30,7 +31,8 @@ def _stage(text: str) -> tuple[int, float] | None:
     unit = _UNIT.search(words)
     if number and unit:
         letters = "min" if unit[0].startswith("min") else unit[0][0]
-        return len(_EARLY), count * _DAYS_IN_A_UNIT[letters]
+        stage = _EARLY.index("before") if count < 0 else len(_EARLY)
+        return stage, count * _DAYS_IN_A_UNIT[letters]
     early = _first_match(text, _EARLY)
     if early is not None:
         return early, count

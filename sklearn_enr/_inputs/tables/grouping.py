@@ -11,7 +11,6 @@ from ..._stored import stored
 from ..._typing import Array
 from ..arrays.numbers import to_floats
 from ..labels.keys import Key, positions_in
-from ..labels.stamps import whole_as_integers
 from .categories import Category, CategoryColumns
 from .columns import Table, TableColumn
 from .identify import row_numbers
@@ -81,7 +80,10 @@ def _as_text(labels: Array) -> Array:
     """Spell labels alike, whichever type of number or unit of time they have."""
     if labels.dtype.kind in "mM":
         labels = labels.astype(f"{labels.dtype.kind}8[us]")
-    return whole_as_integers(labels).astype(str)
+    if labels.dtype.kind == "f":
+        # Each label is spelled by itself, since a later table may have only the whole ones.
+        return np.array([str(label).removesuffix(".0") for label in labels])
+    return labels.astype(str)
 
 
 def _numbers(column: TableColumn, missing_values: Any) -> Array:

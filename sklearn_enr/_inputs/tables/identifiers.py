@@ -8,7 +8,7 @@ from scipy.stats import rankdata
 from ..._typing import Array
 from ..labels.order import is_monotonic
 from .columns import TableColumn
-from .names import names_a_serial_number, names_an_identifier
+from .names import may_name_an_identifier, names_a_serial_number, names_an_identifier
 
 # Among fewer rows, a measurement too may never repeat, or always rise.
 _FEWEST_ROWS = 20
@@ -39,7 +39,9 @@ def _is_an_identifier(column: TableColumn, others: Sequence[TableColumn]) -> boo
     if names_a_serial_number(column.name):
         return True
     is_a_counter = is_monotonic(numbers) or np.ptp(numbers) == len(numbers) - 1
-    return is_a_counter and not any(_is_related(numbers, c) for c in others if c is not column)
+    if not (is_a_counter or may_name_an_identifier(column.name)):
+        return False
+    return not any(_is_related(numbers, c) for c in others if c is not column)
 
 
 def find_identifiers(columns: Sequence[TableColumn]) -> set[int | None]:

@@ -26,7 +26,13 @@ def names_an_identifier(name: Any) -> bool:
 def names_a_serial_number(name: Any) -> bool:
     """Whether a column of whole numbers with this name holds labels, if none of them repeats."""
     words = words_of(name)
-    return bool(words) and (words[-1] in _SERIALS or words[-1].endswith("id"))
+    return bool(words) and words[-1] in _SERIALS
+
+
+def may_name_an_identifier(name: Any) -> bool:
+    """Whether a name ends as "patid" does. So do those of measurements, such as "paid"."""
+    words = words_of(name)
+    return bool(words) and words[-1].endswith("id")
 
 
 def names_a_time(name: Any) -> bool:
