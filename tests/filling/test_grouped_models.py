@@ -162,3 +162,22 @@ def test_kriging_conditions_each_step_on_its_own_readings(rng):
         place = np.isnan(others[:left_out]).sum()
         expected = readings[left_out] - conditioned(mean, covariance, others)[0][place]
         assert (errors * spreads)[left_out, step] == pytest.approx(expected, abs=0.01)
+
+
+def test_two_levels_learn_from_many_groups_even_if_one_would_fill_a_lot(rng, monkeypatch):
+    monkeypatch.setattr(GroupRows, "lot_length", 3000)
+    rows = grouped_rows(300, 3000 // 10, rng)
+    assert np.bincount(rows.sample(rng).groups).tolist() == [10] * 300
+    model = TwoLevel.start(rows).learned(rows, rng)
+    between = model.between.covariance * np.outer(model.scales, model.scales)
+    assert_allclose(between, BETWEEN, atol=0.4)
+
+
+def test_the_lots_hold_each_row_once_and_split_no_group(rng, monkeypatch):
+    monkeypatch.setattr(GroupRows, "lot_length", 20)
+    rows = grouped_rows(30, 7, rng)
+    rows = rows._replace(groups=rng.permutation(rows.groups))
+    at_rows, at_groups, _ = zip(*rows.lots(), strict=True)
+    assert len(at_rows) > 5
+    assert sorted(np.concatenate(at_rows)) == list(range(210))
+    assert sorted(np.concatenate(at_groups)) == list(range(30))

@@ -71,7 +71,9 @@ def reason_for_no_blend(task: Task, model: Model, clear_rank: bool) -> str:
         return "" if task.settings.local else "not asked for"
     if task.values is None:
         return NOT_AN_ARRAY
-    if clear_rank and not any(model.ordered) and not _may_be_a_table(task, model):
+    # The CP model knows nothing of the order of the steps, nor of the groups and their traits.
+    may_know_all = not any(model.ordered) and task.groups is None
+    if clear_rank and may_know_all and not _may_be_a_table(task, model):
         return "the CP model leaves only noise"
     if is_too_sparse_for_a_field(task):
         return "too little is observed to repay its time"

@@ -12,9 +12,10 @@ from ...._stored import stored
 from ...._threads import run_all, threads_for
 from ...._typing import Array
 from ..base import Filler, FillerInput, Hints, Proposal
+from ..blocks import Columns
 from ..piles import Pile, find_piles, heap_up
 from ..rows import Rows, count_values, rows_of, steps_needed, wanted_rows
-from .blocks import Columns, block_width, split_columns
+from .blocks import block_width, split_columns
 from .design import Design
 from .em import fit_normal
 from .normal import Moments, Normal
@@ -36,7 +37,7 @@ _MOST_WORK_BESIDE_A_FIELD = 1e7
 
 
 @stored("gaussian block")
-class Block(NamedTuple):
+class BlockNormal(NamedTuple):
     """A model of some `columns` of the design, which fills the first `n_own` of them."""
 
     columns: Array
@@ -68,7 +69,7 @@ class Gaussian(Filler):
     simple_name = "one Gaussian"
 
     design: Design | None = None
-    blocks: Sequence[Block] = ()
+    blocks: Sequence[BlockNormal] = ()
     n_rows: float = 0
     """How many observations a column typically had."""
     spread_factors: Array | None = None
@@ -110,9 +111,9 @@ class Gaussian(Filler):
         layout = [Columns(block.columns, block.n_own) for block in self.blocks]
         n_steps = _ROUGH_STEPS if is_rough else _steps_for(rows.numbers)
 
-        def fit_block(columns: Columns) -> Block:
+        def fit_block(columns: Columns) -> BlockNormal:
             normal = fit_normal(values[:, columns.read], len(columns.read) - n_indicators, n_steps)
-            return Block(*columns, normal)
+            return BlockNormal(*columns, normal)
 
         layout = layout or split_columns(values, design.n_numbers)
         blocks = run_all(fit_block, layout, threads_for(100 * values.size))
@@ -168,7 +169,7 @@ class Gaussian(Filler):
         shape = len(values), self.design.n_numbers
         result = Moments(np.empty(shape), np.empty(shape))
 
-        def gather(block: Block) -> None:
+        def gather(block: BlockNormal) -> None:
             means, variances = moments(block.normal, values[:, block.columns])
             result.means[:, block.own] = means[:, : block.n_own]
             result.variances[:, block.own] = variances[:, : block.n_own]

@@ -26,7 +26,7 @@ _MOST_ROWS_AT_ONCE = 256
 _LOTS_AT_ONCE = 16
 
 
-class Conditional(NamedTuple):
+class GapNormals(NamedTuple):
     """The distribution of the gaps of some rows.
 
     A row with fewer gaps than the others is padded with spare columns, which come after the real
@@ -72,12 +72,12 @@ class Normal:
         padded[: self.width, : self.width] = self.precision
         return padded
 
-    def conditionals(self, values: Array) -> Iterator[Conditional]:
+    def conditionals(self, values: Array) -> Iterator[GapNormals]:
         """Condition on the observed cells, for a few rows at a time that have like many gaps."""
         missing = np.isnan(values)
         counts = missing.sum(axis=1)
 
-        def condition(rows: Array) -> Conditional:
+        def condition(rows: Array) -> GapNormals:
             n_gaps = counts[rows[0]]
             is_spare = np.arange(n_gaps) < n_gaps - counts[rows, None]
             gaps = np.nonzero(np.hstack([missing[rows], is_spare]))[1].reshape(len(rows), n_gaps)
@@ -97,14 +97,14 @@ class Normal:
             yield waiting[:length]
             waiting = waiting[length:]
 
-    def _conditional(self, values: Array, rows: Array, gaps: Array) -> Conditional:
+    def _conditional(self, values: Array, rows: Array, gaps: Array) -> GapNormals:
         precision = self._padded_precision
         padded_width = self.width + gaps.shape[1]
         filled = np.zeros((len(rows), padded_width))
         np.subtract(values, self.means, out=filled[:, : self.width], where=~np.isnan(values))
         gradients = filled[:, : self.width] @ precision[: self.width, :padded_width]
         covariances = gap_covariances(precision, np.ascontiguousarray(gaps))
-        conditional = Conditional(rows, gaps, covariances, filled)
+        conditional = GapNormals(rows, gaps, covariances, filled)
         cells = conditional.cells
         filled[cells] = -np.einsum("rij,rj->ri", covariances, gradients[cells])
         return conditional

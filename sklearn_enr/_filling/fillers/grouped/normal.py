@@ -25,6 +25,11 @@ def centres_and_scales(values: Array) -> tuple[Array, Array]:
     return centres, np.where(scales > 0, scales, 1)
 
 
+def standardized(values: Array) -> Array:
+    centres, scales = centres_and_scales(values)
+    return (values - centres) / scales
+
+
 class Patterns:
     """The distinct ways in which some rows have gaps."""
 

@@ -20,6 +20,8 @@ from .normal import LEAST_VARIANCE, EstimatedNormal, Patterns, centres_and_scale
 _LOT_CELLS = 500_000
 # A lot holds at least so many rows, which is enough to learn from.
 _FEWEST_LOT_ROWS = 1000
+# If a lot cannot hold every group, it learns from so many rows of each that it does hold.
+_ENOUGH_ROWS_PER_GROUP = 10
 _MOST_ITERATIONS = 15
 _TOLERANCE = 2e-3
 # Correlations are drawn towards zero as if by this many more rows, or groups, for each column.
@@ -39,21 +41,41 @@ class GroupRows(NamedTuple):
     """Each row's level of each factor, or -1 if it is unknown."""
     n_levels: Sequence[int] = ()
 
-    def lots(self, rank: Array | None = None) -> Iterator[tuple[Array, Array, "GroupRows"]]:
-        """Yield the rows and the groups of each lot, and the lot. Groups go by their `rank`."""
-        order = np.arange(len(self.traits)) if rank is None else np.argsort(rank)
-        sizes = np.bincount(self.groups, minlength=len(order))[order]
+    @property
+    def lot_length(self) -> int:
+        """The number of rows that are worked on together."""
         width = self.values.shape[1] + self.traits.shape[1]
-        most_rows = max(_LOT_CELLS // width**2, _FEWEST_LOT_ROWS)
-        lot_of_group = np.empty(len(order), int)
-        lot_of_group[order] = (np.cumsum(sizes) - sizes) // most_rows
+        return max(_LOT_CELLS // width**2, _FEWEST_LOT_ROWS)
+
+    def take(self, rows: Array) -> tuple[Array, "GroupRows"]:
+        """Return the groups that these `rows` belong to, and a table of only those."""
+        groups, codes = np.unique(self.groups[rows], return_inverse=True)
+        levels = [each[rows] for each in self.levels]
+        own = self.values[rows], codes, self.traits[groups], self.in_fit[groups]
+        return groups, GroupRows(*own, levels, self.n_levels)
+
+    def lots(self) -> Iterator[tuple[Array, Array, "GroupRows"]]:
+        """Yield the rows and the groups of each lot, and the lot."""
+        sizes = np.bincount(self.groups, minlength=len(self.traits))
+        lot_of_group = (np.cumsum(sizes) - sizes) // self.lot_length
         lot_of_row = lot_of_group[self.groups]
-        for lot in np.unique(lot_of_row):
-            rows = np.flatnonzero(lot_of_row == lot)
-            groups, codes = np.unique(self.groups[rows], return_inverse=True)
-            levels = [each[rows] for each in self.levels]
-            own = self.values[rows], codes, self.traits[groups], self.in_fit[groups]
-            yield rows, groups, GroupRows(*own, levels, self.n_levels)
+        order = np.argsort(lot_of_row, kind="stable")
+        for rows in np.split(order, 1 + np.flatnonzero(np.diff(lot_of_row[order]))):
+            yield rows, *self.take(rows)
+
+    def sample(self, rng: np.random.Generator) -> "GroupRows":
+        """Return about one lot of random rows.
+
+        Only many groups show how groups differ, so large ones give only some of their rows.
+        """
+        if len(self.groups) <= self.lot_length:
+            return self.take(np.arange(len(self.groups)))[1]
+        n_groups = len(self.traits)
+        groups = rng.permutation(n_groups)[self.groups]
+        order = np.lexsort((rng.random(len(groups)), groups))
+        place_in_group = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
+        rows_per_group = max(self.lot_length // n_groups, _ENOUGH_ROWS_PER_GROUP)
+        return self.take(order[place_in_group < rows_per_group][: self.lot_length])[1]
 
 
 @stored("factor effects")
@@ -240,10 +262,10 @@ class TwoLevel:
         return replace(model, between=between, within=replace(self.within, covariance=covariance))
 
     def learned(self, rows: GroupRows, rng: np.random.Generator) -> "TwoLevel":
-        """Go on learning from a lot of the groups, and remember the means of them all."""
+        """Go on learning from a sample of the rows, and remember the means of them all."""
         nothing = np.empty((0, self.n_columns))
         model = replace(self, group_means=nothing, group_counts=nothing)
-        lot = next(rows.lots(rng.permutation(len(rows.traits))))[2]
+        lot = rows.sample(rng)
         for _ in range(_MOST_ITERATIONS):
             earlier = model
             model = model._em_step(lot)
@@ -263,7 +285,7 @@ class TwoLevel:
         kept = self.effects[:-1]
         variance = self.effects[-1].variance
         model = replace(self, effects=[*kept, Effects.unknown(rows.n_levels[-1], variance)])
-        lot = next(rows.lots())[2]
+        lot = rows.sample(np.random.default_rng(0))
         for _ in range(_MOST_ITERATIONS):
             last = model._with_new_effects(lot, model.posterior(lot).own_parts)[0].effects[-1]
             model = replace(self, effects=[*kept, replace(last, variance=variance)])

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._typing import Array
-from ...groups import Groups
+from ...groups import Groups, sum_by_group
 from ..base import FillerInput
+from .normal import standardized
 from .two_level import GroupRows
 
 
@@ -66,6 +67,18 @@ class GroupView(NamedTuple):
             levels=[levels[present] for levels, _ in factors],
             n_levels=[n_levels for _, n_levels in factors],
         )
+
+    def telling_traits(self, count: int) -> Array:
+        """List up to so many traits, which are those most correlated with some column's means."""
+        traits = self.groups.traits
+        if traits.shape[1] <= count:
+            return np.arange(traits.shape[1])
+        rows = self.rows()
+        totals = sum_by_group(np.nan_to_num(standardized(rows.values)), rows.groups, len(traits))
+        counts = sum_by_group(1.0 - np.isnan(rows.values), rows.groups, len(traits))
+        means = standardized(totals / counts.clip(1))
+        likeness = abs(np.nan_to_num(standardized(traits)).T @ means).max(axis=1)
+        return np.sort(np.argsort(-likeness, kind="stable")[:count])
 
     def from_rows(self, by_row: Array) -> Array:
         """Lay out a result for the `rows` like the data. Other cells are NaN."""
