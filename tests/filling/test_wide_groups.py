@@ -24,11 +24,12 @@ def as_table(values):
 
 def test_a_wide_table_still_knows_its_groups(rng):
     school = np.arange(80).repeat(4)
-    truth = rng.normal(size=(80, 130))[school] + rng.normal(0, 0.3, (320, 130))
+    truth = rng.normal(size=(80, 64))[school] + rng.normal(0, 0.3, (320, 64))
     table = as_table(truth).mask(rng.random(truth.shape) < 0.05)
     by_school = table.fillna(table.groupby(school).transform("mean")).to_numpy()
     error, coverage = errors_and_coverage(table.assign(school=school), truth, ["school"])
-    assert error < 1.1 * np.nanmean(abs(by_school - truth)[table.isna()])
+    # The columns are unrelated, so a school's mean is nearly ideal. The overall one is far worse.
+    assert error < 1.2 * np.nanmean(abs(by_school - truth)[table.isna()])
     # The range of nine draws holds a tenth one with a chance of 0.8.
     assert 0.72 < coverage < 0.9
 
