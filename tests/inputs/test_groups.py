@@ -47,6 +47,16 @@ def test_groups_are_found_in_any_form(form, keys, rng):
     assert source.mode_orders()[0] == "none"
 
 
+@pytest.mark.parametrize("form", ["numbers", "shuffled"])
+def test_a_trait_shows_groups_even_if_the_order_of_the_rows_says_as_much(form, rng):
+    school = np.arange(20).repeat(30)
+    table = pd.DataFrame({"school": school, "size": rng.random(20)[school]})
+    table = table.assign(desk=np.sin(np.arange(600) / 3), mark=rng.normal(size=600))
+    table["size"] = table["size"].mask(rng.random(600) < 0.2)
+    grouping = read(FORMS[form](table)).roles.grouping
+    assert (grouping.names, grouping.traits) == (["school"], [1])
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_labels_that_say_nothing_and_whole_measurements_are_no_groups(seed):
     rng = np.random.default_rng(seed)

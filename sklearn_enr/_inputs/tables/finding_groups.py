@@ -98,6 +98,16 @@ class JudgedColumns:
         errors = errors_by_column(self.values, timeline, groups, ranked)
         return float(np.average(errors, weights=self.weights))
 
+    def has_a_trait(self, key: Key) -> bool:
+        """Whether some column differs between the groups of a `key`, but within none."""
+        for ranks in self.values.ranks:
+            seen = ~np.isnan(ranks)
+            levels = np.zeros(len(key.labels))
+            levels[key.codes[seen]] = ranks[seen]
+            if np.ptp(ranks[seen]) and (levels[key.codes[seen]] == ranks[seen]).all():
+                return True
+        return False
+
     def promise(self, key: Key) -> float:
         """Return roughly what share of the residuals' variance the groups of a `key` explain."""
         shares = []
@@ -269,6 +279,7 @@ def find_groups(
     if in_order:
         # The neighbours in a series often share a label too, such as that of their month.
         adds = columns.error(order, key.codes) < (1 - FURTHER_GAIN) * columns.error(order)
-        if series is not None or not (adds or names_an_identifier(key.name)):
+        is_evident = names_an_identifier(key.name) or columns.has_a_trait(key)
+        if series is not None or not (adds or is_evident):
             return Found(series)
     return Found(None, [key], in_order, is_ranked, tried=[_line(title, ratio, True)])
