@@ -18,6 +18,7 @@ from .fillers.gaussian import GAUSSIAN
 from .fillers.gaussian_mixture import GaussianMixture
 from .fillers.interpolation import distance_to_observed
 from .fillers.sorted_columns import SortedColumns
+from .fillers.waves import Waves
 from .relations import Relations
 from .root import LINEAR, Root
 from .scales.base import Scale
@@ -125,6 +126,8 @@ class Blend:
     """The fillers that model the gaps, but too poorly to give the bands and the draws."""
     ungrouped_weights: dict[str, Array] | None = None
     """The weights for a row of a table that is all that is known of its group."""
+    waves: Waves | None = None
+    """What lends to the series of a panel of which a batch holds only a few rows."""
 
     @property
     def error_root(self) -> Root:
@@ -144,8 +147,9 @@ class Blend:
         return periods
 
     def borrowed(self, data: FillerInput) -> Borrowed | None:
-        """Return what some filler lends to the series that have few readings or none."""
-        return next(filter(None, (filler.lend(data) for filler in self.fillers.values())), None)
+        """Return what the first lender has for the series with few readings or none."""
+        lenders = [*self.fillers.values(), self.waves]
+        return next(filter(None, (each.lend(data) for each in lenders if each is not None)), None)
 
     def lone_gaps(self, data: FillerInput) -> Array | None:
         """Mark the gaps that `lone` fills, or return None if there are none."""
@@ -177,11 +181,12 @@ class Blend:
                 move_by = send(weights)[variables, classes] * (fills[name] - fills[CP])
                 correction += is_alone * move_by
 
-        for name, filler in self.fillers.items():
-            borrowed = filler.lend(data)
-            if borrowed is not None:
-                shares = send(borrowed.shares[np.isnan(data.values)])
-                correction += shares * (fills[name] - fills[CP] - correction)
+        borrowed = self.borrowed(data)
+        if borrowed is not None:
+            gaps = np.isnan(data.values)
+            source = borrowed.fills
+            lent = fills[source] if isinstance(source, str) else send(source[gaps])
+            correction += send(borrowed.shares[gaps]) * (lent - fills[CP] - correction)
 
         lone_gaps = self.lone_gaps(data)
         if self.lone is None or lone_gaps is None:
@@ -257,4 +262,5 @@ class Blend:
             ungrouped_weights=None,
             relations=None,
             lone=lone,
+            waves=None if self.waves is None else self.waves.adapt(mode, data),
         )

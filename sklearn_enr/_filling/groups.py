@@ -29,6 +29,8 @@ class Groups(NamedTuple):
     """The columns of the values that repeat a trait. A panel has none."""
     trait_categories: Sequence[int] = ()
     """The categories that have one level in each group."""
+    counts_visits: bool = False
+    """Whether the steps only count the rows that each group has in this table."""
 
     def lone_rows(self) -> Array:
         """Mark the rows of a table whose group is new, and has no other row."""

@@ -38,6 +38,14 @@ def modes_with_positions(member: Member, source: TensorInput) -> list[int]:
     return [mode for mode in range(groups.codes.ndim) if mode != groups.time_mode]
 
 
+def _remembered_samples(member: Member, source: TensorInput) -> Array:
+    """Return the samples that belong to series that the fit remembers."""
+    groups = source.groups()
+    if groups is None or member.blend is None or member.blend.waves is None:
+        return np.empty(0, int)
+    return np.nonzero((groups.codes >= 0) & (groups.in_fit[groups.codes] >= 0))[0]
+
+
 def warn_of_empty_slices(empty: dict[int, Array], name: Callable[[int, Array], str]) -> None:
     """Warn once of all the `empty` slices. The function gives a `name` to those of one mode."""
     places = [name(mode, indices) for mode, indices in empty.items() if len(indices)]
@@ -51,7 +59,7 @@ def warn_of_empty_slices(empty: dict[int, Array], name: Callable[[int, Array], s
 def warn_of_uninformed(member: Member, source: TensorInput) -> None:
     """Warn of the slices in `source` that the fit can say nothing particular about."""
     model = member.model
-    empty = source.empty_samples()
+    empty = np.setdiff1d(source.empty_samples(), _remembered_samples(member, source))
     has_neighbours = model.ordered[0] and len(empty) < source.shape[0]
     if not (has_neighbours or member.uses_categories or 0 in modes_with_positions(member, source)):
         warn_of_empty_slices({0: empty}, partial(name_slices, source))

@@ -121,6 +121,61 @@ def test_draws_of_a_trial_with_dropout_keep_the_effect():
 
 
 @pytest.fixture(scope="module")
+def herd():
+    """Eighty pigs by eleven weeks, with gaps, and a fit of the first sixty up to week 9."""
+    rng = np.random.default_rng(0)
+    pig, week = np.indices((80, 11)).reshape(2, -1)
+    weight = rng.normal(25, 4, 80)[pig] + rng.normal(6, 0.6, 80)[pig] * week
+    truth = pd.DataFrame({"pig": pig, "week": week, "weight": rng.normal(weight, 0.7)})
+    truth["girth"] = rng.normal(weight, 6)
+    table = truth.mask(rng.random(truth.shape) < [0, 0, 0.25, 0.1])
+    return truth, table, fit(table.query("pig < 60 and week < 10"))
+
+
+@pytest.mark.filterwarnings("ignore:Nothing is observed")
+@pytest.mark.parametrize(
+    ("pigs", "weeks", "most"),
+    [("pig < 60", range(10), 0.35), ("pig >= 60", range(10), 1), ("pig < 60", [10], 0.6)],
+    ids=["known pigs", "new pigs", "a new week"],
+)
+def test_one_wave_of_a_panel_beats_its_mean_and_has_honest_bands(pigs, weeks, most, herd):
+    truth, table, model = herd
+    waves = [table.query(f"{pigs} and week == {week}") for week in weeks]
+    given = pd.concat(waves)
+    filled = pd.concat(map(model.transform, waves))
+    means = truth.groupby("week").transform("mean").loc[given.index]
+    assert error(filled, truth, given, ["weight"]) < most * error(means, truth, given, ["weight"])
+
+    lower, upper = map(pd.concat, zip(*map(model.predict_interval, waves), strict=True))
+    is_held = truth.weight[given.index].between(lower.weight, upper.weight)
+    assert is_held[given.weight.isna()].mean() > 0.75
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_single_row_of_a_panel_is_filled_nearly_as_well_as_in_the_whole_table(herd):
+    truth, table, model = herd
+    table = table.query("pig < 60 and week < 10")
+    rows = table[table.weight.isna()][:30]
+    alone = pd.concat(model.transform(rows.loc[[label]]) for label in rows.index)
+    together = model.transform(table).loc[rows.index]
+    assert error(alone, truth, rows, ["weight"]) < 1.4 * error(together, truth, rows, ["weight"])
+
+
+def test_one_day_of_many_long_series_keeps_their_levels():
+    rng = np.random.default_rng(0)
+    site, day = np.indices((40, 40)).reshape(2, -1)
+    walks = rng.normal(0, 5, (40, 1)) + rng.normal(0, 0.3, (40, 40)).cumsum(axis=1)
+    truth = pd.DataFrame({"site": site, "date": pd.date_range("2024", periods=40)[day]})
+    truth["a"] = walks.ravel()
+    table = truth.mask(rng.random(truth.shape) < [0, 0, 0.3])
+    model = fit(table)
+    wave = table[day == 20]
+    assert error(model.transform(wave), truth, wave, ["a"]) < 0.6
+    (draw,) = model.sample_fills(wave, 1, random_state=0)
+    assert error(draw, truth, wave, ["a"]) < 1
+
+
+@pytest.fixture(scope="module")
 def network():
     """Forty stations by sixty days, and their positions. The first five have no reading."""
     rng = np.random.default_rng(0)

@@ -112,6 +112,8 @@ class Borrowed(NamedTuple):
     """A function of the coverage."""
     errors: Callable[[np.random.Generator], Iterator[Array]]
     """A function that simulates errors, as `Filler.draw` does."""
+    fills: Array | str
+    """The fills that are lent, or the name of the filler in the blend that makes them."""
 
 
 class Filler(ABC):

@@ -10,7 +10,7 @@ from ..._typing import Array
 from .base import Filler, FillerInput, Hints, Proposal
 from .blocks import Columns, column_blocks, narrowed_width
 from .grouped.normal import standardized
-from .grouped.two_level import GroupRows, TwoLevel
+from .grouped.two_level import Effects, GroupRows, TwoLevel
 from .grouped.views import GroupView
 from .local_field import FIELD
 
@@ -40,6 +40,8 @@ class GroupEffects(Filler):
     blocks: Sequence[Columns]
     models: Sequence[TwoLevel] = ()
     """Each of the `blocks` of measured columns has a model."""
+    times: Array | None = None
+    """The times that the series of the fit shared, if there were several."""
 
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
@@ -53,44 +55,59 @@ class GroupEffects(Filler):
         if is_ordered and view.n_steps > _MOST_STEPS and has_only_numbers:
             # The field knows all that this model would, and the order of the steps too.
             return []
+        return [Proposal(GROUP_EFFECTS, [cls.for_view(view)])]
+
+    @classmethod
+    def for_view(cls, view: GroupView) -> "GroupEffects":
+        """Return a filler for these data, which has yet to learn."""
         values = view.rows().values
         width = narrowed_width(values.shape[1], _WIDEST, _NARROWEST)
-        filler = cls(
+        return cls(
             is_a_model=view.n_steps <= _MOST_STEPS,
             informs_empty_samples=view.groups.time_mode is None or view.groups.traits.size > 0,
             traits=view.telling_traits(_MOST_TRAITS),
             blocks=column_blocks(standardized(values), width),
+            times=view.times if view.n_steps > 1 else None,
         )
-        return [Proposal(GROUP_EFFECTS, [filler])]
 
-    def _rows(self, view: GroupView) -> GroupRows:
+    def rows(self, view: GroupView) -> GroupRows:
+        """Return the rows, with only the traits that it reads."""
         rows = view.rows()
         return rows._replace(traits=rows.traits[:, self.traits])
 
-    def _rows_by_block(self, view: GroupView) -> list[GroupRows]:
-        rows = self._rows(view)
+    def _by_block(self, rows: GroupRows) -> list[GroupRows]:
         return [rows._replace(values=rows.values[:, block.read]) for block in self.blocks]
 
     def learn(self, data: FillerInput, rng: np.random.Generator, rounds: int) -> "GroupEffects":
         view = GroupView.of(data)
         assert view is not None
-        by_block = self._rows_by_block(view)
-        starts = self.models or map(TwoLevel.start, by_block)
-        models = [model.learned(rows, rng) for model, rows in zip(starts, by_block, strict=True)]
+        return self.learned(view, rng)
+
+    def learned(
+        self, view: GroupView, rng: np.random.Generator, n_iterations: int | None = None
+    ) -> "GroupEffects":
+        """Go on learning, for at most so many iterations of EM if that is given."""
+        by_block = self._by_block(self.rows(view))
+        pairs = zip(self.models or map(TwoLevel.start, by_block), by_block, strict=True)
+        models = [model.learned(rows, rng, n_iterations) for model, rows in pairs]
         return replace(self, models=models)
 
     def _predict(self, data: FillerInput) -> tuple[Array, Array]:
         """Return the mean and the standard deviation of each cell."""
         view = GroupView.of(data)
         assert view is not None
+        means, spreads = self.predict_rows(self.rows(view))
+        return view.from_rows(means), view.from_rows(spreads)
+
+    def predict_rows(self, rows: GroupRows) -> tuple[Array, Array]:
+        """Return the mean and the standard deviation of each cell of the `rows`."""
         means = []
         spreads = []
-        by_block = self._rows_by_block(view)
-        for block, model, rows in zip(self.blocks, self.models, by_block, strict=True):
-            prediction = model.predict(rows)
+        for block, model, own in zip(self.blocks, self.models, self._by_block(rows), strict=True):
+            prediction = model.predict(own)
             means.append(prediction.values[:, : block.n_own])
             spreads.append(prediction.value_spreads[:, : block.n_own])
-        return view.from_rows(np.hstack(means)), view.from_rows(np.hstack(spreads))
+        return np.hstack(means), np.hstack(spreads)
 
     def fill(self, data: FillerInput, rough: bool = False) -> Array:
         if data.groups is None:
@@ -108,14 +125,18 @@ class GroupEffects(Filler):
     def completions(self, data: FillerInput, rng: np.random.Generator) -> Iterator[Array]:
         view = GroupView.of(data)
         assert view is not None
-        rows = self._rows(view)
+        rows = self.rows(view)
         while True:
-            values = rows.values.copy()
-            # Each block reads the draws of those before it, so the blocks go together.
-            for block, model in zip(self.blocks, self.models, strict=True):
-                drawn = model.draw(rows._replace(values=values[:, block.read]), rng)[0]
-                values[:, block.own] = drawn[:, : block.n_own]
-            yield np.nan_to_num(view.from_rows(values))
+            yield np.nan_to_num(view.from_rows(self.draw_rows(rows, rng)))
+
+    def draw_rows(self, rows: GroupRows, rng: np.random.Generator) -> Array:
+        """Return the values of the `rows`, with their gaps drawn."""
+        values = rows.values.copy()
+        # Each block reads the draws of those before it, so the blocks go together.
+        for block, model in zip(self.blocks, self.models, strict=True):
+            drawn = model.draw(rows._replace(values=values[:, block.read]), rng)[0]
+            values[:, block.own] = drawn[:, : block.n_own]
+        return values
 
     def adapt(self, mode: int, data: FillerInput | None) -> "GroupEffects | None":
         view = GroupView.of(data)
@@ -123,8 +144,15 @@ class GroupEffects(Filler):
             return None
         if mode != view.groups.time_mode:
             return self
-        pairs = zip(self.models, self._rows_by_block(view), strict=True)
-        return replace(self, models=[model.with_other_levels(rows) for model, rows in pairs])
+        models = []
+        for model, rows in zip(self.models, self._by_block(self.rows(view)), strict=True):
+            by_step = model.effects[-1]
+            if self.times is None or view.times is None:
+                prior = Effects.unknown(view.n_steps, by_step.variance)
+            else:
+                prior = by_step.at_other_times(self.times, view.times)
+            models.append(model.with_other_levels(rows, prior))
+        return replace(self, models=models, times=None)
 
     @property
     def uses_categories(self) -> bool:

@@ -131,7 +131,7 @@ class Positions(Filler):
         def errors(rng: np.random.Generator) -> Iterator[Array]:
             return _borrowed_errors(view, kriged().errors, rng)
 
-        return Borrowed(view.from_series(shares), half_widths, errors)
+        return Borrowed(view.from_series(shares), half_widths, errors, POSITIONS)
 
     def describe(self) -> str:
         return "kriging on the traits"

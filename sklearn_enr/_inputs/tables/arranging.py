@@ -152,7 +152,7 @@ def as_panel(
     time_mode = next(mode for mode, key in enumerate(keys) if key is time)
     shares_times = time.stamps is not None
     groups = groups._replace(codes=codes, time_mode=time_mode, shares_times=shares_times)
-    return panel.with_axes(groups=groups)
+    return panel.with_axes(groups=groups._replace(counts_visits=time.counts_visits))
 
 
 def _places_in_fit(key: Key, fitted: Mode, is_guessed: bool) -> Array:

@@ -18,6 +18,7 @@ from ..._filling.fillers.field import ROUNDS
 from ..._filling.fillers.gaussian import work_per_step
 from ..._filling.fillers.gaussian_mixture import GaussianMixture
 from ..._filling.fillers.positions import POSITIONS
+from ..._filling.fillers.waves import Waves
 from ..._filling.root import LINEAR, Root
 from ..._typing import Array
 from ..._validation import AbsoluteErrors, Margin, SquaredErrors, challenge, error_ratio
@@ -272,9 +273,10 @@ def _taught_every_entry(trials: BlendTrials, blend: Blend) -> Blend:
     if len(trials.splits) > 1 or _has_a_model(trials, blend.fillers):
         blend = replace(blend, fillers=trials.learn(blend.fillers, 1, trials.everything))
     lone = GaussianMixture.for_lone_gaps(trials.everything, blend.fillers, trials.rng)
+    waves = Waves.learn(trials.everything, blend.fillers, trials.rng)
 
     def taught(inner: Blend) -> Blend:
         return _taught_every_entry(trials.on_scale(inner.root), inner)
 
     scales = tuple(scale.map_blends(taught) for scale in blend.scales)
-    return replace(blend, lone=lone, scales=scales)
+    return replace(blend, lone=lone, waves=waves, scales=scales)

@@ -105,6 +105,18 @@ class Effects:
         variance = (shifts**2 + errors)[:-1].mean(axis=0) + LEAST_VARIANCE
         return Effects(shifts, errors, variance)
 
+    def at_other_times(self, times: Array, others: Array) -> "Effects":
+        """Expect shifts at `others` from those at these `times`, less surely the further off."""
+        shifts = self.shifts[:-1]
+        result = Effects.unknown(len(others), self.variance)
+        result.shifts[:-1] = np.transpose([np.interp(others, times, each) for each in shifts.T])
+        errors = np.transpose([np.interp(others, times, each) for each in self.errors[:-1].T])
+        nearest = np.interp(others, times, range(len(times))).round().astype(int)
+        distances = abs(others - times[nearest])
+        speeds = abs(np.diff(shifts, axis=0)).sum(axis=0) / np.ptp(times)
+        result.errors[:-1] = errors + np.minimum(np.outer(distances, speeds) ** 2, self.variance)
+        return result
+
     def redrawn(self, rng: np.random.Generator) -> "Effects":
         return replace(self, shifts=rng.normal(self.shifts, np.sqrt(self.errors)))
 
@@ -261,12 +273,14 @@ class TwoLevel:
         covariance = _shrunk(scatter, len(gains))
         return replace(model, between=between, within=replace(self.within, covariance=covariance))
 
-    def learned(self, rows: GroupRows, rng: np.random.Generator) -> "TwoLevel":
+    def learned(
+        self, rows: GroupRows, rng: np.random.Generator, n_iterations: int | None = None
+    ) -> "TwoLevel":
         """Go on learning from a sample of the rows, and remember the means of them all."""
         nothing = np.empty((0, self.n_columns))
         model = replace(self, group_means=nothing, group_counts=nothing)
         lot = rows.sample(rng)
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(n_iterations or _MOST_ITERATIONS):
             earlier = model
             model = model._em_step(lot)
             if _change(earlier, model) < _TOLERANCE:
@@ -280,16 +294,23 @@ class TwoLevel:
         means = sum_by_group(np.nan_to_num(values), groups, n_groups) / np.maximum(counts, 1)
         return replace(model, group_means=means, group_counts=counts)
 
-    def with_other_levels(self, rows: GroupRows) -> "TwoLevel":
-        """Learn the last factor afresh from `rows` that have other levels of it, such as times."""
+    def means_by_step(self) -> Array:
+        """Return the mean of each column at each level of the last factor, in the data's units."""
+        d = self.n_columns
+        return self.effects[-1].shifts[:-1] * self.scales[:d] + self.centres[:d]
+
+    def with_other_levels(self, rows: GroupRows, prior: Effects) -> "TwoLevel":
+        """Learn the last factor from a `prior`, and from `rows` that have other levels of it."""
         kept = self.effects[:-1]
-        variance = self.effects[-1].variance
-        model = replace(self, effects=[*kept, Effects.unknown(rows.n_levels[-1], variance)])
         lot = rows.sample(np.random.default_rng(0))
+        expected = prior.shifts[lot.levels[-1]] * self.scales[: self.n_columns]
+        lot = lot._replace(values=lot.values - expected)
+        moves = Effects(0 * prior.shifts, prior.errors, variance=prior.errors)
         for _ in range(_MOST_ITERATIONS):
-            last = model._with_new_effects(lot, model.posterior(lot).own_parts)[0].effects[-1]
-            model = replace(self, effects=[*kept, replace(last, variance=variance)])
-        return model
+            model = replace(self, effects=[*kept, replace(moves, variance=prior.errors)])
+            moves = model._with_new_effects(lot, model.posterior(lot).own_parts)[0].effects[-1]
+        last = Effects(prior.shifts + moves.shifts, moves.errors, prior.variance)
+        return replace(self, effects=[*kept, last])
 
     def _in_data_units(self, rows: GroupRows, groups: Array, own: Array) -> tuple[Array, Array]:
         """Return the rows and the traits, from the vectors of the `groups` and the `own` parts."""
@@ -314,6 +335,8 @@ class TwoLevel:
             inherited = np.eye(d) - gains
             variances = (inherited @ covariances[lot.groups, :d, :d] * inherited).sum(axis=2)
             variances += (inherited * within).sum(axis=2)
+            for effects, levels in zip(self.effects, lot.levels, strict=True):
+                variances += times(inherited**2, effects.errors[levels])
             result.value_spreads[at_rows] = np.sqrt(variances.clip(0)) * self.scales[:d]
             variances = covariances.diagonal(axis1=1, axis2=2)[:, d:]
             result.trait_spreads[at_groups] = np.sqrt(variances) * self.scales[d:]

@@ -34,6 +34,14 @@ class GroupView(NamedTuple):
         mode = self.groups.time_mode
         return 1 if mode is None else self.groups.codes.shape[mode]
 
+    @property
+    def times(self) -> Array | None:
+        """The time of each step of a panel, if its series share their times."""
+        mode = self.groups.time_mode
+        if mode is None or mode not in self.data.clocks or not self.groups.shares_times:
+            return None
+        return self.data.clocks[mode].local
+
     def _by_row(self, tensor: Array) -> Array:
         """Give a tensor like the values one last axis for all the columns of a row."""
         return tensor.astype(float).reshape(*self.groups.codes.shape, -1)
@@ -112,8 +120,12 @@ class GroupView(NamedTuple):
     def n_indicators(self) -> int:
         return sum(n_levels - 1 for _, n_levels in self._categories())
 
+    def groups_of_series(self) -> Array:
+        """Return each series' group, or -1 if it has no row."""
+        return self._by_series(self.groups.codes[..., None]).max(axis=(1, 2))
+
     def traits_of_series(self) -> Array:
-        groups = self._by_series(self.groups.codes[..., None]).max(axis=(1, 2))
+        groups = self.groups_of_series()
         return np.where(groups[:, None] < 0, np.nan, self.groups.traits[groups])
 
     def from_series(self, by_series: Array) -> Array:
