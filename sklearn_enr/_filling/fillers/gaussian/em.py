@@ -40,7 +40,7 @@ def _expect(normal: Normal, values: Array) -> tuple[Array, Array]:
     for rows, gaps, covariances, centred in normal.conditionals(values):
         filled[rows] = normal.means + centred[:, :width]
         places = gaps[:, :, None] * padded_width + gaps[:, None, :]
-        np.add.at(uncertainty, places.ravel(), covariances.ravel())
+        uncertainty += np.bincount(places.ravel(), covariances.ravel(), len(uncertainty))
     return filled, uncertainty.reshape(padded_width, padded_width)[:width, :width]
 
 
