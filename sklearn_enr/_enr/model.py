@@ -304,7 +304,8 @@ class Model:
         if not data.count:
             return start
         smoothness = self.structure.strengths[0]
-        if not structure.ordered[0]:
+        has_lost_neighbours = smoothness > 0 and not structure.ordered[0]
+        if has_lost_neighbours:
             # Without its neighbours a row has the variance of a whole smooth vector's entries.
             ridge = ridge * math.sqrt(1 + 4 * smoothness)
             smoothness = 0.0
@@ -315,9 +316,18 @@ class Model:
         else:
             limit = np.inf
             start = np.zeros_like(start)
-        scores = solve_samples(
-            data.converted(structure.units, np.dtype(float), limit),
-            [start, *others],
+        standardized = data.converted(structure.units, np.dtype(float), limit)
+
+        # The stronger ridge would pull a row of uncentred data far towards zero. A robust loss
+        # then takes every reading for an outlier. So that ridge is centred on the typical scores.
+        origins = np.zeros_like(start)
+        is_unconstrained = span is None and 0 not in self.nonnegative
+        if has_lost_neighbours and self.loss.robust and is_unconstrained:
+            origins = start
+            standardized = standardized.residual([origins, *others], SQUARED)
+        scores = origins + solve_samples(
+            standardized,
+            [start - origins, *others],
             ridge,
             self.loss,
             smoothness,
