@@ -38,7 +38,7 @@ def samples_to_learn_from(sound: Array, mode: int) -> slice:
     return slice(start, start + _MOST_STEPS)
 
 
-def fit_completer(task: Task, model: Model, sound: Array, samples: slice) -> Member:
+def fit_completer(task: Task, model: Model, sound: Array, samples: slice | Array) -> Member:
     """Fit a completer to the `sound` values of the task's `samples`, in the order of `model`."""
     clocks = dict(task.clocks)
     if 0 in clocks:

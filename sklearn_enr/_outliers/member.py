@@ -34,9 +34,9 @@ class RobustMember(Member):
     """Values far outside their range are flagged, whatever else scores them."""
     stuck: StuckRuns | None = None
     detectors: SeriesDetectors | None = None
-    """The detectors score series."""
+    """These detectors score series."""
     row_detector: RowDetector | None = None
-    """It scores a table. With neither kind, a score is the distance from the low-rank part."""
+    """This detector scores a table. With neither kind, the low-rank part gives the scores."""
     low_rank_weight: float = 0.0
     """Beside detectors, an entry also gets this multiple of its score from the low-rank part."""
     completer: Member | None = None
@@ -194,7 +194,8 @@ class RobustFilled(Filled):
             return None
         known = self.member.model.known(self.batch.on_host)
         if row_detector is not None:
-            return row_detector.examine(known, self.batch.categories)
+            absurd = self._excess is not None and self.batch.owner.fetch(self._excess != 0)
+            return row_detector.examine(known, self.batch.categories, absurd)
         assert self._detectors is not None and self.member.stuck is not None
         clock = self.batch.clocks.get(self._detectors.mode)
         return self._detectors.examine(known, self.member.stuck, clock)

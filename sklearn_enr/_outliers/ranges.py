@@ -76,9 +76,10 @@ class Ranges:
 
     @property
     def _spans(self) -> Array:
-        # A constant's own size is the only scale that it has.
+        # A constant's own size is the only scale that it has, and zero has none.
+        sizes = np.where(self.low != 0, abs(self.low), 1)
         with np.errstate(over="ignore"):
-            return np.where(self.high > self.low, self.high - self.low, abs(self.low).clip(1))
+            return np.where(self.high > self.low, self.high - self.low, sizes)
 
     def _with(self, slices: Array, values: Array, which: Array) -> "Ranges":
         """Return ranges that also hold the `values` that are marked by `which`."""
@@ -115,9 +116,9 @@ class Ranges:
         slices = self._slices(values, indices)
         with np.errstate(over="ignore"):
             margins = self.reach * self._spans
-            return (values < (self.low - margins)[slices]) | (
-                values > (self.high + margins)[slices]
-            )
+            lowest = self.low - margins
+            highest = self.high + margins
+        return (values < lowest[slices]) | (values > highest[slices])
 
     def excess(self, values: Array, indices: Array | None = None) -> Array:
         """Tell how far out each absurd value lies, as a signed multiple of the reach.

@@ -59,6 +59,10 @@ def _rows(values: Array, categories: Categories | None) -> Rows:
     return Rows(numbers, categories.codes.reshape(len(numbers), -1))
 
 
+def _without(rows: Rows, cells: Array) -> Rows:
+    return rows._replace(numbers=np.where(cells, np.nan, rows.numbers))
+
+
 @stored("row detector")
 @dataclass(frozen=True)
 class RowDetector:
@@ -92,13 +96,13 @@ class RowDetector:
         suspects = abs(rows.numbers) > _SUSPECT * caution * np.maximum(least, 1)
         factors = np.ones_like(least)
         for _ in range(_TURNS):
-            trusted = rows._replace(numbers=np.where(suspects, np.nan, rows.numbers))
+            trusted = _without(rows, suspects)
             detector = cls(scale, Gaussian().fitted_to(trusted), factors, least)
             fills, spreads = detector._fill(trusted, n_fitted=len(suspects))
             sizes = abs(rows.numbers - fills) / spreads
             factors = caution * quantile(sizes[None], _TAIL)[0, 0] / special.ndtri((1 + _TAIL) / 2)
             detector = replace(detector, factors=factors)
-            suspects = detector._compare(rows, n_fitted=len(suspects)).suspects
+            suspects = detector._compare(rows, np.zeros_like(suspects), len(suspects)).suspects
         low, high = (quantile(given, share)[0, 0] for share in (1 - _TAIL, _TAIL))
         # One more width of the bulk is still ordinary, and more if few values showed that width.
         margins = caution * (high - low)
@@ -112,17 +116,19 @@ class RowDetector:
         of_gaps = self.gaussian.predict(columns)
         of_readings = self.gaussian.leave_one_out(columns, n_fitted)
         means, variances = np.where(np.isnan(rows.numbers), of_gaps, of_readings)
-        return design.centres + design.scales * means, design.scales * np.sqrt(
-            variances.clip(1e-12)
-        )
+        deviations = np.sqrt(variances.clip(1e-12))
+        return design.centres + design.scales * means, design.scales * deviations
 
     def _spreads(self, spreads: Array) -> Array:
         return np.maximum(self.factors * spreads, self.least)
 
-    def _compare(self, rows: Rows, n_fitted: int | None = None) -> _Comparison:
-        """Fill every cell. Set each row's worst aside, and fill those rows again without them."""
-        fills, spreads = self._fill(rows, n_fitted)
-        suspects = np.zeros(fills.shape, bool)
+    def _compare(self, rows: Rows, absurd: Array, n_fitted: int | None = None) -> _Comparison:
+        """Fill every cell. Set each row's worst aside, and fill those rows again without them.
+
+        The `absurd` cells are set aside from the start, since they may outnumber the passes.
+        """
+        suspects = absurd.copy()
+        fills, spreads = self._fill(_without(rows, suspects), n_fitted)
         n_at_once = math.ceil(fills.shape[1] / _COLUMNS_PER_SUSPECT)
         for _ in range(_PASSES):
             errors = np.where(suspects, 0, np.nan_to_num(abs(rows.numbers - fills)))
@@ -133,7 +139,7 @@ class RowDetector:
             if not len(changed):
                 break
             suspects |= worst
-            rest = Rows(np.where(suspects, np.nan, rows.numbers), rows.codes).take(changed)
+            rest = _without(rows, suspects).take(changed)
             fills[changed], spreads[changed] = self._fill(rest, n_fitted)
         return _Comparison(fills, self._spreads(spreads), suspects)
 
@@ -148,11 +154,17 @@ class RowDetector:
         widths = np.where(high > low, (high - low) / 3, np.inf)
         return ((numbers - numbers.clip(low, high)) / widths).clip(-1, 1)
 
-    def examine(self, values: Array, categories: Categories | None) -> Findings:
-        """Score the cells of `values`. The scores in a row do not depend on the other rows."""
+    def examine(
+        self, values: Array, categories: Categories | None, absurd: Array | bool = False
+    ) -> Findings:
+        """Score the cells of `values`. Those that are marked `absurd` vouch for no others.
+
+        The scores in a row do not depend on the other rows.
+        """
         given = _rows(values, categories)
         rows = given._replace(numbers=self.scale.forward(given.numbers)[0])
-        fills, spreads, _ = self._compare(rows)
+        absurd = np.broadcast_to(absurd, values.shape).reshape(rows.numbers.shape)
+        fills, spreads, _ = self._compare(rows, absurd)
         scores = (rows.numbers - fills) / spreads + self._gain(given.numbers)
         kinds = np.full(scores.shape, KINDS.index("spike"), np.int8)
         found = scores, kinds, self.scale.inverse(fills), self.scale.unit_at(fills) * spreads

@@ -12,6 +12,7 @@ from .._filling import Batch
 from .._observations import Entries
 from .._search import Result, Task
 from .._search.report import trial
+from .._typing import Array
 from .completer import fit_completer
 from .low_rank import LOCAL_ERROR, misfits_a_variable, report_flags
 from .member import RobustMember
@@ -35,14 +36,23 @@ def has_rows(task: Task, robust: RobustMember) -> bool:
     return is_narrow or model.units.variable_mode == 1
 
 
+def _enough_samples(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Choose the samples to learn from: all of a short table, and a random share of a long one.
+
+    A table may be sorted, or list its kinds of row in turn. So neither its first rows nor every
+    second one would stand for it.
+    """
+    rows_per_sample = math.prod(shape[1:-1])
+    count = math.ceil(enough_rows(shape[-1]) / rows_per_sample)
+    return np.sort(rng.permutation(shape[0])[:count])
+
+
 def with_row_detector(task: Task, result: Result, robust: RobustMember) -> Result:
     """Judge each cell by the rest of its row, unless the CP model predicts the cells far better."""
     assert task.values is not None and robust.ranges is not None
     model = robust.model
     values = task.values()
-    # A long table is thinned evenly, since it may be sorted.
-    step = math.ceil(values[..., 0].size / enough_rows(values.shape[-1]))
-    samples = slice(None, None, step)
+    samples = _enough_samples(values.shape, np.random.default_rng(task.seed))
     categories = None if task.categories is None else task.categories.take(samples)
     some = values[samples]
     task.progress.begin("field", 1.0)
@@ -54,12 +64,12 @@ def with_row_detector(task: Task, result: Result, robust: RobustMember) -> Resul
     robust = replace(robust, row_detector=detector)
     scores = robust.fill(Batch(some, NUMPY, categories=categories)).outlier_scores
     indices = np.argwhere(~np.isnan(scores))
-    indices[:, 0] *= step
+    indices[:, 0] = samples[indices[:, 0]]
     result.report["flags"] = report_flags(indices, scores[~np.isnan(scores)], model.shape)
     sound = np.where(abs(scores) > ALARM, np.nan, some)
     completer = fit_completer(task, model, sound, samples)
     # The completer of a thinned table takes every sample for a new one.
-    start = 0 if step == 1 else len(values)
+    start = 0 if len(samples) == len(values) else len(values)
     return result._replace(member=replace(robust, completer=completer, completer_start=start))
 
 

@@ -46,6 +46,13 @@ def test_a_few_sound_values_are_seldom_absurd(n_rows, rng):
     assert ranges_of(X).absurd(X).mean() < 0.002
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_what_is_absurd_for_a_constant_does_not_depend_on_its_unit(unit):
+    ranges = ranges_of(np.full((100, 1), 2 * unit))
+    later = unit * np.array([[0], [2], [3], [900]])
+    assert ranges.absurd(later).ravel().tolist() == [False, False, False, True]
+
+
 def test_a_series_may_move_on_but_not_leap(rng):
     ranges = ranges_of(rng.normal(10, 1, (300, 4)))
     later = rng.normal(10, 1, (300, 4))
@@ -64,6 +71,15 @@ def sensors():
     return X, ENRRobustPCA(output="cleaned", random_state=0).fit(X)
 
 
+@pytest.fixture(scope="module")
+def waves():
+    """Three sensors that move little beside their level, which the model does not subtract."""
+    noise = np.random.default_rng(0).normal(0, 0.1, (400, 3))
+    X = 10 + np.sin(np.arange(400) / 9)[:, None] + noise
+    model = ENRRobustPCA(output="cleaned", standardize=None, random_state=0)
+    return X, model.fit(X)
+
+
 @pytest.mark.parametrize("length", [1, 2, 3, 4, 7, 40, 300])
 def test_an_absurd_burst_of_any_length_is_flagged_and_replaced(length, sensors, rng):
     truth, model = sensors
@@ -71,6 +87,18 @@ def test_an_absurd_burst_of_any_length_is_flagged_and_replaced(length, sensors, 
     X[200 : 200 + length, 1] = rng.uniform(500, 2000, length)
     assert (model.outlier_scores(X)[200 : 200 + length, 1] > 4).all()
     assert abs(model.transform(X) - truth).max() < 2
+
+
+@pytest.mark.parametrize("n_steps", [1, 5])
+@pytest.mark.parametrize("reading", [np.nan, 13, -999])
+def test_a_dead_sensor_in_a_short_batch_spoils_no_other(reading, n_steps, waves):
+    truth, model = waves
+    truth = truth[100 : 100 + n_steps]
+    X = truth.copy()
+    X[:, 1] = reading
+    cleaned = model.transform(X)
+    assert_array_equal(cleaned[:, [0, 2]], truth[:, [0, 2]])
+    assert abs(cleaned - truth).max() < 0.5
 
 
 def test_a_large_country_is_real(rng):

@@ -70,6 +70,23 @@ def test_a_category_shows_a_value_that_is_ordinary_in_its_column(rng):
     assert model.transform(table).pulse[adult] == pytest.approx(70, abs=6)
 
 
+def test_a_row_full_of_error_codes_keeps_its_sound_cells(rng):
+    truth = 50 + rng.normal(size=(200, 2)) @ rng.normal(0, 3, (2, 10)) + rng.normal(size=(200, 10))
+    model = ENRRobustPCA(output="cleaned", smooth_modes=(), random_state=0).fit(truth)
+    X = truth[:20].copy()
+    X[:, :7] = -9999
+    assert_array_equal(model.transform(X) != X, X == -9999)
+
+
+def test_a_long_table_is_learned_from_every_kind_of_row(rng, monkeypatch):
+    monkeypatch.setattr("sklearn_enr._outliers.rows_fit.enough_rows", lambda n_columns: 200)
+    X = rng.normal(50, 1, (400, 4))
+    X[1::2] += [0, 30, 0, -30]
+    model = ENRRobustPCA(smooth_modes=(), random_state=0).fit(X)
+    assert "the rest of the row" in model.summary()
+    assert (abs(model.outlier_scores(X)) > 4).mean() < 0.01
+
+
 def test_scores_against_a_regression_on_the_other_columns(rng):
     X = rng.normal(size=(3000, 2)) @ rng.normal(size=(2, 4)) + rng.normal(0, 1, (3000, 4))
     scores = RowDetector.learn(X, None).examine(X, None).scores
