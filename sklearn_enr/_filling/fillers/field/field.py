@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...._backend import backend_of, count_observed
+from ...._backend import NUMPY, backend_of, count_observed, move
 from ...._stored import stored
 from ...._typing import Array, Tensor
 from .basis import Basis, from_samples, modes_with_basis, multiply, padded, to_samples
@@ -19,6 +19,8 @@ from .spectrum import Spectrum, table_edges
 
 # Further rounds change the errors on real data by about a hundredth.
 ROUNDS = 5
+# So few cells would not keep a device busy.
+_MOST_CELLS_FOR_THE_HOST = 2**20
 # A fill stops when a step gains less than this share of the energy, or after so many steps.
 _TOLERANCE = 3e-4
 MOST_STEPS = 100
@@ -35,6 +37,16 @@ def has_basis(values: Tensor, ordered: Sequence[bool]) -> bool:
     """Whether a field has anything to go on: observations, and a mode to correlate them along."""
     n_observed = count_observed(values)
     return n_observed > 0 and bool(modes_with_basis(values.shape, ordered, n_observed))
+
+
+def _where_to_solve(values: Tensor, n_ordered: int) -> Tensor:
+    """Bring series to the host, unless they are large.
+
+    Only there can a chain precondition them, without which long gaps are solved less exactly.
+    """
+    if n_ordered == 1 and math.prod(values.shape) <= _MOST_CELLS_FOR_THE_HOST:
+        return move(values, NUMPY)
+    return values
 
 
 @stored("field")
@@ -89,6 +101,7 @@ class Field:
             modes = start.modes
             n_unordered = len(start.eigenvectors)
             state = start.eigenvectors, start._spectrum
+        values = _where_to_solve(values, len(modes) - n_unordered)
         # The samples get no name, so that they can be freed.
         eigenvectors, spectrum, draw = learn_field(
             to_samples(values, modes),
@@ -164,6 +177,11 @@ class Field:
         which is poorest in long gaps.
         """
         self._check_shape(values.shape)
+        owner = backend_of(values)
+        values = _where_to_solve(values, len(self.modes) - len(self.eigenvectors))
+        return move(self._fill(values, ordered_samples, max_steps, rough), owner)
+
+    def _fill(self, values: Tensor, ordered_samples: bool, max_steps: int, rough: bool) -> Tensor:
         backend = backend_of(values)
         xp = backend.xp
         missing = xp.isnan(values)
