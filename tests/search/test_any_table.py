@@ -63,6 +63,16 @@ def test_no_size_loses_its_fills_bands_or_draws(n_rows, n_columns, rate, rng):
     assert np.sqrt(draws.var(axis=0, ddof=1)[gaps].mean()) == pytest.approx(errors.std(), rel=0.45)
 
 
+@pytest.mark.parametrize("named", [True, False])
+def test_a_short_table_does_not_lose_its_units_by_chance(named, rng):
+    for seed in range(12):
+        truth = rng.normal([1300, 1200, 0.6, 0.8, 0.2], [80, 700, 0.3, 1, 0.4], (10, 5))
+        X = hide(truth, 0.15, rng)
+        table = pd.DataFrame(X).add_prefix("v") if named else X
+        filled = np.asarray(ENRCompleter(random_state=seed).fit_transform(table))
+        assert (abs(filled - truth.mean(axis=0)) / truth.std(axis=0)).max() < 5
+
+
 def test_noise_is_filled_with_about_its_means(rng):
     """The centres once held the validation entries, and the CP model recovered those from them."""
     truth = rng.normal(size=(9, 200)) * 10 ** rng.uniform(-2, 2, 200)

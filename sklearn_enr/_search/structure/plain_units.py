@@ -31,6 +31,9 @@ def try_plainer_units(
         return best, []
 
     rivals = {"units as given": outline._replace(variables=None, centred=False)}
+    if holdout.survey.task.named_columns and has_variables and not outline.ordered:
+        # A column with a name of its own keeps a scale of its own.
+        rivals.clear()
     if outline.centred and has_variables:
         rivals["no centres"] = outline._replace(centred=False)
     tried: list[Tried] = []
@@ -40,7 +43,8 @@ def try_plainer_units(
             continue
         is_simpler = _complexity(rival.search) < _complexity(search) and _is_low_rank(rival.search)
         if is_simpler:
-            margin = Margin(-tuning.TIE, standard_errors=-1)
+            # A few entries have a standard error so large that it would excuse any loss.
+            margin = Margin(-tuning.TIE, standard_errors=-1, error_ratio=1 + tuning.PROGRESS)
         elif cramped:
             margin = Margin()
         else:
