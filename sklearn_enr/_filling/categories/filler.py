@@ -12,7 +12,10 @@ from .codes import Categories, choose, sparse_indicators
 from .neighbours import Timeline, likelihoods, persistence
 from .trees import Trees
 
-_N_TREES = 30
+# The votes of a short table's trees are noisy and cheap, so it gets more: this many rows' worth.
+_FEWEST_TREES = 30
+_MOST_TREES = 120
+_ROWS_OF_ALL_TREES = 30_000
 # So many more trees leave out this share of the rows, on which they are then tested.
 _N_TESTED_TREES = 10
 _TESTED_SHARE = 0.15
@@ -163,7 +166,8 @@ class CategoryFiller:
                 error=float(np.mean(chances.argmax(axis=1) != truth)),
                 baseline_error=float(np.mean(frequencies.argmax() != truth)),
             )
-        return replace(model, forests=[*model.forests, grow(0, _N_TREES)])
+        n_trees = int(np.clip(_ROWS_OF_ALL_TREES / len(rows), _FEWEST_TREES, _MOST_TREES))
+        return replace(model, forests=[*model.forests, grow(0, n_trees)])
 
     def fill(
         self,
