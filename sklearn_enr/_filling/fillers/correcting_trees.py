@@ -89,7 +89,9 @@ class CorrectingTrees(Filler):
     def learn(
         self, data: FillerInput, rng: np.random.Generator, rounds: int
     ) -> "CorrectingTrees | None":
-        if growth(data.values, self.counts) < RELEARNING:
+        # In a short table a single value can change the Gaussian, and trees are quickly grown.
+        is_short = len(data.values) < _ENOUGH_ROWS
+        if growth(data.values, self.counts) < RELEARNING and not is_short:
             # They keep their Gaussian too, since their thresholds suit no other's fills.
             return self
         gaussian = data.learned[GAUSSIAN]
