@@ -111,7 +111,7 @@ def one_gaussian(numbers: pd.DataFrame) -> pd.DataFrame:
 
 def iterated_trees(frame: pd.DataFrame) -> pd.DataFrame:
     """Fill each column of numbers twice over, by extra trees on all the other columns."""
-    numbers = numbers_of(frame)
+    numbers = frame.select_dtypes("number").astype(float)
     levels = frame.select_dtypes(exclude="number")
     filled = numbers.fillna(numbers.mean()).join(pd.get_dummies(levels) if levels.size else [])
     trees = ExtraTreesRegressor(30, min_samples_leaf=2, max_features=0.3, n_jobs=-1, random_state=0)
