@@ -25,7 +25,7 @@ import sklearn_enr
 from sklearn_enr import ENRCompleter, ENRRobustPCA
 from sklearn_enr._filling.fillers import FILLERS
 from sklearn_enr._outliers import events, series
-from sklearn_enr._search.blend import choice
+from sklearn_enr._search.blend import choice, weighing
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted([*ROOT.glob("docs/*.md"), *ROOT.glob("docs/howto/*.md")])]
@@ -138,7 +138,8 @@ def test_the_recipe_for_a_filler(recipes, rng, monkeypatch):
     hidden = rng.random(truth.shape) < 0.2
     X = np.where(hidden, np.nan, truth + spikes)
     without = ENRCompleter(random_state=0).fit_transform(X)
-    monkeypatch.setattr(choice, "FILLERS", [*FILLERS, recipes["RunningMedian"]])
+    for module in (choice, weighing):
+        monkeypatch.setattr(module, "FILLERS", [*FILLERS, recipes["RunningMedian"]])
     model = pickle.loads(pickle.dumps(ENRCompleter(random_state=0).fit(X)))
     errors = [abs(filled - truth)[hidden].mean() for filled in (model.transform(X), without)]
     assert errors[0] < 0.8 * errors[1]

@@ -39,7 +39,7 @@ COMPLETION_RULES: Rules = {
     "Looser trials of a smooth model": {"LOOSE_TRIAL_TOL": _tuning.TRIAL_TOL},
     "Merge down to a clear rank": {"CLIFF": math.inf},
     "Centre the field on shared patterns": {"SHARED_PATTERNS": 0},
-    "Weigh the blend by variable and distance": {"BLEND_PRIOR": math.inf},
+    "Move the blend's weights from their prior": {"BLEND_PRIOR": 1e12},
     "Try a root scale": {"ROOT_GAIN": math.inf},
     "Try seasons": {"SEASON_GAIN": math.inf},
 }
@@ -97,7 +97,7 @@ def robust_jobs(options: Namespace, seed: int) -> Iterator[Job]:
         yield Job(name, speckle(truth, seed), partial(relative_error, truth))
     for name, clean, axis in clean_series(options):
         if name in ("Simulated sensors", "UCI air", "ETTh1", "Daily rain"):
-            X, hit, _ = with_spikes(clean[:3000], axis, seed)
+            X, hit, *_ = with_spikes(clean[:3000], axis, seed)
             yield Job(name, X, partial(_at_spikes, clean[:3000], hit))
 
 
