@@ -21,7 +21,7 @@ LAYERS = [
         "_tuning",
         "_warnings",
     ],
-    ["_backend"],
+    ["_backend", "_sampling"],
     ["_threads"],
     ["_observations"],
     ["regularizers"],

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._sampling import some_positions
 from .._stored import stored
 from .._threads import chunks
 from .._typing import Array
@@ -57,7 +58,7 @@ def _complete_rows(table: Array, columns: Array) -> Array:
     """Return the rows that have no gap in these `columns`, or enough of them."""
     own = table[:, columns]
     rows = own[~np.isnan(own).any(axis=1)]
-    return rows[:: len(rows) // MOST_ROWS + 1]
+    return rows[some_positions(len(rows), MOST_ROWS)]
 
 
 def _spreads(rows: Array) -> Array:

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._sampling import some_positions
 from .._typing import Array
 from .relations import EXACT, MOST_ROWS, Relations
 
@@ -63,7 +64,7 @@ def _coefficients_of(total: Array, parts: Array) -> Array | None:
 
 def find_sums(table: Array, columns: Array, suspects: Array) -> Relations | None:
     """Return the relations of those `suspects` that are sums or means of the other `columns`."""
-    rows = table[:: len(table) // MOST_ROWS + 1].astype(float)
+    rows = table[some_positions(len(table), MOST_ROWS)].astype(float)
     relations = []
     for column in suspects[:_MOST_TOTALS]:
         others = columns[(columns != column) & (abs(columns - column) <= _FURTHEST)]

@@ -154,3 +154,10 @@ def test_threads_change_nothing_in_a_small_table(rng):
     values = hide(np.tanh(rng.normal(size=(300, 2)) @ rng.normal(size=(2, 45))), 0.45, rng)
     one, two = (ENRCompleter(n_threads=n, random_state=0).fit_transform(values) for n in (1, 2))
     assert_array_equal(one, two)
+
+
+@pytest.mark.parametrize(("n_rows", "n_kinds"), [(2000, 2), (3000, 3), (1500, 3), (7000, 7)])
+def test_some_rows_of_a_long_table_hold_each_of_its_alternating_kinds(n_rows, n_kinds):
+    kinds = np.arange(n_rows)[:, None] % n_kinds
+    some = Rows(np.zeros((n_rows, 1)), kinds).some(1000)
+    assert_allclose(np.bincount(some.codes[:, 0], minlength=n_kinds), 1000 / n_kinds, rtol=0.2)

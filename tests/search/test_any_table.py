@@ -256,3 +256,9 @@ def test_a_flag_that_an_empty_category_gives_away_is_filled_as_validated(rng):
     table = truth.assign(died=1.0 * died).mask(rng.random((2000, 4)) < 0.15).assign(cause=cause)
     filled = ENRCompleter(random_state=0).fit_transform(table)
     assert abs(filled.died - died)[table.died.isna()].mean() < 0.02
+
+
+def test_a_sum_that_holds_only_in_every_second_row_is_no_relation(rng):
+    table = rng.normal(size=(9000, 3))
+    table[::2, 2] = table[::2, 0] + table[::2, 1]
+    assert find_sums(table, np.arange(3), suspects=np.array([2])) is None

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._sampling import some_positions
 from ..._stored import stored
 from ..._typing import Array
 
@@ -37,7 +38,8 @@ def narrowed_width(n_columns: int, widest: int, narrowest: int) -> int:
 
 def _directions(numbers: Array) -> Array:
     """Return vectors whose products are about the correlations of the standardized columns."""
-    some = np.nan_to_num(numbers[:: len(numbers) // _SEARCHED_ROWS + 1]).astype(np.float32)
+    rows = some_positions(len(numbers), _SEARCHED_ROWS)
+    some = np.nan_to_num(numbers[rows]).astype(np.float32)
     return some / np.linalg.norm(some, axis=0).clip(1e-9)
 
 

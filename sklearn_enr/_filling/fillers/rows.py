@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from ..._sampling import some_positions
 from ..._typing import Array
 from .base import FillerInput
 
@@ -31,9 +32,8 @@ class Rows(NamedTuple):
         return self.take(rows) if len(rows) else self
 
     def some(self, count: int) -> "Rows":
-        """Take at most so many rows, spread evenly."""
-        n_rows = len(self.numbers)
-        return self.take(np.linspace(0, n_rows, min(count, n_rows), endpoint=False).astype(int))
+        """Take at most so many rows, at random."""
+        return self.take(some_positions(len(self.numbers), count))
 
 
 def rows_of(data: FillerInput, row_modes: int) -> Rows:

@@ -7,6 +7,8 @@ from typing import Any
 
 from dateutil import parser as dateutil_parser
 
+from ..._sampling import some_positions
+
 ISO = "ISO"
 QUARTERS = "quarters"
 FREE = "free"
@@ -128,7 +130,7 @@ def date_readings(texts: Sequence[str]) -> dict[str, list[datetime.datetime | No
 
     There are several if their fields could be swapped, and none if they are not mostly dates.
     """
-    sample = texts[:: len(texts) // _SAMPLE + 1]
+    sample = [texts[position] for position in some_positions(len(texts), _SAMPLE)]
     if sum(any(map(str.isdigit, text)) for text in sample) < _MOST_TEXTS * len(sample):
         return {}
     # A later group is tried only if the earlier ones fail.

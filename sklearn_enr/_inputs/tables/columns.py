@@ -9,6 +9,7 @@ from typing import Any, Literal, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from ..._sampling import some_positions
 from ..._typing import Array
 from ..._warnings import warn
 from ..arrays.numbers import LARGEST_EXACT
@@ -189,7 +190,7 @@ class TableColumn(NamedTuple):
     def stray_text(self) -> str | None:
         """Return a value that kept this text from being read as numbers, if it mostly is them."""
         items = self.series.to_list()
-        some = items[:: len(items) // _LOOKED_AT + 1]
+        some = [items[row] for row in some_positions(len(items), _LOOKED_AT)]
         texts = {str(item) for item in some if isinstance(item, str | int | float) and item == item}
         pattern = _NUMBER if len(texts) <= _MOST_DOSES else _QUANTITY
         if 2 * sum(bool(pattern.fullmatch(text)) for text in texts) <= len(texts):

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _tuning as tuning
-from ..._backend import NUMPY, move
+from ..._backend import backend_of
 from ..._enr.units import along, slices_of
 from ..._filling.fillers.interpolation import interpolate
 from ..._filling.scales.base import Scale
 from ..._filling.scales.changing import WINDOW, ChangingScale, line_errors, line_weights, step_sizes
 from ..._filling.scales.running_total import Moves, RunningTotal
 from ..._filling.scales.series import SeriesGaps
+from ..._sampling import some_positions
 from ..._typing import Array
 from ..._validation import AbsoluteErrors, Margin, challenge
 from ..blend.weighing import BlendTrials, WeighedBlend
@@ -41,28 +42,27 @@ def _time_mode(trials: BlendTrials) -> int | None:
     return modes[0]
 
 
-def _thinning(trials: BlendTrials, time: int) -> tuple[slice, ...]:
+def _thinning(trials: BlendTrials, time: int) -> tuple[Array, ...]:
     """Return the index that takes some whole series of each variable, forwards in time."""
     shape = trials.model.shape
     n_cells = math.prod(shape)
-    strides = [1] * len(shape)
+    kept = [np.arange(length) for length in shape]
     for mode, length in enumerate(shape):
         if mode not in (time, scaled_mode(trials.model)):
-            strides[mode] = math.ceil(n_cells / _MOST_CELLS)
-            n_cells = n_cells // length * math.ceil(length / strides[mode])
+            kept[mode] = some_positions(length, math.ceil(length * _MOST_CELLS / n_cells))
+            n_cells = n_cells // length * len(kept[mode])
     clock = trials.task.clocks.get(time)
     if clock is not None and clock.local[-1] < clock.local[0]:
-        strides[time] = -1
-    return tuple(slice(None, None, stride) for stride in strides)
+        kept[time] = kept[time][::-1].copy()
+    return np.ix_(*kept)
 
 
 def _some_series(trials: BlendTrials, time: int) -> tuple[SeriesGaps, Array]:
     """Return the thinned series, and the variable of each."""
-    assert trials.task.tensor is not None
-    # Torch cannot step backwards, so any such step is taken on the host.
-    strides = [each.step for each in _thinning(trials, time)]
-    thinned = trials.task.tensor[tuple(slice(None, None, abs(stride)) for stride in strides)]
-    values = move(thinned, NUMPY)[tuple(slice(None, None, np.sign(stride)) for stride in strides)]
+    tensor = trials.task.tensor
+    assert tensor is not None
+    backend = backend_of(tensor)
+    values = backend.fetch(tensor[tuple(map(backend.send, _thinning(trials, time)))])
     series = SeriesGaps(values, time)
     variables = np.arange(count_variables(trials.model))
     return series, series.by_series(along(variables, scaled_mode(trials.model), values.ndim))

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
+from ...._sampling import some_positions
 from ...._threads import run_all, threads_for, working_at_rank
 from ...._typing import Array
 from ..piles import find_piles
@@ -71,7 +72,7 @@ def _training_rows(table: Rows, n_levels: Array, seed: int, effort: Effort) -> e
 
 def _work_per_component(numbers: Array) -> float:
     """Estimate the operations that a round takes for one row."""
-    n_gaps = np.isnan(numbers[:: len(numbers) // THOROUGH.most_rows + 1]).sum(axis=1)
+    n_gaps = np.isnan(numbers[some_positions(len(numbers), THOROUGH.most_rows)]).sum(axis=1)
     return float(4 * numbers.shape[1] + np.mean(n_gaps**3.0))
 
 
