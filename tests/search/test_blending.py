@@ -6,13 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
 from sklearn_enr import ENRCompleter
+from sklearn_enr._filling.simplex import least_on_simplex
 from sklearn_enr._search.blend.weighing import BlendTrials
-from sklearn_enr._search.blend.weights import (
-    Labelling,
-    _least_on_simplex,
-    simplex_weights,
-    weight_table,
-)
+from sklearn_enr._search.blend.weights import Labelling, simplex_weights, weight_table
 
 
 def test_independent_errors_are_weighed_by_their_precision(rng):
@@ -58,7 +54,7 @@ def test_the_trials_are_freed_without_a_collection_of_garbage(rng):
 def test_the_least_on_a_simplex_matches_non_negative_least_squares(rng):
     roots = rng.normal(size=(40, 6, 8)) + rng.normal(size=(40, 1, 8))
     grams = roots @ roots.swapaxes(1, 2)
-    for root, weights in zip(roots, _least_on_simplex(grams), strict=True):
+    for root, weights in zip(roots, least_on_simplex(grams), strict=True):
         # A heavy last equation makes the weights sum to one.
         expected = nnls(np.vstack([root.T, np.full(6, 1e4)]), np.r_[np.zeros(8), 1e4])[0]
         assert_allclose(weights, expected, atol=1e-5)

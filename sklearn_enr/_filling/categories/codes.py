@@ -21,22 +21,24 @@ class Categories(NamedTuple):
         return Categories(self.codes[samples], self.n_levels)
 
 
+def _indicator_cells(codes: Array, n_levels: Array) -> tuple[Array, Array]:
+    """Return the row and the column of each 1 among the indicators."""
+    firsts = np.cumsum(n_levels) - n_levels
+    rows, categories = np.nonzero(codes >= 0)
+    return rows, firsts[categories] + codes[rows, categories]
+
+
 def indicators(codes: Array, n_levels: Array) -> Array:
     """Return a column for each level of each category in turn, with 1 in the rows that have it."""
-    firsts = np.cumsum(n_levels) - n_levels
-    rows, columns = np.nonzero(codes >= 0)
     result = np.zeros((len(codes), n_levels.sum()))
-    result[rows, firsts[columns] + codes[rows, columns]] = 1
+    result[_indicator_cells(codes, n_levels)] = 1
     return result
 
 
-def sparse_indicators(categories: Categories) -> sparse.csr_array:
+def sparse_indicators(codes: Array, n_levels: Array) -> sparse.csr_array:
     """Return the `indicators` of a table that may have very many levels."""
-    codes, n_levels = categories
-    firsts = np.cumsum(n_levels) - n_levels
-    rows, columns = np.nonzero(codes >= 0)
-    places = rows, firsts[columns] + codes[rows, columns]
-    return sparse.csr_array((np.ones(len(rows)), places), (len(codes), n_levels.sum()))
+    cells = _indicator_cells(codes, n_levels)
+    return sparse.csr_array((np.ones(len(cells[0])), cells), (len(codes), n_levels.sum()))
 
 
 def choose(probabilities: Array, rng: np.random.Generator) -> Array:

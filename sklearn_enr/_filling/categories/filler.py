@@ -104,7 +104,7 @@ class CategoryFiller:
         frequencies = np.concatenate([_frequencies(codes, n_levels) for codes, n_levels in pairs])
         filler = cls(np.median(numbers, axis=0), np.where(ranges > 0, ranges, 1), frequencies)
         scaled = filler._scaled(numbers)
-        indicators = sparse_indicators(categories)
+        indicators = sparse_indicators(*categories)
         models = [
             filler._learn(scaled, indicators, categories, column, timeline, rng)
             for column in columns

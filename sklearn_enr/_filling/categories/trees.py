@@ -33,7 +33,7 @@ class Trees:
     children: Array
     """The children by (node, side). A row goes to side 1 if its feature is above the threshold."""
     levels: Array
-    """The commonest in each node."""
+    """The commonest level in each node."""
 
     @classmethod
     def grow(cls, features: Array, levels: Array, n_trees: int, seed: int) -> "Trees":

@@ -134,7 +134,7 @@ class CorrectingTrees(Filler):
         assert trees is not None
         design = self.gaussian.design
         table = rows_of(data, 1)
-        wanted = wanted_rows(data, table.numbers)
+        wanted = np.flatnonzero(wanted_rows(data, table.numbers))
         numbers = (self.gaussian.fill(data)[wanted] - design.centres) / design.scales
         filled = self._with_indicators(numbers, design.columns(table.take(wanted)))
         features = filled.astype(np.float32)

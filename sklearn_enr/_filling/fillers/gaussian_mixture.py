@@ -28,7 +28,16 @@ from .mixture import (
     refit_mixture,
     with_piles,
 )
-from .rows import RELEARNING, Rows, codes_at, count_values, growth, rows_of, telling_categories
+from .rows import (
+    RELEARNING,
+    Rows,
+    codes_at,
+    count_values,
+    growth,
+    rows_of,
+    telling_categories,
+    wanted_rows,
+)
 
 MIXTURE = "mixture"
 
@@ -139,10 +148,7 @@ class GaussianMixture(Filler):
         """Return the mean and the standard deviation of each gap."""
         assert self.mixture is not None
         rows = self._rows(data)
-        wanted = np.ones(len(rows.numbers), bool)
-        if data.wanted is not None:
-            wanted &= data.wanted.reshape(rows.numbers.shape).any(axis=1)
-        means, deviations = self.mixture.predict(rows, wanted)
+        means, deviations = self.mixture.predict(rows, wanted_rows(data, rows.numbers))
         return means.reshape(data.values.shape), deviations.reshape(data.values.shape)
 
     def fill(self, data: FillerInput, rough: bool = False) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._stored import stored
 from ..._typing import Array
+from .rows import count_values
 
 _FEWEST_ROWS = 16
 # A column has a pile if this share of it is one value.
@@ -30,7 +31,7 @@ class Pile(NamedTuple):
 def _have_piles(numbers: Array) -> Array:
     """Mark the columns that have a pile."""
     ordered = np.sort(numbers, axis=0)
-    counts = np.count_nonzero(~np.isnan(numbers), axis=0)
+    counts = count_values(numbers)
     # In sorted order, the first value of a pile comes again so many places further on.
     reaches = np.ceil(_PILE_SHARE * counts).astype(int) - 1
     places = np.arange(len(ordered))[:, None] + reaches

@@ -10,6 +10,8 @@ from ..._sampling import some_positions
 from ..._typing import Array
 from .base import FillerInput
 
+# Standardized values are cut off here, so that their squares keep some digits for the rest.
+_LARGEST = 1e4
 _MOST_STEPS = 40
 RELEARNING = 1.2
 """A filler that is slow to learn does so again after this `growth`."""
@@ -35,6 +37,10 @@ class Rows(NamedTuple):
         """Take at most so many rows, at random."""
         return self.take(some_positions(len(self.numbers), count))
 
+    def standardized(self, centres: Array, scales: Array) -> "Rows":
+        numbers = (self.numbers - centres) / scales
+        return Rows(numbers.clip(-_LARGEST, _LARGEST), self.codes)
+
 
 def rows_of(data: FillerInput, row_modes: int) -> Rows:
     """Flatten the data, so that the first `row_modes` modes list the rows of a table."""
@@ -45,11 +51,11 @@ def rows_of(data: FillerInput, row_modes: int) -> Rows:
 
 
 def wanted_rows(data: FillerInput, numbers: Array) -> Array:
-    """List the rows of the flattened `numbers` that have a gap whose fill will be read."""
+    """Mark the rows of the flattened `numbers` that have a gap whose fill will be read."""
     wanted = np.isnan(numbers)
     if data.wanted is not None:
         wanted &= data.wanted.reshape(numbers.shape)
-    return np.flatnonzero(wanted.any(axis=1))
+    return np.asarray(wanted.any(axis=1))
 
 
 def codes_at(codes: Array, columns: Array) -> Array:
@@ -82,7 +88,7 @@ def steps_needed(numbers: Array) -> float:
 def column_units(numbers: Array) -> tuple[Array, Array]:
     """Return each column's mean and standard deviation, with its extremes drawn in."""
     ordered = np.sort(numbers.astype(float), axis=0)
-    counts = np.count_nonzero(~np.isnan(ordered), axis=0)
+    counts = count_values(ordered)
     ordered[:, counts == 0] = 0
     places = np.round(np.outer([0.01, 0.99], np.maximum(counts - 1, 0))).astype(int)
     lows, highs = np.take_along_axis(ordered, places, axis=0)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _tuning as tuning
+from ..._filling.simplex import least_on_simplex
 from ..._typing import Array
 
 _TINY = 1e-9
@@ -43,35 +44,6 @@ class Labelling(NamedTuple):
         return np.bincount(pairs % self.length, minlength=self.length)
 
 
-def _least_on_simplex(grams: Array) -> Array:
-    """Return, for each Gram matrix G, the convex weights w with the least w'Gw.
-
-    Over w >= 0, w'Gw - 2 sum(w) is least at a multiple of those. Murty's rule (1974) finds which
-    weights are positive: it frees or fixes the last one that breaks the conditions of a minimum.
-    """
-    n_problems, size, _ = grams.shape
-    identity = np.eye(size)
-    traces = np.einsum("pii->p", grams)
-    grams = grams / np.where(traces > 0, traces, 1)[:, None, None] + _TINY * identity
-    is_free = np.ones((n_problems, size), bool)
-    weights = np.zeros((n_problems, size))
-    open_problems = np.arange(n_problems)
-    for _ in range(2**size):
-        free = is_free[open_problems]
-        own = grams[open_problems]
-        system = np.where(free[:, :, None] & free[:, None, :], own, identity)
-        solved = np.linalg.solve(system, free[:, :, None].astype(float))
-        weights[open_problems] = solved[:, :, 0]
-        is_wrong = np.where(free, solved[:, :, 0] < 0, (own @ solved)[:, :, 0] < 1 - 1e-6)
-        is_open = is_wrong.any(axis=1)
-        open_problems = open_problems[is_open]
-        if not len(open_problems):
-            break
-        is_free[open_problems, size - 1 - is_wrong[is_open, ::-1].argmax(axis=1)] ^= True
-    weights = weights.clip(0)
-    return weights / weights.sum(axis=1, keepdims=True)
-
-
 def _grams(errors: Array, starts: Array) -> Array:
     """Return the Gram matrix of each run of the rows of `errors`."""
     if len(starts) <= _FEW_LABELS:
@@ -105,7 +77,7 @@ def _huber_weights(errors: Array, labels: Array, priors: Array, doubts: Array) -
         sizes = abs(np.einsum("ij,ij->i", errors, weights[labels]))
         widths = np.maximum(_HUBER_WIDTH * labelling.means(sizes), _TINY)
         grams = _grams(errors / np.sqrt(np.maximum(sizes, widths[labels]))[:, None], starts)
-        weights = _least_on_simplex(grams + doubts[:, None, None] * _penalties(grams, priors))
+        weights = least_on_simplex(grams + doubts[:, None, None] * _penalties(grams, priors))
     return weights
 
 

@@ -8,8 +8,6 @@ from ...._stored import stored
 from ...._typing import Array
 from ..rows import Rows, codes_at, column_units, evidence_of_categories
 
-# Standardized values are cut off here, so that their squares keep some digits for the rest.
-_LARGEST = 1e4
 # A category informs the numbers if its levels differ by this many standard errors beyond chance.
 _LEAST_EVIDENCE = 2
 _MOST_LEVELS = 128
@@ -29,11 +27,9 @@ class Design:
     def of(cls, rows: Rows) -> "Design":
         """Keep the commonest levels of the categories that say most about the numbers."""
         centres, scales = column_units(rows.numbers)
-        none = np.empty(0, int)
-        numbers = cls(centres, scales, none, none).columns(rows)
-        evidence = evidence_of_categories(Rows(numbers, rows.codes))
-        categories = [none]
-        levels = [none]
+        evidence = evidence_of_categories(rows.standardized(centres, scales))
+        categories = [np.empty(0, int)]
+        levels = [np.empty(0, int)]
         priorities = [np.empty(0)]
         for column in np.flatnonzero(evidence > _LEAST_EVIDENCE):
             codes = rows.codes[:, column]
@@ -50,6 +46,6 @@ class Design:
 
     def columns(self, rows: Rows) -> Array:
         """Return the standardized numbers and then the indicators, with NaN in the gaps of both."""
-        numbers = ((rows.numbers - self.centres) / self.scales).clip(-_LARGEST, _LARGEST)
+        numbers = rows.standardized(self.centres, self.scales).numbers
         codes = codes_at(rows.codes, self.categories)
         return np.hstack([numbers, np.where(codes < 0, np.nan, codes == self.levels)])

@@ -26,22 +26,7 @@ def _maximize(filled: Array, uncertainty: Array, ridges: Array) -> Normal:
     means = filled.mean(axis=0)
     centred = filled - means
     covariance = (centred.T @ centred + uncertainty) / len(filled) + np.diag(ridges)
-    precision = np.linalg.inv(covariance)
-    # Rounding leaves a trace of asymmetry, which must not build up from round to round.
-    return Normal(means, (precision + precision.T) / 2)
-
-
-def _expect(normal: Normal, values: Array) -> tuple[Array, Array]:
-    """Take the E step, which gives the filled rows and the sum of their covariances."""
-    width = normal.width
-    padded_width = 2 * width
-    filled = np.empty(values.shape)
-    uncertainty = np.zeros(padded_width**2)
-    for rows, gaps, covariances, centred in normal.conditionals(values):
-        filled[rows] = normal.means + centred[:, :width]
-        places = gaps[:, :, None] * padded_width + gaps[:, None, :]
-        uncertainty += np.bincount(places.ravel(), covariances.ravel(), len(uncertainty))
-    return filled, uncertainty.reshape(padded_width, padded_width)[:width, :width]
+    return Normal.with_covariance(means, covariance)
 
 
 def fit_normal(values: Array, n_numbers: int, rounds: int) -> Normal:
@@ -60,7 +45,7 @@ def fit_normal(values: Array, n_numbers: int, rounds: int) -> Normal:
     normal = _maximize(filled, np.diag(n_gaps * variances), ridges)
 
     for _ in range(rounds):
-        filled, uncertainty = _expect(normal, values)
+        filled, uncertainty = normal.expect(values)
         # The gaps' variances include the ridges, which must not build up either.
         extra = np.minimum(ridges, 1 / normal.precision.diagonal())
         uncertainty -= np.diag(n_gaps * extra)

@@ -62,6 +62,12 @@ class Normal:
     means: Array
     precision: Array
 
+    @classmethod
+    def with_covariance(cls, means: Array, covariance: Array) -> "Normal":
+        precision = np.linalg.inv(covariance)
+        # Rounding leaves a trace of asymmetry, which must not build up over the rounds of EM.
+        return cls(means, (precision + precision.T) / 2)
+
     @property
     def width(self) -> int:
         return len(self.means)
@@ -118,6 +124,18 @@ class Normal:
             result.means[conditional.rows] = self.means + conditional.filled[:, : self.width]
             result.variances[conditional.rows] = variances[:, : self.width]
         return result
+
+    def expect(self, values: Array) -> tuple[Array, Array]:
+        """Take the E step of EM, which gives the filled rows and the sum of their covariances."""
+        width = self.width
+        padded_width = 2 * width
+        filled = np.empty(values.shape)
+        uncertainty = np.zeros(padded_width**2)
+        for rows, gaps, covariances, centred in self.conditionals(values):
+            filled[rows] = self.means + centred[:, :width]
+            places = gaps[:, :, None] * padded_width + gaps[:, None, :]
+            uncertainty += np.bincount(places.ravel(), covariances.ravel(), len(uncertainty))
+        return filled, uncertainty.reshape(padded_width, padded_width)[:width, :width]
 
     def leave_one_out(self, values: Array, n_fitted: int | None = None) -> Moments:
         """Return each observed cell's moments given the rest of its row, and NaN in the gaps.

@@ -11,8 +11,10 @@ from numpy.polynomial.legendre import legvander
 
 from ...._stored import stored
 from ...._typing import Array
+from ..gaussian.normal import Normal
 from ..interpolation import interpolate
-from .normal import LEAST_VARIANCE, Patterns, times
+from ..rows import count_values
+from .normal import LEAST_VARIANCE
 
 # A curve has up to this many terms, and at most one for every two steps.
 _MOST_TERMS = 8
@@ -46,7 +48,7 @@ def _unseen_errors(deviations: Array, basis: Array, rng: np.random.Generator) ->
 
 def _covariance(errors: Array) -> Array:
     """Return the covariance of `errors` with gaps, which draw the correlations towards zero."""
-    counts = (~np.isnan(errors)).sum(axis=0)
+    counts = count_values(errors)
     known = np.nan_to_num(errors)
     covariance = known.T @ known / np.sqrt(np.outer(counts, counts)).clip(1)
     share = len(errors) / (len(errors) + len(counts))
@@ -61,7 +63,7 @@ class Curves:
 
     step_means: Array
     coefficients: Array
-    """They are arranged by (group of the fit, term, column), with NaN where none was learned."""
+    """The coefficients by (group of the fit, term, column), with NaN where none was learned."""
     covariance: Array
     """The covariance of the errors in a row that the curves did not see."""
 
@@ -92,9 +94,6 @@ class Curves:
         basis = _basis(len(self.step_means), coefficients.shape[1])
         curves = self.step_means[steps] + np.einsum("nt,ntc->nc", basis[steps], coefficients)
 
-        patterns = Patterns(rows - curves)
-        gains = self.covariance @ patterns.precisions(self.covariance)
-        means = curves + times(gains[patterns.of_row], np.nan_to_num(rows - curves))
-        variances = self.covariance.diagonal() - (gains * self.covariance).sum(axis=2)
-        spreads = np.sqrt(variances.clip(0))[patterns.of_row]
-        return means, np.where(np.isnan(means), np.nan, spreads)
+        errors = Normal.with_covariance(np.zeros(len(self.covariance)), self.covariance)
+        expected, variances = errors.predict(rows - curves)
+        return curves + expected, np.where(np.isnan(curves), np.nan, np.sqrt(variances))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...._stored import stored
 from ...._typing import Array
+from ..rows import count_values
 
 LEAST_VARIANCE = 1e-6
 """Every variance is at least this, in units of its column's own."""
@@ -15,7 +16,7 @@ _FEWEST_OBSERVED = 4
 
 def centres_and_scales(values: Array) -> tuple[Array, Array]:
     """Return each column's mean and deviation, or 0 and 1 where it has none."""
-    counts = np.maximum((~np.isnan(values)).sum(axis=0), 1)
+    counts = np.maximum(count_values(values), 1)
     centres = np.nansum(values, axis=0) / counts
     deviations = abs(np.nan_to_num(values - centres))
     # Relative to the largest, no square overflows.
@@ -28,28 +29,6 @@ def centres_and_scales(values: Array) -> tuple[Array, Array]:
 def standardized(values: Array) -> Array:
     centres, scales = centres_and_scales(values)
     return (values - centres) / scales
-
-
-class Patterns:
-    """The distinct ways in which some rows have gaps."""
-
-    def __init__(self, values: Array) -> None:
-        seen = ~np.isnan(values)
-        # A last byte gives even a row of no columns something to be compared by.
-        packed = np.c_[np.packbits(seen, axis=1), np.zeros(len(seen), np.uint8)]
-        keys = np.ascontiguousarray(packed).view(f"V{packed.shape[1]}").ravel()
-        _, firsts, self.of_row = np.unique(keys, return_index=True, return_inverse=True)
-        self.seen = seen[firsts]
-
-    def precisions(self, covariance: Array) -> Array:
-        """Invert the covariance of the cells that each pattern has, with zeros for its gaps."""
-        both = self.seen[:, :, None] & self.seen[:, None, :]
-        return np.linalg.inv(np.where(both, covariance, np.eye(len(covariance)))) * both
-
-
-def times(matrices: Array, vectors: Array) -> Array:
-    """Multiply each of the `vectors` by its own matrix."""
-    return np.einsum("nij,nj->ni", matrices, vectors)
 
 
 @stored("estimated normal")

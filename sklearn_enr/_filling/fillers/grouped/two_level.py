@@ -14,7 +14,8 @@ import numpy as np
 from ...._stored import stored
 from ...._typing import Array
 from ...groups import sum_by_group
-from .normal import LEAST_VARIANCE, EstimatedNormal, Patterns, centres_and_scales, times
+from ..rows import count_values
+from .normal import LEAST_VARIANCE, EstimatedNormal, centres_and_scales
 
 # Rows are worked on in lots of whole groups, whose matrices have about this many cells in all.
 _LOT_CELLS = 500_000
@@ -142,6 +143,25 @@ class GroupPrediction(NamedTuple):
     trait_spreads: Array
 
 
+def _precisions_by_pattern(values: Array, covariance: Array) -> tuple[Array, Array]:
+    """Invert the covariance of the observed cells, once for each pattern of gaps in the rows.
+
+    Return those precisions, with zeros for the gaps, and the pattern of each row.
+    """
+    seen = ~np.isnan(values)
+    # A last byte gives even a row of no columns something to be compared by.
+    packed = np.c_[np.packbits(seen, axis=1), np.zeros(len(seen), np.uint8)]
+    keys = np.ascontiguousarray(packed).view(f"V{packed.shape[1]}").ravel()
+    _, firsts, patterns = np.unique(keys, return_index=True, return_inverse=True)
+    both = seen[firsts, :, None] & seen[firsts, None, :]
+    return np.linalg.inv(np.where(both, covariance, np.eye(len(covariance)))) * both, patterns
+
+
+def _times(matrices: Array, vectors: Array) -> Array:
+    """Multiply each of the `vectors` by its own matrix."""
+    return np.einsum("nij,nj->ni", matrices, vectors)
+
+
 def _shrunk(scatter: Array, count: int) -> Array:
     """Return a covariance from the `scatter` of `count` rows, with smaller correlations."""
     share = count / (count + _PRIOR_ROWS * len(scatter))
@@ -189,7 +209,7 @@ class TwoLevel:
             covariance = scatter / np.sqrt(np.outer(counts + 1, counts + 1))
             return EstimatedNormal(np.zeros(len(counts)), covariance, counts)
 
-        between = guess(np.nan_to_num(by_group), (~np.isnan(by_group)).sum(axis=0))
+        between = guess(np.nan_to_num(by_group), count_values(by_group))
         within = guess(deviations, np.maximum(counts - 1, 0).sum(axis=0))
         effects = [Effects.unknown(n, np.full(n_columns, 0.5)) for n in rows.n_levels]
         nothing = np.empty((0, n_columns))
@@ -225,9 +245,8 @@ class TwoLevel:
         """Condition on `values` and `traits` in the model's units, and on remembered `means`."""
         d = self.n_columns
         n_groups = len(traits)
-        patterns = Patterns(values)
-        by_pattern = patterns.precisions(self.within.covariance)
-        by_row = by_pattern[patterns.of_row]
+        by_pattern, patterns = _precisions_by_pattern(values, self.within.covariance)
+        by_row = by_pattern[patterns]
         values = np.nan_to_num(values)
 
         # The prior, the remembered means, the traits and the rows each add to the precision.
@@ -236,12 +255,12 @@ class TwoLevel:
         precisions = prior + direct[:, :, None] * np.eye(len(prior))
         precisions[:, :d, :d] += sum_by_group(by_row, rows.groups, n_groups)
         pulls = prior @ self.between.mean + direct * np.c_[means, np.nan_to_num(traits)]
-        pulls[:, :d] += sum_by_group(times(by_row, values), rows.groups, n_groups)
+        pulls[:, :d] += sum_by_group(_times(by_row, values), rows.groups, n_groups)
 
         covariances = np.linalg.inv(precisions)
-        expected = times(covariances, pulls)
-        gains = (self.within.covariance @ by_pattern)[patterns.of_row]
-        own_parts = times(gains, values - expected[rows.groups, :d])
+        expected = _times(covariances, pulls)
+        gains = (self.within.covariance @ by_pattern)[patterns]
+        own_parts = _times(gains, values - expected[rows.groups, :d])
         return Posterior(expected, covariances, own_parts, gains)
 
     def posterior(self, rows: GroupRows) -> Posterior:
@@ -336,7 +355,7 @@ class TwoLevel:
             variances = (inherited @ covariances[lot.groups, :d, :d] * inherited).sum(axis=2)
             variances += (inherited * within).sum(axis=2)
             for effects, levels in zip(self.effects, lot.levels, strict=True):
-                variances += times(inherited**2, effects.errors[levels])
+                variances += _times(inherited**2, effects.errors[levels])
             result.value_spreads[at_rows] = np.sqrt(variances.clip(0)) * self.scales[:d]
             variances = covariances.diagonal(axis1=1, axis2=2)[:, d:]
             result.trait_spreads[at_groups] = np.sqrt(variances) * self.scales[d:]

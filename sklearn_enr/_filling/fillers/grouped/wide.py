@@ -10,7 +10,9 @@ import numpy as np
 
 from ...._stored import stored
 from ...._typing import Array
-from .normal import LEAST_VARIANCE, EstimatedNormal, Patterns, centres_and_scales, times
+from ..gaussian.normal import Normal
+from ..rows import count_values
+from .normal import LEAST_VARIANCE, EstimatedNormal, centres_and_scales
 
 _MOST_ITERATIONS = 25
 _TOLERANCE = 2e-3
@@ -18,8 +20,8 @@ _TOLERANCE = 2e-3
 _PRIOR_GROUPS = 1.0
 # The stationary covariance gets at least this variance in every direction.
 _LEAST_PRIOR_VARIANCE = 1e-3
-# The patterns of a lot of groups have matrices with about this many cells in all.
-_LOT_CELLS = 1_000_000
+# It learns from as many groups as have this many pairs of cells in all.
+_MOST_PAIRS = 1_000_000
 
 
 def _stationary(covariance: Array, n_visits: int, n_columns: int) -> Array:
@@ -51,26 +53,10 @@ def _side_by_side(visits: Array, traits: Array) -> Array:
     return np.c_[visits.reshape(len(visits), -1), traits]
 
 
-def _expected(normal: EstimatedNormal, deviations: Array) -> tuple[Array, Array]:
-    """Return the expected deviations from the mean, given the known ones, and their variances."""
-    covariance = normal.covariance
-    means = np.empty_like(deviations)
-    variances = np.empty_like(deviations)
-    n_lots = 1 + deviations.size * len(covariance) // _LOT_CELLS
-    for rows in np.array_split(np.arange(len(deviations)), n_lots):
-        patterns = Patterns(deviations[rows])
-        gains = covariance @ patterns.precisions(covariance)
-        means[rows] = times(gains[patterns.of_row], np.nan_to_num(deviations[rows]))
-        variances[rows] = (covariance.diagonal() - (gains * covariance).sum(axis=2))[
-            patterns.of_row
-        ]
-    return means, variances.clip(0)
-
-
 @stored("wide Gaussian")
 @dataclass(frozen=True)
 class Wide:
-    """Its methods take `visits` by (group, visit, column), and `traits` by (group, trait)."""
+    """The methods take `visits` by (group, visit, column), and `traits` by (group, trait)."""
 
     centres: Array
     scales: Array
@@ -83,7 +69,7 @@ class Wide:
         by_cell = [np.tile(each, visits.shape[1]) for each in by_column]
         centres, scales = map(np.concatenate, zip(by_cell, centres_and_scales(traits), strict=True))
         rows = (_side_by_side(visits, traits) - centres) / scales
-        counts = (~np.isnan(rows)).sum(axis=0)
+        counts = count_values(rows)
         mean = centres_and_scales(rows)[0]
         deviations = np.nan_to_num(rows - mean)
         scatter = deviations.T @ deviations + np.eye(len(mean))
@@ -94,41 +80,35 @@ class Wide:
         return (_side_by_side(visits, traits) - self.centres) / self.scales
 
     def learned(self, visits: Array, traits: Array, rng: np.random.Generator) -> "Wide":
-        """Go on learning by EM, from as many of the groups as make one lot."""
+        """Go on learning by EM, from a sample of the groups if they are many."""
         rows = self._in_own_units(visits, traits)
         size = rows.shape[1]
-        if len(rows) > _LOT_CELLS // size**2:
-            rows = rng.permutation(rows)[: _LOT_CELLS // size**2]
-        patterns = Patterns(rows)
-        n_with_pattern = np.bincount(patterns.of_row)
+        if len(rows) > _MOST_PAIRS // size**2:
+            rows = rng.permutation(rows)[: _MOST_PAIRS // size**2]
         share = len(rows) / (len(rows) + _PRIOR_GROUPS * size)
         mean = self.normal.mean
         covariance = self.normal.covariance
         for _ in range(_MOST_ITERATIONS):
-            precisions = patterns.precisions(covariance)
-            deviations = times(precisions[patterns.of_row], np.nan_to_num(rows - mean)) @ covariance
-            move = deviations.mean(axis=0)
-            deviations -= move
-            explained = covariance @ np.tensordot(n_with_pattern, precisions, 1) @ covariance
-            new = covariance + (deviations.T @ deviations - explained) / len(rows)
+            filled, uncertainty = Normal.with_covariance(mean, covariance).expect(rows)
+            move = filled.mean(axis=0) - mean
+            deviations = filled - filled.mean(axis=0)
+            new = (deviations.T @ deviations + uncertainty) / len(rows)
             new = share * new + (1 - share) * _stationary(new, *visits.shape[1:])
             change = max(abs(new - covariance).max(), abs(move).max())
             mean = mean + move
             covariance = (new + new.T) / 2 + LEAST_VARIANCE * np.eye(size)
             if change < _TOLERANCE:
                 break
-        return replace(
-            self, normal=EstimatedNormal(mean, covariance, (~np.isnan(rows)).sum(axis=0))
-        )
+        return replace(self, normal=EstimatedNormal(mean, covariance, count_values(rows)))
 
     def _as_visits(self, rows: Array, visits: Array) -> Array:
         return rows[:, : visits[0].size].reshape(visits.shape)
 
     def predict(self, visits: Array, traits: Array) -> tuple[Array, Array]:
         """Return the mean and the standard deviation of each cell of the visits."""
-        mean = self.normal.mean
-        deviations, variances = _expected(self.normal, self._in_own_units(visits, traits) - mean)
-        means = (mean + deviations) * self.scales + self.centres
+        normal = Normal.with_covariance(self.normal.mean, self.normal.covariance)
+        means, variances = normal.predict(self._in_own_units(visits, traits))
+        means = means * self.scales + self.centres
         spreads = np.sqrt(variances) * self.scales
         return self._as_visits(means, visits), self._as_visits(spreads, visits)
 
@@ -136,5 +116,6 @@ class Wide:
         """Draw a model, and from it the gaps in the visits."""
         normal = self.normal.redrawn(rng)
         rows = normal.sample(len(visits), rng)
-        rows += _expected(normal, self._in_own_units(visits, traits) - rows)[0]
+        centred = Normal.with_covariance(0 * normal.mean, normal.covariance)
+        rows += centred.predict(self._in_own_units(visits, traits) - rows).means
         return self._as_visits(rows * self.scales + self.centres, visits)

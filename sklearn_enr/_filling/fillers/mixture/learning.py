@@ -9,16 +9,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ...._sampling import some_positions
 from ...._threads import run_all, threads_for, working_at_rank
 from ...._typing import Array
+from ...simplex import least_on_simplex
 from ..piles import find_piles
 from ..rows import Rows, column_units, steps_needed
 from . import em
 from .gaussians import Gaussians
-from .mixture import Mixture, Prediction, predict_block, standardize
+from .mixture import Mixture, Prediction, predict_block
 from .rows import split_into_blocks
 
 
@@ -126,11 +126,8 @@ class OutOfBag:
         limit = 4 * float(sizes.sum()) / max(len(sizes), 1) + 1e-12
         errors *= np.sqrt(limit / np.maximum(sizes, limit))
         gram = errors @ errors.T
-        gram = gram / (gram[0, 0] or 1) + 1e-9 * np.eye(len(gram))
-        # Over w >= 0, w'Gw - 2 sum(w) is least at a multiple of the best convex combination.
-        lower = np.linalg.cholesky(gram)
-        weights = nnls(lower.T, np.linalg.solve(lower, np.ones(len(lower))))[0]
-        weights /= weights.sum()
+        gram /= gram[0, 0] or 1
+        weights = least_on_simplex(gram[None])[0]
         return weights, float(weights @ gram @ weights)
 
     def error_quantiles(self, predictions: list[Prediction], weights: Array) -> Array:
@@ -155,7 +152,7 @@ def learn_mixture(
     """
     centres, scales = column_units(table.some(4 * effort.most_rows).numbers)
     seed = int(rng.integers(2**31))
-    data = _training_rows(standardize(table, centres, scales), n_levels, seed, effort)
+    data = _training_rows(table.standardized(centres, scales), n_levels, seed, effort)
     validation = OutOfBag(data, effort.most_rows // 2, rng)
     n_rows = len(data.counts)
     affordable = _MOST_WORK / (n_rows * _work_per_component(data.table.numbers))
@@ -201,7 +198,7 @@ def learn_mixture(
 
 def refit_mixture(mixture: Mixture, table: Rows, rng: np.random.Generator) -> Mixture:
     """Go on with a thorough mixture on the same rows, of which more cells are now known."""
-    standardized = standardize(table, mixture.centres, mixture.scales)
+    standardized = table.standardized(mixture.centres, mixture.scales)
     data = _training_rows(standardized, mixture.n_levels, mixture.seed, THOROUGH)
     with working_at_rank(mixture.sizes[-1].n_components):
         sizes = [em.improve(gaussians, data, _REFIT_ROUNDS) for gaussians in mixture.sizes]

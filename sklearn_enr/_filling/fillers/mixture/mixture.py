@@ -15,14 +15,6 @@ from ..rows import Rows
 from .gaussians import Conditional, Gaussians
 from .rows import RowBlock, split_into_blocks
 
-# Standardized values are cut off here, so that their squares keep some digits for the rest.
-_LARGEST = 1e4
-
-
-def standardize(table: Rows, centres: Array, scales: Array) -> Rows:
-    numbers = (table.numbers - centres) / scales
-    return Rows(numbers.clip(-_LARGEST, _LARGEST), table.codes)
-
 
 class Prediction(NamedTuple):
     """What is expected in the gaps of some rows."""
@@ -75,9 +67,8 @@ class Mixture:
     def _blocks(self, table: Rows, wanted: Array) -> Iterator[RowBlock]:
         """Return the `wanted` rows that have gaps, standardized."""
         wanted = wanted & np.isnan(table.numbers).any(axis=1)
-        return split_into_blocks(
-            standardize(table, self.centres, self.scales), self.n_levels, wanted
-        )
+        standardized = table.standardized(self.centres, self.scales)
+        return split_into_blocks(standardized, self.n_levels, wanted)
 
     def _predict_block(self, block: RowBlock) -> Prediction:
         parts = []
