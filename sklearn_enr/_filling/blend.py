@@ -13,12 +13,10 @@ from .._stored import stored
 from .._threads import run_all, threads_for
 from .._typing import Array, Tensor
 from .adapting import Moved, carried
-from .fillers import CP, Borrowed, Filler, FillerInput
+from .fillers import CP, Filler, FillerInput
 from .fillers.gaussian import GAUSSIAN
-from .fillers.gaussian_mixture import GaussianMixture
 from .fillers.interpolation import distance_to_observed
-from .fillers.sorted_columns import SortedColumns
-from .fillers.waves import Waves
+from .fillers.lenders import Lender, Loan
 from .relations import Relations
 from .root import LINEAR, Root
 from .scales.base import Scale
@@ -52,7 +50,7 @@ def weighed_mode(model: Model) -> int | None:
 
 def classify_gaps(data: FillerInput) -> tuple[Tensor, Tensor]:
     """Return each gap's variable and class of distance, which index the tables of weights."""
-    return data.once(classify_gaps, _classify_gaps)
+    return data.once(_classify_gaps)
 
 
 def _classify_gaps(data: FillerInput) -> tuple[Tensor, Tensor]:
@@ -111,23 +109,12 @@ class Blend:
     """The mean weight of all but the CP model, over the validation entries."""
     relations: Relations | None = None
     """The relations that the fills of a table are to keep."""
-    lone: GaussianMixture | None = None
-    """The filler for the gaps of a series that nothing before or after them says anything about.
-
-    They are those of a sensor that is dead for the whole of a batch, and those of samples that come
-    out of order. The weights were validated with the whole record around each gap, and do not suit
-    them. This mixture fills them alone, as it did in its tests on rows that it had not seen.
-    """
-    lone_weight: float = 1.0
-    """The weight of `lone` for a dead sensor. The other fillers have the rest."""
     scales: tuple[Scale, ...] = ()
     """The other scales that some of the variables have. They act on the fills in this order."""
     outdone: tuple[str, ...] = ()
     """The fillers that model the gaps, but too poorly to give the bands and the draws."""
-    ungrouped_weights: dict[str, Array] | None = None
-    """The weights for a row of a table that is all that is known of its group."""
-    waves: Waves | None = None
-    """What lends to the series of a panel of which a batch holds only a few rows."""
+    other_lenders: tuple[Lender, ...] = ()
+    """The lenders that are not among the fillers."""
 
     @property
     def error_root(self) -> Root:
@@ -146,22 +133,19 @@ class Blend:
             periods |= filler.periods
         return periods
 
-    def borrowed(self, data: FillerInput) -> Borrowed | None:
-        """Return what the first lender has for the series with few readings or none."""
-        lenders = [*self.fillers.values(), self.waves]
-        return next(filter(None, (each.lend(data) for each in lenders if each is not None)), None)
+    @property
+    def lenders(self) -> list[Lender]:
+        """All that may lend to the gaps that are unlike the validated ones."""
+        parts = [*self.fillers.values(), *self.other_lenders]
+        return [part for part in parts if isinstance(part, Lender)]
 
-    def lone_gaps(self, data: FillerInput) -> Array | None:
-        """Mark the gaps that `lone` fills, or return None if there are none."""
-        if self.lone is None:
-            return None
-        gaps = np.isnan(data.values)
-        if data.in_order:
-            gaps &= gaps.all(axis=0)
-        gaps &= self.lone.knows(data)
-        if gaps.any() and self.borrowed(data) is not None:
-            return None
-        return gaps if gaps.any() else None
+    def has_lender(self, kind: type[Lender]) -> bool:
+        return any(isinstance(lender, kind) for lender in self.lenders)
+
+    def loan(self, data: FillerInput) -> Loan | None:
+        """Return the loan of the first lender that has one for these samples."""
+        loans = (data.once(lender.lend) for lender in self.lenders)
+        return next(filter(None, loans), None)
 
     def correct_gaps(self, data: FillerInput, by_filler: Mapping[str, Tensor]) -> Tensor:
         """Return the blend of the fills that `fill_gaps` gave, less the CP model's fills."""
@@ -174,28 +158,16 @@ class Blend:
             if name != CP:
                 correction += send(weights)[variables, classes] * (fills[name] - fills[CP])
 
-        if self.ungrouped_weights is not None and data.groups is not None:
-            is_alone = send(at_gaps(data.groups.lone_rows(), 0, np.isnan(data.values)))
-            correction[is_alone] = 0
-            for name, weights in self.ungrouped_weights.items():
-                move_by = send(weights)[variables, classes] * (fills[name] - fills[CP])
-                correction += is_alone * move_by
-
-        borrowed = self.borrowed(data)
-        if borrowed is not None:
-            gaps = np.isnan(data.values)
-            source = borrowed.fills
-            lent = fills[source] if isinstance(source, str) else send(source[gaps])
-            correction += send(borrowed.shares[gaps]) * (lent - fills[CP] - correction)
-
-        lone_gaps = self.lone_gaps(data)
-        if self.lone is None or lone_gaps is None:
+        loan = self.loan(data)
+        if loan is None:
             return correction
         gaps = np.isnan(data.values)
-        by_lone = send(self.lone.fill(replace(data, wanted=lone_gaps))[gaps])
-        weight = self.lone_weight if data.in_order else 1.0
-        shared = weight * (by_lone - fills[CP]) + (1 - weight) * correction
-        return data.backend.xp.where(send(lone_gaps[gaps]), shared, correction)
+        if isinstance(loan.fills, tuple):
+            lent = sum(fills[name] for name in loan.fills) / len(loan.fills)
+        else:
+            lent = send(loan.fills[gaps])
+        shares = send(np.broadcast_to(loan.shares, gaps.shape)[gaps])
+        return correction + shares * (lent - fills[CP] - correction)
 
     def draw(
         self, data: FillerInput, spreads: Array, rng: np.random.Generator
@@ -217,13 +189,6 @@ class Blend:
             if name not in self.outdone and filler.is_a_model_of(data):
                 return filler
         return None
-
-    def unvalidated_columns(self, data: FillerInput) -> Array:
-        """List the columns that were sorted when their bands were calibrated, and now are not."""
-        for filler in self.fillers.values():
-            if isinstance(filler, SortedColumns):
-                return filler.columns[~filler.is_still_sorted(data)]
-        return np.empty(0, int)
 
     def for_variables(self, moved: Moved, mode: int | None) -> "Blend":
         """Return the blend for a batch's variables along `mode`, of which some may be new.
@@ -254,13 +219,7 @@ class Blend:
             else:
                 fillers[name] = adapted
                 weights[name] = self.weights[name]
-        lone = None if self.lone is None else self.lone.adapt(mode, data)
+        lenders = tuple(filter(None, (lender.adapt(mode, data) for lender in self.other_lenders)))
         return replace(
-            self,
-            fillers=fillers,
-            weights=weights,
-            ungrouped_weights=None,
-            relations=None,
-            lone=lone,
-            waves=None if self.waves is None else self.waves.adapt(mode, data),
+            self, fillers=fillers, weights=weights, relations=None, other_lenders=lenders
         )

@@ -64,9 +64,10 @@ def _simulated_errors(filled: Filled, gaps: Array, rng: np.random.Generator) -> 
         simulations = filled.member.blend.draw(data, spreads, rng)
     if simulations is None:
         simulations = LowRank().draw(data, spreads, rng)
-    if filled.borrowed is not None:
-        mostly_borrowed = filled.borrowed.shares > 0.5
-        pairs = zip(filled.borrowed.errors(rng), simulations, strict=True)
+    loan = filled.loan
+    if loan is not None and loan.errors is not None:
+        mostly_borrowed = loan.shares > 0.5
+        pairs = zip(loan.errors(rng), simulations, strict=True)
         simulations = (np.where(mostly_borrowed, lent, own) for lent, own in pairs)
     return (simulated[gaps] for simulated in simulations)
 

@@ -20,7 +20,8 @@ from .bands.calibration import Calibration
 from .bands.widths import Widths, width_at_keys
 from .batch import Batch
 from .blend import Blend, at_gaps, fill_gaps, weighed_mode
-from .fillers import Borrowed, Filler, FillerInput
+from .fillers import Filler, FillerInput
+from .fillers.lenders import Loan
 from .placement import Placement
 from .relations import Relations
 from .root import LINEAR, Root
@@ -337,25 +338,12 @@ class Filled:
             spreads=None if model is None else model.spread(self.filler_input),
         )
 
-    @cached_property
-    def _lone_spreads(self) -> Array | None:
-        """The standard deviations of the gaps that the blend's `lone` fills, and NaN elsewhere."""
-        blend = self.member.blend
-        if blend is None or blend.lone is None:
-            return None
-        data = self.filler_input
-        gaps = blend.lone_gaps(data)
-        if gaps is None:
-            return None
-        spreads = blend.lone.spread(replace(data, wanted=gaps)) * self.widths.scales
-        return np.where(gaps, spreads, np.nan)
-
-    @cached_property
-    def borrowed(self) -> Borrowed | None:
-        """What the series that have few readings or none borrow from others."""
+    @property
+    def loan(self) -> Loan | None:
+        """What the gaps that are unlike the validated ones borrow, if there are any."""
         if self.member.blend is None:
             return None
-        return self.member.blend.borrowed(self.filler_input)
+        return self.member.blend.loan(self.filler_input)
 
     def _beyond_validation(self, widths: Array, coverage: float) -> Array:
         """Widen the bands of gaps that are unlike the validated ones, to the model's own."""
@@ -364,22 +352,20 @@ class Filled:
             return widths
         spreads = self.model_of_gaps.spread(self.filler_input)
         novelty = self.widths.calibration.novelty(spreads)
-        novelty[..., blend.unvalidated_columns(self.filler_input)] = 1
+        for filler in blend.fillers.values():
+            novelty[..., filler.lapsed_columns(self.filler_input)] = 1
         return np.fmax(widths, novelty * ndtri((1 + coverage) / 2) * spreads * self.widths.scales)
 
     def half_widths(self, coverage: float) -> Array:
         """Return the half-width of the band around each of the `centres`, on the root scale."""
         widths = self._beyond_validation(self.widths.at(coverage), coverage)
-        if self.borrowed is not None:
-            by_lender = self.borrowed.half_widths(coverage) * self.widths.scales
-            widths = widths + self.borrowed.shares * (by_lender - widths)
+        loan = self.loan
+        if loan is not None and loan.half_widths is not None:
+            lent = loan.half_widths(coverage) * self.widths.scales
+            widths = widths + loan.shares * (lent - widths)
         for scale in self.member.scales:
             widths = scale.half_widths(widths, coverage, self)
-        if self._lone_spreads is None:
-            return widths
-        assert self.member.blend is not None and self.member.blend.lone is not None
-        lone = self._lone_spreads * self.member.blend.lone.deviations_for(coverage)
-        return np.where(np.isnan(lone), widths, lone)
+        return widths
 
     def displacement(self, errors: Array) -> Array:
         """Convert `errors` on the fit's root scale to moves of the `centres`, in data units."""

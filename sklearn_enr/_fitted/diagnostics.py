@@ -10,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from .._enr.model import Model
 from .._enr.task import Settings
 from .._filling import Member
+from .._filling.fillers.lenders import Waves
 from .._filling.fillers.positions import POSITIONS
 from .._inputs.arrays.tensors import TensorInput
 from .._inputs.labels.naming import name_slices
@@ -41,7 +42,7 @@ def modes_with_positions(member: Member, source: TensorInput) -> list[int]:
 def _remembered_samples(member: Member, source: TensorInput) -> Array:
     """Return the samples that belong to series that the fit remembers."""
     groups = source.groups()
-    if groups is None or member.blend is None or member.blend.waves is None:
+    if groups is None or member.blend is None or not member.blend.has_lender(Waves):
         return np.empty(0, int)
     return np.nonzero((groups.codes >= 0) & (groups.in_fit[groups.codes] >= 0))[0]
 

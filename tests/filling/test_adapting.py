@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklearn_enr import ENRCompleter, ENREnsemble, ENRRobustPCA
+from sklearn_enr._filling.fillers.lenders import LoneSeries
 
 VALUES = [*"abc"]
 
@@ -154,7 +155,7 @@ def test_new_places_among_a_few_long_series_with_a_category(n_new, rng):
     truth["sky"] = rng.choice(["clear", "grey"], 600)
     table = truth.assign(x=truth.x.mask(rng.random(600) < 0.1))
     model = ENRCompleter(random_state=0).fit(table[:360])
-    assert model._fitted.member.blend.lone is not None
+    assert model._fitted.member.blend.has_lender(LoneSeries)
 
     new = table[360 : 360 + 120 * n_new]
     errors = (model.transform(new).x - truth.x)[new.index[new.x.isna()]]

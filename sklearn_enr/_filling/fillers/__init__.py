@@ -1,7 +1,7 @@
 """The ways to fill a gap. docs/contributing.md shows how to add one."""
 
 from .all_visits import AllVisits
-from .base import CP, Borrowed, Filler, FillerInput, Hints, Proposal
+from .base import CP, Filler, FillerInput, Hints, Proposal
 from .correcting_trees import CorrectingTrees
 from .gaussian import Gaussian
 from .gaussian_mixture import GaussianMixture
@@ -33,4 +33,4 @@ FILLERS: list[type[Filler]] = [
     AllVisits,
 ]
 
-__all__ = ["CP", "FILLERS", "Borrowed", "Filler", "FillerInput", "Hints", "LowRank", "Proposal"]
+__all__ = ["CP", "FILLERS", "Filler", "FillerInput", "Hints", "LowRank", "Proposal"]

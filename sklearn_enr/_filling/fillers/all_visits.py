@@ -104,7 +104,7 @@ class AllVisits(Filler):
     def fill(self, data: FillerInput, rough: bool = False) -> Array:
         if data.groups is None:
             return np.full_like(data.values, np.nan)
-        return data.once(self, self._predict)[0]
+        return data.once(self._predict)[0]
 
     def is_a_model_of(self, data: FillerInput) -> bool:
         """Whether all the rows lie at its visits, and its blocks relate most of the variables."""
@@ -115,7 +115,7 @@ class AllVisits(Filler):
         return bool((elsewhere < 0).all()) and 2 * len(self.blocks[0].read) >= view.n_columns
 
     def spread(self, data: FillerInput) -> Array:
-        return np.nan_to_num(data.once(self, self._predict)[1], nan=1)
+        return np.nan_to_num(data.once(self._predict)[1], nan=1)
 
     def completions(self, data: FillerInput, rng: np.random.Generator) -> Iterator[Array]:
         view = GroupView.of(data)

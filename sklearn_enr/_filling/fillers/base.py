@@ -39,22 +39,20 @@ class FillerInput:
     categories: Categories | None = None
     places: Array | None = None
     """The place in the fit of each named sample, or -1 if it is new."""
+    groups: Groups | None = None
     wanted: Array | None = None
     """A mask of the only cells whose fills will be read, in case a filler can save time by that."""
     learned: Mapping[str, "Filler"] = field(default_factory=dict)
     """While a blend learns, these are the fillers that have done so already."""
     is_a_trial: bool = False
     """Whether a lesson on every entry will follow, so that what only bands need can wait."""
-    _results: dict[int, tuple[object, Any]] = field(default_factory=dict, init=False)
+    _results: dict[Callable[..., Any], Any] = field(default_factory=dict, init=False)
 
-    def once(self, owner: object, compute: Callable[["FillerInput"], T]) -> T:
-        """Compute or recall an `owner`'s work on these samples, such as a filler's moments."""
-        if id(owner) not in self._results:
-            # The owner is kept too, so that no other can get its id.
-            self._results[id(owner)] = owner, compute(self)
-        return self._results[id(owner)][1]
-
-    groups: Groups | None = None
+    def once(self, compute: Callable[["FillerInput"], T]) -> T:
+        """Compute or recall what a function or a filler's method makes of these samples."""
+        if compute not in self._results:
+            self._results[compute] = compute(self)
+        return self._results[compute]
 
     @cached_property
     def values(self) -> Array:
@@ -98,22 +96,6 @@ class Proposal(NamedTuple):
     and validation only decides its weight."""
     is_dear: bool = False
     """Whether it takes so long to learn that it is added only once the scale has been chosen."""
-
-
-class Borrowed(NamedTuple):
-    """What series with few readings or none borrow from others, in arrays like the values.
-
-    Validation hides readings of series that have many, so it cannot weigh fillers for these.
-    """
-
-    shares: Array
-    """How much of each fill and band is the lender's alone, from 0 to 1."""
-    half_widths: Callable[[float], Array]
-    """A function of the coverage."""
-    errors: Callable[[np.random.Generator], Iterator[Array]]
-    """A function that simulates errors, as `Filler.draw` does."""
-    fills: Array | str
-    """The fills that are lent, or the name of the filler in the blend that makes them."""
 
 
 class Filler(ABC):
@@ -171,9 +153,12 @@ class Filler(ABC):
         """Yield endless copies of the values, with their gaps drawn."""
         raise NotImplementedError
 
-    def lend(self, data: FillerInput) -> Borrowed | None:
-        """Return what series that have too few readings for the other fillers are to get."""
-        return None
+    def lapsed_columns(self, data: FillerInput) -> Array:
+        """List the columns that it filled in validation, and can say nothing of in these samples.
+
+        Their bands are then at least as wide as the model of the gaps would make them.
+        """
+        return np.empty(0, int)
 
     def adapt(self, mode: int, data: FillerInput | None) -> "Filler | None":
         """Return the filler for other slices of `mode`, such as new places, or None if it fails.

@@ -18,6 +18,8 @@ from .base import Filler, FillerInput, Hints, Proposal
 from .gaussian import GAUSSIAN, Gaussian
 from .rows import RELEARNING, count_values, growth, rows_of, wanted_rows
 
+TREES = "trees"
+
 _N_TREES = 10
 _MOST_FEATURES = 24
 # The trees learn from this many cells in all: from fewer rows first, and then for fewer columns.
@@ -75,7 +77,7 @@ class CorrectingTrees(Filler):
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:
         if not data.is_a_table:
             return []
-        return [Proposal("trees", [cls()], is_dear=True)]
+        return [Proposal(TREES, [cls()], is_dear=True)]
 
     def _with_indicators(self, numbers: Array, values: Array) -> Array:
         """Add the design's indicators to its filled `numbers`, with frequencies in their gaps."""

@@ -5,7 +5,7 @@ linear. A mixture integrates over what a row leaves open, and it can bend.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import cycle
 
@@ -51,7 +51,7 @@ _MOST_LEVELS = 200
 _FRESH_START = 1.7
 
 
-def _are_steps_of_few_series(data: FillerInput) -> bool:
+def are_steps_of_few_series(data: FillerInput) -> bool:
     return data.in_order and 1 < math.prod(data.shape[1:]) <= MOST_COLUMNS
 
 
@@ -83,28 +83,13 @@ class GaussianMixture(Filler):
             return [Proposal(MIXTURE, [cls()], is_dear=True)] if is_affordable(data.values) else []
         if data.categories is not None:
             row_modes = data.categories.codes.ndim - 1
-        elif _are_steps_of_few_series(data) and _has_long_gaps(data.tensor, 0):
+        elif are_steps_of_few_series(data) and _has_long_gaps(data.tensor, 0):
             row_modes = 1
         else:
             return []
         if not is_affordable(rows_of(data, row_modes).numbers):
             return []
         return [Proposal(MIXTURE, [cls(row_modes, is_rough=True)], tuning.MIXTURE_GAIN)]
-
-    @classmethod
-    def for_lone_gaps(
-        cls, data: FillerInput, fillers: Mapping[str, Filler], rng: np.random.Generator
-    ) -> "GaussianMixture | None":
-        """Return a mixture for `Blend.lone`, if the samples are the steps of a few series."""
-        blended = fillers.get(MIXTURE)
-        if isinstance(blended, cls) and data.in_order:
-            return blended
-        data = replace(data, categories=None)
-        if not _are_steps_of_few_series(data):
-            return None
-        if not is_affordable(rows_of(data, 1).numbers):
-            return None
-        return cls(is_rough=True).learn(data, rng, rounds=1)
 
     def _rows(self, data: FillerInput) -> Rows:
         """Flatten the data, and keep the categories that the mixture reads."""
@@ -152,13 +137,13 @@ class GaussianMixture(Filler):
         return means.reshape(data.values.shape), deviations.reshape(data.values.shape)
 
     def fill(self, data: FillerInput, rough: bool = False) -> Array:
-        return data.once(self, self._predict)[0]
+        return data.once(self._predict)[0]
 
     def is_a_model_of(self, data: FillerInput) -> bool:
         return data.is_a_table
 
     def spread(self, data: FillerInput) -> Array:
-        return data.once(self, self._predict)[1]
+        return data.once(self._predict)[1]
 
     def deviations_for(self, coverage: float) -> float:
         """Return how many standard deviations held this share of its errors on unseen rows."""

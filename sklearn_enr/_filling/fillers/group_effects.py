@@ -112,13 +112,13 @@ class GroupEffects(Filler):
     def fill(self, data: FillerInput, rough: bool = False) -> Array:
         if data.groups is None:
             return np.full_like(data.values, np.nan)
-        return data.once(self, self._predict)[0]
+        return data.once(self._predict)[0]
 
     def is_a_model_of(self, data: FillerInput) -> bool:
         return self.is_a_model and data.groups is not None
 
     def spread(self, data: FillerInput) -> Array:
-        spreads = data.once(self, self._predict)[1]
+        spreads = data.once(self._predict)[1]
         # A column that repeats a trait is left to the other fillers, and has no spread of its own.
         return np.where(np.isnan(spreads), np.nanmean(spreads), spreads)
 

@@ -9,9 +9,10 @@ import numpy as np
 from ..._enr.units import along, in_units, out_of_units
 from ..._stored import stored
 from ..._typing import Array
-from .base import Borrowed, Filler, FillerInput, Hints, Proposal
+from .base import Filler, FillerInput, Hints, Proposal
 from .grouped.kriging import Kriged, Kriging
 from .grouped.views import GroupView
+from .lenders import Lender, Loan
 from .local_field import FIELD
 
 POSITIONS = "positions"
@@ -56,7 +57,7 @@ def _borrowed_errors(view: GroupView, errors: Array, rng: np.random.Generator) -
 
 @stored("positions filler")
 @dataclass(frozen=True)
-class Positions(Filler):
+class Positions(Filler, Lender):
     """Each variable has a model of its own, or None if too few stations have read it."""
 
     fallback = FIELD
@@ -108,7 +109,7 @@ class Positions(Filler):
             return np.full_like(data.values, np.nan)
         return in_units(view.from_series(self._kriged(view).fills), data.structure.units)
 
-    def lend(self, data: FillerInput) -> Borrowed | None:
+    def lend(self, data: FillerInput) -> Loan | None:
         view = GroupView.of(data)
         if view is None:
             return None
@@ -131,7 +132,10 @@ class Positions(Filler):
         def errors(rng: np.random.Generator) -> Iterator[Array]:
             return _borrowed_errors(view, kriged().errors, rng)
 
-        return Borrowed(view.from_series(shares), half_widths, errors, POSITIONS)
+        return Loan(view.from_series(shares), (POSITIONS,), half_widths, errors)
+
+    def adapt(self, mode: int, data: FillerInput | None) -> "Positions":
+        return self
 
     def describe(self) -> str:
         return "kriging on the traits"

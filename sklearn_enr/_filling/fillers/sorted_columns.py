@@ -61,12 +61,12 @@ class SortedColumns(Filler):
             return []
         return [Proposal("sorted columns", [cls(columns)])]
 
-    def is_still_sorted(self, data: FillerInput) -> Array:
+    def lapsed_columns(self, data: FillerInput) -> Array:
         nearness = [_nearness(data.values[:, column])[0] for column in self.columns]
-        return np.less(nearness, tuning.CLEARLY_ALIKE)
+        return self.columns[np.greater_equal(nearness, tuning.CLEARLY_ALIKE)]
 
     def fill(self, data: FillerInput, rough: bool = False) -> Array:
-        columns = self.columns[self.is_still_sorted(data)]
+        columns = np.setdiff1d(self.columns, self.lapsed_columns(data))
         fills = np.full(data.shape, np.nan)
         if len(columns):
             fills[:, columns] = interpolate(data.values[:, columns], 0)

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..plain import Plain, map_objects, upgrade_objects
-from . import dead_sensors, drift, first_classes, joint_bands, judge, mixture, modes, relations
+from . import drift, first_classes, joint_bands, judge, lone_series, mixture, modes, relations
 from .attributes import gather
 
 __all__ = ["gather", "upgrade", "upgrade_ensemble"]
@@ -15,8 +15,8 @@ _LEFTOVERS: list[Mapping[str, Callable[[Plain], Any]]] = [first_classes.UPGRADES
 
 # By the name that an object had in format 4.
 _UPGRADES: list[Mapping[str, Callable[[Plain], Any]]] = [
-    dead_sensors.UPGRADES,
     drift.UPGRADES,
+    lone_series.UPGRADES,
     mixture.UPGRADES,
     modes.UPGRADES,
     relations.UPGRADES,

@@ -23,6 +23,7 @@ from ..._filling.bands.classes import (
 )
 from ..._filling.bands.lookup import look_up
 from ..._filling.bands.surroundings import Surroundings
+from ..._filling.fillers.lenders import LoneSeries
 from ..._observations import Entries, Fold, Observations, model_at
 from ..._typing import Array
 from ..blend.weights import Labelling
@@ -89,8 +90,8 @@ def calibrate(
 
     validated = Validated(entries, groups, predictions, surroundings, spreads)
     calibration = _calibration(data, fit, validated)
-    if fit.blend is not None and fit.blend.lone is not None:
-        # That filler gives the bands of lone samples itself.
+    if fit.blend is not None and fit.blend.has_lender(LoneSeries):
+        # That lender gives the bands of lone samples itself.
         return calibration
     if fit.model.structure.finds_series and math.prod(data.shape[1:]) <= _LONE_CELLS:
         return replace(calibration, lone=_for_lone_samples(data, fit, splits))

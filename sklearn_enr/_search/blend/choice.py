@@ -16,9 +16,7 @@ from ..._filling.blend import Blend
 from ..._filling.fillers import FILLERS, Filler, Hints, Proposal
 from ..._filling.fillers.field import ROUNDS
 from ..._filling.fillers.gaussian import work_per_step
-from ..._filling.fillers.gaussian_mixture import GaussianMixture
-from ..._filling.fillers.positions import POSITIONS
-from ..._filling.fillers.waves import Waves
+from ..._filling.fillers.lenders import learn_lenders
 from ..._filling.root import LINEAR, Root
 from ..._typing import Array
 from ..._validation import AbsoluteErrors, Margin, SquaredErrors, challenge, error_ratio
@@ -223,8 +221,8 @@ def _helps(trials: BlendTrials, candidate: WeighedBlend) -> bool:
     """Whether a blend was asked for, gives the draws, or predicts better than the CP model."""
     if trials.task.settings.local or candidate.blend.model_of(trials.training):
         return True
-    if POSITIONS in candidate.blend.fillers:
-        # A later station may have no reading, and then only its position can help.
+    if candidate.blend.lenders:
+        # A later batch may have gaps that validation knows nothing of, and only a lender can fill.
         return True
     new = abs(trials.errors(candidate.predictions))
     old = abs(trials.errors(trials.cp_predictions))
@@ -272,11 +270,10 @@ def _taught_every_entry(trials: BlendTrials, blend: Blend) -> Blend:
     # cheap in any case.
     if len(trials.splits) > 1 or _has_a_model(trials, blend.fillers):
         blend = replace(blend, fillers=trials.learn(blend.fillers, 1, trials.everything))
-    lone = GaussianMixture.for_lone_gaps(trials.everything, blend.fillers, trials.rng)
-    waves = Waves.learn(trials.everything, blend.fillers, trials.rng)
+    lenders = learn_lenders(trials.everything, blend.fillers, trials.rng)
 
     def taught(inner: Blend) -> Blend:
         return _taught_every_entry(trials.on_scale(inner.root), inner)
 
     scales = tuple(scale.map_blends(taught) for scale in blend.scales)
-    return replace(blend, lone=lone, waves=waves, scales=scales)
+    return replace(blend, other_lenders=lenders, scales=scales)

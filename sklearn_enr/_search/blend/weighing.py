@@ -19,7 +19,6 @@ from ..._filling.blend import (
     with_fallbacks,
 )
 from ..._filling.fillers import CP, FILLERS, Filler, FillerInput
-from ..._filling.fillers.group_effects import GROUP_EFFECTS
 from ..._filling.root import LINEAR, Root
 from ..._observations import Entries, Units, model_tensor
 from ..._observations.folds import without_folds
@@ -179,19 +178,12 @@ class BlendTrials:
         validated = {name: self._at_entries([each[name] for each in fills]) for name in fillers}
         complete = with_fallbacks(fillers, validated)
         truth = np.concatenate([each.truth(self.root) for each in self.rehearsals])
-
-        def weights_of(names: Sequence[str]) -> dict[str, Array]:
-            errors = np.stack([truth - complete[name] for name in names], axis=1)
-            prior = np.array([fillers[name].prior for name in names])
-            labellings = map(Labelling, self._classes, self._table_shape)
-            table = weight_table(errors, self.groups, prior / prior.sum(), *labellings)
-            return {name: table[..., column] for column, name in enumerate(names)}
-
-        weighed = self._with_weights(fillers, fills, weights_of(list(fillers)))
-        if rough or GROUP_EFFECTS not in fillers or not self.training.is_a_table:
-            return weighed
-        ungrouped = weights_of([name for name in fillers if name != GROUP_EFFECTS])
-        return weighed._replace(blend=replace(weighed.blend, ungrouped_weights=ungrouped))
+        errors = np.stack([truth - complete[name] for name in fillers], axis=1)
+        prior = np.array([filler.prior for filler in fillers.values()])
+        labellings = map(Labelling, self._classes, self._table_shape)
+        table = weight_table(errors, self.groups, prior / prior.sum(), *labellings)
+        weights = {name: table[..., column] for column, name in enumerate(fillers)}
+        return self._with_weights(fillers, fills, weights)
 
     def alone(self, name: str, weighed: WeighedBlend) -> WeighedBlend:
         """Give all the weight to the filler that has this `name` in a blend."""

@@ -201,13 +201,13 @@ class Gaussian(Filler):
         return Moments(means.reshape(data.values.shape), variances.reshape(data.values.shape))
 
     def fill(self, data: FillerInput, rough: bool = False) -> Array:
-        return data.once(self, self._at_gaps).means
+        return data.once(self._at_gaps).means
 
     def is_a_model_of(self, data: FillerInput) -> bool:
         return data.is_a_table
 
     def spread(self, data: FillerInput) -> Array:
-        return self.spread_factors * np.sqrt(data.once(self, self._at_gaps).variances)
+        return self.spread_factors * np.sqrt(data.once(self._at_gaps).variances)
 
     def completions(self, data: FillerInput, rng: np.random.Generator) -> Iterator[Array]:
         assert self.design is not None and self.spread_factors is not None

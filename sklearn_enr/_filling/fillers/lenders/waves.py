@@ -1,8 +1,7 @@
 """The fills of a panel's series of which a batch holds only a few rows, such as one wave.
 
-The blend's weights do not suit them, since validation had the whole record around each gap. A
-series of the fit follows the curve that is remembered of it. Any other series, and any other time,
-is left to the two-level Gaussian.
+A series of the fit follows the curve that is remembered of it. Any other series, and any other
+time, is left to the two-level Gaussian.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,13 +10,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from ..._stored import stored
-from ..._typing import Array
-from .base import Borrowed, Filler, FillerInput
-from .group_effects import GROUP_EFFECTS, GroupEffects
-from .grouped.curves import Curves
-from .grouped.views import GroupView
-from .interpolation import interpolate
+from ...._stored import stored
+from ...._typing import Array
+from ..base import Filler, FillerInput
+from ..group_effects import GROUP_EFFECTS, GroupEffects
+from ..grouped.curves import Curves
+from ..grouped.views import GroupView
+from ..interpolation import interpolate
+from .base import Lender, Loan
 
 # A series borrows its fills wholly if the batch has one row of it, and not at all if it has this
 # many more, or this share of the number that was usual in the fit.
@@ -35,7 +35,7 @@ def _over_all_steps(view: GroupView, by_row: Array) -> Array:
 
 @stored("waves")
 @dataclass(frozen=True)
-class Waves:
+class Waves(Lender):
     """What a fit on a panel keeps for batches that lack most of the record."""
 
     effects: GroupEffects
@@ -76,11 +76,7 @@ class Waves:
         is_whole = is_known & (n_rows >= n_fitted[np.where(is_known, in_fit, 0)])
         return np.where(is_whole, 0, 1 - (n_rows - 1) / enough).clip(0, 1)
 
-    def lend(self, data: FillerInput) -> Borrowed | None:
-        """Return what the series with few rows are to get, or None if there are none."""
-        return data.once(self, self._lend)
-
-    def _lend(self, data: FillerInput) -> Borrowed | None:
+    def lend(self, data: FillerInput) -> Loan | None:
         view = GroupView.of(data)
         if view is None:
             return None
@@ -109,7 +105,7 @@ class Waves:
                 yield _over_all_steps(view, self.effects.draw_rows(rows, rng) - means)
 
         by_cell = _over_all_steps(view, shares[rows.groups, None])
-        return Borrowed(by_cell, half_widths, errors, _over_all_steps(view, fills))
+        return Loan(by_cell, _over_all_steps(view, fills), half_widths, errors)
 
     def adapt(self, mode: int, data: FillerInput | None) -> "Waves | None":
         """Adapt to other slices of `mode`. The curves say nothing of other times."""
