@@ -3,9 +3,9 @@
 import math
 from dataclasses import replace
 from functools import cache
-from typing import cast
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 
 from .._observations import Block, Dense, Loss, Observations
@@ -23,6 +23,11 @@ _ROUGH_TOL = 0.1
 # gradients take hundreds of steps. Each sample's own normal equations are then far quicker.
 _HIGH_RANK = 32
 _FEW_CELLS = 10
+# Where gaps leave a series' scores to the smoothness alone, conjugate gradients take over a hundred
+# steps. Up to this rank, eliminating the steps one after another costs less than twenty.
+_CHAIN_RANK = 16
+# The elimination holds a matrix for each step, and may take so many numbers for them.
+_MOST_CHAIN_NUMBERS = 2**24
 
 
 def _thresholds(last: float, largest: float) -> list[float]:
@@ -72,6 +77,40 @@ def _solve_each(values: Array, others: Factors, gram: Array, ridge: Array) -> Ar
     return rows
 
 
+def _suits_a_chain(shape: tuple[int, ...], rank: int) -> bool:
+    longest = max(shape[0], math.prod(shape[1:]))
+    return rank <= _CHAIN_RANK and longest * rank**2 <= _MOST_CHAIN_NUMBERS
+
+
+def _solve_chain(values: Array, others: Factors, ridge: Array, smoothness: float) -> Array | None:
+    """Solve the ridge regressions of a series' steps, which the `smoothness` links in a chain.
+
+    With the steps' scores end to end, the normal matrix is a band as wide as the rank. The result
+    is None if rounding has left that matrix indefinite.
+    """
+    design = khatri_rao(others)
+    steps = values.reshape(len(values), -1)
+    seen = ~np.isnan(steps)
+    rank = len(ridge)
+    ridge = np.minimum(ridge, 1e20)
+
+    # LAPACK stores a column's entries from the diagonal down. Those within a step are sums over
+    # its observed cells, and the last one links a score to the same score of the next step.
+    padded = np.pad(design, [(0, 0), (0, rank)])
+    products = design[:, :, None] * sliding_window_view(padded, rank + 1, axis=1)
+    band = (seen @ products.reshape(len(design), -1)).reshape(len(steps), rank, rank + 1)
+    band[:, :, 0] += ridge
+    band[1:, :, 0] += smoothness * ridge
+    band[:-1, :, 0] += smoothness * ridge
+    band[:-1, :, rank] = -smoothness * ridge
+
+    right_side = np.where(seen, steps, 0) @ design
+    _, scores, failed = lapack.dpbsv(
+        band.reshape(-1, rank + 1).T, right_side.ravel(), lower=True, overwrite_ab=True
+    )
+    return None if failed else scores.reshape(len(steps), rank)
+
+
 def solve_samples(
     data: Observations,
     factors: Factors,
@@ -96,10 +135,14 @@ def solve_samples(
     if not rank:
         return rows
     gram = other_grams([factor.T @ factor for factor in factors], 0)
-    is_plain_ridge = not (loss.robust or smoothness or nonnegative) and span is None
-    is_on_host = isinstance(data, Dense) and data.backend.compiled
-    if is_plain_ridge and is_on_host and _converges_slowly(data.shape, rank):
-        return _solve_each(cast(Dense, data).tensor, factors[1:], gram, ridge)
+    is_least_squares = not (loss.robust or nonnegative) and span is None
+    if is_least_squares and isinstance(data, Dense) and data.backend.compiled:
+        if not smoothness and _converges_slowly(data.shape, rank):
+            return _solve_each(data.tensor, factors[1:], gram, ridge)
+        if smoothness and _suits_a_chain(data.shape, rank):
+            solved = _solve_chain(data.tensor, factors[1:], ridge, smoothness)
+            if solved is not None:
+                return solved
 
     basis_gram = gram
     if span is not None:
