@@ -5,9 +5,14 @@ run on an ordinary pool, with BLAS held to one thread meanwhile.
 
 A caller never waits for a job that the pool has not begun: it takes the job back, and does it
 itself. So calls can nest and overlap without a deadlock, however busy the pool is.
+
+Jobs are offered only while one of the fit's cores is idle. So long jobs run side by side first,
+and the short ones within them are shared out once the other long ones have ended.
 """
 
+import math
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -29,6 +34,27 @@ U = TypeVar("U")
 # A thread repays its waking only if it gets this much work, in the callers' rough nanoseconds.
 _LEAST_WORK = 50_000
 
+
+class _IdleCores:
+    """A count of the cores that a fit may use and is not using. It never makes a thread wait."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._lock = threading.Lock()
+
+    def add(self, change: int) -> None:
+        with self._lock:
+            self._count += change
+
+    def claim(self) -> bool:
+        """Take a core, and return whether one was idle."""
+        with self._lock:
+            is_idle = self._count > 0
+            self._count -= is_idle
+        return is_idle
+
+
+_idle: ContextVar[_IdleCores] = ContextVar("idle_cores")
 _allowed: ContextVar[int] = ContextVar("allowed_threads", default=1)
 _cells: ContextVar[float] = ContextVar("cells", default=0)
 
@@ -67,10 +93,12 @@ def use_threads(n_threads: int | None, size: float) -> Iterator[None]:
 
     A problem whose `size` is small compiles nothing, and its plain kernels run on this thread.
     """
+    n_threads = n_threads or available_threads()
     with (
         _setting(is_small, runs_plain(size)),
         _setting(_cells, size),
-        _setting(_allowed, n_threads or available_threads()),
+        _setting(_allowed, n_threads),
+        _setting(_idle, _IdleCores(n_threads - 1)),
         one_blas_thread(),
         without_autocast(),
     ):
@@ -115,64 +143,79 @@ def threads_for_library_calls(nanoseconds: float) -> int:
     return max(1, int(min(_allowed.get(), nanoseconds / _LEAST_WORK)))
 
 
-def _offer(job: Callable[[], T]) -> Future[T]:
-    """Offer a job to the pool, to run on one thread with the caller's context variables."""
+def _offer(job: Callable[[], None], idle: _IdleCores) -> Future[None]:
+    """Offer a job to the pool, to run on a claimed core with the caller's context variables."""
 
-    def run_alone() -> T:
-        with _setting(_allowed, 1), one_blas_thread():
-            return job()
+    def run() -> None:
+        try:
+            with one_blas_thread():
+                job()
+        finally:
+            idle.add(1)
 
     try:
-        return _pool().submit(copy_context().run, run_alone)
+        return _pool().submit(copy_context().run, run)
     except RuntimeError:
         # No pool takes work once the main thread has ended. The caller will take this job back.
         return Future()
 
 
-def run_all(task: Callable[[Any], T], items: Sequence[Any], n_threads: int) -> list[T]:
-    """Apply `task` to each item, and list the results in order. The caller's thread works too."""
-    n_helpers = min(n_threads, len(items)) - 1
-    if n_helpers < 1:
-        return [task(item) for item in items]
-    results: list[Any] = [None] * len(items)
-    waiting = deque(enumerate(items))
+def _wait_for(helpers: list[Future[None]], idle: _IdleCores) -> list[BaseException | None]:
+    """Take back the jobs that have not begun, wait for the others, and return their errors."""
+    begun = [helper for helper in helpers if not helper.cancel()]
+    # The caller's own core is idle while it waits.
+    idle.add(len(helpers) - len(begun) + 1)
+    try:
+        return [helper.exception() for helper in begun]
+    finally:
+        idle.add(-1)
 
-    def work() -> None:
+
+def run_all(task: Callable[[Any], T], items: Sequence[Any], n_threads: int) -> list[T]:
+    """Apply `task` to each item, and list the results in order. The caller takes the first."""
+    if min(n_threads, len(items)) < 2:
+        return [task(item) for item in items]
+    idle = _idle.get(None) or _IdleCores(n_threads - 1)
+    results: list[Any] = [None] * len(items)
+    waiting = deque(range(len(items)))
+    helpers: list[Future[None]] = []
+
+    def positions() -> Iterator[int]:
         while True:
             try:
-                position, item = waiting.popleft()
+                yield waiting.popleft()
             except IndexError:
                 return
-            results[position] = task(item)
 
-    helpers = [_offer(work) for _ in range(n_helpers)]
+    def work() -> None:
+        for position in positions():
+            results[position] = task(items[position])
+
     try:
-        work()
+        for position in positions():
+            n_wanted = min(n_threads - 1, len(waiting))
+            while len(helpers) < n_wanted and idle.claim():
+                helpers.append(_offer(work, idle))
+            results[position] = task(items[position])
     finally:
         # After an error no further item begins, and none is left running.
         waiting.clear()
-        begun = [helper for helper in helpers if not helper.cancel()]
-        errors = [helper.exception() for helper in begun]
+        errors = _wait_for(helpers, idle)
     for error in errors:
         if error is not None:
             raise error
     return results
 
 
-def run_both(own: Callable[[], T], other: Callable[[], U]) -> tuple[T, U]:
-    """Run two long jobs side by side, the first in the caller's thread with one thread fewer."""
-    n_threads = _usable_threads()
-    if n_threads == 1:
-        return own(), other()
-    helper = _offer(other)
-    try:
-        with _setting(_allowed, n_threads - 1):
-            result = own()
-    finally:
-        taken_back = helper.cancel()
-    if taken_back:
-        return result, other()
-    return result, helper.result()
+def side_by_side(task: Callable[[Any], T], items: Sequence[Any], backend: Backend) -> list[T]:
+    """Apply a long `task` to each item, on as many threads as the fit may use."""
+    return run_all(task, items, threads_for(math.inf, backend))
+
+
+def run_both(own: Callable[[], T], other: Callable[[], U], backend: Backend = NUMPY) -> tuple[T, U]:
+    """Run two long jobs side by side, the first in the caller's thread."""
+    first, second = side_by_side(lambda job: job(), [own, other], backend)
+    return first, second
 
 
 def chunks(length: int, size: int) -> list[slice]:

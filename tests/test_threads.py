@@ -105,3 +105,20 @@ def test_a_helper_sees_the_callers_context_and_its_error_reaches_the_caller():
 
     with pytest.raises(LookupError, match=r"^set$"):
         run_all(task, range(2), 2)
+
+
+def test_jobs_within_long_jobs_get_a_core_only_once_it_is_idle():
+    both_running = threading.Barrier(2, timeout=60)
+
+    def threads_of_short_jobs():
+        both_running.wait()
+        threads = run_all(lambda _: threading.current_thread(), range(200), 2)
+        both_running.wait()
+        return set(threads)
+
+    with use_threads(2, np.inf):
+        own, other = run_both(threads_of_short_jobs, threads_of_short_jobs)
+        # These two would wait for each other in vain if the second core had not come back.
+        run_all(lambda _: both_running.wait(), range(2), 2)
+    assert own == {threading.current_thread()}
+    assert len(other - own) == len(other) == 1

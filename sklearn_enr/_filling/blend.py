@@ -10,7 +10,7 @@ from .._enr.model import Model
 from .._enr.structure import Structure
 from .._enr.units import along
 from .._stored import stored
-from .._threads import run_all, threads_for
+from .._threads import side_by_side
 from .._typing import Array, Tensor
 from .adapting import Moved, carried
 from .fillers import CP, Filler, FillerInput
@@ -71,10 +71,7 @@ def fill_gaps(
     def fill(filler: Filler) -> Tensor:
         return move(filler.fill(data, rough), backend).reshape(-1)[places]
 
-    # A filler's own threads share out the samples. A series is one sample, so then the fillers
-    # run side by side instead.
-    n_threads = threads_for(np.inf, backend) if data.in_order else 1
-    fills = run_all(fill, [*fillers.values()], n_threads)
+    fills = side_by_side(fill, [*fillers.values()], backend)
     return dict(zip(fillers, fills, strict=True))
 
 

@@ -18,6 +18,7 @@ from ..._filling.fillers.field import ROUNDS
 from ..._filling.fillers.gaussian import work_per_step
 from ..._filling.fillers.lenders import learn_lenders
 from ..._filling.root import LINEAR, Root
+from ..._threads import run_both, side_by_side
 from ..._typing import Array
 from ..._validation import AbsoluteErrors, Margin, SquaredErrors, challenge, error_ratio
 from ..field_trials import is_too_sparse_for_a_field, trial_samples
@@ -104,7 +105,7 @@ def choose_blend(
     proposals = [each for each in proposals if not each.is_dear]
     added = {each.name: each.candidates[0] for each in proposals if each.margin is None}
     rivals = [each for each in proposals if each.margin is not None]
-    fillers = trials.learn(added, rounds=1)
+    fillers = trials.learn_to_weigh(added, rounds=1)
 
     root = root_to_try(task, model)
     # Along an ordered mode a blend nearly always helps, unless the data are exactly low-rank.
@@ -113,13 +114,20 @@ def choose_blend(
         # There is nothing to decide, so the rough blend need not be weighed.
         return _finished(trials, splits, fillers | dear, [])
 
-    # 2. Each rival in turn challenges the blend so far.
-    best, winners, tried = _with_rivals(trials, trials.weigh(fillers), rivals)
+    # 2. Each rival in turn challenges the blend so far. Meanwhile the added fillers learn afresh
+    # on any root scale.
+    rooted = trials.on_scale(root)
+    linear, rival = run_both(
+        lambda: _with_rivals(trials, trials.weigh(fillers), rivals),
+        lambda: rooted.weigh(rooted.learn(added, rounds=1)) if root.n_rooted else None,
+        trials.backend,
+    )
+    best, winners, tried = linear
 
-    # 3. The same fillers learn afresh on a root scale, and challenge that blend.
-    if root.n_rooted:
-        rooted = trials.on_scale(root)
-        rival = rooted.weigh(rooted.learn(added | winners, rounds=1))
+    # 3. The winners join them there, and that blend challenges the linear one.
+    if rival is not None:
+        if winners:
+            rival = rooted.weigh(rooted.learn(winners, rounds=1), base=rival)
         if not task.settings.rooted:
             tried.append(_try_root(rooted, rival, best))
         if task.settings.rooted or was_kept(tried[-1]):
@@ -157,14 +165,18 @@ def _best_addition(
     trials: BlendTrials, base: WeighedBlend, proposal: Proposal
 ) -> tuple[Filler, WeighedBlend | None]:
     """Return the proposal's candidate that does best beside `base`, and that blend."""
+
+    def beside_base(filler: Filler) -> WeighedBlend | None:
+        learned = trials.learn({proposal.name: filler}, rounds=1)
+        return trials.weigh(learned, base=base) if learned else None
+
     winner = proposal.candidates[0]
     best = None
     least_error = np.inf
-    for filler in proposal.candidates:
-        learned = trials.learn({proposal.name: filler}, rounds=1)
-        if not learned:
+    blends = side_by_side(beside_base, proposal.candidates, trials.backend)
+    for filler, candidate in zip(proposal.candidates, blends, strict=True):
+        if candidate is None:
             continue
-        candidate = trials.weigh(learned, base=base)
         error = abs(trials.errors(candidate.predictions)).mean()
         if error < least_error:
             winner = filler
@@ -246,7 +258,7 @@ def _finished(
             rounds = 1
         every_sample = np.arange(model.shape[0])
         trials = BlendTrials.on(trials.task, model, splits, every_sample).on_scale(trials.root)
-    best = trials.weigh(trials.learn(fillers, rounds), rough=False)
+    best = trials.weigh(trials.learn_to_weigh(fillers, rounds), rough=False)
     best = without_outdone_models(trials, best)
     best, relations_tried = try_relations(trials, best)
     best, scales_tried = try_scales(trials, best)

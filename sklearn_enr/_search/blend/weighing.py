@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import NUMPY, backend_of, move
+from ..._backend import NUMPY, Backend, backend_of, move
 from ..._enr.model import Model
 from ..._enr.units import in_units, slices_of
 from ..._filling.blend import (
@@ -19,9 +19,11 @@ from ..._filling.blend import (
     with_fallbacks,
 )
 from ..._filling.fillers import CP, FILLERS, Filler, FillerInput
+from ..._filling.fillers.gaussian import GAUSSIAN
 from ..._filling.root import LINEAR, Root
 from ..._observations import Entries, Units, model_tensor
 from ..._observations.folds import without_folds
+from ..._threads import run_both, side_by_side
 from ..._typing import Array, Tensor
 from ..splits import Split
 from ..task import Task
@@ -61,19 +63,26 @@ class BlendTrials:
     rehearsals: Sequence[Rehearsal]
     root: Root
     samples: Array
-    rng: np.random.Generator
 
     @classmethod
     def on(cls, task: Task, model: Model, splits: Sequence[Split], samples: Array) -> "BlendTrials":
         """Prepare trials on the data's own scale."""
         splits = [split.within(samples) for split in splits]
         rehearsals = [Rehearsal.of(task, split, samples) for split in splits]
-        rng = np.random.default_rng(task.seed)
-        return cls(task, model, splits, rehearsals, LINEAR, samples, rng)
+        return cls(task, model, splits, rehearsals, LINEAR, samples)
 
     def on_scale(self, root: Root) -> "BlendTrials":
         """Return the same trials on another scale."""
-        return replace(self, root=root, rng=np.random.default_rng(self.task.seed))
+        return replace(self, root=root)
+
+    @property
+    def backend(self) -> Backend:
+        return backend_of(self.task.tensor)
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """A new generator. Every lesson has its own, so that their order does not matter."""
+        return np.random.default_rng(self.task.seed)
 
     @cached_property
     def entries(self) -> Entries:
@@ -131,11 +140,23 @@ class BlendTrials:
         """Teach the `fillers` on the training entries or on `data`, and drop any that fail."""
         learned: dict[str, Filler] = {}
         data = replace(data or self.training, learned=learned)
-        for name, filler in _in_order(fillers).items():
-            result = filler.learn(data, self.rng, rounds)
-            if result is not None:
-                learned[name] = result
-        return learned
+
+        def teach(name: str) -> Filler | None:
+            return fillers[name].learn(data, self.rng, rounds)
+
+        # Other fillers build on the Gaussian, so it learns first.
+        first = [name for name in fillers if name == GAUSSIAN]
+        others = [name for name in fillers if name != GAUSSIAN]
+        for names in (first, others):
+            for name, result in zip(names, side_by_side(teach, names, self.backend), strict=True):
+                if result is not None:
+                    learned[name] = result
+        return _in_order(learned)
+
+    def learn_to_weigh(self, fillers: Mapping[str, Filler], rounds: int) -> dict[str, Filler]:
+        """Do what `learn` does, and meanwhile solve the scores that `weigh` will need."""
+        learn = partial(self.learn, fillers, rounds)
+        return run_both(learn, lambda: self._inputs, self.backend)[0]
 
     @cached_property
     def _inputs(self) -> list[FillerInput]:
@@ -144,7 +165,7 @@ class BlendTrials:
 
     def _fill(self, fillers: Mapping[str, Filler], rough: bool) -> list[dict[str, Tensor]]:
         """Return, for each split, what each of the `fillers` makes of the gaps."""
-        return [fill_gaps(fillers, data, rough) for data in self._inputs]
+        return side_by_side(partial(fill_gaps, fillers, rough=rough), self._inputs, self.backend)
 
     def _at_entries(self, at_gaps: Sequence[Tensor]) -> Array:
         """Pick the validation entries out of an array for the gaps of each split."""
