@@ -11,7 +11,7 @@ from sklearn_enr._filling.fillers.gaussian.blocks import block_width, split_colu
 from sklearn_enr._filling.fillers.gaussian.design import Design
 from sklearn_enr._filling.fillers.gaussian.em import fit_normal
 from sklearn_enr._filling.fillers.gaussian.normal import Normal
-from sklearn_enr._filling.fillers.mixture.kernels import integrate
+from sklearn_enr._filling.fillers.mixture.kernels import add_moments, integrate
 from sklearn_enr._filling.fillers.piles import find_piles
 from sklearn_enr._filling.fillers.rows import Rows
 from sklearn_enr._filling.trees import RegressionTrees
@@ -135,6 +135,28 @@ def test_the_mixtures_kernel_matches_lapack(n_gaps, either_kernels, rng):
         assert_allclose(means[:, row, component], (moved - values[row])[gaps[row]], atol=1e-9)
         expected = moved @ form @ moved - np.linalg.slogdet(inverse)[1]
         assert deviances[row, component] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("n_gaps", "n_sources"), [(0, 6), (1, 6), (3, 6), (3, 2)])
+def test_the_mixtures_moments_match_a_sum_over_rows(n_gaps, n_sources, either_kernels, rng):
+    values = rng.normal(size=(9, 5))
+    gaps = np.sort([rng.permutation(5)[:n_gaps] for _ in values])
+    means = rng.normal(size=(n_gaps, 9, n_sources))
+    roots = rng.normal(size=(n_gaps, 4, 9, n_sources))
+    covariances = np.ascontiguousarray(np.einsum("ikrc,jkrc->ijrc", roots, roots))
+    weights = rng.normal(size=(9, 6)).clip(0)
+    moments = np.ones((6, 5, 5))
+    add_moments(moments, values, gaps.T.copy(), means, covariances, weights)
+
+    expected = np.ones((6, 5, 5))
+    for row, component in np.ndindex(9, 6):
+        source = component // (6 // n_sources)
+        completed = values[row].copy()
+        completed[gaps[row]] = means[:, row, source]
+        products = np.outer(completed, completed)
+        products[np.ix_(gaps[row], gaps[row])] += covariances[:, :, row, source]
+        expected[component] += weights[row, component] * products
+    assert_allclose(moments, expected)
 
 
 def test_a_pile_is_a_value_that_a_fifth_of_a_column_holds(rng):

@@ -7,7 +7,6 @@ Ghahramani and Jordan (1994), Supervised learning from incomplete data via an EM
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +15,8 @@ from ...._threads import run_all, threads_for
 from ...._typing import Array
 from ...categories.codes import indicators
 from ..rows import Rows
-from .gaussians import Gaussians
+from .gaussians import Conditional, Gaussians
+from .kernels import add_moments
 from .rows import RowBlock, normalize_levels, split_into_blocks
 
 # A component's covariance is drawn towards the pooled one as if by this many rows, and its
@@ -64,81 +64,45 @@ class TrainingRows:
         return normalize_levels(self.indicators.sum(axis=0) + 0.1, self.n_levels)
 
 
-class _Assigned(NamedTuple):
-    """Pairs of a row and a component that it may come from, with the row's gaps filled by it."""
+class _Sums:
+    """What the M step needs to know of the rows, by (member, component)."""
 
-    rows: Array
-    components: Array
-    """The components, numbered through all the members at hand."""
-    weights: Array
-    completed: Array
-    """The filled rows, by (pair, column), with a last column of ones."""
-    places: Array
-    """Where each of the `covariances` belongs in an array by (component, column, column)."""
-    covariances: Array
-    """The covariances of the gaps, times the pair's weight."""
+    def __init__(self, data: TrainingRows, shape: tuple[int, ...]) -> None:
+        width = data.table.numbers.shape[1] + 1
+        self.moments = np.zeros((*shape, width, width))
+        """The weighted sum of the expected outer products of [x, 1]."""
+        self.level_counts = np.zeros((*shape, data.n_levels.sum()))
 
+    def add(self, block: RowBlock, conditional: Conditional, weights: Array) -> None:
+        """Add the rows of a block, with `weights` by (row, member, component).
 
-def _assign(
-    block: RowBlock,
-    rows: Array,
-    components: Array,
-    weights: Array,
-    means: Array,
-    covariances: Array,
-) -> _Assigned:
-    """Fill these `rows` of the block. `means` and `covariances` have the pairs last."""
-    width = block.values.shape[1]
-    # Unlike an index, `take` leaves the pairs last in memory, where loops over them are quick.
-    gaps = block.gaps.take(rows, axis=1)
-    completed = block.values.take(rows, axis=0)
-    completed[np.arange(len(rows)), gaps] = means
-    places = (components * width + gaps[:, None]) * width + gaps[None, :]
-    covariances = covariances * weights
-    return _Assigned(
-        block.rows[rows], components, weights, completed, places.ravel(), covariances.ravel()
-    )
+        If each member's `conditional` has only one component, that fills the gaps for all.
+        """
+        n_rows, width = block.values.shape
+        n_gaps = len(block.gaps)
+        shape = n_gaps, n_rows, conditional.responsibilities[0].size
+        means = conditional.means.reshape(shape)
+        covariances = conditional.covariances.reshape(n_gaps, *shape)
+        weights = weights.reshape(n_rows, -1)
+        moments = self.moments.reshape(-1, width, width)
+        add_moments(moments, block.values, block.gaps, means, covariances, weights)
+        self.level_counts += (weights.T @ block.indicators).reshape(self.level_counts.shape)
 
 
-def _expect(gaussians: Gaussians, counts: Array, block: RowBlock) -> _Assigned:
-    """Take the E step for one block of a table whose rows have `counts` in the resamples."""
-    conditional = gaussians.condition(block)
-    weights = (conditional.responsibilities * counts[block.rows, :, None]).ravel()
-    pairs = np.flatnonzero(weights > _LEAST_RESPONSIBILITY)
-    rows, components = np.divmod(pairs, gaussians.shares.size)
-    n_gaps = len(block.gaps)
-    means = conditional.means.reshape(n_gaps, len(weights)).take(pairs, axis=1)
-    covariances = conditional.covariances.reshape(n_gaps, n_gaps, len(weights)).take(pairs, axis=2)
-    return _assign(block, rows, components, weights[pairs], means, covariances)
+def _expect(gaussians: Gaussians, data: TrainingRows, members: slice) -> _Sums:
+    """Take the E step for the `gaussians` of some `members`."""
+    sums = _Sums(data, gaussians.shares.shape)
+    for block in data.blocks(members):
+        conditional = gaussians.condition(block)
+        weights = conditional.responsibilities * data.counts[block.rows, members, None]
+        weights *= weights > _LEAST_RESPONSIBILITY
+        sums.add(block, conditional, weights)
+    return sums
 
 
-def _moments(assigned: _Assigned, n_components: int) -> Array:
-    """Return, for each component, the weighted sum of the expected outer products of [x, 1]."""
-    width = assigned.completed.shape[1]
-    moments = np.zeros((n_components, width, width))
-    order = np.argsort(assigned.components.astype(np.int16), kind="stable")
-    scaled = assigned.completed.take(order, axis=0)
-    scaled *= np.sqrt(assigned.weights[order, None])
-    start = 0
-    for component, stop in enumerate(np.bincount(assigned.components).cumsum().tolist()):
-        own = scaled[start:stop]
-        np.dot(own.T, own, out=moments[component])
-        start = stop
-    uncertainty = np.bincount(assigned.places, assigned.covariances, moments.size)
-    return moments + uncertainty.reshape(moments.shape)
-
-
-def _maximize(data: TrainingRows, parts: list[_Assigned], shape: tuple[int, ...]) -> Gaussians:
-    """Take the M step. `shape` is the numbers of members and of components."""
-    assigned = _Assigned(*map(np.concatenate, zip(*parts, strict=True)))
-    n_components = shape[0] * shape[1]
-    moments = _moments(assigned, n_components)
-    moments = moments.reshape(*shape, *moments.shape[1:])
-    memberships = sparse.coo_array(
-        (assigned.weights, (assigned.components, assigned.rows)), (n_components, len(data.counts))
-    )
-    level_counts = (memberships @ data.indicators).reshape(*shape, data.n_levels.sum())
-
+def _maximize(data: TrainingRows, expected: _Sums) -> Gaussians:
+    """Take the M step."""
+    moments = expected.moments
     sizes = moments[..., -1, -1] + 1e-3
     sums = moments[..., -1, :-1]
     means = sums / sizes[..., None]
@@ -155,7 +119,7 @@ def _maximize(data: TrainingRows, parts: list[_Assigned], shape: tuple[int, ...]
     # Rounding leaves a trace of asymmetry, which must not build up from round to round.
     covariances = (covariances + covariances.swapaxes(-1, -2)) / 2
 
-    frequencies = level_counts + _FREQUENCY_PRIOR * data.frequencies
+    frequencies = expected.level_counts + _FREQUENCY_PRIOR * data.frequencies
     shares = sizes / sizes.sum(axis=1, keepdims=True)
     return Gaussians(shares, means, covariances, normalize_levels(frequencies, data.n_levels))
 
@@ -166,9 +130,7 @@ def improve(gaussians: Gaussians, data: TrainingRows, rounds: int) -> Gaussians:
     def improve_members(batch: tuple[slice, Gaussians]) -> Gaussians:
         members, part = batch
         for _ in range(rounds):
-            counts = data.counts[:, members]
-            assigned = [_expect(part, counts, block) for block in data.blocks(members)]
-            part = _maximize(data, assigned, part.shares.shape)
+            part = _maximize(data, _expect(part, data, members))
         return part
 
     n_threads = threads_for(rounds * data.table.numbers.size * gaussians.shares.size)
@@ -206,7 +168,7 @@ def split(
     levels = np.where(data.table.codes[:, category] < 0, data.frequencies, data.indicators)
     blocks = data.blocks(single.batches[0][0])
     conditionals = [single.condition(block) for block in blocks]
-    parts = []
+    clusters = np.empty(data.counts.shape, int)
     for member, counts in enumerate(data.counts.T):
         numbers = data.table.numbers.copy()
         for block, conditional in zip(blocks, conditionals, strict=True):
@@ -214,13 +176,10 @@ def split(
         numbers *= rng.lognormal(0, _COLUMN_JITTER, numbers.shape[1])
         distances = _LEVEL_DISTANCE * rng.lognormal(0, _COLUMN_JITTER, len(data.n_levels))
         points = np.hstack([numbers, levels * distances[category]])
-        clusters = _cluster(points, counts, n_components, rng)
+        clusters[:, member] = _cluster(points, counts, n_components, rng)
 
-        assigned = []
-        for block, conditional in zip(blocks, conditionals, strict=True):
-            means = conditional.means[..., member, 0]
-            covariances = conditional.covariances[..., member, 0]
-            pairs = np.arange(len(block.rows)), clusters[block.rows], counts[block.rows]
-            assigned.append(_assign(block, *pairs, means, covariances))
-        parts.append(_maximize(data, assigned, (1, n_components)))
-    return Gaussians.join(parts)
+    sums = _Sums(data, (single.n_members, n_components))
+    for block, conditional in zip(blocks, conditionals, strict=True):
+        is_in_cluster = clusters[block.rows, :, None] == np.arange(n_components)
+        sums.add(block, conditional, data.counts[block.rows, :, None] * is_in_cluster)
+    return _maximize(data, sums)

@@ -1,6 +1,6 @@
-"""The inner loop of a mixture, which integrates over the gaps of each row under each component.
+"""The inner loops of a mixture, which integrate over each row's gaps and add up its moments.
 
-Components lie along the last axis of every array, so that each step serves all of them at once.
+Components lie along the last axis of an array of rows, so that each step serves all of them.
 """
 
 import numpy as np
@@ -130,3 +130,66 @@ def _sweep(lower: Array, log_determinants: Array, scratch: Array) -> None:
                 lower[high, low, c] = scratch[i, c] * scratch[reciprocal, c]
         for c in range(n_components):
             lower[k, k, c] = -scratch[reciprocal, c]
+
+
+def _plain_add_moments(
+    moments: Array, values: Array, gaps: Array, means: Array, covariances: Array, weights: Array
+) -> None:
+    n_components, width, _ = moments.shape
+    components, rows = np.divmod(np.flatnonzero(weights.T > 0), len(values))
+    weights = weights[rows, components]
+    n_gaps, n_rows, n_sources = means.shape
+    sources = rows * n_sources + components * n_sources // n_components
+    # Unlike an index, `take` leaves the pairs last in memory, where loops over them are quick.
+    gaps = gaps.take(rows, axis=1)
+    means = means.reshape(n_gaps, n_rows * n_sources).take(sources, axis=1)
+    covariances = covariances.reshape(n_gaps, n_gaps, n_rows * n_sources).take(sources, axis=2)
+    completed = values.take(rows, axis=0)
+    completed[np.arange(len(rows)), gaps] = means
+
+    # Each component's rows are padded with zeros to one length, so that one product serves all.
+    counts = np.bincount(components, minlength=n_components)
+    slots = np.arange(len(rows)) - (counts.cumsum() - counts)[components]
+    padded = np.zeros((n_components, counts.max(), width))
+    padded[components, slots] = np.sqrt(weights)[:, None] * completed
+    moments += padded.swapaxes(1, 2) @ padded
+
+    places = (components * width + gaps[:, None]) * width + gaps[None, :]
+    uncertainty = np.bincount(places.ravel(), (covariances * weights).ravel(), moments.size)
+    moments += uncertainty.reshape(moments.shape)
+
+
+@kernel(_plain_add_moments)
+def add_moments(
+    moments: Array, values: Array, gaps: Array, means: Array, covariances: Array, weights: Array
+) -> None:
+    """Add each row's expected outer product to the `moments`, by (component, column, column).
+
+    The `weights` are by (row, component), and most are zero. If the gaps' `means` and `covariances`
+    have fewer components, each of those serves an equal run of these.
+    """
+    n_components, width, _ = moments.shape
+    n_gaps, n_rows, n_sources = means.shape
+    completed = np.empty(width)
+    for row in range(n_rows):
+        for j in range(width):
+            completed[j] = values[row, j]
+        for c in range(n_components):
+            weight = weights[row, c]
+            if weight == 0:
+                continue
+            source = c * n_sources // n_components
+            for i in range(n_gaps):
+                completed[gaps[i, row]] = means[i, row, source]
+                for j in range(i + 1):
+                    moments[c, gaps[i, row], gaps[j, row]] += (
+                        weight * covariances[i, j, row, source]
+                    )
+            for i in range(width):
+                weighted = weight * completed[i]
+                for j in range(i + 1):
+                    moments[c, i, j] += weighted * completed[j]
+    for c in range(n_components):
+        for i in range(width):
+            for j in range(i):
+                moments[c, j, i] = moments[c, i, j]
