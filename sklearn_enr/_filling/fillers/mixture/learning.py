@@ -5,6 +5,7 @@ uncertainty of the parameters, and leaves each row out of some members. Those ca
 as the trees of a random forest are, so every row serves for validation.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -32,7 +33,7 @@ class Effort(NamedTuple):
     sizes: tuple[int, ...]
     """The numbers of components to try after one."""
     single_rounds: int
-    """The fewest rounds of EM for one Gaussian, which is cheap, and starts all the others."""
+    """The rounds of EM for the one Gaussian that starts all the others, if it has no start."""
 
 
 # These counts have mean 1 and variance 1, as in the bootstrap.
@@ -165,7 +166,7 @@ def learn_mixture(
         standardized = covariance / np.outer(scales, scales)
         first = em.one_component(data, (means - centres) / scales, standardized)
         # The members must drift apart, or draws would hide how little a sparse column tells.
-        rounds = max(rounds, int(steps_needed(data.table.numbers)))
+        rounds = math.ceil(steps_needed(data.table.numbers))
     # If the largest size needs compiled code, the smaller ones may as well use it.
     with working_at_rank(min(effort.sizes[-1], most_components)):
         single = em.improve(first, data, rounds)
