@@ -239,3 +239,12 @@ def test_the_coordinates_of_an_xarray_object_are_positions(dims, network):
     assert "Traits:     east, north" in model.summary()
     without_one = array.drop_vars("east")
     assert np.isfinite(model.predict_interval(without_one)[0]).all()
+
+
+def test_stations_whose_steps_are_said_to_have_no_order_still_borrow(network):
+    xr = pytest.importorskip("xarray")
+    _, readings, positions, days = network
+    coords = {"east": ("station", positions[:, 0]), "north": ("station", positions[:, 1])}
+    array = xr.DataArray(readings, {"time": days, **coords}, ("station", "time"))
+    filled = fit(array, smooth_modes=None).transform(array)
+    assert over_the_daily_mean(filled.values, network) < 0.45

@@ -30,7 +30,8 @@ class NewGroups(Lender):
         cls, data: FillerInput, fillers: Mapping[str, Filler], rng: np.random.Generator
     ) -> "NewGroups | None":
         """Return a lender for a table whose rows come in groups, and None for other data."""
-        if not data.is_a_table or GROUP_EFFECTS not in fillers:
+        is_a_panel = data.groups is not None and data.groups.time_mode is not None
+        if is_a_panel or not data.is_a_table or GROUP_EFFECTS not in fillers:
             return None
         return cls(tuple(name for name in (GAUSSIAN, TREES, MIXTURE) if name in fillers))
 
