@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.ensemble import ExtraTreesClassifier
 
 from sklearn_enr import ENRCompleter, ENREnsemble
-from sklearn_enr._filling.categories import Timeline, trees
+from sklearn_enr._filling.categories import Timeline
 from sklearn_enr._filling.categories.neighbours import likelihoods, persistence
+from sklearn_enr._filling.trees import Forests
 
 LEVELS = ["kind", "size", "flag"]
 
@@ -46,7 +47,7 @@ def test_stored_trees_vote_as_scikit_learns_do(rng):
     levels = 2 * (features[:, 0] + rng.normal(size=200) > 0)
     forest = ExtraTreesClassifier(5, min_samples_leaf=2, max_features=0.6, random_state=3)
     for_level_2 = sum(tree.predict(features) for tree in forest.fit(features, levels).estimators_)
-    votes = trees.Trees.grow(features, levels, 5, 3).votes(features, 3)
+    votes = Forests.for_levels(features, levels, 5, 3).votes(features, 3)
     assert_array_equal(votes, np.c_[5 - for_level_2, np.zeros(200), for_level_2])
 
 

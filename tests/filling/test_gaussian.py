@@ -14,7 +14,7 @@ from sklearn_enr._filling.fillers.gaussian.normal import Normal
 from sklearn_enr._filling.fillers.mixture.kernels import add_moments, integrate
 from sklearn_enr._filling.fillers.piles import find_piles
 from sklearn_enr._filling.fillers.rows import Rows
-from sklearn_enr._filling.trees import RegressionTrees
+from sklearn_enr._filling.trees import Forests
 
 
 def hide(values, rate, rng):
@@ -107,8 +107,8 @@ def test_stored_trees_predict_as_scikit_learn_does(either_kernels, rng, monkeypa
     inputs = rng.normal(size=(200, 3)).astype(np.float32)
     targets = [np.sin(3 * inputs[:, 0]), inputs[:, 1] ** 2]
     monkeypatch.setattr(trees_module, "_FEATURE_SHARE", 1)
-    forests = [RegressionTrees.grow(inputs, each, 1, seed=0) for each in targets]
-    trees = RegressionTrees.join([each.reading(np.array([2, 1, 0])) for each in forests])
+    forests = [Forests.for_numbers(inputs, each, 1, seed=0) for each in targets]
+    trees = Forests.join([each.reading(np.array([2, 1, 0])) for each in forests])
     new = rng.normal(size=(50, 3)).astype(np.float32)
     for forest, each in enumerate(targets):
         expected = ExtraTreeRegressor(min_samples_leaf=3, random_state=0).fit(inputs, each)

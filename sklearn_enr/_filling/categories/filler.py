@@ -8,9 +8,9 @@ from scipy import sparse
 
 from ..._stored import stored
 from ..._typing import Array
+from ..trees import Forests
 from .codes import Categories, choose, sparse_indicators
 from .neighbours import Timeline, likelihoods, persistence
-from .trees import Trees
 
 # The votes of a short table's trees are noisy and cheap, so it gets more: this many rows' worth.
 _FEWEST_TREES = 30
@@ -55,12 +55,12 @@ class CategoryModel:
 
     column: int
     frequencies: Array
-    forests: Sequence[Trees]
+    forests: Sequence[Forests]
     persistence: float
     error: float = np.nan
     """The share of held-out levels that it got wrong."""
     baseline_error: float = np.nan
-    """The same for the commonest level."""
+    """The share that the commonest level would have got wrong."""
     features: Array | None = None
     """The places of its features among the numbers and the other categories' levels, unless it
     reads them all."""
@@ -149,9 +149,9 @@ class CategoryFiller:
         frequencies = _frequencies(codes, categories.n_levels[column])
         stays = 0.0 if timeline is None else persistence(codes, frequencies, timeline)
 
-        def grow(first_row: int, n_trees: int) -> Trees:
+        def grow(first_row: int, n_trees: int) -> Forests:
             seed = int(rng.integers(2**31))
-            return Trees.grow(features[first_row:], levels[first_row:], n_trees, seed)
+            return Forests.for_levels(features[first_row:], levels[first_row:], n_trees, seed)
 
         n_tested = int(_TESTED_SHARE * len(rows))
         tested = [grow(n_tested, _N_TESTED_TREES)]

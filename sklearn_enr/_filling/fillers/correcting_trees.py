@@ -13,7 +13,7 @@ import numpy as np
 from ..._stored import stored
 from ..._threads import chunks, run_all, threads_for, threads_for_library_calls
 from ..._typing import Array
-from ..trees import RegressionTrees
+from ..trees import Forests
 from .base import Filler, FillerInput, Hints, Proposal
 from .gaussian import GAUSSIAN, Gaussian
 from .rows import RELEARNING, count_values, growth, rows_of, wanted_rows
@@ -66,7 +66,7 @@ class CorrectingTrees(Filler):
     fallback = GAUSSIAN
 
     gaussian: Gaussian | None = None
-    trees: RegressionTrees | None = None
+    trees: Forests | None = None
     forest_of_column: Array | None = None
     """Each column's place among the forests, or -1 if it has none."""
     trusts: Array | None = None
@@ -117,16 +117,16 @@ class CorrectingTrees(Filler):
         seeds = rng.integers(2**31, size=n_columns)
         trusts = np.ones(n_columns)
 
-        def grow(column: int) -> RegressionTrees:
+        def grow(column: int) -> Forests:
             lesson = _lesson(column, values, filled, left_out, nearby[column])
             trusts[column] = lesson.trust
-            trees = RegressionTrees.grow(lesson.inputs, lesson.targets, _N_TREES, seeds[column])
+            trees = Forests.for_numbers(lesson.inputs, lesson.targets, _N_TREES, seeds[column])
             return trees.reading(lesson.features)
 
         forests = run_all(grow, columns.tolist(), threads_for_library_calls(100 * values.size))
         forest_of_column = np.full(n_columns, -1)
         forest_of_column[columns] = np.arange(len(columns))
-        trees = RegressionTrees.join(forests)
+        trees = Forests.join(forests)
         return CorrectingTrees(gaussian, trees, forest_of_column, trusts, count_values(data.values))
 
     def fill(self, data: FillerInput, rough: bool = False) -> Array:

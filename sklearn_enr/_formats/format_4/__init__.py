@@ -4,7 +4,17 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from ..plain import Plain, map_objects, upgrade_objects
-from . import drift, first_classes, joint_bands, judge, lone_series, mixture, modes, relations
+from . import (
+    drift,
+    first_classes,
+    joint_bands,
+    judge,
+    lone_series,
+    mixture,
+    modes,
+    relations,
+    trees,
+)
 from .attributes import gather
 
 __all__ = ["gather", "upgrade", "upgrade_ensemble"]
@@ -20,6 +30,7 @@ _UPGRADES: list[Mapping[str, Callable[[Plain], Any]]] = [
     mixture.UPGRADES,
     modes.UPGRADES,
     relations.UPGRADES,
+    trees.UPGRADES,
 ]
 
 
