@@ -34,7 +34,7 @@ def test_means_and_deviations_match_brute_force(rng):
     centres = rng.normal(size=(3, 4))
     frequencies = rng.dirichlet([1, 1], 3)
     gaussians = Gaussians(shares[None], centres[None], covariances[None], frequencies[None])
-    mixture = Mixture(np.zeros(4), np.ones(4), np.array([2]), [gaussians], np.ones(1), 0, gaussians)
+    mixture = Mixture(np.zeros(4), np.ones(4), np.array([2]), [gaussians], np.ones(1), 0)
     numbers = np.c_[rng.normal(size=30), hide(rng.normal(size=(30, 3)), 0.5, rng)]
     codes = rng.integers(-1, 2, (30, 1))
     means, deviations = mixture.predict(Rows(numbers, codes), np.ones(30, bool))

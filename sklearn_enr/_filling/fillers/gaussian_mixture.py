@@ -154,7 +154,7 @@ class GaussianMixture(Filler):
     def completions(self, data: FillerInput, rng: np.random.Generator) -> Iterator[Array]:
         assert self.mixture is not None
         rows = self._rows(data)
-        for member in cycle(rng.permutation(self.mixture.single.n_members)):
+        for member in cycle(rng.permutation(self.mixture.n_members)):
             yield self.mixture.draw(rows, member, rng).reshape(data.values.shape)
 
     def adapt(self, mode: int, data: FillerInput | None) -> "GaussianMixture | None":

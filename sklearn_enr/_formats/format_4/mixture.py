@@ -1,4 +1,4 @@
-"""In format 4, a mixture counted its observations in all, and not by column."""
+"""In format 4, a mixture counted its observations in all, and kept its single Gaussian."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,4 +11,11 @@ def _mixture_filler(old: Plain) -> Plain:
     return {name: value for name, value in old.items() if name != "n_observed"}
 
 
-UPGRADES: dict[str, Callable[[Plain], Any]] = {"mixture filler": _mixture_filler}
+def _mixture(old: Plain) -> Plain:
+    return {name: value for name, value in old.items() if name != "single"}
+
+
+UPGRADES: dict[str, Callable[[Plain], Any]] = {
+    "mixture filler": _mixture_filler,
+    "mixture": _mixture,
+}

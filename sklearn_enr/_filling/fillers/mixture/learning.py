@@ -192,7 +192,6 @@ def learn_mixture(
         sizes=[sizes[k] for k in kept],
         weights=weights[kept] / weights[kept].sum(),
         seed=seed,
-        single=single,
         error_quantiles=validation.error_quantiles(predictions, weights),
     )
 
@@ -209,7 +208,7 @@ def refit_mixture(mixture: Mixture, table: Rows, rng: np.random.Generator) -> Mi
 def with_piles(mixture: Mixture, table: Rows, rng: np.random.Generator) -> Mixture:
     """Find the columns whose draws must be moved onto a pile."""
     tested = table.some(_PILE_ROWS)
-    n_members = mixture.single.n_members
+    n_members = mixture.n_members
 
     def draw(rows: Array, columns: Array) -> Array:
         # The members take turns with the cells, each of which gets a copy of its row.

@@ -58,11 +58,13 @@ class Mixture:
     """The weight of each of the `sizes`."""
     seed: int
     """The seed of the resamples."""
-    single: Gaussians
-    """The size with one component, even if it has no weight. It is the method to beat."""
     error_quantiles: Array = field(default_factory=lambda: np.ones(2))
     """The evenly spaced quantiles of its errors on unseen rows, over its standard deviations."""
     piles: Sequence[Pile] = ()
+
+    @property
+    def n_members(self) -> int:
+        return self.sizes[0].n_members
 
     def _blocks(self, table: Rows, wanted: Array) -> Iterator[RowBlock]:
         """Return the `wanted` rows that have gaps, standardized."""
