@@ -58,12 +58,12 @@ class CategoryModel:
     forests: Sequence[Forests]
     persistence: float
     error: float = np.nan
-    """The share of held-out levels that it got wrong."""
+    """The share of held-out levels that the model got wrong."""
     baseline_error: float = np.nan
     """The share that the commonest level would have got wrong."""
     features: Array | None = None
-    """The places of its features among the numbers and the other categories' levels, unless it
-    reads them all."""
+    """The places of the features among the numbers and the other categories' levels, unless the
+    model reads them all."""
 
     def probabilities(
         self, features: Array, codes: Array, wanted: Array, timeline: Timeline | None

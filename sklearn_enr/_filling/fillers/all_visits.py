@@ -38,13 +38,13 @@ class _VisitCells(NamedTuple):
 @stored("all visits filler")
 @dataclass(frozen=True)
 class AllVisits(Filler):
-    """The `visits` are the steps of the fit that have a reading. It says nothing of the others."""
+    """A filler of the `visits` alone, which are the steps of the fit that have a reading."""
 
     fallback = GROUP_EFFECTS
 
     visits: Array
     traits: Array
-    """The traits that it reads."""
+    """The traits that the models read."""
     blocks: Sequence[Columns]
     models: Sequence[Wide] = ()
     """Each of the `blocks` of variables has a model."""

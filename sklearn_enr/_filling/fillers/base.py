@@ -95,7 +95,7 @@ class Proposal(NamedTuple):
     """The share of the error that the best must save. With None, the one candidate is just added,
     and validation only decides its weight."""
     is_dear: bool = False
-    """Whether it takes so long to learn that it is added only once the scale has been chosen."""
+    """Whether the filler learns so slowly that it is added only once the scale has been chosen."""
 
 
 class Filler(ABC):
@@ -104,9 +104,9 @@ class Filler(ABC):
     fallback: ClassVar[str] = CP
     """The filler that stands in where this one has nothing to say."""
     prior: ClassVar[float] = 1.0
-    """Its weight, relative to the others', until the validation entries show better."""
+    """The filler's weight, relative to the others', until the validation entries show better."""
     simple_name: ClassVar[str | None] = None
-    """The name under which `summary` lists it among the methods to beat, if it does."""
+    """The name under which `summary` lists the filler among the methods to beat, if it does."""
 
     @classmethod
     @abstractmethod

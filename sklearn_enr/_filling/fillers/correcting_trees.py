@@ -35,7 +35,7 @@ class _Lesson(NamedTuple):
     """What the trees of one column learn from."""
 
     features: Array
-    """The columns of the design that they read. The first is their own."""
+    """The columns of the design that the trees read. The first is their own."""
     trust: float
     inputs: Array
     targets: Array
@@ -71,7 +71,7 @@ class CorrectingTrees(Filler):
     """Each column's place among the forests, or -1 if it has none."""
     trusts: Array | None = None
     counts: Array | None = None
-    """How many observations each column had when they were grown."""
+    """How many observations each column had when the trees were grown."""
 
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:

@@ -64,18 +64,18 @@ def _has_long_gaps(values: Tensor, mode: int) -> bool:
 @stored("mixture filler")
 @dataclass(frozen=True)
 class GaussianMixture(Filler):
-    """A row is a sample, or in a panel with categories, one place at one time."""
+    """A model of rows. A row is a sample, or in a panel with categories, one place at one time."""
 
     row_modes: int = 1
     is_rough: bool = False
     """Whether the mixture is a light one. Beside a field, a thorough one gains too little."""
     mixture: Mixture | None = None
     counts: Array | None = None
-    """How many cells of each column it has learned from."""
+    """How many cells of each column the mixture has learned from."""
     empty_columns: Sequence[int] = ()
-    """The columns in which it has never seen a number."""
+    """The columns in which the mixture has never seen a number."""
     categories: Array | None = None
-    """The columns of the codes that it reads, unless it reads them all."""
+    """The columns of the codes that the mixture reads, unless it reads them all."""
 
     @classmethod
     def propose(cls, data: FillerInput, hints: Hints) -> list[Proposal]:

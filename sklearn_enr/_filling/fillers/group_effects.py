@@ -27,16 +27,16 @@ _MOST_STEPS = 30
 @stored("group effects filler")
 @dataclass(frozen=True)
 class GroupEffects(Filler):
-    """It knows the groups, their traits and the categories, but not the order of the steps."""
+    """A filler that knows the groups, their traits and the categories, but not the steps' order."""
 
     fallback = FIELD
 
     is_a_model: bool
-    """Whether bands and draws may come from it."""
+    """Whether bands and draws may come from this filler."""
     informs_empty_samples: bool
     """Whether a sample with no number has a group that has some, or has traits."""
     traits: Array
-    """The traits that it reads."""
+    """The traits that the models read."""
     blocks: Sequence[Columns]
     models: Sequence[TwoLevel] = ()
     """Each of the `blocks` of measured columns has a model."""

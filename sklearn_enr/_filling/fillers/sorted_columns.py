@@ -45,7 +45,7 @@ def _is_sorted(column: Array) -> bool:
 @stored("sorted columns filler")
 @dataclass(frozen=True)
 class SortedColumns(Filler):
-    """It has nothing to say of other columns, nor in a batch whose rows have lost that order."""
+    """A filler of the sorted `columns` alone, as long as a batch's rows keep that order."""
 
     fallback = GAUSSIAN
 

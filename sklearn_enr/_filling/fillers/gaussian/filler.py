@@ -22,7 +22,7 @@ from .normal import Moments, Normal
 
 GAUSSIAN = "gaussian"
 
-# It learns from about this many cells of each block, or from this many rows for each column.
+# A fit reads about this many cells of each block, or this many rows for each column.
 _MOST_CELLS = 200_000
 _ROWS_PER_COLUMN = 25
 # These are the rounds of EM that compare two scales, and the fewest of a finished fit.
@@ -30,9 +30,9 @@ _ROUGH_STEPS = 2
 _FEWEST_STEPS = 6
 # More than the fewest are run only for so many nanoseconds.
 _MOST_WORK = 1e8
-# Its errors are measured on this many rows.
+# The Gaussian's errors are measured on this many rows.
 _TESTED_ROWS = 1000
-# Beside a field, which has a covariance of its own, it is worth this many nanoseconds a step.
+# Beside a field, which has its own covariance, a Gaussian is worth this many nanoseconds a step.
 _MOST_WORK_BESIDE_A_FIELD = 1e7
 
 
@@ -64,7 +64,7 @@ def _steps_for(numbers: Array) -> int:
 @stored("gaussian filler")
 @dataclass(frozen=True)
 class Gaussian(Filler):
-    """A row is a sample, or in a panel, the variables of one place at one time."""
+    """A model of rows. A row is a sample, or in a panel, the variables of one place at one time."""
 
     simple_name = "one Gaussian"
 
@@ -73,7 +73,7 @@ class Gaussian(Filler):
     n_rows: float = 0
     """How many observations a column typically had."""
     spread_factors: Array | None = None
-    """Each column's errors on rows that it had not seen, over those that it expects."""
+    """Each column's errors on rows that the Gaussian had not seen, over those that it expects."""
     piles: Sequence[Pile] = ()
 
     @classmethod

@@ -139,7 +139,7 @@ class Kriging:
 
     centres: Array
     scales: Array
-    """Both arrays have a number for each trait."""
+    """The centres and the scales have a number for each trait."""
     logs: Array
     """The logarithms of the traits' weights in a squared distance, and then of the nugget."""
     quantiles: Array

@@ -21,7 +21,7 @@ from .normal import LEAST_VARIANCE, EstimatedNormal, centres_and_scales
 _LOT_CELLS = 500_000
 # A lot holds at least so many rows, which is enough to learn from.
 _FEWEST_LOT_ROWS = 1000
-# If a lot cannot hold every group, it learns from so many rows of each that it does hold.
+# If a lot cannot hold every group, EM learns from so many rows of each that it does hold.
 _ENOUGH_ROWS_PER_GROUP = 10
 _MOST_ITERATIONS = 15
 _TOLERANCE = 2e-3
@@ -177,7 +177,7 @@ class TwoLevel:
 
     centres: Array
     scales: Array
-    """Both arrays list the columns, and then the traits."""
+    """The centres and the scales list the columns, and then the traits."""
     between: EstimatedNormal
     within: EstimatedNormal
     effects: Sequence[Effects]

@@ -20,7 +20,7 @@ _TOLERANCE = 2e-3
 _PRIOR_GROUPS = 1.0
 # The stationary covariance gets at least this variance in every direction.
 _LEAST_PRIOR_VARIANCE = 1e-3
-# It learns from as many groups as have this many pairs of cells in all.
+# EM learns from as many groups as have this many pairs of cells in all.
 _MOST_PAIRS = 1_000_000
 
 

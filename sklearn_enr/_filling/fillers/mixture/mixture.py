@@ -59,7 +59,7 @@ class Mixture:
     seed: int
     """The seed of the resamples."""
     error_quantiles: Array = field(default_factory=lambda: np.ones(2))
-    """The evenly spaced quantiles of its errors on unseen rows, over its standard deviations."""
+    """The evenly spaced quantiles of the errors on unseen rows, over their standard deviations."""
     piles: Sequence[Pile] = ()
 
     @property
