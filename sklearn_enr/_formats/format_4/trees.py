@@ -11,11 +11,12 @@ from ..plain import Plain
 def _trees(old: Plain) -> Plain:
     is_leaf = old["features"] < 0
     skips = old["children"][:, 1] - np.arange(len(is_leaf))
+    values = np.where(is_leaf, old["levels"], old["thresholds"])
     return {
         "class": "forests",
         "roots": old["roots"][None],
         "features": old["features"].clip(0),
-        "values": np.where(is_leaf, old["levels"], old["thresholds"]).astype(np.float32),
+        "values": np.asarray(values, np.float32),
         "skips": skips.clip(0).astype(np.int16),
     }
 
