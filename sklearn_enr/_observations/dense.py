@@ -273,7 +273,9 @@ class Dense(Observations):
 
         project = self._passes(factors, mode)[0]
         gradient = project(factors[mode], weigh)
-        totals = self._slice_totals(weights, mode)
+        # This is several times as quick as `sum` where the last mode is short.
+        by_slice = weights.reshape(math.prod(self.shape[:mode]), self.shape[mode], -1)
+        totals = backend.cast(xp.einsum("ijk->j", by_slice), float)
         gradient, totals, *by_band = backend.fetch_all([gradient, totals, *losses.values()])
         # The bands end in any order, and an exact sum does not depend on that.
         value = math.fsum(by_band)
@@ -309,12 +311,12 @@ class Dense(Observations):
         return fills_in_quickly(self.summary, self.shape)
 
     @cached_property
-    def _few_gaps(self) -> dict[int, FewGaps]:
-        """Each band by its first row, if the tensor is large and has hardly a gap."""
+    def _few_gaps(self) -> FewGaps | None:
+        """The places of the gaps, if the tensor is large and has hardly a gap."""
         is_large = self.backend.compiled and len(self.bands) > 2
         if not is_large or self.count < (1 - MOST_GAPS) * self.size:
-            return {}
-        return dict(self._each_band(lambda band: (band.start, FewGaps.of(self.matrix[band]))))
+            return None
+        return FewGaps.of(self.matrix, self.bands)
 
     def sweep(self, factors: Factors, loss: Loss) -> Iterator[Block]:
         """Fit every mode to one target: the model, moved by the influence of its residuals.
@@ -354,29 +356,37 @@ class Dense(Observations):
         sent = [backend.send(rows[j]) for j in order]
         left = _khatri_rao(sent[: self.cut], backend)
         right = _khatri_rao(sent[self.cut :], backend)
-        target = backend.empty(self.matrix.shape, self.dtype)
         # `partial` is the target's product with one side, and serves the modes of the other.
         serves = 0 if order.index(0) < self.cut else None
         partial = backend.empty(left.shape, self.dtype)
 
         # A copy that `sweep` has turned is used once, which would not repay finding its gaps.
-        few_gaps = {} if loss.robust or order[0] else self._few_gaps
+        few_gaps = None if loss.robust or order[0] else self._few_gaps
 
         def aim(band: slice) -> Tensor:
-            """Build a band of the target, and use it while it is in cache.
-
-            The result is the band's loss, or with few gaps the sum of its squares.
-            """
-            if few_gaps:
-                value = few_gaps[band.start].fill_in(left[band], right, target[band])
-            else:
-                backend.xp.matmul(left[band], right.T, out=target[band])
-                value = self._pull(band, target[band], loss)
+            """Build a band of the target, use it while it is in cache, and return its loss."""
+            backend.xp.matmul(left[band], right.T, out=target[band])
+            value = self._pull(band, target[band], loss)
             if serves == 0:
                 backend.xp.matmul(target[band], right, out=partial[band])
             return value
 
-        total = sum(self._each_band(aim, rank))
+        if few_gaps:
+            # Filling in a band again is quicker than storing the target.
+            fills = few_gaps.fills(rows)
+            filled = bind(few_gaps.filled, fills=fills)
+            self._each_band(lambda band: np.matmul(filled(band), right, out=partial[band]), rank)
+            total = few_gaps.squares + np.square(fills, dtype=float).sum()
+        else:
+            target = backend.empty(self.matrix.shape, self.dtype)
+            total = sum(self._each_band(aim, rank))
+
+        def product(side: int, other: Tensor) -> Tensor:
+            """Multiply the target by the `other` side, to serve the modes of this `side`."""
+            if few_gaps:
+                return reduce(np.add, self._each_band(lambda b: filled(b).T @ other[b], rank))
+            return self._product(target.T if side else target, other)
+
         grams = gram_matrices(rows)
         for mode in range(len(factors)):
             if mode:
@@ -388,8 +398,7 @@ class Dense(Observations):
             position = order.index(mode)
             side = int(position >= self.cut)
             if side != serves:
-                other = _khatri_rao(sides[1 - side], backend)
-                partial = self._product(target.T if side else target, other)
+                partial = product(side, _khatri_rao(sides[1 - side], backend))
                 serves = side
             # The descent is the target's product with the other factors, less the model's own.
             gram = other_grams(grams, mode)

@@ -5,7 +5,9 @@ from functools import reduce
 
 import numpy as np
 
+from .._threads import run_all, threads_for
 from .._typing import Array, Factors
+from .cp import model_at
 
 # Beyond this share of gaps, the model at each of them costs more than one matrix product for all.
 MOST_GAPS = 0.01
@@ -16,27 +18,36 @@ _LEAST_ROUNDINGS = 3e4
 
 @dataclass(frozen=True)
 class FewGaps:
-    """A band of a matrix's rows, and the places of its gaps."""
+    """A matrix that holds a tensor, and the places of its gaps."""
 
-    values: Array
-    rows: Array
-    columns: Array
+    matrix: Array
+    places: Array
+    """The gaps' flat indices, in order."""
     squares: float
     """The sum of the squares of the entries."""
 
     @classmethod
-    def of(cls, values: Array) -> "FewGaps":
-        rows, columns = np.divmod(np.flatnonzero(np.isnan(values)), values.shape[1])
-        entries = values.astype(float)
-        entries[rows, columns] = 0
-        return cls(values, rows, columns, float(np.vdot(entries, entries)))
+    def of(cls, matrix: Array, bands: list[slice]) -> "FewGaps":
+        def scan(band: slice) -> tuple[Array, float]:
+            gaps = np.flatnonzero(np.isnan(matrix[band]))
+            entries = matrix[band].astype(float)
+            entries.put(gaps, 0)
+            return gaps + band.start * matrix.shape[1], float(np.vdot(entries, entries))
 
-    def fill_in(self, left: Array, right: Array, out: Array) -> float:
-        """Copy the band to `out` with ``left @ right.T`` in its gaps, and sum its squares."""
-        fills = np.einsum("ir,ir->i", left[self.rows], right[self.columns])
-        out[...] = self.values
-        out[self.rows, self.columns] = fills
-        return self.squares + float(np.square(fills, dtype=float).sum())
+        places, squares = zip(*run_all(scan, bands, threads_for(matrix.size)), strict=True)
+        return cls(matrix, np.concatenate(places), sum(squares))
+
+    def fills(self, factors: Factors) -> Array:
+        """Return the model at the gaps."""
+        return model_at(factors, np.unravel_index(self.places, [len(f) for f in factors]))
+
+    def filled(self, band: slice, fills: Array) -> Array:
+        """Return a copy of a band of rows, with its share of the `fills` in its gaps."""
+        first_cell = band.start * self.matrix.shape[1]
+        values = self.matrix[band].copy()
+        own = slice(*self.places.searchsorted([first_cell, first_cell + values.size]))
+        values.put(self.places[own] - first_cell, fills[own])
+        return values
 
 
 def loss_from_products(squares: float, product: Array, factors: Factors) -> float | None:
