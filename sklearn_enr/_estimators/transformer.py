@@ -10,6 +10,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from .._backend import NUMPY, backend_of, move
+from .._blas import one_blas_thread
 from .._checks import check_choice
 from .._fitted import (
     Config,
@@ -169,8 +170,10 @@ class TensorEstimator(ENRBase):
         source, earlier = self._read_to_fit(X, config)
         if self.output != "scores":
             source.check_dense_result()
-        fitted = fit_tensor(source, config, earlier)[0]
-        result = Results(fitted, source.as_fitted(), config).output(self.output)
+        # Both steps would set this limit, which takes a small fit a twentieth of its time.
+        with one_blas_thread():
+            fitted = fit_tensor(source, config, earlier)[0]
+            result = Results(fitted, source.as_fitted(), config).output(self.output)
         self._state = fitted
         return as_configured(self, X, result)
 
