@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 from scipy.fft import dct, idct
+from scipy.linalg import eigh_tridiagonal
 
 from .._compiling import compiled
 from .._observations import Block
@@ -21,6 +22,10 @@ _COORDINATE_SWEEPS = 4
 _RATIO = 4
 # Up to this rank an eigendecomposition costs no more than a few Cholesky factors.
 _LOW_RANK = 32
+# From this rank on it costs more than the many factors of a smooth mode of uneven mass.
+_HIGH_RANK = 96
+# An empty row is given this share of the largest mass, so that it can be divided by.
+_LEAST_MASS = 1e-9
 
 
 def preconditioner(block: Block, ridge: Array, smoothness: float) -> tuple[Preconditioner, bool]:
@@ -31,6 +36,8 @@ def preconditioner(block: Block, ridge: Array, smoothness: float) -> tuple[Preco
     is_short = len(ridge) > max(_LOW_RANK, len(block.mass) / 4)
     if is_short and block.mass.max() <= 2 * block.mass.min():
         return by_frequency(block, ridge, smoothness), False
+    if len(ridge) > max(_HIGH_RANK, len(block.mass)):
+        return by_uneven_frequency(block, ridge, smoothness), False
     return Eigenbasis(block.gram, ridge).at(block.mass, smoothness), block.exact
 
 
@@ -42,7 +49,7 @@ def by_mass(block: Block, ridge: Array) -> Preconditioner:
     if len(ridge) <= _LOW_RANK:
         return Eigenbasis(gram, ridge).at(mass, 0)
     # Each group is lighter than the one before by the same ratio.
-    relative_mass = np.maximum(mass / mass.max(), 1e-9)
+    relative_mass = np.maximum(mass / mass.max(), _LEAST_MASS)
     groups = -np.log(relative_mass) // np.log(_RATIO)
     members = [np.flatnonzero(groups == group) for group in np.unique(groups)]
     if len(members) > 4:
@@ -57,15 +64,35 @@ def by_frequency(block: Block, ridge: Array, smoothness: float) -> Preconditione
     In the cosine basis the rows part company, each with a multiple of the ridge that rises with
     its frequency.
     """
-    length = len(block.mass)
-    mass = float(block.mass.mean())
-    multiples = smoothness_spectrum(length, smoothness)
-    edges = np.flatnonzero(np.diff(np.log(multiples) // np.log(_RATIO))) + 1
-    bands = [slice(*ends) for ends in pairwise([0, *edges, length])]
-    middles = [np.sqrt(multiples[band.start] * multiples[band.stop - 1]) for band in bands]
-    inverses = [_shared_inverse(block.gram, ridge * middle, mass) for middle in middles]
-    inverse = _in_groups(bands, inverses)
+    multiples = smoothness_spectrum(len(block.mass), smoothness)
+    inverse = _in_bands(block.gram, ridge, float(block.mass.mean()), multiples)
     return lambda rows: idct(inverse(dct(rows, axis=0)), axis=0, overwrite_x=True)
+
+
+def by_uneven_frequency(block: Block, ridge: Array, smoothness: float) -> Preconditioner:
+    """Do what `by_frequency` does, in a short mode of any mass.
+
+    The basis V has V' diag(mass) V = I, and V' (I + smoothness D'D) V = diag(multiples).
+    """
+    scales = (block.mass + _LEAST_MASS * block.mass.max() + 1e-20).astype(float) ** -0.5
+    n_neighbours = np.full(len(scales), 2)
+    n_neighbours[0] -= 1
+    n_neighbours[-1] -= 1
+    multiples, vectors = eigh_tridiagonal(
+        (1 + smoothness * n_neighbours) * scales**2, -smoothness * scales[1:] * scales[:-1]
+    )
+    basis = (scales[:, None] * vectors).astype(block.gram.dtype)
+    # Only rounding could take a multiple below that of the heaviest row alone.
+    inverse = _in_bands(block.gram, ridge, 1.0, np.maximum(multiples, scales.min() ** 2))
+    return lambda rows: basis @ inverse(basis.T @ rows)
+
+
+def _in_bands(gram: Array, ridge: Array, mass: float, multiples: Array) -> Preconditioner:
+    """Return the preconditioner for rows that have these rising `multiples` of the ridge."""
+    edges = np.flatnonzero(np.diff(np.log(multiples) // np.log(_RATIO))) + 1
+    bands = [slice(*ends) for ends in pairwise([0, *edges, len(multiples)])]
+    middles = [np.sqrt(multiples[band.start] * multiples[band.stop - 1]) for band in bands]
+    return _in_groups(bands, [_shared_inverse(gram, ridge * middle, mass) for middle in middles])
 
 
 def _shared_inverse(gram: Array, ridge: Array, mass: float) -> Preconditioner:

@@ -90,3 +90,14 @@ def test_the_reported_change_is_the_quadratics(rank, exact, smoothness, nonnegat
         results = [improve_rows(each, factor, ridge, steps, **options) for each in (block, quick)]
         for usual, by_curvature in zip(*results, strict=True):
             assert_allclose(by_curvature, usual, atol=1e-10)
+
+
+def test_a_smooth_mode_with_empty_rows_is_preconditioned_at_a_high_rank(rng):
+    mass = np.array([0, 1, 0.5, 0, 0, 1])
+    gram = gram_of(100, rng)
+    ridge = 0.1 + rng.random(100)
+    block = Block(0.0, np.zeros((6, 100)), None, gram, mass)
+    matrix = np.kron(np.diag(mass), gram) + np.kron(coupling(6, 5.0), np.diag(ridge))
+    precondition = preconditioner(block, ridge, 5.0)[0]
+    product = [precondition(column.reshape(6, 100)).ravel() for column in matrix]
+    assert abs(np.log(np.linalg.eigvals(product))).max() < np.log(2.01)
