@@ -21,6 +21,7 @@ from ..._typing import Array, Factors
 from ..._validation import ValidationSet
 from ...regularizers import Regularizer
 from ...solvers import ALS
+from ..rank_limits import fibre_count
 from ..standardized import Standardized
 from ..starts.noise_level import noise_level_of
 from ..structure import Structure
@@ -116,7 +117,10 @@ class Search:
 
         A barely determined matrix is the usual case. The nuclear norm cannot recover it at any
         level, so the path ends far below the noise, where no penalty removes a spare component.
+        A narrow table, whose path has reached full rank, gains nothing from a second path.
         """
+        if on_path.rank >= fibre_count(self.validation.trains[0]):
+            return False
         if self.clear_rank or self._p(self.best.point.regularizer) >= self._p(
             on_path.point.regularizer
         ):
