@@ -148,12 +148,13 @@ class Blend:
         """Return the blend of the fills that `fill_gaps` gave, less the CP model's fills."""
         fills = with_fallbacks(self.fillers, by_filler)
         variables, classes = classify_gaps(data)
-        variables = variables.clip(0, len(self.weights[CP]) - 1)
+        n_variables, n_classes = self.weights[CP].shape
+        places = variables.clip(0, n_variables - 1) * n_classes + classes
         send = data.backend.send
         correction = data.backend.full(variables.shape, 0, float)
         for name, weights in self.weights.items():
             if name != CP:
-                correction += send(weights)[variables, classes] * (fills[name] - fills[CP])
+                correction += send(weights.ravel())[places] * (fills[name] - fills[CP])
 
         loan = self.loan(data)
         if loan is None:
