@@ -5,11 +5,14 @@ over if it predicts the same validation entries better.
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from ... import _tuning as tuning
+from ..._backend import NUMPY
 from ..._enr.path.search import Search
+from ..._threads import run_all, threads_for
 from ..._typing import Array
 from ..._validation import Margin, challenge
 from ..._validation.baselines import interpolation_errors
@@ -30,11 +33,13 @@ class Screening:
 
     holdout: Holdout
     best: SearchedOutline
+    ready: dict[Outline, SearchedOutline | None]
+    """The rivals that have been searched ahead of their turn."""
     tried: list[Tried] = field(default_factory=list)
 
     def try_rival(self, change: str, outline: Outline, margin: Margin) -> None:
         """Search under `outline`, and make it the best if it wins by the `margin`."""
-        rival = self.holdout.search(outline, tuning.CHEAP_RANK)
+        rival = self.ready.pop(outline, None) or self.holdout.search(outline, tuning.CHEAP_RANK)
         if rival is None:
             return
         best = self.best.search
@@ -72,16 +77,26 @@ class Screening:
         return not reached or limit >= search.standardized.rank_limit(search.settings)
 
 
+def _in_one_unit(survey: Survey, outline: Outline) -> Outline:
+    return outline._replace(variables=None, centred=survey.needs_common_centre)
+
+
 def screen(survey: Survey) -> Screening | None:
     """Try each thing that the survey is uncertain of. Return None if no entry can be spared."""
     evident = survey.evident
     region = cheap_region(survey.task, survey.uncertain_modes)
     maybe_ordered = evident.ordered | set(survey.uncertain_modes)
     holdout = Holdout.plan(survey, region, maybe_ordered, evident.variables)
-    first = holdout.search(evident, tuning.CHEAP_RANK)
+    # The first rival does not depend on any result, so it is searched beside the evident outline.
+    rival = _in_one_unit(survey, evident)
+    if survey.uncertain_modes:
+        rival = evident.with_order(survey.uncertain_modes[0])
+    search = partial(holdout.search, most_rank=tuning.CHEAP_RANK)
+    is_on_host = getattr(region.data, "backend", None) == NUMPY
+    first, second = run_all(search, [evident, rival], threads_for(np.inf) if is_on_host else 1)
     if first is None:
         return None
-    screening = Screening(holdout, first)
+    screening = Screening(holdout, first, {rival: second})
 
     for mode in survey.uncertain_modes:
         if _can_fill_locally(survey.task) and mode != 0:
@@ -94,8 +109,7 @@ def screen(survey: Survey) -> Screening | None:
         screening.try_rival(f"{{{mode}}} ordered", ordered, margin)
 
     if survey.uncertain_variables:
-        centred = survey.needs_common_centre
-        one_unit = screening.best.outline._replace(variables=None, centred=centred)
+        one_unit = _in_one_unit(survey, screening.best.outline)
         if _can_fill_locally(survey.task) and one_unit.ordered:
             # Variables also get blend weights of their own, whose gain this trial cannot see.
             margin = Margin(standard_errors=1, error_ratio=1)
