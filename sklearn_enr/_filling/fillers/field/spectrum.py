@@ -70,7 +70,8 @@ def _band_means(n: int, table_edges: Array, profile_edges: Array, profile: Array
     cuts = np.sort(np.concatenate(grids), kind="stable")
     band, column, step = (np.searchsorted(grid[1:-1], cuts[:-1], "right") for grid in grids)
     weights = np.diff(cuts) / length * profile[step]
-    return sparse.csr_array((weights, (band, column)), (n, len(table_edges) - 1))
+    starts = np.searchsorted(band, np.arange(n + 1))
+    return sparse.csr_array((weights, column, starts), (n, len(table_edges) - 1))
 
 
 def _widening_edges(length: int, n_bins: int, narrowest: int) -> Array:
