@@ -47,7 +47,9 @@ def learn_screen(
     if totals is not None:
         kept = entries.values != totals[slices]
     groups = _by_slice(entries.values[kept].astype(float), slices[kept], count)
-    variables = [_without_codes(np.unique(group)) for group in groups]
+    variables = [np.unique(group) for group in groups]
+    if is_usual_code(entries.values).any():
+        variables = [_without_codes(distinct) for distinct in variables]
     if not any(map(len, variables)):
         return None
 
