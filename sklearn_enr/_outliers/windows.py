@@ -32,8 +32,10 @@ def peaks(values: Array) -> Array:
 
     They may be real. But a few of them would drown all else in a variance or a spectrum.
     """
-    low = quantile(values, 0.05, own=True)
-    high = quantile(values, 0.95, own=True)
+    # A repeated value counts once, or every shower would be a peak beside the dry spells.
+    changing = np.where(values == np.roll(values, 1, axis=1), np.nan, values)
+    low = quantile(changing, 0.05, own=True)
+    high = quantile(changing, 0.95, own=True)
     margin = np.where(high > low, high - low, np.inf)
     return (values < low - margin) | (values > high + margin)
 

@@ -252,6 +252,27 @@ def test_rare_showers_are_no_spikes(rng):
     assert rain[Detectors(X)(X)[1][:, -1] == ""].sum() > 0.9 * rain.sum()
 
 
+def storms(rng, steps):
+    """Rain that falls at a tenth of the steps, in spells, with a long tail of amounts."""
+    return (drift((steps,), 0.85, rng) > 1.28) * rng.lognormal(0, 1.2, steps).round(1)
+
+
+@pytest.mark.parametrize("n_gauges", [1, 3])
+def test_rain_that_nothing_predicts_keeps_its_total(n_gauges, rng):
+    X = np.transpose([storms(rng, 6000) for _ in range(n_gauges)])
+    assert X[Detectors(X)(X)[1] == ""].sum() > 0.93 * X.sum()
+
+
+def test_a_shower_is_a_spike_where_gauges_that_always_agree_are_dry(rng):
+    rain = storms(rng, 3000)
+    X = (rain[:, None] * rng.lognormal(0, 0.1, (3000, 6))).round(1)
+    dry = np.flatnonzero(np.convolve(rain, np.ones(9), "same") == 0)[::200]
+    X[dry, 2] = np.quantile(rain[rain > 0], 0.99)
+    assert (Detectors(X)(X)[1][dry, 2] == "spike").all()
+    alone = X[:, 2:3]
+    assert (Detectors(alone)(alone)[1][dry] == "").all()
+
+
 @pytest.mark.parametrize("flickers", [False, True])
 def test_water_at_freezing_point_is_not_stuck(flickers, rng):
     air = 4 + 8 * np.cos(np.arange(3000) * np.pi / 1500)

@@ -7,6 +7,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from ..._enr.robust.noise import ALARM
 from ..._filling.clock import Clock
 from ..._filling.fillers.season import Cycle
 from ..._typing import Array
@@ -14,6 +15,11 @@ from ..own_scale import OwnScale
 
 # No spread is below this share of its series' own.
 FINEST = 0.05
+
+
+def below_alarm(scores: Array) -> Array:
+    """Draw `scores` in, so that they keep their order and flag nothing."""
+    return ALARM * scores / np.hypot(scores, ALARM)
 
 
 class Verdict(NamedTuple):

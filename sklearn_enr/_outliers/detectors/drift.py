@@ -215,7 +215,9 @@ class Drift(Detector):
         learned = replace(learned, bias=quantile(trusted - expected, 0.5))
         expected = expected + learned.bias
         errors = np.where(np.isnan(trusted), np.nan, evidence.errors(expected))
-        learned = replace(learned, spread=_spread(errors).clip(FINEST))
+        # Readings at a limit have no errors, however large those of the others are.
+        moving = np.where(evidence.at_limits == 0, errors, np.nan)
+        learned = replace(learned, spread=_spread(moving).clip(FINEST))
 
         # Suspect excursions count towards the habit, or it would narrow from turn to turn.
         counted = ~np.isnan(evidence.trusted("drift", "stretch"))

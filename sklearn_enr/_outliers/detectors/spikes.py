@@ -10,7 +10,7 @@ from ..._filling.fillers.field import Field
 from ..._stored import stored
 from ..._typing import Array
 from ..windows import average, mean_around, neighbours, peaks, quantile, rolling_median
-from .base import FINEST, Detector, Evidence, Verdict
+from .base import FINEST, Detector, Evidence, Verdict, below_alarm
 
 # A longer run of wrong readings is a stretch.
 LONGEST_SPIKE = 2
@@ -130,6 +130,8 @@ class Spikes(Detector):
 
     field: Field | None = None
     local: LocalSpread | None = None
+    shower: Array | float = 0.0
+    """The least spread of an amount that rests at zero, such as rain. It is zero for others."""
 
     def learn(self, evidence: Evidence, rng: np.random.Generator) -> tuple["Spikes", Verdict]:
         trusted = _ordinary(evidence)
@@ -140,11 +142,52 @@ class Spikes(Detector):
         field = Field.learn(trusted, ordered, rng, rounds, self.field)
         around = _surroundings(field, evidence)
         local = LocalSpread.of(around)
-        return Spikes(field, local), _verdict(local, around, evidence)
+        learned = Spikes(field, local, _shower(around, evidence))
+        return learned, learned._verdict(around, evidence)
 
     def detect(self, evidence: Evidence) -> Verdict:
-        assert self.field is not None and self.local is not None
-        return _verdict(self.local, _surroundings(self.field, evidence), evidence)
+        assert self.field is not None
+        return self._verdict(_surroundings(self.field, evidence), evidence)
+
+    def _verdict(self, around: Neighbourhood, evidence: Evidence) -> Verdict:
+        assert self.local is not None
+        values = evidence.values
+        by_roughness = self.local.at(around)
+        spreads = np.maximum(by_roughness, np.maximum(evidence.resolution, self.shower))
+        scores = _spike_scores(values, around.errors, spreads)
+
+        # A shower's spread excuses no negative reading, and a shower that nothing explains still
+        # ranks just below the alarm.
+        is_an_amount = np.greater(self.shower, 0)
+        if is_an_amount.any():
+            strict = _spike_scores(values, around.errors, by_roughness)
+            is_negative = ~_is_dry(evidence) & (values < evidence.own_scale.origins)
+            strict = np.where(is_negative, strict, below_alarm(strict))
+            scores = np.where(is_an_amount & (abs(strict) > abs(scores)), strict, scores)
+        return Verdict(scores, around.fills, abs(scores) > ALARM, spreads)
+
+
+def _is_dry(evidence: Evidence) -> Array:
+    """Mark the readings that rest on a floor at zero."""
+    is_zero = np.isclose(evidence.values, evidence.own_scale.origins, atol=1e-6)
+    return is_zero & (evidence.at_limits < 0)
+
+
+def _shower(around: Neighbourhood, evidence: Evidence) -> Array:
+    """Return how large a reading may come out of the blue, in each series that rests at zero.
+
+    The dry steps have no errors, so they say nothing of this. It is a large error of the wet steps,
+    times their ratio of unexplained to explained variance. So a lone gauge is trusted, and one
+    among many that agree is not.
+    """
+    is_dry = _is_dry(evidence)
+    is_wet = around.trusted & ~is_dry & ~np.isnan(around.values)
+    heights = evidence.values - evidence.own_scale.origins
+    error = quantile(np.where(is_wet, abs(around.errors), np.nan), _TAIL)
+    height = quantile(np.where(is_wet, abs(heights), np.nan), _TAIL)
+    explained = np.maximum(height**2 - error**2, FINEST * error**2 + 1e-12)
+    spread = error * error**2 / explained
+    return np.where(is_dry.any((0, 1), keepdims=True), spread, 0)
 
 
 def _ordinary(evidence: Evidence) -> Array:
@@ -164,22 +207,3 @@ def _surroundings(field: Field, evidence: Evidence) -> Neighbourhood:
         trusted=trusted if trusted.any() else seen,
         spreads=last.spreads,
     )
-
-
-def _verdict(local: LocalSpread, around: Neighbourhood, evidence: Evidence) -> Verdict:
-    values = evidence.values
-    by_roughness = local.at(around)
-    spreads = np.maximum(by_roughness, evidence.resolution)
-    scores = _spike_scores(values, around.errors, spreads)
-
-    # The resolution of an amount that rests at zero is as large as a shower. That excuses no
-    # negative reading, and a shower that nothing explains still ranks just below the alarm.
-    is_dry = (evidence.at_limits < 0) & np.isclose(values, evidence.own_scale.origins, atol=1e-6)
-    rests_at_zero = is_dry.any((0, 1), keepdims=True)
-    if rests_at_zero.any():
-        strict = _spike_scores(values, around.errors, by_roughness)
-        excused = ALARM * strict / np.hypot(strict, ALARM)
-        is_negative = ~is_dry & (values < evidence.own_scale.origins)
-        strict = np.where(is_negative, strict, excused)
-        scores = np.where(rests_at_zero & (abs(strict) > abs(scores)), strict, scores)
-    return Verdict(scores, around.fills, abs(scores) > ALARM, spreads)
