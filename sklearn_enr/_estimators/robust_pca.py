@@ -131,7 +131,7 @@ class ENRRobustPCA(TensorEstimator, PickleMixin, TransformerMixin, BaseEstimator
         if member.detectors is not None:
             mode = member.detectors.mode
             lines["Judged by"] = f"neighbours along mode {mode}, and the other series"
-        if member.row_detector is not None:
+        elif member.row_detector is not None:
             lines["Judged by"] = "the rest of the row"
         if "flags" in report:
             lines["Flagged"] = flagged_where(report["flags"], self._fitted.schema)

@@ -60,7 +60,13 @@ class Config:
         # A given alpha asks for the plain objective. A robust fit judges traits like other values.
         is_free = isinstance(self.parameters["alpha"], str)
         finds_groups = is_free and self.datafit.fills_gaps and not request.flat
-        return request._replace(finds_identifiers=is_free, finds_groups=finds_groups)
+        # It would take the turn of a month for a fault.
+        carries_date_parts = is_free and not self.datafit.fills_gaps
+        return request._replace(
+            finds_identifiers=is_free,
+            carries_date_parts=carries_date_parts,
+            finds_groups=finds_groups,
+        )
 
     def settings(self, order: int) -> Settings:
         return read_settings(self.parameters, order, self.datafit)

@@ -14,6 +14,7 @@ from .._filling.traits import TraitFiller
 from .._filling.unobserved import find_empty_variables, find_land
 from .._inputs.arrays.tensors import TensorInput
 from .._inputs.labels.naming import name_slices
+from .._inputs.labels.order import places_of_text
 from .._inputs.schema import Schema
 from .._observations import Observations
 from .._search import Result
@@ -160,6 +161,9 @@ def _fit_part(
     labels = part.mode_orders()
     if config.output == "scores":
         labels[0] = "none"  # A score that drew on its neighbours would leak their labels.
+    if not config.datafit.fills_gaps and labels[-1] == "unknown" and _names_its_variables(part):
+        # In one unit for all, a robust fit would take the largest column for outliers.
+        labels[-1] = "variables"
     dense = part.dense()
     warm = None
     if earlier is not None:
@@ -189,6 +193,15 @@ def _has_named_columns(source: TensorInput) -> bool:
         return False
     names = source.modes()[1].labels
     return names is not None and names.dtype.kind == "U" and source.layout is None
+
+
+def _names_its_variables(source: TensorInput) -> bool:
+    """Tell whether the last mode lists a table's columns, under names that are not numbers."""
+    names = source.modes()[-1].labels
+    if names is None or len(names) == 1 or names.dtype.kind != "U":
+        return False
+    columns = source.container.column_labels()
+    return columns is not None and set(names) <= set(columns) and places_of_text(names) is None
 
 
 def _warm_start(

@@ -19,6 +19,8 @@ class Request(NamedTuple):
     """Whether a parameter, such as `period`, makes sense only for rows in order."""
     finds_identifiers: bool = False
     """Whether numbers that only label the rows are to be carried, and not fitted."""
+    carries_date_parts: bool = False
+    """Whether a column such as the month is carried if the rows have dates, and not fitted."""
     finds_groups: bool = False
     """Whether the fit can use groups of rows and their traits."""
 

@@ -1,12 +1,12 @@
 """The completer that replaces the faults in a robust fit's series or table."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from .._backend import NUMPY
 from .._enr.datafit import LeastSquares
-from .._enr.model import Model
 from .._enr.progress import Progress
 from .._filling import Member
 from .._observations import observe_tensor
@@ -38,13 +38,14 @@ def samples_to_learn_from(sound: Array, mode: int) -> slice:
     return slice(start, start + _MOST_STEPS)
 
 
-def fit_completer(task: Task, model: Model, sound: Array, samples: slice | Array) -> Member:
-    """Fit a completer to the `sound` values of the task's `samples`, in the order of `model`."""
+def fit_completer(
+    task: Task, ordered_modes: Iterable[int], sound: Array, samples: slice | Array
+) -> Member:
+    """Fit a completer to the `sound` values of the task's `samples`."""
     clocks = dict(task.clocks)
     if 0 in clocks:
         clocks[0] = clocks[0].take(samples)
     categories = None if task.categories is None else task.categories.take(samples)
-    groups = None if task.groups is None else task.groups.take(samples)
     present = task.present
     if present is not None and len(present) > 1:
         present = present[samples]
@@ -55,8 +56,7 @@ def fit_completer(task: Task, model: Model, sound: Array, samples: slice | Array
         alpha=None,
         regularizers=(Symmetric(2 / sound.ndim),),
         solver=ALS(),
-        smooth_modes=dict.fromkeys(model.structure.smooth_modes),
-        standardize=model.standardize if any(model.ordered) else task.settings.standardize,
+        smooth_modes=dict.fromkeys(ordered_modes),
         local=True,
         rooted=None,
         nonnegative=(),
@@ -71,7 +71,6 @@ def fit_completer(task: Task, model: Model, sound: Array, samples: slice | Array
         clocks=clocks,
         present=present,
         categories=categories,
-        groups=groups,
         earlier=None,
         start=None,
     )

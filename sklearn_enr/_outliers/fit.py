@@ -13,17 +13,19 @@ from .._search.structure.survey import Survey, survey_data
 from .._search.structure.variables import sample_for
 from .._threads import run_both
 from .clumps import Plan, plan_around_clumps
+from .doubt import doubt_of_order
 from .low_rank import low_rank_scores, report_flags
 from .member import RobustMember
 from .ranges import Ranges
 from .rows_fit import has_rows, with_row_detector
 from .series import SHORTEST
-from .series_fit import Learned, has_series, is_an_undated_record, learn_detectors, with_detectors
+from .series_fit import Learned, has_series, is_an_undated_record, learn_series, with_detectors
 
 
 def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -> Result:
     """Fit the model, its noise and any detectors. A warm start continues the fit `earlier`."""
     survey = survey_data(task)
+    doubt = _doubt_of_order(survey) if earlier is None else earlier.doubt
     if is_an_undated_record(survey):
         task = replace(task, labels=["time", *task.labels[1:]])
         survey = survey_data(task)
@@ -31,7 +33,7 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
     if flags_by_score:
         ranges = _measure_ranges(survey)
     plan = plan_around_clumps(survey, ranges)
-    result, learned = _fit_beside_detectors(task, plan)
+    result, learned = _fit_beside_detectors(task, plan, ranges, doubt)
     model = result.member.model
     entries = task.data.some(tuning.SAMPLE_SIZE)
     if result.splits:
@@ -50,6 +52,7 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
         spread=spread,
         flags_by_score=flags_by_score,
         ranges=ranges,
+        doubt=doubt,
         stuck=plan.stuck if earlier is None else earlier.stuck,
     )
     result = result._replace(member=robust)
@@ -65,13 +68,24 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
         )
     if not flags_by_score or plan.is_pictorial:
         return result
-    if scores_series:
-        had_detectors = earlier is not None and earlier.detectors is not None
-        if result.splits or had_detectors:
-            return with_detectors(task, result, robust, learned)
-    elif has_rows(task, robust) and (earlier is None or earlier.row_detector is not None):
+    had_detectors = earlier is not None and earlier.detectors is not None
+    if scores_series and (result.splits or had_detectors):
+        judged = with_detectors(task, result, robust, learned)
+        if judged is not None:
+            return judged
+    if has_rows(task, robust) and (earlier is None or earlier.row_detector is not None):
         return with_row_detector(task, result, robust)
     return result
+
+
+def _doubt_of_order(survey: Survey) -> float:
+    """Measure the doubt that a matrix's rows are a record, if nothing else says that they are."""
+    task = survey.task
+    if task.values is None or len(task.data.shape) != 2:
+        return 0.0
+    if task.labels[0] != "unknown" or not survey.finds_order:
+        return 0.0
+    return doubt_of_order(task.values()[: tuning.SAMPLE_SIZE])
 
 
 def _measure_ranges(survey: Survey) -> Ranges:
@@ -81,15 +95,19 @@ def _measure_ranges(survey: Survey) -> Ranges:
     is_matrix = len(data.shape) == 2 and survey.task.values is not None
     if is_matrix and 1 not in {*survey.evident.ordered, *survey.uncertain_modes}:
         mode = 1
-    if survey.task.groups is not None:
-        # The data are a table that was folded into a panel.
-        mode = len(data.shape) - 1
-    return Ranges.of(sample_for(data, mode), mode, 1 if mode is None else data.shape[mode])
+    ranges = Ranges.of(sample_for(data, mode), mode, 1 if mode is None else data.shape[mode])
+    if survey.task.values is None or len(survey.evident.ordered) != 1:
+        return ranges
+    return ranges.with_series(survey.task.values(), *survey.evident.ordered)
 
 
-def _fit_beside_detectors(task: Task, plan: Plan) -> tuple[Result, Learned | None]:
+def _fit_beside_detectors(
+    task: Task, plan: Plan, ranges: Ranges | None, doubt: float
+) -> tuple[Result, Learned | None]:
     """Fit the CP model, and learn the detectors beside it if the ordered mode is beyond doubt."""
     stuck = plan.stuck
-    if stuck is None or not plan.is_surely_series or task.data.shape[stuck.mode] < SHORTEST:
+    if ranges is None or stuck is None or not plan.is_surely_series:
         return plan.fit(), None
-    return run_both(plan.fit, partial(learn_detectors, task, stuck))
+    if task.data.shape[stuck.mode] < SHORTEST:
+        return plan.fit(), None
+    return run_both(plan.fit, partial(learn_series, task, stuck, ranges, doubt))

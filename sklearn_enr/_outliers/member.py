@@ -16,6 +16,7 @@ from .._filling.member import Band
 from .._observations import Entries, Observations
 from .._stored import stored
 from .._typing import Array, Tensor
+from .doubt import confirmed
 from .ranges import Ranges
 from .rows import RowDetector
 from .series import KINDS, SHORTEST, Findings, SeriesDetectors
@@ -36,7 +37,11 @@ class RobustMember(Member):
     detectors: SeriesDetectors | None = None
     """These detectors score series."""
     row_detector: RowDetector | None = None
-    """This detector scores a table. With neither kind, the low-rank part gives the scores."""
+    """This detector scores a table, and steps that are too few or too mixed to be a series.
+
+    With neither kind, the low-rank part gives the scores."""
+    doubt: float = 0.0
+    """How likely the steps are to be only the rows of a sorted table, from 0 to 1."""
     low_rank_weight: float = 0.0
     """Beside detectors, an entry also gets this multiple of its score from the low-rank part."""
     completer: Member | None = None
@@ -89,17 +94,28 @@ class RobustMember(Member):
             adapted = replace(adapted, ranges=ranges)
         if self.stuck is not None and self.stuck.variables in moved.slices:
             adapted = replace(adapted, stuck=None)
-        if self.row_detector is not None and len(self.model.shape) - 1 in moved.slices:
-            # What is usual in the new columns has to be learned from the batch.
-            detector = None if batch is None else RowDetector.learn(batch.on_host, batch.categories)
-            adapted = replace(adapted, row_detector=detector)
+        return adapted._with_new_series(moved, batch)
+
+    def _with_new_series(self, moved: Moved, batch: Batch | None) -> "RobustMember":
+        """Learn from the `batch` what is usual in any new columns or series, if it shows that."""
+        adapted = self
+        if batch is not None and self.detectors is not None:
+            n_steps = batch.values.shape[self.detectors.mode]
+            batch = None if n_steps < SHORTEST else batch
+
+        if self.row_detector is not None:
+            n_modes = self.row_detector.n_modes
+            if any(mode >= len(self.model.shape) - n_modes for mode in moved.slices):
+                adapted = replace(adapted, row_detector=None)
+                if batch is not None:
+                    relearned = RowDetector.learn(batch.on_host, batch.categories, n_modes)
+                    adapted = replace(adapted, row_detector=relearned)
+
         if self.detectors is None or all(self.model.ordered[mode] for mode in moved.slices):
             return adapted
-        # What is usual in the new series has to be learned from the batch.
-        mode = self.detectors.mode
-        if batch is None or batch.values.shape[mode] < SHORTEST:
+        if batch is None:
             return replace(adapted, detectors=None)
-        stuck = StuckRuns.of(batch.on_host, mode, self.model.units.variable_mode)
+        stuck = StuckRuns.of(batch.on_host, self.detectors.mode, self.model.units.variable_mode)
         rng = np.random.default_rng(0)
         detectors = SeriesDetectors.learn(batch.on_host, stuck, (), None, rng)[0]
         return replace(adapted, detectors=detectors, stuck=stuck)
@@ -189,16 +205,21 @@ class RobustFilled(Filled):
     @cached_property
     def _findings(self) -> Findings | None:
         """What the detectors make of the batch, or None if the low-rank part is to score it."""
-        row_detector = self.member.row_detector
-        if row_detector is None and self._detectors is None:
+        member = self.member
+        categories = self.batch.categories
+        if member.row_detector is None and self._detectors is None:
             return None
-        known = self.member.model.known(self.batch.on_host)
-        if row_detector is not None:
+        known = member.model.known(self.batch.on_host)
+        if self._detectors is None:
+            assert member.row_detector is not None
             absurd = self._excess is not None and self.batch.owner.fetch(self._excess != 0)
-            return row_detector.examine(known, self.batch.categories, absurd)
-        assert self._detectors is not None and self.member.stuck is not None
+            return member.row_detector.examine(known, categories, absurd)
+        assert member.stuck is not None
         clock = self.batch.clocks.get(self._detectors.mode)
-        return self._detectors.examine(known, self.member.stuck, clock)
+        findings = self._detectors.examine(known, member.stuck, clock)
+        if member.row_detector is None:
+            return findings
+        return confirmed(findings, known, categories, member.row_detector, member.doubt)
 
     @cached_property
     def outlier_scores(self) -> Tensor:
@@ -209,7 +230,7 @@ class RobustFilled(Filled):
         owner = self.batch.owner
         xp = owner.xp
         if ranges.holds_codes.any():
-            is_code = owner.send(ranges.codes(self.batch.on_host, self._indices))
+            is_code = owner.send(ranges.are_codes(self.batch.on_host, self._indices))
             scores = xp.where(is_code, xp.clip(scores, -ALARM, ALARM), scores)
         if self._excess is None:
             return scores
@@ -267,7 +288,12 @@ class RobustFilled(Filled):
             fills = self._completion.fills
         else:
             fills = self.constrained(self.low_rank, sound)
-        xp = self.batch.owner.xp
+        owner = self.batch.owner
+        ranges = self.member.ranges
+        if ranges is not None and self._excess is not None and ranges.holds_codes.any():
+            flagged = owner.fetch(self.flagged)
+            fills = owner.send(ranges.as_codes(owner.fetch(fills), flagged, self._indices))
+        xp = owner.xp
         return xp.where(xp.isnan(sound), self.batch.like_values(fills), sound)
 
     @property

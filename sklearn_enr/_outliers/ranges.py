@@ -24,10 +24,18 @@ _REACH = 1.5
 _FEW_VALUES = 20
 # A variable with no more distinct values than this holds codes, such as yes and no, if they repeat.
 _MOST_CODES = 8
-# A whole series may lie this many spans away.
+# In a later batch, a whole series may lie this many spans away.
 _FURTHEST_LEVEL = 10
 # Fewer readings than this show neither a range nor a level.
 _FEWEST_READINGS = 4
+
+
+def _levels(values: Array, mode: int) -> Array:
+    """Give each entry the median of its series along `mode`, or NaN if that has few readings."""
+    readings = np.ma.masked_invalid(values)
+    levels = np.ma.median(readings, mode, keepdims=True).filled(np.nan)
+    levels[readings.count(mode, keepdims=True) < _FEWEST_READINGS] = np.nan
+    return np.broadcast_to(levels, values.shape)
 
 
 @stored("ranges")
@@ -40,8 +48,8 @@ class Ranges:
     high: Array
     reach: Array
     """How far outside its range a new value may lie, in spans."""
-    holds_codes: Array
-    """True for a variable with only a few levels. A rare level is no fault, unless it is absurd."""
+    codes: Array
+    """The values of each variable that has only a few, as a row that is padded with NaN."""
 
     @classmethod
     def of(cls, entries: Entries, mode: int | None, length: int) -> "Ranges":
@@ -69,10 +77,21 @@ class Ranges:
 
         reach = _REACH + (_FEW_VALUES / counts.clip(1)) ** 2
         medians = medians.astype(float)
-        bulk = cls(mode, medians, medians, reach, holds_codes)._with(slices, values, in_bulk)
+        codes = np.full((length, _MOST_CODES), np.nan)
+        bulk = cls(mode, medians, medians, reach, codes)._with(slices, values, in_bulk)
         grown = bulk._grown(slices, values)
+
+        is_code = holds_codes[slices] & ~repeats & (grown._excess(slices, values) == 0)
+        owners = slices[is_code]
+        codes[owners, np.arange(len(owners)) - owners.searchsorted(owners)] = values[is_code]
         # Nothing is known of a variable that had next to no readings.
-        return replace(grown, reach=np.where(counts >= _FEWEST_READINGS, reach, np.inf))
+        reach = np.where(counts >= _FEWEST_READINGS, reach, np.inf)
+        return replace(grown, reach=reach, codes=codes)
+
+    @property
+    def holds_codes(self) -> Array:
+        """Mark the variables with only a few values. A rare one is a fault only if absurd."""
+        return ~np.isnan(self.codes[:, 0])
 
     @property
     def _spans(self) -> Array:
@@ -132,24 +151,42 @@ class Ranges:
         excess[absurd] = np.copysign(abs(sizes).clip(1.001, VALUE_LIMIT), sizes)
         return excess
 
-    def codes(self, values: Array, indices: Array | None = None) -> Array:
+    def are_codes(self, values: Array, indices: Array | None = None) -> Array:
         """Mark the entries of the variables that hold codes. The mask may need broadcasting."""
         return self.holds_codes[self._slices(values, indices)]
+
+    def as_codes(self, fills: Array, which: Array, indices: Array | None = None) -> Array:
+        """Move the `fills` that are marked by `which` to the nearest code, if they have any."""
+        which = which & self.are_codes(fills, indices)
+        codes = self.codes[np.broadcast_to(self._slices(fills, indices), fills.shape)[which]]
+        nearest = np.nanargmin(abs(codes - fills[which][:, None]), axis=1)
+        moved = fills.copy()
+        moved[which] = codes[np.arange(len(codes)), nearest]
+        return moved
+
+    def with_series(self, values: Array, mode: int) -> "Ranges":
+        """Take in every series along `mode` that moves, however far it lies from the others.
+
+        It may be a large country, or a total. A series of one value may be an error code.
+        """
+        if not self.absurd(values).any():
+            return self
+        levels = _levels(values, mode)
+        slices = np.broadcast_to(self._slices(values, None), values.shape)
+        has_level = (values == levels).sum(mode, keepdims=True)
+        moves = 2 * has_level < np.count_nonzero(~np.isnan(values), mode, keepdims=True)
+        return self._with(slices, levels, moves & ~np.isnan(levels))
 
     def following(self, values: Array, ordered: Sequence[bool]) -> "Ranges":
         """Extend the ranges as far as any series in a tensor have moved on, without a wide gap.
 
-        A flood that builds up is within reach step by step. A large country, or a summer after a
-        fit in winter, is real because the whole of its series lies there.
+        A flood that builds up is within reach step by step. A summer after a fit in winter is real
+        because the whole of its series lies there.
         """
         if not any(ordered) or not self.absurd(values).any():
             return self
         slices = np.broadcast_to(self._slices(values, None), values.shape)
-        mode = list(ordered).index(True)
-        readings = np.ma.masked_invalid(values)
-        levels = np.ma.median(readings, mode, keepdims=True).filled(np.nan)
-        levels[readings.count(mode, keepdims=True) < _FEWEST_READINGS] = np.nan
-        levels = np.broadcast_to(levels, values.shape)
+        levels = _levels(values, list(ordered).index(True))
         is_possible = abs(self._excess(slices, levels)) <= _FURTHEST_LEVEL / _REACH
         is_possible &= ~np.isnan(levels)
         return self._with(slices, levels, is_possible)._grown(slices.ravel(), values.ravel())
@@ -161,5 +198,5 @@ class Ranges:
             low=carried(self.low, positions, 0),
             high=carried(self.high, positions, 0),
             reach=carried(self.reach, positions, np.inf),
-            holds_codes=carried(self.holds_codes, positions, False),
+            codes=np.where(positions[:, None] >= 0, self.codes[positions], np.nan),
         )

@@ -29,7 +29,7 @@ _FEWEST_ROWS = 2000
 # It is learned so many times, each time without the cells that the last one set aside.
 _TURNS = 3
 # A cell with this score is no evidence about the rest of its row.
-_SUSPECT = 3.0
+SUSPECT = 3.0
 # Suspects are set aside in at most this many passes. A pass takes one for each so many columns.
 _PASSES = 5
 _COLUMNS_PER_SUSPECT = 20
@@ -51,10 +51,10 @@ def enough_rows(n_columns: int) -> int:
     return max(_MOST_CELLS // n_columns, _FEWEST_ROWS)
 
 
-def _rows(values: Array, categories: Categories | None) -> Rows:
-    """List the fibres along the last mode as rows, each with its categories."""
-    numbers = values.reshape(-1, values.shape[-1]).astype(float)
-    if categories is None or categories.codes.shape[:-1] != values.shape[:-1]:
+def _rows(values: Array, categories: Categories | None, n_modes: int) -> Rows:
+    """List the rows whose columns are the last `n_modes` modes, each with its categories."""
+    numbers = values.reshape(-1, math.prod(values.shape[-n_modes:])).astype(float)
+    if categories is None or categories.codes.shape[:-1] != values.shape[:-n_modes]:
         return Rows(numbers, np.empty((len(numbers), 0), int))
     return Rows(numbers, categories.codes.reshape(len(numbers), -1))
 
@@ -74,18 +74,21 @@ class RowDetector:
     """The spread of the errors in unseen rows, over the one that the Gaussian gives."""
     least: Array
     """The least spread, which keeps a rounded or mostly constant column from false alarms."""
+    n_modes: int
+    """The number of modes, at the end of a tensor, that together list the columns."""
     bounds: Array | None = None
     """The lowest and the highest ordinary value, in two rows and in the data's units."""
 
     @classmethod
-    def learn(cls, values: Array, categories: Categories | None) -> "RowDetector":
-        """Learn from `values` whose last mode has the columns. Some of the cells may be wrong."""
-        rows = _rows(values, categories).without_empty()
-        count = enough_rows(values.shape[-1])
+    def learn(cls, values: Array, categories: Categories | None, n_modes: int = 1) -> "RowDetector":
+        """Learn from `values` whose last `n_modes` have the columns. Some cells may be wrong."""
+        rows = _rows(values, categories, n_modes).without_empty()
+        n_columns = rows.numbers.shape[1]
+        count = enough_rows(n_columns)
         # In a random order, the changes from row to row show each column's whole distribution.
         rows = rows.take(np.random.default_rng(0).permutation(len(rows.numbers))[:count])
         given = rows.numbers[None]
-        scale = OwnScale.of(given, origins=np.zeros((1, 1, values.shape[-1])))
+        scale = OwnScale.of(given, origins=np.zeros((1, 1, n_columns)))
         rows = rows._replace(numbers=scale.forward(given)[0])
         least = np.maximum(resolution_of(rows.numbers[None])[0, 0], FINEST)
 
@@ -93,11 +96,11 @@ class RowDetector:
         counts = np.count_nonzero(~np.isnan(rows.numbers), axis=0)
         caution = special.stdtrit(np.maximum(counts / 2, 1), special.ndtr(ALARM)) / ALARM
 
-        suspects = abs(rows.numbers) > _SUSPECT * caution * np.maximum(least, 1)
+        suspects = abs(rows.numbers) > SUSPECT * caution * np.maximum(least, 1)
         factors = np.ones_like(least)
         for _ in range(_TURNS):
             trusted = _without(rows, suspects)
-            detector = cls(scale, Gaussian().fitted_to(trusted), factors, least)
+            detector = cls(scale, Gaussian().fitted_to(trusted), factors, least, n_modes)
             fills, spreads = detector._fill(trusted, n_fitted=len(suspects))
             sizes = abs(rows.numbers - fills) / spreads
             factors = caution * quantile(sizes[None], _TAIL)[0, 0] / special.ndtri((1 + _TAIL) / 2)
@@ -133,7 +136,7 @@ class RowDetector:
         for _ in range(_PASSES):
             errors = np.where(suspects, 0, np.nan_to_num(abs(rows.numbers - fills)))
             # The Gaussian's own spreads tell which cell explains a contradiction best.
-            blame = np.where(errors > _SUSPECT * self._spreads(spreads), errors / spreads, 0)
+            blame = np.where(errors > SUSPECT * self._spreads(spreads), errors / spreads, 0)
             worst = (blame > 0) & (blame >= np.sort(blame)[:, [-n_at_once]])
             changed = np.flatnonzero(worst.any(axis=1))
             if not len(changed):
@@ -161,7 +164,7 @@ class RowDetector:
 
         The scores in a row do not depend on the other rows.
         """
-        given = _rows(values, categories)
+        given = _rows(values, categories, self.n_modes)
         rows = given._replace(numbers=self.scale.forward(given.numbers)[0])
         absurd = np.broadcast_to(absurd, values.shape).reshape(rows.numbers.shape)
         fills, spreads, _ = self._compare(rows, absurd)

@@ -10,6 +10,7 @@ from .._backend import NUMPY
 from .._enr.robust.noise import ALARM
 from .._filling import Batch
 from .._observations import Entries
+from .._sampling import some_positions
 from .._search import Result, Task
 from .._search.report import trial
 from .._typing import Array
@@ -24,27 +25,28 @@ _COLUMNS_PER_COMPONENT = 10
 _NORMAL_MEAN = 0.8
 
 
+def _count_column_modes(shape: tuple[int, ...]) -> int:
+    """Count the modes at the end that list the columns. One variable's steps serve as such."""
+    return 2 if len(shape) == 3 and shape[-1] == 1 else 1
+
+
 def has_rows(task: Task, robust: RobustMember) -> bool:
     """Tell whether the last mode lists the columns of a table, and not just more of a tensor."""
     model = robust.model
-    last = len(model.shape) - 1
+    first = len(model.shape) - _count_column_modes(model.shape)
     if task.values is None or sum(model.ordered) > 1:
         return False
-    if last > 1:
-        return robust.ranges is not None and robust.ranges.mode == last
+    if first > 1:
+        return robust.ranges is not None and robust.ranges.mode == first
     is_narrow = model.shape[1] < _COLUMNS_PER_COMPONENT * max(len(model.weights), 3)
     return is_narrow or model.units.variable_mode == 1
 
 
-def _enough_samples(shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """Choose the samples to learn from: all of a short table, and a random share of a long one.
-
-    A table may be sorted, or list its kinds of row in turn. So neither its first rows nor every
-    second one would stand for it.
-    """
-    rows_per_sample = math.prod(shape[1:-1])
-    count = math.ceil(enough_rows(shape[-1]) / rows_per_sample)
-    return np.sort(rng.permutation(shape[0])[:count])
+def _enough_samples(shape: tuple[int, ...]) -> Array:
+    """Choose the samples to learn from: all of a short table, and a share of a long one."""
+    n_columns = math.prod(shape[-_count_column_modes(shape) :])
+    count = math.ceil(enough_rows(n_columns) * n_columns / math.prod(shape[1:]))
+    return some_positions(shape[0], count)
 
 
 def with_row_detector(task: Task, result: Result, robust: RobustMember) -> Result:
@@ -52,12 +54,13 @@ def with_row_detector(task: Task, result: Result, robust: RobustMember) -> Resul
     assert task.values is not None and robust.ranges is not None
     model = robust.model
     values = task.values()
-    samples = _enough_samples(values.shape, np.random.default_rng(task.seed))
+    samples = _enough_samples(values.shape)
     categories = None if task.categories is None else task.categories.take(samples)
     some = values[samples]
     task.progress.begin("field", 1.0)
     absurd = robust.ranges.following(some, model.ordered).absurd(some)
-    detector = RowDetector.learn(np.where(absurd, np.nan, some), categories)
+    n_modes = _count_column_modes(values.shape)
+    detector = RowDetector.learn(np.where(absurd, np.nan, some), categories, n_modes)
     if result.clear_rank and not _rows_predict_well(task, result, detector):
         return result
 
@@ -67,7 +70,7 @@ def with_row_detector(task: Task, result: Result, robust: RobustMember) -> Resul
     indices[:, 0] = samples[indices[:, 0]]
     result.report["flags"] = report_flags(indices, scores[~np.isnan(scores)], model.shape)
     sound = np.where(abs(scores) > ALARM, np.nan, some)
-    completer = fit_completer(task, model, sound, samples)
+    completer = fit_completer(task, model.structure.smooth_modes, sound, samples)
     # The completer of a thinned table takes every sample for a new one.
     start = 0 if len(samples) == len(values) else len(values)
     return result._replace(member=replace(robust, completer=completer, completer_start=start))

@@ -1,21 +1,26 @@
 """The part of a robust fit that finds series, and teaches their detectors."""
 
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from .._enr.model import Model
 from .._enr.robust.noise import ALARM
 from .._enr.units import slices_of
+from .._filling import Member
+from .._filling.fillers.season import Cycle
 from .._search import Result, Task
 from .._search.blend.cycles import cycles_to_try
 from .._search.report import compare, trial
 from .._search.structure.survey import Survey
 from .._typing import Array
 from .completer import fit_completer, samples_to_learn_from
+from .doubt import confirmed
 from .low_rank import LOCAL_ERROR, low_rank_scores, misfits_a_variable, report_flags
 from .member import RobustMember
+from .ranges import Ranges
+from .rows import RowDetector
 from .series import KINDS, SHORTEST, Findings, SeriesDetectors, as_series, restored, without_peaks
 from .stuck_runs import StuckRuns
 from .windows import rolling_median
@@ -29,7 +34,16 @@ _FEWEST_FRAMES = 50
 # A lone column is a series if its neighbours differ from chance by this many standard errors.
 _EVIDENCE_OF_ORDER = 3
 
-Learned = tuple[SeriesDetectors, Findings]
+
+class Learned(NamedTuple):
+    """What judges and repairs some series. The last field is what it found in the fitted ones."""
+
+    stuck: StuckRuns
+    detectors: SeriesDetectors
+    row_detector: RowDetector | None
+    completer: Member
+    completer_start: int
+    findings: Findings
 
 
 def is_an_undated_record(survey: Survey) -> bool:
@@ -56,48 +70,66 @@ def has_series(task: Task, model: Model) -> bool:
     return len(lengths) == 1 and lengths[0] >= SHORTEST and task.values is not None
 
 
-def learn_detectors(task: Task, stuck: StuckRuns) -> Learned:
-    """Learn the detectors of the series along the mode of the `stuck` runs."""
+def _find_cycles(task: Task, values: Array, mode: int) -> list[Cycle]:
+    ordinary = replace(task, tensor=without_peaks(values, mode))
+    cycles = cycles_to_try(ordinary, [other == mode for other in range(values.ndim)])
+    if task.settings.periods:
+        return cycles
+    return [cycle for cycle in cycles if _FEWEST_CYCLES * cycle.period <= values.shape[mode]]
+
+
+def learn_series(task: Task, stuck: StuckRuns, ranges: Ranges, doubt: float) -> Learned:
+    """Learn the series along the mode of the `stuck` runs. None of this needs the CP model."""
     assert task.values is not None
+    values = task.values()
     mode = stuck.mode
-    shape = task.data.shape
-    ordinary = replace(task, tensor=without_peaks(task.values(), mode))
-    cycles = cycles_to_try(ordinary, [other == mode for other in range(len(shape))])
-    if not task.settings.periods:
-        cycles = [cycle for cycle in cycles if _FEWEST_CYCLES * cycle.period <= shape[mode]]
+    cycles = _find_cycles(task, values, mode)
     rng = np.random.default_rng(task.seed)
-    return SeriesDetectors.learn(task.values(), stuck, cycles, task.clocks.get(mode), rng)
+    detectors, findings = SeriesDetectors.learn(values, stuck, cycles, task.clocks.get(mode), rng)
+
+    ordered = [other == mode for other in range(values.ndim)]
+    possible = np.where(ranges.following(values, ordered).absurd(values), np.nan, values)
+    row_detector = None
+    if mode < values.ndim - 1:
+        # The series at one step make a row.
+        row_detector = RowDetector.learn(possible, task.categories, values.ndim - 1 - mode)
+        findings = confirmed(findings, values, task.categories, row_detector, doubt)
+
+    sound = np.where(abs(findings.scores) > ALARM, np.nan, possible)
+    samples = samples_to_learn_from(sound, mode)
+    completer = fit_completer(task, [mode], sound[samples], samples)
+    return Learned(stuck, detectors, row_detector, completer, samples.start, findings)
 
 
 def with_detectors(
     task: Task, result: Result, robust: RobustMember, learned: Learned | None
-) -> Result:
-    """Add detectors along the ordered mode, unless the CP model predicts the series far better."""
-    assert task.values is not None
+) -> Result | None:
+    """Add detectors along the ordered mode. Return None if the CP model predicts far better."""
+    assert task.values is not None and robust.ranges is not None
     model = robust.model
     values = task.values()
     mode = model.ordered.index(True)
-    stuck = robust.stuck
-    if stuck is None or stuck.mode != mode:
-        stuck = StuckRuns.of(values, mode, model.units.variable_mode)
-        learned = None
-
     task.progress.begin("field", 1.0)
-    detectors, findings = learned or learn_detectors(task, stuck)
+    if learned is None or learned.stuck.mode != mode:
+        stuck = robust.stuck
+        if stuck is None or stuck.mode != mode:
+            stuck = StuckRuns.of(values, mode, model.units.variable_mode)
+        learned = learn_series(task, stuck, robust.ranges, robust.doubt)
+    findings = learned.findings
     if result.splits and not _neighbours_predict_well(task, result, findings, mode):
-        return result
+        return None
 
     seen = ~np.isnan(findings.scores)
     result.report["flags"] = report_flags(np.argwhere(seen), findings.scores[seen], model.shape)
     sound = np.where(abs(findings.scores) > ALARM, np.nan, values)
-    samples = samples_to_learn_from(sound, mode)
     robust = replace(
         robust,
-        detectors=detectors,
+        stuck=learned.stuck,
+        detectors=learned.detectors,
+        row_detector=learned.row_detector,
         low_rank_weight=_low_rank_weight(robust, sound, mode),
-        stuck=stuck,
-        completer=fit_completer(task, model, sound[samples], samples),
-        completer_start=samples.start,
+        completer=learned.completer,
+        completer_start=learned.completer_start,
     )
     return result._replace(member=robust)
 

@@ -84,10 +84,12 @@ def test_a_cleaned_entry_does_not_depend_on_its_own_value(model, rng):
     )
 
 
-def test_a_short_batch_is_scored_by_the_low_rank_part(model, rng):
-    X = weather(rng)[500:503]
-    X[1, 3] += 100
-    assert flags(model, X)[1, 3]
+@pytest.mark.parametrize("size", [15, 100])
+@pytest.mark.parametrize("n_steps", [1, 3, 11, 12])
+def test_a_batch_of_any_length_blames_the_faulty_series_alone(n_steps, size, model, rng):
+    X = weather(rng)[280 : 280 + n_steps]
+    X[0, 3] += size
+    assert np.argwhere(flags(model, X)).tolist() == [[0, 3]]
 
 
 def test_a_limit_is_not_stuck_but_a_frozen_or_dead_sensor_is(rng):

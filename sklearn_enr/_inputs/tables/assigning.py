@@ -10,6 +10,7 @@ from ..request import Request
 from .arranging import places_of_panel
 from .categories import Category, find_categories, named_as_categories
 from .columns import Table, TableColumn
+from .date_parts import positions_of_date_parts
 from .finding_groups import Found
 from .finding_keys import find_keys, positions_of, warn_of, warn_of_lookalikes
 from .grouping import find_grouping
@@ -51,6 +52,9 @@ def _find_values(table: Table, keys: Sequence[Key], found: Found, request: Reque
         # The number of a visit does not say when it was, so its time still informs the others.
         taken.discard(reading.time.position)
     values = table.values_among([c for c in table.columns if c.position not in taken])
+    has_dates = any(key.stamps is not None for key in keys) or reading is not None
+    if request.carries_date_parts and has_dates:
+        values = sorted(set(values) - positions_of_date_parts(table)) or values
     if not request.finds_identifiers:
         return values
     identifiers = find_identifiers([table.columns[position] for position in values])

@@ -143,6 +143,15 @@ def _named_parts(table: Table) -> dict[str, TableColumn]:
     return named
 
 
+def positions_of_date_parts(table: Table) -> set[int | None]:
+    """Find the columns that are named as a part of a date, and whose every value can be one."""
+    named = _named_parts(table)
+    parts = [part for part in named if part in _RANGES]
+    return {
+        named[part].position for part in parts if not np.isnan(_counts(named[part], part)).any()
+    }
+
+
 def joined_dates(table: Table) -> list[TableColumn]:
     """Return the columns of dates that the parts in a `table` make, the finest first.
 

@@ -147,8 +147,11 @@ class BetweenJumps(Detector):
         trusted = np.where(np.isnan(evidence.trusted()), np.nan, jumps.after)
         lags = 2 ** np.arange(int(np.log2(trusted.shape[1] / 2)) + 1)
         changes = [quantile(abs(trusted[:, lag:] - trusted[:, :-lag]), 0.5) for lag in lags]
+        # The series of different samples lie further apart than any one of them wanders.
+        centre = quantile(trusted, 0.5)
+        changes[-1] = np.maximum(changes[-1], quantile(abs(trusted - centre), 0.5))
         wander = np.maximum.accumulate(np.concatenate(changes, axis=1), axis=1)
-        learned = BetweenJumps(alarm, quantile(trusted, 0.5), wander)
+        learned = BetweenJumps(alarm, centre, wander)
         return learned, learned._verdict(evidence, jumps)
 
     def detect(self, evidence: Evidence) -> Verdict:
