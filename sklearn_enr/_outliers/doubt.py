@@ -1,7 +1,7 @@
 """Rows with no dates may be a sorted table, whose blocks of like rows are no faults.
 
 No statistic tells such a table from a noisy record. So the less alike the neighbouring rows are,
-the further a flagged reading must also be from what the rest of its row implies. A smooth record,
+the further a long fault must also be from what the rest of its rows implies. A smooth record,
 or one with dates, leaves nothing in doubt.
 """
 
@@ -18,6 +18,8 @@ from .windows import Runs, quantile
 
 # The median distance between two random places on a line of length 1.
 _BY_CHANCE = 1 - 0.5**0.5
+# A block of like rows can pass for a fault of these kinds.
+_LIKE_BLOCKS = [KINDS.index(kind) for kind in ("stretch", "drift", "noisy")]
 
 
 def doubt_of_order(table: Array) -> float:
@@ -42,13 +44,10 @@ def confirmed(
     detector: RowDetector,
     doubt: float,
 ) -> Findings:
-    """Take back each run of flags that its rows do not bear out as far as the `doubt` demands.
-
-    A stuck run stays, since its values are plausible by their nature.
-    """
+    """Take back each long fault that its rows do not bear out as far as the `doubt` demands."""
     if not doubt:
         return findings
-    flagged = (abs(findings.scores) > ALARM) & (findings.kinds != KINDS.index("stuck"))
+    flagged = (abs(findings.scores) > ALARM) & np.isin(findings.kinds, _LIKE_BLOCKS)
     rows = np.flatnonzero(flagged.any(axis=1))
     if not len(rows):
         return findings

@@ -13,6 +13,7 @@ from .._search.structure.survey import Survey, survey_data
 from .._search.structure.variables import sample_for
 from .._threads import run_both
 from .clumps import Plan, plan_around_clumps
+from .detectors.base import FINEST
 from .doubt import doubt_of_order
 from .low_rank import low_rank_scores, report_flags
 from .member import RobustMember
@@ -46,6 +47,9 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
     else:
         fitted = model_at(model.with_scores(), entries.indices.T)
         spread = NoiseSpread.of(entries, fitted, model.units)
+    if flags_by_score and model.units.variable_mode is not None:
+        # As with the detectors, an exact relation among variables makes no fault of a tiny error.
+        spread = replace(spread, least=max(spread.least, FINEST * model.scale))
     robust = RobustMember(
         model,
         calibration=result.member.calibration,

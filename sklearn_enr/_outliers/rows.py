@@ -63,6 +63,16 @@ def _without(rows: Rows, cells: Array) -> Rows:
     return rows._replace(numbers=np.where(cells, np.nan, rows.numbers))
 
 
+def _spreads_by_side(errors: Array) -> Array:
+    """Return each column's spread of `errors` below zero and above, from their tails.
+
+    A long tail on one side widens that side, and a short one narrows neither.
+    """
+    both = quantile(abs(errors)[None], _TAIL)[0, 0] / special.ndtri((1 + _TAIL) / 2)
+    sides = [quantile(sign * errors[None], _TAIL)[0, 0] for sign in (-1, 1)]
+    return np.maximum(np.array(sides) / special.ndtri(_TAIL), both)
+
+
 @stored("row detector")
 @dataclass(frozen=True)
 class RowDetector:
@@ -71,7 +81,9 @@ class RowDetector:
     scale: OwnScale
     gaussian: Gaussian
     factors: Array
-    """The spread of the errors in unseen rows, over the one that the Gaussian gives."""
+    """The spread of the errors in unseen rows, over the one that the Gaussian gives.
+
+    The first row is for readings below their fills, and the second for those above."""
     least: Array
     """The least spread, which keeps a rounded or mostly constant column from false alarms."""
     n_modes: int
@@ -97,13 +109,12 @@ class RowDetector:
         caution = special.stdtrit(np.maximum(counts / 2, 1), special.ndtr(ALARM)) / ALARM
 
         suspects = abs(rows.numbers) > SUSPECT * caution * np.maximum(least, 1)
-        factors = np.ones_like(least)
+        factors = np.ones((2, n_columns))
         for _ in range(_TURNS):
             trusted = _without(rows, suspects)
             detector = cls(scale, Gaussian().fitted_to(trusted), factors, least, n_modes)
             fills, spreads = detector._fill(trusted, n_fitted=len(suspects))
-            sizes = abs(rows.numbers - fills) / spreads
-            factors = caution * quantile(sizes[None], _TAIL)[0, 0] / special.ndtri((1 + _TAIL) / 2)
+            factors = caution * _spreads_by_side((rows.numbers - fills) / spreads)
             detector = replace(detector, factors=factors)
             suspects = detector._compare(rows, np.zeros_like(suspects), len(suspects)).suspects
         low, high = (quantile(given, share)[0, 0] for share in (1 - _TAIL, _TAIL))
@@ -122,8 +133,9 @@ class RowDetector:
         deviations = np.sqrt(variances.clip(1e-12))
         return design.centres + design.scales * means, design.scales * deviations
 
-    def _spreads(self, spreads: Array) -> Array:
-        return np.maximum(self.factors * spreads, self.least)
+    def _spreads(self, spreads: Array, is_above: Array) -> Array:
+        below, above = self.factors
+        return np.maximum(np.where(is_above, above, below) * spreads, self.least)
 
     def _compare(self, rows: Rows, absurd: Array, n_fitted: int | None = None) -> _Comparison:
         """Fill every cell. Set each row's worst aside, and fill those rows again without them.
@@ -136,7 +148,8 @@ class RowDetector:
         for _ in range(_PASSES):
             errors = np.where(suspects, 0, np.nan_to_num(abs(rows.numbers - fills)))
             # The Gaussian's own spreads tell which cell explains a contradiction best.
-            blame = np.where(errors > SUSPECT * self._spreads(spreads), errors / spreads, 0)
+            is_far = errors > SUSPECT * self._spreads(spreads, rows.numbers > fills)
+            blame = np.where(is_far, errors / spreads, 0)
             worst = (blame > 0) & (blame >= np.sort(blame)[:, [-n_at_once]])
             changed = np.flatnonzero(worst.any(axis=1))
             if not len(changed):
@@ -144,7 +157,7 @@ class RowDetector:
             suspects |= worst
             rest = _without(rows, suspects).take(changed)
             fills[changed], spreads[changed] = self._fill(rest, n_fitted)
-        return _Comparison(fills, self._spreads(spreads), suspects)
+        return _Comparison(fills, self._spreads(spreads, rows.numbers > fills), suspects)
 
     def _gain(self, numbers: Array) -> Array:
         """Return what each score gains from lying outside the `bounds`, which is at most 1.

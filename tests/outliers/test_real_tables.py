@@ -71,10 +71,10 @@ def test_doubt_against_the_ranks_of_each_column(rng):
 
 def test_a_block_of_like_rows_is_a_fault_only_where_dates_make_it_a_record(rng):
     X = drift((400, 1), 0.9, rng) + rng.normal(0, 1, (400, 4))
-    X[150:250, 0] += 12
+    X[150:215, 0] += 12
     assert (fitted(X).transform(X) != X).mean() < 0.005
     dated = pd.DataFrame(X, pd.date_range("2025", periods=400))
-    assert (fitted(dated).transform(dated) != dated).iloc[150:250, 0].mean() > 0.9
+    assert (fitted(dated).transform(dated) != dated).iloc[150:215, 0].mean() > 0.9
 
 
 def test_the_parts_of_a_date_are_carried(rng):
@@ -93,3 +93,16 @@ def test_an_absurd_code_is_replaced_by_a_real_one(rng):
     cleaned = fitted(table).transform(table)
     assert set(cleaned.smokes) == {0, 1}
     assert set(cleaned.grade) == {1, 2, 5}
+
+
+def test_an_exact_relation_makes_no_fault_of_a_tiny_error(rng):
+    born = np.sort(rng.integers(1890, 1960, 400))
+    X = np.c_[born, 1992 - born, rng.integers(0, 2, 400), np.ones(400)] + 0.0
+    X[::20, 1] += 0.01
+    X[105, 1] += 500
+    assert np.argwhere(fitted(X).transform(X) != X).tolist() == [[105, 1]]
+
+
+def test_a_long_tail_on_one_side_is_left_alone(rng):
+    X = np.c_[500 * (1 + rng.pareto(0.7, 1000)), rng.normal(size=1000)]
+    assert (fitted(X).transform(X) != X)[:, 0].mean() < 0.03
