@@ -140,7 +140,7 @@ def warn_of_values(values: Array, holder: str, is_screened: bool = True) -> None
 def _fate(is_screened: bool) -> str:
     if is_screened:
         return "They inform no fit and no fill, and are left as they are."
-    return "They are fitted as data."
+    return "They are not taken as gaps."
 
 
 def _as_typed(value: np.floating) -> str:

@@ -1,5 +1,6 @@
 """A robust fit: the ranges, the low-rank model and its noise, and detectors for series or rows."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -14,19 +15,19 @@ from .._search.structure.variables import sample_for
 from .._threads import run_both
 from .clumps import Plan, plan_around_clumps
 from .detectors.base import FINEST
-from .doubt import doubt_of_order
 from .low_rank import low_rank_scores, report_flags
 from .member import RobustMember
 from .ranges import Ranges
 from .rows_fit import has_rows, with_row_detector
 from .series import SHORTEST
 from .series_fit import Learned, has_series, is_an_undated_record, learn_series, with_detectors
+from .stuck_runs import StuckRuns
 
 
 def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -> Result:
     """Fit the model, its noise and any detectors. A warm start continues the fit `earlier`."""
     survey = survey_data(task)
-    doubt = _doubt_of_order(survey) if earlier is None else earlier.doubt
+    may_be_a_table = _may_be_a_table(survey) if earlier is None else earlier.doubt > 0
     if is_an_undated_record(survey):
         task = replace(task, labels=["time", *task.labels[1:]])
         survey = survey_data(task)
@@ -34,7 +35,10 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
     if flags_by_score:
         ranges = _measure_ranges(survey)
     plan = plan_around_clumps(survey, ranges)
-    result, learned = _fit_beside_detectors(task, plan, ranges, doubt)
+    learn = None
+    if ranges is not None:
+        learn = partial(learn_series, task, ranges, may_be_a_table)
+    result, learned = _fit_beside_detectors(task, plan, learn)
     model = result.member.model
     entries = task.data.some(tuning.SAMPLE_SIZE)
     if result.splits:
@@ -56,7 +60,6 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
         spread=spread,
         flags_by_score=flags_by_score,
         ranges=ranges,
-        doubt=doubt,
         stuck=plan.stuck if earlier is None else earlier.stuck,
     )
     result = result._replace(member=robust)
@@ -74,6 +77,11 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
         return result
     had_detectors = earlier is not None and earlier.detectors is not None
     if scores_series and (result.splits or had_detectors):
+        assert learn is not None
+        stuck = _stuck_runs(task, robust)
+        if learned is None or learned.stuck is not stuck:
+            task.progress.begin("field", 1.0)
+            learned = learn(stuck)
         judged = with_detectors(task, result, robust, learned)
         if judged is not None:
             return judged
@@ -82,14 +90,19 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
     return result
 
 
-def _doubt_of_order(survey: Survey) -> float:
-    """Measure the doubt that a matrix's rows are a record, if nothing else says that they are."""
+def _may_be_a_table(survey: Survey) -> bool:
+    """Tell whether the data are a matrix, and neither dates nor the caller order its rows."""
     task = survey.task
-    if task.values is None or len(task.data.shape) != 2:
-        return 0.0
-    if task.labels[0] != "unknown" or not survey.finds_order:
-        return 0.0
-    return doubt_of_order(task.values()[: tuning.SAMPLE_SIZE])
+    return len(task.data.shape) == 2 and task.labels[0] == "unknown" and survey.finds_order
+
+
+def _stuck_runs(task: Task, robust: RobustMember) -> StuckRuns:
+    """Return the rule for stuck runs along the model's ordered mode."""
+    assert task.values is not None
+    mode = robust.model.ordered.index(True)
+    if robust.stuck is not None and robust.stuck.mode == mode:
+        return robust.stuck
+    return StuckRuns.of(task.values(), mode, robust.model.units.variable_mode)
 
 
 def _measure_ranges(survey: Survey) -> Ranges:
@@ -106,12 +119,12 @@ def _measure_ranges(survey: Survey) -> Ranges:
 
 
 def _fit_beside_detectors(
-    task: Task, plan: Plan, ranges: Ranges | None, doubt: float
+    task: Task, plan: Plan, learn: Callable[[StuckRuns], Learned] | None
 ) -> tuple[Result, Learned | None]:
-    """Fit the CP model, and learn the detectors beside it if the ordered mode is beyond doubt."""
+    """Fit the CP model, and `learn` the series beside it if the ordered mode is certain."""
     stuck = plan.stuck
-    if ranges is None or stuck is None or not plan.is_surely_series:
+    if learn is None or stuck is None or not plan.is_surely_series:
         return plan.fit(), None
     if task.data.shape[stuck.mode] < SHORTEST:
         return plan.fit(), None
-    return run_both(plan.fit, partial(learn_series, task, stuck, ranges, doubt))
+    return run_both(plan.fit, partial(learn, stuck))

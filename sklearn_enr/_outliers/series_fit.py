@@ -5,6 +5,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from .. import _tuning as tuning
 from .._enr.model import Model
 from .._enr.robust.noise import ALARM
 from .._enr.units import slices_of
@@ -16,7 +17,7 @@ from .._search.report import compare, trial
 from .._search.structure.survey import Survey
 from .._typing import Array
 from .completer import fit_completer, samples_to_learn_from
-from .doubt import confirmed
+from .doubt import confirmed, doubt_of_order
 from .low_rank import LOCAL_ERROR, low_rank_scores, misfits_a_variable, report_flags
 from .member import RobustMember
 from .ranges import Ranges
@@ -41,6 +42,7 @@ class Learned(NamedTuple):
     stuck: StuckRuns
     detectors: SeriesDetectors
     row_detector: RowDetector | None
+    doubt: float
     completer: Member
     completer_start: int
     findings: Findings
@@ -78,7 +80,7 @@ def _find_cycles(task: Task, values: Array, mode: int) -> list[Cycle]:
     return [cycle for cycle in cycles if _FEWEST_CYCLES * cycle.period <= values.shape[mode]]
 
 
-def learn_series(task: Task, stuck: StuckRuns, ranges: Ranges, doubt: float) -> Learned:
+def learn_series(task: Task, ranges: Ranges, may_be_a_table: bool, stuck: StuckRuns) -> Learned:
     """Learn the series along the mode of the `stuck` runs. None of this needs the CP model."""
     assert task.values is not None
     values = task.values()
@@ -90,31 +92,29 @@ def learn_series(task: Task, stuck: StuckRuns, ranges: Ranges, doubt: float) -> 
     ordered = [other == mode for other in range(values.ndim)]
     possible = np.where(ranges.following(values, ordered).absurd(values), np.nan, values)
     row_detector = None
+    doubt = 0.0
     if mode < values.ndim - 1:
         # The series at one step make a row.
         row_detector = RowDetector.learn(possible, task.categories, values.ndim - 1 - mode)
+        # A sorted table has no season.
+        if may_be_a_table and not detectors.periods:
+            doubt = doubt_of_order(values[: tuning.SAMPLE_SIZE])
         findings = confirmed(findings, values, task.categories, row_detector, doubt)
 
     sound = np.where(abs(findings.scores) > ALARM, np.nan, possible)
     samples = samples_to_learn_from(sound, mode)
     completer = fit_completer(task, [mode], sound[samples], samples)
-    return Learned(stuck, detectors, row_detector, completer, samples.start, findings)
+    return Learned(stuck, detectors, row_detector, doubt, completer, samples.start, findings)
 
 
 def with_detectors(
-    task: Task, result: Result, robust: RobustMember, learned: Learned | None
+    task: Task, result: Result, robust: RobustMember, learned: Learned
 ) -> Result | None:
     """Add detectors along the ordered mode. Return None if the CP model predicts far better."""
-    assert task.values is not None and robust.ranges is not None
+    assert task.values is not None
     model = robust.model
     values = task.values()
-    mode = model.ordered.index(True)
-    task.progress.begin("field", 1.0)
-    if learned is None or learned.stuck.mode != mode:
-        stuck = robust.stuck
-        if stuck is None or stuck.mode != mode:
-            stuck = StuckRuns.of(values, mode, model.units.variable_mode)
-        learned = learn_series(task, stuck, robust.ranges, robust.doubt)
+    mode = learned.stuck.mode
     findings = learned.findings
     if result.splits and not _neighbours_predict_well(task, result, findings, mode):
         return None
@@ -127,6 +127,7 @@ def with_detectors(
         stuck=learned.stuck,
         detectors=learned.detectors,
         row_detector=learned.row_detector,
+        doubt=learned.doubt,
         low_rank_weight=_low_rank_weight(robust, sound, mode),
         completer=learned.completer,
         completer_start=learned.completer_start,

@@ -243,7 +243,7 @@ def test_a_regressor_leaves_codes_out_of_its_fit_and_its_score(tables):
 
 def test_a_numeric_alpha_and_a_robust_fit_see_the_codes(tables):
     coded = np.where(tables[0] == -9999, -9999, tables[1])
-    with pytest.warns(UserWarning, match="fitted as data"):
+    with pytest.warns(UserWarning, match="not taken as gaps"):
         assert completer(alpha=0.1).fit(coded).reconstruct()[3, 0] < -5000
     scores = ENRRobustPCA(2, random_state=0).fit(coded).outlier_scores(coded)
     assert (scores[coded == -9999] < -4).all()
