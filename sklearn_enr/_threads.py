@@ -32,7 +32,8 @@ T = TypeVar("T")
 U = TypeVar("U")
 
 # A thread repays its waking only if it gets this much work, in the callers' rough nanoseconds.
-_LEAST_WORK = 50_000
+# With a quarter as much, a search on some series took a fifth longer.
+_LEAST_WORK = 200_000
 
 
 class _IdleCores:

@@ -144,7 +144,8 @@ class Trials:
         # A plugin's solver may keep a state, and a device belongs to the thread that chose it.
         if type(solver) is not ALS or getattr(train, "backend", None) != NUMPY:
             return 1
-        return threads_for(train.count * max(1, rank / tuning.PLAIN_RANK))
+        # Only long passes release the GIL for long enough. Each takes an entry some nanoseconds.
+        return threads_for(4 * train.count * max(1, rank / tuning.PLAIN_RANK))
 
     def gain(self, new: Trial, old: Trial) -> Gain:
         return self.validation.gain(new.residuals, old.residuals)

@@ -249,7 +249,7 @@ def solve(
 
     sample_size = prod(variances.shape)
     n_samples = len(gaps) * len(guesses)
-    n_threads = threads_for(_NANOSECONDS_PER_STEP * sample_size * n_samples / 10, backend)
+    n_threads = threads_for(_NANOSECONDS_PER_STEP * sample_size * n_samples, backend)
     block_cells = _BLOCK_CELLS if backend.compiled else _DEVICE_BLOCK_CELLS
     size = min(block_cells // sample_size, -(-n_samples // n_threads))
     blocks = chunks(len(gaps), max(1, size))

@@ -90,7 +90,7 @@ class Normal:
             return self._conditional(values[rows], rows, gaps)
 
         lots = list(self._lots(counts))
-        n_threads = threads_for_library_calls(np.sum(counts**2))
+        n_threads = threads_for_library_calls(4 * np.sum(counts**2))
         for some in chunks(len(lots), _LOTS_AT_ONCE):
             yield from run_all(condition, lots[some], n_threads)
 

@@ -116,7 +116,7 @@ class OutOfBag:
                 squares[block.rows, block.gaps] = prediction.squares
             return Prediction(means[self.scored], squares[self.scored])
 
-        n_threads = threads_for(self.scored.size * gaussians.shares.size)
+        n_threads = threads_for(4 * self.scored.size * gaussians.shares.size)
         return Prediction(*np.sum(run_all(predict_members, gaussians.batches, n_threads), axis=0))
 
     def weigh(self, predictions: list[Prediction]) -> tuple[Array, float]:
