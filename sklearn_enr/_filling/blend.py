@@ -165,7 +165,10 @@ class Blend:
         else:
             lent = send(loan.fills[gaps])
         shares = send(np.broadcast_to(loan.shares, gaps.shape)[gaps])
-        return correction + shares * (lent - fills[CP] - correction)
+        if loan.replaces is None:
+            return correction + shares * (lent - fills[CP] - correction)
+        weights = send(self.weights[loan.replaces].ravel())[places]
+        return correction + shares * weights * (lent - fills[loan.replaces])
 
     def draw(
         self, data: FillerInput, spreads: Array, rng: np.random.Generator

@@ -56,9 +56,7 @@ def confirmed(
     by_row[rows] = detector.examine(table[rows], own_categories).scores
 
     runs = Runs(flagged[None], ~np.isnan(table)[None])
-    mean_squares = runs.over(np.add, runs.take(by_row[None]) ** 2) / runs.lengths.repeat(
-        runs.lengths
-    )
+    mean_squares = runs.mean(runs.take(by_row[None]) ** 2)
     is_plausible = runs.put(mean_squares < (SUSPECT * doubt) ** 2)[0]
     scores = np.where(flagged & is_plausible, below_alarm(findings.scores), findings.scores)
     return findings._replace(scores=scores)

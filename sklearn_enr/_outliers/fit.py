@@ -27,7 +27,7 @@ from .stuck_runs import StuckRuns
 def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -> Result:
     """Fit the model, its noise and any detectors. A warm start continues the fit `earlier`."""
     survey = survey_data(task)
-    may_be_a_table = _may_be_a_table(survey) if earlier is None else earlier.doubt > 0
+    may_be_a_table = _may_be_a_table(task)
     if is_an_undated_record(survey):
         task = replace(task, labels=["time", *task.labels[1:]])
         survey = survey_data(task)
@@ -75,7 +75,8 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
         )
     if not flags_by_score or plan.is_pictorial:
         return result
-    had_detectors = earlier is not None and earlier.detectors is not None
+    # A warm start holds no entries out, so it keeps the earlier choice against the CP model.
+    had_detectors = earlier is not None and earlier.uses_neighbours
     if scores_series and (result.splits or had_detectors):
         assert learn is not None
         stuck = _stuck_runs(task, robust)
@@ -85,15 +86,15 @@ def fit_robust(task: Task, flags_by_score: bool, earlier: RobustMember | None) -
         judged = with_detectors(task, result, robust, learned)
         if judged is not None:
             return judged
-    if has_rows(task, robust) and (earlier is None or earlier.row_detector is not None):
+    if has_rows(task, robust) and (earlier is None or had_detectors):
         return with_row_detector(task, result, robust)
     return result
 
 
-def _may_be_a_table(survey: Survey) -> bool:
+def _may_be_a_table(task: Task) -> bool:
     """Tell whether the data are a matrix, and neither dates nor the caller order its rows."""
-    task = survey.task
-    return len(task.data.shape) == 2 and task.labels[0] == "unknown" and survey.finds_order
+    is_undated = len(task.data.shape) == 2 and task.labels[0] == "unknown"
+    return is_undated and task.settings.smooth_modes is None
 
 
 def _stuck_runs(task: Task, robust: RobustMember) -> StuckRuns:

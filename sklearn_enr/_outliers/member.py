@@ -213,7 +213,10 @@ class RobustFilled(Filled):
         if self._detectors is None:
             assert member.row_detector is not None
             absurd = self._excess is not None and self.batch.owner.fetch(self._excess != 0)
-            return member.row_detector.examine(known, categories, absurd)
+            findings = member.row_detector.examine(known, categories, absurd)
+            if member.detectors is None:
+                return findings
+            return member.detectors.allowing_for_wander(findings)
         assert member.stuck is not None
         clock = self.batch.clocks.get(self._detectors.mode)
         findings = self._detectors.examine(known, member.stuck, clock)

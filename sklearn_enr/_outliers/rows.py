@@ -88,7 +88,7 @@ class RowDetector:
     """The least spread, which keeps a rounded or mostly constant column from false alarms."""
     n_modes: int
     """The number of modes, at the end of a tensor, that together list the columns."""
-    bounds: Array | None = None
+    bounds: Array
     """The lowest and the highest ordinary value, in two rows and in the data's units."""
 
     @classmethod
@@ -108,19 +108,21 @@ class RowDetector:
         counts = np.count_nonzero(~np.isnan(rows.numbers), axis=0)
         caution = special.stdtrit(np.maximum(counts / 2, 1), special.ndtr(ALARM)) / ALARM
 
+        low, high = (quantile(given, share)[0, 0] for share in (1 - _TAIL, _TAIL))
+        # One more width of the bulk is still ordinary, and more if few values showed that width.
+        margins = caution * (high - low)
+        bounds = np.array([low - margins, high + margins])
+
         suspects = abs(rows.numbers) > SUSPECT * caution * np.maximum(least, 1)
         factors = np.ones((2, n_columns))
         for _ in range(_TURNS):
             trusted = _without(rows, suspects)
-            detector = cls(scale, Gaussian().fitted_to(trusted), factors, least, n_modes)
+            detector = cls(scale, Gaussian().fitted_to(trusted), factors, least, n_modes, bounds)
             fills, spreads = detector._fill(trusted, n_fitted=len(suspects))
             factors = caution * _spreads_by_side((rows.numbers - fills) / spreads)
             detector = replace(detector, factors=factors)
             suspects = detector._compare(rows, np.zeros_like(suspects), len(suspects)).suspects
-        low, high = (quantile(given, share)[0, 0] for share in (1 - _TAIL, _TAIL))
-        # One more width of the bulk is still ordinary, and more if few values showed that width.
-        margins = caution * (high - low)
-        return replace(detector, bounds=np.array([low - margins, high + margins]))
+        return detector
 
     def _fill(self, rows: Rows, n_fitted: int | None) -> tuple[Array, Array]:
         """Return the mean and the standard deviation of each cell, given the rest of its row."""
@@ -164,7 +166,6 @@ class RowDetector:
 
         A bent scale draws in whatever is very high. That few values came near is evidence too.
         """
-        assert self.bounds is not None
         low, high = self.bounds
         # The bounds are about three times as far apart as the bulk is wide.
         widths = np.where(high > low, (high - low) / 3, np.inf)

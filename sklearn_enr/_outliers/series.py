@@ -18,10 +18,11 @@ from .._filling.fillers.season import Cycle
 from .._stored import stored
 from .._typing import Array
 from .detectors import DETECTORS, Detector, Evidence, Verdict
+from .detectors.drift import Drift
 from .detectors.spikes import obvious_spikes
 from .own_scale import OwnScale, resolution_of, units_of
 from .stuck_runs import StuckRuns
-from .windows import peaks, rolling_mean
+from .windows import peaks, quantile, rolling_mean
 
 # A shorter block has too few neighbours to be scored as a series.
 SHORTEST = 12
@@ -128,6 +129,19 @@ class SeriesDetectors:
     def examine(self, values: Array, runs: StuckRuns, clock: Clock | None) -> Findings:
         """Find the faults in `values`, by what has been learned to be usual."""
         return self._take_turns(values, runs, clock, None)[1]
+
+    def allowing_for_wander(self, by_rows: Findings) -> Findings:
+        """Lower the scores of single steps, by up to half, in the series whose level wanders.
+
+        What sets a step apart from the others of its batch is no wandering, and counts in full.
+        """
+        drift = self.by_name["drift"]
+        assert isinstance(drift, Drift) and drift.confidence is not None
+        scores = as_series(by_rows.scores, self.mode)
+        lowered = scores * (1 + drift.confidence) / 2
+        apart = (scores - quantile(scores, 0.5, own=True)).clip(-abs(scores), abs(scores))
+        scores = np.where(apart * np.sign(scores) > abs(lowered), apart, lowered)
+        return by_rows._replace(scores=restored(scores, self.mode))
 
     def _evidence(self, given: Array, runs: StuckRuns, clock: Clock | None) -> Evidence:
         values = _standardized(given, self.mode, self.centres, self.scales)

@@ -134,6 +134,10 @@ class Runs(Readings):
             return entries
         return operation.reduceat(entries, self.starts).repeat(self.lengths)
 
+    def mean(self, entries: Array) -> Array:
+        """Give every entry the mean of its run."""
+        return self.over(np.add, entries) / self.lengths.repeat(self.lengths)
+
     def peaks(self, sizes: Array) -> Array:
         """Return each run's largest size at its first entry, and zero elsewhere."""
         entries = self.take(sizes)

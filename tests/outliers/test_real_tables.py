@@ -106,3 +106,11 @@ def test_an_exact_relation_makes_no_fault_of_a_tiny_error(rng):
 def test_a_long_tail_on_one_side_is_left_alone(rng):
     X = np.c_[500 * (1 + rng.pareto(0.7, 1000)), rng.normal(size=1000)]
     assert (fitted(X).transform(X) != X)[:, 0].mean() < 0.03
+
+
+def test_a_measurement_with_the_name_of_a_date_part_is_judged(rng):
+    temperatures = (20 + 3 * drift((200, 1), 0.9, rng) + [-5, 5]).round()
+    table = pd.DataFrame(temperatures, columns=["min", "hr"])
+    table["date"] = pd.date_range("2025", periods=200)
+    table.loc[100, "min"] = 58
+    assert fitted(table).outlier_scores(table)["min"][100] > 4

@@ -136,3 +136,18 @@ def test_a_dead_column_is_cleaned_to_the_level_of_the_others(rng):
     with pytest.warns(UserWarning):
         cleaned = ENRRobustPCA(output="cleaned", random_state=0).fit_transform(X)
     assert cleaned[:, -1].mean() == pytest.approx(1000, abs=10)
+
+
+def test_a_warm_start_from_a_few_steps_learns_the_detectors_later(rng):
+    X = pd.DataFrame(weather(rng, 600), pd.date_range("2025", periods=600, freq="h"))
+    X.iloc[300:360, 1] = X.iloc[300, 1]
+    model = ENRRobustPCA(warm_start=True, random_state=0).fit(X[:8]).fit(X)
+    assert "stuck" in model.outlier_events(X)["kind"]
+
+
+def test_a_series_with_a_trend_raises_no_alarm_in_short_batches(rng):
+    X = pd.DataFrame(weather(rng, 600), pd.date_range("2025", periods=600, freq="h"))
+    X[0] += np.arange(600) * 0.05
+    model = ENRRobustPCA(random_state=0).fit(X[:400])
+    batches = [X[start : start + 10] for start in range(500, 600, 10)]
+    assert np.mean([abs(model.outlier_scores(batch)[0]) > 4 for batch in batches]) < 0.02

@@ -52,9 +52,11 @@ def _find_values(table: Table, keys: Sequence[Key], found: Found, request: Reque
         # The number of a visit does not say when it was, so its time still informs the others.
         taken.discard(reading.time.position)
     values = table.values_among([c for c in table.columns if c.position not in taken])
-    has_dates = any(key.stamps is not None for key in keys) or reading is not None
-    if request.carries_date_parts and has_dates:
-        values = sorted(set(values) - positions_of_date_parts(table)) or values
+    if request.carries_date_parts:
+        for key in keys:
+            if key.stamps is not None and key.stamps.local.dtype.kind == "M":
+                parts = positions_of_date_parts(table, key.stamps.local[key.codes])
+                values = sorted(set(values) - parts) or values
     if not request.finds_identifiers:
         return values
     identifiers = find_identifiers([table.columns[position] for position in values])

@@ -55,6 +55,17 @@ _SECONDS_IN = {
     "hour": 3600,
     "minute": 60,
 }
+# Each part counts the first of these units, from the start of the second.
+_UNITS = {
+    "year": ("Y", None),
+    "quarter": ("3M", "Y"),
+    "month": ("M", "Y"),
+    "week": ("7D", "Y"),
+    "day": ("D", "M"),
+    "day of the year": ("D", "Y"),
+    "hour": ("h", "D"),
+    "minute": ("m", "h"),
+}
 # Dates with no year are put in this one, which has a 29th of February.
 _LEAP_YEAR = 2000
 
@@ -143,13 +154,29 @@ def _named_parts(table: Table) -> dict[str, TableColumn]:
     return named
 
 
-def positions_of_date_parts(table: Table) -> set[int | None]:
-    """Find the columns that are named as a part of a date, and whose every value can be one."""
-    named = _named_parts(table)
-    parts = [part for part in named if part in _RANGES]
-    return {
-        named[part].position for part in parts if not np.isnan(_counts(named[part], part)).any()
-    }
+def _counts_of_dates(dates: Array, part: str) -> Array:
+    """Return how many of a part's units each of the `dates` lies into the next larger period."""
+    unit, period = _UNITS[part]
+    starts = dates.astype(f"datetime64[{period}]") if period else np.datetime64(0, "Y")
+    return (dates.astype(f"datetime64[{unit[-1]}]") - starts) // np.timedelta64(1, unit)
+
+
+def positions_of_date_parts(table: Table, dates: Array) -> set[int | None]:
+    """Find the columns that are named as a part of the rows' `dates`, and mostly move with it.
+
+    They may be on another clock. But a "min" or an "hr" may be a measurement too.
+    """
+    positions = set()
+    is_dated = ~np.isnat(dates)
+    for part, column in _named_parts(table).items():
+        if part not in _UNITS:
+            continue
+        expected = _counts_of_dates(dates[is_dated], part)
+        offsets = _counts(column, part)[is_dated] - expected
+        counts = np.unique(offsets[~np.isnan(offsets)], return_counts=True)[1]
+        if 2 * counts.max(initial=0) > len(expected) and np.ptp(expected) > 0:
+            positions.add(column.position)
+    return positions
 
 
 def joined_dates(table: Table) -> list[TableColumn]:

@@ -151,7 +151,9 @@ class Drift(Detector):
     def _excess(self, evidence: Evidence, expected: Array, trusted: Array) -> Array:
         """Return the error that the entries around each one share, in spreads."""
         assert self.spread is not None
-        errors = evidence.errors(expected) / np.maximum(self.spread, evidence.resolution)
+        # The series agree less well at a level that they have seldom had.
+        spreads = np.maximum(self.spread, FINEST * abs(expected))
+        errors = evidence.errors(expected) / np.maximum(spreads, evidence.resolution)
         shared = rolling_median(errors, _WINDOW)
         # On a day when every series is hard to predict, such as a holiday, none is to blame.
         weights = (~np.isnan(trusted)).astype(errors.dtype)

@@ -53,8 +53,7 @@ class Stuck(Detector):
         # A coarse sensor repeats itself until the truth has moved by a step or two of its own.
         spreads = np.maximum(fills.spreads, 2 * evidence.resolution)
         errors = runs.take(evidence.errors(fills.expected) / spreads)
-        lengths = runs.lengths.repeat(runs.lengths)
-        mean_size = runs.put(runs.over(np.add, abs(errors)) / lengths)
+        mean_size = runs.put(runs.mean(abs(errors)))
         sign = np.copysign(1, runs.put(runs.over(np.add, errors)))
         # The score starts just beyond the alarm, and grows with the run's length and its errors.
         flagged = stuck & (mean_size > 1)

@@ -25,6 +25,8 @@ class Loan(NamedTuple):
     """A function of the coverage. Without one, the blend's bands stay."""
     errors: Callable[[np.random.Generator], Iterator[Array]] | None = None
     """A function that simulates errors, as `Filler.draw` does. Without one, the blend does."""
+    replaces: str | None = None
+    """The name of the filler whose fills are replaced, if not the whole blend's."""
 
 
 class Lender(ABC):

@@ -1,7 +1,7 @@
 """The fills of a table's row that is all that is known of its group.
 
 The two-level Gaussian earned its weight on rows whose groups had others. Without those it is only a
-Gaussian, so the row is left to the fillers that need no groups.
+Gaussian, so its weight goes to the fillers that need no groups.
 """
 
 from collections.abc import Mapping
@@ -39,4 +39,6 @@ class NewGroups(Lender):
         if data.groups is None:
             return None
         is_alone = data.groups.lone_rows()
-        return Loan(1.0 * is_alone[:, None], self.names) if is_alone.any() else None
+        if not is_alone.any():
+            return None
+        return Loan(1.0 * is_alone[:, None], self.names, replaces=GROUP_EFFECTS)
