@@ -57,16 +57,14 @@ class Config:
     @cached_property
     def request(self) -> Request:
         request = read_request(self.parameters)
-        # A given alpha asks for the plain objective. A robust fit judges traits like other values.
-        is_free = isinstance(self.parameters["alpha"], str)
-        finds_groups = is_free and self.datafit.fills_gaps and not request.flat
-        # It would take the turn of a month for a fault.
-        carries_date_parts = is_free and not self.datafit.fills_gaps
-        return request._replace(
-            finds_identifiers=is_free,
-            carries_date_parts=carries_date_parts,
-            finds_groups=finds_groups,
-        )
+        if not isinstance(self.parameters["alpha"], str):
+            # A given alpha asks for the plain objective.
+            return request
+        request = request._replace(finds_identifiers=True)
+        if self.datafit.fills_gaps:
+            return request._replace(finds_groups=not request.flat)
+        # A robust fit judges traits like other values, and would take a month's turn for a fault.
+        return request._replace(carries_date_parts=True, remembers_series=not request.flat)
 
     def settings(self, order: int) -> Settings:
         return read_settings(self.parameters, order, self.datafit)

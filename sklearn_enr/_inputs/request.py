@@ -21,6 +21,8 @@ class Request(NamedTuple):
     """Whether numbers that only label the rows are to be carried, and not fitted."""
     carries_date_parts: bool = False
     """Whether a column such as the month is carried if the rows have dates, and not fitted."""
+    remembers_series: bool = False
+    """Whether the series of a panel are to be groups with no traits, if no groups are found."""
     finds_groups: bool = False
     """Whether the fit can use groups of rows and their traits."""
 

@@ -46,6 +46,7 @@ def fit_completer(
     if 0 in clocks:
         clocks[0] = clocks[0].take(samples)
     categories = None if task.categories is None else task.categories.take(samples)
+    groups = None if task.groups is None else task.groups.take(samples)
     present = task.present
     if present is not None and len(present) > 1:
         present = present[samples]
@@ -71,6 +72,7 @@ def fit_completer(
         clocks=clocks,
         present=present,
         categories=categories,
+        groups=groups,
         earlier=None,
         start=None,
     )

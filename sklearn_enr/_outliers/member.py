@@ -19,7 +19,7 @@ from .._typing import Array, Tensor
 from .doubt import confirmed
 from .ranges import Ranges
 from .rows import RowDetector
-from .series import KINDS, SHORTEST, Findings, SeriesDetectors
+from .series import KINDS, SHORTEST, Findings, SeriesDetectors, without_levels
 from .stuck_runs import StuckRuns
 
 
@@ -77,11 +77,6 @@ class RobustMember(Member):
     def adapt(self, moved: Moved, entries: Entries, batch: Batch | None) -> "RobustMember":
         adapted = super().adapt(moved, entries, batch)
         assert isinstance(adapted, RobustMember)
-        if self.completer is not None:
-            samples = moved.samples - self.completer_start
-            is_known = (samples >= 0) & (samples < self.completer.model.shape[0])
-            own = moved._replace(samples=np.where(is_known, samples, -1))
-            adapted = replace(adapted, completer=self.completer.adapt(own, entries, batch))
         if self.spread.mode is not None and self.spread.mode in moved.slices:
             # A new variable is taken to be as noisy, in its own units, as a typical one.
             positions = moved.slices[self.spread.mode]
@@ -94,7 +89,23 @@ class RobustMember(Member):
             adapted = replace(adapted, ranges=ranges)
         if self.stuck is not None and self.stuck.variables in moved.slices:
             adapted = replace(adapted, stuck=None)
-        return adapted._with_new_series(moved, batch)
+        adapted = adapted._with_new_series(moved, batch)
+        return replace(adapted, completer=adapted._adapted_completer(moved, entries, batch))
+
+    def _adapted_completer(
+        self, moved: Moved, entries: Entries, batch: Batch | None
+    ) -> Member | None:
+        """Adapt the completer to the sound entries, so that no fault shapes its own repair."""
+        if self.completer is None:
+            return None
+        if batch is not None and moved.slices:
+            flagged = self.fill(batch).flagged
+            entries = entries.take(~batch.owner.fetch(flagged)[tuple(entries.indices.T)])
+            batch = _without(batch, flagged)
+        samples = moved.samples - self.completer_start
+        is_known = (samples >= 0) & (samples < self.completer.model.shape[0])
+        own = moved._replace(samples=np.where(is_known, samples, -1))
+        return self.completer.adapt(own, entries, batch)
 
     def _with_new_series(self, moved: Moved, batch: Batch | None) -> "RobustMember":
         """Learn from the `batch` what is usual in any new columns or series, if it shows that."""
@@ -214,9 +225,12 @@ class RobustFilled(Filled):
             assert member.row_detector is not None
             absurd = self._excess is not None and self.batch.owner.fetch(self._excess != 0)
             findings = member.row_detector.examine(known, categories, absurd)
-            if member.detectors is None:
-                return findings
-            return member.detectors.allowing_for_wander(findings)
+            if member.detectors is not None:
+                return member.detectors.allowing_for_wander(findings)
+            modes_of_rows = member.model.ordered[1 : -member.row_detector.n_modes]
+            if any(modes_of_rows):
+                return without_levels(findings, 1 + modes_of_rows.index(True))
+            return findings
         assert member.stuck is not None
         clock = self.batch.clocks.get(self._detectors.mode)
         findings = self._detectors.examine(known, member.stuck, clock)

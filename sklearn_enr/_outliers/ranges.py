@@ -12,6 +12,7 @@ import numpy as np
 from .._enr.model import VALUE_LIMIT
 from .._enr.units import NORMAL_MAD, along, median_units, slices_of
 from .._filling.adapting import carried
+from .._filling.screening.codes import is_usual_code
 from .._observations import Entries
 from .._stored import stored
 from .._typing import Array
@@ -27,15 +28,30 @@ _MOST_CODES = 8
 # In a later batch, a whole series may lie this many spans away.
 _FURTHEST_LEVEL = 10
 # Fewer readings than this show neither a range nor a level.
-_FEWEST_READINGS = 4
+FEWEST_READINGS = 4
 
 
 def _levels(values: Array, mode: int) -> Array:
     """Give each entry the median of its series along `mode`, or NaN if that has few readings."""
     readings = np.ma.masked_invalid(values)
     levels = np.ma.median(readings, mode, keepdims=True).filled(np.nan)
-    levels[readings.count(mode, keepdims=True) < _FEWEST_READINGS] = np.nan
+    levels[readings.count(mode, keepdims=True) < FEWEST_READINGS] = np.nan
     return np.broadcast_to(levels, values.shape)
+
+
+def _without_error_codes(entries: Entries, mode: int | None, length: int) -> Entries:
+    """Drop values such as -999, however common, where a variable has a range without them."""
+    slices = slices_of(entries.indices, mode)
+    is_plain = ~is_usual_code(entries.values)
+    low = np.full(length, np.inf)
+    high = np.full(length, -np.inf)
+    np.minimum.at(low, slices[is_plain], entries.values[is_plain])
+    np.maximum.at(high, slices[is_plain], entries.values[is_plain])
+    # A code that is within reach of the rest is an ordinary value.
+    with np.errstate(over="ignore", invalid="ignore"):
+        beyond = np.maximum(low[slices] - entries.values, entries.values - high[slices])
+        spans = (high - low)[slices]
+    return entries.take(~((spans > 0) & (beyond > _REACH * spans)))
 
 
 @stored("ranges")
@@ -54,6 +70,7 @@ class Ranges:
     @classmethod
     def of(cls, entries: Entries, mode: int | None, length: int) -> "Ranges":
         """Measure the ranges of `length` variables on some entries, of which a few may be wrong."""
+        entries = _without_error_codes(entries, mode, length)
         slices = slices_of(entries.indices, mode)
         entries = entries.take(np.lexsort([entries.values, slices]))
         slices = slices_of(entries.indices, mode)
@@ -85,7 +102,7 @@ class Ranges:
         owners = slices[is_code]
         codes[owners, np.arange(len(owners)) - owners.searchsorted(owners)] = values[is_code]
         # Nothing is known of a variable that had next to no readings.
-        reach = np.where(counts >= _FEWEST_READINGS, reach, np.inf)
+        reach = np.where(counts >= FEWEST_READINGS, reach, np.inf)
         return replace(grown, reach=reach, codes=codes)
 
     @property

@@ -61,7 +61,11 @@ def with_row_detector(task: Task, result: Result, robust: RobustMember) -> Resul
     absurd = robust.ranges.following(some, model.ordered).absurd(some)
     n_modes = _count_column_modes(values.shape)
     detector = RowDetector.learn(np.where(absurd, np.nan, some), categories, n_modes)
-    if result.clear_rank and not _rows_predict_well(task, result, detector):
+    if (
+        result.clear_rank
+        and not task.has_named_variables
+        and not _rows_predict_well(task, result, detector)
+    ):
         return result
 
     robust = replace(robust, row_detector=detector)

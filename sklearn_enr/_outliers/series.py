@@ -21,6 +21,7 @@ from .detectors import DETECTORS, Detector, Evidence, Verdict
 from .detectors.drift import Drift
 from .detectors.spikes import obvious_spikes
 from .own_scale import OwnScale, resolution_of, units_of
+from .ranges import FEWEST_READINGS
 from .stuck_runs import StuckRuns
 from .windows import peaks, quantile, rolling_mean
 
@@ -85,6 +86,20 @@ def _with_surroundings(scores: Array) -> Array:
     return scores + np.copysign(shares * (ALARM - abs(scores)).clip(0), scores)
 
 
+def _apart(scores: Array) -> Array:
+    """Return as much of each score as the other steps of its series do not share."""
+    apart = scores - quantile(scores, 0.5, own=True)
+    return apart.clip(np.minimum(scores, 0), np.maximum(scores, 0))
+
+
+def without_levels(by_rows: Findings, mode: int) -> Findings:
+    """Excuse what the rows of a short series along `mode` share, such as a firm's size."""
+    scores = as_series(by_rows.scores, mode)
+    counts = np.count_nonzero(~np.isnan(scores), axis=1, keepdims=True)
+    scores = np.where(counts >= FEWEST_READINGS, _apart(scores), scores)
+    return by_rows._replace(scores=restored(scores, mode))
+
+
 @stored("detectors")
 @dataclass(frozen=True, eq=False)
 class SeriesDetectors:
@@ -139,8 +154,8 @@ class SeriesDetectors:
         assert isinstance(drift, Drift) and drift.confidence is not None
         scores = as_series(by_rows.scores, self.mode)
         lowered = scores * (1 + drift.confidence) / 2
-        apart = (scores - quantile(scores, 0.5, own=True)).clip(-abs(scores), abs(scores))
-        scores = np.where(apart * np.sign(scores) > abs(lowered), apart, lowered)
+        apart = _apart(scores)
+        scores = np.where(abs(apart) > abs(lowered), apart, lowered)
         return by_rows._replace(scores=restored(scores, self.mode))
 
     def _evidence(self, given: Array, runs: StuckRuns, clock: Clock | None) -> Evidence:

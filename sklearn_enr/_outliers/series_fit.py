@@ -167,7 +167,7 @@ def _neighbours_predict_well(task: Task, result: Result, findings: Findings, mod
     # The cap hides what a smooth model makes of a real jump. So it must beat a median too, which
     # keeps jumps, before its errors can stand for faults.
     ratio = min(local.mean(), median.mean()) / low_rank.mean()
-    won = bool(task.settings.periods) or ratio < LOCAL_ERROR
+    won = bool(task.settings.periods) or task.has_named_variables or ratio < LOCAL_ERROR
     won = won or misfits_a_variable(task, result)
     won = won or _follows_faults(cast(RobustMember, result.member), values, findings, mode)
     report = result.report

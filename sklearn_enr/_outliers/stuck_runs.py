@@ -36,6 +36,13 @@ def _runs(values: Array, mode: int) -> tuple[Array, Array]:
     return np.moveaxis(lengths, -1, mode), np.moveaxis(starts & ~np.isnan(moved), -1, mode)
 
 
+def _is_constant(values: Array, mode: int) -> Array:
+    """Mark the series along `mode` that have many readings, all of them equal."""
+    lowest = np.fmin.reduce(values, mode, keepdims=True)
+    n_readings = np.count_nonzero(~np.isnan(values), mode, keepdims=True)
+    return (lowest == np.fmax.reduce(values, mode, keepdims=True)) & (n_readings >= _SHORTEST)
+
+
 def _limits(values: Array, lengths: Array, starts: Array) -> list[float]:
     """Return the floor and the ceiling at which some series come to rest; NaN where there is none.
 
@@ -78,6 +85,8 @@ class StuckRuns:
     shortest: Array
     limits: Array | None = None
     """A row of floors and one of ceilings, at which no run is stuck."""
+    has_constants: Array | None = None
+    """Whether some fitted series of the variable never moved. Such a series is then not stuck."""
 
     @classmethod
     def of(cls, values: Array, mode: int, variables: int | None) -> "StuckRuns":
@@ -93,11 +102,14 @@ class StuckRuns:
 
         shortest = []
         limits = []
+        has_constants = []
         for own_values, lengths, starts in by_variable:
             long = np.quantile(lengths[starts], _LONG) if starts.any() else 0
             shortest.append(max(_LONGER * long, _SHORTEST))
             limits.append(_limits(own_values, lengths, starts))
-        return cls(mode, variables, np.array(shortest, float), np.transpose(limits))
+            has_constants.append(_is_constant(own_values, -1).any())
+        shortest_runs = np.array(shortest, float)
+        return cls(mode, variables, shortest_runs, np.transpose(limits), np.array(has_constants))
 
     def at_limits(self, values: Array) -> Array:
         """Mark the entries on a floor with -1, those on a ceiling with 1, and the rest with 0."""
@@ -111,15 +123,19 @@ class StuckRuns:
     def relative_lengths(self, values: Array) -> Array:
         """Return the length of each entry's stuck run over the shortest, or zero outside one.
 
-        Where most sensors repeat themselves at once, none can stand in for them, and all may just
+        Where several sensors, and most of them, repeat themselves at once, all may just
         be at rest. Only a very long run is then stuck.
         """
         ratios = _runs(values, self.mode)[0] / along(self.shortest, self.variables, values.ndim)
         stuck = (ratios >= 1) & (self.at_limits(values) == 0)
+        if self.has_constants is not None and self.has_constants.any():
+            may_rest = along(self.has_constants, self.variables, values.ndim)
+            stuck &= ~(may_rest & _is_constant(values, self.mode))
         # Samples must not depend on each other, unless they are the steps.
         others = tuple(j for j in range(1, values.ndim) if j != self.mode)
         n_seen = np.count_nonzero(~np.isnan(values), others, keepdims=True)
-        is_a_minority = 2 * stuck.sum(others, keepdims=True) < n_seen
+        n_stuck = stuck.sum(others, keepdims=True)
+        is_a_minority = (n_stuck == 1) | (2 * n_stuck < n_seen)
         return np.where(stuck & (is_a_minority | (ratios > _VERY_LONG)), ratios, 0)
 
     def find(self, values: Array) -> Array:

@@ -52,5 +52,9 @@ class Task(CPTask):
         return self.tensor[backend_of(self.tensor).send(samples)]
 
     @property
+    def has_named_variables(self) -> bool:
+        return "variables" in self.labels
+
+    @property
     def validates(self) -> bool:
         return self.settings.leaves_a_choice or self.in_ensemble or bool(self.settings.local)

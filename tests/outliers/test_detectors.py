@@ -94,6 +94,13 @@ def test_a_stuck_run_has_one_sign_and_scores_higher_the_longer_it_is(detect, rng
     assert levels[1] > levels[0] + 1
 
 
+@pytest.mark.parametrize("n_series", [1, 2, 4])
+def test_a_frozen_series_with_a_trend_is_stuck_however_few_its_companions(n_series, rng):
+    X = (rng.normal(1, 1, (2000, 1)) + rng.normal(0, 1, (2000, n_series))).cumsum(axis=0)
+    X[900:930, 0] = X[900, 0]
+    assert (Detectors(X)(X)[1][900:930, 0] == "stuck").all()
+
+
 @pytest.mark.parametrize("steps", [np.s_[:150], np.s_[-150:]])
 def test_one_jump_bounds_a_fault_at_an_end_of_the_batch(steps, detect, rng):
     X = network(rng, 600)

@@ -114,3 +114,40 @@ def test_a_measurement_with_the_name_of_a_date_part_is_judged(rng):
     table["date"] = pd.date_range("2025", periods=200)
     table.loc[100, "min"] = 58
     assert fitted(table).outlier_scores(table)["min"][100] > 4
+
+
+@pytest.mark.parametrize("share", [0.01, 0.2])
+def test_an_error_code_is_absurd_however_common(share, rng):
+    table = pd.DataFrame({"works": rng.integers(0, 2, 300), "pulse": rng.normal(70, 5, 300)})
+    is_code = rng.random(table.shape) < share
+    cleaned = fitted(table.mask(is_code, -999)).transform(table.mask(is_code, -999))
+    assert set(cleaned.works) == {0, 1}
+    assert cleaned.pulse.between(50, 90).all()
+
+
+def test_a_fault_in_a_later_wave_is_repaired_from_the_history_of_its_series(rng):
+    table = cities(rng, 15)[["city", "year", "claims"]].assign(rate=rng.normal(5, 1, 300))
+    model = fitted(table[table.year < 1994], keys=["city", "year"])
+    wave = table[table.year == 1994]
+    repairs = []
+    for factor in (30, 1000):
+        faulty = wave.assign(claims=wave.claims.where(wave.city % 5 > 0, factor * 1e6))
+        repairs.append(model.transform(faulty).claims)
+    assert_allclose(*repairs)
+    assert_allclose(repairs[0], wave.claims, rtol=0.35)
+
+
+def test_what_a_short_series_always_has_is_no_fault_in_its_rows(rng):
+    table = cities(rng, 8)[["city", "year", "claims", "staff"]]
+    table.loc[table.city == 3, "staff"] /= 4
+    table.loc[50, "staff"] /= 4
+    changed = fitted(table, keys=["city", "year"]).transform(table) != table
+    assert changed.staff[50]
+    assert not changed[table.city == 3].any(axis=None)
+
+
+def test_a_series_of_a_panel_that_never_moves_is_not_stuck(rng):
+    X = 10 + drift((200, 5, 3), 0.9, rng).swapaxes(0, 1)
+    X[2, :, 1] = 10
+    model = fitted(X, smooth_modes=(1,))
+    assert "stuck" not in model.outlier_events(X)["kind"]

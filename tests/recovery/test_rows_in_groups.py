@@ -70,6 +70,16 @@ def test_a_lone_row_of_a_known_school_gets_its_level_and_its_traits(schools):
     assert error(filled, truth, rows) < 0.7 * error(as_new, truth, rows)
 
 
+def test_a_row_of_a_new_school_keeps_the_fill_of_a_sorted_column():
+    rng = np.random.default_rng(0)
+    school = rng.permutation(np.arange(120).repeat(5))
+    marks = 2 * rng.normal(size=(120, 3))[school] + rng.normal(0, 0.5, (600, 3))
+    truth = pd.DataFrame(marks, columns=MARKS).assign(fee=np.sort(rng.normal(100, 20, 600)))
+    table = truth.mask(rng.random(truth.shape) < 0.15).assign(school=school)
+    filled = fit(table).transform(table.assign(school=1000 + np.arange(600)))
+    assert abs(filled.fee - truth.fee)[table.fee.isna()].mean() < 1
+
+
 def test_a_row_of_a_new_school_is_filled_as_well_as_with_no_keys():
     rng = np.random.default_rng(0)
     school = np.arange(200).repeat(5)

@@ -32,7 +32,7 @@ def continue_stream(state: Fitted | Stream, X: Any, config: Config) -> Stream:
 
 def _read_first(X: Any, config: Config) -> TensorInput:
     # A stream remembers rows, and not the groups that they came in.
-    request = config.request._replace(finds_groups=False)
+    request = config.request._replace(finds_groups=False, remembers_series=False)
     source = config.placed(read_to_fit(X, request))
     guess = None if source.roles is None else source.roles.guess
     if guess is None or not guess.by_visit:

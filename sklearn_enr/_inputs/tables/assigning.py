@@ -97,6 +97,10 @@ def _with_grouping(
 ) -> Roles:
     """Add the groups that were found, or those that are the series of a panel."""
     places = found.groups or places_of_panel(keys)
+    if places and request.remembers_series and request.folds:
+        # A fault in a later wave is then repaired from the history of its series.
+        grouping = find_grouping(table, places, (), (), request.missing_values)
+        return replace(roles, grouping=grouping)
     if not (places and request.finds_groups and request.folds):
         return roles
     grouping = find_grouping(table, places, roles.values, roles.categories, request.missing_values)

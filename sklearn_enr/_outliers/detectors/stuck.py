@@ -8,7 +8,7 @@ from ..._enr.robust.noise import ALARM
 from ..._stored import stored
 from ..._typing import Array
 from ..windows import Runs
-from .base import Detector, Evidence, Verdict
+from .base import FINEST, Detector, Evidence, Verdict
 
 # A series is at rest if this many readings on each side of a run lie within so many of its steps.
 _BESIDE = 6
@@ -51,7 +51,9 @@ class Stuck(Detector):
         # However plausible each value is, the run is wrong if its errors exceed the usual ones.
         runs = Runs(np.where(stuck, values, np.inf), ~np.isnan(values))
         # A coarse sensor repeats itself until the truth has moved by a step or two of its own.
-        spreads = np.maximum(fills.spreads, 2 * evidence.resolution)
+        # The least spread of a spike does not apply, since it is large in a series with a trend.
+        roughness = np.sqrt((fills.spreads**2 - FINEST**2).clip(1e-12))
+        spreads = np.maximum(roughness, 2 * evidence.resolution)
         errors = runs.take(evidence.errors(fills.expected) / spreads)
         mean_size = runs.put(runs.mean(abs(errors)))
         sign = np.copysign(1, runs.put(runs.over(np.add, errors)))
