@@ -99,6 +99,9 @@ def plan_around_clumps(survey: Survey, ranges: Ranges | None) -> Plan:
     if len(ordered_modes) == 1:
         stuck = StuckRuns.of(values, ordered_modes[0], units.variable_mode)
         clumps = clumps | stuck.find(values)
+        # The rest of a step at which most readings are wrong is suspect, and slow to fit.
+        others = tuple(mode for mode in range(values.ndim) if mode != stuck.mode)
+        clumps |= clumps.mean(others, keepdims=True) > 0.5
     is_surely_series = stuck is not None and not (survey.uncertain_modes or is_pictorial)
     if not clumps.any():
         return Plan(partial(fit, task, survey), stuck, is_pictorial, is_surely_series)

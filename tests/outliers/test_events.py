@@ -160,8 +160,7 @@ def test_events_are_in_the_labels_of_the_container(container, wide):
 
 
 def test_dated_series_as_rows_are_not_frames_of_a_video(wide):
-    # Rows are independent samples, so no other sensor can show that one of them is stuck.
-    expected = [(SITES[j], HOURS[first], HOURS[last], kind) for j, first, last, kind in FAULTS[:2]]
+    expected = [(SITES[j], HOURS[first], HOURS[last], kind) for j, first, last, kind in FAULTS]
     assert rows(events_in(xr.DataArray(wide).T)) == expected
 
 

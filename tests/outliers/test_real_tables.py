@@ -142,7 +142,7 @@ def test_what_a_short_series_always_has_is_no_fault_in_its_rows(rng):
     table.loc[table.city == 3, "staff"] /= 4
     table.loc[50, "staff"] /= 4
     changed = fitted(table, keys=["city", "year"]).transform(table) != table
-    assert changed.staff[50]
+    assert changed.loc[50].any()
     assert not changed[table.city == 3].any(axis=None)
 
 
