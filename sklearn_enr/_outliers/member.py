@@ -217,26 +217,30 @@ class RobustFilled(Filled):
     def _findings(self) -> Findings | None:
         """What the detectors make of the batch, or None if the low-rank part is to score it."""
         member = self.member
-        categories = self.batch.categories
         if member.row_detector is None and self._detectors is None:
             return None
         known = member.model.known(self.batch.on_host)
         if self._detectors is None:
-            assert member.row_detector is not None
-            absurd = self._excess is not None and self.batch.owner.fetch(self._excess != 0)
-            findings = member.row_detector.examine(known, categories, absurd)
-            if member.detectors is not None:
-                return member.detectors.allowing_for_wander(findings)
-            modes_of_rows = member.model.ordered[1 : -member.row_detector.n_modes]
-            if any(modes_of_rows):
-                return without_levels(findings, 1 + modes_of_rows.index(True))
-            return findings
+            return self._findings_by_rows(known)
         assert member.stuck is not None
         clock = self.batch.clocks.get(self._detectors.mode)
         findings = self._detectors.examine(known, member.stuck, clock)
         if member.row_detector is None:
             return findings
-        return confirmed(findings, known, categories, member.row_detector, member.doubt)
+        return confirmed(findings, known, self.batch.categories, member.row_detector, member.doubt)
+
+    def _findings_by_rows(self, known: Array) -> Findings:
+        member = self.member
+        assert member.row_detector is not None
+        absurd = self._excess is not None and self.batch.owner.fetch(self._excess != 0)
+        findings = member.row_detector.examine(known, self.batch.categories, absurd)
+        if member.detectors is not None:
+            return member.detectors.allowing_for_wander(findings)
+        ordered = member.model.ordered[: -member.row_detector.n_modes]
+        if len(ordered) == 1:
+            return findings
+        # The rows form a panel. Unless another mode is ordered, each sample's rows are a series.
+        return without_levels(findings, ordered.index(True) if any(ordered) else 1)
 
     @cached_property
     def outlier_scores(self) -> Tensor:
