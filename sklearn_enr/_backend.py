@@ -122,11 +122,16 @@ class Backend:
         return self.xp.take_along_axis(tensor, indices, axis)
 
     def sparse_product(self, matrix: Any, tensor: Tensor) -> Tensor:
-        """Multiply a SciPy sparse `matrix`, which has few rows or columns, by a dense one."""
+        """Multiply a SciPy CSR `matrix`, which has few entries in each row, by a dense one."""
         matrix = matrix.astype(self.dtype(tensor))
         if self.compiled:
             return matrix @ tensor
-        return self.send(matrix.toarray()) @ tensor
+        # Each row is padded with zeros to the length of the longest.
+        places = matrix.indptr[:-1, None] + np.arange(np.diff(matrix.indptr).max())
+        is_entry = places < matrix.indptr[1:, None]
+        weights = self.send(matrix.data.take(places, mode="clip") * is_entry)
+        columns = self.send(matrix.indices.take(places, mode="clip").astype(np.int64))
+        return (weights[:, :, None] * tensor[columns]).sum(1)
 
     def scatter(self, index: Tensor, rows: Tensor, length: int) -> Tensor:
         """Sum the `rows` whose `index` is i into row i of the result."""

@@ -15,7 +15,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import cache
@@ -57,6 +57,8 @@ class _IdleCores:
 
 _idle: ContextVar[_IdleCores] = ContextVar("idle_cores")
 _allowed: ContextVar[int] = ContextVar("allowed_threads", default=1)
+_errors: ContextVar[tuple[list[BaseException], ...]] = ContextVar("errors", default=())
+"""The errors so far in each call of `run_all` that the present code runs within."""
 _cells: ContextVar[float] = ContextVar("cells", default=0)
 
 
@@ -77,6 +79,14 @@ def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
         yield
     finally:
         variable.reset(token)
+
+
+@contextmanager
+def _collecting(errors: list[BaseException]) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        errors.append(error)
 
 
 def available_threads() -> int:
@@ -161,50 +171,56 @@ def _offer(job: Callable[[], None], idle: _IdleCores) -> Future[None]:
         return Future()
 
 
-def _wait_for(helpers: list[Future[None]], idle: _IdleCores) -> list[BaseException | None]:
-    """Take back the jobs that have not begun, wait for the others, and return their errors."""
+def _wait_for(helpers: list[Future[None]], idle: _IdleCores) -> None:
+    """Take back the jobs that have not begun, and wait for the others."""
     begun = [helper for helper in helpers if not helper.cancel()]
     # The caller's own core is idle while it waits.
     idle.add(len(helpers) - len(begun) + 1)
     try:
-        return [helper.exception() for helper in begun]
+        for helper in begun:
+            helper.result()
     finally:
         idle.add(-1)
 
 
 def run_all(task: Callable[[Any], T], items: Sequence[Any], n_threads: int) -> list[T]:
-    """Apply `task` to each item, and list the results in order. The caller takes the first."""
+    """Apply `task` to each item, and list the results in order. The caller takes the first.
+
+    After an error or an interrupt no further item begins, even in the calls within the other items.
+    """
+    if any(_errors.get()):
+        raise CancelledError
     if min(n_threads, len(items)) < 2:
         return [task(item) for item in items]
     idle = _idle.get(None) or _IdleCores(n_threads - 1)
     results: list[Any] = [None] * len(items)
     waiting = deque(range(len(items)))
     helpers: list[Future[None]] = []
+    errors: list[BaseException] = []
 
     def positions() -> Iterator[int]:
-        while True:
+        while not errors:
             try:
                 yield waiting.popleft()
             except IndexError:
                 return
 
     def work() -> None:
-        for position in positions():
-            results[position] = task(items[position])
+        with _collecting(errors):
+            for position in positions():
+                results[position] = task(items[position])
 
-    try:
-        for position in positions():
-            n_wanted = min(n_threads - 1, len(waiting))
-            while len(helpers) < n_wanted and idle.claim():
-                helpers.append(_offer(work, idle))
-            results[position] = task(items[position])
-    finally:
-        # After an error no further item begins, and none is left running.
-        waiting.clear()
-        errors = _wait_for(helpers, idle)
-    for error in errors:
-        if error is not None:
-            raise error
+    with _setting(_errors, (*_errors.get(), errors)):
+        with _collecting(errors):
+            for position in positions():
+                n_wanted = min(n_threads - 1, len(waiting))
+                while len(helpers) < n_wanted and idle.claim():
+                    helpers.append(_offer(work, idle))
+                results[position] = task(items[position])
+        with _collecting(errors):
+            _wait_for(helpers, idle)
+    if errors:
+        raise errors[0]
     return results
 
 

@@ -77,6 +77,25 @@ def test_an_error_in_any_thread_is_raised():
         run_all(lambda k: 1 / k, [3, 2, 1, 0], 3)
 
 
+@pytest.mark.parametrize("failing", [0, 1])
+def test_an_interrupt_in_one_long_job_stops_the_other(failing):
+    both_began = threading.Barrier(2)
+    never = threading.Event()
+    steps = []
+
+    def job(number):
+        both_began.wait(10)
+        if number == failing:
+            raise KeyboardInterrupt
+        for _ in range(2000):
+            steps.extend(run_all(never.wait, [0.005], 1))
+
+    with use_threads(2, 10**9), pytest.raises(KeyboardInterrupt):
+        run_all(job, [0, 1], 2)
+    assert len(steps) < 2000
+    assert run_all(abs, [-1, -2], 2) == [1, 2]
+
+
 def test_every_item_is_done_once_however_calls_nest_and_overlap():
     def outer(k):
         return sum(run_all(lambda j: j * k, range(5), 3))

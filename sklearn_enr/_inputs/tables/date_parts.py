@@ -158,7 +158,8 @@ def _counts_of_dates(dates: Array, part: str) -> Array:
     """Return how many of a part's units each of the `dates` lies into the next larger period."""
     unit, period = _UNITS[part]
     starts = dates.astype(f"datetime64[{period}]") if period else np.datetime64(0, "Y")
-    return (dates.astype(f"datetime64[{unit[-1]}]") - starts) // np.timedelta64(1, unit)
+    elapsed = dates.astype(f"datetime64[{unit[-1]}]") - starts
+    return elapsed.astype(f"timedelta64[{unit}]").astype(int)
 
 
 def positions_of_date_parts(table: Table, dates: Array) -> set[int | None]:

@@ -49,7 +49,7 @@ def _stationary(covariance: Array, n_visits: int, n_columns: int) -> Array:
     return directions * np.maximum(abs(variances), _LEAST_PRIOR_VARIANCE) @ directions.T
 
 
-def _side_by_side(visits: Array, traits: Array) -> Array:
+def _as_columns(visits: Array, traits: Array) -> Array:
     return np.c_[visits.reshape(len(visits), -1), traits]
 
 
@@ -68,7 +68,7 @@ class Wide:
         by_column = centres_and_scales(visits.reshape(-1, visits.shape[2]))
         by_cell = [np.tile(each, visits.shape[1]) for each in by_column]
         centres, scales = map(np.concatenate, zip(by_cell, centres_and_scales(traits), strict=True))
-        rows = (_side_by_side(visits, traits) - centres) / scales
+        rows = (_as_columns(visits, traits) - centres) / scales
         counts = count_values(rows)
         mean = centres_and_scales(rows)[0]
         deviations = np.nan_to_num(rows - mean)
@@ -77,7 +77,7 @@ class Wide:
         return cls(centres, scales, EstimatedNormal(mean, covariance, counts))
 
     def _in_own_units(self, visits: Array, traits: Array) -> Array:
-        return (_side_by_side(visits, traits) - self.centres) / self.scales
+        return (_as_columns(visits, traits) - self.centres) / self.scales
 
     def learned(self, visits: Array, traits: Array, rng: np.random.Generator) -> "Wide":
         """Go on learning by EM, from a sample of the groups if they are many."""
