@@ -140,6 +140,10 @@ class RoughField:
         weights = simplex_weights(new_pair)
         if weights[0] >= tuning.MINOR_WEIGHT:
             return False
+        is_near = np.linalg.norm(new[covered]) < tuning.NEAR_THE_FIELD * np.linalg.norm(errors)
+        if is_near and weights[0] < tuning.PROGRESS:
+            # At so small a weight no step could show a gain, even one that is about to win.
+            return False
         new_blend = new_pair @ weights
         old_blend = old_pair @ simplex_weights(old_pair)
         groups = np.unique(self.validation.groups[covered], return_inverse=True)[1]

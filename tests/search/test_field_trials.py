@@ -45,3 +45,14 @@ def test_growth_stops_where_the_fill_gives_the_model_no_weight_at_all(rng):
     X = sensors.drift((300, 12, 12), 0.7, rng).transpose(1, 2, 0)
     X[rng.random(X.shape) < 0.2] = np.nan
     assert ENRCompleter(random_state=0).fit(X).path_["rank"].max() <= 32
+
+
+def test_the_path_goes_on_while_the_cp_model_is_about_to_overtake_the_field(rng):
+    samples = pytest.importorskip("iris_sample_data")
+    xr = pytest.importorskip("xarray")
+    with xr.open_dataset(f"{samples.path}/A1B_north_america.nc", decode_times=False) as data:
+        truth = data.air_temperature.to_numpy()[:56].astype(float)
+    gaps = rng.random(truth.shape) < 0.3
+    filled = ENRCompleter(random_state=0).fit_transform(np.where(gaps, np.nan, truth))
+    # The field alone errs by 0.21 kelvin, and the CP model alone by 0.13.
+    assert np.sqrt(np.mean((filled - truth)[gaps] ** 2)) < 0.14
