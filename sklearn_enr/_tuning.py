@@ -147,8 +147,6 @@ COSTLY_RANK = 64
 # The path then ends if the fill gives the CP model less than this weight, and gained no more than
 # chance from the last step. Before, the fill says little: it gains once CP nears the field.
 MINOR_WEIGHT = 0.5
-# A CP model within this multiple of the field's error can overtake it in a few steps.
-NEAR_THE_FIELD = 2
 # Backstops that ordinary data do not reach.
 MOST_STEPS, MOST_RANK = 60, 1000
 

@@ -124,10 +124,11 @@ class RoughField:
             return found
         return None
 
-    def makes_growth_futile(self, model: Factors, new: Array, old: Array) -> bool:
+    def makes_growth_futile(self, model: Factors, new: Array, old: Array, older: Array) -> bool:
         """Whether the blend hardly uses the CP model, and gained nothing from its last step.
 
-        That step led to `model`, and took the validation residuals from `old` to `new`.
+        That step led to `model`, and took the validation residuals from `old` to `new`. The step
+        before began at `older`.
         """
         if not self.is_learned:
             self.errors = self._learn(model)
@@ -140,9 +141,9 @@ class RoughField:
         weights = simplex_weights(new_pair)
         if weights[0] >= tuning.MINOR_WEIGHT:
             return False
-        is_near = np.linalg.norm(new[covered]) < tuning.NEAR_THE_FIELD * np.linalg.norm(errors)
-        if is_near and weights[0] < tuning.PROGRESS:
-            # At so small a weight no step could show a gain, even one that is about to win.
+        # A tiny weight can show no gain. The CP model's own pace then tells if it will catch up.
+        size, older_size, field_size = map(np.linalg.norm, (new[covered], older[covered], errors))
+        if weights[0] < tuning.PROGRESS and size * (size / older_size) ** 2 < field_size:
             return False
         new_blend = new_pair @ weights
         old_blend = old_pair @ simplex_weights(old_pair)

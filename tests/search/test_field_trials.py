@@ -47,7 +47,8 @@ def test_growth_stops_where_the_fill_gives_the_model_no_weight_at_all(rng):
     assert ENRCompleter(random_state=0).fit(X).path_["rank"].max() <= 32
 
 
-def test_the_path_goes_on_while_the_cp_model_is_about_to_overtake_the_field(rng):
+def test_the_path_goes_on_while_the_cp_model_is_about_to_overtake_the_field(rng, monkeypatch):
+    monkeypatch.undo()
     samples = pytest.importorskip("iris_sample_data")
     xr = pytest.importorskip("xarray")
     with xr.open_dataset(f"{samples.path}/A1B_north_america.nc", decode_times=False) as data:

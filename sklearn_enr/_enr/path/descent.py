@@ -50,8 +50,8 @@ class RegularizationPath:
     """Whether `loss` is only a stand-in, for one that the path is to choose."""
     smoothness: tuple[float, ...]
     pace: Pace
-    growth_is_futile: Callable[[Factors, Array, Array], bool] | None = None
-    """A test of a model, and of the residuals after and before its step, that ends the path."""
+    growth_is_futile: Callable[[Factors, Array, Array, Array], bool] | None = None
+    """A test of a model and of the last three steps' residuals, which ends the path."""
 
     stopped_growing: bool = False
     """Whether `growth_is_futile` ended the path. The rank then says nothing about the data."""
@@ -82,7 +82,7 @@ class RegularizationPath:
 
     def descend(self, start: Trial) -> Trial:
         """Lower the penalty for as long as the validation loss falls, and return the best trial."""
-        best = before = start
+        best = before = earlier = start
         # While nearly every candidate component survives, the rank lags behind the penalty.
         catching_up = start.rank == 0
         only_noise_is_left = False
@@ -108,11 +108,12 @@ class RegularizationPath:
             # One more step could then only undo shrinkage, whose loss goes as the level squared.
             if only_noise_is_left and gain.mean * tuning.FALL**2 < tuning.PROGRESS:
                 break
-            if self._should_stop_growing(trial, before):
+            if self._should_stop_growing(trial, before, earlier):
                 self.stopped_growing = True
                 break
 
             catching_up = trial.rank >= before.rank + tuning.MOST_SURVIVE * n_candidates
+            earlier = before
             before = trial
         return best
 
@@ -211,10 +212,11 @@ class RegularizationPath:
         kept_out = threshold_size(self._train, trial.point.level) ** 2
         return kept_out < tuning.PROGRESS * math.prod(self._train.extent) * trial.spread**2
 
-    def _should_stop_growing(self, trial: Trial, before: Trial) -> bool:
+    def _should_stop_growing(self, trial: Trial, before: Trial, earlier: Trial) -> bool:
         """Ask `growth_is_futile`, but only at ranks where a step costs more than the asking."""
         if self.growth_is_futile is None:
             return False
         if not tuning.COSTLY_RANK <= trial.rank < self.rank_limit:
             return False
-        return self.growth_is_futile(trial.models[0], trial.residuals, before.residuals)
+        residuals = trial.residuals, before.residuals, earlier.residuals
+        return self.growth_is_futile(trial.models[0], *residuals)
