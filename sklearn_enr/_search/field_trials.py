@@ -143,7 +143,9 @@ class RoughField:
             return False
         # A tiny weight can show no gain. The CP model's own pace then tells if it will catch up.
         size, older_size, field_size = map(np.linalg.norm, (new[covered], older[covered], errors))
-        if weights[0] < tuning.PROGRESS and size * (size / older_size) ** 2 < field_size:
+        pace = np.sqrt(size / older_size)
+        in_three_steps = size * pace**3
+        if weights[0] < tuning.PROGRESS and in_three_steps < field_size:
             return False
         new_blend = new_pair @ weights
         old_blend = old_pair @ simplex_weights(old_pair)
