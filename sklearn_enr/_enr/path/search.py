@@ -36,7 +36,7 @@ def follow_path(
     standardized: Standardized,
     validation: ValidationSet,
     rank_limit: int,
-    growth_is_futile: Callable[[Factors, Array, Array], bool] | None = None,
+    growth_is_futile: Callable[[Factors, Array, Array, Array], bool] | None = None,
     pace: Pace | None = None,
     tol: float | None = None,
 ) -> "Search":
