@@ -10,11 +10,12 @@ from scipy.stats import rankdata
 
 from .._enr.robust.noise import ALARM
 from .._filling.categories import Categories
+from .._filling.fillers.rows import count_values
 from .._typing import Array
 from .detectors.base import below_alarm
 from .rows import SUSPECT, RowDetector
 from .series import KINDS, Findings
-from .windows import Runs, quantile
+from .windows import Runs, packed, quantile, without_repeats
 
 # The median distance between two random places on a line of length 1.
 _BY_CHANCE = 1 - 0.5**0.5
@@ -27,11 +28,9 @@ def doubt_of_order(table: Array) -> float:
 
     Repeats do not count, since the rows of a group share their traits in any order.
     """
-    changing = np.where(table == np.roll(table, 1, axis=0), np.nan, table)
-    counts = np.count_nonzero(~np.isnan(changing), axis=0)
-    # The readings move up, so that each follows the one before it.
-    packed = np.take_along_axis(changing, np.argsort(np.isnan(changing), 0, kind="stable"), 0)
-    ranks = rankdata(packed, axis=0, nan_policy="omit") / counts.clip(1)
+    changing = packed(without_repeats(table[None]))[0]
+    counts = count_values(changing)
+    ranks = rankdata(changing, axis=0, nan_policy="omit") / counts.clip(1)
     steps = quantile(abs(np.diff(ranks, axis=0))[None], 0.5)[0, 0]
     moves = counts > 1
     return min(float(np.median(steps[moves])) / _BY_CHANCE, 1) if moves.any() else 0.0

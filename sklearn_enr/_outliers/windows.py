@@ -27,13 +27,23 @@ def average(values: Array) -> Array:
     return (np.nansum(values, (0, 1), float, keepdims=True) / counts.clip(1)).astype(values.dtype)
 
 
+def without_repeats(values: Array) -> Array:
+    """Return the `values` with a gap in place of each one that equals the step before it."""
+    return np.where(values == np.roll(values, 1, axis=1), np.nan, values)
+
+
+def packed(values: Array) -> Array:
+    """Move each series' readings to its start, in their order, and its gaps to its end."""
+    return np.take_along_axis(values, np.argsort(np.isnan(values), axis=1, kind="stable"), 1)
+
+
 def peaks(values: Array) -> Array:
     """Mark the entries that lie further outside the bulk of their series than the bulk is wide.
 
     They may be real. But a few of them would drown all else in a variance or a spectrum.
     """
     # A repeated value counts once, or every shower would be a peak beside the dry spells.
-    changing = np.where(values == np.roll(values, 1, axis=1), np.nan, values)
+    changing = without_repeats(values)
     low = quantile(changing, 0.05, own=True)
     high = quantile(changing, 0.95, own=True)
     margin = np.where(high > low, high - low, np.inf)

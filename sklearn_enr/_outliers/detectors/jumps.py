@@ -13,7 +13,7 @@ import numpy as np
 from ..._enr.robust.noise import ALARM
 from ..._stored import stored
 from ..._typing import Array
-from ..windows import Readings, habit, last_before, quantile, rolling_median
+from ..windows import Readings, habit, last_before, packed, quantile, rolling_median
 from .base import Detector, Evidence, Verdict
 from .spikes import LONGEST_SPIKE
 
@@ -54,8 +54,7 @@ def _levels(values: Array) -> tuple[Array, Array]:
     They pass over gaps, since a probe is often off while it is being set wrongly.
     """
     gaps = np.isnan(values)
-    packed = np.take_along_axis(values, np.argsort(gaps, axis=1, kind="stable"), 1)
-    medians = rolling_median(packed, _SIDE)
+    medians = rolling_median(packed(values), _SIDE)
     n_earlier = np.cumsum(~gaps, axis=1) - ~gaps
     before = (n_earlier - _SIDE // 2 - 1).clip(0)
     after = (n_earlier + _SIDE // 2).clip(max=values.shape[1] - 1)
