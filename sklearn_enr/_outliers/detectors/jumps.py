@@ -26,8 +26,10 @@ _HABIT_COUNT = 10
 # The alarm is at no less than these multiples of a series' resolution and of its spread.
 _ROUNDING = 3.0
 _FINEST = 0.3
-# Brief excursions are the commoner, so a run of fewer steps than this needs larger jumps.
-_BRIEF = 20
+# The alarm is that of a run of this many steps. Brief excursions are the commoner, so a shorter run
+# needs larger jumps. A longer one between two jumps needs smaller ones, down to this share.
+_USUAL_LENGTH = 20
+_LEAST_SHARE = 0.7
 # A run must be off by this multiple of how far its series wanders over that length. Jumps that are
 # far apart pair up by chance more easily, so the multiple grows as the cube root of the length.
 _BEYOND_WANDER = 1.5
@@ -169,7 +171,7 @@ class BetweenJumps(Detector):
         runs = _candidates(jumps, alarms / 2, readings.lines)
         runs = runs.take(runs.stops - runs.starts > LONGEST_SPIKE)
         # Most runs fail on their jumps alone, and their readings need not be looked at.
-        runs = runs.take(abs(runs.jumps) > alarms[runs.starts])
+        runs = runs.take(abs(runs.jumps) > _LEAST_SHARE * alarms[runs.starts])
         heights, sizes = self._compare(runs, jumps.residuals, series[runs.starts])
 
         scores = np.zeros_like(jumps.residuals)
@@ -202,7 +204,9 @@ class BetweenJumps(Detector):
         lags = np.minimum(np.log2(lengths).astype(int), len(wander) - 1)
         lags[~runs.has_both_ends] = -1
         least_height = _BEYOND_WANDER * np.cbrt(lengths) * wander[lags, series] + 1e-9
-        least_jump = self.alarm.ravel()[series] * np.sqrt(np.maximum(_BRIEF / lengths, 1))
+        least_shares = np.where(runs.has_both_ends, _LEAST_SHARE, 1)
+        shares = np.sqrt(_USUAL_LENGTH / lengths).clip(least_shares)
+        least_jump = shares * self.alarm.ravel()[series]
         by_jumps = abs(runs.jumps) / least_jump
         # Two jumps that are far beyond the alarm make up for some height.
         by_height = heights / least_height * np.where(runs.has_both_ends, np.sqrt(by_jumps), 1)
