@@ -264,3 +264,12 @@ def test_an_on_off_load_is_no_angle_but_a_steady_direction_is(kind, rng):
     }[kind]
     entries = Entries(np.zeros((500, 2), int), values, np.ones(500))
     assert find_dials(entries, None, 1)[1] == [360 * (kind in ("north", "compass"))]
+
+
+@pytest.mark.parametrize("n_series", [1, 2])
+def test_a_direction_needs_no_other_variable_beside_it(n_series, rng):
+    truth = 15 * wander(rng, (1000, n_series)) % 360
+    X = with_gaps(truth)
+    filled = ENRCompleter(random_state=0).fit_transform(X)
+    # A step has a deviation of under 5 degrees. A line across north would err by about 180.
+    assert arc(filled, truth)[np.isnan(X)].mean() < 5

@@ -37,20 +37,19 @@ def fades_into_noise(trials: Trials, trial: Trial) -> bool:
 def _merged(model: Factors, budget: float, full_rank: int) -> Factors | None:
     """Return the model without the components that cost at most `budget` each to lose.
 
-    The result is None unless the next one would cost far more.
+    The result is None unless only one is left, or the next one would cost far more.
     """
     compression = Compression.of(model)
     # A shared job can be a little dearer to merge than noise is, so a near miss gets a second try.
     for allowed in (budget, tuning.CLIFF * budget):
         cost = 0.0
-        while cost <= 1:
-            if compression.rank <= 1:
-                return compression.factors
+        while cost <= 1 and compression.rank > 1:
             cost = compression.drop_one(allowed)
         # Any data have a cliff at full rank, so that one shows no structure.
         if compression.rank >= full_rank:
             return None
-        if cost >= tuning.CLIFF:
+        only_one_is_left = cost <= 1
+        if only_one_is_left or cost >= tuning.CLIFF:
             return compression.factors
     return None
 
@@ -60,8 +59,7 @@ def has_a_cliff(trials: Trials, trial: Trial) -> bool:
     if trial.rank == 0:
         return False
     full_rank = fibre_count(trials.validation.trains[0])
-    merged = _merged(trial.typical_model, _noise_size(trials, trial) ** 2, full_rank)
-    return merged is not None and merged[0].shape[1] < full_rank
+    return _merged(trial.typical_model, _noise_size(trials, trial) ** 2, full_rank) is not None
 
 
 def at_clear_rank(trials: Trials, trial: Trial) -> Trial | None:
