@@ -117,6 +117,16 @@ def test_a_stretch_may_begin_in_a_gap(detect, rng):
     assert (detect(X)[1][500:560, 1] == "stretch").all()
 
 
+@pytest.mark.parametrize("length, is_a_fault", [(6, False), (60, True)])
+def test_the_longer_a_stretch_is_the_smaller_its_jumps_may_be(length, is_a_fault, rng):
+    # This series dips by 1 for a few steps, once in a hundred.
+    X = rng.normal(0, 0.02, (4000, 1))
+    X[np.arange(4000) % 100 < 5] -= 1
+    X[2020 : 2020 + length] -= 1.5
+    kinds = Detectors(X)(X)[1][2020 : 2020 + length]
+    assert set(kinds.ravel()) == {"stretch" if is_a_fault else ""}
+
+
 def test_a_jump_that_all_the_series_share_is_no_fault(detect, rng):
     X = network(rng)
     X[500:700] += 2
