@@ -152,7 +152,8 @@ def describe_blend(blend: Blend, schema: Schema) -> str:
     """Say where the fills come from."""
     modes = _mode_titles(schema)
     others = [each.describe().format(*modes) for name, each in blend.fillers.items() if name != CP]
-    text = f"{1 - blend.local_weight:.0%} from the CP model, and the rest from {_listed(others)}"
+    share = round(100 * (1 - blend.local_weight))
+    text = f"{share}% from the CP model, and the rest from {_listed(others)}"
     if blend.relations is not None:
         text += (
             f"\nexact relations among the columns that they keep: {len(blend.relations.normals)}"
@@ -165,7 +166,12 @@ def describe_scales(member: Member, schema: Schema) -> str:
     lines = []
     root = member.root
     if root.n_rooted:
-        kind = "log" if (root.powers == 0).sum() == root.n_rooted else "root"
+        n_logs = np.count_nonzero(root.powers == 0)
+        kind = "root"
+        if n_logs == root.n_rooted:
+            kind = "log"
+        elif n_logs:
+            kind = "root or log"
         lines.append(f"fills are made on a {kind} scale")
         if len(root.powers) > 1:
             lines[-1] += f" for {root.n_rooted} of {len(root.powers)} variables"

@@ -149,7 +149,7 @@ def _with_blend(task: Task, result: Result) -> Result:
     best, tried = choose_blend(task, model, result.splits, hints, result.clear_rank)
     report["tried"] += tried
     if best is None:
-        report["no_blend"] = "it did not help"
+        report["no_blend"] = "local fills did not help"
     else:
         member = replace(result.member, model=beside_fillers(model), blend=best.blend)
         splits = with_baselines(result.splits, best.baseline_errors)
