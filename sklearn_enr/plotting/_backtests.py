@@ -1,6 +1,7 @@
 """The picture of a backtest."""
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ _METRICS = {
 }
 _PANELS_IN_A_ROW = 4
 _MOST_PANELS = 24
+# The markers tell methods apart once the ten colours have been used.
+_MARKERS = "osD^vPX"
 
 
 def plot_backtest(
@@ -54,15 +57,18 @@ def plot_backtest(
     check_choice("metric", metric, _METRICS)
     lines = _lines(report, metric)
     variables = _variables_to_draw(list(lines), variables, axes is not None)
-    methods = list(dict.fromkeys(method for panel in lines.values() for method in panel))
+    methods = dict.fromkeys(method for panel in lines.values() for method in panel)
+    styles = {
+        method: {"color": f"C{place}", "marker": marker}
+        for place, (method, marker) in enumerate(zip(methods, cycle(_MARKERS)))
+    }
 
     axes = make_axes(axes, len(variables), most_columns=_PANELS_IN_A_ROW)
     handles = {}
     for ax, variable in zip(axes, variables, strict=True):
         for method, points in lines[variable].items():
             gaps, figures = np.transpose(sorted(points))
-            color = f"C{methods.index(method)}"
-            (line,) = ax.plot(gaps, figures, "o-", ms=4, color=color, label=str(method))
+            (line,) = ax.plot(gaps, figures, ms=4, label=str(method), **styles[method])
             if not np.isnan(figures).all():
                 handles[method] = line
         ticks = sorted({gap for points in lines[variable].values() for gap, _ in points})
@@ -120,4 +126,5 @@ def _label_panel(ax: Any, variable: Any, metric: str, gaps: list[int]) -> None:
     else:
         # The margin above the largest error is measured from zero too.
         ax.update_datalim([(1, 0)], updatex=False)
+        ax.autoscale_view(scalex=False)
         ax.set_ylim(bottom=0)

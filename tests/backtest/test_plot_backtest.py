@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_hex
 
 from sklearn_enr.plotting import plot_backtest
 
@@ -59,3 +60,11 @@ def test_bad_arguments(report):
             plot_backtest(other)
     with pytest.raises(ValueError, match=r"30 variables.*variables=\[0, 1, 2\]"):
         plot_backtest(report.assign(variable=range(30)))
+
+
+def test_many_methods_look_different_and_none_is_cut_off():
+    errors = np.linspace(100, 101, 25)
+    report = {"method": range(25), "variable": ["x"] * 25, "gap": [1] * 25, "mae": errors}
+    (ax,) = plot_backtest(report)
+    assert len({(to_hex(line.get_color()), line.get_marker()) for line in ax.lines}) == 25
+    assert ax.get_ylim()[1] > 1.03 * errors.max()
