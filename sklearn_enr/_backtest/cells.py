@@ -14,6 +14,7 @@ from .._inputs.arrays.tensors import TensorInput
 from .._inputs.libraries import is_instance
 from .._inputs.reading import read_to_fit
 from .._inputs.request import Request
+from .._inputs.tables.columns import Table
 from .._observations import Observations
 from .._typing import Array
 from .modes import ModeRoles, find_mode_roles
@@ -52,21 +53,34 @@ class Cells:
 
     @cached_property
     def readings(self) -> Array:
-        """The observed cells, less those that a fit sets aside, such as codes and totals."""
+        """The observed cells, less keys and what a fit sets aside, such as codes and totals."""
+        readings = self.observed & ~self._in_keys()
         found = screened_for_fit(self.source, ENRCompleter()._config(), NUMPY).found
         if found is None:
-            return self.observed
+            return readings
         shape = self.source.shape
         set_aside = np.ravel_multi_index(tuple(found.indices.T), shape)
-        return self.observed & ~np.isin(np.ravel_multi_index(tuple(self.places), shape), set_aside)
+        return readings & ~np.isin(np.ravel_multi_index(tuple(self.places), shape), set_aside)
+
+    def _in_keys(self) -> Array:
+        """Mark the columns of values that are keys as well, as the days of irregular visits are."""
+        roles = self.source.roles
+        if roles is None:
+            return np.zeros((), bool)
+        columns = Table(self.source.container.original).columns
+        return np.array([columns[position].name in roles.keys for position in roles.values])
+
+    @property
+    def are_maps(self) -> bool:
+        """Whether the data are a stack of maps."""
+        has_two_ordered_sides = sum(self.modes.ordered[1:]) >= 2
+        has_no_dated_side = set(self.source.clocks()) <= {0}
+        return has_two_ordered_sides and has_no_dated_side and self.source.roles is None
 
     @cached_property
     def land(self) -> Array:
         """The places that none of a stack of maps observes. This mask broadcasts to the cells."""
-        are_maps = sum(self.modes.ordered[1:]) >= 2 and set(self.source.clocks()) <= {0}
-        land = None
-        if are_maps and self.source.roles is None:
-            land = find_land(self.values)
+        land = find_land(self.values) if self.are_maps else None
         return np.zeros((), bool) if land is None else land
 
     @cached_property
@@ -83,6 +97,10 @@ class Cells:
         if layout is not None:
             places = layout.spliced(places, [codes[places[layout.axis]] for codes in layout.codes])
         return [np.broadcast_to(index, self.values.shape) for index in places]
+
+    def indices(self, marked: Array) -> Array:
+        """Return the (n, order) indices in the tensor of the `marked` cells."""
+        return np.stack([index[marked] for index in self.places], axis=1)
 
     @property
     def variables(self) -> Array:

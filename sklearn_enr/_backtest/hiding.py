@@ -43,7 +43,7 @@ def _masks(cells: Cells, shape: GapShape, n_repeats: int, seed: int) -> Iterator
         indices = np.argwhere(candidates)
         lengths = candidates.shape
     else:
-        indices = np.stack([index[candidates] for index in cells.places], axis=1)
+        indices = cells.indices(candidates)
         lengths = cells.source.shape
 
     share = tuning.VALIDATION_SHARE
@@ -88,7 +88,7 @@ def _in_variables_with_gaps(cells: Cells) -> Array:
 
 
 def _leaving_evidence(cells: Cells, hidden: Array) -> Array:
-    """Show again any variable, column or series that would be hidden whole.
+    """Show again any variable, column, series or place on a map that would be hidden whole.
 
     Whole series stay hidden if some series is really empty, since that is then a gap to copy. The
     same goes for columns.
@@ -100,4 +100,7 @@ def _leaving_evidence(cells: Cells, hidden: Array) -> Array:
         none_is_empty = np.isin(groups[cells.gaps], groups[cells.observed]).all()
         if none_is_empty:
             hidden = hidden & np.isin(groups, groups[cells.observed & ~hidden])
+    if cells.are_maps:
+        # A place that no map showed would be taken for land.
+        hidden = hidden & (cells.observed & ~hidden).any(axis=0)
     return hidden

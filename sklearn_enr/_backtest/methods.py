@@ -10,6 +10,7 @@ from sklearn.base import clone
 
 from .._estimators.completer import ENRCompleter
 from .._estimators.transformer import TensorEstimator
+from .._filling.scales.base import Scale
 from .._inputs.labels.naming import list_labels
 from .._inputs.parameters import read_request
 from .._inputs.request import Request
@@ -17,6 +18,7 @@ from .._typing import Array
 from .._warnings import warn
 from .cells import Cells
 from .containers import in_container, read_result
+from .imputers import fill_in_own_units, impute, is_an_imputer, takes_a_matrix
 
 
 class Judged(NamedTuple):
@@ -44,22 +46,20 @@ def check_methods(methods: Any) -> None:
             )
 
 
-def _is_an_imputer(method: Any) -> bool:
-    """Say whether this is one of scikit-learn's imputers, which take only a matrix of numbers."""
-    return any(base.__module__.startswith("sklearn.impute") for base in type(method).__mro__)
+def _with_parts(method: Any) -> list[Any]:
+    """List a method and its parameters, among which a pipeline has the estimators inside it."""
+    if not hasattr(method, "get_params"):
+        return [method]
+    return [method, *method.get_params().values()]
 
 
 def request_of(methods: Iterable[Any]) -> Request:
     """Return how to read `X`: by the keys, categories and code for gaps that estimators name."""
-    estimators = []
-    for method in methods:
-        if hasattr(method, "get_params"):
-            # A pipeline or an ensemble lists the estimators inside it among its parameters.
-            estimators += [method, *method.get_params().values()]
+    estimators = [part for method in methods for part in _with_parts(method)]
     requests = [read_request(e.get_params()) for e in estimators if isinstance(e, TensorEstimator)]
 
     codes = [request.missing_values for request in requests]
-    codes += [estimator.missing_values for estimator in estimators if _is_an_imputer(estimator)]
+    codes += [estimator.missing_values for estimator in estimators if is_an_imputer(estimator)]
     code = next((code for code in codes if isinstance(code, Real) and not math.isnan(code)), np.nan)
 
     keys = [r.keys for r in requests if r.keys is not None and not r.guesses_keys]
@@ -72,10 +72,11 @@ def request_of(methods: Iterable[Any]) -> Request:
     )
 
 
-def judge(name: Any, method: Any, cells: Cells, hidden: Array, coverage: float) -> Judged:
+def judge(
+    name: Any, method: Any, cells: Cells, hidden: Array, coverage: float, angles: Scale | None
+) -> Judged:
     """Run a method on the data without their `hidden` cells, and compare its fills with those."""
     given = np.where(hidden, np.nan, cells.values)
-    truth = cells.values[hidden].astype(float)
     if hasattr(method, "fit_transform"):
         method = clone(method, safe=False)
     try:
@@ -84,41 +85,38 @@ def judge(name: Any, method: Any, cells: Cells, hidden: Array, coverage: float) 
         failure.add_note(f"backtest was running the method {name!r}.")
         raise
     try:
-        filled = result if _is_an_imputer(method) else read_result(cells.source, result)
+        filled = result if takes_a_matrix(method) else read_result(cells.source, result)
         _check_in_place(given, filled)
         _check_filled(cells, hidden, filled)
     except ValueError as failure:
         raise ValueError(f"Method {name!r} cannot be judged. {failure}") from None
 
-    covered = np.full(len(truth), np.nan)
+    def truth_near(values: Array) -> Array:
+        """Return the hidden readings, with each angle within half a turn of the `values`."""
+        truth = cells.values[hidden].astype(float)
+        if angles is None:
+            return truth
+        return angles.beside(truth, values, cells.indices(hidden))
+
+    errors = filled[hidden] - truth_near(filled[hidden])
     band = _band(name, method, cells, given, coverage)
-    if band is not None:
-        lower, upper = band
-        covered[:] = (lower[hidden] <= truth) & (truth <= upper[hidden])
-    return Judged(filled[hidden] - truth, covered)
+    if band is None:
+        return Judged(errors, np.full(len(errors), np.nan))
+    lower, upper = (bound[hidden] for bound in band)
+    truth = truth_near((lower + upper) / 2)
+    return Judged(errors, ((lower <= truth) & (truth <= upper)).astype(float))
 
 
 def _run(method: Any, cells: Cells, given: Array) -> Any:
-    if _is_an_imputer(method):
-        return _impute(method, cells, given)
-    X = in_container(cells.source, given)
-    if hasattr(method, "fit_transform"):
-        return method.fit_transform(X)
-    return method(X)
-
-
-def _impute(imputer: Any, cells: Cells, given: Array) -> Array:
-    """Run one of scikit-learn's imputers on the numbers, with a column for each variable."""
-    axis = -1
-    if given.ndim > 2 and cells.modes.variables is not None:
-        axis = cells.modes.variables
-    filled = np.moveaxis(given, axis, -1).copy()
-    matrix = filled.reshape(-1, filled.shape[-1])
-    # An imputer would drop the empty columns, and put any indicators after the others.
-    has_readings = ~np.isnan(matrix).all(axis=0)
-    result = imputer.set_params(missing_values=np.nan).fit_transform(matrix[:, has_readings])
-    matrix[:, has_readings] = np.asarray(result)[:, : np.count_nonzero(has_readings)]
-    return np.moveaxis(filled, -1, axis)
+    if not hasattr(method, "fit_transform"):
+        return method(in_container(cells.source, given))
+    for imputer in filter(is_an_imputer, _with_parts(method)):
+        # The gaps are NaN by now, whichever code the caller had for them.
+        if isinstance(imputer.missing_values, Real):
+            imputer.set_params(missing_values=np.nan)
+    if takes_a_matrix(method):
+        return impute(method, cells, given)
+    return fill_in_own_units(method, in_container(cells.source, given))
 
 
 def _check_in_place(given: Array, filled: Array) -> None:

@@ -54,7 +54,8 @@ def _variable_mode(source: TensorInput, survey: Survey) -> int | None:
     last_is_ordered = last in survey.evident.ordered
     in_own_units = survey.evident.variables
     # A long table may have one column of values, and a key that says what each row measures.
-    if in_own_units is not None and (last_is_ordered or not survey.uncertain_variables):
+    last_lists_nothing = last_is_ordered or source.shape[last] == 1
+    if in_own_units is not None and (last_lists_nothing or not survey.uncertain_variables):
         return in_own_units
     if last_is_ordered:
         return None

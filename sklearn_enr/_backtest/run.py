@@ -10,6 +10,7 @@ from tqdm.auto import tqdm
 from .._checks import check_flag, check_integer, is_integer
 from .._inputs.seeds import read_random_state
 from .._typing import Array
+from .angles import find_angles
 from .cells import Cells
 from .hiding import choose_hidden
 from .lengths import gap_lengths, length_classes, warn_if_too_short
@@ -27,10 +28,11 @@ def backtest(
 ) -> dict[str, Array]:
     """Hide known cells in the shape of the real gaps, and measure how well each method fills them.
 
-    Each repeat hides about a tenth of the readings of the variables that have gaps, and every
-    method gets the same data. The pattern of the gaps is copied to other places, so outages and
-    clouds keep their form. Keys and complete variables are left alone, as they are there to help
-    with the real gaps too. If `X` has no gap at all, scattered cells of every variable are hidden.
+    Each repeat hides about a tenth of the readings of the variables that have the most gaps, and
+    fewer of the others. Every method gets the same data. The pattern of the gaps is copied to other
+    places, so outages and clouds keep their form. Keys and complete variables are left alone, as
+    they are there to help with the real gaps too. If `X` has no gap at all, scattered cells of
+    every variable are hidden.
 
     Parameters
     ----------
@@ -39,8 +41,9 @@ def backtest(
         the `methods` names `keys` or `missing_values`, `X` is read by the first that does.
     methods : dict
         Maps names to estimators, which are cloned, or to functions of `X`. Each gets its own copy
-        of `X`, with NaN in the gaps and in the hidden cells. It must return that copy filled and
-        in the same order, and may leave out a table's keys and text. scikit-learn's imputers get
+        of `X`, with NaN in the gaps and in the hidden cells. It must return that copy filled, in
+        the same order and units, and may leave out a table's keys and text. The scalers among a
+        Pipeline's steps are undone for it. scikit-learn's imputers, alone or with such scalers, get
         only the numbers, as a matrix, so they work on any `X`.
     n_repeats : int, default=3
         How many times cells are hidden. Each method runs once a repeat.
@@ -55,7 +58,8 @@ def backtest(
     -------
     dict of ndarray
         Columns for ``pandas.DataFrame``, with a row for each method, variable and class of lengths
-        in which cells were hidden. Errors are in each variable's own unit.
+        in which cells were hidden. Errors are in each variable's own unit, and those of an angle
+        go the short way round.
 
         method
             The method's name.
@@ -86,6 +90,8 @@ def backtest(
     Notes
     -----
     A value that cannot be a reading, such as a code of -999 or a column's total, is never hidden.
+    Categories and the traits of groups are not judged. A row that is absent is not a gap to copy,
+    so give it as a row of NaN if it wants a fill.
 
     Only readings can be hidden. So if values go missing because they are extreme, the real errors
     are larger than these. A gap that covers more than about a hundredth of `X` may be copied in
@@ -119,11 +125,13 @@ def backtest(
         check_flag("verbose", verbose)
     seed = int(read_random_state(random_state).randint(2**31 - 1))
 
-    cells = Cells.read(X, request_of(methods.values()))
+    request = request_of(methods.values())
+    cells = Cells.read(X, request)
     masks = choose_hidden(cells, n_repeats, seed)
     variables = np.concatenate([cells.variables[hidden] for hidden in masks])
     lengths = np.concatenate([gap_lengths(cells, hidden) for hidden in masks])
     warn_if_too_short(cells, lengths)
+    angles = find_angles(X, request, cells, seed)
 
     judged: dict[Any, list[Judged]] = {name: [] for name in methods}
     n_runs = len(masks) * len(methods)
@@ -131,7 +139,7 @@ def backtest(
         for hidden in masks:
             for name, method in methods.items():
                 bar.set_postfix_str(str(name))
-                judged[name].append(judge(name, method, cells, hidden, coverage))
+                judged[name].append(judge(name, method, cells, hidden, coverage, angles))
                 bar.update()
     return _report(cells, variables, length_classes(lengths), judged)
 

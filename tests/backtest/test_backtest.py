@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 from sklearn.base import BaseEstimator
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer, MinMaxScaler, StandardScaler
 
 from sklearn_enr import ENRCompleter, ENRRegressor, backtest, datasets
 
@@ -234,9 +236,59 @@ def test_an_estimators_code_marks_the_gaps_for_all(table, wrap):
     assert_allclose(with_code.mae[with_code.method == "line"], plain.mae)
 
 
-def test_an_imputers_code_marks_the_gaps(table):
-    with_code = run(table.fillna(-999), {"mean": SimpleImputer(missing_values=-999)})
-    assert with_code.equals(run(table, {"mean": SimpleImputer()}))
+@pytest.mark.parametrize(
+    "wrap", [lambda model: model, lambda model: make_pipeline(FunctionTransformer(), model)]
+)
+def test_an_imputers_code_marks_the_gaps(table, wrap):
+    with_code = run(table.fillna(-999), {"mean": wrap(SimpleImputer(missing_values=-999))})
+    assert_allclose(with_code.mae, run(table, {"mean": SimpleImputer()}).mae)
+
+
+@pytest.mark.parametrize(
+    "steps",
+    [
+        [SimpleImputer()],
+        [StandardScaler(), SimpleImputer(add_indicator=True)],
+        [MinMaxScaler(), SimpleImputer(), StandardScaler()],
+        [FunctionTransformer(lambda X: X[["a", "b", "c"]]), StandardScaler(), SimpleImputer()],
+    ],
+)
+def test_a_pipeline_is_judged_in_the_units_of_the_data(table, steps):
+    # A mean is the same in any unit.
+    methods = {"pipeline": make_pipeline(*steps), "mean": SimpleImputer()}
+    report = run(table.assign(note="text"), methods).set_index("method")
+    assert_allclose(report.mae["pipeline"], report.mae["mean"])
+    assert_allclose(report.bias["pipeline"], report.bias["mean"])
+
+
+@pytest.mark.parametrize("is_angle", [True, False])
+def test_only_an_angles_errors_go_round_the_dial(is_angle, rng):
+    class North(BaseEstimator):
+        def fit_transform(self, X):
+            return X.fillna(355)
+
+        def predict_interval(self, X, coverage):
+            return X.fillna(345), X.fillna(365)
+
+    wander = lfilter([0.3], [1, -0.95], rng.standard_normal(1000))
+    values = 20 * wander % 360 if is_angle else 180 + 179 * np.sin(wander)
+    table = pd.DataFrame({"x": values}, pd.date_range("2024", periods=1000, freq="h"))
+    (given,) = inputs(table, n_repeats=1)
+    errors = 355 - values[given.x.isna()]
+    if is_angle:
+        errors = np.degrees(np.angle(np.exp(1j * np.radians(errors))))
+    report = run(table, {"north": North()}, n_repeats=1)
+    found = np.average(report[["mae", "bias", "coverage"]], axis=0, weights=report["count"])
+    assert_allclose(found, [abs(errors).mean(), errors.mean(), np.mean(abs(errors) <= 10)])
+
+
+def test_the_days_of_irregular_visits_are_never_hidden(rng):
+    patients = np.arange(80).repeat(4)
+    days = rng.integers(20, 200, (80, 4)).cumsum(axis=1).ravel()
+    weights = rng.normal(80, 10, 80)[patients] + days / 100 + rng.normal(0, 1, 320)
+    table = pd.DataFrame({"id": patients, "day": days, "weight": weights, "pulse": weights**0.9})
+    report = run(table, {"ours": ENRCompleter(keys=["id", "day"], random_state=0)}, n_repeats=1)
+    assert set(report.variable) == {"weight", "pulse"}
 
 
 @pytest.mark.filterwarnings("ignore:The coverage of method")

@@ -149,6 +149,19 @@ def test_a_key_names_the_variables_if_its_labels_have_their_own_units(panel):
     assert set(run(panel[["time", "station", "heat"]], SimpleImputer()).variable) == {"heat"}
 
 
+@pytest.mark.parametrize("unit", [4, 1000])
+def test_an_imputer_gets_a_column_for_each_variable_of_a_long_table(panel, unit):
+    panel = panel.assign(rain=unit * panel.rain)
+    long = panel.melt(["time", "station"], ["heat", "rain"], "what")
+
+    def own_mean(X):
+        return X.fillna({"value": X.groupby("what").value.transform("mean")})
+
+    report = run(long, SimpleImputer())
+    assert set(report.variable) == {"heat", "rain"}
+    assert_allclose(report.mae, run(long, own_mean).mae)
+
+
 class WithOnes(ENRCompleter):
     """This estimator names keys, and spares the test a fit."""
 
@@ -184,3 +197,17 @@ def test_maps_are_one_variable_whose_land_is_no_gap(rng):
         return X.fillna(X.mean("time"))
 
     assert set(run(sea, mean_over_time).variable) == {"heat"}
+
+
+@pytest.mark.filterwarnings("ignore:A typical missing cell")
+@pytest.mark.parametrize("seed", range(3))
+def test_no_place_on_a_few_cloudy_maps_becomes_land(seed):
+    rng = np.random.default_rng(seed)
+    maps = gaussian_filter(rng.standard_normal((4, 40, 40)), (1, 4, 4))
+    maps[gaussian_filter(rng.standard_normal(maps.shape), (0, 3, 3)) > 0] = np.nan
+
+    def spy(X):
+        assert (np.isnan(X).all(axis=0) == np.isnan(maps).all(axis=0)).all()
+        return np.nan_to_num(X)
+
+    assert run(maps, spy)["count"].sum() > 100
