@@ -18,7 +18,8 @@ from sklearn_enr import ENRCompleter
 # Columns with such names place a row, so no gaps are made in them.
 KEY_NAMES = "id|year|yr|time|date|day|month|week|hour|subject|period|wave|quarter|visit|index|no|nr"
 KEY = re.compile(rf"(?i)(^|[._])({KEY_NAMES})s?($|[._])|id$")
-OTHER_TABLES = 150
+# The first 150 of the random draw have informed the defaults, so they are passed over.
+OTHER_TABLES = slice(150, 300)
 # Smaller errors, in standard deviations, all count as none.
 NEGLIGIBLE = 0.02
 WIDE = {
@@ -154,7 +155,7 @@ def other_names(listed: list[str]) -> list[str]:
     # The index has a few items whose names hold a remark, and which cannot be loaded.
     index = index[~index.Item.str.contains(" ")]
     names = sorted(set(index.Package + "/" + index.Item) - set(listed))
-    return np.random.default_rng(0).permutation(names)[:OTHER_TABLES].tolist()
+    return np.random.default_rng(0).permutation(names)[OTHER_TABLES].tolist()
 
 
 def corpus(options: Namespace) -> None:

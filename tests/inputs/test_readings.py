@@ -350,3 +350,21 @@ def test_summary_of_independent_rows_speaks_of_rows_and_columns(rng):
     assert "one Gaussian" in text
     for word in ("neighbouring", "Dask", "sparse", "index"):
         assert word not in text
+
+
+@pytest.mark.parametrize("name, is_time", [("year", True), ("day", True), ("plot", False)])
+def test_rising_numbers_that_are_named_as_a_time_need_not_win_a_trial(name, is_time, rng):
+    table = pd.DataFrame({name: np.arange(1900, 2000), "x": rng.standard_normal(100)})
+    keys = ENRCompleter(random_state=0).fit(table).chosen_params_["keys"]
+    assert (keys == [name]) == is_time
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_short_quick_cycle_by_year_is_filled_as_a_series(seed):
+    rng = np.random.default_rng(seed)
+    truth = np.sin(np.arange(90) * 2 * np.pi / 7.3) + rng.normal(0, 0.2, 90)
+    gaps = rng.random(90) < 0.35
+    table = pd.DataFrame({"year": np.arange(1900, 1990), "x": np.where(gaps, np.nan, truth)})
+    filled = ENRCompleter(random_state=0).fit_transform(table).x
+    line = table.x.interpolate(limit_direction="both")
+    assert abs(filled - truth)[gaps].mean() < 1.1 * abs(line - truth)[gaps].mean()

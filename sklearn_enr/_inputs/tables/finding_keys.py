@@ -9,6 +9,7 @@ from ..._typing import Array
 from ..._warnings import warn
 from ..arrays.numbers import to_floats
 from ..labels.keys import Key
+from ..labels.order import is_monotonic
 from ..labels.remarks import lookalikes
 from ..request import Request
 from .categories import named_as_categories
@@ -123,6 +124,12 @@ def _index_keys(table: Table, request: Request) -> tuple[list[Key], list[dict[st
     return (keys if best == 0 or not tried else []), tried
 
 
+def _is_sorted_by_time(reading: Reading) -> bool:
+    """Whether the rows are one series, in the order of a column whose name says that it is time."""
+    is_named = names_a_time(reading.time.name)
+    return is_named and not reading.places and is_monotonic(reading.stamps.times)
+
+
 def _reading_in_time(table: Table, request: Request) -> Found:
     readings = propose_readings(table, request.folds and not request.flat)
     named = _named_by_the_caller(table, request)
@@ -135,7 +142,9 @@ def _reading_in_time(table: Table, request: Request) -> Found:
     best, tried = _try(table, [reading.keys for reading in readings], request)
     tried = [line | {"reading": r.describe()} for line, r in zip(tried, readings, strict=False)]
     if best is None:
-        return Found(tried=tried)
+        # A reading of rows that are in its order already can only tie with those rows.
+        reading = next(filter(_is_sorted_by_time, readings), None)
+        return Found(tried=tried) if reading is None else Found(reading)
     reading = _right_way_round(table, readings[best], request)
     tried[best]["reading"] = reading.describe()
     return Found(reading, tried=tried)

@@ -1,7 +1,8 @@
 """The ways in which a table's rows may hang together, when the caller has not said.
 
-Dates that lie on a regular grid are taken at their word. Any other reading is only a proposal, and
-must predict the table's own values better than independent rows do: see `contest.py`.
+Dates that lie on a regular grid are taken at their word, as are sorted times. Any other reading is
+only a proposal, and must predict the table's own values better than its rows do as they come: see
+`contest.py`.
 """
 
 import math
