@@ -5,7 +5,7 @@ opposite jumps is hidden, filled with the level beside it, and compared with tha
 on what the other series and the season leave unexplained, so a jump which they share is none.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -137,6 +137,8 @@ class BetweenJumps(Detector):
     centre: Array | None = None
     wander: Array | None = None
     """How far the level of the residuals wanders over 1, 2, 4 and more steps, along axis 1."""
+    first: "BetweenJumps | None" = None
+    """The detector of the first turn, in which the residuals are the readings themselves."""
 
     def learn(self, evidence: Evidence, rng: np.random.Generator) -> tuple["BetweenJumps", Verdict]:
         jumps = _jumps(evidence)
@@ -152,15 +154,19 @@ class BetweenJumps(Detector):
         centre = quantile(trusted, 0.5)
         changes[-1] = np.maximum(changes[-1], quantile(abs(trusted - centre), 0.5))
         wander = np.maximum.accumulate(np.concatenate(changes, axis=1), axis=1)
-        learned = BetweenJumps(alarm, centre, wander)
+        learned = BetweenJumps(alarm, centre, wander, self.first)
+        if evidence.turn == 0:
+            learned = replace(learned, first=replace(learned, first=None))
         return learned, learned._verdict(evidence, jumps)
 
     def detect(self, evidence: Evidence) -> Verdict:
-        if evidence.turn == 0:
-            # What it has learned is about residuals, and nothing is expected yet.
+        # A large fault must be set aside in the first turn, or it would show in the residuals of
+        # the series that it helps to predict.
+        detector = self.first if evidence.turn == 0 else self
+        if detector is None:
             nothing = np.zeros_like(evidence.values)
             return Verdict(nothing, evidence.values, nothing != 0)
-        return self._verdict(evidence, _jumps(evidence))
+        return detector._verdict(evidence, _jumps(evidence))
 
     def _verdict(self, evidence: Evidence, jumps: _Jumps) -> Verdict:
         assert self.alarm is not None
