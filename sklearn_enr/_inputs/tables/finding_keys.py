@@ -143,8 +143,10 @@ def _reading_in_time(table: Table, request: Request) -> Found:
     tried = [line | {"reading": r.describe()} for line, r in zip(tried, readings, strict=False)]
     if best is None:
         # A reading of rows that are in its order already can only tie with those rows.
-        reading = next(filter(_is_sorted_by_time, readings), None)
-        return Found(tried=tried) if reading is None else Found(reading)
+        for reading in readings:
+            if _is_sorted_by_time(reading):
+                return Found(reading)
+        return Found(tried=tried)
     reading = _right_way_round(table, readings[best], request)
     tried[best]["reading"] = reading.describe()
     return Found(reading, tried=tried)
