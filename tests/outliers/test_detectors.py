@@ -127,6 +127,16 @@ def test_the_longer_a_stretch_is_the_smaller_its_jumps_may_be(length, is_a_fault
     assert set(kinds.ravel()) == {"stretch" if is_a_fault else ""}
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_a_stretch_casts_no_blame_on_the_series_that_it_helps_to_predict(seed):
+    rng = np.random.default_rng(seed)
+    X = drift((600, 1), 0.9, rng) + rng.uniform(-0.2, 0.2, (600, 4))
+    X[200:260, 0] += [4, 2, -3][seed % 3]
+    flagged = Detectors(X)(X)[1] != ""
+    assert flagged[200:260, 0].all()
+    assert not flagged[200:260, 1:].any()
+
+
 def test_a_jump_that_all_the_series_share_is_no_fault(detect, rng):
     X = network(rng)
     X[500:700] += 2

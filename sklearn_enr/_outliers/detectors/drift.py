@@ -177,8 +177,6 @@ class Drift(Detector):
         # Two series that usually agree are equally far from each other. The one to blame is that
         # which is also unusual by itself.
         oddness = abs(rolling_median(evidence.values - seasonal, _WINDOW)) + 0.1
-        # The blame may fall on the wrong one. The other detectors get the expectation from before
-        # it, in which a jump still shows in both.
         expected = unblamed = self._expected(seasonal, trusted)
         for n_hidden in range(_CULPRITS + 1):
             scores = ALARM * self._excess(evidence, expected, trusted) / self.alarm
@@ -192,10 +190,14 @@ class Drift(Detector):
             changed = culprits.any(series_axes)
             expected = expected.copy()
             expected[changed] = self._expected(seasonal[changed][None], trusted[changed][None])[0]
+        # Unless two series outvote the culprit, the blame may fall on the wrong one. The other
+        # detectors then get the expectation from before it, in which a jump still shows in both.
+        n_trusted = np.count_nonzero(~np.isnan(trusted), axis=series_axes, keepdims=True)
+        expected = np.where(n_trusted >= 2, expected, unblamed)
         # A long fault in the record looks like a long memory. As a suspect it is left out of the
         # next turn, which can then know the series.
         return Verdict(
-            scores * self.confidence, evidence.own_scale.inverse(unblamed), abs(scores) > _SUSPECT
+            scores * self.confidence, evidence.own_scale.inverse(expected), abs(scores) > _SUSPECT
         )
 
     def detect(self, evidence: Evidence) -> Verdict:
