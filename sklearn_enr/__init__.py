@@ -9,7 +9,7 @@ from ._estimators.robust_pca import ENRRobustPCA
 from ._inputs.arrays.conversion import to_entries
 from ._ranks.scan import scan_ranks
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ENRCompleter",
     "ENREnsemble",
