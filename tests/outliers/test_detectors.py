@@ -122,7 +122,7 @@ def test_the_longer_a_stretch_is_the_smaller_its_jumps_may_be(length, is_a_fault
     # This series dips by 1 for a few steps, once in a hundred.
     X = rng.normal(0, 0.02, (4000, 1))
     X[np.arange(4000) % 100 < 5] -= 1
-    X[2020 : 2020 + length] -= 1.5
+    X[2020 : 2020 + length] -= 1.65
     kinds = Detectors(X)(X)[1][2020 : 2020 + length]
     assert set(kinds.ravel()) == {"stretch" if is_a_fault else ""}
 

@@ -29,7 +29,7 @@ _FINEST = 0.3
 # The alarm is that of a run of this many steps. Brief excursions are the commoner, so a shorter run
 # needs larger jumps. A longer one between two jumps needs smaller ones, down to this share.
 _USUAL_LENGTH = 20
-_LEAST_SHARE = 0.7
+_LEAST_SHARE = 0.8
 # A run must be off by this multiple of how far its series wanders over that length. Jumps that are
 # far apart pair up by chance more easily, so the multiple grows as the cube root of the length.
 _BEYOND_WANDER = 1.5
