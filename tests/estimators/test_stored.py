@@ -23,6 +23,7 @@ from sklearn_enr.regularizers import Asymmetric
 from sklearn_enr.solvers import BCDE
 
 STORED = Path(__file__).parents[1] / "stored"
+LAST_RELEASED = 5
 
 
 def dated_panel():
@@ -188,7 +189,7 @@ def test_seasonal_series_of_format_3_are_still_scored_and_cleaned(layout):
 
 def test_each_released_format_is_stored():
     # The present format is stored when it is released.
-    for version in range(1, FORMAT_VERSION):
+    for version in range(1, max(FORMAT_VERSION, LAST_RELEASED + 1)):
         assert list(STORED.glob(f"format_{version}/*.pickle"))
 
 
