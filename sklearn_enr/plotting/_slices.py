@@ -18,7 +18,7 @@ _MOST_TICKS = 6
 def _as_one_array(tensor: Any, name: str) -> Any:
     """Keep a DataArray as it is, turn a Dataset into one, and read anything else as floats."""
     if is_instance(tensor, "xarray", "Dataset"):
-        array = tensor.to_array().transpose(..., "variable")
+        array = tensor.to_dataarray().transpose(..., "variable")
         return array.squeeze("variable") if len(tensor) == 1 else array
     if is_instance(tensor, "xarray", "DataArray"):
         return tensor
