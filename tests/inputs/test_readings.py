@@ -368,3 +368,11 @@ def test_a_short_quick_cycle_by_year_is_filled_as_a_series(seed):
     filled = ENRCompleter(random_state=0).fit_transform(table).x
     line = table.x.interpolate(limit_direction="both")
     assert abs(filled - truth)[gaps].mean() < 1.1 * abs(line - truth)[gaps].mean()
+
+
+def test_a_year_stays_a_value_if_it_is_the_only_number():
+    kinds = ["early"] * 50 + ["late"] * 50
+    table = pd.DataFrame({"year": np.arange(1900, 2000), "kind": kinds})
+    table.loc[[10, 90], "kind"] = None
+    filled = ENRCompleter(fill_categories=True, random_state=0).fit_transform(table)
+    assert filled.kind.tolist() == kinds

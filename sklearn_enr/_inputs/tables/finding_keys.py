@@ -126,8 +126,9 @@ def _index_keys(table: Table, request: Request) -> tuple[list[Key], list[dict[st
 
 def _is_sorted_by_time(reading: Reading) -> bool:
     """Whether the rows are one series, in the order of a column whose name says that it is time."""
-    is_named = names_a_time(reading.time.name)
-    return is_named and not reading.places and is_monotonic(reading.stamps.times)
+    if reading.places or not names_a_time(reading.time.name):
+        return False
+    return is_monotonic(reading.stamps.times) and not count_repeats(reading.keys)
 
 
 def _reading_in_time(table: Table, request: Request) -> Found:
@@ -143,8 +144,9 @@ def _reading_in_time(table: Table, request: Request) -> Found:
     tried = [line | {"reading": r.describe()} for line, r in zip(tried, readings, strict=False)]
     if best is None:
         # A reading of rows that are in its order already can only tie with those rows.
-        for reading in readings:
-            if _is_sorted_by_time(reading):
+        for reading in filter(_is_sorted_by_time, readings):
+            leaves_some_values = _values(table, [reading.keys], request).size > 0
+            if leaves_some_values:
                 return Found(reading)
         return Found(tried=tried)
     reading = _right_way_round(table, readings[best], request)
