@@ -18,8 +18,10 @@ def find_angles(X: Any, request: Request, cells: Cells, seed: int) -> Scale | No
     if not turns.any():
         return None
     # Other quantities may span a dial by chance, and only a fit can tell them from angles.
-    model = ENRCompleter(
-        keys=request.keys, missing_values=request.missing_values, random_state=seed
+    model = ENRCompleter(random_state=seed).set_params(
+        keys=request.keys,
+        missing_values=request.missing_values,
+        fill_categories=request.fill_categories,
     )
     scales = model.fit(X)._fitted.member.scales
     return next((scale for scale in scales if scale.wraps), None)

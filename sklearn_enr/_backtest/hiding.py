@@ -100,7 +100,7 @@ def _leaving_evidence(cells: Cells, hidden: Array) -> Array:
         none_is_empty = np.isin(groups[cells.gaps], groups[cells.observed]).all()
         if none_is_empty:
             hidden = hidden & np.isin(groups, groups[cells.observed & ~hidden])
-    if cells.are_maps:
+    if cells.are_maps and len(hidden) > 1:
         # A place that no map showed would be taken for land.
         hidden = hidden & (cells.observed & ~hidden).any(axis=0)
     return hidden

@@ -6,6 +6,7 @@ import numpy as np
 from sklearn import preprocessing
 from sklearn.pipeline import Pipeline
 
+from .._inputs.arrays.numbers import check_fits_in_memory
 from .._typing import Array
 from .cells import Cells
 
@@ -24,8 +25,11 @@ def is_an_imputer(method: Any) -> bool:
 
 
 def _steps(method: Any) -> list[Any]:
+    """List the estimators that a method applies in turn."""
     if isinstance(method, Pipeline):
-        return [step for _, step in method.steps]
+        return [inner for _, step in method.steps for inner in _steps(step)]
+    if method is None or method == "passthrough":
+        return []
     return [method]
 
 
@@ -47,7 +51,9 @@ def fill_in_own_units(estimator: Any, X: Any) -> Any:
 def impute(estimator: Any, cells: Cells, given: Array) -> Array:
     """Run an estimator that `takes_a_matrix` on the numbers, with a column for each variable."""
     rows, columns = _places_in_matrix(cells)
-    matrix = np.full((rows.max() + 1, columns.max() + 1), np.nan, given.dtype)
+    shape = int(rows.max()) + 1, int(columns.max()) + 1
+    check_fits_in_memory(shape, "Give a function that fills the long table instead.")
+    matrix = np.full(shape, np.nan, given.dtype)
     matrix[rows, columns] = given
     # An imputer would drop the empty columns.
     has_readings = ~np.isnan(matrix).all(axis=0)

@@ -112,7 +112,7 @@ def _run(method: Any, cells: Cells, given: Array) -> Any:
         return method(in_container(cells.source, given))
     for imputer in filter(is_an_imputer, _with_parts(method)):
         # The gaps are NaN by now, whichever code the caller had for them.
-        if isinstance(imputer.missing_values, Real):
+        if takes_a_matrix(method) or isinstance(imputer.missing_values, Real):
             imputer.set_params(missing_values=np.nan)
     if takes_a_matrix(method):
         return impute(method, cells, given)

@@ -90,7 +90,7 @@ def backtest(
     Notes
     -----
     A value that cannot be a reading, such as a code of -999 or a column's total, is never hidden.
-    Categories and the traits of groups are not judged. A row that is absent is not a gap to copy,
+    Categories and the traits of a panel's series are not judged. An absent row is no gap to copy,
     so give it as a row of NaN if it wants a fill.
 
     Only readings can be hidden. So if values go missing because they are extreme, the real errors

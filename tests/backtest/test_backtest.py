@@ -247,7 +247,8 @@ def test_an_imputers_code_marks_the_gaps(table, wrap):
 @pytest.mark.parametrize(
     "steps",
     [
-        [SimpleImputer()],
+        [SimpleImputer(missing_values=None)],
+        [make_pipeline(StandardScaler()), "passthrough", SimpleImputer()],
         [StandardScaler(), SimpleImputer(add_indicator=True)],
         [MinMaxScaler(), SimpleImputer(), StandardScaler()],
         [FunctionTransformer(lambda X: X[["a", "b", "c"]]), StandardScaler(), SimpleImputer()],
@@ -280,6 +281,22 @@ def test_only_an_angles_errors_go_round_the_dial(is_angle, rng):
     report = run(table, {"north": North()}, n_repeats=1)
     found = np.average(report[["mae", "bias", "coverage"]], axis=0, weights=report["count"])
     assert_allclose(found, [abs(errors).mean(), errors.mean(), np.mean(abs(errors) <= 10)])
+
+
+def test_a_named_category_does_not_shift_the_angle_to_another_column(rng):
+    class Zeros(ENRCompleter):
+        def fit_transform(self, X):
+            return X.fillna(0)
+
+        def predict_interval(self, X, coverage):
+            return X.fillna(0), X.fillna(0)
+
+    wander = lfilter([0.3], [1, -0.95], rng.standard_normal(600))
+    columns = {"code": rng.integers(3, size=600), "wind": 20 * wander % 360, "load": 900 + wander}
+    table = pd.DataFrame(columns, pd.date_range("2024", periods=600, freq="h"))
+    report = run(table, {"zeros": Zeros(fill_categories=["code"])}, n_repeats=1)
+    assert report.mae[report.variable == "wind"].max() < 90
+    assert report.mae[report.variable == "load"].min() > 890
 
 
 def test_the_days_of_irregular_visits_are_never_hidden(rng):

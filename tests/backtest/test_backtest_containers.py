@@ -211,3 +211,8 @@ def test_no_place_on_a_few_cloudy_maps_becomes_land(seed):
         return np.nan_to_num(X)
 
     assert run(maps, spy)["count"].sum() > 100
+
+
+def test_a_single_map_can_be_judged(rng):
+    maps = gaussian_filter(rng.standard_normal((1, 40, 40)), (0, 4, 4))
+    assert run(maps, np.nan_to_num, n_repeats=10)["count"].sum() == maps.size

@@ -186,11 +186,14 @@ def _memory() -> float:
     return min(limits) if len(limits) > 1 else 2.0**40
 
 
-def check_fits_in_memory(shape: Sequence[int]) -> None:
+def check_fits_in_memory(
+    shape: Sequence[int],
+    remedy: str = "Call fit, then reconstruct(indices) at the entries you need.",
+) -> None:
     """Refuse a dense result that, with its working copy, exceeds the machine's memory."""
     needed = 8 * math.prod(shape)
     if needed > 2**27 and 2 * needed > _memory():
         raise TooLargeError(
             f"A dense result of shape {tuple(shape)} takes {needed / 1e9:,.0f} GB, too much for "
-            "this machine's memory. Call fit, then reconstruct(indices) at the entries you need."
+            f"this machine's memory. {remedy}"
         )
