@@ -5,7 +5,7 @@ from typing import Any
 from .._estimators.completer import ENRCompleter
 from .._filling.scales.base import Scale
 from .._inputs.request import Request
-from .._search.scales.angles import find_dials
+from .._search.scales.angles import VALUES_FOR_A_DIAL, find_dials
 from .._search.structure.variables import sample_for
 from .cells import Cells
 
@@ -14,7 +14,7 @@ def find_angles(X: Any, request: Request, cells: Cells, seed: int) -> Scale | No
     """Return the scale of the variables that a default fit takes for angles, if there are any."""
     mode = cells.modes.variables
     n_variables = 1 if mode is None else cells.source.shape[mode]
-    _, turns = find_dials(sample_for(cells.data, mode), mode, n_variables)
+    _, turns = find_dials(sample_for(cells.data, mode, VALUES_FOR_A_DIAL), mode, n_variables)
     if not turns.any():
         return None
     # Other quantities may span a dial by chance, and only a fit can tell them from angles.

@@ -25,6 +25,8 @@ _ROUNDING = 1e-3
 _FEWEST_AT_AN_END = 3
 _SHARE_AT_AN_END = 0.02
 _FEWEST_VALIDATED = 10
+# So many values of each variable show whether it fills a dial.
+VALUES_FOR_A_DIAL = 500
 
 
 def _is_two_levels(places: Array) -> bool:
@@ -115,7 +117,7 @@ def choose_angles(trials: BlendTrials, best: WeighedBlend) -> Angle | None:
     """Return the scale for the variables that look like angles, and gain by it."""
     model = trials.model
     mode = scaled_mode(model)
-    entries = sample_for(trials.task.data, mode)
+    entries = sample_for(trials.task.data, mode, VALUES_FOR_A_DIAL)
     starts, turns = find_dials(entries, mode, count_variables(model))
     # Among thousands of short columns some fill a dial by chance, and a few errors would not tell.
     n_validated = np.bincount(slices_of(trials.entries.indices, mode), minlength=len(turns))

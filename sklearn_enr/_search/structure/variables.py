@@ -17,10 +17,10 @@ _FEWEST_FOR_A_SPREAD = 2
 _SPARSE = 1 / tuning.CELLS_PER_ENTRY
 
 
-def sample_for(data: Observations, mode: int | None) -> Entries:
-    """Sample enough entries to describe each slice of `mode`."""
+def sample_for(data: Observations, mode: int | None, each: int = tuning.SMALL_SAMPLE) -> Entries:
+    """Sample enough entries to describe the slices of `mode`, with about so many of `each`."""
     n_slices = 1 if mode is None else data.shape[mode]
-    return data.some(max(tuning.SAMPLE_SIZE, tuning.SMALL_SAMPLE * n_slices))
+    return data.some(max(tuning.SAMPLE_SIZE, each * n_slices))
 
 
 def units_along(data: Observations, datafit: LeastSquares, mode: int) -> Units:
