@@ -41,12 +41,19 @@ def _index(layout: Layout, codes: Sequence[Array]) -> tuple[Any, ...]:
     return (*[slice(None)] * layout.axis, *codes)
 
 
+def _moves_nothing(layout: Layout) -> bool:
+    """Whether the dates are in order and none is absent, so that no chunk need be copied."""
+    return np.array_equal(layout.codes[0], np.arange(layout.lengths[0]))
+
+
 def _scatter_lazily(flat: LazyStorage, layout: Layout) -> LazyStorage:
     """Make room along the one axis of dates for those that are absent."""
     import dask.array as da
 
     axis = layout.axis
     values = flat.floats()
+    if _moves_nothing(layout):
+        return LazyStorage.read(values, None, values.shape)
     # Every absent date takes one empty slice, which is put after the caller's.
     empty = da.full_like(da.take(values, [0], axis), np.nan)
     origins = np.full(layout.lengths[0], flat.shape[axis])
@@ -100,5 +107,6 @@ def _gather_lazily(result: Any, n_copy_axes: int, flat: LazyStorage, layout: Lay
     axis = layout.axis
     if axis > 0:
         axis += n_copy_axes
-    result = da.take(result, layout.codes[0], axis)
+    if not _moves_nothing(layout):
+        result = da.take(result, layout.codes[0], axis)
     return result.rechunk({axis: flat.array.chunks[layout.axis]})
