@@ -17,7 +17,7 @@ from sklearn_enr import ENRCompleter
 VARIABLES = ["temperature", "salinity"]
 DIMS = ("time", "lat", "lon")
 CHUNK = 100
-WORKER_MB = 1000
+WORKER_MB = 1500
 
 
 def simulate(number: int, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +103,7 @@ def measure(options: Namespace, folder: Path, n_chunks: int, shape: tuple[int, i
 def in_chunks(options: Namespace) -> None:
     shape = (8, 8) if options.quick else (50, 60)
     rows = []
-    for n_chunks in [2] if options.quick else [85, 680]:
+    for n_chunks in [2] if options.quick else [40, 320]:
         with tempfile.TemporaryDirectory() as folder:
             rows.append(measure(options, Path(folder), n_chunks, shape))
     header = ["File, GB", "`fit`, seconds", "Fill and write, seconds"]
