@@ -241,6 +241,7 @@ def test_an_estimators_code_marks_the_gaps_for_all(table, wrap):
 )
 def test_an_imputers_code_marks_the_gaps(table, wrap):
     with_code = run(table.fillna(-999), {"mean": wrap(SimpleImputer(missing_values=-999))})
+    assert with_code.equals(run(table, {"mean": wrap(SimpleImputer())}))
     assert_allclose(with_code.mae, run(table, {"mean": SimpleImputer()}).mae)
 
 
