@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.signal import lfilter
+from sensors import drift
 from sklearn.base import BaseEstimator
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer, SimpleImputer
@@ -272,7 +272,7 @@ def test_only_an_angles_errors_go_round_the_dial(is_angle, rng):
         def predict_interval(self, X, coverage):
             return X.fillna(345), X.fillna(365)
 
-    wander = lfilter([0.3], [1, -0.95], rng.standard_normal(1000))
+    wander = drift((1000,), 0.95, rng)
     values = 20 * wander % 360 if is_angle else 180 + 179 * np.sin(wander)
     table = pd.DataFrame({"x": values}, pd.date_range("2024", periods=1000, freq="h"))
     (given,) = inputs(table, n_repeats=1)
@@ -292,7 +292,7 @@ def test_a_named_category_does_not_shift_the_angle_to_another_column(rng):
         def predict_interval(self, X, coverage):
             return X.fillna(0), X.fillna(0)
 
-    wander = lfilter([0.3], [1, -0.95], rng.standard_normal(600))
+    wander = drift((600,), 0.95, rng)
     columns = {"code": rng.integers(3, size=600), "wind": 20 * wander % 360, "load": 900 + wander}
     table = pd.DataFrame(columns, pd.date_range("2024", periods=600, freq="h"))
     report = run(table, {"zeros": Zeros(fill_categories=["code"])}, n_repeats=1)
